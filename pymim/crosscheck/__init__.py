@@ -1,0 +1,1 @@
+"""One analysis in both engines, with a verdict."""

@@ -1,0 +1,1 @@
+"""Reading and checking input. Nothing past this package checks it again."""

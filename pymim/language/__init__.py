@@ -1,0 +1,1 @@
+"""The part of the R language that formulas, conditions and priors are written in."""

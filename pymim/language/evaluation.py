@@ -1,0 +1,313 @@
+"""Evaluates an expression on columns, with R's meaning. Only the functions listed here exist."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymim.arrays import Array
+from pymim.errors import InputError, listing, suggest
+from pymim.language import bases
+from pymim.language.syntax import Call, Name, Node, Number, Text, Truth, bind, deparse, walk
+from pymim.language.values import (
+    MISSING,
+    Basis,
+    Column,
+    Columns,
+    Factor,
+    Logical,
+    Value,
+    as_factor,
+    is_missing,
+    raw,
+    text_factor,
+)
+
+_ARITHMETIC: dict[str, Callable[..., Array]] = {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
+    "%%": np.mod, "%/%": np.floor_divide, "pmin": np.minimum, "pmax": np.maximum,
+}  # fmt: skip
+_MATHEMATICS: dict[str, Callable[..., Array]] = {
+    "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt,
+    "abs": np.abs, "floor": np.floor, "ceiling": np.ceil, "as.numeric": np.asarray,
+    "as.integer": np.trunc,
+}  # fmt: skip
+_COMPARISONS: dict[str, Callable[..., Array]] = {
+    "==": np.equal, "!=": np.not_equal, "<": np.less, ">": np.greater, "<=": np.less_equal,
+    ">=": np.greater_equal,
+}  # fmt: skip
+_BASES: dict[str, tuple[Callable[..., bases.Replay], tuple[str, ...]]] = {
+    "scale": (bases.learn_scale, ("x", "center", "scale")),
+    "poly": (bases.learn_poly, ("x", "degree", "raw")),
+    "ns": (bases.learn_ns, ("x", "df", "knots", "Boundary.knots")),
+    "bs": (bases.learn_bs, ("x", "df", "knots", "degree", "Boundary.knots")),
+}
+LEARNED_BASES = frozenset(_BASES)
+FACTOR_FUNCTIONS = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel"})
+FUNCTIONS = frozenset(
+    {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *_BASES, *FACTOR_FUNCTIONS}
+    | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut"}
+)
+_SWITCHES = {"T": True, "F": False}
+_SWITCH_KEYWORDS = ("raw", "center", "scale", "ordered", "right", "include.lowest")
+
+
+def check_functions(node: Node) -> None:
+    for part in walk(node):
+        if isinstance(part, Call) and part.function not in FUNCTIONS:
+            named = sorted((name for name in FUNCTIONS if name[0].isalpha()), key=str.lower)
+            hint = "Use scale() to centre a covariate. " if part.function in ("mean", "sd") else ""
+            raise InputError(
+                f"{part.function!r} in {deparse(node)} is not supported. {hint}Add the computed "
+                f"column to the data, or use one of {', '.join(named)}."
+            )
+
+
+def columns_in(node: Node) -> list[str]:
+    """The columns that an expression reads, in order of appearance."""
+    if not isinstance(node, Call):
+        return [node.name] if isinstance(node, Name) else []
+    names: list[str] = []
+    for keyword, argument in zip(node.keywords, node.arguments, strict=True):
+        abbreviated = isinstance(argument, Name) and argument.name in _SWITCHES
+        if not (abbreviated and keyword in _SWITCH_KEYWORDS):
+            names += columns_in(argument)
+    return list(dict.fromkeys(names))
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """`memory` holds what the first evaluation learnt (bases), for later ones to replay."""
+
+    columns: Columns
+    memory: dict[Node, bases.Replay]
+    # Whether a label that a column never takes is an error in a comparison: it is usually a typo.
+    check_labels: bool = True
+
+    def value(self, node: Node) -> Value:
+        match node:
+            case Name(name):
+                return self.columns[name]
+            case Number(number):
+                return np.array([number])
+            case Text(text):
+                return text_factor([text])
+            case Truth(truth):
+                return Logical(np.array([float(truth)]))
+        with np.errstate(all="ignore"):
+            return self._call(node)
+
+    def column(self, node: Node) -> Column:
+        value = self.value(node)
+        if isinstance(value, Basis):
+            raise InputError(f"{deparse(node)} gives several columns. Make it a term of its own.")
+        return value
+
+    def numbers(self, node: Node) -> Array:
+        value = self.column(node)
+        if isinstance(value, Factor):
+            raise InputError(
+                f"{deparse(node)} holds labels ({listing(value.levels, 4)}) where numbers are "
+                f"needed. Compare it with a label, or use it as a term of its own."
+            )
+        return raw(value)
+
+    def _call(self, node: Call) -> Value:
+        function = node.function
+        if function in ("(", "I"):
+            return self.value(bind(node, ("x",))["x"])
+        if function in ("+", "-") and len(node.arguments) == 1:
+            return _ARITHMETIC[function](0.0, self.numbers(node.arguments[0]))
+        if function in _ARITHMETIC:
+            return _ARITHMETIC[function](*map(raw, self._operands(node, self.numbers)))
+        if function in _MATHEMATICS:
+            return _MATHEMATICS[function](self.numbers(bind(node, ("x",))["x"]))
+        if function == "log":
+            given = bind(node, ("x", "base"))
+            base = np.log(self._constant(given["base"])[0]) if "base" in given else 1.0
+            return np.log(self.numbers(given["x"])) / base
+        if function in _COMPARISONS:
+            return self._compare(node)
+        if function in ("!", "&", "|"):
+            return self._logic(node)
+        if function == "is.na":
+            return Logical(is_missing(self.column(bind(node, ("x",))["x"])).astype(float))
+        if function in _BASES:
+            return self._basis(node)
+        if function in FACTOR_FUNCTIONS:
+            return self._relevel(node) if function == "relevel" else self._factor(node)
+        others = {"c": self._combine, "%in%": self._member, "ifelse": self._choose, "cut": self._cut}
+        return others[function](node)
+
+    def _operands(self, node: Call, read: Callable[[Node], Column]) -> list[Column]:
+        if len(node.arguments) != 2 or any(node.keywords):
+            raise InputError(f"{deparse(node)} must have two arguments, without names.")
+        operands = [read(argument) for argument in node.arguments]
+        for argument, operand in zip(node.arguments, operands, strict=True):
+            # R would recycle the list down the rows, which nobody means.
+            if len(raw(operand)) != 1 and not columns_in(argument):
+                raise InputError(f"{deparse(node)} sets a column against a list. Use %in%.")
+        return operands
+
+    def _constant(self, node: Node) -> Array:
+        if columns_in(node):
+            raise InputError(f"{deparse(node)} must be written as numbers, not read from a column.")
+        return self.numbers(node)
+
+    def _option(self, node: Node) -> Any:
+        if isinstance(node, Truth):
+            return node.value
+        if isinstance(node, Name) and node.name in _SWITCHES:
+            return _SWITCHES[node.name]
+        return self._constant(node)
+
+    def _labels(self, node: Node) -> list[str]:
+        if columns_in(node):
+            raise InputError(f"{deparse(node)} must be written out, not read from a column.")
+        factor = as_factor(self.column(node))
+        return [factor.levels[code] for code in factor.codes]
+
+    def _combine(self, node: Call) -> Column:
+        if not node.arguments:
+            raise InputError("c() is empty. List the values in it.")
+        if any(isinstance(argument, Text) for argument in node.arguments):
+            return text_factor([label for part in node.arguments for label in self._labels(part)])
+        return np.concatenate([self._constant(argument) for argument in node.arguments])
+
+    def _check_labels(self, node: Node, factor: Factor, labels: list[str]) -> None:
+        for label in labels if self.check_labels else ():
+            if label not in factor.levels:
+                raise InputError(
+                    f"{deparse(node)} never takes the value {label!r}. "
+                    f"{suggest(label, factor.levels)}"
+                )
+
+    def _compare(self, node: Call) -> Logical:
+        left, right = self._operands(node, self.column)
+        unknown = is_missing(left) | is_missing(right)
+        if isinstance(left, Factor) or isinstance(right, Factor):
+            factors = [as_factor(left), as_factor(right)]
+            for side in (0, 1):
+                if not columns_in(node.arguments[1 - side]):
+                    labels = self._labels(node.arguments[1 - side])
+                    self._check_labels(node.arguments[side], factors[side], labels)
+            ranked = [factor for factor in factors if factor.ordered]
+            if node.function not in ("==", "!=") and not ranked:
+                raise InputError(
+                    f"{deparse(node)} ranks labels that have no order. Use == or %in%."
+                )
+            first = ranked[0].levels if ranked else ()
+            levels = list(dict.fromkeys(first + factors[0].levels + factors[1].levels))
+            left, right = (factor.recoded(levels) for factor in factors)
+        holds = _COMPARISONS[node.function](raw(left), raw(right))
+        return Logical(np.where(unknown, np.nan, holds))
+
+    def _member(self, node: Call) -> Logical:
+        item, listed = node.arguments
+        value = self.column(item)
+        if not isinstance(value, Factor) and not isinstance(self.column(listed), Factor):
+            return Logical(np.isin(raw(value), self._constant(listed)).astype(float))
+        factor, labels = as_factor(value), self._labels(listed)
+        self._check_labels(item, factor, labels)
+        return Logical((factor.recoded(labels).codes != MISSING).astype(float))
+
+    def _logic(self, node: Call) -> Logical:
+        if node.function == "!":
+            return Logical(1 - np.sign(np.abs(self.numbers(node.arguments[0]))))
+        left, right = (np.sign(np.abs(raw(side))) for side in self._operands(node, self.numbers))
+        # As in R, one operand can settle the answer though the other is missing.
+        settles = float(node.function == "|")
+        either = (left == settles) | (right == settles)
+        return Logical(np.where(either, settles, np.maximum(left, right)))
+
+    def _choose(self, node: Call) -> Column:
+        given = bind(node, ("test", "yes", "no"), required=3)
+        test = self.numbers(given["test"])
+        yes, no = self.column(given["yes"]), self.column(given["no"])
+        if isinstance(yes, Factor) or isinstance(no, Factor):
+            labels = self._labels(given["yes"]) + self._labels(given["no"])
+            pair = text_factor(labels)
+            codes = np.where(test != 0, pair.codes[0], pair.codes[-1])
+            return replace(pair, codes=np.where(np.isnan(test), MISSING, codes))
+        chosen = np.where(np.isnan(test), np.nan, np.where(test != 0, raw(yes), raw(no)))
+        return Logical(chosen) if isinstance(yes, Logical) and isinstance(no, Logical) else chosen
+
+    def _cut(self, node: Call) -> Factor:
+        given = bind(node, ("x", "breaks", "labels", "include.lowest", "right"), required=2)
+        x, breaks = self.numbers(given["x"]), np.unique(self._constant(given["breaks"]))
+        if len(breaks) < 2:
+            raise InputError(f"{deparse(node)} needs its break points: breaks = c(0, 65, Inf).")
+        right = bool(self._option(given.get("right", Truth(True))))
+        closed = bool(self._option(given.get("include.lowest", Truth(False))))
+        codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
+        last = len(breaks) - 2
+        if closed:
+            codes = np.where(x == breaks[0], 0, np.where(x == breaks[-1], last, codes))
+        ends = next(
+            ends
+            for digits in range(3, 18)
+            if len(set(ends := [f"{end:.{digits}g}".replace("inf", "Inf") for end in breaks]))
+            == len(breaks)
+        )
+        ends = [" Inf" if end == "Inf" else end for end in ends]
+        labels = [
+            ("[" if not right or (closed and j == 0) else "(")
+            + f"{ends[j]},{ends[j + 1]}"
+            + ("]" if right or (closed and j == last) else ")")
+            for j in range(last + 1)
+        ]
+        factor = Factor(np.where(codes > last, MISSING, codes), tuple(labels), declared=True)
+        return self._relabelled(node, factor, given)
+
+    def _relabelled(self, node: Call, factor: Factor, given: dict[str, Node]) -> Factor:
+        if "labels" not in given:
+            return factor
+        labels = self._labels(given["labels"])
+        if len(labels) != len(factor.levels):
+            raise InputError(f"{deparse(node)} needs one label for each level.")
+        return replace(factor, levels=tuple(labels)).recoded(list(dict.fromkeys(labels)))
+
+    def _factor(self, node: Call) -> Factor:
+        plain = node.function.startswith("as.")
+        given = bind(node, ("x",) if plain else ("x", "levels", "labels", "ordered"))
+        factor = as_factor(self.column(given["x"]))
+        if "levels" in given:
+            factor = factor.recoded(list(dict.fromkeys(self._labels(given["levels"]))))
+        elif "labels" in given:
+            raise InputError(f"{deparse(node)} gives labels, so it must give levels = c(...) too.")
+        inherited = Truth(factor.ordered or node.function.endswith("ordered"))
+        ordered = bool(self._option(given.get("ordered", inherited)))
+        return replace(self._relabelled(node, factor, given), ordered=ordered, declared=True)
+
+    def _relevel(self, node: Call) -> Factor:
+        given = bind(node, ("x", "ref"), required=2)
+        factor = self.column(given["x"])
+        if not isinstance(factor, Factor) or factor.ordered:
+            raise InputError(f"{deparse(node)} needs an unordered factor. Wrap x in factor().")
+        reference = given["ref"]
+        if not self.check_labels:
+            return factor  # a replay matches levels by label, so their order is of no account
+        if isinstance(reference, Number):
+            # R reads a number as a position, which is a trap when the labels are numbers too.
+            position = int(min(reference.value, len(factor.levels) + 1))
+            if not 1 <= position <= len(factor.levels):
+                raise InputError(f"In {deparse(node)}, a number is a position. Quote the label.")
+            return factor.with_baseline(factor.levels[position - 1])
+        labels = self._labels(reference)
+        self._check_labels(given["x"], factor, labels)
+        return factor.with_baseline(labels[0])
+
+    def _basis(self, node: Call) -> Array | Basis:
+        learn, parameters = _BASES[node.function]
+        given = bind(node, parameters)
+        x = self.numbers(given.pop("x"))
+        if node not in self.memory:
+            if not np.isfinite(x).all():
+                return x  # the caller reports which row is at fault
+            options = {
+                "boundary" if name == "Boundary.knots" else name: self._option(value)
+                for name, value in given.items()
+            }
+            self.memory[node] = learn(x, **options)
+        return self.memory[node](x)

@@ -1,0 +1,1 @@
+"""Declarations of the outcome model: formula, design, family, priors."""

@@ -1,0 +1,190 @@
+"""An R formula as a response, variables and terms, in R's order."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import formulaic
+
+from pymim import limits
+from pymim.errors import InputError
+from pymim.language.evaluation import LEARNED_BASES, check_functions, columns_in
+from pymim.language.syntax import Call, Name, Node, Number, bind, call, deparse, is_call, parse, walk
+
+_TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(")
+_REFUSED = {
+    "|": "Random effects such as (1 | site) are not supported. Use factor(site) as a fixed effect.",
+    "~": "A formula has one '~'.",
+    "%in%": "Nesting with %in% is not supported. Write a/b, or I(x %in% c(...)) for membership.",
+    "Surv": "Time-to-event outcomes (Surv) are not supported.",
+    "s": "Smooth terms (s) are not supported. Use ns(x, df) or bs(x, df).",
+    "offset": "offset() must be a term of its own, added with '+'.",
+}
+Term = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    responses: tuple[Node, ...]
+    variables: tuple[Node, ...]  # such as x, log(x) and factor(site), in order of appearance
+    terms: tuple[Term, ...]  # positions in `variables`
+    intercept: bool
+    offsets: tuple[Node, ...]
+    right_side: Node  # as written, with '.' spelt out, for R to expand on its own
+
+    @functools.cached_property
+    def term_columns(self) -> list[str]:
+        used = sorted({position for term in self.terms for position in term})
+        return _columns([self.variables[position] for position in used])
+
+    @property
+    def response_columns(self) -> list[str]:
+        return _columns(self.responses)
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return _columns(self.offsets)
+
+    def without(self, column: str) -> "Formula":
+        """The model within one value of `column`: every term loses its variables that read it."""
+        kept = (
+            tuple(v for v in term if column not in columns_in(self.variables[v]))
+            for term in self.terms
+        )
+        parts: list[Node] = [
+            functools.reduce(lambda a, b: call(":", a, b), [self.variables[v] for v in term])
+            for term in dict.fromkeys(kept)
+            if term
+        ]
+        parts += [call("offset", offset) for offset in self.offsets]
+        return _read_right_side(self.responses, _sum(parts) if parts else Number(1))
+
+
+def _columns(nodes: Sequence[Node]) -> list[str]:
+    return list(dict.fromkeys(name for node in nodes for name in columns_in(node)))
+
+
+def _sum(parts: Sequence[Node]) -> Node:
+    # Balanced, so that hundreds of columns make a shallow tree.
+    half = len(parts) // 2
+    return call("+", _sum(parts[:half]), _sum(parts[half:])) if half else parts[0]
+
+
+@functools.lru_cache(maxsize=64)
+def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
+    """`columns` are what '.' stands for, before the response is taken out."""
+    if "~" not in text or text.lstrip().startswith("~"):
+        raise InputError(f"The formula {text!r} has no outcome. Write it as 'y ~ trt + x'.")
+    tree = parse(text)
+    if not isinstance(tree, Call) or tree.function != "~":
+        raise InputError(f"The formula {text!r} is not of the form 'y ~ trt + x'.")
+    left, right = tree.arguments
+    responses = left.arguments if isinstance(left, Call) and left.function == "cbind" else (left,)
+    for response in responses or (left,):
+        _check_variable(response, top_level_basis=False)
+    others = [Name(name) for name in columns if name not in _columns(responses)]
+    return _read_right_side(responses, _spell_out_dot(right, others))
+
+
+def _spell_out_dot(node: Node, others: list[Name]) -> Node:
+    if node == Name(".") and others:
+        return call("(", _sum(others))
+    if isinstance(node, Call) and node.function in _TERM_OPERATORS:
+        return replace(node, arguments=tuple(_spell_out_dot(a, others) for a in node.arguments))
+    return node
+
+
+def _check_variable(node: Node, top_level_basis: bool = True) -> None:
+    if isinstance(node, Call) and node.function in _REFUSED:
+        raise InputError(f"Cannot use {deparse(node)} in a formula. {_REFUSED[node.function]}")
+    check_functions(node)
+    if not columns_in(node):
+        raise InputError(f"{deparse(node)} in the formula names no column. Remove it.")
+    for part in walk(node):
+        if is_call(part, *LEARNED_BASES) and not (part is node and top_level_basis):
+            raise InputError(
+                f"{deparse(part)} must be a term of its own. Inside {deparse(node)}, R would "
+                f"recompute it on the target and mispredict. Add the computed column to the data."
+            )
+
+
+def _signed_parts(node: Node, added: bool = True) -> list[tuple[bool, Node]]:
+    """The outermost sum, as (added or removed, part)."""
+    if not isinstance(node, Call) or node.function not in ("+", "-"):
+        return [(added, node)]
+    *left, right = node.arguments
+    before = _signed_parts(left[0], added) if left else []
+    return before + _signed_parts(right, added == (node.function == "+"))
+
+
+def _read_right_side(responses: tuple[Node, ...], right_side: Node) -> Formula:
+    variables: dict[Node, int] = {}
+    intercept, offsets, algebra = True, [], "1"
+    total = 0
+    for added, part in _signed_parts(right_side):
+        if part in (Number(0), Number(1)):
+            intercept = added == (part == Number(1))
+        elif isinstance(part, Call) and part.function == "offset" and added:
+            offsets.append(bind(part, ("object",))["object"])
+            _check_variable(offsets[-1], top_level_basis=False)
+        else:
+            text, count = _algebra(part, variables)
+            algebra += f" {'+' if added else '-'} {text}"
+            total += count
+    if total > limits.FORMULA_TERMS:
+        raise _too_many_terms()
+    for response in responses:
+        if response in variables:
+            raise InputError(f"{deparse(response)} is on both sides of the formula. Remove one.")
+    expanded = formulaic.formula.DEFAULT_PARSER.get_terms(algebra).root
+    terms = [
+        tuple(sorted(int(factor.expr[1:]) for factor in term.factors))
+        for term in expanded
+        if str(term) != "1"
+    ]
+    ordered = tuple(sorted(dict.fromkeys(terms), key=len))
+    distinct_offsets = tuple(dict.fromkeys(offsets))
+    return Formula(responses, tuple(variables), ordered, intercept, distinct_offsets, right_side)
+
+
+def _too_many_terms() -> InputError:
+    return InputError(
+        f"The formula expands to more than {limits.FORMULA_TERMS} terms. Use fewer interactions."
+    )
+
+
+def _algebra(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
+    """The term algebra over placeholders v0, v1, ..., and a bound on its number of terms.
+
+    formulaic expands it, and never sees a name or a function that a user wrote.
+    """
+    if not isinstance(node, Call) or node.function not in _TERM_OPERATORS:
+        _check_variable(node)
+        return f"v{variables.setdefault(node, len(variables))}", 1
+    left, count = _algebra(node.arguments[0], variables)
+    if node.function == "(":
+        return f"({left})", count
+    if len(node.arguments) == 1:
+        raise InputError(f"{deparse(node)} has nothing before its sign. Wrap arithmetic in I().")
+    if node.function == "^":
+        power = node.arguments[1]
+        if not isinstance(power, Number) or not 1 <= power.value <= 20 or power.value % 1:
+            raise InputError(f"In {deparse(node)}, '^' crosses terms. For a power, wrap it in I().")
+        if count == 1:
+            raise InputError(
+                f"In a formula, {deparse(node)} means just {deparse(node.arguments[0])}, in R too. "
+                f"For a power, write I({deparse(node)})."
+            )
+        order = min(int(power.value), count)
+        # formulaic forms every ordered choice before it removes repeats.
+        if count**order > 50 * limits.FORMULA_TERMS:
+            raise _too_many_terms()
+        text, count = f"{left}**{order}", sum(math.comb(count, k + 1) for k in range(order))
+    else:
+        right, other = _algebra(node.arguments[1], variables)
+        sizes = {"*": count * other + count + other, ":": count * other, "-": count}
+        text, count = f"{left} {node.function} {right}", sizes.get(node.function, count + other)
+    if count > limits.FORMULA_TERMS:
+        raise _too_many_terms()
+    return text, count

@@ -1,0 +1,131 @@
+"""One first-stage regression (the paper's equation 2): data, design and priors, ready to fit."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymim.arrays import Array
+from pymim.errors import InputError, listing
+from pymim.model.design import Encoding
+from pymim.model.families import Family
+from pymim.model.priors import Prior, exponential, normal, read_prior
+from pymim.specification import Specification
+
+_DEFAULT_SCALE = 2.5
+# rstanarm widens every coefficient's prior by dnorm(0) / dlogis(0) under the probit link.
+_PROBIT_FACTOR = 4 / np.sqrt(2 * np.pi)
+_RANK_TOLERANCE = 1e-7  # that of R's lm
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    label: str  # empty when the analysis has only this regression
+    outcome: int
+    arms: tuple[int, ...]  # those it predicts for
+    rows: Array  # positions in the trial
+    family: Family
+    encoding: Encoding
+    design: Array  # (rows, coefficients)
+    y: Array
+    offset: Array
+    # `design @ basis` has orthonormal columns, up to a factor. Fitting works in that basis, where
+    # a covariate's units and collinearity cost no precision; coefficients = basis @ whitened.
+    basis: Array
+    priors: tuple[Prior, ...]  # scaled; the intercept's is for the intercept at the column means
+    aux_prior: Prior | None
+
+    @property
+    def parameter_names(self) -> list[str]:
+        names = [*self.encoding.names, *filter(None, [self.family.aux_name])]
+        return [f"{self.label}|{name}" if self.label else name for name in names]
+
+    @functools.cached_property
+    def whitened(self) -> Array:
+        return self.design @ self.basis
+
+    @functools.cached_property
+    def prior_basis(self) -> Array:
+        """Maps whitened coefficients to the quantities that the priors are on."""
+        mapping = self.basis.copy()
+        if self.encoding.formula.intercept:
+            mapping[0] = self.whitened.mean(axis=0)
+        return mapping
+
+
+def whitening_basis(design: Array, names: tuple[str, ...]) -> Array:
+    """Also refuses a design whose columns the data cannot tell apart."""
+    rows, columns = design.shape
+    if rows <= columns:
+        raise InputError(
+            f"The model has {columns} coefficients and only {rows} usable rows. Simplify the "
+            f"formula; if a column in it identifies patients, remove it."
+        )
+    triangle = np.linalg.qr(design, mode="r")
+    norms = np.sqrt((triangle**2).sum(axis=0))
+    redundant = np.abs(np.diag(triangle)) <= _RANK_TOLERANCE * norms
+    if redundant.any():
+        at = int(redundant.argmax())
+        if np.ptp(design[:, at]) == 0:
+            cause = "is constant (for an interaction, no row has that combination)"
+        else:
+            shares = np.linalg.solve(triangle[:at, :at], triangle[:at, at]) * norms[:at]
+            involved = np.flatnonzero(np.abs(shares) > 1e-6 * np.abs(shares).max())
+            cause = f"can be computed from {listing(names[j] for j in involved)}"
+        raise InputError(
+            f"The model's column {names[at]!r} {cause}, so its effect cannot be estimated. "
+            f"Remove that term from the formula, or merge sparse levels."
+        )
+    return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(rows)
+
+
+def treatment_interactions(encoding: Encoding, treatment: str) -> Array:
+    """Which columns multiply treatment by a covariate."""
+    crossed = np.array([len(variables) > 1 for variables in encoding.column_variables])
+    return encoding.reads(treatment) & crossed
+
+
+def _allowed(text: str | None, role: str, refused: tuple[str, ...]) -> Prior | None:
+    prior = None if text is None else read_prior(text)
+    if prior and prior.distribution in refused:
+        raise InputError(
+            f"{role} cannot have a {prior.distribution} prior, in rstanarm either. "
+            f"Use normal, student_t or cauchy."
+        )
+    return prior
+
+
+def scaled_priors(
+    spec: Specification, family: Family, encoding: Encoding, design: Array, y: Array
+) -> tuple[tuple[Prior, ...], Prior | None]:
+    """The priors of the coefficients and of the dispersion, scaled as rstanarm scales them."""
+    gaussian = family.name == "gaussian"
+    outcome_scale = float(y.std(ddof=1)) if gaussian else 1.0
+    link_factor = _PROBIT_FACTOR if family.link == "probit" else 1.0
+    spreads = design.std(axis=0, ddof=1)
+
+    chosen = [spec.prior] * len(encoding.names)
+    if spec.prior_interactions:
+        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)):
+            chosen[column] = spec.prior_interactions
+    named = dict(spec.prior_coefficients)
+    priors = []
+    for column, name in enumerate(encoding.names):
+        if column == 0 and encoding.formula.intercept:
+            default = normal(float(y.mean()) if gaussian else 0.0, autoscale=True)
+            text = named.get(name, spec.prior_intercept)
+            prior, spread = _allowed(text, "The intercept", ("laplace", "exponential")), 1.0
+        else:
+            default = normal(autoscale=True)
+            prior = _allowed(named.get(name, chosen[column]), "A coefficient", ("exponential",))
+            spread = spreads[column] or 1.0
+        priors.append((prior or default).scaled(_DEFAULT_SCALE, link_factor, outcome_scale / spread))
+    if family.aux_name is None:
+        return tuple(priors), None
+    aux = _allowed(spec.prior_aux, "The dispersion", ("laplace",)) or exponential(autoscale=True)
+    if aux.location:
+        raise InputError(
+            f"The prior {spec.prior_aux!r} has a location, which rstanarm would treat as a lower "
+            f"bound on {family.aux_name}. Use a location of 0."
+        )
+    return tuple(priors), aux.scaled(1.0, 1.0, outcome_scale)

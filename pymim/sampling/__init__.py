@@ -1,0 +1,1 @@
+"""Posterior draws of the outcome model, and their diagnostics."""

@@ -1,0 +1,1 @@
+"""The stages of MIM, named as in the paper."""
