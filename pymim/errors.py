@@ -29,6 +29,10 @@ class RError(PymimError):
     """R stopped with an error, or its process ended."""
 
 
+class RProcessError(RError):
+    """R's process ended, through no fault of the analysis that can be seen."""
+
+
 class PymimWarning(UserWarning):
     """Base of every warning that pymim gives."""
 

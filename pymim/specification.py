@@ -36,6 +36,7 @@ _WHOLE_NUMBERS = {
     "synthesis_size": (2, 10**15),
     "seed": (0, 2**63 - 1),
 }
+_REAL_NUMBERS = {"target_mcse": 0, "comparator_std_error": 0, "comparator_estimate": -np.inf}
 _PRIORS = ("prior", "prior_intercept", "prior_aux", "prior_interactions")
 _MAPPINGS = ("prior_coefficients", "marginals")
 
@@ -75,6 +76,10 @@ class Specification:
     target_uncertainty: bool = False
     marginals: tuple[tuple[str, str], ...] = ()
     by: str | None = None
+    comparator: str | None = None
+    anchor: str | None = None
+    comparator_estimate: float | None = None
+    comparator_std_error: float | None = None
     encoding: str | None = None
     decimal: str | None = None
     na_values: tuple[str, ...] = ()
@@ -92,13 +97,13 @@ class Specification:
             for value in filter(None, (getattr(self, name) or "").split(",")):
                 check_choice(name, value, choices)
         for name, (low, high) in _WHOLE_NUMBERS.items():
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or not low <= value <= high):
-                raise InputError(f"{name} must be a whole number from {low} to {high}: {value!r}.")
+            check_whole_number(name, getattr(self, name), low, high)
         check_conf_level(self.conf_level)
-        mcse = self.target_mcse
-        if mcse is not None and not (isinstance(mcse, numbers.Real) and 0 < mcse < np.inf):
-            raise InputError(f"target_mcse must be a number above zero, not {mcse!r}.")
+        for name, least in _REAL_NUMBERS.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | float) and least < value < np.inf):
+                above = " above zero" if least == 0 else ""
+                raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
         if not isinstance(self.target_uncertainty, bool):
             raise InputError("target_uncertainty must be True or False.")
 
@@ -118,6 +123,11 @@ def check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None
         raise InputError(f"There is no {name} {value!r}. {suggest(str(value), choices)}")
 
 
+def check_whole_number(name: str, value: Any, low: int, high: int) -> None:
+    if value is not None and (type(value) is not int or not low <= value <= high):
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+
+
 def check_conf_level(level: Any) -> None:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"conf_level must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -131,7 +141,7 @@ def as_label(value: Any) -> str:
 
 
 def _normalized(name: str, value: Any) -> Any:
-    if name in ("reference", "event", *_FOR_EACH_OUTCOME):
+    if name in ("reference", "event", "comparator", "anchor", *_FOR_EACH_OUTCOME):
         listed = value if isinstance(value, list | tuple) else [value]
         text = ",".join("" if item is None else as_label(item) for item in listed)
         return text.replace(" ", "") if name in _FOR_EACH_OUTCOME else text

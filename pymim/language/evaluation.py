@@ -1,6 +1,6 @@
 """Evaluates an expression on columns, with R's meaning. Only the functions listed here exist."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,6 +74,19 @@ def columns_in(node: Node) -> list[str]:
         if not (abbreviated and keyword in _SWITCH_KEYWORDS):
             names += columns_in(argument)
     return list(dict.fromkeys(names))
+
+
+def columns_used_as_labels(nodes: Iterable[Node], compared: bool = False) -> set[str]:
+    """The columns that the user wraps in factor(), or, if `compared`, sets against quoted text."""
+    names: set[str] = set()
+    for part in (part for node in nodes for part in walk(node)):
+        if isinstance(part, Call):
+            quoted = part.function in ("==", "!=", "%in%") and any(
+                isinstance(inner, Text) for inner in walk(part)
+            )
+            if part.function in FACTOR_FUNCTIONS or (compared and quoted):
+                names |= {item.name for item in part.arguments if isinstance(item, Name)}
+    return names
 
 
 @dataclass(frozen=True)

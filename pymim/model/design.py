@@ -1,5 +1,6 @@
 """The design matrix as R's `model.matrix` builds it: learnt on the trial, replayed on any rows."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -32,16 +33,17 @@ class Encoding:
     formula: Formula
     names: tuple[str, ...]
     column_variables: tuple[tuple[int, ...], ...]  # for each column, the variables it multiplies
+    column_parts: tuple[tuple[int, ...], ...]  # and which of each variable's own columns
     levels: Mapping[int, tuple[str, ...]]
     pieces: tuple[tuple[_Piece, ...], ...]
     memory: dict[Node, Replay]
 
     def matrix(
-        self, columns: Columns, rows: int, locate: Locate, ones: frozenset[int] = frozenset()
+        self, columns: Columns, rows: int, locate: Locate, ones: Mapping[int, int] | None = None
     ) -> Array:
-        """(rows, columns). The numeric variables in `ones` are taken as 1."""
+        """(rows, columns). Numeric variables in `ones`, given with their widths, are taken as 1."""
         evaluator = Evaluator(columns, self.memory, check_labels=False)
-        values: dict[int, Array] = {variable: np.ones((1, rows)) for variable in ones}
+        values: dict[int, Array] = {v: np.ones((width, rows)) for v, width in (ones or {}).items()}
         transposed = np.empty((len(self.names), rows))
         filled = int(self.formula.intercept)
         transposed[:filled] = 1
@@ -140,6 +142,7 @@ def learn_encoding(formula: Formula, columns: Columns) -> Encoding:
     }
     names = [INTERCEPT] * formula.intercept
     column_variables: list[tuple[int, ...]] = [()] * formula.intercept
+    column_parts: list[tuple[int, ...]] = [()] * formula.intercept
     pieces = []
     constant_spanned = formula.intercept
     for position, term in enumerate(formula.terms):
@@ -161,16 +164,16 @@ def learn_encoding(formula: Formula, columns: Columns) -> Encoding:
                 f"The model has more than {limits.DESIGN_COLUMNS} coefficients once it reaches "
                 f"{':'.join(deparse(formula.variables[v]) for v in term)}. Simplify the formula."
             )
-        crossed = labels[0]
-        for later in labels[1:]:
-            crossed = [f"{first}:{second}" for second in later for first in crossed]
-        names += crossed
+        crossed = [p[::-1] for p in itertools.product(*(range(len(x)) for x in labels[::-1]))]
+        names += [":".join(map(list.__getitem__, labels, parts)) for parts in crossed]
         column_variables += [term] * len(crossed)
+        column_parts += crossed
         pieces.append(tuple(term_pieces))
     return Encoding(
         formula,
         tuple(names),
         tuple(column_variables),
+        tuple(column_parts),
         {variable: factor.levels for variable, factor in factors.items()},
         tuple(pieces),
         evaluator.memory,

@@ -1,0 +1,150 @@
+"""The R engine: runs r_reference, and gives its answer the Python engine's result type.
+
+Estimates, variances and intervals are R's own. Only their Monte Carlo errors, and the sampler's
+diagnostics, are worked out here, from R's draws.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymim import engine
+from pymim.arrays import Array
+from pymim.bootstrap import Resamples, full_fit
+from pymim.bridge.installation import require_r
+from pymim.bridge.request import check_r_can_run, r_request
+from pymim.bridge.session import call_r
+from pymim.errors import EstimationError, NegativeVarianceError, Notice, RError
+from pymim.problem import Problem
+from pymim.result import Estimation, Result
+from pymim.sampling.posterior import Posterior, from_chains, separation_notices
+from pymim.stages.analysis import Analyses
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import Effect, Effects, summarize_draws
+from pymim.stages.planning import Plan
+from pymim.stages.pooling import SIMULATION_DRAWS, monte_carlo_errors, pooled_table
+
+Answer = dict[str, Any]
+
+
+def plan_for_r(problem: Problem) -> tuple[Problem, Plan | None]:
+    """Resolves `auto` synthesis, which is pymim's own addition and so is decided in Python."""
+    check_r_can_run(problem)
+    if problem.spec.method == "bootstrap":
+        for regression in problem.first_stage.regressions:
+            full_fit(regression)  # R would return huge estimates under separation
+    if problem.spec.method != "mim":
+        return problem, None
+    plan = engine.plan(problem)
+    return problem.with_settings(synthesis=plan.design, synthesis_size=plan.size), plan
+
+
+def ask_r(job: str, problem: Problem, **extra: Any) -> Answer:
+    check_r_can_run(problem)
+    try:
+        answer, warnings = call_r(job, r_request(problem) | extra)
+    except RError as error:
+        if "pooled variance is not positive" not in str(error):
+            raise
+        raise NegativeVarianceError(
+            "R's pooled variance is not positive. Use --synthesis resampled, or raise M."
+        ) from error
+    return answer | {"warnings": warnings} | ({} if job == "effects" else {"versions": r_versions()})
+
+
+@functools.cache
+def r_versions() -> dict[str, Any]:
+    found = {name: version[0] for name, version in call_r("versions")[0].items() if version}
+    return found | {"rpy2": require_r().rpy2}
+
+
+def run_r(problem: Problem) -> Result:
+    require_r()
+    problem, plan = plan_for_r(problem)
+    return r_result(problem, plan, ask_r("fit", problem))
+
+
+def r_figures(table: dict[str, Array], at: int) -> dict[str, float]:
+    """One row of R's table of effects, under `Effect`'s names."""
+    values = {name: float(table[name][at]) for name in ("estimate", "variance", "conf_low", "conf_high")}
+    if not all(map(math.isfinite, values.values())) or values["variance"] <= 0:
+        raise EstimationError(
+            f"R gave the estimate {values['estimate']:.3g} with variance {values['variance']:.3g}. "
+            f"Run --engine python, which names the cause."
+        )
+    return {"std_error": math.sqrt(values.pop("variance")), **values}
+
+
+def r_provenance(answer: Answer) -> dict[str, Any]:
+    return {
+        "r": answer["versions"],
+        "r_checksums": {role: value[0] for role, value in answer["checksums"].items()},
+    }
+
+
+def r_notices(answer: Answer) -> list[Notice]:
+    return [Notice("r-warning", f"R warned: {warning[:300]}") for warning in answer["warnings"]]
+
+
+def r_analyses(problem: Problem, analyses: Answer) -> Analyses:
+    labels = contrasts_of(problem.trial, problem.target).labels
+    return Analyses(labels, analyses["estimates"], analyses["variances"], analyses["within"])
+
+
+def _posterior(problem: Problem, fits: list[Answer]) -> Posterior:
+    blocks = []
+    for regression, fit in zip(problem.first_stage.regressions, fits, strict=True):
+        own = [*regression.encoding.names, *filter(None, [regression.family.aux_name])]
+        if sorted(own) != sorted(fit["names"]):
+            raise RError(
+                f"R's coefficients {fit['names']} are not Python's {own}. Write the formula with "
+                f"plain columns, and report this as a fault in pymim."
+            )
+        blocks.append(fit["draws"].transpose(1, 0, 2)[:, :, [fit["names"].index(x) for x in own]])
+    divergences = int(sum(fit["divergences"][0] for fit in fits))
+    posterior = from_chains("rstanarm", np.concatenate(blocks, axis=2), problem.spec.syntheses, divergences)
+    separated = [n for r in problem.first_stage.regressions for n in separation_notices(r)]
+    return replace(posterior, notices=(*separated, *posterior.notices))
+
+
+def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
+    table, effects = answer["effects"], []
+    simulated = SIMULATION_DRAWS if problem.spec.pooling == "simulation" else 0
+    for at, label in enumerate(analyses.labels):
+        figures, df = r_figures(table, at), float(table["df"][at])
+        half_width = (figures["conf_high"] - figures["conf_low"]) / 2
+        errors = monte_carlo_errors(analyses, at, figures["std_error"] ** 2, half_width, simulated)
+        parts = {"df": df if df < math.inf else None, "between": float(table["b"][at]), "within": float(table["v_bar"][at])}
+        effects.append(Effect(**vars(label), **figures, **errors, **parts))
+    negatives = table["negative"].astype(int).tolist()
+    return pooled_table(tuple(effects), answer["covariance"], analyses, negatives, simulated)
+
+
+def r_result(problem: Problem, plan: Plan | None, answer: Answer) -> Result:
+    spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
+
+    def by_cell(means: Array) -> Array:
+        return means.reshape(-1, len(problem.target.groups), len(problem.trial.arms), 1)
+
+    means = by_cell(answer["means"])
+    posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else None
+    if spec.method == "mim":
+        analyses = r_analyses(problem, answer["analyses"])
+        synthetic = by_cell(answer["analyses"]["means"])
+        estimation = Estimation(_pooled(problem, answer, analyses), means, synthetic, posterior, plan, analyses)
+    else:
+        table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
+        effects = tuple(replace(e, **r_figures(answer["effects"], at)) for at, e in enumerate(table.effects))  # type: ignore[arg-type]
+        resamples = None
+        if spec.method == "bootstrap":
+            succeeded = answer["succeeded"] > 0
+            resamples = Resamples(np.empty(0), by_cell(answer["plug_in"]), means, succeeded, np.zeros_like(succeeded))
+        estimation = Estimation(replace(table, effects=effects), means, means, posterior, resamples=resamples)
+    result = engine.assemble(problem.with_settings(engine="r"), estimation, r_notices(answer), r_provenance(answer))
+    if result.indirect is None:
+        return result
+    indirect = tuple(replace(e, **r_figures(answer["indirect"], at)) for at, e in enumerate(result.indirect.effects))  # type: ignore[arg-type]
+    return replace(result, indirect=replace(result.indirect, effects=indirect))

@@ -1,0 +1,145 @@
+# What Python can ask of R. Everything arrives as data: nothing from a user is ever parsed here.
+
+# Labels are sorted in English order, as the Python engine sorts them.
+if (capabilities("ICU")) icuSetCollate(locale = "en_US")
+
+formula_functions <- c(
+  "~", "+", "-", "*", "/", ":", "^", "(", "%%", "%/%", "%in%", "==", "!=", "<", ">", "<=", ">=", "!",
+  "&", "|", "I", "c", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceiling",
+  "pmin", "pmax", "as.numeric", "as.integer", "is.na", "ifelse", "cut", "factor", "as.factor",
+  "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset")
+
+# `tokens` lists the tree with each call after its arguments.
+build_formula <- function(tokens) {
+  stack <- list()
+  for (token in tokens) {
+    node <- token$value
+    if (token$kind == "name") node <- as.name(node)
+    if (token$kind == "call") {
+      if (!node %in% formula_functions) stop("a formula may not call ", node)
+      taken <- length(stack) - length(token$keywords) + seq_along(token$keywords)
+      arguments <- stack[taken]
+      if (any(nzchar(token$keywords))) names(arguments) <- token$keywords
+      stack[taken] <- NULL
+      node <- as.call(c(as.name(node), arguments))
+    }
+    stack <- c(stack, list(node))
+  }
+  extras <- list(ns = splines::ns, bs = splines::bs, poly = stats::poly, relevel = stats::relevel,
+                 offset = stats::offset)
+  eval(stack[[1]], list2env(extras, parent = baseenv()))
+}
+
+build_column <- function(column) {
+  switch(column$kind, numeric = column$values, logical = as.logical(column$values),
+         factor = factor(column$values, seq_along(column$levels), column$levels, ordered = column$ordered))
+}
+
+build_frame <- function(table) list2DF(lapply(table$columns, build_column), table$rows)
+
+build_analysis <- function(request) {
+  data <- list(formula = build_formula(request$formula), index = build_frame(request$index),
+               target = build_frame(request$target), arms = build_column(request$arms))
+  do.call(specify_analysis, c(data, request$settings))
+}
+
+checksum <- function(frame) {
+  path <- tempfile()
+  on.exit(unlink(path))
+  parts <- lapply(frame, function(column) {
+    labels <- charToRaw(enc2utf8(paste(levels(column), collapse = "\n")))
+    c(labels, writeBin(as.double(unclass(column)), raw(), endian = "little"))
+  })
+  writeBin(c(raw(), unlist(parts, use.names = FALSE)), path)
+  unname(tools::md5sum(path))
+}
+
+checksums <- function(request) {
+  list(index = checksum(build_frame(request$index)), target = checksum(build_frame(request$target)))
+}
+
+job_versions <- function(request) {
+  packages <- c("rstanarm", "rstan", "boot", "MASS", "posterior")
+  found <- lapply(packages, function(name) {
+    if (nzchar(system.file(package = name))) as.character(packageVersion(name))
+  })
+  c(list(R = as.character(getRversion()), platform = R.version$platform,
+         BLAS = basename(extSoftVersion()[["BLAS"]])), setNames(found, packages))
+}
+
+run_method <- function(analysis, method) {
+  switch(method, mim = mim, bayes = bayes_gcomp, bootstrap = bootstrap_gcomp)(analysis)
+}
+
+posterior_of <- function(model) {
+  lapply(model, function(regression) {
+    sampler <- rstan::get_sampler_params(regression$fit$stanfit, inc_warmup = FALSE)
+    list(names = colnames(as.matrix(regression$fit)), draws = as.array(regression$fit),
+         divergences = sum(sapply(sampler, function(chain) sum(chain[, "divergent__"]))))
+  })
+}
+
+# Only the paper's own steps, and how long they took.
+job_effects <- function(request) {
+  analysis <- build_analysis(request)
+  seconds <- system.time(result <- run_method(analysis, request$method))[["elapsed"]]
+  sampling <- sum(unlist(lapply(result$model, function(r) rstan::get_elapsed_time(r$fit$stanfit))))
+  list(effects = result$effects, seconds = seconds, sampling_seconds = sampling)
+}
+
+job_fit <- function(request) {
+  analysis <- build_analysis(request)
+  result <- run_method(analysis, request$method)
+  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in"))]
+  if (request$method == "mim") answer$means <- marginal_means(result$model, analysis)
+  if (request$method != "bootstrap") answer$posterior <- posterior_of(result$model)
+  if (!is.null(request$published)) {
+    answer$indirect <- indirect_comparison(result$effects, request$published[1], request$published[2], analysis$conf_level)
+  }
+  if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
+  c(answer, list(checksums = checksums(request)))
+}
+
+# Runs two function definitions from the authors' script, and nothing else in it: the rest would
+# clear the workspace, install packages and run for hours.
+job_authors <- function(request) {
+  library(rstanarm)
+  library(boot)
+  name <- if (request$method == "mim") "mim.wrapper" else "gcomp.ml.wrapper"
+  defines <- function(e) {
+    is.call(e) && as.character(e[[1]])[1] %in% c("<-", "=") && identical(e[[2]], as.name(name)) &&
+      is.call(e[[3]]) && identical(e[[3]][[1]], as.name("function"))
+  }
+  found <- Filter(defines, as.list(parse(request$script, keep.source = FALSE)))
+  if (length(found) != 1) stop("the script must define the function ", name, " once, at its top level")
+  wrapper <- eval(found[[1]][[3]], new.env(parent = globalenv()))
+  datasets <- list(build_frame(request$index)[c("x1", "x2", "trt", "y")], build_frame(request$target)[c("x1", "x2")])
+  settings <- request$settings
+  set.seed(settings$seed)
+  values <- if (request$method == "mim") {
+    wrapper(datasets, settings$M, 2, 2000, 2000 + 2 * settings$M)
+  } else {
+    wrapper(datasets, settings$resamples)
+  }
+  list(values = as.numeric(unlist(values)), checksums = checksums(request))
+}
+
+job_design <- function(request) designs(build_analysis(request), request$target$rows)
+
+job_diagnostics <- function(request) {
+  measures <- list(rhat = posterior::rhat, ess_bulk = posterior::ess_bulk, ess_tail = posterior::ess_tail)
+  lapply(measures, function(measure) apply(request$draws, 3, measure))
+}
+
+# Never signals: an error or warning goes back as data.
+run_job <- function(name, request) {
+  warnings <- character()
+  keep <- function(condition) {
+    warnings <<- union(warnings, conditionMessage(condition))
+    tryInvokeRestart("muffleWarning")
+  }
+  tryCatch({
+    value <- withCallingHandlers(suppressMessages(get(paste0("job_", name))(request)), warning = keep)
+    list(value = value, warnings = warnings)
+  }, error = function(condition) list(error = conditionMessage(condition)))
+}

@@ -1,0 +1,125 @@
+"""A problem as plain data for R: the raw columns, the formula's tree, and the settings."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from pymim import limits
+from pymim.errors import InputError
+from pymim.language.syntax import Call, Name, Node, call, walk
+from pymim.language.values import Column, Columns, Factor, Logical, raw, take_rows
+from pymim.model.priors import read_prior
+from pymim.problem import Problem
+from pymim.randomness import Stream, derived_seed
+
+
+def beyond_rstanarm(problem: Problem) -> str | None:
+    """What in this problem the R engine cannot do, if anything."""
+    if len(problem.trial.outcomes) > 1:
+        return "a joint model of several outcomes, which stan_glm cannot fit"
+    if problem.trial.incomplete or problem.target.accounting["imputed"]:
+        return "imputed covariates, which stan_glm cannot model"
+    for regression in problem.first_stage.regressions:
+        kinds = {p.distribution for p in regression.priors[regression.encoding.formula.intercept :]}
+        if "laplace" in kinds and len(kinds) > 1:
+            return "laplace priors mixed with others, which stan_glm cannot combine"
+    return None
+
+
+def _column(column: Column) -> dict[str, Any]:
+    if isinstance(column, Factor):
+        return {"kind": "factor", "values": column.codes + 1, "levels": column.levels, "ordered": bool(column.ordered)}
+    return {"kind": "logical" if isinstance(column, Logical) else "numeric", "values": raw(column)}
+
+
+def _token(node: Node) -> dict[str, Any]:
+    if isinstance(node, Call):
+        return {"kind": "call", "value": node.function, "keywords": node.keywords}
+    if isinstance(node, Name):
+        return {"kind": "name", "value": node.name}
+    return {"kind": "constant", "value": node.value}
+
+
+def _prior(text: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(read_prior(text)).items() if value is not None}
+
+
+def formula_tree(problem: Problem) -> Node:
+    formula = problem.trial.formula
+    return call("~", formula.responses[0], formula.right_side)
+
+
+def tables_for_r(problem: Problem) -> dict[str, Columns]:
+    return {"index": take_rows(problem.trial.columns, problem.trial.fitted), "target": problem.target.columns}
+
+
+def checksum(columns: Columns) -> str:
+    """The same bytes as `checksum` in jobs.R. MD5 is the one hash that base R has."""
+    digest = hashlib.md5(usedforsecurity=False)
+    for column in columns.values():
+        if isinstance(column, Factor):
+            digest.update("\n".join(column.levels).encode())
+        digest.update(_column(column)["values"].astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def r_settings(problem: Problem) -> dict[str, Any]:
+    """The arguments of `specify_analysis`, other than the formula and the data."""
+    spec, target, outcome = problem.spec, problem.target, problem.trial.outcomes[0]
+    groups = np.empty(len(target))
+    for number, group in enumerate(target.groups):
+        groups[group.rows] = number + 1
+    texts = {"prior": spec.prior, "intercept": spec.prior_intercept, "aux": spec.prior_aux, "interactions": spec.prior_interactions}
+    priors = {name: _prior(text) for name, text in texts.items() if text}
+    if spec.prior_coefficients:
+        priors["coefficients"] = {name: _prior(text) for name, text in spec.prior_coefficients}
+    settings = {
+        "treatment": spec.treatment,
+        "event": outcome.event,
+        "family": outcome.family.name,
+        "link": outcome.family.link,
+        "scale": outcome.scale.name,
+        "M": spec.syntheses,
+        "resamples": spec.resamples,
+        "synthesis": spec.synthesis if spec.method == "mim" else None,
+        "size": spec.synthesis_size,
+        "pooling": spec.pooling,
+        "conf_level": spec.conf_level,
+        "priors": priors or None,
+        "separate": spec.arm_models == "separate",
+        "weights": target.weights,
+        "groups": groups if spec.by else None,
+        "concentration": target.people_per_row if spec.target_uncertainty else None,
+        "seed": derived_seed(spec.seed, Stream.R),
+    }
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def check_r_can_run(problem: Problem) -> None:
+    spec, arms = problem.spec, len(problem.trial.arms)
+    if obstacle := beyond_rstanarm(problem):
+        raise InputError(f"The R engine cannot run {obstacle}. Use --engine python.")
+    predictions = max(spec.syntheses, 1000) * len(problem.target) * arms
+    drawn = spec.syntheses * (spec.synthesis_size or 0) * arms * len(problem.target.groups)
+    if spec.method != "bootstrap" and max(predictions, drawn / 10) > limits.R_PREDICTIONS:
+        raise InputError(
+            f"R would have to hold {max(predictions, drawn):,} predictions, which is too many. Use "
+            f"fewer target rows, a smaller --synthesis-size, --method bayes or --engine python."
+        )
+
+
+def r_request(problem: Problem) -> dict[str, Any]:
+    sizes = {"index": len(problem.trial.fitted), "target": len(problem.target)}
+    tables = {
+        role: {"rows": sizes[role], "columns": {name: _column(c) for name, c in columns.items()}}
+        for role, columns in tables_for_r(problem).items()
+    }
+    comparator = problem.comparator
+    return tables | {
+        "formula": [_token(node) for node in walk(formula_tree(problem))],
+        "arms": _column(problem.trial.arm_values),
+        "method": problem.spec.method,
+        "settings": r_settings(problem),
+        "published": np.array([comparator.estimate, comparator.std_error]) if comparator else None,
+    }

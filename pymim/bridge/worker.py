@@ -1,0 +1,81 @@
+"""The process in which R lives, and the only module that imports rpy2.
+
+R cannot be called from a thread or after a fork, and a crash in it would take Python along.
+"""
+
+import os
+import pickle
+import queue
+import shutil
+import sys
+import threading
+from typing import IO, Any
+
+import numpy as np
+
+
+def _to_r(r: Any, value: Any) -> Any:
+    if value is None:
+        return r.NULL
+    if isinstance(value, dict | list):
+        items = list(value.values() if isinstance(value, dict) else value)
+        converted = r.ListSexpVector([_to_r(r, item) for item in items])
+        if isinstance(value, dict) and value:
+            converted.do_slot_assign("names", r.StrSexpVector(list(value)))
+        return converted
+    if isinstance(value, str | tuple):
+        return r.StrSexpVector([value] if isinstance(value, str) else value)
+    if isinstance(value, bool):
+        return r.BoolSexpVector([value])
+    # Always doubles: R's integers stop at 2^31, where rpy2's own conversion goes wrong.
+    array = np.asarray(value, dtype=float)
+    converted = r.FloatSexpVector.from_memoryview(memoryview(array.flatten(order="F")))
+    if array.ndim > 1:
+        converted.do_slot_assign("dim", r.IntSexpVector(array.shape))
+    return converted
+
+
+def _from_r(r: Any, value: Any) -> Any:
+    if value.typeof == r.RTYPES.NILSXP:
+        return None
+    attributes = set(value.list_attrs())
+    if value.typeof == r.RTYPES.VECSXP:
+        items = [_from_r(r, item) for item in value]
+        return dict(zip(value.do_slot("names"), items, strict=True)) if "names" in attributes else items
+    if value.typeof == r.RTYPES.STRSXP:
+        return [str(item) for item in value]
+    array = np.array(r.baseenv["as.double"](value).memoryview()) if len(value) else np.empty(0)
+    return array.reshape(tuple(value.do_slot("dim")), order="F") if "dim" in attributes else array
+
+
+def _listen(source: IO[bytes], requests: "queue.Queue[Any]", scratch: str) -> None:
+    """The pipe closes however the parent ends, and R must not outlive it."""
+    try:
+        while True:
+            requests.put(pickle.load(source))
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(0)
+
+
+def main(scratch: str, *scripts: str) -> None:
+    source, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # whatever R and Stan print goes to the log
+    requests: queue.Queue[Any] = queue.Queue()
+    threading.Thread(target=_listen, args=(source, requests, scratch), daemon=True).start()
+
+    import rpy2.rinterface as r
+
+    r.embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore", "--no-init-file"))
+    r.initr()
+    for script in scripts:
+        r.baseenv["source"](script, encoding="UTF-8")
+    while True:
+        name, request = requests.get()
+        pickle.dump(_from_r(r, r.globalenv["run_job"](name, _to_r(r, request))), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,222 @@
+"""Turns inputs and settings into a checked problem. Nothing past this module checks input again."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from pymim.data.comparator import Comparator, read_comparator
+from pymim.data.files import Source
+from pymim.data.missing import filled
+from pymim.data.overlap import Overlap, measure_overlap
+from pymim.data.population import summary_target
+from pymim.data.summary import read_summary
+from pymim.data.table import Table
+from pymim.data.target import Target, read_target
+from pymim.data.trial import Trial, read_trial
+from pymim.errors import InputError, Notice, listing, suggest
+from pymim.language.values import take_rows
+from pymim.model.design import learn_encoding
+from pymim.model.regression import (
+    Regression,
+    scaled_priors,
+    treatment_interactions,
+    whitening_basis,
+)
+from pymim.specification import Specification
+
+_JOINT_BINARY_OUTCOMES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The tables of an analysis, as the user gave them. Each is a keyword and a flag."""
+
+    index: Source
+    target: Source | None = None
+    target_summary: Source | None = None
+    target_correlation: Source | None = None
+    comparator_arms: Source | None = None
+
+
+INPUT_ROLES = tuple(field.name for field in fields(Inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The outcome model, declared. It has a regression for each outcome, or outcome and arm."""
+
+    spec: Specification  # with the family, scale, reference and event as resolved
+    trial: Trial
+    regressions: tuple[Regression, ...]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its regressions are independent GLMs."""
+        return len(self.trial.outcomes) == 1 and not self.trial.incomplete
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [name for regression in self.regressions for name in regression.parameter_names]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    first_stage: FirstStage
+    target: Target
+    overlap: Overlap | None
+    comparator: Comparator | None
+    inputs: Inputs
+    tables: dict[str, Table]  # the inputs as read, by role
+
+    @property
+    def spec(self) -> Specification:
+        return self.first_stage.spec
+
+    @property
+    def trial(self) -> Trial:
+        return self.first_stage.trial
+
+    @property
+    def notices(self) -> list[Notice]:
+        overlap = self.overlap.notices if self.overlap else []
+        return [*self.trial.notices, *self.target.notices, *overlap]
+
+    def with_settings(self, **changes: Any) -> "Problem":
+        """For settings that do not change how data are read, such as the method or seed."""
+        return replace(self, first_stage=replace(self.first_stage, spec=replace(self.spec, **changes)))
+
+
+def prepare(inputs: Inputs, spec: Specification) -> Problem:
+    return add_target(declare_first_stage(inputs.index, spec), inputs)
+
+
+def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
+    trial = read_trial(index, spec)
+    outcomes = trial.outcomes
+    spec = replace(
+        spec,
+        reference=trial.arms[0],
+        event=",".join(o.event or "" for o in outcomes) if any(o.event for o in outcomes) else None,
+        family=",".join(outcome.family.name for outcome in outcomes),
+        link=",".join(outcome.family.link for outcome in outcomes),
+        scale=",".join(outcome.scale.name for outcome in outcomes),
+    )
+    everyone = tuple(range(len(trial.arms)))
+    arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
+    regressions = tuple(
+        _regression(trial, spec, outcome, arms)
+        for outcome in range(len(outcomes))
+        for arms in arm_sets
+    )
+    first_stage = FirstStage(spec, trial, regressions)
+    _check_priors_apply(first_stage)
+    _check_method_applies(first_stage)
+    return first_stage
+
+
+def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
+    trial, spec = first_stage.trial, first_stage.spec
+    tables = {"index": trial.table}
+    summary = None
+    if inputs.target_summary is not None:
+        if inputs.target is not None:
+            raise InputError("Give --target or --target-summary, not both.")
+        summary = read_summary(inputs.target_summary, trial, spec)
+        target, more = summary_target(summary, inputs.target_correlation, trial, spec)
+        tables |= {"target_summary": summary.table} | more
+    elif inputs.target_correlation is not None or spec.marginals:
+        raise InputError("--target-correlation and --marginals need --target-summary. Add it.")
+    else:
+        target = read_target(inputs.target, trial, spec)
+        tables |= {} if inputs.target is None else {"target": target.table}
+    if spec.method == "bootstrap" and target.accounting["imputed"]:
+        raise InputError("The bootstrap cannot impute the target's covariates. Use --method mim.")
+    comparator = read_comparator(inputs.comparator_arms, summary, trial, spec)
+    if comparator and comparator.table:
+        tables["comparator_arms"] = comparator.table
+    if comparator and target.trial_rows is not None:
+        raise InputError(
+            "An indirect comparison needs the comparator trial's population. Give --target-summary "
+            "or --target."
+        )
+    return Problem(first_stage, target, measure_overlap(trial, target), comparator, inputs, tables)
+
+
+def _regression(trial: Trial, spec: Specification, outcome: int, arms: tuple[int, ...]) -> Regression:
+    separate = len(arms) == 1
+    chosen = trial.arm[trial.fitted] == arms[0] if separate else np.ones(len(trial.fitted), bool)
+    rows, y = trial.fitted[chosen], trial.outcomes[outcome].y[chosen]
+    formula = trial.formula.without(trial.treatment) if separate else trial.formula
+    family = trial.outcomes[outcome].family
+    parts = [trial.outcomes[outcome].name] * (len(trial.outcomes) > 1)
+    label = "|".join(parts + [f"{trial.treatment}={trial.arms[arms[0]]}"] * separate)
+    columns = filled(take_rows(trial.columns, rows))
+
+    def locate(row: int) -> str:
+        return trial.table.locate(rows[row])
+
+    try:
+        encoding = learn_encoding(formula, columns)
+        design = encoding.matrix(columns, len(rows), locate)
+        basis = whitening_basis(design, encoding.names)
+    except InputError as error:
+        if not separate:
+            raise
+        raise InputError(f"In arm {trial.arms[arms[0]]!r}: {error}") from error
+    offset = encoding.offset(columns, len(rows), locate)
+    if family.name == "gaussian":
+        whitened, centred = design @ basis, y - offset
+        residuals = centred - whitened @ (whitened.T @ centred) / len(y)
+        if np.abs(residuals).max() <= 1e-9 * np.ptp(y) or np.ptp(y) == 0:
+            raise InputError(
+                f"The model reproduces {trial.outcomes[outcome].name!r} exactly, so a covariate "
+                f"must be derived from it. Remove that covariate."
+            )
+    priors = scaled_priors(spec, family, encoding, design, y)
+    return Regression(label, outcome, arms, rows, family, encoding, design, y, offset, basis, *priors)
+
+
+def _check_priors_apply(first_stage: FirstStage) -> None:
+    """A prior that touches nothing would be ignored, while the user believes it is in force."""
+    spec, regressions = first_stage.spec, first_stage.regressions
+    names = list(dict.fromkeys(name for r in regressions for name in r.encoding.names))
+    for name, _ in spec.prior_coefficients:
+        if name not in names:
+            raise InputError(f"The model has no coefficient {name!r}. {suggest(name, names)}")
+    applies = {
+        "prior_aux": any(r.family.aux_name for r in regressions),
+        "prior_intercept": any(r.encoding.formula.intercept for r in regressions),
+        "prior_interactions": not spec.prior_interactions
+        or any(treatment_interactions(r.encoding, spec.treatment).any() for r in regressions),
+    }
+    for option, possible in applies.items():
+        if getattr(spec, option) and not possible:
+            raise InputError(
+                f"--{option.replace('_', '-')} applies to nothing in this model, whose parameters "
+                f"are {listing(first_stage.parameter_names)}. Remove it."
+            )
+
+
+def _check_method_applies(first_stage: FirstStage) -> None:
+    spec, trial = first_stage.spec, first_stage.trial
+    if spec.method == "bootstrap":
+        if spec.has_own_priors:
+            raise InputError("The bootstrap uses no priors. Remove them, or use --method mim.")
+        if trial.incomplete:
+            raise InputError("The bootstrap cannot impute covariates. Use --method mim.")
+        return
+    if spec.sampler == "laplace-mh" and not first_stage.is_plain:
+        raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
+    if len(trial.outcomes) > 1:
+        families = [outcome.family.name for outcome in trial.outcomes]
+        if set(families) - {"gaussian", "binomial"} or families.count("binomial") > _JOINT_BINARY_OUTCOMES:
+            raise InputError(
+                f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
+                f"ones. For others, use --method bootstrap, which also gives the covariance."
+            )
+        if trial.incomplete:
+            raise InputError(
+                "Covariates cannot be imputed in a joint model. Analyse each outcome alone, or use "
+                "--missing drop."
+            )

@@ -1,0 +1,45 @@
+"""What produced a result: software versions and the hashes of the inputs."""
+
+import functools
+import hashlib
+import importlib.metadata
+import platform
+from typing import Any
+
+import numpy as np
+
+from pymim.language.values import Columns, Factor, raw
+from pymim.problem import Problem
+from pymim.version import __version__
+
+_PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "pymc")
+
+
+@functools.cache
+def software() -> dict[str, str]:
+    blas = np.show_config(mode="dicts")["Build Dependencies"].get("blas", {})
+    return {
+        "pymim": __version__,
+        "python": platform.python_version(),
+        **{name: importlib.metadata.version(name) for name in _PACKAGES},
+        "blas": f"{blas.get('name', 'unknown')} {blas.get('version', '')}".strip(),
+        "platform": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def _values_hash(columns: Columns) -> str:
+    digest = hashlib.sha256()
+    for name, column in columns.items():
+        digest.update(repr((name, column.levels if isinstance(column, Factor) else ())).encode())
+        digest.update(np.nan_to_num(raw(column).astype("<f8"), nan=np.inf).tobytes())
+    return digest.hexdigest()
+
+
+def describe_provenance(problem: Problem) -> dict[str, Any]:
+    """A file has the hash of its bytes. `values` hashes the columns as used, from files or frames."""
+    inputs = {
+        role: {"path": table.path and str(table.path), "sha256": table.sha256}
+        for role, table in problem.tables.items()
+    }
+    values = {"index": _values_hash(problem.trial.columns), "target": _values_hash(problem.target.columns)}
+    return {"versions": dict(software()), "inputs": inputs, "values": values}

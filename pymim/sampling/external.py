@@ -1,0 +1,92 @@
+"""Posterior draws that the user made elsewhere, matched to the model's parameters by name."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymim.data.files import open_table
+from pymim.data.summary import table_numbers
+from pymim.errors import InputError, Notice, listing
+from pymim.model.newton import maximize
+from pymim.problem import FirstStage
+from pymim.sampling.posterior import Posterior, from_chains
+
+_BOOKKEEPING = re.compile(r"\.?(chain|iteration|draw)|.*__|mean_PPD|log-posterior")
+_CHAIN_COLUMNS = (".chain", "chain")
+
+
+def _key(name: str) -> frozenset[str]:
+    """The same for a:b and b:a, and for Bambi's and PyMC's spellings of R's names."""
+    name = "(Intercept)" if name.lower() == "intercept" else name
+    return frozenset(re.sub(r"\[(?:T\.)?(.*)\]$", r"\1", part).replace("`", "") for part in name.split(":"))
+
+
+def _arviz_frame(data: Any, wanted: set[frozenset[str]]) -> pd.DataFrame:
+    """Scalars by their names, and vectors by their coordinates. Other vectors are predictions."""
+    columns = {}
+    for name, variable in data.posterior.data_vars.items():
+        variable = variable.transpose("chain", "draw", ...)
+        values = variable.values.reshape(variable.shape[0] * variable.shape[1], -1)
+        columns["chain"] = np.repeat(np.arange(variable.shape[0]), variable.shape[1])
+        if variable.ndim == 2:
+            columns[str(name)] = values[:, 0]
+        elif variable.ndim == 3:
+            labels = list(map(str, variable[variable.dims[2]].values))
+            for names in (labels, [f"{name}{label}" for label in labels]):
+                if wanted & set(map(_key, names)):
+                    columns |= dict(zip(names, values.T, strict=True))
+                    break
+    return pd.DataFrame(columns)
+
+
+def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
+    """All draws are kept, so their number is M."""
+    if not first_stage.is_plain:
+        raise InputError("Draws can be given only for one outcome with complete covariates.")
+    names = first_stage.parameter_names
+    if hasattr(source, "posterior") and not isinstance(source, pd.DataFrame):
+        source = _arviz_frame(source, set(map(_key, names)))
+    table = open_table(source, "the draws", first_stage.spec, names)
+    given = {_key(name): name for name in table.names if not _BOOKKEEPING.fullmatch(name)}
+    absent = [name for name in names if _key(name) not in given]
+    extra = [name for key, name in given.items() if key not in set(map(_key, names))]
+    if absent or extra:
+        raise InputError(
+            f"The draws do not fit the formula: they lack [{listing(absent)}] and have "
+            f"[{listing(extra)}] besides. Use the formula that made them, with relevel() for any "
+            f"other baseline level, and name each column as R names its coefficient."
+        )
+    draws = np.array([table_numbers(table, given[_key(name)]) for name in names]).T
+    dispersions = draws[:, [name.split("|")[-1] == first_stage.regressions[0].family.aux_name for name in names]]
+    if np.isnan(draws).any() or (dispersions <= 0).any() or len(draws) < 2:
+        raise InputError(
+            "The draws must be two or more complete rows, with any dispersion above zero."
+        )
+    chain_column = next((name for name in _CHAIN_COLUMNS if name in table.names), None)
+    chain = np.array(table_numbers(table, chain_column)) if chain_column else np.zeros(len(draws))
+    sizes = np.unique(chain, return_counts=True)[1]
+    chains = len(sizes) if np.ptp(sizes) == 0 else 1
+    ordered = draws[np.argsort(chain, kind="stable")].reshape(chains, -1, len(names))
+    posterior = from_chains("given", ordered, len(draws))
+    return replace(posterior, notices=(*_misfit(first_stage, draws.mean(axis=0)), *posterior.notices))
+
+
+def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:
+    start = 0
+    for regression in first_stage.regressions:
+        mode, columns = maximize(regression, with_priors=True), len(regression.basis)
+        gap = np.linalg.solve(regression.basis, means[start : start + columns]) - mode.whitened
+        start += len(regression.parameter_names)
+        if gap @ mode.information @ gap > 9 + columns:
+            return [
+                Notice(
+                    "draws-misfit",
+                    "The draws lie far from what these data say. Unless your priors explain that, "
+                    "check that they come from this model, link and event, with no covariate "
+                    "centred or scaled.",
+                )
+            ]
+    return []

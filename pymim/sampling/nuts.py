@@ -1,0 +1,109 @@
+"""PyMC's NUTS: for any first stage, and the only sampler for joint outcomes and imputation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymim.arrays import Array
+from pymim.data.target import Target
+from pymim.model.design import learn_encoding
+from pymim.data.missing import filled
+from pymim.language.values import raw, take_rows
+from pymim.model.families import Family
+from pymim.problem import FirstStage
+from pymim.randomness import Stream, derived_seed, generator
+from pymim.sampling.covariates import CovariateModel
+from pymim.sampling.density import Approximation, parameters_at
+from pymim.sampling.imputed import Imputed
+from pymim.sampling.joint import add_correlation, joint_density
+from pymim.sampling.pymc_terms import CHAINS, Parameters, Tensor, add_parameters, outcome_density, run_nuts
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    draws: Array  # (chains, draws, parameters)
+    correlation: Array | None  # (chains, draws, outcomes, outcomes)
+    imputed: Imputed | None
+    divergences: int
+
+
+def _end_to_end(draws: dict[str, Array]) -> dict[str, Array]:
+    return {name: np.concatenate(values) for name, values in draws.items()}
+
+
+def _covariate_model(first_stage: FirstStage, target: Target | None = None) -> CovariateModel:
+    trial = first_stage.trial
+    encoding = learn_encoding(trial.formula, filled(take_rows(trial.columns, trial.fitted)))
+    source, names = (target, trial.covariates) if target else (trial, trial.formula.term_columns)
+    columns = {name: source.columns[name] for name in names}
+    return CovariateModel(columns, trial.columns, encoding, trial.treatment, source.table.locate)
+
+
+def _incomplete_density(first_stage: FirstStage, parameters: list[Parameters], covariates: CovariateModel) -> Tensor:
+    """The outcome's density in each expanded row; zero where the outcome is missing."""
+    trial, parent = first_stage.trial, covariates.parent
+    y = np.full(len(trial.table), np.nan)
+    y[trial.fitted] = trial.outcomes[0].y
+    offset = first_stage.regressions[0].encoding.offset(trial.columns, len(y), trial.table.locate)
+    treatment = raw(covariates.columns[trial.treatment])
+    density = pt.zeros(len(parent))
+    for regression, own in zip(first_stage.regressions, parameters, strict=True):
+        in_arms = np.isin(treatment, raw(trial.arm_values)[list(regression.arms)])
+        rows = np.flatnonzero(in_arms & ~np.isnan(y[parent]))
+        coefficients = pt.dot(regression.basis, own.whitened)
+        eta = covariates.linear_predictor(regression.encoding, coefficients, rows, trial.table.locate)
+        fit = outcome_density(regression.family, y[parent[rows]], eta + offset[parent[rows]], own.aux)
+        density = pt.inc_subtensor(density[rows], fit)
+    return density
+
+
+def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameters]) -> list[str]:
+    outcomes = first_stage.trial.outcomes
+    order = sorted(range(len(outcomes)), key=lambda at: outcomes[at].family.name == "binomial")
+    root = add_correlation(order) if len(order) > 1 else []
+    by_arms: dict[tuple[int, ...], list[tuple[Family, Array, Tensor, Tensor]]] = {}
+    for regression, own in zip(first_stage.regressions, parameters, strict=True):
+        eta = pt.dot(regression.whitened, own.whitened) + regression.offset
+        by_arms.setdefault(regression.arms, []).append((regression.family, regression.y, eta, own.aux))
+    for number, terms in enumerate(by_arms.values()):
+        density = joint_density([terms[at] for at in order], root) if root else outcome_density(*terms[0])
+        pm.Potential(f"likelihood {number}", density.sum())
+    return ["correlation"] if root else []
+
+
+def sample(first_stage: FirstStage, approximations: list[Approximation], length: int) -> Run:
+    seed, regressions = first_stage.spec.seed, first_stage.regressions
+    names = [f"regression {number}" for number in range(len(regressions))]
+    with pm.Model():
+        parameters = list(map(add_parameters, names, regressions, approximations))
+        covariates = _covariate_model(first_stage) if first_stage.trial.incomplete else None
+        if covariates:
+            extras = covariates.finish(_incomplete_density(first_stage, parameters, covariates))
+        else:
+            extras = _add_complete_likelihood(first_stage, parameters)
+        draws, divergences = run_nuts(names + extras, length, derived_seed(seed, Stream.SAMPLER))
+    blocks = [
+        parameters_at(regression, approximation.mean + draws[name] @ approximation.root.T)
+        for name, regression, approximation in zip(names, regressions, approximations, strict=True)
+    ]
+    rng = generator(seed, Stream.IMPUTATION)
+    imputed = covariates.imputed(_end_to_end(draws), rng) if covariates else None
+    return Run(np.concatenate(blocks, axis=2), draws.get("correlation"), imputed, divergences)
+
+
+def impute_target(first_stage: FirstStage, target: Target, count: int) -> tuple[Imputed, int]:
+    """From the target's own covariates, which need not be distributed like the trial's.
+
+    Also gives the number of divergences.
+    """
+    seed = first_stage.spec.seed
+    with pm.Model():
+        covariates = _covariate_model(first_stage, target)
+        names = covariates.finish(0.0)
+        if not pm.modelcontext(None).free_RVs:
+            pm.Normal("placeholder")  # a covariate with one level needs no parameter
+        draws, divergences = run_nuts(names, -(-count // CHAINS), derived_seed(seed, Stream.IMPUTATION, 1))
+    imputed = covariates.imputed(_end_to_end(draws), generator(seed, Stream.IMPUTATION, 2))
+    return imputed.thinned(np.arange(count)), divergences

@@ -1,0 +1,176 @@
+"""The first stage's posterior: chooses a sampler, checks it, and keeps M draws."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymim.arrays import Array
+from pymim.errors import EstimationError, Notice, listing
+from pymim.model.newton import Maximum, maximize, separating_columns
+from pymim.model.regression import Regression
+from pymim.problem import FirstStage
+from pymim.randomness import Stream, generator
+from pymim.sampling import laplace_mh
+from pymim.sampling.density import Approximation, laplace_approximation
+from pymim.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
+from pymim.sampling.imputed import Imputed
+
+# Diagnostics of fewer draws say little, so this many are made however small M is.
+_FEWEST_SAMPLED = 1000
+_RHAT_LIMIT = 1.02
+_ESS_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    sampler: str
+    chains: Array  # (chains, draws, parameters): all that was sampled
+    kept: Array  # the M positions in the chains, laid end to end, that later stages use
+    convergence: Convergence | None
+    details: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+    correlation_chains: Array | None = None  # (chains, draws, outcomes, outcomes)
+    imputed: Imputed | None = None
+
+    @property
+    def draws(self) -> Array:
+        """(M, parameters)."""
+        return self.chains.reshape(-1, self.chains.shape[2])[self.kept]
+
+    @property
+    def correlation(self) -> Array | None:
+        """Of the outcomes' residuals in a joint model, (M, outcomes, outcomes)."""
+        chains = self.correlation_chains
+        return None if chains is None else np.concatenate(chains)[self.kept]
+
+    @property
+    def all_chains(self) -> Array:
+        return _with_correlations(self.chains, self.correlation_chains)
+
+    def diagnostics(self) -> dict[str, Any]:
+        summary = {"sampler": self.sampler, "draws": self.chains[..., 0].size} | self.details
+        if self.convergence is None:
+            return summary
+        return summary | {
+            "rhat": float(self.convergence.rhat.max()),
+            "ess_bulk": float(self.convergence.ess_bulk.min()),
+            "ess_tail": float(self.convergence.ess_tail.min()),
+        }
+
+
+def _with_correlations(chains: Array, correlation: Array | None) -> Array:
+    if correlation is None:
+        return chains
+    return np.concatenate([chains, correlation[:, :, *np.triu_indices(correlation.shape[2], 1)]], axis=2)
+
+
+def from_chains(
+    sampler: str, chains: Array, count: int, divergences: int | None = None, known: Convergence | None = None
+) -> Posterior:
+    """Keeps `count` evenly spaced draws, and warns of poor convergence."""
+    total = chains[..., 0].size
+    long_enough = chains.shape[1] >= FEWEST_DRAWS
+    checks = known or (convergence(chains.transpose(2, 0, 1)) if long_enough else None)
+    notices = []
+    if checks and (checks.rhat.max() > _RHAT_LIMIT or checks.ess_bulk.min() < _ESS_SHARE * min(total, count)):
+        notices.append(
+            Notice(
+                "convergence",
+                f"The sampler mixed poorly (R-hat {checks.rhat.max():.3f}, bulk ESS "
+                f"{checks.ess_bulk.min():.0f} of {total}), so the interval may be wrong. Raise M, "
+                f"simplify the model, or use tighter priors.",
+            )
+        )
+    if divergences:
+        notices.append(divergence_notice(divergences))
+    details = {} if divergences is None else {"divergences": divergences}
+    return Posterior(sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices))
+
+
+def divergence_notice(count: int) -> Notice:
+    return Notice(
+        "divergences",
+        f"NUTS diverged in {count} transitions, so it may have missed part of the posterior. "
+        f"Simplify the model, or use tighter priors.",
+    )
+
+
+def separation_notices(regression: Regression, mode: Maximum | None = None) -> list[Notice]:
+    if regression.family.name in ("gaussian", "gamma"):
+        return []
+    columns = separating_columns(regression, maximize(regression, with_priors=False, start=mode))
+    if not columns:
+        return []
+    return [
+        Notice(
+            "separation",
+            f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can predict "
+            f"the outcome perfectly in some rows (separation, or a group with no events). The "
+            f"posterior is proper, but rests on the prior there: try other priors, or merge levels.",
+        )
+    ]
+
+
+def _laplace_mh(first_stage: FirstStage, approximations: list[Approximation], length: int) -> tuple[Posterior, bool]:
+    """The posterior, and whether it can be trusted."""
+    spec = first_stage.spec
+    runs = [
+        laplace_mh.sample(regression, approximation, length, generator(spec.seed, Stream.SAMPLER, at))
+        for at, (regression, approximation) in enumerate(zip(first_stage.regressions, approximations, strict=True))
+    ]
+    chains = np.concatenate([run.draws for run in runs], axis=2)
+    posterior = from_chains("laplace-mh", chains, spec.syntheses, known=runs[0].convergence if len(runs) == 1 else None)
+    details = {
+        "acceptance": min(run.acceptance for run in runs),
+        "thinning": max(run.thinning for run in runs),
+        "pareto_k": max(run.pareto_k for run in runs),
+    }
+    return replace(posterior, details=details), all(run.is_usable for run in runs)
+
+
+def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: int) -> Posterior:
+    from pymim.sampling import nuts
+
+    run = nuts.sample(first_stage, approximations, length)
+    checks = convergence(_with_correlations(run.draws, run.correlation).transpose(2, 0, 1))
+    posterior = from_chains("pymc", run.draws, first_stage.spec.syntheses, run.divergences, checks)
+    return replace(
+        posterior,
+        correlation_chains=run.correlation,
+        imputed=run.imputed and run.imputed.thinned(posterior.kept),
+    )
+
+
+def sample_posterior(first_stage: FirstStage) -> Posterior:
+    spec = first_stage.spec
+    length = -(-max(spec.syntheses, _FEWEST_SAMPLED) // laplace_mh.CHAINS)
+    notices, approximations = [], []
+    for regression in first_stage.regressions:
+        mode = maximize(regression, with_priors=True)
+        try:
+            approximations.append(laplace_approximation(regression, mode))
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                "The posterior has no clear mode. Look for extreme values in the covariates and the "
+                "offset, and check that the priors are in the covariates' units."
+            ) from error
+        notices += separation_notices(regression, mode)
+    if spec.sampler == "pymc" or not first_stage.is_plain:
+        posterior = _nuts(first_stage, approximations, length)
+    else:
+        posterior, trusted = _laplace_mh(first_stage, approximations, length)
+        if not trusted and spec.sampler == "auto":
+            abandoned = {"handed_over_from": posterior.diagnostics()}
+            posterior = _nuts(first_stage, approximations, length)
+            posterior = replace(posterior, details=posterior.details | abandoned)
+        elif not trusted:
+            notices.append(
+                Notice(
+                    "poor-sampler",
+                    f"laplace-mh fits this posterior poorly (acceptance "
+                    f"{posterior.details['acceptance']:.0%}, Pareto k {posterior.details['pareto_k']:.2f}), "
+                    f"so the interval may be wrong. Use --sampler auto or pymc.",
+                )
+            )
+    return replace(posterior, notices=(*notices, *posterior.notices))

@@ -1,0 +1,100 @@
+"""Pieces shared by the PyMC models. Densities here are PyMC's own, not those of the fast sampler."""
+
+import logging
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymim.arrays import Array
+from pymim.model.families import Family
+from pymim.model.priors import Prior
+from pymim.model.regression import Regression
+from pymim.progress import progress_bar
+from pymim.sampling.density import Approximation
+
+Tensor = Any
+CHAINS = 2
+THINNING = 2
+_WARM_UP = 750
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    whitened: Tensor
+    aux: Tensor | None
+
+
+def _prior_density(priors: list[Prior], values: Tensor) -> Tensor:
+    kind = priors[0].distribution
+    location, scale = np.array([p.location for p in priors]), np.array([p.scale for p in priors])
+    if kind == "normal":
+        distribution = pm.Normal.dist(location, scale)
+    elif kind in ("laplace", "exponential"):  # the same shape on the positive half
+        distribution = pm.Laplace.dist(location, scale)
+    else:
+        distribution = pm.StudentT.dist(np.array([p.df or 1 for p in priors]), mu=location, sigma=scale)
+    return pm.logp(distribution, values).sum()
+
+
+def add_parameters(name: str, regression: Regression, approximation: Approximation) -> Parameters:
+    """Sampled in units of the Laplace approximation, where the posterior is nearly spherical."""
+    columns = len(regression.basis)
+    standard = pm.Flat(name, shape=len(approximation.mean))
+    point = approximation.mean + pt.dot(approximation.root, standard)
+    values = pt.dot(regression.prior_basis, point[:columns])
+    kinds = np.array([prior.distribution for prior in regression.priors])
+    for kind in dict.fromkeys(kinds):
+        chosen = np.flatnonzero(kinds == kind)
+        priors = [regression.priors[column] for column in chosen]
+        pm.Potential(f"{name} {kind} priors", _prior_density(priors, values[chosen]))
+    if regression.aux_prior is None:
+        return Parameters(point, None)
+    aux = pt.exp(point[columns])
+    pm.Potential(f"{name} aux prior", _prior_density([regression.aux_prior], aux) + point[columns])
+    return Parameters(point[:columns], aux)
+
+
+def log_normal_cdf(x: Tensor) -> Tensor:
+    return pm.logcdf(pm.Normal.dist(), x)
+
+
+def outcome_density(family: Family, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+    """Row by row."""
+    if family.name == "binomial":
+        if family.link == "cloglog":
+            return pt.switch(y, pt.log1mexp(-pt.exp(eta)), -pt.exp(eta))
+        signed = (2 * y - 1) * eta
+        return log_normal_cdf(signed) if family.link == "probit" else -pt.softplus(-signed)
+    if family.name == "gaussian":
+        return pm.logp(pm.Normal.dist(eta, aux), y)
+    if family.name == "gamma":
+        return pm.logp(pm.Gamma.dist(alpha=aux, beta=aux * pt.exp(-eta)), y)
+    if family.name == "poisson":
+        return pm.logp(pm.Poisson.dist(pt.exp(eta)), y.astype("int64"))
+    return pm.logp(pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=aux), y.astype("int64"))
+
+
+def run_nuts(names: list[str], length: int, seed: int) -> tuple[dict[str, Array], int]:
+    """Samples the current model: (chains, length, ...) for each name, and the divergences."""
+    logger = logging.getLogger("pymc")
+    level, steps = logger.level, _WARM_UP + THINNING * length
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), progress_bar("Sampling (NUTS)", CHAINS * steps) as advance:
+            warnings.simplefilter("ignore")  # overflow in warm-up; the diagnostics judge the run
+            trace = pm.sample(
+                THINNING * length, tune=_WARM_UP, chains=CHAINS, cores=1, random_seed=seed,
+                nuts_sampler="pymc", target_accept=0.9, progressbar=False, var_names=names,
+                compute_convergence_checks=False, callback=lambda **_: advance(1),
+            )  # fmt: skip
+    finally:
+        logger.setLevel(level)
+    diverging = trace.sample_stats["diverging"].values
+    if diverging.shape != (CHAINS, THINNING * length):
+        raise KeyboardInterrupt  # PyMC swallows it and returns the draws so far
+    draws = {name: trace.posterior[name].values[:, THINNING - 1 :: THINNING] for name in names}
+    return draws, int(diverging.sum())

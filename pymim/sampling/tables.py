@@ -1,0 +1,55 @@
+"""The posterior and the priors as tables."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymim.arrays import Array
+from pymim.problem import FirstStage
+from pymim.sampling.posterior import Posterior
+
+
+def _named_draws(first_stage: FirstStage, posterior: Posterior) -> dict[str, Array]:
+    draws = dict(zip(first_stage.parameter_names, posterior.draws.T, strict=True))
+    if posterior.correlation is not None:
+        outcomes = enumerate(outcome.name for outcome in first_stage.trial.outcomes)
+        for (i, first), (j, second) in itertools.combinations(outcomes, 2):
+            draws[f"correlation({first}, {second})"] = posterior.correlation[:, i, j]
+    return draws
+
+
+def draws_frame(first_stage: FirstStage, posterior: Posterior) -> pd.DataFrame:
+    return pd.DataFrame(_named_draws(first_stage, posterior))
+
+
+def parameter_table(first_stage: FirstStage, posterior: Posterior) -> list[dict[str, Any]]:
+    rows = [
+        {"name": name, "mean": float(draws.mean()), "sd": float(draws.std(ddof=1))}
+        for name, draws in _named_draws(first_stage, posterior).items()
+    ]
+    for measure, values in vars(posterior.convergence).items() if posterior.convergence else ():
+        for row, value in zip(rows, values.tolist(), strict=True):
+            row[measure] = value
+    return rows
+
+
+def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
+    """An intercept's prior is for the linear predictor at the means of the design's columns."""
+    priors = [p for r in first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
+    return [
+        {"name": name, "distribution": p.distribution, "location": p.location, "scale": p.scale, "df": p.df}
+        for name, p in zip(first_stage.parameter_names, priors, strict=True)
+    ]
+
+
+def to_arviz(first_stage: FirstStage, posterior: Posterior) -> Any:
+    import arviz
+
+    names = list(_named_draws(first_stage, posterior))
+    # A slash would start a group in the netCDF format and in xarray's trees.
+    variables = dict(zip((x.replace("/", "∕") for x in names), np.moveaxis(posterior.all_chains, 2, 0), strict=True))
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=variables)
+    return arviz.from_dict({"posterior": variables})

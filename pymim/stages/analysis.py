@@ -1,0 +1,86 @@
+"""Stage three: the marginal effect in each synthesis, with its variance (the paper's equation 3)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymim.arrays import Array
+from pymim.errors import InputError
+from pymim.stages.contrasts import Contrasts, Label
+
+SecondStage = Callable[[pd.DataFrame], tuple[Any, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Analyses:
+    """The second-stage results of M syntheses."""
+
+    labels: tuple[Label, ...]
+    estimates: Array  # (M, effects): the paper's delta-hat
+    variances: Array  # (M, effects): its v-hat
+    within: Array  # (effects, effects): the mean covariance, V-bar
+    defaults: dict[str, Any] = field(default_factory=dict)  # for pooling, from earlier stages
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each synthesis and effect."""
+        count = len(self.estimates)
+        labels = pd.DataFrame(list(map(vars, self.labels)) * count)
+        labels.insert(0, "synthesis", np.repeat(np.arange(1, count + 1), len(self.labels)))
+        return labels.assign(estimate=self.estimates.ravel(), variance=self.variances.ravel())
+
+
+def saturated_analyses(contrasts: Contrasts, design: str, sizes: Array, means: Array, covariances: Array) -> Analyses:
+    """A GLM on treatment alone is saturated, so arm means give its estimate and variance.
+
+    The variance is the model's for a binary outcome, and for Poisson counts in fixed rows. Otherwise it
+    is the empirical one, since outcomes mixed over covariates need not follow their family.
+    """
+    families = [outcome.family.name for outcome in contrasts.trial.outcomes]
+    rows = sizes[:, None, None, None]
+    if families == ["poisson"] and design == "fixed":
+        of_means = means[..., None] / rows
+    else:
+        of_means = covariances / (rows - (families != ["binomial"]))
+    estimates = contrasts.effects(means, "syntheses")
+    variances = contrasts.variances(means, np.diagonal(of_means, axis1=-2, axis2=-1))
+    return Analyses(contrasts.labels, estimates, variances, contrasts.mean_covariance(means, of_means))
+
+
+def analyses_from(estimates: Any, variances: Any, names: Iterable[object] | None = None) -> Analyses:
+    """From a user's numbers: (M,) and (M,); or (M, effects) with variances or covariance matrices."""
+    try:
+        delta, v = np.asarray(estimates, dtype=float), np.asarray(variances, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("Estimates and variances must be arrays of numbers, a row a synthesis.") from error
+    if delta.ndim == 1 and v.shape == delta.shape:
+        delta, v = delta[:, None], v[:, None]
+    if delta.ndim != 2 or len(delta) < 2 or v.shape not in (delta.shape, (*delta.shape, delta.shape[1])):
+        raise InputError(
+            f"Pooling needs an estimate and a variance (or covariance matrix) from each of two or "
+            f"more syntheses, not arrays of shapes {delta.shape} and {v.shape}."
+        )
+    diagonal = v if v.ndim == 2 else np.diagonal(v, axis1=1, axis2=2)
+    bad = ~(np.isfinite(delta) & (diagonal >= 0) & np.isfinite(v).reshape(len(v), -1).all(axis=1)[:, None])
+    if bad.any():
+        raise InputError(
+            f"{bad.any(axis=1).sum()} syntheses, from position {bad.any(axis=1).argmax()} on, have "
+            f"an estimate or variance that is missing, infinite or negative. Mend the second stage: "
+            f"leaving them out would bias the result."
+        )
+    count = delta.shape[1]
+    default = ["effect"] if count == 1 else [f"effect {at + 1}" for at in range(count)]
+    labels = tuple(Label(str(name), None) for name in (default if names is None else names))
+    # Without covariances, those between effects are unknown, not zero.
+    within = v.mean(axis=0) if v.ndim == 3 else np.where(np.eye(count), v.mean(axis=0), np.nan)
+    return Analyses(labels, delta, diagonal, within)
+
+
+def own_analyses(datasets: Iterable[pd.DataFrame], second_stage: SecondStage) -> Analyses:
+    results = [second_stage(dataset) for dataset in datasets]
+    if not all(isinstance(result, tuple | list) and len(result) == 2 for result in results):
+        raise InputError("The second stage must return a pair: (estimate, variance).")
+    estimates, variances = zip(*results, strict=True)
+    return analyses_from(estimates, variances, estimates[0].index if isinstance(estimates[0], pd.Series) else None)

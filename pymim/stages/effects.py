@@ -1,0 +1,160 @@
+"""Estimated effects, whichever method gave them."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymim.arrays import Array
+from pymim.errors import InputError, Notice
+from pymim.model.scales import SCALES
+from pymim.sampling.diagnostics import effective_sizes
+from pymim.stages.contrasts import Label
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect:
+    """One marginal effect. The fields that end in `mcse` are Monte Carlo standard errors."""
+
+    contrast: str
+    scale: str | None
+    estimate: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+    df: float | None = None  # of the t interval, where there is one
+    mcse: float
+    plug_in: float | None = None
+    outcome: str | None = None
+    subgroup: str | None = None
+    variance_mcse: float
+    conf_low_mcse: float
+    conf_high_mcse: float
+    between: float | None = None  # the paper's b
+    within: float | None = None  # the paper's v-bar
+
+    @property
+    def variance(self) -> float:
+        return self.std_error**2
+
+    def to_dict(self) -> dict[str, Any]:
+        """With ratios also exponentiated."""
+        is_ratio = self.scale is not None and SCALES[self.scale].is_ratio
+        logs = {"ratio": self.estimate, "ratio_low": self.conf_low, "ratio_high": self.conf_high}
+        ratios = {name: math.exp(x) if is_ratio and x < 700 else None for name, x in logs.items()}
+        return asdict(self) | {"variance": self.variance} | ratios
+
+
+@dataclass(frozen=True)
+class JointTest:
+    """Wald's test that all effects are zero: F, or chi-squared over `df` if there is no `df_residual`."""
+
+    statistic: float
+    df: int
+    df_residual: float | None
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A table of effects. With one effect, its fields are attributes of the table."""
+
+    effects: tuple[Effect, ...]
+    covariance: Array | None
+    joint_test: JointTest | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def effect(self) -> Effect:
+        if len(self.effects) > 1:
+            raise InputError(f"There are {len(self.effects)} effects. Use tidy(), or effects[i].")
+        return self.effects[0]
+
+    @property
+    def estimate(self) -> float:
+        return self.effect.estimate
+
+    @property
+    def std_error(self) -> float:
+        return self.effect.std_error
+
+    @property
+    def variance(self) -> float:
+        return self.effect.variance
+
+    @property
+    def conf_low(self) -> float:
+        return self.effect.conf_low
+
+    @property
+    def conf_high(self) -> float:
+        return self.effect.conf_high
+
+    @property
+    def df(self) -> float | None:
+        return self.effect.df
+
+    @property
+    def mcse(self) -> float:
+        return self.effect.mcse
+
+    def tidy(self) -> pd.DataFrame:
+        """A row an effect, with the JSON's field names."""
+        return pd.DataFrame([effect.to_dict() for effect in self.effects])
+
+
+def critical_value(conf_level: float, df: float | None) -> float:
+    tail = (1 - conf_level) / 2
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def joint_test(effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None) -> JointTest | None:
+    """None for one effect, or where some effects follow from the others.
+
+    `noise` is the size of the Monte Carlo error in `covariance`, below which a variance is as good as
+    zero.
+    """
+    if len(effects) < 2:
+        return None
+    spreads = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
+    resolved = covariance if noise is None else covariance - noise
+    if np.linalg.eigvalsh(resolved / spreads)[0] < 1e-8:
+        return None
+    z = np.array([effect.estimate for effect in effects]) / np.sqrt(np.diag(covariance))
+    count = len(effects)
+    statistic = float(z @ np.linalg.solve(covariance / spreads, z)) / count
+    residual = min((effect.df for effect in effects if effect.df is not None), default=None)
+    p_value = special.chdtrc(count, count * statistic) if residual is None else special.fdtrc(count, residual, statistic)
+    return JointTest(statistic, count, residual, float(p_value))
+
+
+def summarize_draws(labels: tuple[Label, ...], draws: Array, conf_level: float, quantiles: str) -> Effects:
+    """Mean, variance and percentile interval of posterior draws or bootstrap resamples."""
+    tail = (1 - conf_level) / 2
+    low, median, high = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0, method=quantiles)  # type: ignore[call-overload]
+    mean, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
+    series = np.concatenate([draws, (draws - mean) ** 2], axis=1)
+    sizes = effective_sizes(series)
+    mcse, variance_mcse = (series.std(axis=0, ddof=1) / np.sqrt(sizes)).reshape(2, -1)
+    # A quantile's error, with the density there taken from a normal as wide as that half.
+    z = critical_value(conf_level, None)
+    per_width = np.sqrt(2 * np.pi * tail * (1 - tail) / sizes[: len(mean)]) * np.exp(z * z / 2) / z
+    effects = tuple(
+        Effect(
+            **vars(label),
+            estimate=float(mean[at]),
+            std_error=math.sqrt(covariance[at, at]),
+            conf_low=float(low[at]),
+            conf_high=float(high[at]),
+            mcse=float(mcse[at]),
+            variance_mcse=float(variance_mcse[at]),
+            conf_low_mcse=float(per_width[at] * (median[at] - low[at])),
+            conf_high_mcse=float(per_width[at] * (high[at] - median[at])),
+        )
+        for at, label in enumerate(labels)
+    )
+    return Effects(effects, covariance, joint_test(effects, covariance) if np.diag(covariance).all() else None)

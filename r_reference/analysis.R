@@ -1,0 +1,52 @@
+# Stage three: the marginal effect in each synthesis, from a regression of outcome on treatment.
+
+scale_link <- function(scale) {
+  switch(scale, "log-or" = "logit", "log-rr" = "log", "rd" = , "md" = "identity")
+}
+
+# Counts from resampled rows are mixed over covariates and so overdispersed. They, like continuous
+# outcomes, get the sandwich variance.
+has_model_variance <- function(analysis) {
+  analysis$family == "binomial" || (analysis$family == "poisson" && analysis$synthesis == "fixed")
+}
+
+second_stage <- function(dataset, analysis, control) {
+  link <- make.link(scale_link(analysis$scale))
+  modelled <- has_model_variance(analysis)
+  family <- if (!modelled) gaussian(link) else if (analysis$family == "binomial") binomial(link) else poisson(link)
+  # glm finds no valid start of its own under some of these links.
+  start <- if (link$name != "logit") c(link$linkfun(mean(dataset$y)), rep(0, nlevels(dataset$arm) - 1))
+  fit <- glm(y ~ arm, family = family, data = dataset, start = start, control = control)
+  if (modelled) {
+    covariance <- vcov(fit)
+  } else {
+    rows <- nrow(dataset) / nlevels(dataset$arm)
+    scores <- model.matrix(fit) * residuals(fit, "working") * weights(fit, "working")
+    bread <- summary(fit)$cov.unscaled
+    covariance <- bread %*% crossprod(scores) %*% bread * rows / (rows - 1)
+  }
+  list(estimate = coef(fit)[-1], covariance = covariance[-1, -1, drop = FALSE],
+       means = link$linkinv(coef(fit)[1] + c(0, coef(fit)[-1])))
+}
+
+# `syntheses(m)` gives a data set for each subgroup. Effects are ordered by subgroup, then arm.
+analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control()) {
+  fits <- lapply(seq_len(M), function(m) lapply(syntheses(m), second_stage, analysis, control))
+  gather <- function(part) do.call(rbind, lapply(fits, function(fit) unname(unlist(lapply(fit, part)))))
+  blocks <- lapply(seq_along(fits[[1]]), function(group) {
+    Reduce(`+`, lapply(fits, function(fit) fit[[group]]$covariance)) / M
+  })
+  list(estimates = gather(function(fit) fit$estimate),
+       variances = gather(function(fit) diag(fit$covariance)),
+       means = gather(function(fit) fit$means),
+       within = as.matrix(Matrix::bdiag(blocks)))
+}
+
+# `means` has a row a draw, and a column for each subgroup and arm.
+contrast_means <- function(means, analysis) {
+  g <- switch(scale_link(analysis$scale), logit = qlogis, log = log, identity = identity)
+  arms <- length(analysis$arms)
+  is_reference <- seq_len(ncol(means)) %% arms == 1
+  reference <- rep(which(is_reference), each = arms - 1)
+  g(means[, !is_reference, drop = FALSE]) - g(means[, reference, drop = FALSE])
+}

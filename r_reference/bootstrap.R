@@ -1,0 +1,53 @@
+# The paper's comparator: maximum-likelihood G-computation with the ordinary bootstrap.
+
+fit_maximum_likelihood <- function(formula, data, analysis, control) {
+  if (analysis$family == "negative-binomial") return(MASS::glm.nb(formula, data, control = control))
+  glm(formula, stan_family(analysis), data, control = control)
+}
+
+# Marginal means from one fit for each regression.
+plug_in_means <- function(fits, regressions, analysis) {
+  predictions <- Map(function(fit, regression) {
+    lapply(regression$arms, function(arm) {
+      rows <- under_arm(analysis, arm)
+      eta <- predict(fit, newdata = rows)
+      if (!analysis$has_offset) eta <- eta - offset_in(regression$formula, rows)
+      family(fit)$linkinv(eta)
+    })
+  }, fits, regressions)
+  average_over_target(unlist(predictions, recursive = FALSE), analysis)
+}
+
+# A marginal risk or rate this close to its limit is there in truth, and its log is infinite.
+on_boundary <- function(means, plug_in, analysis) {
+  link <- scale_link(analysis$scale)
+  if (link == "identity") return(FALSE)
+  lowest <- if (analysis$family == "gaussian") 0 else 1e-5 * plug_in
+  any(means <= lowest) || (link == "logit" && any(1 - means < 1e-5 * (1 - plug_in)))
+}
+
+bootstrap_gcomp <- function(analysis, control = glm.control()) {
+  set.seed(analysis$seed)
+  regressions <- regressions_of(analysis)
+  full <- lapply(regressions, function(r) fit_maximum_likelihood(r$formula, r$data, analysis, control))
+  plug_in <- plug_in_means(full, regressions, modifyList(analysis, list(concentration = NULL)))
+  failure <- rep(NA_real_, length(plug_in))
+  statistic <- function(index, rows) {
+    parts <- if (analysis$separate) regressions_of(analysis, index[rows, ]) else list(list(data = index[rows, ]))
+    tryCatch(suppressWarnings({
+      # The full fit's terms keep its spline and polynomial bases.
+      fits <- Map(function(whole, part) fit_maximum_likelihood(terms(whole), part$data, analysis, control), full, parts)
+      coefficients <- unlist(lapply(fits, coef))
+      complete <- !anyNA(coefficients) && length(coefficients) == length(unlist(lapply(full, coef)))
+      means <- if (complete) plug_in_means(fits, regressions, analysis)
+      if (complete && !on_boundary(means, plug_in, analysis)) means else failure
+    }), error = function(condition) failure)
+  }
+  resamples <- boot::boot(analysis$index, statistic, R = analysis$resamples)
+  succeeded <- complete.cases(resamples$t)
+  if (sum(succeeded) < 2) stop("nearly every bootstrap resample failed", call. = FALSE)
+  draws <- contrast_means(resamples$t[succeeded, , drop = FALSE], analysis)
+  list(effects = summarize_draws(draws, analysis$conf_level, type = 6), draws = draws,
+       covariance = cov(draws), means = resamples$t[succeeded, , drop = FALSE], succeeded = succeeded,
+       plug_in = plug_in, fits = full, boot = resamples)
+}

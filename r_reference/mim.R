@@ -1,0 +1,22 @@
+# Multiple imputation marginalization, and Bayesian G-computation, from the four stages.
+#
+#   for (file in list.files("r_reference", "[.]R$", full.names = TRUE)) source(file)
+#   mim(specify_analysis(y ~ trt * (x1 + x2), index, "trt", target))$effects
+
+mim <- function(analysis) {
+  set.seed(analysis$seed)
+  model <- fit_outcome_model(analysis)
+  syntheses <- synthesize(model, analysis)
+  analyses <- analyze(syntheses, analysis)
+  list(effects = pool(analyses, analysis$pooling, analysis$conf_level),
+       covariance = pooled_covariance(analyses), analyses = analyses, syntheses = syntheses, model = model)
+}
+
+bayes_gcomp <- function(analysis) {
+  set.seed(analysis$seed)
+  model <- fit_outcome_model(analysis)
+  means <- marginal_means(model, analysis)
+  draws <- contrast_means(means, analysis)
+  list(effects = summarize_draws(draws, analysis$conf_level, type = 7), covariance = cov(draws),
+       draws = draws, means = means, model = model)
+}

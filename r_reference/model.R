@@ -1,0 +1,92 @@
+# Stage one: the Bayesian outcome model, by rstanarm, with the paper's settings.
+
+stan_family <- function(analysis) {
+  switch(analysis$family,
+         "binomial" = binomial(analysis$link), "gaussian" = gaussian(), "poisson" = poisson(),
+         "negative-binomial" = rstanarm::neg_binomial_2(), "gamma" = Gamma("log"))
+}
+
+or_else <- function(value, default) if (is.null(value)) default else value
+
+rstanarm_prior <- function(prior) {
+  with(prior, switch(distribution,
+    normal = rstanarm::normal(location, prior$scale, autoscale),
+    student_t = rstanarm::student_t(df, location, prior$scale, autoscale),
+    cauchy = rstanarm::cauchy(location, prior$scale, autoscale),
+    laplace = rstanarm::laplace(location, prior$scale, autoscale),
+    exponential = rstanarm::exponential(1 / or_else(prior$scale, 1), autoscale)))
+}
+
+# rstanarm takes one distribution and one autoscale switch for all coefficients. Where they differ,
+# the scales are worked out here, and normal and Cauchy priors become Student's t.
+coefficient_prior <- function(regression, analysis) {
+  priors <- analysis$priors
+  frame <- model.frame(regression$formula, regression$data, drop.unused.levels = TRUE)
+  design <- model.matrix(regression$formula, frame)
+  term <- attr(design, "assign")
+  if (all(term == 0)) return(NULL)
+  design <- design[, term > 0, drop = FALSE]
+  in_term <- attr(terms(regression$formula), "factors") > 0
+  modifies <- colSums(in_term) > 1 & colSums(in_term & reads_treatment(regression$formula, analysis)) > 0
+  default <- or_else(priors[["prior"]], list(distribution = "normal", location = 0, autoscale = TRUE))
+  chosen <- Map(function(name, is_interaction) {
+    or_else(priors$coefficients[[name]], or_else(if (is_interaction) priors$interactions, default))
+  }, colnames(design), modifies[term[term > 0]])
+  if (length(unique(chosen)) == 1) return(rstanarm_prior(chosen[[1]]))
+
+  field <- function(name, default) unname(sapply(chosen, function(prior) or_else(prior[[name]], default)))
+  outcome_sd <- if (analysis$family == "gaussian") sd(regression$data$.outcome) else 1
+  scale <- field("scale", 2.5) * ifelse(field("autoscale"), outcome_sd / apply(design, 2, sd), 1)
+  kinds <- field("distribution")
+  if (all(kinds == "normal")) return(rstanarm::normal(field("location"), scale))
+  if (all(kinds == "laplace")) return(rstanarm::laplace(field("location"), scale))
+  if (any(kinds == "laplace")) stop("rstanarm cannot mix laplace with other priors")
+  rstanarm::student_t(ifelse(kinds == "normal", 1e8, field("df", 1)), field("location"), scale)
+}
+
+# Only priors that the user set are passed, so that the defaults are rstanarm's own.
+prior_arguments <- function(regression, analysis) {
+  priors <- analysis$priors
+  intercept <- or_else(priors$coefficients[["(Intercept)"]], priors$intercept)
+  arguments <- list()
+  if (length(c(priors[["prior"]], priors$interactions, priors$coefficients))) {
+    arguments$prior <- coefficient_prior(regression, analysis)
+  }
+  if (!is.null(intercept)) arguments$prior_intercept <- rstanarm_prior(intercept)
+  if (!is.null(priors$aux)) arguments$prior_aux <- rstanarm_prior(priors$aux)
+  arguments
+}
+
+# Two chains with 2000 warm-up iterations, thinned by 4: at M = 1000, the paper's 4000 iterations.
+fit_outcome_model <- function(analysis) {
+  per_chain <- ceiling(max(analysis$M, 1000) / 2)
+  regressions <- regressions_of(analysis)
+  Map(function(regression, seed) {
+    settings <- list(formula = regression$formula, data = quote(regression$data),
+                     family = stan_family(analysis), chains = 2, warmup = 2000,
+                     iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
+    regression$fit <- do.call(rstanarm::stan_glm, c(settings, prior_arguments(regression, analysis)))
+    regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
+    regression
+  }, regressions, sample.int(.Machine$integer.max, length(regressions)))
+}
+
+# For each arm, a matrix with a row a draw and a column a target row. `predict` is posterior_predict
+# for outcomes, or posterior_epred for their means.
+predict_arms <- function(model, analysis, predict) {
+  unlist(lapply(model, function(regression) {
+    stacked <- do.call(rbind, lapply(regression$arms, under_arm, analysis = analysis))
+    offset <- offset_in(regression$formula, stacked) * analysis$has_offset
+    values <- predict(regression$fit, newdata = stacked, offset = offset)
+    arm <- rep(regression$arms, each = nrow(analysis$target))
+    lapply(regression$arms, function(own) values[regression$kept, arm == own, drop = FALSE])
+  }), recursive = FALSE)
+}
+
+# The marginal means of each posterior draw, with no outcome simulated.
+marginal_means <- function(model, analysis) {
+  means <- predict_arms(model, analysis, rstanarm::posterior_epred)
+  t(sapply(seq_len(analysis$M), function(m) {
+    average_over_target(lapply(means, function(arm) arm[m, ]), analysis)
+  }))
+}

@@ -1,0 +1,81 @@
+# The settings of one analysis. `index` holds complete rows only.
+#
+# arms     the values of the treatment column, the reference first
+# event    the outcome value that counts as the event
+# family   "binomial", "gaussian", "poisson", "negative-binomial" or "gamma"
+# scale    "log-or", "log-rr", "rd" or "md"
+# groups   each target row's subgroup, numbered from 1
+# priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
+#          each is a list of distribution, location, scale, df and autoscale
+# concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
+
+specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
+                             family = "binomial", link = "logit", scale = "log-or",
+                             M = 1000, resamples = 1000, synthesis = "fixed", size = NULL,
+                             pooling = "rules", conf_level = 0.95, priors = list(),
+                             separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
+                             concentration = NULL, seed = 1) {
+  force(groups)
+  outcome <- eval(formula[[2]], index, environment(formula))
+  index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
+  formula[[2]] <- quote(.outcome)
+  # A target without the offset's columns is predicted per unit exposure; R still wants them there.
+  absent <- setdiff(all.vars(formula[[3]]), c(names(target), treatment))
+  for (name in absent) target[[name]] <- index[[name]][1]
+  has_offset <- length(absent) == 0
+  rm(outcome, absent)
+  mget(c(names(formals()), "has_offset"))
+}
+
+# The target as if everyone had been given one arm.
+under_arm <- function(analysis, arm) {
+  rows <- analysis$target
+  rows[[analysis$treatment]] <- analysis$arms[rep(arm, nrow(rows))]
+  rows
+}
+
+formula_variables <- function(formula) as.list(attr(terms(formula), "variables"))[-1]
+
+offset_in <- function(formula, rows) {
+  offsets <- formula_variables(formula)[attr(terms(formula), "offset")]
+  Reduce(`+`, lapply(offsets, eval, rows, environment(formula)), rep(0, nrow(rows)))
+}
+
+reads_treatment <- function(formula, analysis) {
+  vapply(formula_variables(formula), function(v) analysis$treatment %in% all.vars(v), NA)
+}
+
+# The formula within one arm: every term loses its variables that read the treatment.
+formula_within_arm <- function(analysis) {
+  formula <- analysis$formula
+  variables <- formula_variables(formula)
+  kept <- attr(terms(formula), "factors") > 0 & !reads_treatment(formula, analysis)
+  join <- function(operator, parts) Reduce(function(a, b) call(operator, a, b), parts)
+  parts <- lapply(which(colSums(kept) > 0), function(term) join(":", variables[kept[, term]]))
+  formula[[3]] <- join("+", c(list(1), parts, variables[attr(terms(formula), "offset")]))
+  formula
+}
+
+# The regressions to fit: one, or one for each arm.
+regressions_of <- function(analysis, index = analysis$index) {
+  arms <- seq_along(analysis$arms)
+  if (!analysis$separate) return(list(list(formula = analysis$formula, data = index, arms = arms)))
+  lapply(arms, function(arm) {
+    own <- index[[analysis$treatment]] == analysis$arms[arm]
+    list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
+  })
+}
+
+# One set of weights for the target's rows.
+target_weights <- function(analysis) {
+  rows <- nrow(analysis$target)
+  given <- if (is.null(analysis$weights)) rep(1, rows) else analysis$weights
+  if (is.null(analysis$concentration)) given else given * rgamma(rows, analysis$concentration)
+}
+
+# `predictions` holds each arm's conditional means. The result is ordered by subgroup, then arm.
+average_over_target <- function(predictions, analysis) {
+  weights <- target_weights(analysis)
+  totals <- rowsum(do.call(cbind, predictions) * weights, analysis$groups)
+  as.vector(t(totals / as.vector(rowsum(weights, analysis$groups))))
+}
