@@ -124,6 +124,8 @@ job_authors <- function(request) {
   list(values = as.numeric(unlist(values)), checksums = checksums(request))
 }
 
+job_load <- function(request) length(lapply(c("rstanarm", "boot"), loadNamespace))
+
 job_design <- function(request) designs(build_analysis(request), request$target$rows)
 
 job_diagnostics <- function(request) {

@@ -57,8 +57,7 @@ def pool_analyses(analyses: Analyses, method: str, conf_level: float, seed: int,
     delta, count = analyses.estimates, len(analyses.estimates)
     means, between = delta.mean(axis=0), np.atleast_2d(np.cov(delta.T))  # equations 5 and 7
     covariance = pooled_variance(between, analyses.within, count)
-    if method == "simulation":
-        variates = variates or _variates(count, seed)
+    variates = (variates or _variates(count, seed)) if method == "simulation" else None
     effects, negatives = [], []
     for at, label in enumerate(analyses.labels):
         estimate, variance = float(means[at]), float(covariance[at, at])

@@ -1,8 +1,11 @@
 """Data-generating mechanisms with known truths: the paper's, and the user's own."""
 
+import json
 import math
+import tomllib
 import zlib
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from pymim.arrays import Array
+from pymim.data.files import file_content
 from pymim.errors import InputError
 from pymim.randomness import Stream, derived_seed, generator
 from pymim.specification import check_choice
@@ -140,11 +144,21 @@ class Scenario:
         return index, pd.DataFrame(covariates(self.target_size, target=True), columns=names)
 
 
-def scenario_from(values: dict[str, Any]) -> Scenario:
-    """From a file's table. TOML has no null, so overlap = "none" makes the trial its own target."""
-    for name in values:
+def read_scenarios(path: Path) -> list[Scenario]:
+    """From [[scenario]] tables. TOML has no null, so overlap = "none" makes the trial its own target."""
+    content = file_content(path.expanduser())
+    try:
+        text = content.decode("utf-8-sig")
+        found = json.loads(text) if text.lstrip()[:1] == "{" or path.suffix == ".json" else tomllib.loads(text)
+        listed = found.get("scenario", found) if isinstance(found, dict) else found
+        tables = [dict(table) for table in (listed if isinstance(listed, list) else [listed])]
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path.name} is not a list of scenarios in TOML or JSON ({error}). Correct it.") from error
+    if not tables or not all(tables) or (isinstance(found, dict) and "scenario" in found and len(found) > 1):
+        raise InputError(f"{path.name} must hold [[scenario]] tables, each with its settings, and nothing else.")
+    for name in (name for table in tables for name in table):
         check_choice("scenario setting", name, tuple(field.name for field in fields(Scenario)))
-    return Scenario(**values | ({"overlap": None} if values.get("overlap") == "none" else {}))
+    return [Scenario(**table | ({"overlap": None} if table.get("overlap") == "none" else {})) for table in tables]
 
 
 STUDIES: dict[str, tuple[Scenario, ...]] = {

@@ -1,0 +1,5 @@
+"""`python -m pymim` is the `pymim` command."""
+
+from pymim.cli import main
+
+main()

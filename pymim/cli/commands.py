@@ -1,0 +1,163 @@
+"""The commands. Each returns its exit status."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pymim.cli import options
+from pymim.cli.options import flag
+from pymim.errors import InputError
+from pymim.records.atomic import check_free
+from pymim.records.layout import ANALYSIS_FILES
+from pymim.version import __version__
+
+
+def _messages_only() -> contextlib.AbstractContextManager[Any]:
+    """Whatever a library prints goes to stderr, so that stdout holds only the answer."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
+def _show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -> None:
+    if as_json:
+        for warning in document.get("python", document).get("warnings", []):
+            click.echo(f"Warning [{warning['code']}]: {warning['message']}", err=True)
+    click.echo(json.dumps(document, indent=2, allow_nan=False) if as_json else summary())
+
+
+def _check_destination(out: str | None, export: tuple[str, ...], overwrite: bool) -> None:
+    if out is not None:
+        check_free(Path(out).expanduser(), ANALYSIS_FILES, overwrite)
+    elif export:
+        raise InputError("--export writes into the --out folder. Add --out DIR.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="pymim")
+def cli() -> None:
+    """Marginal treatment effects by multiple imputation marginalization.
+
+    Exit status: 0 done, 1 a check did not pass, 2 bad input or a missing component.
+    """
+
+
+@cli.command()
+@click.argument("index")
+@options.analysis_options
+@flag("--engine", "NAME", "python (default), or r for rstanarm.")
+@flag("--draws", "FILE", "Your own posterior draws, a column a coefficient, in place of the first stage.")
+def fit(index: str, out: str | None, export: tuple[str, ...], overwrite: bool, as_json: bool, **settings: Any) -> int:
+    """Estimate the marginal effect from the trial in the file INDEX."""
+    if settings["formula"] is None or settings["treatment"] is None:
+        raise InputError("fit needs --formula and --treatment, as in --formula 'y ~ trt + x' --treatment trt.")
+    _check_destination(out, export, overwrite)
+    from pymim.api import analyse_quietly
+
+    with _messages_only():
+        result = analyse_quietly(index=index, **settings)
+        if out is None:
+            document = result.to_dict()
+        else:
+            from pymim.report.folder import save_result
+
+            document = save_result(result, out, overwrite, export)
+    _show(document, as_json, result.summary)
+    return 0
+
+
+@cli.command()
+@click.argument("index", required=False)
+@options.analysis_options
+@options.recorded
+def compare(index: str | None, out: str | None, export: tuple[str, ...], overwrite: bool, as_json: bool, **settings: Any) -> int:
+    """Run one analysis in Python and R, and check that they agree.
+
+    Without INDEX, it uses seeded data from the paper's simulation.
+    """
+    _check_destination(out, export, overwrite)
+    from pymim.crosscheck.compare import compare_quietly
+
+    click.echo("Running both engines. R, if it is live, takes about half a minute.", err=True)
+    with _messages_only():
+        comparison = compare_quietly(index=index, **settings)
+        if out is not None:
+            comparison.save(out, overwrite=overwrite, export=export)
+    _show(comparison.to_dict(), as_json, comparison.summary)
+    return 0 if comparison.passed else 1
+
+
+@cli.command()
+@flag("--study", "NAME", "main (default), appendix or prognostic.")
+@flag("--scenarios", "FILE", "Your own scenarios, as TOML or JSON, in place of a study.")
+@flag("--replicates", "N", "For each scenario. Default: 1000.", type=int, default=1000)
+@flag("--engine", "NAME", "python (default), r, or both, which tests their equivalence.", default="python")
+@options.recorded
+@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@flag("--scheduler", "ADDRESS", "Run on this Dask cluster.")
+@flag("--seed", "N", "Default: 1.", type=int)
+@flag("--out", "DIR", "Save results here as they come; the same command resumes.")
+@options.as_json
+def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings: Any) -> int:
+    """Run a simulation study: bias, precision and coverage against known truths."""
+    from pymim.studies import run
+    from pymim.studies.scenarios import read_scenarios
+
+    if study and scenarios:
+        raise InputError("Give --study or --scenarios, not both.")
+    with _messages_only():
+        finished = run.simulate(read_scenarios(Path(scenarios)) if scenarios else study or "main", **settings)
+    _show(finished.to_dict(), as_json, finished.summary)
+    return 0 if finished.verdict in (None, "pass") else 1
+
+
+@cli.command()
+@flag("--level", "NAME", "quick (default), or full, which adds the whole simulation studies.", default="quick")
+@flag("--out", "DIR", "Write the dossier here: HTML, PDF, JSON and a manifest.")
+@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@options.authors_code
+@options.overwrite
+@options.as_json
+def validate(as_json: bool, **settings: Any) -> int:
+    """Check this installation against its requirements, and write the evidence."""
+    from pymim.dossier import run
+
+    with _messages_only():
+        dossier = run.validate(**settings)
+    _show(dossier.to_dict(), as_json, dossier.summary)
+    return 0 if dossier.passed else 1
+
+
+@cli.command()
+@click.argument("record")
+@options.authors_code
+@options.as_json
+def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
+    """Repeat the analysis saved in RECORD, and say whether it reproduces."""
+    from pymim.records.rerun import rerun as repeat
+
+    with _messages_only():
+        outcome = repeat(record, authors_code=authors_code)
+    _show(outcome.to_dict(), as_json, outcome.summary)
+    return 0 if outcome.passed else 1
+
+
+@cli.command()
+@options.as_json
+def doctor(as_json: bool) -> int:
+    """Say what is installed, what is wrong, and how to mend it."""
+    from pymim.doctor import examine
+    from pymim.report.blocks import Grid
+    from pymim.report.text import as_text
+
+    with _messages_only():
+        findings = examine()
+    healthy = all(finding.status != "broken" for finding in findings)
+    rows = [(f"{finding.component:14}{finding.status}", finding.detail) for finding in findings]
+    document = {"schema": 1, "passed": healthy, "components": list(map(asdict, findings))}
+    _show(document, as_json, lambda: as_text([Grid([], rows)]))
+    return 0 if healthy else 2

@@ -1,0 +1,72 @@
+"""Negative controls: deliberately wrong implementations, which the cross-check must catch.
+
+Each replaces one function of the Python engine for the length of a `with` block.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from pymim import engine, problem
+from pymim.arrays import Array
+from pymim.bridge.engine import Answer
+from pymim.crosscheck.compare import Comparison, default_problem, judge
+from pymim.data.target import read_target
+from pymim.stages import pooling
+from pymim.stages.contrasts import Contrasts
+from pymim.stages.prediction import Predictor
+
+
+@dataclass(frozen=True)
+class Fault:
+    description: str
+    caught_by: str  # the check that must fail
+    owner: Any
+    attribute: str
+    wrong: Callable[..., Any]  # takes the right function, then its arguments
+
+    def active(self) -> AbstractContextManager[Any]:
+        right = getattr(self.owner, self.attribute)
+        return mock.patch.object(self.owner, self.attribute, lambda *args: self.wrong(right, *args))
+
+
+def _rubins_rule(right: Any, between: Array, within: Array, count: int) -> Array:
+    return (1 + 1 / count) * between + within
+
+
+def _conditional_coefficient(right: Any, predictor: Predictor, plan: Any) -> Any:
+    first_stage = predictor.first_stage
+    kept = np.isin(first_stage.parameter_names, ["(Intercept)", first_stage.spec.treatment])
+    return right(replace(predictor, draws=predictor.draws * kept), plan)
+
+
+def _trial_as_target(right: Any, given: problem.Problem, posterior: Any) -> Any:
+    return right(replace(given, target=read_target(None, given.trial, given.spec)), posterior)
+
+
+def _swapped_arms(right: Any, contrasts: Contrasts, means: Array, *rest: str) -> Array:
+    return right(contrasts, means[:, :, ::-1], *rest)
+
+
+def _wider_priors(right: Any, *arguments: Any) -> Any:
+    priors, aux = right(*arguments)
+    return tuple(replace(prior, scale=1.1 * prior.scale) for prior in priors), aux
+
+
+FAULTS = {
+    "plus-rule": Fault("Rubin's rule, which adds v-bar", "pooling: rules", pooling, "pooled_variance", _rubins_rule),
+    "conditional": Fault("The conditional coefficient of treatment", "estimate", engine, "draw_syntheses", _conditional_coefficient),
+    "wrong-target": Fault("The trial in place of the target", "marginalization of the same draws", engine, "predictor_for", _trial_as_target),
+    "swapped-arms": Fault("Arms swapped", "second-stage estimates", Contrasts, "effects", _swapped_arms),
+    "prior-scale": Fault("Prior scales 10% too wide", "prior scales", problem, "scaled_priors", _wider_priors),
+}
+
+
+def compare_with_fault(fault: Fault, answer: Answer, reference: str) -> Comparison:
+    """The default comparison, against R's answer for it, with the fault in Python's side."""
+    with fault.active():
+        return judge(engine.run(default_problem()), answer, reference)

@@ -1,0 +1,106 @@
+"""What `--out` writes."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pymim.errors import InputError
+from pymim.records.atomic import whole_file, whole_folder, write_whole
+from pymim.records.inputs import record_inputs
+from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD
+from pymim.report import fit_blocks
+from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
+from pymim.report.export import export
+from pymim.report.figures import rendered
+from pymim.report.fit_blocks import Document
+from pymim.report.html import as_html
+from pymim.report.plots import PLOTS
+from pymim.report.summary import comparison_blocks
+from pymim.report.tables import write_csv
+from pymim.result import Folder, Result
+from pymim.specification import check_choice
+
+if TYPE_CHECKING:
+    from pymim.studies.run import Study
+
+_PRINT_DPI = 300
+
+
+def _pictures(result: Result, *kinds: str) -> list[Block]:
+    pictures: list[Block] = []
+    for kind in kinds:
+        draw, caption = PLOTS[kind]
+        with contextlib.suppress(InputError):  # not every analysis has every plot
+            pictures.append(Picture(rendered(draw(result)), caption))
+    return pictures
+
+
+def _report(result: Result, document: Document, comparison: Document | None) -> list[Block]:
+    provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
+    about_data = ("Trial", "Target")
+    versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
+    files = [(role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}") for role, file in provenance["inputs"].items()]
+    return [
+        Heading("Estimand"),
+        Paragraph(document["estimand"]),
+        *fit_blocks.warning_blocks(document["warnings"]),
+        Heading("Effects"),
+        *fit_blocks.effect_blocks(document),
+        *_pictures(result, "forest", "posterior"),
+        *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
+        Heading("Data"),
+        Grid([], [row for row in facts if row[0] in about_data]),
+        *fit_blocks.overlap_blocks(document),
+        *_pictures(result, "overlap"),
+        Heading("Diagnostics"),
+        Grid([], [row for row in facts if row[0] not in about_data]),
+        *fit_blocks.parameter_blocks(document),
+        *_pictures(result, "trace", "ppc"),
+        Heading("Methods"),
+        fit_blocks.methods_paragraph(document),
+        Heading("Provenance"),
+        Grid([], [*files, *versions.items()]),
+    ]
+
+
+def save_result(
+    result: Result, destination: Folder, overwrite: bool, exports: tuple[str, ...], comparison: Document | None = None
+) -> Document:
+    """Gives the record as written."""
+    exports = (exports,) if isinstance(exports, str) else exports
+    for name in exports:
+        check_choice("export", name, tuple(EXPORTS))
+    folder, document = Path(destination).expanduser(), result.to_dict()
+    read = {table.path for table in result.problem.tables.values()}
+    if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
+        raise InputError(f"{folder / clash[0]} is an input, and saving there would replace it. Choose another --out.")
+    with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
+        document["provenance"] = document["provenance"] | {"inputs": record_inputs(result, folder, staging)}
+        for name in dict.fromkeys(("effects.csv", "means.csv", *exports)):
+            export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
+        page = as_html("Marginal treatment effect", _report(result, document, comparison))
+        write_whole(staging / "report.html", page)
+        if comparison:
+            write_whole(staging / "comparison.json", json.dumps(comparison, indent=2, allow_nan=False))
+        write_whole(staging / RECORD, json.dumps(document, indent=2, allow_nan=False))
+    return document
+
+
+def save_study(study: "Study", folder: Path) -> None:
+    import pandas as pd
+
+    document = study.to_dict()
+    tables = {"replicates": study.replicates, "performance": study.performance}
+    figures = {"figure2": "ridgelines"}
+    if study.equivalence:
+        tables["equivalence"], figures["agreement"] = pd.DataFrame(document["equivalence"]), "agreement"
+    for name, table in tables.items():
+        with whole_file(folder / f"{name}.csv") as temporary:
+            write_csv([table], temporary)
+    write_whole(folder / "results.json", study.to_json())
+    for name, kind in figures.items():
+        with contextlib.suppress(InputError):  # no pair succeeded
+            figure = study.plot(kind)
+            for ending in ("png", "pdf"):
+                write_whole(folder / f"{name}.{ending}", rendered(figure, ending, _PRINT_DPI))

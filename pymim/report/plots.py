@@ -1,0 +1,142 @@
+"""Plots of one analysis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pymim.arrays import Array
+from pymim.errors import InputError
+from pymim.language.values import is_missing
+from pymim.model.regression import Regression
+from pymim.model.scales import SCALES
+from pymim.randomness import Stream, generator
+from pymim.report.figures import BLUE, GREY, ORANGE, PALETTE, literal, panels
+from pymim.result import Result
+from pymim.specification import check_choice
+
+_MOST_PANELS = 12
+_MOST_ROWS = 60
+_REPLICATIONS = 100
+
+
+def _name(effect: Any, by: str | None) -> str:
+    subgroup = getattr(effect, "subgroup", None)
+    return effect.contrast + ("" if subgroup is None else f", {by} = {subgroup}")
+
+
+def _forest(result: Result) -> Figure:
+    spec, outcomes = result.problem.spec, result.problem.trial.outcomes
+    rows: list[tuple[Any, str, str]] = [(effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]]
+    rows += [(effect, ", indirect", ORANGE) for effect in (result.indirect.effects if result.indirect else ())]
+    rows += [(effect, ", unadjusted in trial", GREY) for effect in result.unadjusted]
+    figure, axes = panels(len(outcomes), 7.5, 1.0 + 0.36 * len(rows) / len(outcomes), across=1)
+    for axis, outcome in zip(axes, outcomes, strict=True):
+        own = [row for row in rows if row[0].outcome == outcome.name]
+        for at, (effect, _, colour) in enumerate(own):
+            axis.plot([effect.conf_low, effect.conf_high], [at, at], color=colour, linewidth=2)
+            axis.plot(effect.estimate, at, "s", color=colour)
+        axis.axvline(0, color="black", linewidth=0.8, linestyle=":")
+        axis.set_yticks(range(len(own)), [literal(_name(effect, spec.by) + note) for effect, note, _ in own])
+        axis.set_ylim(len(own) - 0.4, -0.6)
+        axis.set_xlabel(f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% interval")
+    return figure
+
+
+def _overlap(result: Result) -> Figure:
+    if result.problem.overlap is None:
+        raise InputError("Overlap needs covariates and an external target. Give a target.")
+    rows = sorted(result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference))[:_MOST_ROWS]
+    figure, (left, right) = panels(2, 4.0, 1.2 + 0.28 * len(rows))
+    positions = np.arange(len(rows))
+    left.barh(positions, [row.standardized_difference for row in rows], 0.55, color=BLUE)
+    left.axvline(0, color="black", linewidth=0.8)
+    left.set_yticks(positions, [literal(row.covariate, 32) for row in rows])
+    left.set_xlabel("Target − trial, in trial SDs")
+    shares = [100 * row.share_outside for row in rows]
+    right.bar_label(right.barh(positions, shares, 0.55, color=ORANGE), fmt="%.1f%%", padding=3, fontsize=8)
+    right.set(xlabel="Target outside the trial's range (%)", yticks=[], xlim=(0, max(10, 1.25 * max(shares))))
+    for axis in (left, right):
+        axis.set_ylim(len(rows) - 0.4, -0.6)
+    return figure
+
+
+def _posterior(result: Result) -> Figure:
+    draws, spec = result.effect_draws, result.problem.spec
+    if not len(draws):
+        raise InputError("The authors' functions return no draws to plot. Use kind='forest'.")
+    effects = result.effects[:_MOST_PANELS]
+    figure, axes = panels(len(effects), 6.0 if len(effects) == 1 else 3.6, 2.8)
+    for at, (axis, effect) in enumerate(zip(axes, effects, strict=True)):
+        axis.hist(draws[:, at], bins=35, density=True, color=BLUE, alpha=0.45)
+        axis.axvline(effect.estimate, color=BLUE)
+        for bound in (effect.conf_low, effect.conf_high):
+            axis.axvline(bound, color=BLUE, linestyle="--", linewidth=1)
+        axis.set_title(literal(f"{effect.outcome}: {_name(effect, spec.by)}", 40), fontsize=10)
+        density = "Bootstrap density" if spec.method == "bootstrap" else "Posterior density"
+        axis.set(xlabel=SCALES[str(effect.scale)].words.capitalize(), ylabel=density, yticks=[])
+    return figure
+
+
+def _trace(result: Result) -> Figure:
+    posterior, names = result.posterior, result.problem.first_stage.parameter_names
+    # Of many parameters, those that mixed worst.
+    order = np.argsort(posterior.convergence.ess_bulk[: len(names)]) if posterior.convergence else np.arange(len(names))
+    shown = sorted(order[:_MOST_PANELS])
+    figure, axes = panels(len(shown), 3.2, 1.8)
+    for axis, at in zip(axes, shown, strict=True):
+        for chain, values in enumerate(posterior.chains[:, :2000, at]):
+            axis.plot(values, color=PALETTE[chain % len(PALETTE)], linewidth=0.4, alpha=0.75)
+        axis.set_title(literal(names[at], 34), fontsize=9)
+        axis.tick_params(labelsize=8)
+    figure.supxlabel("Draw, by chain", fontsize=9)
+    return figure
+
+
+def _replicated(result: Result, regression: Regression, draws: Array) -> tuple[Array, Array, Array]:
+    """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the model."""
+    trial, columns = result.problem.trial, len(regression.basis)
+    complete = np.flatnonzero(~sum(is_missing(trial.columns[name]) for name in trial.formula.term_columns).astype(bool)[regression.rows])  # type: ignore[union-attr]
+    rows = complete[:: -(-len(complete) // 20_000)]
+    mu = regression.family.mean(draws[:, :columns] @ regression.design[rows].T + regression.offset[rows])
+    rng = generator(result.problem.spec.seed, Stream.PLOTS)
+    return regression.y[rows], mu.mean(axis=0), regression.family.draw(rng, mu, draws[:, columns:])
+
+
+def _predictive_check(result: Result) -> Figure:
+    regressions, draws = result.problem.first_stage.regressions, result.posterior.draws[:_REPLICATIONS]
+    blocks = np.split(draws, np.cumsum([len(r.parameter_names) for r in regressions])[:-1], axis=1)
+    figure, axes = panels(min(len(regressions), _MOST_PANELS), 6.0 if len(regressions) == 1 else 4.0, 3.2)
+    for axis, regression, block in zip(axes, regressions, blocks, strict=False):
+        y, fitted, replicated = _replicated(result, regression, block)
+        name = literal(result.problem.trial.outcomes[regression.outcome].name)
+        if regression.family.name == "binomial":
+            bins = np.array_split(np.argsort(fitted, kind="stable"), min(max(len(y) // 25, 2), 10))
+            x = [fitted[rows].mean() for rows in bins]
+            lines = axis.plot(x, [replicated[:, rows].mean(axis=1) for rows in bins], color=BLUE, alpha=0.12, linewidth=0.8)
+            observed = axis.plot(x, [y[rows].mean() for rows in bins], "o-", color="black")
+            axis.set(xlabel="Fitted risk, in groups of equal size", ylabel=f"Share with the event ({name})")
+        else:
+            levels = np.linspace(0.005, 0.995, 199)
+            lines = axis.plot(np.quantile(replicated, levels, axis=1), levels, color=BLUE, alpha=0.12, linewidth=0.8)
+            observed = axis.plot(np.quantile(y, levels), levels, color="black")
+            axis.set(xlabel=name, ylabel="Cumulative share")
+        axis.set_title(literal(regression.label), fontsize=10)
+        legend = axis.legend([observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8)
+        legend.get_lines()[1].set_alpha(0.7)
+    return figure
+
+
+PLOTS: dict[str, tuple[Callable[[Result], Figure], str]] = {
+    "forest": (_forest, "The marginal effects, beside the trial's unadjusted comparison."),
+    "overlap": (_overlap, "How the target's covariates differ from the trial's."),
+    "posterior": (_posterior, "The effect in each draw or resample, with the reported estimate and interval."),
+    "trace": (_trace, "The sampler's chains, which should look like overlapping noise."),
+    "ppc": (_predictive_check, "Posterior predictive check: the observed outcomes should lie among those replicated from the model."),
+}
+
+
+def plot(result: Result, kind: str) -> Figure:
+    check_choice("plot", kind, tuple(PLOTS))
+    return PLOTS[kind][0](result)

@@ -1,0 +1,79 @@
+"""A stand-alone R script that repeats an analysis: r_reference, the data, and one call."""
+
+from typing import Any
+
+import numpy as np
+
+from pymim.bridge.request import check_r_can_run, formula_tree, r_settings, tables_for_r
+from pymim.language.syntax import deparse
+from pymim.language.values import Column, Factor, Logical
+from pymim.resources import r_reference_files
+from pymim.result import Result
+from pymim.version import __version__
+
+_FUNCTIONS = {"mim": "mim", "bayes": "bayes_gcomp", "bootstrap": "bootstrap_gcomp"}
+_PER_LINE = 5
+
+
+def _string(text: str) -> str:
+    """Anything but plain ASCII is escaped, so that no label can end its string."""
+    return '"' + "".join(c if " " <= c <= "~" and c not in '"\\' else f"\\U{{{ord(c):x}}}" for c in text) + '"'
+
+
+def _vector(items: list[str]) -> str:
+    lines = (", ".join(items[at : at + _PER_LINE]) for at in range(0, len(items), _PER_LINE))
+    return "c(" + ",\n    ".join(lines) + ")"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, dict):
+        items = ",\n  ".join(map(_literal, value.values()))
+        return f"setNames(list({items}), {_literal(tuple(value))})"
+    if isinstance(value, tuple | np.ndarray):
+        return _vector(list(map(_literal, value)))
+    if isinstance(value, str):
+        return _string(value)
+    return str(value).upper() if isinstance(value, bool) else repr(float(value)).removesuffix(".0")
+
+
+def _column(column: Column) -> str:
+    if isinstance(column, Factor):
+        levels = f"1:{len(column.levels)}, {_literal(column.levels)}"
+        return f"factor({_literal(column.codes + 1)}, {levels}, ordered = {_literal(bool(column.ordered))})"
+    return f"as.logical({_literal(column.values)})" if isinstance(column, Logical) else _literal(column)
+
+
+def r_script(result: Result) -> str:
+    plan, problem = result.estimation.plan, result.problem
+    problem = problem.with_settings(synthesis=plan.design, synthesis_size=plan.size) if plan else problem
+    check_r_can_run(problem)
+    data = []
+    for role, columns in tables_for_r(problem).items():
+        rows = len(problem.target if role == "target" else problem.trial.fitted)
+        data.append(f"{role} <- data.frame(row.names = seq_len({rows}))")
+        data += [f"{role}[[{_string(name)}]] <- {_column(column)}" for name, column in columns.items()]
+    arguments = {"formula": f"as.formula({_string(deparse(formula_tree(problem)))})", "index": "index", "target": "target", "arms": _column(problem.trial.arm_values)}
+    arguments |= {name: _literal(value) for name, value in r_settings(problem).items()}
+    call = ",\n".join(f"  {name} = {value}" for name, value in arguments.items())
+    theirs = {name: np.array([getattr(e, name) for e in result.effects]) for name in ("estimate", "variance", "conf_low", "conf_high")}
+    lines = [
+        f"# Written by pymim {__version__}. Run it with Rscript; it needs rstanarm and boot.",
+        "# It holds the patient rows that the analysis used, so guard it as you guard the data.",
+        "library(splines)",
+        'if (!l10n_info()[["UTF-8"]]) invisible(Sys.setlocale("LC_CTYPE", "C.UTF-8"))',
+        'if (capabilities("ICU")) icuSetCollate(locale = "en_US")\n',
+        *(file.read_text(encoding="utf-8") for file in r_reference_files()),
+        "# The data ----\n",
+        *data,
+        "\n# The analysis ----\n",
+        f"analysis <- specify_analysis(\n{call})",
+        f"result <- {_FUNCTIONS[problem.spec.method]}(analysis)",
+        'cat("R gives (a row for each subgroup and active arm):\\n")',
+        'print(result$effects[c("estimate", "variance", "conf_low", "conf_high")], digits = 7)',
+        'cat("pymim gave, and R should agree to Monte Carlo error:\\n")',
+        f"print(as.data.frame({_literal(theirs)}), digits = 7)",
+    ]
+    if published := problem.comparator:
+        numbers = ", ".join(map(_literal, (published.estimate, published.std_error)))
+        lines += ['cat("The indirect comparison in R:\\n")', f"print(indirect_comparison(result$effects, {numbers}, analysis$conf_level))"]
+    return "\n".join(lines) + "\n"

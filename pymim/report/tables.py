@@ -1,0 +1,41 @@
+"""Writes data frames as CSV and RDS."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe. Numbers are left alone."""
+    risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+    return f"'{cell}" if risky and not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell) else cell
+
+
+def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    """The frames end to end, under one header."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, frame in enumerate(frames):
+            text = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
+            logical = [name for name in frame if pd.api.types.is_bool_dtype(frame[name])]
+            safe = frame.copy()
+            for name in text + logical:
+                safe[name] = frame[name].map({True: "TRUE", False: "FALSE"} if name in logical else _inert)
+            # With CRLF endings, the writer also quotes a cell that holds a lone carriage return.
+            safe.rename(columns=_inert).to_csv(file, index=False, header=number == 0, lineterminator="\r\n")
+
+
+def write_rds(frame: pd.DataFrame, path: Path) -> None:
+    import rdata
+
+    def plain(column: pd.Series) -> pd.Series:
+        if column.isna().all():
+            return pd.Series(np.nan, column.index)
+        if column.dtype in (object, "str", "string"):
+            return column.astype(pd.StringDtype("python"))  # the only kind of text that rdata writes
+        return column.astype(float) if pd.api.types.is_integer_dtype(column) else column
+
+    rdata.write_rds(path, pd.DataFrame({name: plain(frame[name]) for name in frame}).set_axis(pd.RangeIndex(1, len(frame) + 1)))
