@@ -18,5 +18,9 @@ def r_reference_files() -> list[Path]:
 
 
 @functools.cache
+def validation_data(name: str) -> dict[str, Any]:
+    return tomllib.loads((resource("validation") / f"{name}.toml").read_text(encoding="utf-8"))
+
+
 def tolerances() -> dict[str, Any]:
-    return tomllib.loads((resource("validation") / "tolerances.toml").read_text(encoding="utf-8"))
+    return validation_data("tolerances")

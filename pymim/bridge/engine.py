@@ -61,6 +61,11 @@ def r_versions() -> dict[str, Any]:
     return found | {"rpy2": require_r().rpy2}
 
 
+def ask_r_for_designs(problem: Problem) -> list[Answer]:
+    """R's model.matrix for the trial and the target, with nothing fitted."""
+    return call_r("design", r_request(problem))[0]
+
+
 def run_r(problem: Problem) -> Result:
     require_r()
     problem, plan = plan_for_r(problem)

@@ -119,6 +119,7 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 @flag("--level", "NAME", "quick (default), or full, which adds the whole simulation studies.", default="quick")
 @flag("--out", "DIR", "Write the dossier here: HTML, PDF, JSON and a manifest.")
 @flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@flag("--only", "PREFIX", "Run only the checks whose id starts so. May be repeated. The rest count as not run.", multiple=True)
 @options.authors_code
 @options.overwrite
 @options.as_json

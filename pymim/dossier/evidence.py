@@ -1,0 +1,48 @@
+"""What a validation check is, and what it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymim.crosscheck.checks import Check
+from pymim.report.blocks import Block
+
+SEED = 1
+
+
+@dataclass(frozen=True)
+class Context:
+    level: str = "quick"
+    jobs: int | None = None
+    authors_code: str | None = None
+
+    def replicates(self, quick: int) -> int:
+        return quick if self.level == "quick" else 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """It passes if it has comparisons and all hold. In each, `r` is the reference value."""
+
+    comparisons: list[Check]
+    r_source: str | None = None  # "live", "recorded" or "authors", where the reference is R's
+    blocks: list[Block] = field(default_factory=list)  # shown in place of the comparisons
+    data: Any = None  # for the JSON
+
+
+@dataclass(frozen=True)
+class Validation:
+    id: str
+    title: str
+    run: Callable[[Context], Evidence]
+    needs_r: bool = False
+    level: str = "quick"
+    uses_all_cores: bool = False
+
+
+def within(name: str, value: float, reference: float, tolerance: float, reason: str) -> Check:
+    return Check(name, "statistical", float(value), float(reference), float(tolerance), bool(abs(value - reference) <= tolerance), reason)
+
+
+def holds(name: str, found: Any, expected: Any) -> Check:
+    return Check(name, "exact", str(found), str(expected), 0.0, found == expected, "They must be identical.")
