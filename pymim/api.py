@@ -26,13 +26,21 @@ def read_problem(formula: str, index: Source, treatment: str, **options: Any) ->
     return prepare(Inputs(index, **tables), specify(formula, treatment, **options))
 
 
-def solve(problem: Problem, authors_code: str | os.PathLike[str] | None = None, draws: Any = None) -> Result:
+def solve(
+    problem: Problem, authors_code: str | os.PathLike[str] | None = None, draws: Any = None
+) -> Result:
     """Runs a problem in the engine that it names. Warnings stay in the result."""
     spec = problem.spec
     if draws is not None:
         from pymim.sampling.external import read_draws
 
-        if spec.engine == "r" or spec.method == "bootstrap" or spec.target_mcse or authors_code or spec.has_own_priors:
+        if (
+            spec.engine == "r"
+            or spec.method == "bootstrap"
+            or spec.target_mcse
+            or authors_code
+            or spec.has_own_priors
+        ):
             raise InputError(
                 "Given draws replace the first stage, so they cannot go with priors, the bootstrap, "
                 "--target-mcse or R. Remove one or the other."
@@ -55,7 +63,9 @@ def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any)
     return solve(read_problem(formula, index, treatment, **options), **extras)
 
 
-def mim(formula: str, index: Source, treatment: str, target: Source | None = None, **options: Any) -> Result:
+def mim(
+    formula: str, index: Source, treatment: str, target: Source | None = None, **options: Any
+) -> Result:
     """The marginal treatment effect by multiple imputation marginalization.
 
     `formula` is the outcome model in R's notation, `index` the trial, `treatment` the name of its arm
@@ -71,7 +81,13 @@ def mim(formula: str, index: Source, treatment: str, target: Source | None = Non
 
 
 def gcomp(
-    formula: str, index: Source, treatment: str, target: Source | None = None, *, method: str = "bootstrap", **options: Any
+    formula: str,
+    index: Source,
+    treatment: str,
+    target: Source | None = None,
+    *,
+    method: str = "bootstrap",
+    **options: Any,
 ) -> Result:
     """Standard G-computation: maximum likelihood with the "bootstrap", or "bayes". Arguments as `mim`."""
     result = analyse_quietly(formula, index, treatment, target=target, method=method, **options)

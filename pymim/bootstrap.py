@@ -33,7 +33,9 @@ class Resamples:
     plug_in: Array  # its marginal means, (1, groups, arms, outcomes)
     means: Array  # those of the resamples that succeeded
     succeeded: Array  # a mask over all resamples
-    separated: Array  # and of those kept, with some coefficient infinite but the marginal means finite
+    separated: (
+        Array  # and of those kept, with some coefficient infinite but the marginal means finite
+    )
 
     def notices(self) -> list[Notice]:
         total, failed = len(self.succeeded), int((~self.succeeded).sum())
@@ -72,7 +74,9 @@ def full_fit(regression: Regression) -> Maximum:
             f"finite fit. Use --method mim, whose priors give a proper posterior."
         )
     if not fit.converged:
-        raise EstimationError("Maximum likelihood did not converge. Simplify the model, or use --method mim.")
+        raise EstimationError(
+            "Maximum likelihood did not converge. Simplify the model, or use --method mim."
+        )
     return fit
 
 
@@ -82,14 +86,21 @@ class _BatchFitter:
         design = regression.whitened
         first, second = np.triu_indices(design.shape[1])
         # The negative binomial refits its dispersion, so it goes one resample at a time.
-        self.batched = regression.family.name != "negative-binomial" and len(design) * len(first) <= _MOST_PRODUCTS
+        self.batched = (
+            regression.family.name != "negative-binomial"
+            and len(design) * len(first) <= _MOST_PRODUCTS
+        )
         if self.batched:
             self.products = design[:, first] * design[:, second]
             self.unpack = np.zeros(full.information.shape, dtype=int)
             self.unpack[first, second] = self.unpack[second, first] = np.arange(len(first))
             self.transposed = np.ascontiguousarray(design.T)
-            score, curvature = regression.family.derivatives(regression.y, design @ full.whitened + regression.offset, full.aux)
-            self.at_start = np.column_stack([design * score[:, None], self.products * curvature[:, None]])
+            score, curvature = regression.family.derivatives(
+                regression.y, design @ full.whitened + regression.offset, full.aux
+            )
+            self.at_start = np.column_stack(
+                [design * score[:, None], self.products * curvature[:, None]]
+            )
             self.log_determinant = np.linalg.slogdet(full.information)[1]
 
     def _newton(self, weights: Array) -> tuple[Array, Array]:
@@ -112,7 +123,9 @@ class _BatchFitter:
             if not len(active):
                 break
             eta = whitened[active] @ self.transposed
-            score, curvature = regression.family.derivatives(regression.y, eta + regression.offset if has_offset else eta, self.full.aux)
+            score, curvature = regression.family.derivatives(
+                regression.y, eta + regression.offset if has_offset else eta, self.full.aux
+            )
             own = weights if len(active) == len(weights) else weights[active]
             gradient = np.multiply(score, own, out=score) @ regression.whitened
             packed = (curvature * own) @ self.products
@@ -143,11 +156,18 @@ def _parameters(regression: Regression, whitened: Array) -> Array:
 
 
 def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
-    size, count = len(problem.trial.fitted), problem.spec.resamples if indices is None else len(indices)
+    size, count = (
+        len(problem.trial.fitted),
+        problem.spec.resamples if indices is None else len(indices),
+    )
     rng, height = generator(problem.spec.seed, Stream.BOOTSTRAP), max(1, _TILE // size)
     for start in range(0, count, height):
         shape = (min(height, count - start), size)
-        rows = rng.integers(size, size=shape) if indices is None else indices[start : start + height].copy()
+        rows = (
+            rng.integers(size, size=shape)
+            if indices is None
+            else indices[start : start + height].copy()
+        )
         rows += np.arange(0, rows.size, size)[:, None]
         yield np.bincount(rows.ravel(), minlength=rows.size).reshape(shape).astype(float)
 
@@ -155,7 +175,9 @@ def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array
 def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
     """Resamples whose effect is infinite in truth, however finite the last iteration left it."""
     boundary = ~np.isfinite(contrasts.g(means))
-    for at, (outcome, scale) in enumerate(zip(problem.trial.outcomes, contrasts.scales, strict=True)):
+    for at, (outcome, scale) in enumerate(
+        zip(problem.trial.outcomes, contrasts.scales, strict=True)
+    ):
         if scale.is_ratio and outcome.family.name != "gaussian":
             boundary[..., at] |= means[..., at] < _BOUNDARY * plug_in[..., at]
         if scale.link == "logit":
@@ -166,7 +188,9 @@ def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: 
 def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:
     """`indices` gives the resamples, (resamples, fitted rows), in place of the seed."""
     first_stage, fitted = problem.first_stage, problem.trial.fitted
-    fitters = [_BatchFitter(regression, full_fit(regression)) for regression in first_stage.regressions]
+    fitters = [
+        _BatchFitter(regression, full_fit(regression)) for regression in first_stage.regressions
+    ]
     full = np.column_stack([_parameters(f.regression, f.full.whitened[None]) for f in fitters])
     positions = [np.searchsorted(fitted, fitter.regression.rows) for fitter in fitters]
     parameters, separated, count = [], [], problem.spec.resamples
@@ -185,5 +209,13 @@ def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = Non
     contrasts.effects(plug_in, "fits")  # refuses a scale on which the estimate does not exist
     means = expectations(Predictor(first_stage, problem.target, np.concatenate(parameters))).mean
     succeeded = ~_on_boundary(problem, contrasts, means, plug_in)
-    is_coefficient = np.concatenate([np.arange(len(r.parameter_names)) < len(r.basis) for r in first_stage.regressions])
-    return Resamples(full[0, is_coefficient], plug_in, means[succeeded], succeeded, np.concatenate(separated) & succeeded)
+    is_coefficient = np.concatenate(
+        [np.arange(len(r.parameter_names)) < len(r.basis) for r in first_stage.regressions]
+    )
+    return Resamples(
+        full[0, is_coefficient],
+        plug_in,
+        means[succeeded],
+        succeeded,
+        np.concatenate(separated) & succeeded,
+    )

@@ -33,7 +33,9 @@ def predictor_for(problem: Problem, posterior: Posterior) -> tuple[Predictor, li
         notices = [divergence_notice(divergences)] * bool(divergences)
     elif posterior.imputed and target.trial_rows is not None and target.accounting["imputed"]:
         imputed = posterior.imputed.within(target.trial_rows)
-    return Predictor(problem.first_stage, target, posterior.draws, posterior.correlation, imputed), notices
+    return Predictor(
+        problem.first_stage, target, posterior.draws, posterior.correlation, imputed
+    ), notices
 
 
 @one_blas_thread()
@@ -49,23 +51,42 @@ def run(problem: Problem, posterior: Posterior | None = None) -> Result:
     if spec.method == "bootstrap":
         resamples = resample(problem, contrasts)
         resamples.notices()  # refuses a bootstrap that mostly failed, before it is summarized
-        table = summarize_draws(contrasts.labels, contrasts.effects(resamples.means), spec.conf_level, "weibull")
-        return assemble(problem, Estimation(table, resamples.means, resamples.means, resamples=resamples))
+        table = summarize_draws(
+            contrasts.labels, contrasts.effects(resamples.means), spec.conf_level, "weibull"
+        )
+        return assemble(
+            problem, Estimation(table, resamples.means, resamples.means, resamples=resamples)
+        )
     posterior = posterior or sample_posterior(problem.first_stage)
     predictor, notices = predictor_for(problem, posterior)
     if spec.method == "bayes":
         means = expectations(predictor).mean
-        table = summarize_draws(contrasts.labels, contrasts.effects(means), spec.conf_level, "linear")
+        table = summarize_draws(
+            contrasts.labels, contrasts.effects(means), spec.conf_level, "linear"
+        )
         return assemble(problem, Estimation(table, means, means, posterior), notices)
     syntheses = draw_syntheses(predictor, plan_synthesis(predictor, contrasts))
-    analyses = saturated_analyses(contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances)
+    analyses = saturated_analyses(
+        contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
+    )
     table = pool_analyses(analyses, spec.pooling, spec.conf_level, spec.seed)
-    estimation = Estimation(table, syntheses.expected_means, syntheses.means, posterior, syntheses.plan, analyses, syntheses)
+    estimation = Estimation(
+        table,
+        syntheses.expected_means,
+        syntheses.means,
+        posterior,
+        syntheses.plan,
+        analyses,
+        syntheses,
+    )
     return assemble(problem, estimation, notices)
 
 
 def assemble(
-    problem: Problem, estimation: Estimation, notices: Sequence[Notice] = (), provenance: dict[str, Any] | None = None
+    problem: Problem,
+    estimation: Estimation,
+    notices: Sequence[Notice] = (),
+    provenance: dict[str, Any] | None = None,
 ) -> Result:
     """Either engine's estimates, with everything that must be said about them."""
     table, diagnostics, gathered = estimation.table, {}, problem.notices
@@ -73,13 +94,24 @@ def assemble(
         diagnostics |= posterior.diagnostics()
         gathered += posterior.notices
     if chosen := estimation.plan:
-        diagnostics |= {"synthesis_reason": chosen.reason, "fixed_understatement": chosen.understatement}
+        diagnostics |= {
+            "synthesis_reason": chosen.reason,
+            "fixed_understatement": chosen.understatement,
+        }
         gathered += chosen.notices
     if resamples := estimation.resamples:
-        diagnostics |= {"resamples": len(resamples.succeeded), "failed_resamples": int((~resamples.succeeded).sum())}
+        diagnostics |= {
+            "resamples": len(resamples.succeeded),
+            "failed_resamples": int((~resamples.succeeded).sum()),
+        }
         gathered += resamples.notices()
         plug_in = contrasts_of(problem.trial, problem.target).effects(resamples.plug_in)[0].tolist()
-        table = replace(table, effects=tuple(replace(e, plug_in=x) for e, x in zip(table.effects, plug_in, strict=True)))
+        table = replace(
+            table,
+            effects=tuple(
+                replace(e, plug_in=x) for e, x in zip(table.effects, plug_in, strict=True)
+            ),
+        )
     comparator = problem.comparator
     return Result(
         effects=table.effects,
@@ -89,7 +121,8 @@ def assemble(
         warnings=tuple(dict.fromkeys([*gathered, *notices, *table.warnings])),
         problem=problem,
         estimation=estimation,
-        indirect=comparator and indirect_effects(table, problem.trial.arms, comparator, problem.spec.conf_level),
+        indirect=comparator
+        and indirect_effects(table, problem.trial.arms, comparator, problem.spec.conf_level),
         engine_provenance=provenance or {},
     )
 

@@ -38,7 +38,11 @@ def describe_estimand(problem: Problem) -> str:
         else "The target is taken as fixed.",
     ]
     if has_exposure:
-        sentences.append("Means are at each row's own offset." if problem.target.has_offset else "Means are per unit exposure.")
+        sentences.append(
+            "Means are at each row's own offset."
+            if problem.target.has_offset
+            else "Means are per unit exposure."
+        )
     if comparator := problem.comparator:
         sentences.append(
             f"The indirect comparison subtracts the published effect of {comparator.label} against "

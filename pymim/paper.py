@@ -20,7 +20,9 @@ def _analyse(datasets: Any, **options: Any) -> Result:
     tables = list(datasets.values()) if isinstance(datasets, Mapping) else datasets
     if not isinstance(tables, list | tuple) or len(tables) != 2:
         raise InputError("datasets must be a pair: (index, target).")
-    return analyse_quietly("y ~ trt * x1 + trt * x2", tables[0], "trt", target=tables[1], family="binomial", **options)
+    return analyse_quietly(
+        "y ~ trt * x1 + trt * x2", tables[0], "trt", target=tables[1], family="binomial", **options
+    )
 
 
 def _figures(result: Result) -> Figures:
@@ -28,7 +30,13 @@ def _figures(result: Result) -> Figures:
 
 
 def mim_wrapper(
-    datasets: Any, M: int = 1000, n_chains: int = 2, warmup: int = 2000, iters: int = 4000, *, seed: int | None = None
+    datasets: Any,
+    M: int = 1000,
+    n_chains: int = 2,
+    warmup: int = 2000,
+    iters: int = 4000,
+    *,
+    seed: int | None = None,
 ) -> Figures:
     """MIM with the paper's fixed synthesis. It warns where that understates the variance.
 

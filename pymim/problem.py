@@ -84,7 +84,9 @@ class Problem:
 
     def with_settings(self, **changes: Any) -> "Problem":
         """For settings that do not change how data are read, such as the method or seed."""
-        return replace(self, first_stage=replace(self.first_stage, spec=replace(self.spec, **changes)))
+        return replace(
+            self, first_stage=replace(self.first_stage, spec=replace(self.spec, **changes))
+        )
 
 
 def prepare(inputs: Inputs, spec: Specification) -> Problem:
@@ -143,7 +145,9 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
     return Problem(first_stage, target, measure_overlap(trial, target), comparator, inputs, tables)
 
 
-def _regression(trial: Trial, spec: Specification, outcome: int, arms: tuple[int, ...]) -> Regression:
+def _regression(
+    trial: Trial, spec: Specification, outcome: int, arms: tuple[int, ...]
+) -> Regression:
     separate = len(arms) == 1
     chosen = trial.arm[trial.fitted] == arms[0] if separate else np.ones(len(trial.fitted), bool)
     rows, y = trial.fitted[chosen], trial.outcomes[outcome].y[chosen]
@@ -174,7 +178,9 @@ def _regression(trial: Trial, spec: Specification, outcome: int, arms: tuple[int
                 f"must be derived from it. Remove that covariate."
             )
     priors = scaled_priors(spec, family, encoding, design, y)
-    return Regression(label, outcome, arms, rows, family, encoding, design, y, offset, basis, *priors)
+    return Regression(
+        label, outcome, arms, rows, family, encoding, design, y, offset, basis, *priors
+    )
 
 
 def _check_priors_apply(first_stage: FirstStage) -> None:
@@ -210,7 +216,10 @@ def _check_method_applies(first_stage: FirstStage) -> None:
         raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
     if len(trial.outcomes) > 1:
         families = [outcome.family.name for outcome in trial.outcomes]
-        if set(families) - {"gaussian", "binomial"} or families.count("binomial") > _JOINT_BINARY_OUTCOMES:
+        if (
+            set(families) - {"gaussian", "binomial"}
+            or families.count("binomial") > _JOINT_BINARY_OUTCOMES
+        ):
             raise InputError(
                 f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
                 f"ones. For others, use --method bootstrap, which also gives the covariance."

@@ -41,5 +41,8 @@ def describe_provenance(problem: Problem) -> dict[str, Any]:
         role: {"path": table.path and str(table.path), "sha256": table.sha256}
         for role, table in problem.tables.items()
     }
-    values = {"index": _values_hash(problem.trial.columns), "target": _values_hash(problem.target.columns)}
+    values = {
+        "index": _values_hash(problem.trial.columns),
+        "target": _values_hash(problem.target.columns),
+    }
     return {"versions": dict(software()), "inputs": inputs, "values": values}

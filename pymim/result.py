@@ -85,12 +85,20 @@ class Result(Effects):
     def means(self) -> list[ArmMean]:
         parts = self.estimation
         plug_in = parts.resamples.plug_in if parts.resamples else None
-        return arm_means(self._contrasts, parts.mean_draws, parts.analysed_means, plug_in, self.problem.spec.conf_level)
+        return arm_means(
+            self._contrasts,
+            parts.mean_draws,
+            parts.analysed_means,
+            plug_in,
+            self.problem.spec.conf_level,
+        )
 
     @property
     def unadjusted(self) -> list[Unadjusted]:
         problem = self.problem
-        return unadjusted_effects(problem.trial, problem.first_stage.regressions, problem.spec.conf_level)
+        return unadjusted_effects(
+            problem.trial, problem.first_stage.regressions, problem.spec.conf_level
+        )
 
     @functools.cached_property
     def provenance(self) -> dict[str, Any]:
@@ -131,14 +139,18 @@ class Result(Effects):
         """The JSON document."""
         problem, posterior = self.problem, self.estimation.posterior
         comparator = problem.comparator
-        published = comparator and {name: value for name, value in vars(comparator).items() if name != "table"}
+        published = comparator and {
+            name: value for name, value in vars(comparator).items() if name != "table"
+        }
         return {
             "schema": SCHEMA,
             "estimand": self.estimand,
             "effects": [effect.to_dict() for effect in self.effects],
             "means": list(map(asdict, self.means)),
             "unadjusted": list(map(asdict, self.unadjusted)),
-            "indirect": [effect.to_dict() for effect in self.indirect.effects] if self.indirect else [],
+            "indirect": [effect.to_dict() for effect in self.indirect.effects]
+            if self.indirect
+            else [],
             "comparator": published,
             "covariance": None if self.covariance is None else self.covariance.tolist(),
             "joint_test": self.joint_test and asdict(self.joint_test),
@@ -146,7 +158,9 @@ class Result(Effects):
             "overlap": problem.overlap and asdict(problem.overlap),
             "summary_fit": problem.target.summary_fit,
             "parameters": parameter_table(problem.first_stage, posterior) if posterior else [],
-            "priors": prior_table(problem.first_stage) if posterior and posterior.sampler != "given" else [],
+            "priors": prior_table(problem.first_stage)
+            if posterior and posterior.sampler != "given"
+            else [],
             "settings": self.settings,
             "diagnostics": self.diagnostics,
             "warnings": list(map(asdict, self.warnings)),
@@ -169,7 +183,9 @@ class Result(Effects):
 
         return plot(self, kind)
 
-    def save(self, folder: Folder, *, overwrite: bool = False, export: tuple[str, ...] = ()) -> None:
+    def save(
+        self, folder: Folder, *, overwrite: bool = False, export: tuple[str, ...] = ()
+    ) -> None:
         """Writes record.json, tables and report.html, as `--out` and `--export` do."""
         from pymim.report.folder import save_result
 

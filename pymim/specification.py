@@ -101,7 +101,9 @@ class Specification:
         check_conf_level(self.conf_level)
         for name, least in _REAL_NUMBERS.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | float) and least < value < np.inf):
+            if value is not None and not (
+                isinstance(value, int | float) and least < value < np.inf
+            ):
                 above = " above zero" if least == 0 else ""
                 raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
         if not isinstance(self.target_uncertainty, bool):

@@ -8,15 +8,21 @@ import pandas as pd
 from pymim import engine
 from pymim.api import announce
 from pymim.data.files import Source
-from pymim.errors import InputError, listing
 from pymim.data.trial import Trial, for_each_outcome, scale_for
+from pymim.errors import InputError, listing
 from pymim.model.scales import Scale
 from pymim.problem import INPUT_ROLES, FirstStage, Inputs, add_target, declare_first_stage
 from pymim.randomness import new_seed
 from pymim.sampling.posterior import Posterior, sample_posterior
 from pymim.sampling.tables import draws_frame, prior_table, to_arviz
 from pymim.specification import CHOICES, check_choice, check_conf_level, specify
-from pymim.stages.analysis import Analyses, SecondStage, analyses_from, own_analyses, saturated_analyses
+from pymim.stages.analysis import (
+    Analyses,
+    SecondStage,
+    analyses_from,
+    own_analyses,
+    saturated_analyses,
+)
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects
 from pymim.stages.planning import plan_synthesis
@@ -61,14 +67,18 @@ class OutcomeModel:
         return to_arviz(self.first_stage, self.posterior)
 
 
-def fit_outcome_model(formula: str, index: Source, treatment: str, *, draws: Any = None, **options: Any) -> OutcomeModel:
+def fit_outcome_model(
+    formula: str, index: Source, treatment: str, *, draws: Any = None, **options: Any
+) -> OutcomeModel:
     """Stage one: samples the outcome model's posterior, with the options of `mim`.
 
     `draws` takes your own in place of sampling: a table with a column for each of R's coefficient
     names, such as rstanarm's `as.data.frame(fit)`, or ArviZ data.
     """
     if misplaced := [name for name in options if name in _WHOLE_ANALYSIS_OPTIONS]:
-        raise InputError(f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or mim().")
+        raise InputError(
+            f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or mim()."
+        )
     with one_blas_thread():
         first_stage = declare_first_stage(index, specify(formula, treatment, **options))
         if draws is None:
@@ -93,13 +103,21 @@ def synthesize(model: OutcomeModel, target: Source | None = None, **options: Any
     given = {name: value for name, value in options.items() if value is not None}
     spec = specify(**spec.to_dict() | given)
     scales = _scales(trial, spec.scale)
-    outcomes = tuple(replace(o, scale=scale) for o, scale in zip(trial.outcomes, scales, strict=True))
+    outcomes = tuple(
+        replace(o, scale=scale) for o, scale in zip(trial.outcomes, scales, strict=True)
+    )
     first_stage = replace(model.first_stage, spec=spec, trial=replace(trial, outcomes=outcomes))
     with one_blas_thread():
         problem = add_target(first_stage, Inputs(trial.table, target, **tables))
         predictor, notices = engine.predictor_for(problem, model.posterior)
-        syntheses = draw_syntheses(predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target)))
-    announce([n for n in problem.notices if n not in trial.notices] + notices + list(syntheses.plan.notices))
+        syntheses = draw_syntheses(
+            predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
+        )
+    announce(
+        [n for n in problem.notices if n not in trial.notices]
+        + notices
+        + list(syntheses.plan.notices)
+    )
     return syntheses
 
 
@@ -107,10 +125,14 @@ def _scales(trial: Trial, names: str | None) -> list[Scale]:
     if names is None:
         return [outcome.scale for outcome in trial.outcomes]
     chosen = for_each_outcome(names, len(trial.outcomes), "scale")
-    return [scale_for(o.name, o.family, name) for o, name in zip(trial.outcomes, chosen, strict=True)]
+    return [
+        scale_for(o.name, o.family, name) for o, name in zip(trial.outcomes, chosen, strict=True)
+    ]
 
 
-def analyze(syntheses: Syntheses, second_stage: SecondStage | str | None = None, *, scale: str | None = None) -> Analyses:
+def analyze(
+    syntheses: Syntheses, second_stage: SecondStage | str | None = None, *, scale: str | None = None
+) -> Analyses:
     """Stage three: the effect and its variance in each synthesis.
 
     `second_stage` may be "glm", to fit each regression with statsmodels, or your own function from a
@@ -137,12 +159,22 @@ def analyze(syntheses: Syntheses, second_stage: SecondStage | str | None = None,
 
             analyses = glm_analyses(syntheses, contrasts)
         else:
-            analyses = saturated_analyses(contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances)
-    return replace(analyses, defaults={"pooling": spec.pooling, "conf_level": spec.conf_level, "seed": spec.seed})
+            analyses = saturated_analyses(
+                contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
+            )
+    return replace(
+        analyses,
+        defaults={"pooling": spec.pooling, "conf_level": spec.conf_level, "seed": spec.seed},
+    )
 
 
 def pool(
-    analyses: Any, variances: Any = None, *, pooling: str | None = None, conf_level: float | None = None, seed: int | None = None
+    analyses: Any,
+    variances: Any = None,
+    *,
+    pooling: str | None = None,
+    conf_level: float | None = None,
+    seed: int | None = None,
 ) -> Effects:
     """Stage four: pools the result of `analyze`, or your own M estimates and M variances.
 
@@ -151,7 +183,9 @@ def pool(
     if not isinstance(analyses, Analyses):
         analyses = analyses_from(analyses, variances)
     elif variances is not None:
-        raise InputError("The analyses hold their variances. Give options by keyword, as in pooling='normal'.")
+        raise InputError(
+            "The analyses hold their variances. Give options by keyword, as in pooling='normal'."
+        )
     given = {"pooling": pooling, "conf_level": conf_level, "seed": seed}
     settings = {"pooling": "rules", "conf_level": 0.95, "seed": new_seed()} | analyses.defaults
     settings |= {name: value for name, value in given.items() if value is not None}

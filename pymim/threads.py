@@ -9,12 +9,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-_controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    # Once glibc has freed a block this large, it reuses tile-sized ones and does not hand each back to
+    # the system, which would cost a fifth of the running time in page faults.
+    np.empty(2**21)
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -24,12 +24,23 @@ REPLICATES = {"main": 100, "appendix": 50}
 @click.option("--work", default="build/record-r", help="Where the studies are kept, to resume.")
 def main(what: str, work: str) -> None:
     """The comparison takes half a minute, and the studies three CPU-hours."""
-    about = {"note": "Recorded output of real R.", "command": f"scripts/record-r {what}", "r": r_versions(), "python": software(), "seed": DEFAULT_SEED}
+    about = {
+        "note": "Recorded output of real R.",
+        "command": f"scripts/record-r {what}",
+        "r": r_versions(),
+        "python": software(),
+        "seed": DEFAULT_SEED,
+    }
     if what == "compare":
         python = engine.run(default_problem())
-        write_whole(comparison.RECORDING, comparison.pack(as_resolved(python), live_answer(python), about))
+        write_whole(
+            comparison.RECORDING, comparison.pack(as_resolved(python), live_answer(python), about)
+        )
         return
-    tables = [simulate(study, replicates=count, engine="r", out=Path(work, study)).replicates for study, count in REPLICATES.items()]
+    tables = [
+        simulate(study, replicates=count, engine="r", out=Path(work, study)).replicates
+        for study, count in REPLICATES.items()
+    ]
     write_whole(studies.TABLE, pd.concat(tables)[list(COLUMNS)].to_csv(index=False))
     write_whole(studies.ABOUT, json.dumps(about | {"replicates": REPLICATES}, indent=2) + "\n")
 

@@ -27,7 +27,9 @@ def _script(folder: str | os.PathLike[str]) -> Path:
     path = Path(folder).expanduser()
     script = path if path.is_file() else path / "main.R"
     if not script.is_file():
-        raise InputError(f"{path} holds no main.R. Give the folder of your checkout of the authors' code.")
+        raise InputError(
+            f"{path} holds no main.R. Give the folder of your checkout of the authors' code."
+        )
     return script.resolve()
 
 
@@ -35,9 +37,15 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
     """Their functions have the model built in, and would answer another question in silence."""
     spec, formula = problem.spec, problem.trial.formula
     names = {":".join(sorted(name.split(":"))) for name in problem.first_stage.parameter_names}
-    differing = [f"--{name.replace('_', '-')}" for name, value in _SETTINGS.items() if getattr(spec, name) != value]
+    differing = [
+        f"--{name.replace('_', '-')}"
+        for name, value in _SETTINGS.items()
+        if getattr(spec, name) != value
+    ]
     conditions = {
-        "the formula": names != _COLUMNS or formula.offsets or problem.trial.outcomes[0].name != "y",
+        "the formula": names != _COLUMNS
+        or formula.offsets
+        or problem.trial.outcomes[0].name != "y",
         "a prior": spec.has_own_priors,
         "--method": spec.method == "bayes",
         "--synthesis": spec.synthesis == "resampled",
@@ -60,12 +68,33 @@ def run_authors(problem: Problem, folder: str | os.PathLike[str]) -> tuple[Resul
     python = engine.run(problem.with_settings(engine="python"))
     answer = ask_r("authors", problem, script=str(script))
     if len(answer["values"]) != 4:
-        raise RError(f"The function in {script.name} did not return four numbers. Restore the authors' file.")
-    table = dict(zip(("estimate", "variance", "conf_low", "conf_high"), answer["values"][:, None], strict=True))
+        raise RError(
+            f"The function in {script.name} did not return four numbers. Restore the authors' file."
+        )
+    table = dict(
+        zip(
+            ("estimate", "variance", "conf_low", "conf_high"),
+            answer["values"][:, None],
+            strict=True,
+        )
+    )
     # They return no draws, so the Monte Carlo errors are those of the same analysis in Python.
-    effect = replace(python.effect, **r_figures(table, 0), df=None, between=None, within=None, plug_in=None)  # type: ignore[arg-type]
+    effect = replace(
+        python.effect, **r_figures(table, 0), df=None, between=None, within=None, plug_in=None
+    )  # type: ignore[arg-type]
     nothing = np.empty((0, 1, 2, 1))
-    estimation = Estimation(Effects((effect,), np.array([[effect.variance]])), nothing, nothing, plan=python.estimation.plan)
+    estimation = Estimation(
+        Effects((effect,), np.array([[effect.variance]])),
+        nothing,
+        nothing,
+        plan=python.estimation.plan,
+    )
     source = {"file": script.name, "sha256": hashlib.sha256(script.read_bytes()).hexdigest()}
     provenance = r_provenance(answer) | {"authors_code": source}
-    return python, engine.assemble(problem.with_settings(engine="r"), estimation, r_notices(answer), provenance), answer
+    return (
+        python,
+        engine.assemble(
+            problem.with_settings(engine="r"), estimation, r_notices(answer), provenance
+        ),
+        answer,
+    )

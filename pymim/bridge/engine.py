@@ -52,7 +52,9 @@ def ask_r(job: str, problem: Problem, **extra: Any) -> Answer:
         raise NegativeVarianceError(
             "R's pooled variance is not positive. Use --synthesis resampled, or raise M."
         ) from error
-    return answer | {"warnings": warnings} | ({} if job == "effects" else {"versions": r_versions()})
+    return (
+        answer | {"warnings": warnings} | ({} if job == "effects" else {"versions": r_versions()})
+    )
 
 
 @functools.cache
@@ -74,7 +76,9 @@ def run_r(problem: Problem) -> Result:
 
 def r_figures(table: dict[str, Array], at: int) -> dict[str, float]:
     """One row of R's table of effects, under `Effect`'s names."""
-    values = {name: float(table[name][at]) for name in ("estimate", "variance", "conf_low", "conf_high")}
+    values = {
+        name: float(table[name][at]) for name in ("estimate", "variance", "conf_low", "conf_high")
+    }
     if not all(map(math.isfinite, values.values())) or values["variance"] <= 0:
         raise EstimationError(
             f"R gave the estimate {values['estimate']:.3g} with variance {values['variance']:.3g}. "
@@ -110,7 +114,9 @@ def _posterior(problem: Problem, fits: list[Answer]) -> Posterior:
             )
         blocks.append(fit["draws"].transpose(1, 0, 2)[:, :, [fit["names"].index(x) for x in own]])
     divergences = int(sum(fit["divergences"][0] for fit in fits))
-    posterior = from_chains("rstanarm", np.concatenate(blocks, axis=2), problem.spec.syntheses, divergences)
+    posterior = from_chains(
+        "rstanarm", np.concatenate(blocks, axis=2), problem.spec.syntheses, divergences
+    )
     separated = [n for r in problem.first_stage.regressions for n in separation_notices(r)]
     return replace(posterior, notices=(*separated, *posterior.notices))
 
@@ -122,7 +128,11 @@ def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
         figures, df = r_figures(table, at), float(table["df"][at])
         half_width = (figures["conf_high"] - figures["conf_low"]) / 2
         errors = monte_carlo_errors(analyses, at, figures["std_error"] ** 2, half_width, simulated)
-        parts = {"df": df if df < math.inf else None, "between": float(table["b"][at]), "within": float(table["v_bar"][at])}
+        parts = {
+            "df": df if df < math.inf else None,
+            "between": float(table["b"][at]),
+            "within": float(table["v_bar"][at]),
+        }
         effects.append(Effect(**vars(label), **figures, **errors, **parts))
     negatives = table["negative"].astype(int).tolist()
     return pooled_table(tuple(effects), answer["covariance"], analyses, negatives, simulated)
@@ -139,17 +149,30 @@ def r_result(problem: Problem, plan: Plan | None, answer: Answer) -> Result:
     if spec.method == "mim":
         analyses = r_analyses(problem, answer["analyses"])
         synthetic = by_cell(answer["analyses"]["means"])
-        estimation = Estimation(_pooled(problem, answer, analyses), means, synthetic, posterior, plan, analyses)
+        estimation = Estimation(
+            _pooled(problem, answer, analyses), means, synthetic, posterior, plan, analyses
+        )
     else:
         table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
-        effects = tuple(replace(e, **r_figures(answer["effects"], at)) for at, e in enumerate(table.effects))  # type: ignore[arg-type]
+        effects = tuple(
+            replace(e, **r_figures(answer["effects"], at)) for at, e in enumerate(table.effects)
+        )  # type: ignore[arg-type]
         resamples = None
         if spec.method == "bootstrap":
             succeeded = answer["succeeded"] > 0
-            resamples = Resamples(np.empty(0), by_cell(answer["plug_in"]), means, succeeded, np.zeros_like(succeeded))
-        estimation = Estimation(replace(table, effects=effects), means, means, posterior, resamples=resamples)
-    result = engine.assemble(problem.with_settings(engine="r"), estimation, r_notices(answer), r_provenance(answer))
+            resamples = Resamples(
+                np.empty(0), by_cell(answer["plug_in"]), means, succeeded, np.zeros_like(succeeded)
+            )
+        estimation = Estimation(
+            replace(table, effects=effects), means, means, posterior, resamples=resamples
+        )
+    result = engine.assemble(
+        problem.with_settings(engine="r"), estimation, r_notices(answer), r_provenance(answer)
+    )
     if result.indirect is None:
         return result
-    indirect = tuple(replace(e, **r_figures(answer["indirect"], at)) for at, e in enumerate(result.indirect.effects))  # type: ignore[arg-type]
+    indirect = tuple(
+        replace(e, **r_figures(answer["indirect"], at))
+        for at, e in enumerate(result.indirect.effects)
+    )  # type: ignore[arg-type]
     return replace(result, indirect=replace(result.indirect, effects=indirect))

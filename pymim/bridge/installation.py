@@ -61,7 +61,14 @@ def find_installation() -> Installation:
         return Installation(rpy2=rpy2, problem=f"R is not installed. {how_to_get_r()}")
     try:
         command = [program, "--no-init-file", "--default-packages=base", "-e", _PROBE, *_PACKAGES]
-        output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60, stdin=subprocess.DEVNULL)
+        output = subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            check=True,
+            timeout=60,
+            stdin=subprocess.DEVNULL,
+        )
         home, version, *packages = output.stdout.strip().splitlines()
     except (OSError, ValueError, subprocess.SubprocessError):
         return Installation(rpy2=rpy2, problem=f"{program} does not start. {how_to_get_r()}")

@@ -29,7 +29,12 @@ def beyond_rstanarm(problem: Problem) -> str | None:
 
 def _column(column: Column) -> dict[str, Any]:
     if isinstance(column, Factor):
-        return {"kind": "factor", "values": column.codes + 1, "levels": column.levels, "ordered": bool(column.ordered)}
+        return {
+            "kind": "factor",
+            "values": column.codes + 1,
+            "levels": column.levels,
+            "ordered": bool(column.ordered),
+        }
     return {"kind": "logical" if isinstance(column, Logical) else "numeric", "values": raw(column)}
 
 
@@ -51,7 +56,10 @@ def formula_tree(problem: Problem) -> Node:
 
 
 def tables_for_r(problem: Problem) -> dict[str, Columns]:
-    return {"index": take_rows(problem.trial.columns, problem.trial.fitted), "target": problem.target.columns}
+    return {
+        "index": take_rows(problem.trial.columns, problem.trial.fitted),
+        "target": problem.target.columns,
+    }
 
 
 def checksum(columns: Columns) -> str:
@@ -70,7 +78,12 @@ def r_settings(problem: Problem) -> dict[str, Any]:
     groups = np.empty(len(target))
     for number, group in enumerate(target.groups):
         groups[group.rows] = number + 1
-    texts = {"prior": spec.prior, "intercept": spec.prior_intercept, "aux": spec.prior_aux, "interactions": spec.prior_interactions}
+    texts = {
+        "prior": spec.prior,
+        "intercept": spec.prior_intercept,
+        "aux": spec.prior_aux,
+        "interactions": spec.prior_interactions,
+    }
     priors = {name: _prior(text) for name, text in texts.items() if text}
     if spec.prior_coefficients:
         priors["coefficients"] = {name: _prior(text) for name, text in spec.prior_coefficients}

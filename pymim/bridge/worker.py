@@ -41,7 +41,11 @@ def _from_r(r: Any, value: Any) -> Any:
     attributes = set(value.list_attrs())
     if value.typeof == r.RTYPES.VECSXP:
         items = [_from_r(r, item) for item in value]
-        return dict(zip(value.do_slot("names"), items, strict=True)) if "names" in attributes else items
+        return (
+            dict(zip(value.do_slot("names"), items, strict=True))
+            if "names" in attributes
+            else items
+        )
     if value.typeof == r.RTYPES.STRSXP:
         return [str(item) for item in value]
     array = np.array(r.baseenv["as.double"](value).memoryview()) if len(value) else np.empty(0)

@@ -33,14 +33,19 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except click.ClickException as error:
         _stop(f"Error: {error.format_message()} See --help.", _BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):
-        _stop("Interrupted. A simulation with --out resumes if you repeat the command.", _INTERRUPTED)
+        _stop(
+            "Interrupted. A simulation with --out resumes if you repeat the command.", _INTERRUPTED
+        )
     except Exception as error:
         if os.environ.get("PYMIM_DEBUG"):
             raise
         if isinstance(error, PymimError):
             _stop(f"Error: {error}", _BAD_INPUT)
         if isinstance(error, MemoryError):
-            _stop("Error: the analysis ran out of memory. Lower M, or use fewer rows or terms.", _BAD_INPUT)
+            _stop(
+                "Error: the analysis ran out of memory. Lower M, or use fewer rows or terms.",
+                _BAD_INPUT,
+            )
         _stop(
             f"Error: unexpected {type(error).__name__}: {error}. Run `pymim doctor`; if all is well "
             f"there, this is a fault in pymim, and PYMIM_DEBUG=1 shows where.",

@@ -50,11 +50,24 @@ def cli() -> None:
 @click.argument("index")
 @options.analysis_options
 @flag("--engine", "NAME", "python (default), or r for rstanarm.")
-@flag("--draws", "FILE", "Your own posterior draws, a column a coefficient, in place of the first stage.")
-def fit(index: str, out: str | None, export: tuple[str, ...], overwrite: bool, as_json: bool, **settings: Any) -> int:
+@flag(
+    "--draws",
+    "FILE",
+    "Your own posterior draws, a column a coefficient, in place of the first stage.",
+)
+def fit(
+    index: str,
+    out: str | None,
+    export: tuple[str, ...],
+    overwrite: bool,
+    as_json: bool,
+    **settings: Any,
+) -> int:
     """Estimate the marginal effect from the trial in the file INDEX."""
     if settings["formula"] is None or settings["treatment"] is None:
-        raise InputError("fit needs --formula and --treatment, as in --formula 'y ~ trt + x' --treatment trt.")
+        raise InputError(
+            "fit needs --formula and --treatment, as in --formula 'y ~ trt + x' --treatment trt."
+        )
     _check_destination(out, export, overwrite)
     from pymim.api import analyse_quietly
 
@@ -74,7 +87,14 @@ def fit(index: str, out: str | None, export: tuple[str, ...], overwrite: bool, a
 @click.argument("index", required=False)
 @options.analysis_options
 @options.recorded
-def compare(index: str | None, out: str | None, export: tuple[str, ...], overwrite: bool, as_json: bool, **settings: Any) -> int:
+def compare(
+    index: str | None,
+    out: str | None,
+    export: tuple[str, ...],
+    overwrite: bool,
+    as_json: bool,
+    **settings: Any,
+) -> int:
     """Run one analysis in Python and R, and check that they agree.
 
     Without INDEX, it uses seeded data from the paper's simulation.
@@ -95,7 +115,12 @@ def compare(index: str | None, out: str | None, export: tuple[str, ...], overwri
 @flag("--study", "NAME", "main (default), appendix or prognostic.")
 @flag("--scenarios", "FILE", "Your own scenarios, as TOML or JSON, in place of a study.")
 @flag("--replicates", "N", "For each scenario. Default: 1000.", type=int, default=1000)
-@flag("--engine", "NAME", "python (default), r, or both, which tests their equivalence.", default="python")
+@flag(
+    "--engine",
+    "NAME",
+    "python (default), r, or both, which tests their equivalence.",
+    default="python",
+)
 @options.recorded
 @flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
 @flag("--scheduler", "ADDRESS", "Run on this Dask cluster.")
@@ -110,16 +135,28 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
     if study and scenarios:
         raise InputError("Give --study or --scenarios, not both.")
     with _messages_only():
-        finished = run.simulate(read_scenarios(Path(scenarios)) if scenarios else study or "main", **settings)
+        finished = run.simulate(
+            read_scenarios(Path(scenarios)) if scenarios else study or "main", **settings
+        )
     _show(finished.to_dict(), as_json, finished.summary)
     return 0 if finished.verdict in (None, "pass") else 1
 
 
 @cli.command()
-@flag("--level", "NAME", "quick (default), or full, which adds the whole simulation studies.", default="quick")
+@flag(
+    "--level",
+    "NAME",
+    "quick (default), or full, which adds the whole simulation studies.",
+    default="quick",
+)
 @flag("--out", "DIR", "Write the dossier here: HTML, PDF, JSON and a manifest.")
 @flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
-@flag("--only", "PREFIX", "Run only the checks whose id starts so. May be repeated. The rest count as not run.", multiple=True)
+@flag(
+    "--only",
+    "PREFIX",
+    "Run only the checks whose id starts so. May be repeated. The rest count as not run.",
+    multiple=True,
+)
 @options.authors_code
 @options.overwrite
 @options.as_json

@@ -66,7 +66,9 @@ class Comparison:
 
         return Text(comparison_summary(self.to_dict()))
 
-    def save(self, folder: Folder, *, overwrite: bool = False, export: tuple[str, ...] = ()) -> None:
+    def save(
+        self, folder: Folder, *, overwrite: bool = False, export: tuple[str, ...] = ()
+    ) -> None:
         """As `Result.save`, with the checks in the report and in comparison.json."""
         from pymim.report.folder import save_result
 
@@ -75,7 +77,10 @@ class Comparison:
 
 def _checksums(problem: Problem, answer: Answer) -> list[Check]:
     tables = tables_for_r(problem).items()
-    return [identical(f"{role} checksum", checksum(columns), answer["checksums"][role][0]) for role, columns in tables]
+    return [
+        identical(f"{role} checksum", checksum(columns), answer["checksums"][role][0])
+        for role, columns in tables
+    ]
 
 
 def _draws(problem: Problem) -> int:
@@ -90,29 +95,50 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
     r = replace(r, engine_provenance=r.engine_provenance | {"reference": reference})
     checks, unchecked = exact_checks(problem, r, answer)
     if "target_summary" in problem.tables:
-        unchecked.append("The building of the population from the summary: R is given Python's rows.")
+        unchecked.append(
+            "The building of the population from the summary: R is given Python's rows."
+        )
     if problem.comparator:
-        unchecked.append("The reading of the published arms: R is given Python's estimate and its SE.")
+        unchecked.append(
+            "The reading of the published arms: R is given Python's estimate and its SE."
+        )
     # Recorded data are matched by fingerprint instead, since another processor changes last digits.
     sums = _checksums(problem, answer) if reference == "live" else []
-    return Comparison(reference, python, r, sums + checks + within_error(result_pairs(python, r), _draws(problem), share), unchecked)
+    return Comparison(
+        reference,
+        python,
+        r,
+        sums + checks + within_error(result_pairs(python, r), _draws(problem), share),
+        unchecked,
+    )
 
 
 def as_resolved(python: Result) -> Problem:
     """The problem with `auto` synthesis resolved, once, for both engines."""
     plan = python.estimation.plan
-    return python.problem.with_settings(synthesis=plan.design, synthesis_size=plan.size) if plan else python.problem
+    return (
+        python.problem.with_settings(synthesis=plan.design, synthesis_size=plan.size)
+        if plan
+        else python.problem
+    )
 
 
 def live_answer(python: Result) -> Answer:
     return ask_r("fit", as_resolved(python), evidence=True)
 
 
-def default_problem(data_seed: int = DEFAULT_SEED, formula: str | None = None, treatment: str | None = None, **options: Any) -> Problem:
+def default_problem(
+    data_seed: int = DEFAULT_SEED,
+    formula: str | None = None,
+    treatment: str | None = None,
+    **options: Any,
+) -> Problem:
     index, target = example_data(data_seed)
     given = {name: value for name, value in options.items() if value is not None}
     defaults = {"seed": data_seed} | ({} if "target_summary" in given else {"target": target})
-    return read_problem(formula or PAPER_SCENARIO.formula, index, treatment or "trt", **defaults | given)
+    return read_problem(
+        formula or PAPER_SCENARIO.formula, index, treatment or "trt", **defaults | given
+    )
 
 
 def compare_quietly(
@@ -120,12 +146,18 @@ def compare_quietly(
     authors_code: str | os.PathLike[str] | None = None, recorded: bool = False, **options: Any,
 ) -> Comparison:  # fmt: skip
     if options.pop("engine", None) or options.pop("draws", None) is not None:
-        raise InputError("A comparison runs both engines from the start. Remove `engine` and `draws`.")
+        raise InputError(
+            "A comparison runs both engines from the start. Remove `engine` and `draws`."
+        )
     if recorded and (index is not None or authors_code):
         raise InputError("R's output is recorded only for the built-in example. Drop --recorded.")
     if index is None:
         recorded = recorded or not (authors_code or r_is_available())
-        seed = specify("", "", seed=options.get("seed")).seed if options.get("seed") is not None else DEFAULT_SEED
+        seed = (
+            specify("", "", seed=options.get("seed")).seed
+            if options.get("seed") is not None
+            else DEFAULT_SEED
+        )
         problem = default_problem(DEFAULT_SEED if recorded else seed, formula, treatment, **options)
     elif formula is None or treatment is None:
         raise InputError("Comparing your own data needs --formula and --treatment. Give both.")
@@ -133,21 +165,35 @@ def compare_quietly(
         problem = read_problem(formula, index, treatment, **options)
     if authors_code is not None:
         python, r, answer = run_authors(problem, authors_code)
-        checks = _checksums(problem, answer) + within_error(result_pairs(python, r), _draws(problem))
-        return Comparison("authors", python, r, checks, ["Every single stage: the authors' functions return only four numbers."])
+        checks = _checksums(problem, answer) + within_error(
+            result_pairs(python, r), _draws(problem)
+        )
+        return Comparison(
+            "authors",
+            python,
+            r,
+            checks,
+            ["Every single stage: the authors' functions return only four numbers."],
+        )
     obstacle = beyond_rstanarm(problem)
     if not (recorded or obstacle):
         require_r()
     python = engine.run_to_precision(problem, engine.run)
     if obstacle:
-        return Comparison("live", python, None, [], [f"The whole analysis, because it has {obstacle}."])
+        return Comparison(
+            "live", python, None, [], [f"The whole analysis, because it has {obstacle}."]
+        )
     if recorded:
         return judge(python, recorded_answer(as_resolved(python)), "recorded")
     return judge(python, live_answer(python), "live")
 
 
 def compare(
-    formula: str | None = None, index: Source | None = None, treatment: str | None = None, target: Source | None = None, **options: Any
+    formula: str | None = None,
+    index: Source | None = None,
+    treatment: str | None = None,
+    target: Source | None = None,
+    **options: Any,
 ) -> Comparison:
     """Runs one analysis in Python and in R, and checks that they agree. Arguments are those of `mim`.
 

@@ -28,10 +28,16 @@ def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
     predictor = Predictor(problem.first_stage, problem.target, np.empty((0, 0)))
     for regression, theirs in zip(problem.first_stage.regressions, designs, strict=True):
         suffix = f" ({regression.label})" if regression.label else ""
-        yield identical(f"design columns{suffix}", ", ".join(regression.encoding.names), ", ".join(theirs["names"]))
+        yield identical(
+            f"design columns{suffix}",
+            ", ".join(regression.encoding.names),
+            ", ".join(theirs["names"]),
+        )
         rows = np.arange(len(theirs["target"]) // len(regression.arms))
         columns = take_rows(problem.target.columns, rows)
-        target = np.concatenate([predictor.design(regression, columns, rows, arm)[0] for arm in regression.arms])
+        target = np.concatenate(
+            [predictor.design(regression, columns, rows, arm)[0] for arm in regression.arms]
+        )
         sizes = np.abs(theirs["index"]).max(axis=0)
         yield exact(f"design matrix{suffix}", regression.design, theirs["index"], floor=sizes)
         yield exact(f"target design matrix{suffix}", target, theirs["target"], floor=sizes)
@@ -39,31 +45,56 @@ def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
 
 def _prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
     priors = [p for r in problem.first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
-    scales, locations = (np.concatenate([part[name] for part in theirs]) for name in ("scale", "location"))
+    scales, locations = (
+        np.concatenate([part[name] for part in theirs]) for name in ("scale", "location")
+    )
     yield exact("prior scales", [p.scale for p in priors], scales)
     yield exact("prior locations", [p.location for p in priors], locations, floor=scales)
 
 
-def _table_check(name: str, ours: Effects, theirs: dict[str, Array], rule: str = "arithmetic") -> Check:
+def _table_check(
+    name: str, ours: Effects, theirs: dict[str, Array], rule: str = "arithmetic"
+) -> Check:
     python = [[getattr(effect, figure) for effect in ours.effects] for figure in _FIGURES]
     floor = np.outer([1, 0, 1, 1], np.sqrt(theirs["variance"]))
     return exact(name, python, [theirs[figure] for figure in _FIGURES], rule, floor)
 
 
 def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
-    contrasts, regressions = contrasts_of(problem.trial, problem.target), problem.first_stage.regressions
+    contrasts, regressions = (
+        contrasts_of(problem.trial, problem.target),
+        problem.first_stage.regressions,
+    )
     ours = resample(problem, contrasts, theirs["indices"].astype(int) - 1)
     # A coefficient near zero is judged by its share of the linear predictor.
-    floor = np.concatenate([np.abs(r.basis).max(axis=1) * (r.y.std() if r.family.name == "gaussian" else 1) for r in regressions])
-    yield exact("maximum-likelihood fit", ours.coefficients, theirs["coefficients"], "iterative", floor)
-    yield exact("plug-in estimate", contrasts.effects(ours.plug_in), theirs["plug_in"], "iterative", spread)
+    floor = np.concatenate(
+        [
+            np.abs(r.basis).max(axis=1) * (r.y.std() if r.family.name == "gaussian" else 1)
+            for r in regressions
+        ]
+    )
+    yield exact(
+        "maximum-likelihood fit", ours.coefficients, theirs["coefficients"], "iterative", floor
+    )
+    yield exact(
+        "plug-in estimate", contrasts.effects(ours.plug_in), theirs["plug_in"], "iterative", spread
+    )
     # A separated resample has no finite fit, so where each side stops is arbitrary.
     succeeded, finite = theirs["succeeded"] > 0, ~ours.separated
-    yield identical("failed resamples", *(str(np.flatnonzero(~mask & finite).tolist()) for mask in (ours.succeeded, succeeded)))
+    yield identical(
+        "failed resamples",
+        *(str(np.flatnonzero(~mask & finite).tolist()) for mask in (ours.succeeded, succeeded)),
+    )
     both = ours.succeeded & succeeded & finite
     if both.any():
         draws = contrasts.effects(ours.means)[both[ours.succeeded]]
-        yield exact("bootstrap on the same resamples", draws, theirs["draws"][both[succeeded]], "iterative", spread)
+        yield exact(
+            "bootstrap on the same resamples",
+            draws,
+            theirs["draws"][both[succeeded]],
+            "iterative",
+            spread,
+        )
     table = summarize_draws(contrasts.labels, theirs["draws"], problem.spec.conf_level, "weibull")
     yield _table_check("bootstrap interval", table, theirs["effects"])
 
@@ -74,7 +105,9 @@ def _second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Ite
     means = np.array([[y.mean(axis=1) for y in groups] for groups in outcomes])[..., None]
     variances = np.array([[y.var(axis=1) for y in groups] for groups in outcomes])[..., None, None]
     sizes = np.array([y.shape[1] for y in outcomes[0]])
-    ours = saturated_analyses(contrasts_of(problem.trial, problem.target), problem.spec.synthesis, sizes, means, variances)
+    ours = saturated_analyses(
+        contrasts_of(problem.trial, problem.target), problem.spec.synthesis, sizes, means, variances
+    )
     analyses = r_analyses(problem, theirs["analyses"])
     yield exact("second-stage estimates", ours.estimates, analyses.estimates, "iterative", spread)
     python, r = (np.append(side.variances, side.within) for side in (ours, analyses))
@@ -86,7 +119,13 @@ def _pooling_checks(problem: Problem, r: Result, theirs: Answer) -> Iterator[Che
     for method, table in theirs["pooled"].items():
         name = f"pooling: {method}"
         try:
-            ours = pool_analyses(r.estimation.analyses, method, problem.spec.conf_level, 0, Variates(**theirs["variates"]))
+            ours = pool_analyses(
+                r.estimation.analyses,
+                method,
+                problem.spec.conf_level,
+                0,
+                Variates(**theirs["variates"]),
+            )
         except EstimationError as error:
             if method == problem.spec.pooling:
                 yield identical(name, str(error), "a pooled result")
@@ -101,18 +140,34 @@ def exact_checks(problem: Problem, r: Result, answer: Answer) -> tuple[list[Chec
     fixed_target = problem.with_settings(target_uncertainty=False)
     likelihood: list[Check] = []
     with contextlib.suppress(EstimationError):
-        likelihood = list(_bootstrap_checks(fixed_target, evidence["bootstrap"], spread)) if evidence["bootstrap"] else []
+        likelihood = (
+            list(_bootstrap_checks(fixed_target, evidence["bootstrap"], spread))
+            if evidence["bootstrap"]
+            else []
+        )
     if not likelihood:
-        unchecked.append("The maximum-likelihood fit and its bootstrap, which have no finite solution for these data.")
+        unchecked.append(
+            "The maximum-likelihood fit and its bootstrap, which have no finite solution for these data."
+        )
     if problem.spec.method != "bootstrap":
         checks += _prior_checks(problem, evidence["priors"])
         means = expectations(engine.predictor_for(fixed_target, r.posterior)[0]).mean
         ours = contrasts_of(problem.trial, problem.target).effects(means)
-        checks.append(exact("marginalization of the same draws", ours, evidence["effect_draws"], "iterative", spread))
+        checks.append(
+            exact(
+                "marginalization of the same draws",
+                ours,
+                evidence["effect_draws"],
+                "iterative",
+                spread,
+            )
+        )
     if problem.spec.method == "mim":
         checks += _second_stage_checks(problem, evidence["mim"], spread)
         checks += _pooling_checks(problem, r, evidence["mim"])
     if problem.comparator:
-        indirect = indirect_effects(r, problem.trial.arms, problem.comparator, problem.spec.conf_level)
+        indirect = indirect_effects(
+            r, problem.trial.arms, problem.comparator, problem.spec.conf_level
+        )
         checks.append(_table_check("indirect comparison", indirect, answer["indirect"]))
     return checks + likelihood, unchecked

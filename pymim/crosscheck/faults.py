@@ -58,11 +58,29 @@ def _wider_priors(right: Any, *arguments: Any) -> Any:
 
 
 FAULTS = {
-    "plus-rule": Fault("Rubin's rule, which adds v-bar", "pooling: rules", pooling, "pooled_variance", _rubins_rule),
-    "conditional": Fault("The conditional coefficient of treatment", "estimate", engine, "draw_syntheses", _conditional_coefficient),
-    "wrong-target": Fault("The trial in place of the target", "marginalization of the same draws", engine, "predictor_for", _trial_as_target),
-    "swapped-arms": Fault("Arms swapped", "second-stage estimates", Contrasts, "effects", _swapped_arms),
-    "prior-scale": Fault("Prior scales 10% too wide", "prior scales", problem, "scaled_priors", _wider_priors),
+    "plus-rule": Fault(
+        "Rubin's rule, which adds v-bar", "pooling: rules", pooling, "pooled_variance", _rubins_rule
+    ),
+    "conditional": Fault(
+        "The conditional coefficient of treatment",
+        "estimate",
+        engine,
+        "draw_syntheses",
+        _conditional_coefficient,
+    ),
+    "wrong-target": Fault(
+        "The trial in place of the target",
+        "marginalization of the same draws",
+        engine,
+        "predictor_for",
+        _trial_as_target,
+    ),
+    "swapped-arms": Fault(
+        "Arms swapped", "second-stage estimates", Contrasts, "effects", _swapped_arms
+    ),
+    "prior-scale": Fault(
+        "Prior scales 10% too wide", "prior scales", problem, "scaled_priors", _wider_priors
+    ),
 }
 
 

@@ -21,7 +21,10 @@ _EFFECT_FIGURES = {
 def _moments(draws: Array) -> dict[str, tuple[Array, Array]]:
     """Means and sds, each with its Monte Carlo error."""
     mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=1)
-    return {"mean": (mean, standard_errors(draws)), "sd": (sd, standard_errors((draws - mean) ** 2) / (2 * sd))}
+    return {
+        "mean": (mean, standard_errors(draws)),
+        "sd": (sd, standard_errors((draws - mean) ** 2) / (2 * sd)),
+    }
 
 
 def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterator[Pair]:
@@ -30,7 +33,12 @@ def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterat
     for moment in ours:
         errors = np.hypot(ours[moment][1], theirs[moment][1])
         for at, name in enumerate(names):
-            yield Pair(f"posterior {moment}: {name}", float(ours[moment][0][at]), float(theirs[moment][0][at]), float(errors[at]))
+            yield Pair(
+                f"posterior {moment}: {name}",
+                float(ours[moment][0][at]),
+                float(theirs[moment][0][at]),
+                float(errors[at]),
+            )
 
 
 def result_pairs(python: Result, r: Result) -> list[Pair]:

@@ -29,8 +29,14 @@ def _question(problem: Problem) -> dict[str, Any]:
 
 
 def pack(problem: Problem, answer: Answer, about: dict[str, Any]) -> bytes:
-    document = about | {"question": _question(problem), "fingerprint": fingerprint(problem), "answer": answer}
-    text = json.dumps(document, default=lambda array: {"array": array.tolist()}, separators=(",", ":"))
+    document = about | {
+        "question": _question(problem),
+        "fingerprint": fingerprint(problem),
+        "answer": answer,
+    }
+    text = json.dumps(
+        document, default=lambda array: {"array": array.tolist()}, separators=(",", ":")
+    )
     return gzip.compress(text.encode(), mtime=0)
 
 

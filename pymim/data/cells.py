@@ -210,7 +210,9 @@ class CellReader:
         for label in factor.used_levels():
             other = seen.setdefault(loose_label(label), label)
             if other != label:
-                rows = [np.flatnonzero(factor.codes == factor.levels.index(x)) for x in (label, other)]
+                rows = [
+                    np.flatnonzero(factor.codes == factor.levels.index(x)) for x in (label, other)
+                ]
                 rare, common = (label, other) if len(rows[0]) <= len(rows[1]) else (other, label)
                 raise self._refuse(
                     int(min(rows, key=len)[0]),
@@ -227,7 +229,9 @@ def cell_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         # The exponent keeps 1.234 from looking like grouped thousands.
         text = repr(float(value))
-        return text.removesuffix(".0") if value % 1 == 0 or "e" in text or "n" in text else text + "e0"
+        return (
+            text.removesuffix(".0") if value % 1 == 0 or "e" in text or "n" in text else text + "e0"
+        )
     return "" if value is None else str(value)
 
 

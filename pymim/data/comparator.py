@@ -75,7 +75,9 @@ def read_comparator(
 
 def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, str]:
     if len(labels) < 2:
-        raise InputError("The published results need two arms. Give each a row: arm, n, and events or mean and sd.")
+        raise InputError(
+            "The published results need two arms. Give each a row: arm, n, and events or mean and sd."
+        )
     if spec.anchor is None and loose_label(trial.arms[0]) not in map(loose_label, labels):
         raise InputError(
             f"Which published arm, of {listing(labels)}, is the trial's control arm "
@@ -84,8 +86,12 @@ def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[s
     anchor = find_level(spec.anchor or trial.arms[0], labels, "the published arm", "anchor")
     others = tuple(label for label in labels if label != anchor)
     if spec.comparator is None and len(others) > 1:
-        raise InputError(f"Which of {listing(others)} is the comparator? Name it with --comparator.")
-    return find_level(spec.comparator or others[0], others, "the published arm", "comparator"), anchor
+        raise InputError(
+            f"Which of {listing(others)} is the comparator? Name it with --comparator."
+        )
+    return find_level(
+        spec.comparator or others[0], others, "the published arm", "comparator"
+    ), anchor
 
 
 def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[float, float]:
@@ -101,6 +107,8 @@ def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[flo
         )
     if family == "binomial":
         if not 0 <= mean <= 1:
-            raise InputError(f"The published arm {label!r} has a risk of {mean:g}. Check its events and n.")
+            raise InputError(
+                f"The published arm {label!r} has a risk of {mean:g}. Check its events and n."
+            )
         return mean, mean * (1 - mean) / size
     return mean, (statistics["sd"] ** 2 if "sd" in statistics else mean) / size

@@ -36,7 +36,9 @@ def _detect_encoding(content: bytes) -> str:
     except UnicodeDecodeError:
         # Accents that stand alone are Western European, which a detector often misjudges.
         runs = re.findall(rb"[\x80-\xff]+", content)
-        if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
+        if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(
+            rb"[\x81\x8d\x8f\x90\x9d]", content
+        ):
             return "cp1252"
         from charset_normalizer import from_bytes
 
@@ -86,7 +88,10 @@ def _separator(text: str, wanted: Collection[str]) -> str:
     lines = re.split(r"\r\n?|\n", text[:500_000])[:SAMPLE]
 
     def merit(separator: str) -> tuple[int, bool]:
-        rows = (next(csv.reader([x[:100_000]], delimiter=separator, skipinitialspace=True), []) for x in lines)
+        rows = (
+            next(csv.reader([x[:100_000]], delimiter=separator, skipinitialspace=True), [])
+            for x in lines
+        )
         sample = list(without_blanks(enumerate(rows)))
         if not sample:
             return 0, False
@@ -95,7 +100,9 @@ def _separator(text: str, wanted: Collection[str]) -> str:
         agrees = len(sample[at][1]) > 1 and abs(len(sample[at][1]) - width) <= 1
         return matches, width > 1 and agrees and count > 0.5 * len(sample)
 
-    merits = {separator: merit(separator) for separator in _SEPARATORS if separator in text[:500_000]}
+    merits = {
+        separator: merit(separator) for separator in _SEPARATORS if separator in text[:500_000]
+    }
     best = max(merits, key=lambda separator: merits[separator], default=";")
     # With one column there is no separator, and any commas are decimal marks.
     return best if merits and (merits[best][1] or merits[best][0] > 1) else ";"
@@ -123,6 +130,7 @@ def read_delimited(
     if encoding or used.startswith("utf"):
         return table
     guessed = Notice(
-        "encoding", f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give --encoding."
+        "encoding",
+        f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give --encoding.",
     )
     return replace(table, notices=(*table.notices, guessed))

@@ -62,7 +62,9 @@ def _unpacked(content: bytes) -> bytes:
     return content
 
 
-def _parse(content: bytes, path: Path, wanted: Collection[str], encoding: str | None, asked: str | None) -> Table:
+def _parse(
+    content: bytes, path: Path, wanted: Collection[str], encoding: str | None, asked: str | None
+) -> Table:
     content, name = _unpacked(content), path.name
     if content.startswith(_R_DATA):
         return formats.read_r_data(content, name, wanted, asked)
@@ -76,7 +78,9 @@ def _parse(content: bytes, path: Path, wanted: Collection[str], encoding: str | 
     return read_delimited(content, name, wanted, encoding)
 
 
-def _read_file(path: Path, wanted: Collection[str], encoding: str | None, asked: str | None) -> Table:
+def _read_file(
+    path: Path, wanted: Collection[str], encoding: str | None, asked: str | None
+) -> Table:
     content = file_content(path)
     try:
         table = _parse(content, path, wanted, encoding, asked)
@@ -114,7 +118,11 @@ def _as_frame(source: Source, role: str) -> pd.DataFrame:
 
 
 def open_table(
-    source: Source, role: str, spec: Specification, wanted: Collection[str], asked: str | None = None
+    source: Source,
+    role: str,
+    spec: Specification,
+    wanted: Collection[str],
+    asked: str | None = None,
 ) -> Table:
     """`wanted` names help to find the header, or the table among several; `asked` names that."""
     if isinstance(source, Table):

@@ -23,7 +23,9 @@ def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
     return Table(name, frame, np.arange(1, len(frame) + 1))
 
 
-def _choose(names: Mapping[str, Collection[str]], wanted: Collection[str], asked: str | None, file: str) -> str:
+def _choose(
+    names: Mapping[str, Collection[str]], wanted: Collection[str], asked: str | None, file: str
+) -> str:
     """Among several tables in one file: the one asked for, or the only one that could serve."""
     if not names:
         raise InputError(f"{file} holds no table. Save a data frame, or a sheet with data, in it.")
@@ -31,7 +33,9 @@ def _choose(names: Mapping[str, Collection[str]], wanted: Collection[str], asked
         if asked not in names:
             raise InputError(f"{file} holds no table {asked!r}. {suggest(asked, names)}")
         return asked
-    fitting = [name for name, columns in names.items() if set(wanted) <= set(columns)] or list(names)
+    fitting = [name for name, columns in names.items() if set(wanted) <= set(columns)] or list(
+        names
+    )
     if len(fitting) > 1:
         raise InputError(
             f"{file} holds several tables: {listing(fitting)}. Name one with --table, or for the "
@@ -44,7 +48,9 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
     from python_calamine import CalamineWorkbook
 
     def records(rows: list[list[Any]]) -> list[Record]:
-        return list(without_blanks((at + 1, list(map(cell_text, row))) for at, row in enumerate(rows)))
+        return list(
+            without_blanks((at + 1, list(map(cell_text, row))) for at, row in enumerate(rows))
+        )
 
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets = {
@@ -57,7 +63,9 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
         if (top := records(rows[:SAMPLE]))
     }
     sheet = _choose(headers, wanted, asked, name)
-    table = table_from_records(records(sheets[sheet]), f"{name} (sheet {sheet})", "row", wanted, ".")
+    table = table_from_records(
+        records(sheets[sheet]), f"{name} (sheet {sheet})", "row", wanted, "."
+    )
     dated = {
         label: Notice("dates", f"Column {label!r} of {name} holds dates, which are used as labels.")
         for label, cell in zip(headers[sheet], sheets[sheet][-1], strict=False)
@@ -88,7 +96,9 @@ def _labelled(values: pd.Series, labels: Mapping[Any, str], file: str) -> pd.Ser
     return pd.Series(pd.Categorical(values.map(labels), levels), values.index)
 
 
-def _with_value_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], name: str) -> Table:
+def _with_value_labels(
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], name: str
+) -> Table:
     notices = {}
     for column, mapping in labels.items():
         read = _labelled(frame[column], mapping, name)
@@ -122,17 +132,23 @@ def read_r_data(content: bytes, name: str, wanted: Collection[str], asked: str |
         codes = attributes.get("labels")
         if not hasattr(codes, "coords"):
             return values
-        labels = dict(zip(codes.values.tolist(), map(str, codes[codes.dims[0]].values), strict=True))
+        labels = dict(
+            zip(codes.values.tolist(), map(str, codes[codes.dims[0]].values), strict=True)
+        )
         read = _labelled(pd.Series(values), labels, name)
         return values if isinstance(read, Notice) else read.array
 
     def dates(values: Any, attributes: Mapping[str, Any]) -> Any:
-        return np.asarray(values, dtype=float)  # days or seconds since 1970, as model.matrix has them
+        return np.asarray(
+            values, dtype=float
+        )  # days or seconds since 1970, as model.matrix has them
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled": labelled, "Date": dates}
     single = not content.startswith(b"RD")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about tibble's and data.table's classes, which add nothing
+        warnings.simplefilter(
+            "ignore"
+        )  # about tibble's and data.table's classes, which add nothing
         parsed = rdata.parser.parse_data(content, extension=".rds" if single else ".rda")
         found = rdata.conversion.convert(parsed, constructor_dict=classes, default_encoding="utf-8")
     objects = found if isinstance(found, dict) else {Path(name).stem: found}

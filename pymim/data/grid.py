@@ -61,10 +61,17 @@ def table_from_records(
     if not body:
         raise InputError(f"{name} has a header and no rows. Check that it was saved whole.")
     for line, cells in sample[:at]:
-        if sum(bool(re.match(number_pattern("."), cell.strip())) for cell in cells) > len(header) / 2:
-            raise InputError(f"{unit.title()} {line} of {name} holds data above the header. Move it.")
+        if (
+            sum(bool(re.match(number_pattern("."), cell.strip())) for cell in cells)
+            > len(header) / 2
+        ):
+            raise InputError(
+                f"{unit.title()} {line} of {name} holds data above the header. Move it."
+            )
     # R's write.table gives the row names no header cell.
-    if all(len(cells) == len(header) + 1 for _, cells in body) and any(c[-1].strip() for _, c in body):
+    if all(len(cells) == len(header) + 1 for _, cells in body) and any(
+        c[-1].strip() for _, c in body
+    ):
         names = [cells[0].strip() for _, cells in body]
         if len(set(names)) < len(names):
             raise _ragged(body[0], len(header), name, unit)

@@ -24,7 +24,9 @@ def find_level(asked: str, levels: tuple[str, ...], column: str, option: str) ->
         for level in levels:
             if same(asked) is not None and same(level) == same(asked):
                 return level
-    raise InputError(f"--{option} is {asked!r}, which {column!r} never is. {suggest(asked, levels)}")
+    raise InputError(
+        f"--{option} is {asked!r}, which {column!r} never is. {suggest(asked, levels)}"
+    )
 
 
 def reference_arm(column: Column, name: str, asked: str | None, notices: list[Notice]) -> str:

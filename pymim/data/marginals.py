@@ -34,7 +34,13 @@ def _trial(mean: float, sd: float, trial: Array) -> Quantiles:
     return lambda u: mean + sd * shape[(u * len(shape)).astype(int)]
 
 
-MARGINALS = {"normal": _normal, "lognormal": _lognormal, "gamma": _gamma, "beta": _beta, "trial": _trial}
+MARGINALS = {
+    "normal": _normal,
+    "lognormal": _lognormal,
+    "gamma": _gamma,
+    "beta": _beta,
+    "trial": _trial,
+}
 
 
 def can_have(marginal: str, mean: float, sd: float) -> bool:

@@ -79,7 +79,9 @@ def measure_overlap(trial: Trial, target: Target) -> Overlap | None:
         centre, spread, mean = float(x.mean()), float(x.std(ddof=1)) or 1.0, float(weights @ z)
         outside = (z < x.min()) | (z > x.max())
         anywhere |= outside
-        rows.append(Balance(label, centre, mean, (mean - centre) / spread, float(weights @ outside)))
+        rows.append(
+            Balance(label, centre, mean, (mean - centre) / spread, float(weights @ outside))
+        )
         inside.append((x - centre) / spread)
         beside.append((z[thinned] - centre) / spread)
     x, z = np.array(inside), np.array(beside)

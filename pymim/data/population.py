@@ -49,7 +49,9 @@ def _categorical(name: str, column: Column, summary: Summary) -> _Margin:
                 f"{summary.table.name} does not say which level of {name!r} its proportion is for. "
                 f"Add a column 'level', holding one of {listing(levels)}."
             )
-        shares[levels[1] if level is None else find_level(level, levels, name, "level")] = statistics["mean"]
+        shares[levels[1] if level is None else find_level(level, levels, name, "level")] = (
+            statistics["mean"]
+        )
     rest, total = [level for level in levels if level not in shares], sum(shares.values())
     if len(rest) == 1:
         shares[rest[0]] = max(1 - total, 0)
@@ -69,7 +71,9 @@ def _categorical(name: str, column: Column, summary: Summary) -> _Margin:
 def _continuous(name: str, values: Array, summary: Summary, marginal: str) -> _Margin:
     statistics = summary.covariates.get((name, None), {})
     if "sd" not in statistics:
-        raise InputError(f"{summary.table.name} has no sd for {name!r}, which is continuous. Add it.")
+        raise InputError(
+            f"{summary.table.name} has no sd for {name!r}, which is continuous. Add it."
+        )
     mean, sd = statistics["mean"], statistics["sd"]
     check_choice("marginal", marginal, tuple(MARGINALS))
     if not can_have(marginal, mean, sd):
@@ -104,7 +108,9 @@ def _trial_correlation(margins: list[_Margin]) -> Array:
 
 
 def _given_correlation(table: Table, names: list[str]) -> Array:
-    numeric = [name for name in table.names if name.lower() not in ("variable", "covariate", "name")]
+    numeric = [
+        name for name in table.names if name.lower() not in ("variable", "covariate", "name")
+    ]
     if len(numeric) != len(table) or set(names) - set(numeric):
         raise InputError(
             f"{table.name} must be a square table with a column for each of {listing(names)}, and "
@@ -137,7 +143,9 @@ def _margins(summary: Summary, trial: Trial, spec: Specification) -> list[_Margi
             margins.append(_continuous(name, column, summary, chosen.pop(name, "normal")))
     for name in chosen:
         continuous = [margin.name for margin in margins if margin.examples is None]
-        raise InputError(f"--marginals names {name!r}, not a continuous covariate. {suggest(name, continuous)}")
+        raise InputError(
+            f"--marginals names {name!r}, not a continuous covariate. {suggest(name, continuous)}"
+        )
     return margins
 
 
@@ -149,7 +157,9 @@ def summary_target(
 
     margins = _margins(summary, trial, spec)
     if not margins:
-        raise InputError("The formula has no covariate, so no target differs from the trial. Add some.")
+        raise InputError(
+            "The formula has no covariate, so no target differs from the trial. Add some."
+        )
     if spec.target_uncertainty and summary.size is None:
         raise InputError(f"--target-uncertainty needs the N of {summary.table.name}. Add it.")
     tables = {}
@@ -157,7 +167,9 @@ def summary_target(
         correlation = _trial_correlation(margins)
     else:
         names = [margin.name for margin in margins]
-        tables["target_correlation"] = open_table(correlation_source, "the correlations", spec, names)
+        tables["target_correlation"] = open_table(
+            correlation_source, "the correlations", spec, names
+        )
         correlation = _given_correlation(tables["target_correlation"], names)
     # One fixed scrambling: the population is part of the estimand, so no seed may change it.
     points = qmc.Sobol(len(margins), seed=generator(0, Stream.DATA)).random(ROWS)
@@ -167,9 +179,13 @@ def summary_target(
     columns, fit, notices = {}, [], list(summary.notices)
     for margin, u in zip(margins, uniforms.T, strict=True):
         values = margin.quantiles(u)
-        columns[margin.name] = as_series(values if margin.examples is None else take(margin.examples, values))
+        columns[margin.name] = as_series(
+            values if margin.examples is None else take(margin.examples, values)
+        )
         fit += _fit(margin, values, notices)
-    table = table_from_frame(pd.DataFrame(columns), f"the population built from {summary.table.name}")
+    table = table_from_frame(
+        pd.DataFrame(columns), f"the population built from {summary.table.name}"
+    )
     target = read_target(table, trial, spec)
     return replace(
         target,

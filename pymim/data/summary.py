@@ -149,7 +149,10 @@ def _covariate_key(name: str, level: str | None, trial: Trial) -> tuple[str, str
 
 
 def _pooled(
-    by_arm: dict[str | None, Statistics], arms: dict[str | None, Statistics], size: float | None, what: str
+    by_arm: dict[str | None, Statistics],
+    arms: dict[str | None, Statistics],
+    size: float | None,
+    what: str,
 ) -> Statistics:
     """The mean and sd over all arms."""
     parts = {None: by_arm[None]} if None in by_arm else by_arm
@@ -157,7 +160,9 @@ def _pooled(
     for arm, statistics in parts.items():
         count = size if arm is None else arms.get(arm, {}).get("n")
         if count is None and (len(parts) > 1 or "sum" in statistics):
-            raise InputError(f"{what} is given by arm or as a count, so each arm needs its N. Add it.")
+            raise InputError(
+                f"{what} is given by arm or as a count, so each arm needs its N. Add it."
+            )
         mean = statistics.get("mean", statistics.get("proportion"))
         if mean is None and "sum" not in statistics:
             raise InputError(f"{what} has no mean or proportion. Add one.")

@@ -56,7 +56,9 @@ class Table:
         node = parse(condition)
         check_functions(node)
         categorical = columns_used_as_labels([node], compared=True)
-        columns = {name: self.column(name, notices, name in categorical) for name in columns_in(node)}
+        columns = {
+            name: self.column(name, notices, name in categorical) for name in columns_in(node)
+        }
         truth = Evaluator(columns, {}).value(node)
         if not columns or not isinstance(truth, Logical):
             raise InputError(

@@ -139,7 +139,9 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
             f"{suggest(name, table.names)}"
         )
     known = trial.columns[name]
-    categorical = isinstance(known, Factor) or name in columns_used_as_labels(trial.formula.variables)
+    categorical = isinstance(known, Factor) or name in columns_used_as_labels(
+        trial.formula.variables
+    )
     column = table.column(name, notices, as_labels=categorical)
     if isinstance(known, Factor):
         return _matched_labels(as_factor(column), known, name, table)
@@ -185,7 +187,9 @@ def _matched_labels(found: Factor, known: Factor, name: str, table: Table) -> Fa
 def _weights(table: Table, name: str, columns: Columns) -> Array:
     column = columns[name]
     if isinstance(column, Factor):
-        raise InputError(f"The weights {name!r} are labels ({listing(column.levels, 4)}), not numbers.")
+        raise InputError(
+            f"The weights {name!r} are labels ({listing(column.levels, 4)}), not numbers."
+        )
     weights = raw(column)
     if (weights < 0).any():
         raise InputError(

@@ -75,7 +75,12 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     table = whole.where(spec.subset, notices)
     labels = columns_used_as_labels(formula.variables) | {spec.treatment}
     labels |= set(formula.response_columns if spec.event else ())
-    names = [spec.treatment, *formula.term_columns, *formula.offset_columns, *formula.response_columns]
+    names = [
+        spec.treatment,
+        *formula.term_columns,
+        *formula.offset_columns,
+        *formula.response_columns,
+    ]
     columns = {
         name: table.column(name, notices, name in labels and name != spec.treatment)
         for name in dict.fromkeys(names)
@@ -114,7 +119,9 @@ def read_trial(source: Source, spec: Specification) -> Trial:
             )
         )
     fitted = np.flatnonzero(~unobserved)
-    columns[spec.treatment], arms, arm = _read_arms(columns[spec.treatment], fitted, formula, spec, notices)
+    columns[spec.treatment], arms, arm = _read_arms(
+        columns[spec.treatment], fitted, formula, spec, notices
+    )
     first_rows = np.array([(arm == position).argmax() for position in range(len(arms))])
     outcomes = _read_outcomes(
         formula, take_rows(columns, fitted), spec, lambda row: table.locate(fitted[row]), notices
@@ -236,7 +243,9 @@ def _read_outcome(
         raise InputError(f"The outcome {name!r} is the same in every row, so it shows no effect.")
     third = (numbers != low) & (numbers != high)
     family = FAMILIES[family_name or ("gaussian" if third.any() else "binomial")]
-    if (third.any() and family.name == "binomial") or (isinstance(value, Factor) and family.name != "binomial"):
+    if (third.any() and family.name == "binomial") or (
+        isinstance(value, Factor) and family.name != "binomial"
+    ):
         levels = as_factor(value).used_levels()
         raise InputError(
             f"The outcome {name!r} has the {len(levels)} values {listing(levels, 5)}, but the "
@@ -247,7 +256,9 @@ def _read_outcome(
         event, factor = event_level(value, name, event, notices), as_factor(value)
         numbers = (factor.recoded([event]).codes != MISSING).astype(float)
     elif event is not None:
-        raise InputError(f"--event is for a binary outcome, and {name!r} is {family.name}. Remove it.")
+        raise InputError(
+            f"--event is for a binary outcome, and {name!r} is {family.name}. Remove it."
+        )
     elif family_name is None:
         _doubt_nearly_binary(name, numbers, locate, notices)
     fitted_family = family(link)

@@ -20,18 +20,33 @@ from pymim.randomness import Stream, generator
 from pymim.report.blocks import Grid
 from pymim.resources import resource
 from pymim.sampling.diagnostics import convergence
-from pymim.studies.estimators import Case, Rng, analyse_case, glm_case, published_summary, rates_case, weighted_case
+from pymim.studies.estimators import (
+    Case,
+    Rng,
+    analyse_case,
+    glm_case,
+    published_summary,
+    rates_case,
+    weighted_case,
+)
 
 _SMALL = {"size": 240, "target_size": 400}
 _DRAWS = 300
 
 
-def _case(family: str = "binomial", link: str = "logit", scale: str = "log-or", **options: object) -> Callable[[Rng], Case]:
+def _case(
+    family: str = "binomial", link: str = "logit", scale: str = "log-or", **options: object
+) -> Callable[[Rng], Case]:
     return partial(glm_case, family=family, link=link, scale=scale, **_SMALL | options)
 
 
 def _indirect(rng: Rng) -> Case:
-    options = {"target_summary": published_summary(), "comparator_estimate": -0.2, "comparator_std_error": 0.15, "method": "bayes"}
+    options = {
+        "target_summary": published_summary(),
+        "comparator_estimate": -0.2,
+        "comparator_std_error": 0.15,
+        "method": "bayes",
+    }
     return Case(_case()(rng).index, [], options)
 
 
@@ -57,7 +72,9 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
 
 
 def _evidence(comparison: Comparison) -> Evidence:
-    return Evidence(comparison.checks, comparison.reference, data={"unchecked": comparison.unchecked})
+    return Evidence(
+        comparison.checks, comparison.reference, data={"unchecked": comparison.unchecked}
+    )
 
 
 def _paper(context: Context) -> Evidence:
@@ -65,8 +82,15 @@ def _paper(context: Context) -> Evidence:
 
 
 def _authors(context: Context) -> Evidence:
-    comparisons = {method: compare_quietly(None, None, None, context.authors_code, method=method) for method in ("mim", "bootstrap")}
-    checks = [replace(c, name=f"{method}: {c.name}") for method, each in comparisons.items() for c in each.checks]
+    comparisons = {
+        method: compare_quietly(None, None, None, context.authors_code, method=method)
+        for method in ("mim", "bootstrap")
+    }
+    checks = [
+        replace(c, name=f"{method}: {c.name}")
+        for method, each in comparisons.items()
+        for c in each.checks
+    ]
     r = comparisons["mim"].r
     return Evidence(checks, "authors", data=r and r.provenance["authors_code"])
 
@@ -76,7 +100,17 @@ def _against_r(name: str, context: Context) -> Evidence:
     python = analyse_case(case, M=_DRAWS, resamples=_DRAWS, seed=SEED)
     comparison = judge(python, live_answer(python), "live", share=1 / len(CASES))
     evidence = _evidence(comparison)
-    return replace(evidence, comparisons=[*evidence.comparisons, holds("maximum likelihood compared", "plug-in estimate" in [c.name for c in comparison.checks], True)])
+    return replace(
+        evidence,
+        comparisons=[
+            *evidence.comparisons,
+            holds(
+                "maximum likelihood compared",
+                "plug-in estimate" in [c.name for c in comparison.checks],
+                True,
+            ),
+        ],
+    )
 
 
 def formula_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -110,8 +144,18 @@ def _formulas(context: Context) -> Evidence:
         problem = read_problem(formula, index, "trt", target=target, family="poisson")
         checks = list(design_checks(problem, ask_r_for_designs(problem)))
         comparisons += [replace(check, name=f"{formula}: {check.name}") for check in checks]
-        rows.append([formula, str(len(problem.first_stage.parameter_names)), *("pass" if c.passed else "fail" for c in checks)])
-    return Evidence(comparisons, "live", [Grid(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)])
+        rows.append(
+            [
+                formula,
+                str(len(problem.first_stage.parameter_names)),
+                *("pass" if c.passed else "fail" for c in checks),
+            ]
+        )
+    return Evidence(
+        comparisons,
+        "live",
+        [Grid(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)],
+    )
 
 
 def awkward_chains() -> dict[str, np.ndarray]:
@@ -134,15 +178,29 @@ def _diagnostics(context: Context) -> Evidence:
     draws = np.array(list(chains.values()))
     ours, theirs = convergence(draws), call_r("diagnostics", {"draws": draws.T})[0]
     return Evidence(
-        [exact(f"{name}: {measure}", getattr(ours, measure)[at], values[at]) for at, name in enumerate(chains) for measure, values in theirs.items()],
+        [
+            exact(f"{name}: {measure}", getattr(ours, measure)[at], values[at])
+            for at, name in enumerate(chains)
+            for measure, values in theirs.items()
+        ],
         "live",
     )
 
 
 AUTHORS = Validation("r.authors", "The authors' own functions", _authors, needs_r=True)
 VALIDATIONS = [
-    Validation("r.paper", "The paper's analysis: logit link, log odds ratio, combining rules", _paper),
-    *(Validation(f"r.{name}", title, partial(_against_r, name), needs_r=True) for name, (title, _) in CASES.items()),
+    Validation(
+        "r.paper", "The paper's analysis: logit link, log odds ratio, combining rules", _paper
+    ),
+    *(
+        Validation(f"r.{name}", title, partial(_against_r, name), needs_r=True)
+        for name, (title, _) in CASES.items()
+    ),
     Validation("r.formulas", "Design matrices, against model.matrix", _formulas, needs_r=True),
-    Validation("r.diagnostics", "R-hat and effective sample sizes, against the posterior package", _diagnostics, needs_r=True),
+    Validation(
+        "r.diagnostics",
+        "R-hat and effective sample sizes, against the posterior package",
+        _diagnostics,
+        needs_r=True,
+    ),
 ]

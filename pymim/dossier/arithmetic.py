@@ -32,19 +32,43 @@ _NHEFS = (
 def _pooling(context: Context) -> Evidence:
     """For estimates 1 to 5, each with variance 0.5: b = 2.5, and the variance is 1.2 b - 0.5 = 2.5."""
     analyses, comparisons = analyses_from([1, 2, 3, 4, 5], [0.5] * 5), []
-    for method, df in {"rules": 4 * (7 / 6) ** 2, "satterthwaite": 4 * (5 / 6) ** 2, "normal": math.inf}.items():
+    for method, df in {
+        "rules": 4 * (7 / 6) ** 2,
+        "satterthwaite": 4 * (5 / 6) ** 2,
+        "normal": math.inf,
+    }.items():
         pooled = pool_analyses(analyses, method, 0.95, SEED)
         comparisons += [
             exact(f"{method}: estimate", pooled.estimate, 3),
             exact(f"{method}: variance", pooled.variance, 2.5),
-            exact(f"{method}: upper bound", pooled.conf_high, 3 + stats.t.ppf(0.975, df) * math.sqrt(2.5)),
+            exact(
+                f"{method}: upper bound",
+                pooled.conf_high,
+                3 + stats.t.ppf(0.975, df) * math.sqrt(2.5),
+            ),
         ]
     # A second effect, 2 1 4 3 5, has covariance 2 with the first: 1.2 * 2 - 0.1 = 2.3.
     both = analyses_from([[1, 2], [2, 1], [3, 4], [4, 3], [5, 5]], [[[0.5, 0.1], [0.1, 0.5]]] * 5)
-    comparisons.append(exact("matrix rule", pool_analyses(both, "rules", 0.95, SEED).covariance, [[2.5, 2.3], [2.3, 2.5]]))
-    simulated = pool_analyses(analyses_from([1, 2, 3, 4, 5], [2] * 5), "simulation", 0.95, SEED).diagnostics
+    comparisons.append(
+        exact(
+            "matrix rule",
+            pool_analyses(both, "rules", 0.95, SEED).covariance,
+            [[2.5, 2.3], [2.3, 2.5]],
+        )
+    )
+    simulated = pool_analyses(
+        analyses_from([1, 2, 3, 4, 5], [2] * 5), "simulation", 0.95, SEED
+    ).diagnostics
     share, count = stats.chi2.sf(4 * 2.5 / 2, 4), simulated["simulation_draws"]
-    comparisons.append(within("share of negative variance draws", simulated["negative_variance_draws"] / count, share, 4 * math.sqrt(share / count), "Four binomial standard errors."))
+    comparisons.append(
+        within(
+            "share of negative variance draws",
+            simulated["negative_variance_draws"] / count,
+            share,
+            4 * math.sqrt(share / count),
+            "Four binomial standard errors.",
+        )
+    )
     try:
         outcome = f"variance {pool_analyses(analyses_from([1, 2, 3], [9] * 3), 'rules', 0.95, SEED).variance:g}"
     except NegativeVarianceError:
@@ -62,13 +86,29 @@ def _second_stage(context: Context) -> Evidence:
         ("poisson", "log", "log-rr", "fixed"), ("poisson", "log", "md", "resampled"),
         ("gamma", "log", "log-rr", "resampled"),
     ]):  # fmt: skip
-        case = glm_case(generator(SEED, Stream.DATA, number), family, link, scale, size=150, arms=3, target_size=3000)
+        case = glm_case(
+            generator(SEED, Stream.DATA, number),
+            family,
+            link,
+            scale,
+            size=150,
+            arms=3,
+            target_size=3000,
+        )
         result = analyse_case(case, synthesis=synthesis, M=8, seed=SEED)
         ours, name = result.estimation.analyses, f"{family}, {scale}, {synthesis}"
         assert ours
-        theirs = glm_analyses(result.syntheses, contrasts_of(result.problem.trial, result.problem.target))
+        theirs = glm_analyses(
+            result.syntheses, contrasts_of(result.problem.trial, result.problem.target)
+        )
         comparisons += [
-            exact(f"{name}: estimates", ours.estimates, theirs.estimates, "iterative", result.effects[0].std_error),
+            exact(
+                f"{name}: estimates",
+                ours.estimates,
+                theirs.estimates,
+                "iterative",
+                result.effects[0].std_error,
+            ),
             exact(f"{name}: covariance", ours.within, theirs.within, "iterative"),
         ]
     return Evidence(comparisons)
@@ -85,56 +125,109 @@ def _maximum_likelihood(context: Context) -> Evidence:
     }  # fmt: skip
 
     def design(rows: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([np.ones(len(rows)), rows["trt"], rows["x"], rows["z"], rows["trt"] * rows["x"]])
+        return np.column_stack(
+            [np.ones(len(rows)), rows["trt"], rows["x"], rows["z"], rows["trt"] * rows["x"]]
+        )
 
     for number, ((family, link), theirs) in enumerate(families.items()):
         case = glm_case(generator(SEED, Stream.DATA, number), family, link, "md", size=300)
-        fit = sm.GLM(case.index["y"].to_numpy(), design(case.index), theirs).fit(tol=1e-12, tol_criterion="params")
-        control, active = (fit.predict(design(case.options["target"].assign(trt=trt))).mean() for trt in (0, 1))
+        fit = sm.GLM(case.index["y"].to_numpy(), design(case.index), theirs).fit(
+            tol=1e-12, tol_criterion="params"
+        )
+        control, active = (
+            fit.predict(design(case.options["target"].assign(trt=trt))).mean() for trt in (0, 1)
+        )
         ours = analyse_case(case, method="bootstrap", resamples=20, seed=SEED)
-        comparisons.append(exact(f"{family}, {link}: plug-in difference", ours.effect.plug_in, active - control, "iterative", ours.std_error))
+        comparisons.append(
+            exact(
+                f"{family}, {link}: plug-in difference",
+                ours.effect.plug_in,
+                active - control,
+                "iterative",
+                ours.std_error,
+            )
+        )
     return Evidence(comparisons)
 
 
 def _synthesis_design(context: Context) -> Evidence:
     comparisons = [
-        holds(f"auto in {scenario.name}", engine.plan(Task(scenario, 1, "python", SEED).problem()).design, "fixed")
+        holds(
+            f"auto in {scenario.name}",
+            engine.plan(Task(scenario, 1, "python", SEED).problem()).design,
+            "fixed",
+        )
         for scenario in STUDIES["main"]
     ]
-    strong = Task(STUDIES["prognostic"][2], 1, "python", SEED).problem().with_settings(syntheses=4000)
+    strong = (
+        Task(STUDIES["prognostic"][2], 1, "python", SEED).problem().with_settings(syntheses=4000)
+    )
     auto, fixed = (engine.run(strong.with_settings(synthesis=name)) for name in ("auto", "fixed"))
     bayes = engine.run(strong.with_settings(method="bayes", seed=SEED))
     forecast = (1 - fixed.diagnostics["fixed_understatement"]) ** 2 * bayes.variance
     pairs = [
-        Pair(name, result.variance, reference, math.hypot(result.effect.variance_mcse, bayes.effect.variance_mcse))
+        Pair(
+            name,
+            result.variance,
+            reference,
+            math.hypot(result.effect.variance_mcse, bayes.effect.variance_mcse),
+        )
         for name, result, reference in [
             ("resampled variance, against the posterior's", auto, bayes.variance),
             ("fixed variance, against its forecast shortfall", fixed, forecast),
         ]
     ]
-    return Evidence([
-        *comparisons,
-        holds("auto with a prognostic slope of 2.5", auto.settings["synthesis"], "resampled"),
-        holds("warning when fixed is forced there", [w.code for w in fixed.warnings], ["fixed-understates"]),
-        *within_error(pairs, 4000),
-    ])
+    return Evidence(
+        [
+            *comparisons,
+            holds("auto with a prognostic slope of 2.5", auto.settings["synthesis"], "resampled"),
+            holds(
+                "warning when fixed is forced there",
+                [w.code for w in fixed.warnings],
+                ["fixed-understates"],
+            ),
+            *within_error(pairs, 4000),
+        ]
+    )
 
 
 def _monte_carlo_error(context: Context) -> Evidence:
     case, runs = glm_case(generator(SEED, Stream.DATA), size=300, target_size=500), 100
     effects = [analyse_case(case, M=400, seed=seed).effect for seed in range(runs)]
     comparisons = []
-    for figure, error in {"estimate": "mcse", "variance": "variance_mcse", "conf_low": "conf_low_mcse"}.items():
+    for figure, error in {
+        "estimate": "mcse",
+        "variance": "variance_mcse",
+        "conf_low": "conf_low_mcse",
+    }.items():
         spread = np.std([getattr(effect, figure) for effect in effects], ddof=1)
         reported = np.mean([getattr(effect, error) for effect in effects])
-        comparisons.append(within(f"{error}, against {runs} runs", reported, spread, 4 * spread / math.sqrt(2 * runs), "Four standard errors of an sd."))
+        comparisons.append(
+            within(
+                f"{error}, against {runs} runs",
+                reported,
+                spread,
+                4 * spread / math.sqrt(2 * runs),
+                "Four standard errors of an sd.",
+            )
+        )
     precise = analyse_case(case, M=100, target_mcse=0.005, seed=SEED)
-    return Evidence([*comparisons, within("error after M was raised", precise.mcse, 0, 0.005, "The target asked for.")])
+    return Evidence(
+        [
+            *comparisons,
+            within("error after M was raised", precise.mcse, 0, 0.005, "The target asked for."),
+        ]
+    )
 
 
 def _summary_target(context: Context) -> Evidence:
     index, target = example_data(SEED)
-    table = target.agg(["mean", "std"]).T.rename(columns={"std": "sd"}).rename_axis("variable").reset_index()
+    table = (
+        target.agg(["mean", "std"])
+        .T.rename(columns={"std": "sd"})
+        .rename_axis("variable")
+        .reset_index()
+    )
     rows, summary = (
         analyse_quietly(PAPER_SCENARIO.formula, index, "trt", seed=SEED, **source)
         for source in ({"target": target}, {"target_summary": table})
@@ -142,23 +235,58 @@ def _summary_target(context: Context) -> Evidence:
     assert rows.problem.overlap
     shift = (target["x1"].mean() - index["x1"].mean()) / index["x1"].std()
     far = read_problem(PAPER_SCENARIO.formula, index, "trt", target=target + 1.5)
-    return Evidence([
-        within("estimate from means and sds, against rows", summary.estimate, rows.estimate, 0.02, "A ninth of the standard error."),
-        exact("standardized difference of x1", rows.problem.overlap.covariates[0].standardized_difference, shift),
-        holds("warnings for a target three sds away", [notice.code for notice in far.notices], ["extrapolation"]),
-    ])
+    return Evidence(
+        [
+            within(
+                "estimate from means and sds, against rows",
+                summary.estimate,
+                rows.estimate,
+                0.02,
+                "A ninth of the standard error.",
+            ),
+            exact(
+                "standardized difference of x1",
+                rows.problem.overlap.covariates[0].standardized_difference,
+                shift,
+            ),
+            holds(
+                "warnings for a target three sds away",
+                [notice.code for notice in far.notices],
+                ["extrapolation"],
+            ),
+        ]
+    )
 
 
 def _published(context: Context) -> Evidence:
     from causaldata import nhefs_complete
 
     data = nhefs_complete.load_pandas().data
-    results = {method: analyse_quietly(_NHEFS, data, "qsmk", method=method, seed=SEED) for method in ("bootstrap", "mim")}
-    comparisons = [within("plug-in difference, kg", results["bootstrap"].effect.plug_in or 0, 3.5174, 5e-5, "To the digits given.")]
+    results = {
+        method: analyse_quietly(_NHEFS, data, "qsmk", method=method, seed=SEED)
+        for method in ("bootstrap", "mim")
+    }
+    comparisons = [
+        within(
+            "plug-in difference, kg",
+            results["bootstrap"].effect.plug_in or 0,
+            3.5174,
+            5e-5,
+            "To the digits given.",
+        )
+    ]
     for method, result in results.items():
         for bound, printed in {"conf_low": 2.6, "conf_high": 4.5}.items():
             tolerance = 0.05 + 3 * math.sqrt(2) * getattr(result.effect, f"{bound}_mcse")
-            comparisons.append(within(f"{method}: {bound}", getattr(result, bound), printed, tolerance, "The book's rounding, and three Monte Carlo errors of two runs."))
+            comparisons.append(
+                within(
+                    f"{method}: {bound}",
+                    getattr(result, bound),
+                    printed,
+                    tolerance,
+                    "The book's rounding, and three Monte Carlo errors of two runs.",
+                )
+            )
     return Evidence(comparisons)
 
 
@@ -168,16 +296,37 @@ def _reproducibility(context: Context) -> Evidence:
         first, moved = Path(scratch, "first"), Path(scratch, "moved")
         first.mkdir()
         index.to_csv(first / "index.csv", index=False)
-        analyse_quietly(PAPER_SCENARIO.formula, first / "index.csv", "trt", target=target).save(first / "out")
+        analyse_quietly(PAPER_SCENARIO.formula, first / "index.csv", "trt", target=target).save(
+            first / "out"
+        )
         record = first.rename(moved) / "out" / "record.json"
-        comparisons = [holds("a rerun, after the folder was moved", rerun(record).status, "identical")]
+        comparisons = [
+            holds("a rerun, after the folder was moved", rerun(record).status, "identical")
+        ]
         stored = json.loads(record.read_text())
         stored["effects"][0]["estimate"] += 0.2
         record.with_name("altered.json").write_text(json.dumps(stored))
-        comparisons.append(holds("a rerun of an altered record", rerun(record.with_name("altered.json")).status, "different"))
-        index.assign(x2=index["x2"] + 1e-6 * (index.index == 7)).to_csv(moved / "index.csv", index=False)
+        comparisons.append(
+            holds(
+                "a rerun of an altered record",
+                rerun(record.with_name("altered.json")).status,
+                "different",
+            )
+        )
+        index.assign(x2=index["x2"] + 1e-6 * (index.index == 7)).to_csv(
+            moved / "index.csv", index=False
+        )
         changed = rerun(record)
-    return Evidence([*comparisons, holds("a rerun with one cell changed", (changed.status, len(changed.changed_inputs)), ("different", 1))])
+    return Evidence(
+        [
+            *comparisons,
+            holds(
+                "a rerun with one cell changed",
+                (changed.status, len(changed.changed_inputs)),
+                ("different", 1),
+            ),
+        ]
+    )
 
 
 def _input_handling(context: Context) -> Evidence:
@@ -186,7 +335,9 @@ def _input_handling(context: Context) -> Evidence:
 
     def outcome(rows: object, other: pd.DataFrame = target, **options: str) -> object:
         try:
-            return analyse_quietly("y ~ trt * x1 + site", rows, "trt", target=other, seed=SEED, M=100, **options).estimate
+            return analyse_quietly(
+                "y ~ trt * x1 + site", rows, "trt", target=other, seed=SEED, M=100, **options
+            ).estimate
         except InputError:
             return "refused"
 
@@ -194,26 +345,60 @@ def _input_handling(context: Context) -> Evidence:
         path = Path(scratch, "index.csv")
         index.to_csv(path, sep=";", decimal=",", encoding="utf-16")
         from_file = outcome(path)
-    named = index.assign(trt=index["trt"].map({0: "Placebo", 1: "Drug"}), y=index["y"].map({0: "No", 1: "Yes"}))
+    named = index.assign(
+        trt=index["trt"].map({0: "Placebo", 1: "Drug"}), y=index["y"].map({0: "No", 1: "Yes"})
+    )
     clean = outcome(index)
-    return Evidence([
-        exact("semicolons, decimal commas and UTF-16", from_file, clean),
-        exact("arms Placebo and Drug, outcome No and Yes", outcome(named), clean),
-        holds("a word among numbers", outcome(index.assign(x1=["unknown", *map(str, index["x1"][1:])])), "refused"),
-        holds("a target level that the trial lacks", outcome(index, target.assign(site="d")), "refused"),
-        holds("a target level in another case", outcome(index, target.assign(site="C")), "refused"),
-        holds("arms A and B, with no reference named", outcome(index.assign(trt=index["trt"].map({0: "A", 1: "B"}))), "refused"),
-    ])
+    return Evidence(
+        [
+            exact("semicolons, decimal commas and UTF-16", from_file, clean),
+            exact("arms Placebo and Drug, outcome No and Yes", outcome(named), clean),
+            holds(
+                "a word among numbers",
+                outcome(index.assign(x1=["unknown", *map(str, index["x1"][1:])])),
+                "refused",
+            ),
+            holds(
+                "a target level that the trial lacks",
+                outcome(index, target.assign(site="d")),
+                "refused",
+            ),
+            holds(
+                "a target level in another case", outcome(index, target.assign(site="C")), "refused"
+            ),
+            holds(
+                "arms A and B, with no reference named",
+                outcome(index.assign(trt=index["trt"].map({0: "A", 1: "B"}))),
+                "refused",
+            ),
+        ]
+    )
 
 
 VALIDATIONS = [
     Validation("arithmetic.pooling", "The pooling rules, against a worked example", _pooling),
-    Validation("arithmetic.second-stage", "The closed-form second stage, against statsmodels' GLM on each synthesis", _second_stage),
-    Validation("arithmetic.likelihood", "Maximum-likelihood G-computation, against statsmodels", _maximum_likelihood),
+    Validation(
+        "arithmetic.second-stage",
+        "The closed-form second stage, against statsmodels' GLM on each synthesis",
+        _second_stage,
+    ),
+    Validation(
+        "arithmetic.likelihood",
+        "Maximum-likelihood G-computation, against statsmodels",
+        _maximum_likelihood,
+    ),
     Validation("arithmetic.synthesis", "The choice of synthesis design", _synthesis_design),
     Validation("arithmetic.monte-carlo", "Monte Carlo errors", _monte_carlo_error),
     Validation("arithmetic.target", "A target from a summary, and overlap", _summary_target),
-    Validation("arithmetic.input", "Files and labels are read rightly, or refused", _input_handling),
-    Validation("arithmetic.rerun", "A saved analysis reruns, and a change is detected", _reproducibility),
-    Validation("published.nhefs", "Quitting smoking and weight gain in NHEFS (Hernán and Robins, Causal Inference: What If, chapter 13; data from the causaldata package)", _published),
+    Validation(
+        "arithmetic.input", "Files and labels are read rightly, or refused", _input_handling
+    ),
+    Validation(
+        "arithmetic.rerun", "A saved analysis reruns, and a change is detected", _reproducibility
+    ),
+    Validation(
+        "published.nhefs",
+        "Quitting smoking and weight gain in NHEFS (Hernán and Robins, Causal Inference: What If, chapter 13; data from the causaldata package)",
+        _published,
+    ),
 ]

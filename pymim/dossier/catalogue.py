@@ -27,9 +27,18 @@ class Outcome:
     seconds: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        comparisons = [{"reference" if key == "r" else key: value for key, value in asdict(c).items()} for c in self.evidence.comparisons]
-        fields = {name: getattr(self, name) for name in ("id", "title", "status", "note", "seconds")}
-        return fields | {"r_source": self.evidence.r_source, "comparisons": comparisons, "data": self.evidence.data}
+        comparisons = [
+            {"reference" if key == "r" else key: value for key, value in asdict(c).items()}
+            for c in self.evidence.comparisons
+        ]
+        fields = {
+            name: getattr(self, name) for name in ("id", "title", "status", "note", "seconds")
+        }
+        return fields | {
+            "r_source": self.evidence.r_source,
+            "comparisons": comparisons,
+            "data": self.evidence.data,
+        }
 
 
 def not_run(validation: Validation, reason: str) -> Outcome:
@@ -47,8 +56,16 @@ def run_validation(validation: Validation, context: Context) -> Outcome:
     except MissingComponentError as error:
         return not_run(validation, str(error))
     except Exception as error:  # a fault in one function must not hide the other checks
-        return Outcome(validation.id, validation.title, "fail", Evidence([]), f"It stopped with {type(error).__name__}: {error}")
+        return Outcome(
+            validation.id,
+            validation.title,
+            "fail",
+            Evidence([]),
+            f"It stopped with {type(error).__name__}: {error}",
+        )
     failed = [check.name for check in evidence.comparisons if not check.passed]
     status = "pass" if evidence.comparisons and not failed else "fail"
     note = f"Failed: {'; '.join(failed)}." if failed else ""
-    return Outcome(validation.id, validation.title, status, evidence, note, round(time.monotonic() - start, 1))
+    return Outcome(
+        validation.id, validation.title, status, evidence, note, round(time.monotonic() - start, 1)
+    )

@@ -12,13 +12,26 @@ from pymim.dossier.evidence import Context, Evidence, Validation, holds
 def _caught(fault: Fault, context: Context) -> Evidence:
     sound = engine.run(default_problem())
     answer = recorded_answer(as_resolved(sound))
-    before, after = judge(sound, answer, "recorded").failures, compare_with_fault(fault, answer, "recorded").failures
+    before, after = (
+        judge(sound, answer, "recorded").failures,
+        compare_with_fault(fault, answer, "recorded").failures,
+    )
     outcomes = {"without": (before, "passes"), "with": (after, "fails")}
     return Evidence(
-        [holds(f"'{fault.caught_by}' {when} the fault", "fails" if fault.caught_by in failures else "passes", expected) for when, (failures, expected) in outcomes.items()],
+        [
+            holds(
+                f"'{fault.caught_by}' {when} the fault",
+                "fails" if fault.caught_by in failures else "passes",
+                expected,
+            )
+            for when, (failures, expected) in outcomes.items()
+        ],
         "recorded",
         data={"failed_checks": after},
     )
 
 
-VALIDATIONS = [Validation(f"control.{name}", fault.description, partial(_caught, fault)) for name, fault in FAULTS.items()]
+VALIDATIONS = [
+    Validation(f"control.{name}", fault.description, partial(_caught, fault))
+    for name, fault in FAULTS.items()
+]

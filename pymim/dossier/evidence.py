@@ -41,8 +41,18 @@ class Validation:
 
 
 def within(name: str, value: float, reference: float, tolerance: float, reason: str) -> Check:
-    return Check(name, "statistical", float(value), float(reference), float(tolerance), bool(abs(value - reference) <= tolerance), reason)
+    return Check(
+        name,
+        "statistical",
+        float(value),
+        float(reference),
+        float(tolerance),
+        bool(abs(value - reference) <= tolerance),
+        reason,
+    )
 
 
 def holds(name: str, found: Any, expected: Any) -> Check:
-    return Check(name, "exact", str(found), str(expected), 0.0, found == expected, "They must be identical.")
+    return Check(
+        name, "exact", str(found), str(expected), 0.0, found == expected, "They must be identical."
+    )

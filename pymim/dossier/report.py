@@ -30,28 +30,40 @@ _SOURCES = {
 def _verdict(document: Document) -> Paragraph:
     counts, total = document["counts"], len(document["checks"])
     if document["passed"]:
-        return Paragraph(f"PASSED: all {total} checks and all {len(document['requirements'])} requirements, at the {document['level']} level.", "pass")
+        return Paragraph(
+            f"PASSED: all {total} checks and all {len(document['requirements'])} requirements, at the {document['level']} level.",
+            "pass",
+        )
     failed = [item["id"] for item in document["requirements"] if item["status"] == "fail"]
     words = f"NOT PASSED: of {total} checks, {counts['pass']} passed, {counts['fail']} failed and {counts['not-run']} were not run."
-    return Paragraph(words + (f" Failed requirements: {', '.join(failed)}." if failed else ""), "fail" if failed or counts["fail"] else "not-run")
+    return Paragraph(
+        words + (f" Failed requirements: {', '.join(failed)}." if failed else ""),
+        "fail" if failed or counts["fail"] else "not-run",
+    )
 
 
 def _check_list(document: Document, titles: bool) -> Grid:
     checks = document["checks"]
-    return grid({
-        "Check": [check["id"] for check in checks],
-        "What it checks": [check["title"] * titles for check in checks],
-        "Comparisons": [str(len(check["comparisons"]) or "") for check in checks],
-        "R's figures": [check["r_source"] or "" for check in checks],
-        "Result": [check["status"] for check in checks],
-    })
+    return grid(
+        {
+            "Check": [check["id"] for check in checks],
+            "What it checks": [check["title"] * titles for check in checks],
+            "Comparisons": [str(len(check["comparisons"]) or "") for check in checks],
+            "R's figures": [check["r_source"] or "" for check in checks],
+            "Result": [check["status"] for check in checks],
+        }
+    )
 
 
 def dossier_summary(document: Document) -> str:
     notes: dict[str, list[str]] = {}
     for check in (check for check in document["checks"] if check["note"]):
         notes.setdefault(f"[{check['status']}] {check['note']}", []).append(check["id"])
-    failed = [Paragraph(f"{item['id']} failed: {item['text']}") for item in document["requirements"] if item["status"] == "fail"]
+    failed = [
+        Paragraph(f"{item['id']} failed: {item['text']}")
+        for item in document["requirements"]
+        if item["status"] == "fail"
+    ]
     reasons = [Paragraph(f"{', '.join(ids)}: {note}") for note, ids in notes.items()]
     return as_text([_check_list(document, titles=False), *reasons, *failed, _verdict(document)])
 
@@ -59,7 +71,14 @@ def dossier_summary(document: Document) -> str:
 def _comparison_blocks(comparisons: list[Check], reference: str) -> list[Block]:
     reasons = list(dict.fromkeys(check.reason for check in comparisons))
     rows = [
-        [c.name, check_value(c.python), check_value(c.r), number(c.tolerance, 2), chr(97 + reasons.index(c.reason)), "pass" if c.passed else "fail"]
+        [
+            c.name,
+            check_value(c.python),
+            check_value(c.r),
+            number(c.tolerance, 2),
+            chr(97 + reasons.index(c.reason)),
+            "pass" if c.passed else "fail",
+        ]
         for c in comparisons
     ]
     return [
@@ -72,11 +91,16 @@ def _outcome_blocks(outcome: Outcome) -> Iterator[Block]:
     evidence = outcome.evidence
     yield Heading(f"{outcome.id}: {outcome.title}", 3)
     words = {"pass": "Passed.", "fail": "FAILED.", "not-run": "NOT RUN."}[outcome.status]
-    yield Paragraph(" ".join(filter(None, [words, outcome.note, _SOURCES.get(evidence.r_source or "")])), outcome.status)
+    yield Paragraph(
+        " ".join(filter(None, [words, outcome.note, _SOURCES.get(evidence.r_source or "")])),
+        outcome.status,
+    )
     yield from evidence.blocks
     shown = [c for c in evidence.comparisons if not (evidence.blocks and c.passed)]
     if shown:
-        yield from _comparison_blocks(shown, f"R ({evidence.r_source})" if outcome.id.startswith("r.") else "Reference")
+        yield from _comparison_blocks(
+            shown, f"R ({evidence.r_source})" if outcome.id.startswith("r.") else "Reference"
+        )
 
 
 def _matrix(document: Document) -> Grid:
@@ -89,7 +113,15 @@ def _matrix(document: Document) -> Grid:
     return Grid(
         ["No.", "Requirement", "Risk", "Paper's equation", "Functions", "Checks", "Result"],
         [
-            [r["id"], r["text"], r["risk"], r["equations"], ", ".join(r["functions"]), ", ".join(map(check_text, r["checks"])) or "none", r["status"]]
+            [
+                r["id"],
+                r["text"],
+                r["risk"],
+                r["equations"],
+                ", ".join(r["functions"]),
+                ", ".join(map(check_text, r["checks"])) or "none",
+                r["status"],
+            ]
             for r in document["requirements"]
         ],
     )
@@ -99,11 +131,23 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
     scope = read_scope()
     blocks: list[Block] = [
         _verdict(document),
-        Grid([], [("Version", document["versions"]["pymim"]), ("Level", document["level"]), ("Run at", document["created"]), ("Seed", f"{document['seed']}, from which each check derives its own")]),
+        Grid(
+            [],
+            [
+                ("Version", document["versions"]["pymim"]),
+                ("Level", document["level"]),
+                ("Run at", document["created"]),
+                ("Seed", f"{document['seed']}, from which each check derives its own"),
+            ],
+        ),
         Heading("Intended use, scope and limits"),
         *map(Paragraph, scope["paragraphs"]),
         Heading("Signatures"),
-        Grid(["Role", "Name", "Signature", "Date"], [[role, "", "", ""] for role in ("Executed by", "Reviewed by", "Approved by")], blank=True),
+        Grid(
+            ["Role", "Name", "Signature", "Date"],
+            [[role, "", "", ""] for role in ("Executed by", "Reviewed by", "Approved by")],
+            blank=True,
+        ),
         Heading("Requirements and traceability"),
         *map(Paragraph, scope["risk"]),
         _matrix(document),
@@ -113,9 +157,33 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
     for prefix, title in _SECTIONS.items():
         blocks.append(Heading(title))
         if prefix == "r":
-            blocks.append(Paragraph("Exact checks repeat R's steps on R's random numbers; where a check covers many numbers, the pair that agrees least is shown. Monte Carlo checks compare independent runs."))
-        blocks += [block for outcome in outcomes if outcome.id.startswith(f"{prefix}.") for block in _outcome_blocks(outcome)]
-    columns = {"id": "No.", "with": "With", "what": "Discrepancy", "size": "Size", "pymim": "What pymim does"}
-    blocks += [Heading("Known discrepancies"), Grid(list(columns.values()), [[item[key] for key in columns] for item in document["discrepancies"]])]
-    files = next(outcome.evidence.data for outcome in outcomes if outcome.id == "installation.files") or {}
+            blocks.append(
+                Paragraph(
+                    "Exact checks repeat R's steps on R's random numbers; where a check covers many numbers, the pair that agrees least is shown. Monte Carlo checks compare independent runs."
+                )
+            )
+        blocks += [
+            block
+            for outcome in outcomes
+            if outcome.id.startswith(f"{prefix}.")
+            for block in _outcome_blocks(outcome)
+        ]
+    columns = {
+        "id": "No.",
+        "with": "With",
+        "what": "Discrepancy",
+        "size": "Size",
+        "pymim": "What pymim does",
+    }
+    blocks += [
+        Heading("Known discrepancies"),
+        Grid(
+            list(columns.values()),
+            [[item[key] for key in columns] for item in document["discrepancies"]],
+        ),
+    ]
+    files = (
+        next(outcome.evidence.data for outcome in outcomes if outcome.id == "installation.files")
+        or {}
+    )
     return [*blocks, Heading("Installed files"), Grid(["File", "SHA-256"], list(files.items()))]

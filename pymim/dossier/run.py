@@ -41,7 +41,9 @@ class Dossier:
     @property
     def passed(self) -> bool:
         """A check that was not run bars a pass."""
-        return all(o.status == "pass" for o in self.outcomes) and all(r["status"] == "pass" for r in self.requirements)
+        return all(o.status == "pass" for o in self.outcomes) and all(
+            r["status"] == "pass" for r in self.requirements
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -51,7 +53,8 @@ class Dossier:
             "created": self.created,
             "seed": SEED,
             "versions": software(),
-            "counts": {"pass": 0, "fail": 0, "not-run": 0} | Counter(outcome.status for outcome in self.outcomes),
+            "counts": {"pass": 0, "fail": 0, "not-run": 0}
+            | Counter(outcome.status for outcome in self.outcomes),
             "requirements": self.requirements,
             "checks": [outcome.to_dict() for outcome in self.outcomes],
             "discrepancies": read_discrepancies(),
@@ -64,9 +67,15 @@ class Dossier:
         document = self.to_dict()
         title, blocks = "pymim validation dossier", dossier_blocks(document, self.outcomes)
         footer = f"pymim {document['versions']['pymim']}, {self.level} validation, {self.created}: {'passed' if self.passed else 'NOT PASSED'}"
-        contents = [as_html(title, blocks).encode(), as_pdf(title, blocks, footer), json.dumps(document, indent=2, allow_nan=False).encode()]
+        contents = [
+            as_html(title, blocks).encode(),
+            as_pdf(title, blocks, footer),
+            json.dumps(document, indent=2, allow_nan=False).encode(),
+        ]
         files = dict(zip(FILES[1:], contents, strict=True))
-        manifest = "".join(f"{hashlib.sha256(content).hexdigest()}  {name}\n" for name, content in files.items())
+        manifest = "".join(
+            f"{hashlib.sha256(content).hexdigest()}  {name}\n" for name, content in files.items()
+        )
         with whole_folder(Path(folder).expanduser(), FILES, overwrite) as staging:
             for name, content in (files | {FILES[0]: manifest.encode()}).items():
                 write_whole(staging / name, content)
@@ -89,12 +98,20 @@ def validate(
     check_whole_number("jobs", jobs, 1, 1024)
     if out is not None:
         check_free(Path(out).expanduser(), FILES, overwrite)
-    context = Context(level, jobs, None if authors_code is None else str(Path(authors_code).expanduser().resolve()))
-    chosen = [v for v in VALIDATIONS.values() if level == "full" or v.level == "quick"] + [AUTHORS] * (authors_code is not None)
+    context = Context(
+        level,
+        jobs,
+        None if authors_code is None else str(Path(authors_code).expanduser().resolve()),
+    )
+    chosen = [v for v in VALIDATIONS.values() if level == "full" or v.level == "quick"] + [
+        AUTHORS
+    ] * (authors_code is not None)
     prefixes = (only,) if isinstance(only, str) else tuple(only)
     wanted = [v for v in chosen if v.id.startswith(prefixes or "")]
     if not wanted:
-        raise InputError(f"No check's id starts with {listing(prefixes)}. Some ids: {listing(VALIDATIONS)}.")
+        raise InputError(
+            f"No check's id starts with {listing(prefixes)}. Some ids: {listing(VALIDATIONS)}."
+        )
     outcomes = {v.id: not_run(v, "It was left out by --only.") for v in chosen}
     # The slowest come last in the catalogue, and should start first.
     single = [(v, context) for v in wanted[::-1] if not v.uses_all_cores]
@@ -105,7 +122,9 @@ def validate(
     outcomes |= {v.id: run_validation(v, context) for v in wanted if v.uses_all_cores}
     statuses = {name: outcome.status for name, outcome in outcomes.items()}
     skipped = frozenset(VALIDATIONS.keys() - outcomes.keys())
-    requirements = [asdict(item) | {"status": item.status(statuses, skipped)} for item in read_requirements()]
+    requirements = [
+        asdict(item) | {"status": item.status(statuses, skipped)} for item in read_requirements()
+    ]
     created = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
     dossier = Dossier(level, created, list(outcomes.values()), requirements)
     if out is not None:

@@ -19,9 +19,24 @@ from pymim.report.blocks import Grid, Paragraph
 from pymim.sampling.posterior import sample_posterior
 from pymim.specification import specify
 from pymim.stages.effects import critical_value
-from pymim.studies.estimators import Case, Rng, analyse_case, draw_outcomes, incomplete_case, joint_case, patients
+from pymim.studies.estimators import (
+    Case,
+    Rng,
+    analyse_case,
+    draw_outcomes,
+    incomplete_case,
+    joint_case,
+    patients,
+)
 
-_MODELS = (("binomial", "logit"), ("binomial", "cloglog"), ("gaussian", "identity"), ("poisson", "log"), ("negative-binomial", "log"), ("gamma", "log"))
+_MODELS = (
+    ("binomial", "logit"),
+    ("binomial", "cloglog"),
+    ("gaussian", "identity"),
+    ("poisson", "log"),
+    ("negative-binomial", "log"),
+    ("gamma", "log"),
+)
 _ROWS, _PRIOR_SD, _AUX_MEAN = 40, 0.7, 3.0
 _CALIBRATION_ALARMS = 0.002
 
@@ -30,7 +45,11 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
     """Parameters from the prior, data from them, and the share of posterior draws below each."""
     index = patients(rng, _ROWS).assign(trt=np.arange(_ROWS) % 2)
     design = index[["trt", "x"]].to_numpy()
-    centred, slopes, aux = rng.normal(0, _PRIOR_SD), rng.normal(0, _PRIOR_SD, 2), rng.exponential(_AUX_MEAN)
+    centred, slopes, aux = (
+        rng.normal(0, _PRIOR_SD),
+        rng.normal(0, _PRIOR_SD, 2),
+        rng.exponential(_AUX_MEAN),
+    )
     intercept = centred - design.mean(axis=0) @ slopes
     index["y"] = draw_outcomes(rng, family, link, intercept + design @ slopes, aux)
     has_aux = family not in ("binomial", "poisson")
@@ -51,31 +70,79 @@ def _calibration(context: Context) -> Evidence:
         for replicate in range(count):
             # Refusing data by their values alone, such as all zeros, leaves the ranks uniform.
             with contextlib.suppress(InputError):
-                found.append(_rank_of_truth(family, link, generator(SEED, Stream.DATA, number, replicate)))
-        ranks |= {f"{family}, {link}: {name}": column for name, column in zip(("intercept", "trt", "x", "dispersion"), np.array(found).T, strict=False)}
+                found.append(
+                    _rank_of_truth(family, link, generator(SEED, Stream.DATA, number, replicate))
+                )
+        ranks |= {
+            f"{family}, {link}: {name}": column
+            for name, column in zip(
+                ("intercept", "trt", "x", "dispersion"), np.array(found).T, strict=False
+            )
+        }
     alarm = _CALIBRATION_ALARMS / (2 * len(ranks))
     comparisons, rows = [], []
     for name, values in ranks.items():
         size, reason = len(values), f"A false alarm has probability {alarm:.1g}."
         pair = [
-            within(f"{name}, distance from uniform", stats.kstest(values, "uniform").statistic, 0, stats.kstwo.isf(alarm, size), reason),
-            within(f"{name}, variance of normal scores", np.mean(special.ndtri(values) ** 2), 1, stats.chi2.isf(alarm / 2, size) / size - 1, reason),
+            within(
+                f"{name}, distance from uniform",
+                stats.kstest(values, "uniform").statistic,
+                0,
+                stats.kstwo.isf(alarm, size),
+                reason,
+            ),
+            within(
+                f"{name}, variance of normal scores",
+                np.mean(special.ndtri(values) ** 2),
+                1,
+                stats.chi2.isf(alarm / 2, size) / size - 1,
+                reason,
+            ),
         ]
         comparisons += pair
-        rows.append([name, str(size), *(f"{c.python:.3f} ({c.r:g} ± {c.tolerance:.3f})" for c in pair), "pass" if all(c.passed for c in pair) else "fail"])
+        rows.append(
+            [
+                name,
+                str(size),
+                *(f"{c.python:.3f} ({c.r:g} ± {c.tolerance:.3f})" for c in pair),
+                "pass" if all(c.passed for c in pair) else "fail",
+            ]
+        )
     words = f"Parameters are drawn from fixed priors, and {_ROWS} outcomes from them. The truth's rank among the posterior draws must be uniform; all tests together raise a false alarm in {_CALIBRATION_ALARMS:.1%} of runs."
-    return Evidence(comparisons, blocks=[Paragraph(words), Grid(["Parameter", "Data sets", "Kolmogorov distance", "Variance of normal scores", "Result"], rows)])
+    return Evidence(
+        comparisons,
+        blocks=[
+            Paragraph(words),
+            Grid(
+                [
+                    "Parameter",
+                    "Data sets",
+                    "Kolmogorov distance",
+                    "Variance of normal scores",
+                    "Result",
+                ],
+                rows,
+            ),
+        ],
+    )
 
 
 def _hard_case(size: int, intercept: float, slopes: list[float], rng: Rng) -> Case:
     x = rng.standard_normal((size, len(slopes)))
-    index = pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(len(slopes))]).assign(trt=np.arange(size) % 2)
-    index["y"] = draw_outcomes(rng, "binomial", "logit", intercept + x @ slopes - 0.5 * index["trt"].to_numpy())
+    index = pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(len(slopes))]).assign(
+        trt=np.arange(size) % 2
+    )
+    index["y"] = draw_outcomes(
+        rng, "binomial", "logit", intercept + x @ slopes - 0.5 * index["trt"].to_numpy()
+    )
     return Case(index, [], {"method": "bayes"}, "y ~ .")
 
 
 _HARD = {
-    "rare-events": ("about ten events in 600 patients", partial(_hard_case, 600, -4.2, [0.7, 0.3, 0])),
+    "rare-events": (
+        "about ten events in 600 patients",
+        partial(_hard_case, 600, -4.2, [0.7, 0.3, 0]),
+    ),
     "separation": ("near separation", partial(_hard_case, 80, 0, [9, 1])),
     "wide": ("40 columns and 400 patients", partial(_hard_case, 400, -0.5, [0.25] * 38)),
 }
@@ -83,43 +150,83 @@ _HARD = {
 
 def _against_nuts(name: str, context: Context) -> Evidence:
     case = _HARD[name][1](generator(SEED, Stream.DATA, list(_HARD).index(name)))
-    fast, nuts = (analyse_case(case, sampler=sampler, seed=SEED + at) for at, sampler in enumerate(("laplace-mh", "pymc")))
+    fast, nuts = (
+        analyse_case(case, sampler=sampler, seed=SEED + at)
+        for at, sampler in enumerate(("laplace-mh", "pymc"))
+    )
     checks = within_error(result_pairs(fast, nuts), 1000, share=1 / len(_HARD))
-    worst = max(checks[:-4], key=lambda c: abs(float(c.python or 0) - float(c.r or 0)) / c.tolerance)
-    shown = replace(worst, name=f"the worst of {len(checks) - 4} posterior means and sds ({worst.name})")
-    return Evidence([shown, *checks[-4:]], data={"laplace-mh": fast.diagnostics, "pymc": nuts.diagnostics})
+    worst = max(
+        checks[:-4], key=lambda c: abs(float(c.python or 0) - float(c.r or 0)) / c.tolerance
+    )
+    shown = replace(
+        worst, name=f"the worst of {len(checks) - 4} posterior means and sds ({worst.name})"
+    )
+    return Evidence(
+        [shown, *checks[-4:]], data={"laplace-mh": fast.diagnostics, "pymc": nuts.diagnostics}
+    )
 
 
 def _recovers(name: str, estimate: float, std_error: float, truth: float) -> Check:
     multiple = critical_value(0.9995, None)
-    return within(name, estimate, truth, multiple * std_error, f"{multiple:.1f} standard errors, on one large data set.")
+    return within(
+        name,
+        estimate,
+        truth,
+        multiple * std_error,
+        f"{multiple:.1f} standard errors, on one large data set.",
+    )
 
 
 def _joint(context: Context) -> Evidence:
     case = joint_case(generator(SEED, Stream.DATA), size=1000)
     result = analyse_case(case, seed=SEED)
     correlation = result.draws["correlation(score, y)"]
-    return Evidence([
-        *(_recovers(f"effect on {e.outcome}", e.estimate, e.std_error, truth) for e, truth in zip(result.effects, case.truths, strict=True)),
-        _recovers("residual correlation", correlation.mean(), correlation.std(), 0.6),
-        holds("degrees of freedom of the joint test", result.joint_test and result.joint_test.df, 2),
-    ])
+    return Evidence(
+        [
+            *(
+                _recovers(f"effect on {e.outcome}", e.estimate, e.std_error, truth)
+                for e, truth in zip(result.effects, case.truths, strict=True)
+            ),
+            _recovers("residual correlation", correlation.mean(), correlation.std(), 0.6),
+            holds(
+                "degrees of freedom of the joint test",
+                result.joint_test and result.joint_test.df,
+                2,
+            ),
+        ]
+    )
 
 
 def _imputation(context: Context) -> Evidence:
     case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=2000)
-    imputed, dropped = (analyse_case(case, missing=name, method="bayes", M=400, seed=SEED) for name in ("impute", "drop"))
+    imputed, dropped = (
+        analyse_case(case, missing=name, method="bayes", M=400, seed=SEED)
+        for name in ("impute", "drop")
+    )
     slopes = [result.draws["x"] for result in (imputed, dropped)]
-    return Evidence([
-        _recovers("effect, imputing", imputed.estimate, imputed.std_error, case.truths[0]),
-        _recovers("slope of x, imputing", slopes[0].mean(), slopes[0].std(), 0.6),
-        holds("slope of x recovered when rows are dropped", _recovers("", slopes[1].mean(), slopes[1].std(), 0.6).passed, False),
-    ])
+    return Evidence(
+        [
+            _recovers("effect, imputing", imputed.estimate, imputed.std_error, case.truths[0]),
+            _recovers("slope of x, imputing", slopes[0].mean(), slopes[0].std(), 0.6),
+            holds(
+                "slope of x recovered when rows are dropped",
+                _recovers("", slopes[1].mean(), slopes[1].std(), 0.6).passed,
+                False,
+            ),
+        ]
+    )
 
 
 VALIDATIONS = [
     Validation("sampler.calibration", "Simulation-based calibration of laplace-mh", _calibration),
-    *(Validation(f"sampler.{name}", f"laplace-mh against NUTS: {words}", partial(_against_nuts, name)) for name, (words, _) in _HARD.items()),
-    Validation("sampler.joint", "The joint model recovers known effects and a known correlation", _joint),
+    *(
+        Validation(
+            f"sampler.{name}", f"laplace-mh against NUTS: {words}", partial(_against_nuts, name)
+        )
+        for name, (words, _) in _HARD.items()
+    ),
+    Validation(
+        "sampler.joint", "The joint model recovers known effects and a known correlation", _joint
+    ),
     Validation("sampler.imputation", "Imputation recovers what dropping rows loses", _imputation),
 ]

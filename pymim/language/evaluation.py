@@ -150,7 +150,12 @@ class Evaluator:
             return self._basis(node)
         if function in FACTOR_FUNCTIONS:
             return self._relevel(node) if function == "relevel" else self._factor(node)
-        others = {"c": self._combine, "%in%": self._member, "ifelse": self._choose, "cut": self._cut}
+        others = {
+            "c": self._combine,
+            "%in%": self._member,
+            "ifelse": self._choose,
+            "cut": self._cut,
+        }
         return others[function](node)
 
     def _operands(self, node: Call, read: Callable[[Node], Column]) -> list[Column]:

@@ -71,7 +71,10 @@ class Encoding:
         """Which design columns depend on a data column."""
         variables = self.formula.variables
         return np.array(
-            [any(column in columns_in(variables[v]) for v in used) for used in self.column_variables]
+            [
+                any(column in columns_in(variables[v]) for v in used)
+                for used in self.column_variables
+            ]
         )
 
     def _evaluate(self, variable: int, evaluator: Evaluator, locate: Locate) -> Array:

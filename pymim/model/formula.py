@@ -10,7 +10,18 @@ import formulaic
 from pymim import limits
 from pymim.errors import InputError
 from pymim.language.evaluation import LEARNED_BASES, check_functions, columns_in
-from pymim.language.syntax import Call, Name, Node, Number, bind, call, deparse, is_call, parse, walk
+from pymim.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    bind,
+    call,
+    deparse,
+    is_call,
+    parse,
+    walk,
+)
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(")
 _REFUSED = {

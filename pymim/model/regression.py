@@ -119,7 +119,9 @@ def scaled_priors(
             default = normal(autoscale=True)
             prior = _allowed(named.get(name, chosen[column]), "A coefficient", ("exponential",))
             spread = spreads[column] or 1.0
-        priors.append((prior or default).scaled(_DEFAULT_SCALE, link_factor, outcome_scale / spread))
+        priors.append(
+            (prior or default).scaled(_DEFAULT_SCALE, link_factor, outcome_scale / spread)
+        )
     if family.aux_name is None:
         return tuple(priors), None
     aux = _allowed(spec.prior_aux, "The dispersion", ("laplace",)) or exponential(autoscale=True)

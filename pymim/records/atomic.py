@@ -52,7 +52,9 @@ def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
         raise InputError(f"{nearest} is not a folder that can be written to. Choose another place.")
     taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
-        raise InputError(f"{folder} already holds {taken[0]}. Choose another place, or add --overwrite.")
+        raise InputError(
+            f"{folder} already holds {taken[0]}. Choose another place, or add --overwrite."
+        )
 
 
 @contextmanager

@@ -29,26 +29,45 @@ def _storable(column: pd.Series) -> pd.Series:
         return column.cat.rename_categories(as_label)
     if pd.api.types.is_object_dtype(column):
         inferred = column.convert_dtypes()
-        return column.map(cell_text, na_action="ignore").astype("string") if pd.api.types.is_object_dtype(inferred) else inferred
+        return (
+            column.map(cell_text, na_action="ignore").astype("string")
+            if pd.api.types.is_object_dtype(inferred)
+            else inferred
+        )
     return column
 
 
 def _frame_to_keep(problem: Problem, role: str) -> pd.DataFrame:
     """Of patient rows, only the columns that the analysis read."""
     spec = problem.spec
-    frame = open_table(getattr(problem.inputs, role), role, spec, ()).frame.rename(columns=lambda name: str(name).strip())
+    frame = open_table(getattr(problem.inputs, role), role, spec, ()).frame.rename(
+        columns=lambda name: str(name).strip()
+    )
     if role in ("index", "target"):
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]
-        used = {*problem.trial.columns, spec.by, spec.target_weights, *(name for node in conditions for name in columns_in(node))}
+        used = {
+            *problem.trial.columns,
+            spec.by,
+            spec.target_weights,
+            *(name for node in conditions for name in columns_in(node)),
+        }
         dotted = role == "index" and "." in columns_in(parse(spec.formula))
-        frame = frame if dotted else frame[[name for name in frame if name in used] or frame.columns[:1]]
+        frame = (
+            frame
+            if dotted
+            else frame[[name for name in frame if name in used] or frame.columns[:1]]
+        )
     return pd.DataFrame({name: _storable(frame[name]) for name in frame}).reset_index(drop=True)
 
 
 def record_inputs(result: Result, folder: Path, staging: Path) -> dict[str, dict[str, Any]]:
     """Inputs that were frames are copied into the folder, so that the analysis can be rerun."""
     tables = result.problem.tables
-    frames = {role: _frame_to_keep(result.problem, role) for role, table in tables.items() if table.path is None}
+    frames = {
+        role: _frame_to_keep(result.problem, role)
+        for role, table in tables.items()
+        if table.path is None
+    }
     if result.settings["sampler"] == "given":
         frames["draws"] = result.draws
     files = {role: (table.path, table.sha256) for role, table in tables.items() if table.path}
@@ -70,5 +89,9 @@ def find_input(role: str, noted: dict[str, Any], folder: Path) -> Path:
         if place.is_file():
             return place
     if not places:
-        raise InputError(f"The record's {role} was a frame in memory. Make records with result.save(), which keeps a copy.")
-    raise InputError(f"The record's {role} file is not at {os.path.normpath(places[0])}. Put it back there.")
+        raise InputError(
+            f"The record's {role} was a frame in memory. Make records with result.save(), which keeps a copy."
+        )
+    raise InputError(
+        f"The record's {role} file is not at {os.path.normpath(places[0])}. Put it back there."
+    )

@@ -14,4 +14,12 @@ EXPORTS = {
 ROLES = ("index", "target", "target_summary", "target_correlation", "comparator_arms", "draws")
 # Copies of inputs that were given as frames and not as files.
 COPIES = {role: f"input-{role}.parquet" for role in ROLES}
-ANALYSIS_FILES = (RECORD, "report.html", "comparison.json", "effects.csv", "means.csv", *EXPORTS, *COPIES.values())
+ANALYSIS_FILES = (
+    RECORD,
+    "report.html",
+    "comparison.json",
+    "effects.csv",
+    "means.csv",
+    *EXPORTS,
+    *COPIES.values(),
+)

@@ -68,11 +68,30 @@ def _figures(document: dict[str, Any]) -> Iterator[tuple[str, float, float]]:
     draws = _draws(document)
     for kind in ("effects", "indirect", "means"):
         for row in document[kind]:
-            label = ", ".join(filter(None, [row.get("contrast") or f"mean under {row['arm']}", row["outcome"], row["subgroup"]]))
-            if kind == "means":  # they carry no errors of their own: these are a normal sample's, widened
-                errors = [factor * 1.5 * row["std_error"] / math.sqrt(draws) for factor in (1, 0.71, 2.7, 2.7)]
+            label = ", ".join(
+                filter(
+                    None,
+                    [
+                        row.get("contrast") or f"mean under {row['arm']}",
+                        row["outcome"],
+                        row["subgroup"],
+                    ],
+                )
+            )
+            if (
+                kind == "means"
+            ):  # they carry no errors of their own: these are a normal sample's, widened
+                errors = [
+                    factor * 1.5 * row["std_error"] / math.sqrt(draws)
+                    for factor in (1, 0.71, 2.7, 2.7)
+                ]
             else:
-                errors = [row["mcse"], row["variance_mcse"] / (2 * row["std_error"]), row["conf_low_mcse"], row["conf_high_mcse"]]
+                errors = [
+                    row["mcse"],
+                    row["variance_mcse"] / (2 * row["std_error"]),
+                    row["conf_low_mcse"],
+                    row["conf_high_mcse"],
+                ]
             for figure, error in zip(_FIGURES, errors, strict=True):
                 yield f"{label}: {figure}", float(row[figure]), float(error)
 
@@ -87,14 +106,24 @@ def _compare_numbers(recorded: dict[str, float], document: dict[str, Any]) -> li
     multiple, numbers = monte_carlo_multiple(len(now), _draws(document)), []
     for name in recorded | now:
         before, (value, error) = recorded.get(name), now.get(name, (None, 0.0))
-        close = before is not None and value is not None and abs(before - value) <= multiple * math.sqrt(2) * error
-        numbers.append(Number(name, before, value, _STATUSES[0 if before == value else 1 if close else 2]))
+        close = (
+            before is not None
+            and value is not None
+            and abs(before - value) <= multiple * math.sqrt(2) * error
+        )
+        numbers.append(
+            Number(name, before, value, _STATUSES[0 if before == value else 1 if close else 2])
+        )
     return numbers
 
 
 def _versions(document: dict[str, Any]) -> dict[str, str]:
     provenance = document["provenance"]
-    authors = {"the authors' code": provenance["authors_code"]["sha256"]} if "authors_code" in provenance else {}
+    authors = (
+        {"the authors' code": provenance["authors_code"]["sha256"]}
+        if "authors_code" in provenance
+        else {}
+    )
     return provenance["versions"] | provenance.get("r", {}) | authors
 
 
@@ -110,11 +139,21 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
     try:
         stored = json.loads(content)
         if stored["schema"] > SCHEMA:
-            raise InputError(f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim.")
+            raise InputError(
+                f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."
+            )
         recorded, versions = {name: value for name, value, _ in _figures(stored)}, _versions(stored)
         noted, values = stored["provenance"]["inputs"], stored["provenance"]["values"]
-        files = {role: find_input(role, noted[role], path.parent) for role in ROLES if role in noted or role == "index"}
-        settings = {name: stored["settings"][name] for name in Specification.__dataclass_fields__ if name in stored["settings"]}
+        files = {
+            role: find_input(role, noted[role], path.parent)
+            for role in ROLES
+            if role in noted or role == "index"
+        }
+        settings = {
+            name: stored["settings"][name]
+            for name in Specification.__dataclass_fields__
+            if name in stored["settings"]
+        }
         formula, treatment = settings.pop("formula"), settings.pop("treatment")
         changed = [
             f"{role} ({file.name}) does not have the recorded SHA-256."
@@ -123,19 +162,40 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         ]
     except PymimError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
-        raise InputError(f"{path.name} is not a whole analysis record. Give the {RECORD} that --out wrote.") from error
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise InputError(
+            f"{path.name} is not a whole analysis record. Give the {RECORD} that --out wrote."
+        ) from error
     if ("the authors' code" in versions) != (authors_code is not None):
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in CHOICES["sampler"]:
         settings["sampler"] = None  # R's, or the user's own
     try:
-        result = analyse_quietly(formula, files.pop("index"), treatment, authors_code=authors_code, **files, **settings)
+        result = analyse_quietly(
+            formula, files.pop("index"), treatment, authors_code=authors_code, **files, **settings
+        )
     except InputError as error:
-        raise InputError(" ".join([*(f"The input {text}" for text in changed), str(error)])) from error
+        raise InputError(
+            " ".join([*(f"The input {text}" for text in changed), str(error)])
+        ) from error
     document = result.to_dict()
     numbers, now = _compare_numbers(recorded, document), _versions(document)
     other_values = bool(changed) and values != document["provenance"]["values"]
-    status = "different" if other_values else max((number.status for number in numbers), key=_STATUSES.index)
-    moved = [f"{name} was {was}, and is {now.get(name)}." for name, was in versions.items() if now.get(name) != was]
+    status = (
+        "different"
+        if other_values
+        else max((number.status for number in numbers), key=_STATUSES.index)
+    )
+    moved = [
+        f"{name} was {was}, and is {now.get(name)}."
+        for name, was in versions.items()
+        if now.get(name) != was
+    ]
     return Rerun(status, numbers, changed, moved, result)

@@ -33,7 +33,13 @@ class Picture:
 
 
 Block: TypeAlias = Heading | Paragraph | Grid | Picture
-TONES = {"pass": "pass", "fail": "fail", "FAIL": "fail", "not-run": "not-run", "inconclusive": "not-run"}
+TONES = {
+    "pass": "pass",
+    "fail": "fail",
+    "FAIL": "fail",
+    "not-run": "not-run",
+    "inconclusive": "not-run",
+}
 
 
 def grid(columns: dict[str, Sequence[str]]) -> Grid:

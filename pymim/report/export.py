@@ -23,7 +23,12 @@ def _frames(result: Result, what: str) -> Iterator[pd.DataFrame]:
             dataset.insert(0, ".synthesis", number)
             yield dataset
     elif what == "effects":
-        yield pd.DataFrame([e.to_dict() for e in result.effects + (result.indirect.effects if result.indirect else ())])
+        yield pd.DataFrame(
+            [
+                e.to_dict()
+                for e in result.effects + (result.indirect.effects if result.indirect else ())
+            ]
+        )
     else:
         yield result.draws if what == "draws" else pd.DataFrame(list(map(asdict, result.means)))
 
@@ -33,14 +38,21 @@ def export(result: Result, what: str, destination: Folder, overwrite: bool) -> N
     path = Path(destination).expanduser()
     endings = (".r",) if what == "script" else (".csv", ".rds")
     if path.suffix.lower() not in endings:
-        raise InputError(f"The name {path.name!r} must end in {'.R' if what == 'script' else '.csv or .rds'}. Change it.")
+        raise InputError(
+            f"The name {path.name!r} must end in {'.R' if what == 'script' else '.csv or .rds'}. Change it."
+        )
     check_free(path.parent, (path.name,), overwrite)
     with whole_file(path) as temporary:
         if what == "script":
             temporary.write_text(r_script(result), encoding="utf-8")
         elif path.suffix.lower() == ".csv":
             write_csv(_frames(result, what), temporary)
-        elif what == "syntheses" and len(result.syntheses) * len(result.syntheses[0]) > _MOST_RDS_ROWS:
-            raise InputError(f"The syntheses have over {_MOST_RDS_ROWS:,} rows, too many for RDS. Write CSV, or lower M.")
+        elif (
+            what == "syntheses"
+            and len(result.syntheses) * len(result.syntheses[0]) > _MOST_RDS_ROWS
+        ):
+            raise InputError(
+                f"The syntheses have over {_MOST_RDS_ROWS:,} rows, too many for RDS. Write CSV, or lower M."
+            )
         else:
             write_rds(pd.concat(_frames(result, what)), temporary)

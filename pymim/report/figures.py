@@ -42,5 +42,7 @@ def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     # Journals ask for TrueType fonts, and without a date the same figure gives the same bytes.
     with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):
         warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(output, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
+        figure.savefig(
+            output, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None
+        )
     return output.getvalue()

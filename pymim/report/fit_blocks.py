@@ -37,7 +37,9 @@ def estimate_columns(rows: list[Document], level: float) -> dict[str, list[str]]
     return {
         "Estimate": each("estimate"),
         "SE": each("std_error"),
-        f"{100 * level:g}% interval": list(map(" to ".join, zip(each("conf_low"), each("conf_high"), strict=True))),
+        f"{100 * level:g}% interval": list(
+            map(" to ".join, zip(each("conf_low"), each("conf_high"), strict=True))
+        ),
         "Ratio (interval)": list(map(ratio, rows)),
         "Plug-in": each("plug_in"),
         "MC error": [number(row.get("mcse"), 2) for row in rows],
@@ -55,22 +57,39 @@ def label_columns(rows: list[Document], document: Document) -> dict[str, list[st
 def effect_blocks(document: Document) -> list[Block]:
     level, means = document["settings"]["conf_level"], document["means"]
     kinds = {"effects": "", "indirect": ", indirect", "unadjusted": ", unadjusted in trial"}
-    rows = [row | {"contrast": row["contrast"] + note} for kind, note in kinds.items() for row in document[kind]]
-    labels = {"Contrast": [row["contrast"] for row in rows], "Scale": [row["scale"] for row in rows]}
-    blocks: list[Block] = [grid(label_columns(rows, document) | labels | estimate_columns(rows, level))]
+    rows = [
+        row | {"contrast": row["contrast"] + note}
+        for kind, note in kinds.items()
+        for row in document[kind]
+    ]
+    labels = {
+        "Contrast": [row["contrast"] for row in rows],
+        "Scale": [row["scale"] for row in rows],
+    }
+    blocks: list[Block] = [
+        grid(label_columns(rows, document) | labels | estimate_columns(rows, level))
+    ]
     if means:
-        arms = {"Marginal mean": [f"{document['settings']['treatment']} = {row['arm']}" for row in means]}
+        arms = {
+            "Marginal mean": [
+                f"{document['settings']['treatment']} = {row['arm']}" for row in means
+            ]
+        }
         blocks.append(grid(label_columns(means, document) | arms | estimate_columns(means, level)))
     if published := document["comparator"]:
-        blocks.append(Paragraph(
-            f"Published effect of {published['label']} against {published['anchor']}: "
-            f"{number(published['estimate'])} (SE {number(published['std_error'])})."
-        ))
+        blocks.append(
+            Paragraph(
+                f"Published effect of {published['label']} against {published['anchor']}: "
+                f"{number(published['estimate'])} (SE {number(published['std_error'])})."
+            )
+        )
     if test := document["joint_test"]:
         residual = "∞" if test["df_residual"] is None else f"{test['df_residual']:.0f}"
-        blocks.append(Paragraph(
-            f"Joint test that every effect is zero: F({test['df']}, {residual}) = {test['statistic']:.2f}, p = {test['p_value']:.2g}."
-        ))
+        blocks.append(
+            Paragraph(
+                f"Joint test that every effect is zero: F({test['df']}, {residual}) = {test['statistic']:.2f}, p = {test['p_value']:.2g}."
+            )
+        )
     return blocks
 
 
@@ -78,11 +97,21 @@ def _rows_text(counts: Document) -> str:
     parts = [f"{counts['used']:,} of {counts['read']:,} rows used"]
     if "arms" in counts:
         parts[0] += f" ({', '.join(f'{arm}: {size}' for arm, size in counts['arms'].items())})"
-    words = {"outside_subset": "outside the subset", "missing_outcome": "without an outcome", "zero_weight": "of weight zero"}
+    words = {
+        "outside_subset": "outside the subset",
+        "missing_outcome": "without an outcome",
+        "zero_weight": "of weight zero",
+    }
     parts += [f"{counts[name]:,} {text}" for name, text in words.items() if counts.get(name)]
-    parts.append(f"{counts['dropped']:,} dropped for missing covariates or treatment" if counts["dropped"] else "")
+    parts.append(
+        f"{counts['dropped']:,} dropped for missing covariates or treatment"
+        if counts["dropped"]
+        else ""
+    )
     parts.append(f"{sum(counts['imputed'].values()):,} values imputed" if counts["imputed"] else "")
-    parts.append(f"effective size {counts['effective_size']:,.0f}" if "effective_size" in counts else "")
+    parts.append(
+        f"effective size {counts['effective_size']:,.0f}" if "effective_size" in counts else ""
+    )
     return "; ".join(filter(None, parts))
 
 
@@ -90,36 +119,72 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
     settings, checks = document["settings"], document["diagnostics"]
     separate = "; fitted to each arm" * (settings["arm_models"] == "separate")
     rows = [
-        ("Model", f"{settings['formula']}  ({settings['family']}, {settings['link']} link{separate})"),
+        (
+            "Model",
+            f"{settings['formula']}  ({settings['family']}, {settings['link']} link{separate})",
+        ),
         ("Trial", _rows_text(document["data"]["index"])),
         ("Target", _rows_text(document["data"]["target"])),
     ]
     if overlap := document["overlap"]:
         largest = max(abs(row["standardized_difference"]) for row in overlap["covariates"])
-        rows.append(("Overlap", f"{overlap['share_outside']:.1%} of the target is outside the trial's range; largest standardized difference {largest:.2f}"))
+        rows.append(
+            (
+                "Overlap",
+                f"{overlap['share_outside']:.1%} of the target is outside the trial's range; largest standardized difference {largest:.2f}",
+            )
+        )
     if "rhat" in checks:
         handed = ", after laplace-mh proved poor" * ("handed_over_from" in checks)
-        rows.append(("Sampler", f"{checks['sampler']}{handed}: R-hat {checks['rhat']:.3f}, bulk ESS {checks['ess_bulk']:.0f} and tail ESS {checks['ess_tail']:.0f} of {checks['draws']} draws"))
+        rows.append(
+            (
+                "Sampler",
+                f"{checks['sampler']}{handed}: R-hat {checks['rhat']:.3f}, bulk ESS {checks['ess_bulk']:.0f} and tail ESS {checks['ess_tail']:.0f} of {checks['draws']} draws",
+            )
+        )
     if settings["synthesis"]:
-        size = f" ({settings['synthesis_size']:,} rows an arm)" if settings["synthesis_size"] else ""
-        rows.append(("Synthesis", f"{settings['synthesis']}{size}, M = {settings['syntheses']}. {checks['synthesis_reason']}"))
-        negative = f"; {checks['negative_variance_draws']} of {checks['simulation_draws']} variance draws negative" if "simulation_draws" in checks else ""
+        size = (
+            f" ({settings['synthesis_size']:,} rows an arm)" if settings["synthesis_size"] else ""
+        )
+        rows.append(
+            (
+                "Synthesis",
+                f"{settings['synthesis']}{size}, M = {settings['syntheses']}. {checks['synthesis_reason']}",
+            )
+        )
+        negative = (
+            f"; {checks['negative_variance_draws']} of {checks['simulation_draws']} variance draws negative"
+            if "simulation_draws" in checks
+            else ""
+        )
         rows.append(("Pooling", settings["pooling"] + negative))
     if "resamples" in checks:
-        rows.append(("Bootstrap", f"{checks['resamples']} resamples, {checks['failed_resamples']} failed"))
+        rows.append(
+            ("Bootstrap", f"{checks['resamples']} resamples, {checks['failed_resamples']} failed")
+        )
     return [*rows, ("Seed", str(settings["seed"]))]
 
 
 def warning_blocks(warnings: list[Document]) -> list[Block]:
-    return [Paragraph(f"Warning [{warning['code']}]: {warning['message']}", "warning") for warning in warnings]
+    return [
+        Paragraph(f"Warning [{warning['code']}]: {warning['message']}", "warning")
+        for warning in warnings
+    ]
 
 
 def plain_grid(rows: list[Document], headers: dict[str, str]) -> Grid:
-    return grid({header: [number(row.get(name)) for row in rows] for name, header in headers.items()})
+    return grid(
+        {header: [number(row.get(name)) for row in rows] for name, header in headers.items()}
+    )
 
 
 def summary_fit_blocks(document: Document) -> list[Block]:
-    headers = {"covariate": "Covariate", "statistic": "Statistic", "published": "Published", "built": "In the population built"}
+    headers = {
+        "covariate": "Covariate",
+        "statistic": "Statistic",
+        "published": "Published",
+        "built": "In the population built",
+    }
     return [plain_grid(document["summary_fit"], headers)] if document["summary_fit"] else []
 
 
@@ -130,23 +195,41 @@ def overlap_blocks(document: Document) -> list[Block]:
         "covariate": "Covariate", "trial_mean": "Trial mean", "target_mean": "Target mean",
         "standardized_difference": "Difference in trial SDs", "share_outside": "Share outside the trial's range",
     }  # fmt: skip
-    return [Heading("Overlap"), plain_grid(list(document["overlap"]["covariates"]), headers), *summary_fit_blocks(document)]
+    return [
+        Heading("Overlap"),
+        plain_grid(list(document["overlap"]["covariates"]), headers),
+        *summary_fit_blocks(document),
+    ]
 
 
 def parameter_blocks(document: Document) -> list[Block]:
     def prior_text(prior: Document) -> str:
-        parts = [f"{name} {number(prior[name])}" for name in ("df", "location", "scale") if prior[name] is not None]
+        parts = [
+            f"{name} {number(prior[name])}"
+            for name in ("df", "location", "scale")
+            if prior[name] is not None
+        ]
         return f"{prior['distribution']}({', '.join(parts)})"
 
     priors = {prior["name"]: prior_text(prior) for prior in document["priors"]}
     rows = [row | {"prior": priors.get(row["name"])} for row in document["parameters"]]
-    headers = {"name": "Parameter", "prior": "Prior", "mean": "Mean", "sd": "SD", "rhat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"}
+    headers = {
+        "name": "Parameter",
+        "prior": "Prior",
+        "mean": "Mean",
+        "sd": "SD",
+        "rhat": "R-hat",
+        "ess_bulk": "Bulk ESS",
+        "ess_tail": "Tail ESS",
+    }
     return [plain_grid(rows, headers)] if rows else []
 
 
 def methods_paragraph(document: Document) -> Paragraph:
     settings = document["settings"]
-    scales = " and ".join(dict.fromkeys(SCALES[name].words for name in settings["scale"].split(",")))
+    scales = " and ".join(
+        dict.fromkeys(SCALES[name].words for name in settings["scale"].split(","))
+    )
     own_priors = any(value for name, value in settings.items() if name.startswith("prior"))
     engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
     sentences = [
@@ -161,16 +244,30 @@ def methods_paragraph(document: Document) -> Paragraph:
             f"ordinary resamples of the trial, less any that failed."
         )
     else:
-        priors = "the user's priors" if settings["sampler"] == "given" else "the priors tabulated above" if own_priors else "rstanarm's default priors"
-        sentences.append(f"Under {priors}, {settings['syntheses']} posterior draws were taken with {_SAMPLERS[settings['sampler']]}.")
+        priors = (
+            "the user's priors"
+            if settings["sampler"] == "given"
+            else "the priors tabulated above"
+            if own_priors
+            else "rstanarm's default priors"
+        )
+        sentences.append(
+            f"Under {priors}, {settings['syntheses']} posterior draws were taken with {_SAMPLERS[settings['sampler']]}."
+        )
     if settings["method"] == "mim":
-        rows = "every target row" if settings["synthesis"] == "fixed" else f"{settings['synthesis_size']} rows drawn from the target with replacement"
+        rows = (
+            "every target row"
+            if settings["synthesis"] == "fixed"
+            else f"{settings['synthesis_size']} rows drawn from the target with replacement"
+        )
         sentences.append(
             f"For each draw, outcomes were synthesized under each treatment for {rows}, and regressed on "
             f"treatment. The analyses were pooled by {_POOLING[settings['pooling']]}."
         )
     if any(counts["imputed"] for counts in document["data"].values()):
-        sentences.append("Missing covariates were imputed from a Bayesian model, assuming that they are missing at random.")
+        sentences.append(
+            "Missing covariates were imputed from a Bayesian model, assuming that they are missing at random."
+        )
     sentences.append(
         "The result assumes that the outcome model is right, that it holds in the target, and that it includes "
         "every confounder and every covariate that modifies the effect and differs between trial and target."

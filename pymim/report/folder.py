@@ -40,7 +40,10 @@ def _report(result: Result, document: Document, comparison: Document | None) -> 
     provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
     about_data = ("Trial", "Target")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
-    files = [(role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}") for role, file in provenance["inputs"].items()]
+    files = [
+        (role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}")
+        for role, file in provenance["inputs"].items()
+    ]
     return [
         Heading("Estimand"),
         Paragraph(document["estimand"]),
@@ -65,7 +68,11 @@ def _report(result: Result, document: Document, comparison: Document | None) -> 
 
 
 def save_result(
-    result: Result, destination: Folder, overwrite: bool, exports: tuple[str, ...], comparison: Document | None = None
+    result: Result,
+    destination: Folder,
+    overwrite: bool,
+    exports: tuple[str, ...],
+    comparison: Document | None = None,
 ) -> Document:
     """Gives the record as written."""
     exports = (exports,) if isinstance(exports, str) else exports
@@ -74,15 +81,21 @@ def save_result(
     folder, document = Path(destination).expanduser(), result.to_dict()
     read = {table.path for table in result.problem.tables.values()}
     if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
-        raise InputError(f"{folder / clash[0]} is an input, and saving there would replace it. Choose another --out.")
+        raise InputError(
+            f"{folder / clash[0]} is an input, and saving there would replace it. Choose another --out."
+        )
     with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
-        document["provenance"] = document["provenance"] | {"inputs": record_inputs(result, folder, staging)}
+        document["provenance"] = document["provenance"] | {
+            "inputs": record_inputs(result, folder, staging)
+        }
         for name in dict.fromkeys(("effects.csv", "means.csv", *exports)):
             export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
         page = as_html("Marginal treatment effect", _report(result, document, comparison))
         write_whole(staging / "report.html", page)
         if comparison:
-            write_whole(staging / "comparison.json", json.dumps(comparison, indent=2, allow_nan=False))
+            write_whole(
+                staging / "comparison.json", json.dumps(comparison, indent=2, allow_nan=False)
+            )
         write_whole(staging / RECORD, json.dumps(document, indent=2, allow_nan=False))
     return document
 
@@ -94,7 +107,10 @@ def save_study(study: "Study", folder: Path) -> None:
     tables = {"replicates": study.replicates, "performance": study.performance}
     figures = {"figure2": "ridgelines"}
     if study.equivalence:
-        tables["equivalence"], figures["agreement"] = pd.DataFrame(document["equivalence"]), "agreement"
+        tables["equivalence"], figures["agreement"] = (
+            pd.DataFrame(document["equivalence"]),
+            "agreement",
+        )
     for name, table in tables.items():
         with whole_file(folder / f"{name}.csv") as temporary:
             write_csv([table], temporary)

@@ -24,7 +24,14 @@ _COLOURS = {"pass": "#14602e", "fail": "#a11a1a", "not-run": "#714b00", "warning
 
 def _text(text: str, size: float, bold: bool = False, tone: str = "", **style: Any) -> Any:
     font = _BOLD if bold else _REGULAR
-    chosen = ParagraphStyle("", fontName=font, fontSize=size, leading=1.3 * size, textColor=_COLOURS.get(tone, "#1c2330"), **style)
+    chosen = ParagraphStyle(
+        "",
+        fontName=font,
+        fontSize=size,
+        leading=1.3 * size,
+        textColor=_COLOURS.get(tone, "#1c2330"),
+        **style,
+    )
     return platypus.Paragraph(escape(printable(text)), chosen)
 
 
@@ -36,7 +43,12 @@ def _column_widths(rows: list[Sequence[str]]) -> list[float]:
 
     columns = list(zip(*rows, strict=True))
     full = np.array([max(map(width, column)) for column in columns])
-    least = np.array([min(max(width(word) for cell in column for word in cell.split(" ")), _WIDTH / 4) for column in columns])
+    least = np.array(
+        [
+            min(max(width(word) for cell in column for word in cell.split(" ")), _WIDTH / 4)
+            for column in columns
+        ]
+    )
     if full.sum() <= _WIDTH or least.sum() >= _WIDTH:
         return (full if full.sum() <= _WIDTH else least * _WIDTH / least.sum()).tolist()
     need = np.sqrt(full - least)
@@ -46,7 +58,10 @@ def _column_widths(rows: list[Sequence[str]]) -> list[float]:
 def _table(grid: Grid) -> Any:
     rows = [row for row in (grid.header, *grid.rows) if row]
     cells = [
-        [_text(cell, _CELL_SIZE, i == 0 if grid.header else j == 0, TONES.get(cell, "")) for j, cell in enumerate(row)]
+        [
+            _text(cell, _CELL_SIZE, i == 0 if grid.header else j == 0, TONES.get(cell, ""))
+            for j, cell in enumerate(row)
+        ]
         for i, row in enumerate(rows)
     ]
     style: list[tuple[Any, ...]] = [
@@ -58,14 +73,24 @@ def _table(grid: Grid) -> Any:
     style += [("BACKGROUND", (0, 0), (-1, 0), "#eef1f6")] * bool(grid.header)
     widths = [_WIDTH / len(rows[0])] * len(rows[0]) if grid.blank else _column_widths(rows)
     heights = [None, *[32] * len(grid.rows)] if grid.blank else None
-    return platypus.Table(cells, widths, heights, style, repeatRows=int(bool(grid.header)), hAlign="LEFT", spaceAfter=9)
+    return platypus.Table(
+        cells,
+        widths,
+        heights,
+        style,
+        repeatRows=int(bool(grid.header)),
+        hAlign="LEFT",
+        spaceAfter=9,
+    )
 
 
 def _flowables(blocks: Sequence[Block]) -> Iterator[Any]:
     for block in blocks:
         if isinstance(block, Heading):
             yield platypus.CondPageBreak(100)
-            yield _text(block.text, 12.5 if block.level == 2 else 9.5, True, spaceBefore=11, spaceAfter=5)
+            yield _text(
+                block.text, 12.5 if block.level == 2 else 9.5, True, spaceBefore=11, spaceAfter=5
+            )
         elif isinstance(block, Paragraph):
             yield _text(block.text, 8.8, bool(block.tone), block.tone, spaceAfter=6)
         elif isinstance(block, Grid):
@@ -77,7 +102,9 @@ def _flowables(blocks: Sequence[Block]) -> Iterator[Any]:
 
 def as_pdf(title: str, blocks: Sequence[Block], footer: str) -> bytes:
     for font in (_REGULAR, _BOLD):
-        pdfmetrics.registerFont(ttfonts.TTFont(font, Path(matplotlib.get_data_path(), "fonts", "ttf", f"{font}.ttf")))
+        pdfmetrics.registerFont(
+            ttfonts.TTFont(font, Path(matplotlib.get_data_path(), "fonts", "ttf", f"{font}.ttf"))
+        )
 
     def decorate(canvas: Any, document: Any) -> None:
         canvas.setFont(_REGULAR, 7)
@@ -86,6 +113,12 @@ def as_pdf(title: str, blocks: Sequence[Block], footer: str) -> bytes:
 
     output = io.BytesIO()
     margins = dict.fromkeys(("leftMargin", "rightMargin", "topMargin", "bottomMargin"), _MARGIN)
-    document = platypus.SimpleDocTemplate(output, pagesize=A4, title=title, author="pymim", **margins)
-    document.build([_text(title, 18, True, spaceAfter=10), *_flowables(blocks)], onFirstPage=decorate, onLaterPages=decorate)
+    document = platypus.SimpleDocTemplate(
+        output, pagesize=A4, title=title, author="pymim", **margins
+    )
+    document.build(
+        [_text(title, 18, True, spaceAfter=10), *_flowables(blocks)],
+        onFirstPage=decorate,
+        onLaterPages=decorate,
+    )
     return output.getvalue()

@@ -28,8 +28,13 @@ def _name(effect: Any, by: str | None) -> str:
 
 def _forest(result: Result) -> Figure:
     spec, outcomes = result.problem.spec, result.problem.trial.outcomes
-    rows: list[tuple[Any, str, str]] = [(effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]]
-    rows += [(effect, ", indirect", ORANGE) for effect in (result.indirect.effects if result.indirect else ())]
+    rows: list[tuple[Any, str, str]] = [
+        (effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]
+    ]
+    rows += [
+        (effect, ", indirect", ORANGE)
+        for effect in (result.indirect.effects if result.indirect else ())
+    ]
     rows += [(effect, ", unadjusted in trial", GREY) for effect in result.unadjusted]
     figure, axes = panels(len(outcomes), 7.5, 1.0 + 0.36 * len(rows) / len(outcomes), across=1)
     for axis, outcome in zip(axes, outcomes, strict=True):
@@ -38,16 +43,22 @@ def _forest(result: Result) -> Figure:
             axis.plot([effect.conf_low, effect.conf_high], [at, at], color=colour, linewidth=2)
             axis.plot(effect.estimate, at, "s", color=colour)
         axis.axvline(0, color="black", linewidth=0.8, linestyle=":")
-        axis.set_yticks(range(len(own)), [literal(_name(effect, spec.by) + note) for effect, note, _ in own])
+        axis.set_yticks(
+            range(len(own)), [literal(_name(effect, spec.by) + note) for effect, note, _ in own]
+        )
         axis.set_ylim(len(own) - 0.4, -0.6)
-        axis.set_xlabel(f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% interval")
+        axis.set_xlabel(
+            f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% interval"
+        )
     return figure
 
 
 def _overlap(result: Result) -> Figure:
     if result.problem.overlap is None:
         raise InputError("Overlap needs covariates and an external target. Give a target.")
-    rows = sorted(result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference))[:_MOST_ROWS]
+    rows = sorted(
+        result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference)
+    )[:_MOST_ROWS]
     figure, (left, right) = panels(2, 4.0, 1.2 + 0.28 * len(rows))
     positions = np.arange(len(rows))
     left.barh(positions, [row.standardized_difference for row in rows], 0.55, color=BLUE)
@@ -55,8 +66,14 @@ def _overlap(result: Result) -> Figure:
     left.set_yticks(positions, [literal(row.covariate, 32) for row in rows])
     left.set_xlabel("Target − trial, in trial SDs")
     shares = [100 * row.share_outside for row in rows]
-    right.bar_label(right.barh(positions, shares, 0.55, color=ORANGE), fmt="%.1f%%", padding=3, fontsize=8)
-    right.set(xlabel="Target outside the trial's range (%)", yticks=[], xlim=(0, max(10, 1.25 * max(shares))))
+    right.bar_label(
+        right.barh(positions, shares, 0.55, color=ORANGE), fmt="%.1f%%", padding=3, fontsize=8
+    )
+    right.set(
+        xlabel="Target outside the trial's range (%)",
+        yticks=[],
+        xlim=(0, max(10, 1.25 * max(shares))),
+    )
     for axis in (left, right):
         axis.set_ylim(len(rows) - 0.4, -0.6)
     return figure
@@ -82,7 +99,11 @@ def _posterior(result: Result) -> Figure:
 def _trace(result: Result) -> Figure:
     posterior, names = result.posterior, result.problem.first_stage.parameter_names
     # Of many parameters, those that mixed worst.
-    order = np.argsort(posterior.convergence.ess_bulk[: len(names)]) if posterior.convergence else np.arange(len(names))
+    order = (
+        np.argsort(posterior.convergence.ess_bulk[: len(names)])
+        if posterior.convergence
+        else np.arange(len(names))
+    )
     shown = sorted(order[:_MOST_PANELS])
     figure, axes = panels(len(shown), 3.2, 1.8)
     for axis, at in zip(axes, shown, strict=True):
@@ -97,33 +118,61 @@ def _trace(result: Result) -> Figure:
 def _replicated(result: Result, regression: Regression, draws: Array) -> tuple[Array, Array, Array]:
     """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the model."""
     trial, columns = result.problem.trial, len(regression.basis)
-    complete = np.flatnonzero(~sum(is_missing(trial.columns[name]) for name in trial.formula.term_columns).astype(bool)[regression.rows])  # type: ignore[union-attr]
+    complete = np.flatnonzero(
+        ~sum(is_missing(trial.columns[name]) for name in trial.formula.term_columns).astype(bool)[
+            regression.rows
+        ]
+    )  # type: ignore[union-attr]
     rows = complete[:: -(-len(complete) // 20_000)]
-    mu = regression.family.mean(draws[:, :columns] @ regression.design[rows].T + regression.offset[rows])
+    mu = regression.family.mean(
+        draws[:, :columns] @ regression.design[rows].T + regression.offset[rows]
+    )
     rng = generator(result.problem.spec.seed, Stream.PLOTS)
     return regression.y[rows], mu.mean(axis=0), regression.family.draw(rng, mu, draws[:, columns:])
 
 
 def _predictive_check(result: Result) -> Figure:
-    regressions, draws = result.problem.first_stage.regressions, result.posterior.draws[:_REPLICATIONS]
+    regressions, draws = (
+        result.problem.first_stage.regressions,
+        result.posterior.draws[:_REPLICATIONS],
+    )
     blocks = np.split(draws, np.cumsum([len(r.parameter_names) for r in regressions])[:-1], axis=1)
-    figure, axes = panels(min(len(regressions), _MOST_PANELS), 6.0 if len(regressions) == 1 else 4.0, 3.2)
+    figure, axes = panels(
+        min(len(regressions), _MOST_PANELS), 6.0 if len(regressions) == 1 else 4.0, 3.2
+    )
     for axis, regression, block in zip(axes, regressions, blocks, strict=False):
         y, fitted, replicated = _replicated(result, regression, block)
         name = literal(result.problem.trial.outcomes[regression.outcome].name)
         if regression.family.name == "binomial":
             bins = np.array_split(np.argsort(fitted, kind="stable"), min(max(len(y) // 25, 2), 10))
             x = [fitted[rows].mean() for rows in bins]
-            lines = axis.plot(x, [replicated[:, rows].mean(axis=1) for rows in bins], color=BLUE, alpha=0.12, linewidth=0.8)
+            lines = axis.plot(
+                x,
+                [replicated[:, rows].mean(axis=1) for rows in bins],
+                color=BLUE,
+                alpha=0.12,
+                linewidth=0.8,
+            )
             observed = axis.plot(x, [y[rows].mean() for rows in bins], "o-", color="black")
-            axis.set(xlabel="Fitted risk, in groups of equal size", ylabel=f"Share with the event ({name})")
+            axis.set(
+                xlabel="Fitted risk, in groups of equal size",
+                ylabel=f"Share with the event ({name})",
+            )
         else:
             levels = np.linspace(0.005, 0.995, 199)
-            lines = axis.plot(np.quantile(replicated, levels, axis=1), levels, color=BLUE, alpha=0.12, linewidth=0.8)
+            lines = axis.plot(
+                np.quantile(replicated, levels, axis=1),
+                levels,
+                color=BLUE,
+                alpha=0.12,
+                linewidth=0.8,
+            )
             observed = axis.plot(np.quantile(y, levels), levels, color="black")
             axis.set(xlabel=name, ylabel="Cumulative share")
         axis.set_title(literal(regression.label), fontsize=10)
-        legend = axis.legend([observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8)
+        legend = axis.legend(
+            [observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8
+        )
         legend.get_lines()[1].set_alpha(0.7)
     return figure
 
@@ -131,9 +180,15 @@ def _predictive_check(result: Result) -> Figure:
 PLOTS: dict[str, tuple[Callable[[Result], Figure], str]] = {
     "forest": (_forest, "The marginal effects, beside the trial's unadjusted comparison."),
     "overlap": (_overlap, "How the target's covariates differ from the trial's."),
-    "posterior": (_posterior, "The effect in each draw or resample, with the reported estimate and interval."),
+    "posterior": (
+        _posterior,
+        "The effect in each draw or resample, with the reported estimate and interval.",
+    ),
     "trace": (_trace, "The sampler's chains, which should look like overlapping noise."),
-    "ppc": (_predictive_check, "Posterior predictive check: the observed outcomes should lie among those replicated from the model."),
+    "ppc": (
+        _predictive_check,
+        "Posterior predictive check: the observed outcomes should lie among those replicated from the model.",
+    ),
 }
 
 

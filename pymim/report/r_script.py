@@ -17,7 +17,11 @@ _PER_LINE = 5
 
 def _string(text: str) -> str:
     """Anything but plain ASCII is escaped, so that no label can end its string."""
-    return '"' + "".join(c if " " <= c <= "~" and c not in '"\\' else f"\\U{{{ord(c):x}}}" for c in text) + '"'
+    return (
+        '"'
+        + "".join(c if " " <= c <= "~" and c not in '"\\' else f"\\U{{{ord(c):x}}}" for c in text)
+        + '"'
+    )
 
 
 def _vector(items: list[str]) -> str:
@@ -40,22 +44,38 @@ def _column(column: Column) -> str:
     if isinstance(column, Factor):
         levels = f"1:{len(column.levels)}, {_literal(column.levels)}"
         return f"factor({_literal(column.codes + 1)}, {levels}, ordered = {_literal(bool(column.ordered))})"
-    return f"as.logical({_literal(column.values)})" if isinstance(column, Logical) else _literal(column)
+    return (
+        f"as.logical({_literal(column.values)})"
+        if isinstance(column, Logical)
+        else _literal(column)
+    )
 
 
 def r_script(result: Result) -> str:
     plan, problem = result.estimation.plan, result.problem
-    problem = problem.with_settings(synthesis=plan.design, synthesis_size=plan.size) if plan else problem
+    problem = (
+        problem.with_settings(synthesis=plan.design, synthesis_size=plan.size) if plan else problem
+    )
     check_r_can_run(problem)
     data = []
     for role, columns in tables_for_r(problem).items():
         rows = len(problem.target if role == "target" else problem.trial.fitted)
         data.append(f"{role} <- data.frame(row.names = seq_len({rows}))")
-        data += [f"{role}[[{_string(name)}]] <- {_column(column)}" for name, column in columns.items()]
-    arguments = {"formula": f"as.formula({_string(deparse(formula_tree(problem)))})", "index": "index", "target": "target", "arms": _column(problem.trial.arm_values)}
+        data += [
+            f"{role}[[{_string(name)}]] <- {_column(column)}" for name, column in columns.items()
+        ]
+    arguments = {
+        "formula": f"as.formula({_string(deparse(formula_tree(problem)))})",
+        "index": "index",
+        "target": "target",
+        "arms": _column(problem.trial.arm_values),
+    }
     arguments |= {name: _literal(value) for name, value in r_settings(problem).items()}
     call = ",\n".join(f"  {name} = {value}" for name, value in arguments.items())
-    theirs = {name: np.array([getattr(e, name) for e in result.effects]) for name in ("estimate", "variance", "conf_low", "conf_high")}
+    theirs = {
+        name: np.array([getattr(e, name) for e in result.effects])
+        for name in ("estimate", "variance", "conf_low", "conf_high")
+    }
     lines = [
         f"# Written by pymim {__version__}. Run it with Rscript; it needs rstanarm and boot.",
         "# It holds the patient rows that the analysis used, so guard it as you guard the data.",
@@ -75,5 +95,8 @@ def r_script(result: Result) -> str:
     ]
     if published := problem.comparator:
         numbers = ", ".join(map(_literal, (published.estimate, published.std_error)))
-        lines += ['cat("The indirect comparison in R:\\n")', f"print(indirect_comparison(result$effects, {numbers}, analysis$conf_level))"]
+        lines += [
+            'cat("The indirect comparison in R:\\n")',
+            f"print(indirect_comparison(result$effects, {numbers}, analysis$conf_level))",
+        ]
     return "\n".join(lines) + "\n"

@@ -27,7 +27,9 @@ def _ridge(axis: Any, estimates: pd.Series, grid: Any, base: float, colour: str)
     if estimates.nunique() > 2:
         density = stats.gaussian_kde(estimates.dropna())(grid)
         height = base + 1.15 * density / max(density.max(), 1e-300)
-        axis.fill_between(grid, base, height, facecolor=colour, alpha=0.6, edgecolor="black", linewidth=0.6)
+        axis.fill_between(
+            grid, base, height, facecolor=colour, alpha=0.6, edgecolor="black", linewidth=0.6
+        )
 
 
 def ridgelines(replicates: pd.DataFrame) -> Figure:
@@ -45,25 +47,67 @@ def ridgelines(replicates: pd.DataFrame) -> Figure:
         for (method, engine, source), own in rows.groupby(keys[1:], sort=False):
             base -= 1
             _ridge(axis, own["estimate"], grid, base, PALETTE[methods.index(method) % len(PALETTE)])
-            suffix = (", Python" if engine == "python" else ", R" + " (recorded)" * (source == "recorded")) * both
+            suffix = (
+                ", Python" if engine == "python" else ", R" + " (recorded)" * (source == "recorded")
+            ) * both
             ticks.append(base + 0.35)
             labels.append(_METHODS.get(str(method), str(method).replace("mim-", "MIM, ")) + suffix)
             row = measure(own)
             cells = [with_error(row, name) for name in _MEASURES] + [str(row["failures"])]
             for column, cell in enumerate(cells):
-                table.text(column + (0.5 if column < 4 else 0.25), base + 0.35, cell.replace("-", "−"), ha="center", va="center", fontsize=8.5)
-        axis.plot([rows["truth"].iloc[0]] * 2, [base, top + 0.2], color=RED, linestyle="--", linewidth=1.1, zorder=5)
-        axis.text(0.005, top + 0.05, _scenario_name(str(scenario)), transform=axis.get_yaxis_transform(), fontsize=9, weight="bold", va="center")
+                table.text(
+                    column + (0.5 if column < 4 else 0.25),
+                    base + 0.35,
+                    cell.replace("-", "−"),
+                    ha="center",
+                    va="center",
+                    fontsize=8.5,
+                )
+        axis.plot(
+            [rows["truth"].iloc[0]] * 2,
+            [base, top + 0.2],
+            color=RED,
+            linestyle="--",
+            linewidth=1.1,
+            zorder=5,
+        )
+        axis.text(
+            0.005,
+            top + 0.05,
+            _scenario_name(str(scenario)),
+            transform=axis.get_yaxis_transform(),
+            fontsize=9,
+            weight="bold",
+            va="center",
+        )
         table.axhline(top + 0.15, color=GREY, linewidth=0.5)
         base -= _GAP
     for column, header in enumerate([*_MEASURES.values(), "Failed"]):
-        table.text(column + (0.5 if column < 4 else 0.25), 0.55, header, ha="center", va="center", fontsize=9, weight="bold")
+        table.text(
+            column + (0.5 if column < 4 else 0.25),
+            0.55,
+            header,
+            ha="center",
+            va="center",
+            fontsize=9,
+            weight="bold",
+        )
     limits = (base + _GAP - 0.1, 0.9)
-    axis.set(xlim=(grid[0], grid[-1]), ylim=limits, xlabel="Estimated marginal log odds ratio (dashed: the truth)")
+    axis.set(
+        xlim=(grid[0], grid[-1]),
+        ylim=limits,
+        xlabel="Estimated marginal log odds ratio (dashed: the truth)",
+    )
     axis.set_yticks(ticks, labels, fontsize=8.5)
     axis.tick_params(axis="y", length=0)
     axis.spines["left"].set_visible(False)
-    table.set(xlim=(0, 4.5), ylim=limits, xticks=[], yticks=[], xlabel="Monte Carlo standard errors in parentheses")
+    table.set(
+        xlim=(0, 4.5),
+        ylim=limits,
+        xticks=[],
+        yticks=[],
+        xlabel="Monte Carlo standard errors in parentheses",
+    )
     table.spines[["left", "bottom"]].set_visible(False)
     return figure
 
@@ -82,15 +126,32 @@ def agreement(replicates: pd.DataFrame) -> Figure:
         name = _METHODS.get(str(method), method)
         estimates.scatter(rows["estimate_r"], rows["estimate_python"], **dots)
         estimates.set(title=f"{name}: estimates", xlabel=r, ylabel="Python")
-        differences.scatter((rows["estimate_r"] + rows["estimate_python"]) / 2, (rows["estimate_python"] - rows["estimate_r"]) / np.sqrt(rows["variance_r"]), **dots)
+        differences.scatter(
+            (rows["estimate_r"] + rows["estimate_python"]) / 2,
+            (rows["estimate_python"] - rows["estimate_r"]) / np.sqrt(rows["variance_r"]),
+            **dots,
+        )
         differences.axhline(0, color="black", linewidth=0.7)
-        differences.set(title=f"{name}: differences", xlabel="Mean of the two estimates", ylabel="Python − R, in standard errors")
+        differences.set(
+            title=f"{name}: differences",
+            xlabel="Mean of the two estimates",
+            ylabel="Python − R, in standard errors",
+        )
         errors.scatter(np.sqrt(rows["variance_r"]), np.sqrt(rows["variance_python"]), **dots)
         errors.set(title=f"{name}: standard errors", xlabel=r, ylabel="Python")
         for axis in (estimates, errors):
             axis.axline((np.mean(axis.get_xlim()),) * 2, slope=1, color="black", linewidth=0.7)
-    handles = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours.values()]
-    figure.legend(handles, list(map(_scenario_name, scenarios)), loc="outside lower center", ncols=min(len(scenarios), 6), frameon=False, fontsize=8)
+    handles = [
+        Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours.values()
+    ]
+    figure.legend(
+        handles,
+        list(map(_scenario_name, scenarios)),
+        loc="outside lower center",
+        ncols=min(len(scenarios), 6),
+        frameon=False,
+        fontsize=8,
+    )
     return figure
 
 

@@ -19,14 +19,16 @@ _SHOWN_TEXT = 16
 def fit_summary(document: Document) -> str:
     settings = document["settings"]
     name, engine = METHOD_NAMES[settings["method"]], "R" if settings["engine"] == "r" else "Python"
-    return as_text([
-        Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
-        Paragraph(document["estimand"]),
-        *effect_blocks(document),
-        Grid([], fact_rows(document)),
-        *summary_fit_blocks(document),
-        *warning_blocks(document["warnings"]),
-    ])
+    return as_text(
+        [
+            Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
+            Paragraph(document["estimand"]),
+            *effect_blocks(document),
+            Grid([], fact_rows(document)),
+            *summary_fit_blocks(document),
+            *warning_blocks(document["warnings"]),
+        ]
+    )
 
 
 def check_value(value: float | str | None) -> str:
@@ -48,36 +50,63 @@ def comparison_blocks(document: Document) -> list[Block]:
             "live": "live", "authors": "the authors' functions, live",
             "recorded": "RECORDED output; R did not run here",
         }[document["reference"]]  # fmt: skip
-        blocks.append(Paragraph(f"R reference: {source} (R {versions['R']}, rstanarm {versions['rstanarm']})."))
-    blocks.append(grid({
-        "Check": [check["name"] for check in checks],
-        "Kind": [check["kind"] for check in checks],
-        "Python": [check_value(check["python"]) for check in checks],
-        "R": [check_value(check["r"]) for check in checks],
-        "Tolerance": [number(check["tolerance"], 2) for check in checks],
-        "Result": ["pass" if check["passed"] else "FAIL" for check in checks],
-    }))
-    blocks.append(grid(label_columns(rows, python) | labels | estimate_columns(rows, python["settings"]["conf_level"])))
+        blocks.append(
+            Paragraph(
+                f"R reference: {source} (R {versions['R']}, rstanarm {versions['rstanarm']})."
+            )
+        )
+    blocks.append(
+        grid(
+            {
+                "Check": [check["name"] for check in checks],
+                "Kind": [check["kind"] for check in checks],
+                "Python": [check_value(check["python"]) for check in checks],
+                "R": [check_value(check["r"]) for check in checks],
+                "Tolerance": [number(check["tolerance"], 2) for check in checks],
+                "Result": ["pass" if check["passed"] else "FAIL" for check in checks],
+            }
+        )
+    )
+    blocks.append(
+        grid(
+            label_columns(rows, python)
+            | labels
+            | estimate_columns(rows, python["settings"]["conf_level"])
+        )
+    )
     blocks += [Paragraph(f"Not checked: {text}", "not-run") for text in document["unchecked"]]
     blocks += warning_blocks([w for w in (r["warnings"] if r else []) if w["code"] == "r-warning"])
     failed = [check["name"] for check in checks if not check["passed"]]
     if not checks:
-        return [*blocks, Paragraph("NOT CHECKED: R cannot run this analysis, so it has not passed.", "not-run")]
+        return [
+            *blocks,
+            Paragraph("NOT CHECKED: R cannot run this analysis, so it has not passed.", "not-run"),
+        ]
     if failed:
-        return [*blocks, Paragraph(f"FAIL: {len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}.", "fail")]
+        return [
+            *blocks,
+            Paragraph(
+                f"FAIL: {len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}.", "fail"
+            ),
+        ]
     against = "R's recorded output" if document["reference"] == "recorded" else "R"
-    return [*blocks, Paragraph(f"PASS: Python agrees with {against} on all {len(checks)} checks.", "pass")]
+    return [
+        *blocks,
+        Paragraph(f"PASS: Python agrees with {against} on all {len(checks)} checks.", "pass"),
+    ]
 
 
 def comparison_summary(document: Document) -> str:
     python = document["python"]
-    return as_text([
-        Heading("Python beside R"),
-        Paragraph(python["estimand"]),
-        Grid([], fact_rows(python)),
-        *warning_blocks(python["warnings"]),
-        *comparison_blocks(document),
-    ])
+    return as_text(
+        [
+            Heading("Python beside R"),
+            Paragraph(python["estimand"]),
+            Grid([], fact_rows(python)),
+            *warning_blocks(python["warnings"]),
+            *comparison_blocks(document),
+        ]
+    )
 
 
 def with_error(row: Document, measure: str) -> str:
@@ -86,33 +115,52 @@ def with_error(row: Document, measure: str) -> str:
 
 
 def performance_grid(rows: list[Document]) -> Grid:
-    measures = {"bias": "Bias", "ese": "Empirical SE", "se_ratio": "Model/emp. SE", "mse": "MSE", "coverage": "Coverage"}
-    return grid({
-        "Scenario": [row["scenario"] for row in rows],
-        "Method": [row["method"] for row in rows],
-        "Engine": [row["engine"] + " (recorded)" * (row["source"] == "recorded") for row in rows],
-        "Failed": [f"{row['failures']}/{row['replicates']}" for row in rows],
-        "Truth": [f"{row['truth']:.3f}" for row in rows],
-        **{header: [with_error(row, name) for row in rows] for name, header in measures.items()},
-    })
+    measures = {
+        "bias": "Bias",
+        "ese": "Empirical SE",
+        "se_ratio": "Model/emp. SE",
+        "mse": "MSE",
+        "coverage": "Coverage",
+    }
+    return grid(
+        {
+            "Scenario": [row["scenario"] for row in rows],
+            "Method": [row["method"] for row in rows],
+            "Engine": [
+                row["engine"] + " (recorded)" * (row["source"] == "recorded") for row in rows
+            ],
+            "Failed": [f"{row['failures']}/{row['replicates']}" for row in rows],
+            "Truth": [f"{row['truth']:.3f}" for row in rows],
+            **{
+                header: [with_error(row, name) for row in rows] for name, header in measures.items()
+            },
+        }
+    )
 
 
 def equivalence_grid(tests: list[Document]) -> Grid:
     def span(test: Document, low: str, high: str) -> str:
         return "" if test[low] is None else f"{test[low]:.3f} to {test[high]:.3f}"
 
-    return grid({
-        **{name.title(): [str(test[name]) for test in tests] for name in ("scenario", "method", "quantity", "pairs")},
-        "Value": ["" if test["value"] is None else f"{test['value']:.3f}" for test in tests],
-        "90% interval": [span(test, "low", "high") for test in tests],
-        "Margin": [span(test, "margin_low", "margin_high") for test in tests],
-        "Result": [test["status"] for test in tests],
-    })
+    return grid(
+        {
+            **{
+                name.title(): [str(test[name]) for test in tests]
+                for name in ("scenario", "method", "quantity", "pairs")
+            },
+            "Value": ["" if test["value"] is None else f"{test['value']:.3f}" for test in tests],
+            "90% interval": [span(test, "low", "high") for test in tests],
+            "Margin": [span(test, "margin_low", "margin_high") for test in tests],
+            "Result": [test["status"] for test in tests],
+        }
+    )
 
 
 def study_summary(document: Document) -> str:
     blocks: list[Block] = [
-        Heading(f"Simulation study at seed {document['settings']['seed']}; Monte Carlo standard errors in parentheses"),
+        Heading(
+            f"Simulation study at seed {document['settings']['seed']}; Monte Carlo standard errors in parentheses"
+        ),
         performance_grid(document["performance"]),
         *warning_blocks(document["warnings"]),
     ]
@@ -121,7 +169,9 @@ def study_summary(document: Document) -> str:
         blocks += [
             Heading("Python against R on the same data sets; estimates differ in standard errors"),
             equivalence_grid(document["equivalence"]),
-            Paragraph(f"Equivalence with {document['reference']} R: {document['verdict'].upper()}.{more}"),
+            Paragraph(
+                f"Equivalence with {document['reference']} R: {document['verdict'].upper()}.{more}"
+            ),
         ]
     return as_text(blocks)
 
@@ -133,13 +183,25 @@ def rerun_summary(document: Document) -> str:
         "different": "DIFFERENT: this is not the recorded analysis.",
     }
     rows = document["numbers"]
-    return as_text([
-        grid({
-            "Quantity": [row["name"] for row in rows],
-            "Recorded": [number(row["recorded"], 10) for row in rows],
-            "Now": [number(row["now"], 10) for row in rows],
-            "Result": [row["status"] for row in rows],
-        }),
-        *(Paragraph(f"Changed {kind}: {text}") for kind in ("input", "version") for text in document[f"changed_{kind}s"]),
-        Paragraph(verdicts[document["status"]] + " An input has changed, so the rerun does not pass." * bool(document["changed_inputs"])),
-    ])
+    return as_text(
+        [
+            grid(
+                {
+                    "Quantity": [row["name"] for row in rows],
+                    "Recorded": [number(row["recorded"], 10) for row in rows],
+                    "Now": [number(row["now"], 10) for row in rows],
+                    "Result": [row["status"] for row in rows],
+                }
+            ),
+            *(
+                Paragraph(f"Changed {kind}: {text}")
+                for kind in ("input", "version")
+                for text in document[f"changed_{kind}s"]
+            ),
+            Paragraph(
+                verdicts[document["status"]]
+                + " An input has changed, so the rerun does not pass."
+                * bool(document["changed_inputs"])
+            ),
+        ]
+    )

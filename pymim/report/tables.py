@@ -23,9 +23,13 @@ def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
             logical = [name for name in frame if pd.api.types.is_bool_dtype(frame[name])]
             safe = frame.copy()
             for name in text + logical:
-                safe[name] = frame[name].map({True: "TRUE", False: "FALSE"} if name in logical else _inert)
+                safe[name] = frame[name].map(
+                    {True: "TRUE", False: "FALSE"} if name in logical else _inert
+                )
             # With CRLF endings, the writer also quotes a cell that holds a lone carriage return.
-            safe.rename(columns=_inert).to_csv(file, index=False, header=number == 0, lineterminator="\r\n")
+            safe.rename(columns=_inert).to_csv(
+                file, index=False, header=number == 0, lineterminator="\r\n"
+            )
 
 
 def write_rds(frame: pd.DataFrame, path: Path) -> None:
@@ -35,7 +39,14 @@ def write_rds(frame: pd.DataFrame, path: Path) -> None:
         if column.isna().all():
             return pd.Series(np.nan, column.index)
         if column.dtype in (object, "str", "string"):
-            return column.astype(pd.StringDtype("python"))  # the only kind of text that rdata writes
+            return column.astype(
+                pd.StringDtype("python")
+            )  # the only kind of text that rdata writes
         return column.astype(float) if pd.api.types.is_integer_dtype(column) else column
 
-    rdata.write_rds(path, pd.DataFrame({name: plain(frame[name]) for name in frame}).set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    rdata.write_rds(
+        path,
+        pd.DataFrame({name: plain(frame[name]) for name in frame}).set_axis(
+            pd.RangeIndex(1, len(frame) + 1)
+        ),
+    )

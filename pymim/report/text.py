@@ -13,10 +13,25 @@ def _grid_lines(grid: Grid) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     if not grid.header:
         indent = " " * (widths[0] + 2)
-        return [textwrap.fill(label.ljust(len(indent)) + value, _WIDTH, subsequent_indent=indent, break_on_hyphens=False) for label, value in rows]
-    pads = [str.rjust if is_numeric(column[1:]) else str.ljust for column in zip(*rows, strict=True)]
+        return [
+            textwrap.fill(
+                label.ljust(len(indent)) + value,
+                _WIDTH,
+                subsequent_indent=indent,
+                break_on_hyphens=False,
+            )
+            for label, value in rows
+        ]
+    pads = [
+        str.rjust if is_numeric(column[1:]) else str.ljust for column in zip(*rows, strict=True)
+    ]
     rows.insert(1, ["-" * width for width in widths])
-    return ["  ".join(pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)).rstrip() for row in rows]
+    return [
+        "  ".join(
+            pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
 
 
 def as_text(blocks: Iterable[Block]) -> str:
@@ -25,7 +40,9 @@ def as_text(blocks: Iterable[Block]) -> str:
         if isinstance(block, Heading):
             parts.append(printable(block.text) + "\n")
         elif isinstance(block, Paragraph):
-            parts.append(textwrap.fill(printable(block.text), _WIDTH, break_on_hyphens=False) + "\n\n")
+            parts.append(
+                textwrap.fill(printable(block.text), _WIDTH, break_on_hyphens=False) + "\n\n"
+            )
         elif isinstance(block, Grid) and block.rows:
             parts.append("\n".join(_grid_lines(block)) + "\n\n")
     return "".join(parts).rstrip()

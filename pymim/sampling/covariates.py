@@ -42,7 +42,11 @@ class _Continuous:
 
 def _function_values(node: Node, name: str, x: Array, encoding: Encoding) -> Array:
     """(len(x), columns) of a formula's variable that reads an incomplete continuous column."""
-    value = Evaluator({name: x}, encoding.memory, False).value(node) if len(columns_in(node)) == 1 else None
+    value = (
+        Evaluator({name: x}, encoding.memory, False).value(node)
+        if len(columns_in(node)) == 1
+        else None
+    )
     if isinstance(value, Basis):
         return value.values
     if not isinstance(value, np.ndarray):
@@ -65,7 +69,9 @@ def _standardization(name: str, observed: Array, encoding: Encoding) -> _Continu
         values = np.log(observed) if logged else observed
         scale = _Continuous(float(values.mean()), float(values.std()), logged)
         grid = np.append(scale.original(_GRID), [] if logged else [-observed.max()])
-        tables = (_function_values(x, name, grid, encoding) for x in _readers(encoding, name).values())
+        tables = (
+            _function_values(x, name, grid, encoding) for x in _readers(encoding, name).values()
+        )
         if all(np.isfinite(table).all() for table in tables):
             return scale
     raise InputError(
@@ -77,7 +83,9 @@ def _standardization(name: str, observed: Array, encoding: Encoding) -> _Continu
 class CovariateModel:
     """Adds its variables to the current PyMC model. `known` are the trial's columns."""
 
-    def __init__(self, columns: Columns, known: Columns, encoding: Encoding, treatment: str, locate: Locate) -> None:
+    def __init__(
+        self, columns: Columns, known: Columns, encoding: Encoding, treatment: str, locate: Locate
+    ) -> None:
         self.source = columns
         self.absent = {name: mask for name, c in columns.items() if (mask := is_missing(c)).any()}
         labelled = columns_used_as_labels(encoding.formula.variables) | {treatment}
@@ -118,12 +126,16 @@ class CovariateModel:
         certain = np.setdiff1d(np.arange(size), self.uncertain)
         self.certain = len(certain)
         self.parent = np.concatenate([certain, np.repeat(self.uncertain, counts)])
-        self.columns: dict[str, Column] = {n: take(c, self.parent) for n, c in filled(self.source).items()}
+        self.columns: dict[str, Column] = {
+            n: take(c, self.parent) for n, c in filled(self.source).items()
+        }
         for position, name in enumerate(names):
             raw(self.columns[name])[self.certain :] = np.concatenate(versions)[:, position]
         # For each uncertain row, where its versions stand; short lists repeat their last.
         steps = np.arange(counts.max(initial=1))
-        self.versions = (self.certain + np.cumsum(counts) - counts)[:, None] + np.minimum(steps, counts[:, None] - 1)
+        self.versions = (self.certain + np.cumsum(counts) - counts)[:, None] + np.minimum(
+            steps, counts[:, None] - 1
+        )
         self.padding = np.where(steps < counts[:, None], 0, -1e9)
 
     def _features(self, name: str) -> Array:
@@ -142,7 +154,9 @@ class CovariateModel:
             indicators = (raw(self.columns[name])[:, None] == self.levels[name][1:]).astype(float)
             if indicators.size:
                 shape = (fixed.shape[1], indicators.shape[1])
-                logits = pt.dot(fixed, pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape))
+                logits = pt.dot(
+                    fixed, pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape)
+                )
                 density += (indicators * logits).sum(axis=1) - pt.log1p(pt.exp(logits).sum(axis=1))
                 fixed = np.column_stack([fixed, self._features(name)])
         for number, (name, scale) in enumerate(self.scales.items()):
@@ -159,7 +173,9 @@ class CovariateModel:
             self.latent[name] = latent
         return density
 
-    def linear_predictor(self, encoding: Encoding, coefficients: Tensor, rows: Array, locate: Locate) -> Tensor:
+    def linear_predictor(
+        self, encoding: Encoding, coefficients: Tensor, rows: Array, locate: Locate
+    ) -> Tensor:
         """In some of the expanded rows, without the offset."""
         functions: dict[int, list[Tensor]] = {}
         for name, scale in self.scales.items():
@@ -169,13 +185,20 @@ class CovariateModel:
                 functions[variable] = [_interpolated(column, latent) for column in table.T]
         columns = {name: take(column, rows) for name, column in self.columns.items()}
         widths = {variable: len(parts) for variable, parts in functions.items()}
-        known = encoding.matrix(columns, len(rows), lambda at: locate(self.parent[rows[at]]), widths)
+        known = encoding.matrix(
+            columns, len(rows), lambda at: locate(self.parent[rows[at]]), widths
+        )
         alike: dict[tuple[tuple[int, int], ...], list[int]] = {}
-        for at, pairs in enumerate(zip(encoding.column_variables, encoding.column_parts, strict=True)):
+        for at, pairs in enumerate(
+            zip(encoding.column_variables, encoding.column_parts, strict=True)
+        ):
             key = tuple((v, part) for v, part in zip(*pairs, strict=True) if v in functions)
             alike.setdefault(key, []).append(at)
         return sum(
-            math.prod((functions[v][part] for v, part in key), start=pt.dot(known[:, at], coefficients[at]))
+            math.prod(
+                (functions[v][part] for v, part in key),
+                start=pt.dot(known[:, at], coefficients[at]),
+            )
             for key, at in alike.items()
         )
 
@@ -201,7 +224,9 @@ class CovariateModel:
             picks = (draws["versions"] + rng.gumbel(size=draws["versions"].shape)).argmax(axis=2)
             chosen = self.versions[np.arange(len(self.uncertain)), picks]
             for name in values.keys() - self.scales.keys():
-                values[name][:, np.searchsorted(rows, self.uncertain)] = raw(self.columns[name])[chosen]
+                values[name][:, np.searchsorted(rows, self.uncertain)] = raw(self.columns[name])[
+                    chosen
+                ]
         return Imputed(rows, values)
 
 

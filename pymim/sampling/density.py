@@ -29,7 +29,9 @@ def laplace_approximation(regression: Regression, mode: Maximum) -> Approximatio
     # Newton step on the score averaged over each row's uncertainty removes most of the gap.
     eta = design @ mode.whitened + regression.offset
     spread = np.minimum(np.sqrt(((design @ covariance) * design).sum(axis=1)), 1)
-    below, at, above = family.derivatives(regression.y, eta + np.outer([-1, 0, 1], spread), mode.aux)[0]
+    below, at, above = family.derivatives(
+        regression.y, eta + np.outer([-1, 0, 1], spread), mode.aux
+    )[0]
     mean = mode.whitened + covariance @ (design.T @ ((below + above) / 2 - at))
     root = np.linalg.cholesky((covariance + covariance.T) / 2)
     if family.aux_name is None:
@@ -45,7 +47,9 @@ def laplace_approximation(regression: Regression, mode: Maximum) -> Approximatio
 def parameters_at(regression: Regression, points: Array) -> Array:
     """Coefficients, then aux, as users know them."""
     columns = len(regression.basis)
-    return np.concatenate([points[..., :columns] @ regression.basis.T, np.exp(points[..., columns:])], axis=-1)
+    return np.concatenate(
+        [points[..., :columns] @ regression.basis.T, np.exp(points[..., columns:])], axis=-1
+    )
 
 
 def log_posterior(regression: Regression) -> Callable[[Array], Array]:

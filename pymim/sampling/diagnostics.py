@@ -79,11 +79,17 @@ def _ess(draws: Array) -> Array:
 
 def convergence(draws: Array) -> Convergence:
     count = len(draws)
-    low, median, high = np.quantile(draws.reshape(count, -1), [0.05, 0.5, 0.95], axis=1)[..., None, None]
+    low, median, high = np.quantile(draws.reshape(count, -1), [0.05, 0.5, 0.95], axis=1)[
+        ..., None, None
+    ]
     halves = _split(draws)
     normalized = _rank_normalize(np.concatenate([halves, np.abs(halves - median)]))
-    sizes = _ess(np.concatenate([normalized[:count], halves <= low, halves <= high])).reshape(3, count)
-    return Convergence(_rhat(normalized).reshape(2, count).max(axis=0), sizes[0], sizes[1:].min(axis=0))
+    sizes = _ess(np.concatenate([normalized[:count], halves <= low, halves <= high])).reshape(
+        3, count
+    )
+    return Convergence(
+        _rhat(normalized).reshape(2, count).max(axis=0), sizes[0], sizes[1:].min(axis=0)
+    )
 
 
 def effective_sizes(series: Array) -> Array:

@@ -21,7 +21,9 @@ _CHAIN_COLUMNS = (".chain", "chain")
 def _key(name: str) -> frozenset[str]:
     """The same for a:b and b:a, and for Bambi's and PyMC's spellings of R's names."""
     name = "(Intercept)" if name.lower() == "intercept" else name
-    return frozenset(re.sub(r"\[(?:T\.)?(.*)\]$", r"\1", part).replace("`", "") for part in name.split(":"))
+    return frozenset(
+        re.sub(r"\[(?:T\.)?(.*)\]$", r"\1", part).replace("`", "") for part in name.split(":")
+    )
 
 
 def _arviz_frame(data: Any, wanted: set[frozenset[str]]) -> pd.DataFrame:
@@ -60,7 +62,9 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
             f"other baseline level, and name each column as R names its coefficient."
         )
     draws = np.array([table_numbers(table, given[_key(name)]) for name in names]).T
-    dispersions = draws[:, [name.split("|")[-1] == first_stage.regressions[0].family.aux_name for name in names]]
+    dispersions = draws[
+        :, [name.split("|")[-1] == first_stage.regressions[0].family.aux_name for name in names]
+    ]
     if np.isnan(draws).any() or (dispersions <= 0).any() or len(draws) < 2:
         raise InputError(
             "The draws must be two or more complete rows, with any dispersion above zero."
@@ -71,7 +75,9 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     chains = len(sizes) if np.ptp(sizes) == 0 else 1
     ordered = draws[np.argsort(chain, kind="stable")].reshape(chains, -1, len(names))
     posterior = from_chains("given", ordered, len(draws))
-    return replace(posterior, notices=(*_misfit(first_stage, draws.mean(axis=0)), *posterior.notices))
+    return replace(
+        posterior, notices=(*_misfit(first_stage, draws.mean(axis=0)), *posterior.notices)
+    )
 
 
 def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:

@@ -50,7 +50,9 @@ def _quadrature(dimensions: int) -> tuple[Array, Array]:
     return nodes[grid], np.log(weights)[grid].sum(axis=0)
 
 
-def joint_density(outcomes: list[tuple[Family, Array, Tensor, Tensor]], root: list[list[Tensor]]) -> Tensor:
+def joint_density(
+    outcomes: list[tuple[Family, Array, Tensor, Tensor]], root: list[list[Tensor]]
+) -> Tensor:
     """Row by row. `outcomes` holds (family, y, eta, aux), the continuous ones first.
 
     The chance of the binary outcomes given the continuous ones is a normal orthant probability,

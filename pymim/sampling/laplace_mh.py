@@ -53,7 +53,11 @@ class Run:
 
 
 def _propose(
-    density: Callable[[Array], Array], proposal: Approximation, df: float, length: int, rng: np.random.Generator
+    density: Callable[[Array], Array],
+    proposal: Approximation,
+    df: float,
+    length: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """Points, their log importance weights, and the slack each has for acceptance."""
     dimension = len(proposal.mean)
@@ -69,7 +73,9 @@ def _propose(
 def _walk(log_weights: Array, slack: Array) -> Array:
     """The proposal at which one chain stands after each step."""
     states, current, state = [], -np.inf, 0
-    for step, (weight, bar) in enumerate(zip(log_weights.tolist(), (log_weights + slack).tolist(), strict=True)):
+    for step, (weight, bar) in enumerate(
+        zip(log_weights.tolist(), (log_weights + slack).tolist(), strict=True)
+    ):
         if bar >= current:
             current, state = weight, step
         states.append(state)
@@ -90,7 +96,9 @@ def _adapted(proposal: Approximation, points: Array, log_weights: Array) -> Appr
     return Approximation(trust * mean + (1 - trust) * proposal.mean, np.linalg.cholesky(covariance))
 
 
-def sample(regression: Regression, proposal: Approximation, length: int, rng: np.random.Generator) -> Run:
+def sample(
+    regression: Regression, proposal: Approximation, length: int, rng: np.random.Generator
+) -> Run:
     """`length` draws a chain, thinned more and more until they are nearly independent."""
     density, dimension = log_posterior(regression), len(proposal.mean)
     df = max(20.0, 5.0 * dimension)
@@ -98,7 +106,11 @@ def sample(regression: Regression, proposal: Approximation, length: int, rng: np
     for thinning in _THINNINGS:
         needed = _WARM_UP * thinning // 2 + thinning * length
         fresh = _propose(density, proposal, df, needed - (pool[1].shape[1] if pool else 0), rng)
-        pool = tuple(np.concatenate(pair, axis=1) for pair in zip(pool, fresh, strict=True)) if pool else fresh
+        pool = (
+            tuple(np.concatenate(pair, axis=1) for pair in zip(pool, fresh, strict=True))
+            if pool
+            else fresh
+        )
         points, log_weights, slack = pool
         states = np.array([_walk(*chain) for chain in zip(log_weights, slack, strict=True)])
         kept = states[:, -thinning * (length - 1) - 1 :: thinning]

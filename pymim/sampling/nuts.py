@@ -7,10 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymim.arrays import Array
-from pymim.data.target import Target
-from pymim.model.design import learn_encoding
 from pymim.data.missing import filled
+from pymim.data.target import Target
 from pymim.language.values import raw, take_rows
+from pymim.model.design import learn_encoding
 from pymim.model.families import Family
 from pymim.problem import FirstStage
 from pymim.randomness import Stream, derived_seed, generator
@@ -18,7 +18,14 @@ from pymim.sampling.covariates import CovariateModel
 from pymim.sampling.density import Approximation, parameters_at
 from pymim.sampling.imputed import Imputed
 from pymim.sampling.joint import add_correlation, joint_density
-from pymim.sampling.pymc_terms import CHAINS, Parameters, Tensor, add_parameters, outcome_density, run_nuts
+from pymim.sampling.pymc_terms import (
+    CHAINS,
+    Parameters,
+    Tensor,
+    add_parameters,
+    outcome_density,
+    run_nuts,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,9 @@ def _covariate_model(first_stage: FirstStage, target: Target | None = None) -> C
     return CovariateModel(columns, trial.columns, encoding, trial.treatment, source.table.locate)
 
 
-def _incomplete_density(first_stage: FirstStage, parameters: list[Parameters], covariates: CovariateModel) -> Tensor:
+def _incomplete_density(
+    first_stage: FirstStage, parameters: list[Parameters], covariates: CovariateModel
+) -> Tensor:
     """The outcome's density in each expanded row; zero where the outcome is missing."""
     trial, parent = first_stage.trial, covariates.parent
     y = np.full(len(trial.table), np.nan)
@@ -53,8 +62,12 @@ def _incomplete_density(first_stage: FirstStage, parameters: list[Parameters], c
         in_arms = np.isin(treatment, raw(trial.arm_values)[list(regression.arms)])
         rows = np.flatnonzero(in_arms & ~np.isnan(y[parent]))
         coefficients = pt.dot(regression.basis, own.whitened)
-        eta = covariates.linear_predictor(regression.encoding, coefficients, rows, trial.table.locate)
-        fit = outcome_density(regression.family, y[parent[rows]], eta + offset[parent[rows]], own.aux)
+        eta = covariates.linear_predictor(
+            regression.encoding, coefficients, rows, trial.table.locate
+        )
+        fit = outcome_density(
+            regression.family, y[parent[rows]], eta + offset[parent[rows]], own.aux
+        )
         density = pt.inc_subtensor(density[rows], fit)
     return density
 
@@ -66,9 +79,13 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
     by_arms: dict[tuple[int, ...], list[tuple[Family, Array, Tensor, Tensor]]] = {}
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
         eta = pt.dot(regression.whitened, own.whitened) + regression.offset
-        by_arms.setdefault(regression.arms, []).append((regression.family, regression.y, eta, own.aux))
+        by_arms.setdefault(regression.arms, []).append(
+            (regression.family, regression.y, eta, own.aux)
+        )
     for number, terms in enumerate(by_arms.values()):
-        density = joint_density([terms[at] for at in order], root) if root else outcome_density(*terms[0])
+        density = (
+            joint_density([terms[at] for at in order], root) if root else outcome_density(*terms[0])
+        )
         pm.Potential(f"likelihood {number}", density.sum())
     return ["correlation"] if root else []
 
@@ -104,6 +121,8 @@ def impute_target(first_stage: FirstStage, target: Target, count: int) -> tuple[
         names = covariates.finish(0.0)
         if not pm.modelcontext(None).free_RVs:
             pm.Normal("placeholder")  # a covariate with one level needs no parameter
-        draws, divergences = run_nuts(names, -(-count // CHAINS), derived_seed(seed, Stream.IMPUTATION, 1))
+        draws, divergences = run_nuts(
+            names, -(-count // CHAINS), derived_seed(seed, Stream.IMPUTATION, 1)
+        )
     imputed = covariates.imputed(_end_to_end(draws), generator(seed, Stream.IMPUTATION, 2))
     return imputed.thinned(np.arange(count)), divergences

@@ -62,18 +62,26 @@ class Posterior:
 def _with_correlations(chains: Array, correlation: Array | None) -> Array:
     if correlation is None:
         return chains
-    return np.concatenate([chains, correlation[:, :, *np.triu_indices(correlation.shape[2], 1)]], axis=2)
+    return np.concatenate(
+        [chains, correlation[:, :, *np.triu_indices(correlation.shape[2], 1)]], axis=2
+    )
 
 
 def from_chains(
-    sampler: str, chains: Array, count: int, divergences: int | None = None, known: Convergence | None = None
+    sampler: str,
+    chains: Array,
+    count: int,
+    divergences: int | None = None,
+    known: Convergence | None = None,
 ) -> Posterior:
     """Keeps `count` evenly spaced draws, and warns of poor convergence."""
     total = chains[..., 0].size
     long_enough = chains.shape[1] >= FEWEST_DRAWS
     checks = known or (convergence(chains.transpose(2, 0, 1)) if long_enough else None)
     notices = []
-    if checks and (checks.rhat.max() > _RHAT_LIMIT or checks.ess_bulk.min() < _ESS_SHARE * min(total, count)):
+    if checks and (
+        checks.rhat.max() > _RHAT_LIMIT or checks.ess_bulk.min() < _ESS_SHARE * min(total, count)
+    ):
         notices.append(
             Notice(
                 "convergence",
@@ -85,7 +93,9 @@ def from_chains(
     if divergences:
         notices.append(divergence_notice(divergences))
     details = {} if divergences is None else {"divergences": divergences}
-    return Posterior(sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices))
+    return Posterior(
+        sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices)
+    )
 
 
 def divergence_notice(count: int) -> Notice:
@@ -112,15 +122,23 @@ def separation_notices(regression: Regression, mode: Maximum | None = None) -> l
     ]
 
 
-def _laplace_mh(first_stage: FirstStage, approximations: list[Approximation], length: int) -> tuple[Posterior, bool]:
+def _laplace_mh(
+    first_stage: FirstStage, approximations: list[Approximation], length: int
+) -> tuple[Posterior, bool]:
     """The posterior, and whether it can be trusted."""
     spec = first_stage.spec
     runs = [
-        laplace_mh.sample(regression, approximation, length, generator(spec.seed, Stream.SAMPLER, at))
-        for at, (regression, approximation) in enumerate(zip(first_stage.regressions, approximations, strict=True))
+        laplace_mh.sample(
+            regression, approximation, length, generator(spec.seed, Stream.SAMPLER, at)
+        )
+        for at, (regression, approximation) in enumerate(
+            zip(first_stage.regressions, approximations, strict=True)
+        )
     ]
     chains = np.concatenate([run.draws for run in runs], axis=2)
-    posterior = from_chains("laplace-mh", chains, spec.syntheses, known=runs[0].convergence if len(runs) == 1 else None)
+    posterior = from_chains(
+        "laplace-mh", chains, spec.syntheses, known=runs[0].convergence if len(runs) == 1 else None
+    )
     details = {
         "acceptance": min(run.acceptance for run in runs),
         "thinning": max(run.thinning for run in runs),

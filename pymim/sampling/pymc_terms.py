@@ -36,7 +36,9 @@ def _prior_density(priors: list[Prior], values: Tensor) -> Tensor:
     elif kind in ("laplace", "exponential"):  # the same shape on the positive half
         distribution = pm.Laplace.dist(location, scale)
     else:
-        distribution = pm.StudentT.dist(np.array([p.df or 1 for p in priors]), mu=location, sigma=scale)
+        distribution = pm.StudentT.dist(
+            np.array([p.df or 1 for p in priors]), mu=location, sigma=scale
+        )
     return pm.logp(distribution, values).sum()
 
 

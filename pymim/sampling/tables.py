@@ -39,7 +39,13 @@ def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     """An intercept's prior is for the linear predictor at the means of the design's columns."""
     priors = [p for r in first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
     return [
-        {"name": name, "distribution": p.distribution, "location": p.location, "scale": p.scale, "df": p.df}
+        {
+            "name": name,
+            "distribution": p.distribution,
+            "location": p.location,
+            "scale": p.scale,
+            "df": p.df,
+        }
         for name, p in zip(first_stage.parameter_names, priors, strict=True)
     ]
 
@@ -49,7 +55,13 @@ def to_arviz(first_stage: FirstStage, posterior: Posterior) -> Any:
 
     names = list(_named_draws(first_stage, posterior))
     # A slash would start a group in the netCDF format and in xarray's trees.
-    variables = dict(zip((x.replace("/", "∕") for x in names), np.moveaxis(posterior.all_chains, 2, 0), strict=True))
+    variables = dict(
+        zip(
+            (x.replace("/", "∕") for x in names),
+            np.moveaxis(posterior.all_chains, 2, 0),
+            strict=True,
+        )
+    )
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=variables)
     return arviz.from_dict({"posterior": variables})

@@ -32,7 +32,9 @@ class Analyses:
         return labels.assign(estimate=self.estimates.ravel(), variance=self.variances.ravel())
 
 
-def saturated_analyses(contrasts: Contrasts, design: str, sizes: Array, means: Array, covariances: Array) -> Analyses:
+def saturated_analyses(
+    contrasts: Contrasts, design: str, sizes: Array, means: Array, covariances: Array
+) -> Analyses:
     """A GLM on treatment alone is saturated, so arm means give its estimate and variance.
 
     The variance is the model's for a binary outcome, and for Poisson counts in fixed rows. Otherwise it
@@ -46,24 +48,38 @@ def saturated_analyses(contrasts: Contrasts, design: str, sizes: Array, means: A
         of_means = covariances / (rows - (families != ["binomial"]))
     estimates = contrasts.effects(means, "syntheses")
     variances = contrasts.variances(means, np.diagonal(of_means, axis1=-2, axis2=-1))
-    return Analyses(contrasts.labels, estimates, variances, contrasts.mean_covariance(means, of_means))
+    return Analyses(
+        contrasts.labels, estimates, variances, contrasts.mean_covariance(means, of_means)
+    )
 
 
-def analyses_from(estimates: Any, variances: Any, names: Iterable[object] | None = None) -> Analyses:
+def analyses_from(
+    estimates: Any, variances: Any, names: Iterable[object] | None = None
+) -> Analyses:
     """From a user's numbers: (M,) and (M,); or (M, effects) with variances or covariance matrices."""
     try:
         delta, v = np.asarray(estimates, dtype=float), np.asarray(variances, dtype=float)
     except (TypeError, ValueError) as error:
-        raise InputError("Estimates and variances must be arrays of numbers, a row a synthesis.") from error
+        raise InputError(
+            "Estimates and variances must be arrays of numbers, a row a synthesis."
+        ) from error
     if delta.ndim == 1 and v.shape == delta.shape:
         delta, v = delta[:, None], v[:, None]
-    if delta.ndim != 2 or len(delta) < 2 or v.shape not in (delta.shape, (*delta.shape, delta.shape[1])):
+    if (
+        delta.ndim != 2
+        or len(delta) < 2
+        or v.shape not in (delta.shape, (*delta.shape, delta.shape[1]))
+    ):
         raise InputError(
             f"Pooling needs an estimate and a variance (or covariance matrix) from each of two or "
             f"more syntheses, not arrays of shapes {delta.shape} and {v.shape}."
         )
     diagonal = v if v.ndim == 2 else np.diagonal(v, axis1=1, axis2=2)
-    bad = ~(np.isfinite(delta) & (diagonal >= 0) & np.isfinite(v).reshape(len(v), -1).all(axis=1)[:, None])
+    bad = ~(
+        np.isfinite(delta)
+        & (diagonal >= 0)
+        & np.isfinite(v).reshape(len(v), -1).all(axis=1)[:, None]
+    )
     if bad.any():
         raise InputError(
             f"{bad.any(axis=1).sum()} syntheses, from position {bad.any(axis=1).argmax()} on, have "
@@ -83,4 +99,6 @@ def own_analyses(datasets: Iterable[pd.DataFrame], second_stage: SecondStage) ->
     if not all(isinstance(result, tuple | list) and len(result) == 2 for result in results):
         raise InputError("The second stage must return a pair: (estimate, variance).")
     estimates, variances = zip(*results, strict=True)
-    return analyses_from(estimates, variances, estimates[0].index if isinstance(estimates[0], pd.Series) else None)
+    return analyses_from(
+        estimates, variances, estimates[0].index if isinstance(estimates[0], pd.Series) else None
+    )

@@ -42,7 +42,9 @@ class Contrasts:
         return np.stack([scale.g(means[..., at]) for at, scale in enumerate(self.scales)], axis=-1)
 
     def slopes(self, means: Array) -> Array:
-        return np.stack([scale.slope(means[..., at]) for at, scale in enumerate(self.scales)], axis=-1)
+        return np.stack(
+            [scale.slope(means[..., at]) for at, scale in enumerate(self.scales)], axis=-1
+        )
 
     def effects(self, means: Array, what: str = "posterior draws") -> Array:
         """(draws, effects) from means by cell: the paper's equation 1."""
@@ -50,7 +52,9 @@ class Contrasts:
         undefined = ~np.isfinite(values)
         if undefined.any():
             _, group, arm, outcome = where = np.argwhere(undefined)[0]
-            subgroup = "" if self.subgroups[group] is None else f" in subgroup {self.subgroups[group]!r}"
+            subgroup = (
+                "" if self.subgroups[group] is None else f" in subgroup {self.subgroups[group]!r}"
+            )
             remedy = "--synthesis resampled, " if what == "syntheses" else ""
             raise EstimationError(
                 f"The mean of {self.trial.outcomes[outcome].name!r} under {self.trial.treatment} = "

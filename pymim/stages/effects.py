@@ -112,7 +112,9 @@ def critical_value(conf_level: float, df: float | None) -> float:
     return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
 
-def joint_test(effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None) -> JointTest | None:
+def joint_test(
+    effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None
+) -> JointTest | None:
     """None for one effect, or where some effects follow from the others.
 
     `noise` is the size of the Monte Carlo error in `covariance`, below which a variance is as good as
@@ -128,11 +130,17 @@ def joint_test(effects: tuple[Effect, ...], covariance: Array, noise: Array | No
     count = len(effects)
     statistic = float(z @ np.linalg.solve(covariance / spreads, z)) / count
     residual = min((effect.df for effect in effects if effect.df is not None), default=None)
-    p_value = special.chdtrc(count, count * statistic) if residual is None else special.fdtrc(count, residual, statistic)
+    p_value = (
+        special.chdtrc(count, count * statistic)
+        if residual is None
+        else special.fdtrc(count, residual, statistic)
+    )
     return JointTest(statistic, count, residual, float(p_value))
 
 
-def summarize_draws(labels: tuple[Label, ...], draws: Array, conf_level: float, quantiles: str) -> Effects:
+def summarize_draws(
+    labels: tuple[Label, ...], draws: Array, conf_level: float, quantiles: str
+) -> Effects:
     """Mean, variance and percentile interval of posterior draws or bootstrap resamples."""
     tail = (1 - conf_level) / 2
     low, median, high = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0, method=quantiles)  # type: ignore[call-overload]
@@ -157,4 +165,6 @@ def summarize_draws(labels: tuple[Label, ...], draws: Array, conf_level: float, 
         )
         for at, label in enumerate(labels)
     )
-    return Effects(effects, covariance, joint_test(effects, covariance) if np.diag(covariance).all() else None)
+    return Effects(
+        effects, covariance, joint_test(effects, covariance) if np.diag(covariance).all() else None
+    )

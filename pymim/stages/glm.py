@@ -16,24 +16,40 @@ from pymim.stages.analysis import Analyses, own_analyses
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.synthesis import Syntheses
 
-_LINKS = {"logit": sm.families.links.Logit, "log": sm.families.links.Log, "identity": sm.families.links.Identity}
+_LINKS = {
+    "logit": sm.families.links.Logit,
+    "log": sm.families.links.Log,
+    "identity": sm.families.links.Identity,
+}
 
 
 def glm_analyses(syntheses: Syntheses, contrasts: Contrasts) -> Analyses:
     if len(contrasts.scales) > 1 or len(contrasts.subgroups) > 1:
         raise InputError("second_stage='glm' takes one outcome and no subgroups. Use the default.")
     contrasts.effects(syntheses.means, "syntheses")  # refuses arms with no events
-    outcome, size, arms = contrasts.trial.outcomes[0], int(syntheses.sizes[0]), len(contrasts.trial.arms)
+    outcome, size, arms = (
+        contrasts.trial.outcomes[0],
+        int(syntheses.sizes[0]),
+        len(contrasts.trial.arms),
+    )
     kinds = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
-    modelled = outcome.family.name == "binomial" or (outcome.family.name == "poisson" and syntheses.design == "fixed")
+    modelled = outcome.family.name == "binomial" or (
+        outcome.family.name == "poisson" and syntheses.design == "fixed"
+    )
     design = np.column_stack([np.ones(size * arms), np.repeat(np.eye(arms)[:, :-1], size, axis=0)])
 
     def fit(dataset: pd.DataFrame) -> tuple[Array, Array]:
         y = dataset[outcome.name].to_numpy(dtype=float)
-        family = (kinds[outcome.family.name] if modelled else sm.families.Gaussian)(_LINKS[contrasts.scales[0].link]())
+        family = (kinds[outcome.family.name] if modelled else sm.families.Gaussian)(
+            _LINKS[contrasts.scales[0].link]()
+        )
         start = np.append(contrasts.scales[0].g(y.mean()), np.zeros(arms - 1))
-        result = sm.GLM(y, design, family).fit(start, tol=1e-12, tol_criterion="params", cov_type="nonrobust" if modelled else "HC0")
-        return result.params[1:], result.cov_params()[1:, 1:] * (1 if modelled else size / (size - 1))
+        result = sm.GLM(y, design, family).fit(
+            start, tol=1e-12, tol_criterion="params", cov_type="nonrobust" if modelled else "HC0"
+        )
+        return result.params[1:], result.cov_params()[1:, 1:] * (
+            1 if modelled else size / (size - 1)
+        )
 
     with warnings.catch_warnings():
         # A saturated model's means cannot leave their range, whatever the link.

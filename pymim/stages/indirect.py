@@ -9,11 +9,16 @@ from pymim.data.comparator import Comparator
 from pymim.stages.effects import Effects, critical_value
 
 
-def indirect_effects(direct: Effects, arms: tuple[str, ...], comparator: Comparator, conf_level: float) -> Effects:
+def indirect_effects(
+    direct: Effects, arms: tuple[str, ...], comparator: Comparator, conf_level: float
+) -> Effects:
     """The trials are independent, so variances add. The published one is taken as known."""
     effects = []
     for arm, effect in zip(arms[1:], direct.effects, strict=True):
-        estimate, variance = effect.estimate - comparator.estimate, effect.variance + comparator.std_error**2
+        estimate, variance = (
+            effect.estimate - comparator.estimate,
+            effect.variance + comparator.std_error**2,
+        )
         df = None if effect.df is None else effect.df * (variance / effect.variance) ** 2
         half_width = critical_value(conf_level, df) * math.sqrt(variance)
         bound_mcse = math.hypot(effect.mcse, half_width * effect.variance_mcse / (2 * variance))
@@ -33,5 +38,7 @@ def indirect_effects(direct: Effects, arms: tuple[str, ...], comparator: Compara
                 within=None,
             )
         )
-    covariance = None if direct.covariance is None else np.add(direct.covariance, comparator.std_error**2)
+    covariance = (
+        None if direct.covariance is None else np.add(direct.covariance, comparator.std_error**2)
+    )
     return Effects(tuple(effects), covariance)

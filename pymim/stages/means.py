@@ -34,7 +34,9 @@ class Unadjusted:
     outcome: str
 
 
-def arm_means(contrasts: Contrasts, draws: Array, analysed: Array, plug_in: Array | None, conf_level: float) -> list[ArmMean]:
+def arm_means(
+    contrasts: Contrasts, draws: Array, analysed: Array, plug_in: Array | None, conf_level: float
+) -> list[ArmMean]:
     """`analysed` are the means that gave the effects. They are averaged on the effects' scale, so
     that the contrast of the estimates is the effect. `draws` are free of synthesis noise."""
     if not len(draws):
@@ -57,7 +59,9 @@ def arm_means(contrasts: Contrasts, draws: Array, analysed: Array, plug_in: Arra
     ]
 
 
-def unadjusted_effects(trial: Trial, regressions: tuple[Regression, ...], conf_level: float) -> list[Unadjusted]:
+def unadjusted_effects(
+    trial: Trial, regressions: tuple[Regression, ...], conf_level: float
+) -> list[Unadjusted]:
     """The raw comparison of the trial's arms, where it exists. With an offset, of their rates."""
     arm, z, rows = trial.arm[trial.fitted], critical_value(conf_level, None), []
     offset = regressions[0].encoding.offset(trial.columns, len(trial.table), trial.table.locate)
@@ -69,13 +73,28 @@ def unadjusted_effects(trial: Trial, regressions: tuple[Regression, ...], conf_l
             y, exposure = outcome.y[arm == position], np.exp(offset[trial.fitted][arm == position])
             mean = y.sum() / exposure.sum()
             correction = 1 if outcome.family.name == "binomial" else len(y) / max(len(y) - 1, 1)
-            moments.append((mean, correction * np.sum((y - mean * exposure) ** 2) / exposure.sum() ** 2))
+            moments.append(
+                (mean, correction * np.sum((y - mean * exposure) ** 2) / exposure.sum() ** 2)
+            )
         means, variances = np.array(moments).T
         with np.errstate(invalid="ignore"):
             values, variances = outcome.scale.g(means), outcome.scale.slope(means) ** 2 * variances
-            pairs = zip((values[1:] - values[0]).tolist(), np.sqrt(variances[1:] + variances[0]).tolist(), strict=True)
+            pairs = zip(
+                (values[1:] - values[0]).tolist(),
+                np.sqrt(variances[1:] + variances[0]).tolist(),
+                strict=True,
+            )
         for label, (estimate, error) in zip(trial.arms[1:], pairs, strict=True):
             if np.isfinite(estimate + error):
                 bounds = (estimate - z * error, estimate + z * error)
-                rows.append(Unadjusted(f"{label} vs {trial.arms[0]}", outcome.scale.name, estimate, error, *bounds, outcome.name))
+                rows.append(
+                    Unadjusted(
+                        f"{label} vs {trial.arms[0]}",
+                        outcome.scale.name,
+                        estimate,
+                        error,
+                        *bounds,
+                        outcome.name,
+                    )
+                )
     return rows

@@ -27,7 +27,13 @@ class Batch:
     y: list[Array]
 
 
-def _draw(predictor: Predictor, rng: np.random.Generator, draws: slice, means: list[Array], aux: list[Array]) -> list[Array]:
+def _draw(
+    predictor: Predictor,
+    rng: np.random.Generator,
+    draws: slice,
+    means: list[Array],
+    aux: list[Array],
+) -> list[Array]:
     if predictor.correlation is None:
         try:
             return [predictor.families[0].draw(rng, means[0], aux[0])]
@@ -39,19 +45,27 @@ def _draw(predictor: Predictor, rng: np.random.Generator, draws: slice, means: l
     root = np.linalg.cholesky(predictor.correlation[draws])
     latent = root @ rng.standard_normal((len(root), len(means), means[0].shape[1]))
     return [
-        mu + aux[at] * latent[:, at] if family.name == "gaussian" else special.ndtr(-latent[:, at]) < mu
+        mu + aux[at] * latent[:, at]
+        if family.name == "gaussian"
+        else special.ndtr(-latent[:, at]) < mu
         for at, (family, mu) in enumerate(zip(predictor.families, means, strict=True))
     ]
 
 
-def _pick_rows(rng: np.random.Generator, weights: Array | None, size: int, shape: tuple[int, int]) -> Array:
+def _pick_rows(
+    rng: np.random.Generator, weights: Array | None, size: int, shape: tuple[int, int]
+) -> Array:
     if weights is None:
         return rng.integers(size, size=shape)
     edges = np.broadcast_to(np.cumsum(weights, axis=-1), (shape[0], size))
-    return np.array([edge[:-1].searchsorted(rng.random(shape[1]) * edge[-1], "right") for edge in edges])
+    return np.array(
+        [edge[:-1].searchsorted(rng.random(shape[1]) * edge[-1], "right") for edge in edges]
+    )
 
 
-def batches(predictor: Predictor, plan: Plan, group: int, arm: int, only_block: int | None = None) -> Iterator[Batch]:
+def batches(
+    predictor: Predictor, plan: Plan, group: int, arm: int, only_block: int | None = None
+) -> Iterator[Batch]:
     seed = predictor.first_stage.spec.seed
     # Single precision halves the time, and shifts a risk by under 1e-6.
     dtype = np.float32 if plan.size is None and counts_suffice(predictor) else np.float64
@@ -62,18 +76,32 @@ def batches(predictor: Predictor, plan: Plan, group: int, arm: int, only_block: 
             streams[tile.block] = generator(seed, Stream.SYNTHESIS, group, arm, tile.block)
         rng = streams[tile.block]
         if plan.size is None or plan.expected is None:
-            yield Batch(tile, tile.draws, None, None, _draw(predictor, rng, tile.draws, tile.means, tile.aux))
+            yield Batch(
+                tile,
+                tile.draws,
+                None,
+                None,
+                _draw(predictor, rng, tile.draws, tile.means, tile.aux),
+            )
             continue
         if tile.chunk == 0:
             shares = plan.expected.chunk_weights[group][tile.draws]
-            chunk_counts[tile.block] = rng.multinomial(plan.size, shares / shares.sum(axis=1, keepdims=True))
+            chunk_counts[tile.block] = rng.multinomial(
+                plan.size, shares / shares.sum(axis=1, keepdims=True)
+            )
         counts = chunk_counts[tile.block][:, tile.chunk]
         step = max(1, _BATCH // max(int(counts.max()), 1))
         for start in range(0, len(counts), step):
             part = slice(start, min(start + step, len(counts)))
             draws = slice(tile.draws.start + part.start, tile.draws.start + part.stop)
-            weights = tile.weights if tile.weights is None or tile.weights.ndim == 1 else tile.weights[part]
-            picks = _pick_rows(rng, weights, len(tile.rows), (len(counts[part]), int(counts[part].max())))
+            weights = (
+                tile.weights
+                if tile.weights is None or tile.weights.ndim == 1
+                else tile.weights[part]
+            )
+            picks = _pick_rows(
+                rng, weights, len(tile.rows), (len(counts[part]), int(counts[part].max()))
+            )
             flat = picks + np.arange(part.start, part.stop)[:, None] * len(tile.rows)
             means = [mu.ravel()[flat] for mu in tile.means]
             y = _draw(predictor, rng, draws, means, [aux[part] for aux in tile.aux])
@@ -86,13 +114,19 @@ def event_counts(predictor: Predictor, size: int, marginal_risks: Array) -> Arra
     return rng.binomial(size, np.clip(marginal_risks, 0, 1))
 
 
-def rows_given_events(predictor: Predictor, group: int, arm: int, draw: int, events: int, size: int) -> tuple[Array, Array]:
+def rows_given_events(
+    predictor: Predictor, group: int, arm: int, draw: int, events: int, size: int
+) -> tuple[Array, Array]:
     """Target rows and their outcomes, given how many of them had the event (Bayes' rule)."""
     block, at = divmod(draw, BLOCK)
     risks, weights = [], []
     for tile in predictor.tiles(group, arm, only_block=block):
         risks.append(tile.means[0][at].copy())
-        weights.append(np.broadcast_to(1.0 if tile.weights is None else tile.weights, tile.means[0].shape)[at].copy())
+        weights.append(
+            np.broadcast_to(1.0 if tile.weights is None else tile.weights, tile.means[0].shape)[
+                at
+            ].copy()
+        )
     risk, weight = np.concatenate(risks), np.concatenate(weights)
     rng = generator(predictor.first_stage.spec.seed, Stream.SYNTHESIS, _ROWS, group, arm, draw)
     picks = [

@@ -141,8 +141,12 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
 
 
 def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Plan:
-    reason = "It was asked for." if asked == "fixed" else (
-        f"The paper's design is sound here: it understates the standard error by {forecast.understatement:.1%}."
+    reason = (
+        "It was asked for."
+        if asked == "fixed"
+        else (
+            f"The paper's design is sound here: it understates the standard error by {forecast.understatement:.1%}."
+        )
     )
     notices = []
     if objection:

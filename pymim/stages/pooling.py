@@ -38,7 +38,9 @@ def degrees_of_freedom(method: str, between: float, within: float, count: int) -
     return (count - 1) * (1 - ratio) ** 2 if method == "satterthwaite" else None
 
 
-def simulate_posterior(mean: float, between: float, within: float, count: int, variates: Variates) -> Array:
+def simulate_posterior(
+    mean: float, between: float, within: float, count: int, variates: Variates
+) -> Array:
     """Equations 8 to 10. Draws of a negative variance are left out."""
     mu = mean + math.sqrt(within / count) * variates.normal
     sigma_squared = (count - 1) * between / variates.chi_squared - within
@@ -48,12 +50,18 @@ def simulate_posterior(mean: float, between: float, within: float, count: int, v
 
 def _variates(count: int, seed: int) -> Variates:
     if count < _FEWEST_FOR_SIMULATION:
-        raise InputError(f"Pooling by simulation needs M of at least {_FEWEST_FOR_SIMULATION}. Raise M.")
+        raise InputError(
+            f"Pooling by simulation needs M of at least {_FEWEST_FOR_SIMULATION}. Raise M."
+        )
     rng, size = generator(seed, Stream.POOLING), SIMULATION_DRAWS
-    return Variates(rng.standard_normal(size), rng.chisquare(count - 1, size), rng.standard_t(count - 1, size))
+    return Variates(
+        rng.standard_normal(size), rng.chisquare(count - 1, size), rng.standard_t(count - 1, size)
+    )
 
 
-def pool_analyses(analyses: Analyses, method: str, conf_level: float, seed: int, variates: Variates | None = None) -> Effects:
+def pool_analyses(
+    analyses: Analyses, method: str, conf_level: float, seed: int, variates: Variates | None = None
+) -> Effects:
     delta, count = analyses.estimates, len(analyses.estimates)
     means, between = delta.mean(axis=0), np.atleast_2d(np.cov(delta.T))  # equations 5 and 7
     covariance = pooled_variance(between, analyses.within, count)
@@ -81,17 +89,23 @@ def pool_analyses(analyses: Analyses, method: str, conf_level: float, seed: int,
             negatives.append(len(variates.t) - len(draws))
             estimate, variance = float(draws.mean()), float(draws.var(ddof=1))
             low, high = np.quantile(draws, [(1 - conf_level) / 2, (1 + conf_level) / 2]).tolist()
-        errors = monte_carlo_errors(analyses, at, variance, (high - low) / 2, len(variates.t) if variates else None)
+        errors = monte_carlo_errors(
+            analyses, at, variance, (high - low) / 2, len(variates.t) if variates else None
+        )
         effects.append(
             Effect(
                 **vars(label), **errors, estimate=estimate, std_error=math.sqrt(variance),
                 conf_low=low, conf_high=high, df=df, between=b, within=v_bar,
             )
         )  # fmt: skip
-    return pooled_table(tuple(effects), covariance, analyses, negatives, len(variates.t) if variates else 0)
+    return pooled_table(
+        tuple(effects), covariance, analyses, negatives, len(variates.t) if variates else 0
+    )
 
 
-def monte_carlo_errors(analyses: Analyses, at: int, variance: float, half_width: float, simulated: int | None) -> dict[str, float]:
+def monte_carlo_errors(
+    analyses: Analyses, at: int, variance: float, half_width: float, simulated: int | None
+) -> dict[str, float]:
     """Each pooled figure is nearly a mean over syntheses, so its error is that of a mean."""
     delta, count = analyses.estimates[:, at], len(analyses.estimates)
     spread = (1 + 1 / count) * (delta - delta.mean()) ** 2 - analyses.variances[:, at]
@@ -101,13 +115,29 @@ def monte_carlo_errors(analyses: Analyses, at: int, variance: float, half_width:
         # The simulation's own error, as for a normal: mean, variance and tail quantiles.
         own = np.array([1, math.sqrt(2 * variance), 2.7, 2.7]) * math.sqrt(variance / simulated)
         errors = np.hypot(errors, own)
-    return dict(zip(("mcse", "variance_mcse", "conf_low_mcse", "conf_high_mcse"), errors.tolist(), strict=True))
+    return dict(
+        zip(
+            ("mcse", "variance_mcse", "conf_low_mcse", "conf_high_mcse"),
+            errors.tolist(),
+            strict=True,
+        )
+    )
 
 
-def pooled_table(effects: tuple[Effect, ...], covariance: Array, analyses: Analyses, negatives: list[int], simulated: int) -> Effects:
+def pooled_table(
+    effects: tuple[Effect, ...],
+    covariance: Array,
+    analyses: Analyses,
+    negatives: list[int],
+    simulated: int,
+) -> Effects:
     """Adds the joint test and the warnings, for either engine."""
     count, notices = len(analyses.estimates), []
-    diagnostics = {"negative_variance_draws": sum(negatives), "simulation_draws": simulated * len(effects)} if simulated else {}
+    diagnostics = (
+        {"negative_variance_draws": sum(negatives), "simulation_draws": simulated * len(effects)}
+        if simulated
+        else {}
+    )
     if sum(negatives):
         notices.append(
             Notice(

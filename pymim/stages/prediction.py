@@ -102,18 +102,34 @@ class Predictor:
         columns = filled(self.target.columns) if self.imputed else self.target.columns
         fitted = list(self._fitted(arm))
         # The same streams for each arm: both see one reweighted population.
-        reweighting = {b: generator(spec.seed, Stream.TARGET_WEIGHTS, group, b) for b in blocks if spec.target_uncertainty}
+        reweighting = {
+            b: generator(spec.seed, Stream.TARGET_WEIGHTS, group, b)
+            for b in blocks
+            if spec.target_uncertainty
+        }
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
-            predictors = [self._linear_predictor(r, whitened, columns, rows, arm, dtype) for r, whitened, _ in fitted]
+            predictors = [
+                self._linear_predictor(r, whitened, columns, rows, arm, dtype)
+                for r, whitened, _ in fitted
+            ]
             weights = given = None if self.target.weights is None else self.target.weights[rows]
             for block in blocks:
                 draws = slice(block * BLOCK, min((block + 1) * BLOCK, len(self.draws)))
                 if reweighting:
-                    dirichlet = reweighting[block].standard_gamma(self.target.people_per_row, (BLOCK, len(rows)))
-                    weights = dirichlet[: draws.stop - draws.start] * (1 if given is None else given)
-                means = [r.family.mean(eta(draws)) for eta, (r, _, _) in zip(predictors, fitted, strict=True)]
-                yield Tile(chunk, block, rows, draws, means, [aux[draws] for *_, aux in fitted], weights)
+                    dirichlet = reweighting[block].standard_gamma(
+                        self.target.people_per_row, (BLOCK, len(rows))
+                    )
+                    weights = dirichlet[: draws.stop - draws.start] * (
+                        1 if given is None else given
+                    )
+                means = [
+                    r.family.mean(eta(draws))
+                    for eta, (r, _, _) in zip(predictors, fitted, strict=True)
+                ]
+                yield Tile(
+                    chunk, block, rows, draws, means, [aux[draws] for *_, aux in fitted], weights
+                )
 
     def _fitted(self, arm: int) -> Iterator[tuple[Regression, Array, Array]]:
         """For each outcome: its regression, whitened coefficients and dispersion."""
@@ -121,11 +137,15 @@ class Predictor:
         for regression in self.first_stage.regressions:
             columns, width = len(regression.basis), len(regression.parameter_names)
             if arm in regression.arms:
-                whitened = self.draws[:, start : start + columns] @ np.linalg.inv(regression.basis).T
+                whitened = (
+                    self.draws[:, start : start + columns] @ np.linalg.inv(regression.basis).T
+                )
                 yield regression, whitened, self.draws[:, start + columns : start + width]
             start += width
 
-    def design(self, regression: Regression, columns: Columns, rows: Array, arm: int) -> tuple[Array, Array]:
+    def design(
+        self, regression: Regression, columns: Columns, rows: Array, arm: int
+    ) -> tuple[Array, Array]:
         """The design matrix and offset of `columns`, which hold these target rows, under an arm."""
         trial = self.first_stage.trial
         treated = {**columns, trial.treatment: take(trial.arm_values, np.full(len(rows), arm))}
@@ -134,11 +154,21 @@ class Predictor:
             return self.target.table.locate(rows[row])
 
         encoding = regression.encoding
-        offset = encoding.offset(treated, len(rows), locate) if self.target.has_offset else np.zeros(len(rows))
+        offset = (
+            encoding.offset(treated, len(rows), locate)
+            if self.target.has_offset
+            else np.zeros(len(rows))
+        )
         return encoding.matrix(treated, len(rows), locate), offset
 
     def _linear_predictor(
-        self, regression: Regression, whitened: Array, columns: Columns, rows: Array, arm: int, dtype: type
+        self,
+        regression: Regression,
+        whitened: Array,
+        columns: Columns,
+        rows: Array,
+        arm: int,
+        dtype: type,
     ) -> Callable[[slice], Array]:
         design, offset = self.design(regression, take_rows(columns, rows), rows, arm)
         transposed: Array = (regression.basis.T @ design.T).astype(dtype)
@@ -152,12 +182,19 @@ class Predictor:
                 values += offset
             if imputed and len(incomplete):
                 stacked = np.tile(rows[incomplete], len(values))
-                completed, at = take_rows(columns, stacked), np.searchsorted(imputed.rows, rows[incomplete])
+                completed, at = (
+                    take_rows(columns, stacked),
+                    np.searchsorted(imputed.rows, rows[incomplete]),
+                )
                 for name in imputed.values.keys() & completed.keys():
-                    completed[name] = with_raw(completed[name], imputed.values[name][draws][:, at].ravel())
+                    completed[name] = with_raw(
+                        completed[name], imputed.values[name][draws][:, at].ravel()
+                    )
                 patch = self.design(regression, completed, stacked, arm)[0] @ regression.basis
                 patch = patch.reshape(len(values), len(incomplete), -1)
-                values[:, incomplete] = np.einsum("drk,dk->dr", patch, whitened[draws]) + offset[incomplete]
+                values[:, incomplete] = (
+                    np.einsum("drk,dk->dr", patch, whitened[draws]) + offset[incomplete]
+                )
             return values
 
         return eta
@@ -168,13 +205,20 @@ def expectations(predictor: Predictor, variances: bool = False) -> Expectations:
     mean, square, noise = np.zeros((3, *predictor.shape))
     # Squares are taken about the trial's mean, so that a large constant costs no digits.
     centres = np.array([outcome.y.mean() for outcome in predictor.first_stage.trial.outcomes])
-    chunk_weights = [np.zeros((len(mean), -(-len(group.rows) // CHUNK))) for group in predictor.target.groups]
-    with predictor.progress("Averaging over the target") as advance, np.errstate(over="ignore", invalid="ignore"):
+    chunk_weights = [
+        np.zeros((len(mean), -(-len(group.rows) // CHUNK))) for group in predictor.target.groups
+    ]
+    with (
+        predictor.progress("Averaging over the target") as advance,
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         for group, arm in predictor.cells:
             for tile in predictor.tiles(group, arm):
                 weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
                 chunk_weights[group][tile.draws, tile.chunk] = weight
-                for outcome, (family, mu) in enumerate(zip(predictor.families, tile.means, strict=True)):
+                for outcome, (family, mu) in enumerate(
+                    zip(predictor.families, tile.means, strict=True)
+                ):
                     at = (tile.draws, group, arm, outcome)
                     mean[at] += tile.total(mu)
                     if variances:
@@ -182,7 +226,9 @@ def expectations(predictor: Predictor, variances: bool = False) -> Expectations:
                         mu -= centres[outcome]
                         square[at] += tile.total(np.square(mu, out=mu))
                 advance(tile.means[0].size)
-        totals = np.stack([weights.sum(axis=1) for weights in chunk_weights], axis=1)[:, :, None, None]
+        totals = np.stack([weights.sum(axis=1) for weights in chunk_weights], axis=1)[
+            :, :, None, None
+        ]
         mean /= totals
         spread = np.maximum(square / totals - (mean - centres) ** 2, 0)
     return Expectations(mean, spread, noise / totals, chunk_weights)

@@ -95,7 +95,9 @@ class Syntheses(Sequence[pd.DataFrame]):
         if (block, group, arm) not in self._replayed:
             for key in [key for key in self._replayed if key[0] != block]:
                 del self._replayed[key]
-            self._replayed[block, group, arm] = _replay(self.predictor, self.plan, group, arm, block)
+            self._replayed[block, group, arm] = _replay(
+                self.predictor, self.plan, group, arm, block
+            )
         return self._replayed[block, group, arm][at]
 
 
@@ -104,9 +106,13 @@ def _replay(predictor: Predictor, plan: Plan, group: int, arm: int, block: int) 
     for batch in batches(predictor, plan, group, arm, block):
         for at, m in enumerate(range(batch.draws.start, batch.draws.stop)):
             used = slice(None if batch.counts is None else batch.counts[at])
-            rows = batch.tile.rows if batch.picks is None else batch.tile.rows[batch.picks[at, used]]
+            rows = (
+                batch.tile.rows if batch.picks is None else batch.tile.rows[batch.picks[at, used]]
+            )
             pieces.setdefault(m, []).append([rows, *(y[at, used] for y in batch.y)])
-    joined = ([np.concatenate(part) for part in zip(*parts, strict=True)] for parts in pieces.values())
+    joined = (
+        [np.concatenate(part) for part in zip(*parts, strict=True)] for parts in pieces.values()
+    )
     return [(rows, outcomes) for rows, *outcomes in joined]
 
 
@@ -122,7 +128,9 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
     shape, binary = predictor.shape, counts_suffice(predictor)
     sizes = np.array([plan.size or len(group.rows) for group in predictor.target.groups])
     if sizes.min() < 2:
-        raise InputError("Fixed synthesis needs two target rows or more. Use --synthesis resampled.")
+        raise InputError(
+            "Fixed synthesis needs two target rows or more. Use --synthesis resampled."
+        )
     per_cell = sizes[:, None, None]
     centres = np.array([outcome.y.mean() for outcome in predictor.first_stage.trial.outcomes])
     sums, expected, products = np.zeros(shape), np.zeros(shape), np.zeros((*shape, shape[3]))
@@ -135,7 +143,9 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
                 for batch in batches(predictor, plan, group, arm):
                     at = (batch.draws, group, arm)
                     if binary:
-                        sums[at] += np.bitwise_count(np.packbits(batch.y[0], axis=1)).sum(axis=1, keepdims=True)
+                        sums[at] += np.bitwise_count(np.packbits(batch.y[0], axis=1)).sum(
+                            axis=1, keepdims=True
+                        )
                     else:
                         first, second = _moments(batch, centres)
                         sums[at] += first
@@ -150,7 +160,9 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
     else:
         covariances = products / per_cell[..., None] - means[..., None] * means[..., None, :]
         # Whole counts stay whole, so that an arm with no events has a mean of exactly zero.
-        whole = np.array([family.name not in ("gaussian", "gamma") for family in predictor.families])
+        whole = np.array(
+            [family.name not in ("gaussian", "gamma") for family in predictor.families]
+        )
         totals = sums + centres * per_cell
         means = np.where(whole, np.round(totals), totals) / per_cell
     marginal = plan.expected.mean if plan.size and plan.expected else expected / per_cell

@@ -50,7 +50,9 @@ def _coverage_interval(pairs: pd.DataFrame, level: float) -> tuple[float, float,
     only_python = (pairs["covers_python"] & ~pairs["covers_r"]).sum() + 0.5
     only_r = (~pairs["covers_python"] & pairs["covers_r"]).sum() + 0.5
     size, gap = len(pairs) + 2, only_python - only_r
-    half_width = critical_value(level, None) * math.sqrt(only_python + only_r - gap**2 / size) / size
+    half_width = (
+        critical_value(level, None) * math.sqrt(only_python + only_r - gap**2 / size) / size
+    )
     return gap / len(pairs), gap / size - half_width, gap / size + half_width
 
 
@@ -61,18 +63,43 @@ def _judge(scenario: str, method: str, pairs: pd.DataFrame) -> list[Equivalence]
     spread = np.sqrt((both["variance_python"] + both["variance_r"]) / 2)
     log_ratio = _mean_interval(np.log(both["variance_python"] / both["variance_r"]), level)
     tests = [
-        ("estimate difference", len(both), _mean_interval((both["estimate_python"] - both["estimate_r"]) / spread, level), (-rules["estimate"], rules["estimate"])),
-        ("variance ratio", len(both), log_ratio and tuple(map(math.exp, log_ratio)), (1 / ratio, ratio)),
+        (
+            "estimate difference",
+            len(both),
+            _mean_interval((both["estimate_python"] - both["estimate_r"]) / spread, level),
+            (-rules["estimate"], rules["estimate"]),
+        ),
+        (
+            "variance ratio",
+            len(both),
+            log_ratio and tuple(map(math.exp, log_ratio)),
+            (1 / ratio, ratio),
+        ),
     ]
     if scenario == ALL:  # one scenario has too few discordant pairs to say anything
-        tests.append(("coverage difference", len(pairs), _coverage_interval(pairs, level), (-rules["coverage"], rules["coverage"])))
+        tests.append(
+            (
+                "coverage difference",
+                len(pairs),
+                _coverage_interval(pairs, level),
+                (-rules["coverage"], rules["coverage"]),
+            )
+        )
     results = []
     for quantity, count, interval, (least, most) in tests:
         value, low, high = map(float, interval) if interval else (None, None, None)
         status = "inconclusive"
         if low is not None and high is not None and count >= rules["fewest_pairs"]:
-            status = "pass" if least < low and high < most else "fail" if high < least or most < low else status
-        results.append(Equivalence(scenario, method, quantity, count, value, low, high, least, most, status))
+            status = (
+                "pass"
+                if least < low and high < most
+                else "fail"
+                if high < least or most < low
+                else status
+            )
+        results.append(
+            Equivalence(scenario, method, quantity, count, value, low, high, least, most, status)
+        )
     return results
 
 

@@ -31,7 +31,12 @@ _MEANS: dict[str, Callable[[Array], Array]] = {
     "logit": special.expit, "probit": special.ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
     "identity": np.asarray, "log": np.exp,
 }  # fmt: skip
-_SCALES: dict[str, Callable[[Any], Any]] = {"log-or": special.logit, "log-rr": np.log, "rd": np.asarray, "md": np.asarray}
+_SCALES: dict[str, Callable[[Any], Any]] = {
+    "log-or": special.logit,
+    "log-rr": np.log,
+    "rd": np.asarray,
+    "md": np.asarray,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +51,17 @@ class Case:
 
 def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
     mean, sd, share = (0.4, 0.8, 0.55) if shifted else (0.0, 1.0, 0.4)
-    return pd.DataFrame({"x": rng.normal(mean, sd, size), "z": (rng.random(size) < share).astype(int)})
+    return pd.DataFrame(
+        {"x": rng.normal(mean, sd, size), "z": (rng.random(size) < share).astype(int)}
+    )
 
 
 def _population() -> tuple[pd.DataFrame, Array]:
     """The shifted population as quadrature nodes and weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    return pd.DataFrame({"x": np.tile(0.4 + 0.8 * nodes, 2), "z": np.repeat([0, 1], 40)}), np.kron([0.45, 0.55], weights)
+    return pd.DataFrame({"x": np.tile(0.4 + 0.8 * nodes, 2), "z": np.repeat([0, 1], 40)}), np.kron(
+        [0.45, 0.55], weights
+    )
 
 
 def _eta(rows: pd.DataFrame, trt: Any, modifier: float = 0.3) -> Array:
@@ -60,8 +69,17 @@ def _eta(rows: pd.DataFrame, trt: Any, modifier: float = 0.3) -> Array:
     return -0.3 + 0.6 * x + 0.4 * z + np.array([0, -0.6, -0.2])[trt] + (trt == 1) * modifier * x
 
 
-def _truth(rows: pd.DataFrame, link: str, scale: str, weights: Any = None, arm: int = 1, modifier: float = 0.3) -> float:
-    active, control = (np.average(_MEANS[link](_eta(rows, trt, modifier)), weights=weights) for trt in (arm, 0))
+def _truth(
+    rows: pd.DataFrame,
+    link: str,
+    scale: str,
+    weights: Any = None,
+    arm: int = 1,
+    modifier: float = 0.3,
+) -> float:
+    active, control = (
+        np.average(_MEANS[link](_eta(rows, trt, modifier)), weights=weights) for trt in (arm, 0)
+    )
     return float(_SCALES[scale](active) - _SCALES[scale](control))
 
 
@@ -72,7 +90,11 @@ def draw_outcomes(rng: Rng, family: str, link: str, eta: Array, aux: float | Non
     if family == "gaussian":
         return rng.normal(mu, aux or 1)
     shape = aux or 2
-    return rng.gamma(shape, mu / shape) if family == "gamma" else rng.negative_binomial(shape, shape / (shape + mu))
+    return (
+        rng.gamma(shape, mu / shape)
+        if family == "gamma"
+        else rng.negative_binomial(shape, shape / (shape + mu))
+    )
 
 
 def glm_case(
@@ -123,7 +145,11 @@ def published_summary() -> pd.DataFrame:
 
 def _summary_target(rng: Rng) -> Case:
     rows, weights = _population()
-    return Case(glm_case(rng).index, [_truth(rows, "logit", "log-or", weights)], {"target_summary": published_summary()})
+    return Case(
+        glm_case(rng).index,
+        [_truth(rows, "logit", "log-or", weights)],
+        {"target_summary": published_summary()},
+    )
 
 
 def _indirect(rng: Rng) -> Case:
@@ -146,12 +172,18 @@ def _subgroups(rng: Rng) -> Case:
     case = glm_case(rng, by="high")
     target = case.options["target"]
     target["high"] = target["x"] > 0.4
-    return Case(case.index, [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")], case.options)
+    return Case(
+        case.index,
+        [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")],
+        case.options,
+    )
 
 
 def _uncertain_target(rng: Rng) -> Case:
     """The target's sampling error is about three quarters of the whole variance."""
-    case = glm_case(rng, "gaussian", "identity", "md", modifier=2, target_size=150, target_uncertainty=True)
+    case = glm_case(
+        rng, "gaussian", "identity", "md", modifier=2, target_size=150, target_uncertainty=True
+    )
     return Case(case.index, [-0.6 + 2 * 0.4], case.options)
 
 
@@ -159,14 +191,23 @@ def joint_case(rng: Rng, size: int = 400) -> Case:
     case = glm_case(rng, size=size)
     eta = _eta(case.index, case.index["trt"].to_numpy())
     first, second = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], size).T
-    index = case.index.assign(score=eta + first, y=(special.ndtr(-second) < special.expit(eta)).astype(int))
+    index = case.index.assign(
+        score=eta + first, y=(special.ndtr(-second) < special.expit(eta)).astype(int)
+    )
     target = case.options["target"]
-    return Case(index, [_truth(target, "identity", "md"), *case.truths], {"target": target}, "cbind(score, y) ~ trt * x + z")
+    return Case(
+        index,
+        [_truth(target, "identity", "md"), *case.truths],
+        {"target": target},
+        "cbind(score, y) ~ trt * x + z",
+    )
 
 
 def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
     """x is missing more often when the outcome is high; z, the arm and the target's x at lower rates."""
-    case = glm_case(rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing)
+    case = glm_case(
+        rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing
+    )
     index, target = case.index, case.options["target"]
     index["x"] = index["x"].mask(rng.random(size) < special.expit(1.5 * (index["y"] - 0.8)))
     for name in ("z", "trt"):
@@ -180,12 +221,16 @@ DESIGNS: dict[str, Callable[[Rng], Case]] = {
     "Probit, risk difference": partial(glm_case, link="probit", scale="rd"),
     "Cloglog, log risk ratio": partial(glm_case, link="cloglog", scale="log-rr"),
     "Poisson with an offset": rates_case,
-    "Negative binomial": partial(glm_case, family="negative-binomial", link="log", scale="log-rr", size=400),
+    "Negative binomial": partial(
+        glm_case, family="negative-binomial", link="log", scale="log-rr", size=400
+    ),
     "Gamma": partial(glm_case, family="gamma", link="log", scale="log-rr", size=400),
     "Bayesian G-computation": partial(glm_case, method="bayes"),
     "Pooling by simulation": partial(glm_case, pooling="simulation"),
     "Satterthwaite's df, M = 50": partial(glm_case, pooling="satterthwaite", M=50),
-    "Student t and Cauchy priors": partial(glm_case, prior="student_t(3, 0, 2.5)", prior_intercept="cauchy(0, 10)"),
+    "Student t and Cauchy priors": partial(
+        glm_case, prior="student_t(3, 0, 2.5)", prior_intercept="cauchy(0, 10)"
+    ),
     "Laplace priors": partial(glm_case, prior="laplace(0, 2.5, autoscale = TRUE)"),
     "Sceptical interaction prior": _sceptical,
     "Outcomes missing at random": _missing_outcomes,
@@ -215,18 +260,35 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
     # Dropping and imputing meet the same data sets.
     key = zlib.crc32(name.split(",")[0].encode())
     case = DESIGNS[name](generator(seed, Stream.DATA, key, replicate))
-    options = {"M": case.options.get("M", _SYNTHESES), "seed": derived_seed(seed, Stream.REPLICATE, key, replicate)}
+    options = {
+        "M": case.options.get("M", _SYNTHESES),
+        "seed": derived_seed(seed, Stream.REPLICATE, key, replicate),
+    }
     count = len(case.truths)
     try:
         result = analyse_case(case, **options)
     except EstimationError:
         figures = [dict.fromkeys(FIGURES, np.nan)] * (count + (count == 2))
     else:
-        figures = [{name: getattr(e, name) for name in FIGURES} for e in (result.indirect or result).effects]
+        figures = [
+            {name: getattr(e, name) for name in FIGURES}
+            for e in (result.indirect or result).effects
+        ]
         if count == 2:  # their difference tests the covariance
-            estimate, variance = figures[0]["estimate"] - figures[1]["estimate"], [1, -1] @ result.covariance @ [1, -1]
+            estimate, variance = (
+                figures[0]["estimate"] - figures[1]["estimate"],
+                [1, -1] @ result.covariance @ [1, -1],
+            )
             half_width = special.ndtri(0.975) * np.sqrt(variance)
-            figures.append(dict(zip(FIGURES, (estimate, variance, estimate - half_width, estimate + half_width), strict=True)))
+            figures.append(
+                dict(
+                    zip(
+                        FIGURES,
+                        (estimate, variance, estimate - half_width, estimate + half_width),
+                        strict=True,
+                    )
+                )
+            )
     labels = ["first", "second", "difference"] if count == 2 else [""]
     truths = case.truths + ([case.truths[0] - case.truths[1]] if count == 2 else [])
     return [
@@ -235,7 +297,9 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
     ]
 
 
-def estimator_performance(names: Iterable[str], replicates: int, jobs: int | None = None, seed: int = 1) -> list[Row]:
+def estimator_performance(
+    names: Iterable[str], replicates: int, jobs: int | None = None, seed: int = 1
+) -> list[Row]:
     """A row for each design and effect."""
     names = list(names)
     tasks = [(name, replicate, seed) for replicate in range(1, replicates + 1) for name in names]
@@ -244,7 +308,9 @@ def estimator_performance(names: Iterable[str], replicates: int, jobs: int | Non
         for finished in run_tasks(_replicate, tasks, jobs):
             rows += finished
             advance(1)
-    table = pd.DataFrame(sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"])))
+    table = pd.DataFrame(
+        sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
+    )
     return [
         {"design": design, "effect": effect} | measure(own)
         for (design, effect), own in table.groupby(["design", "effect"], sort=False)

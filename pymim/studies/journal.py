@@ -20,7 +20,9 @@ _SETTINGS, _JOURNAL, _LOCK = "settings.json", "journal.jsonl", ".lock"
 class Journal:
     """Without a file, it only remembers."""
 
-    def __init__(self, file: IO[bytes] | None = None, versions: dict[str, str] | None = None) -> None:
+    def __init__(
+        self, file: IO[bytes] | None = None, versions: dict[str, str] | None = None
+    ) -> None:
         self.file, self.versions = file, versions  # the versions that began it
         self.tasks: dict[tuple[str, int, str], list[Row]] = {}
 
@@ -39,15 +41,26 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
     path = folder / _SETTINGS
     if not path.exists():
         if any(not item.name.startswith(".") for item in folder.iterdir()):
-            raise InputError(f"{folder} holds other files and no simulation. Choose a new --out folder.")
-        write_whole(path, json.dumps({"format": FORMAT, "settings": settings, "versions": versions}, indent=2))
+            raise InputError(
+                f"{folder} holds other files and no simulation. Choose a new --out folder."
+            )
+        write_whole(
+            path,
+            json.dumps({"format": FORMAT, "settings": settings, "versions": versions}, indent=2),
+        )
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["format"] > FORMAT:
             raise InputError(f"{folder} was written by a later pymim. Upgrade pymim to open it.")
-        differing = [name for name, value in json.loads(json.dumps(settings)).items() if stored["settings"][name] != value]
+        differing = [
+            name
+            for name, value in json.loads(json.dumps(settings)).items()
+            if stored["settings"][name] != value
+        ]
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not the settings of a simulation. Choose a new --out folder.") from error
+        raise InputError(
+            f"{path} is not the settings of a simulation. Choose a new --out folder."
+        ) from error
     if differing:
         raise InputError(
             f"{folder} holds a simulation with other settings ({', '.join(differing)}; see {_SETTINGS}). "
@@ -57,7 +70,9 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
 
 
 @contextmanager
-def open_journal(out: str | os.PathLike[str] | None, settings: dict[str, Any], versions: dict[str, str]) -> Iterator[Journal]:
+def open_journal(
+    out: str | os.PathLike[str] | None, settings: dict[str, Any], versions: dict[str, str]
+) -> Iterator[Journal]:
     if out is None:
         yield Journal()
         return
@@ -67,7 +82,9 @@ def open_journal(out: str | os.PathLike[str] | None, settings: dict[str, Any], v
         try:
             lock = FileLock(folder / _LOCK, blocking=False).acquire()
         except Timeout as error:
-            raise InputError(f"Another simulation is writing to {folder}. Wait for it, or stop it.") from error
+            raise InputError(
+                f"Another simulation is writing to {folder}. Wait for it, or stop it."
+            ) from error
         with lock:
             began = _claim(folder, settings, versions)
             with (folder / _JOURNAL).open("a+b") as file:

@@ -21,12 +21,17 @@ def measure(rows: pd.DataFrame) -> dict[str, Any]:
     counts = {
         "replicates": len(rows),
         "failures": len(rows) - count,
-        "truth": float(rows["truth"].mean() if rows["truth"].nunique() > 1 else rows["truth"].iloc[0]),
+        "truth": float(
+            rows["truth"].mean() if rows["truth"].nunique() > 1 else rows["truth"].iloc[0]
+        ),
         "coverage_counting_failures": float(covers(rows).mean()),
     }
     if count < 2:
         return counts | {name + suffix: None for name in MEASURES for suffix in ("", "_mcse")}
-    errors, variances = (good["estimate"] - good["truth"]).to_numpy(float), good["variance"].to_numpy(float)
+    errors, variances = (
+        (good["estimate"] - good["truth"]).to_numpy(float),
+        good["variance"].to_numpy(float),
+    )
     ese, coverage, model_se = errors.std(ddof=1), covers(good).mean(), math.sqrt(variances.mean())
     model_se_mcse = variances.std(ddof=1) / (2 * model_se * math.sqrt(count))
     ese_mcse = ese / math.sqrt(2 * (count - 1))
@@ -36,7 +41,10 @@ def measure(rows: pd.DataFrame) -> dict[str, Any]:
         "mse": (np.mean(errors**2), np.std(errors**2, ddof=1) / math.sqrt(count)),
         "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / count)),
         "model_se": (model_se, model_se_mcse),
-        "se_ratio": (model_se / ese, model_se / ese * math.hypot(model_se_mcse / model_se, ese_mcse / ese)),
+        "se_ratio": (
+            model_se / ese,
+            model_se / ese * math.hypot(model_se_mcse / model_se, ese_mcse / ese),
+        ),
     }
     return counts | {
         name + suffix: float(value)

@@ -31,7 +31,9 @@ def recorded_rows(scenarios: tuple[Scenario, ...], replicates: int, seed: int) -
     by_name = {scenario.name: scenario for scenario in scenarios}
     table = table[table["scenario"].isin(list(by_name)) & (table["replicate"] <= replicates)]
     rows: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
-    for name, replicate, stored in {(r["scenario"], r["replicate"], r["fingerprint"]) for r in rows}:
+    for name, replicate, stored in {
+        (r["scenario"], r["replicate"], r["fingerprint"]) for r in rows
+    }:
         if not same_data(fingerprint(Task(by_name[name], replicate, "r", seed).problem()), stored):
             raise InputError(
                 f"Replicate {replicate} of {name!r} is not the data set that R's recorded result was "

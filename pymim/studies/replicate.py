@@ -13,7 +13,16 @@ from pymim.studies.scenarios import METHODS, Scenario
 
 Row = dict[str, Any]
 FIGURES = ("estimate", "variance", "conf_low", "conf_high")
-COLUMNS = ("scenario", "replicate", "method", "engine", *FIGURES, "synthesis", "error", "fingerprint")
+COLUMNS = (
+    "scenario",
+    "replicate",
+    "method",
+    "engine",
+    *FIGURES,
+    "synthesis",
+    "error",
+    "fingerprint",
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,9 @@ class Task:
 
 def _in_python(problem: Problem) -> Row:
     result = engine.run(problem)
-    return {name: getattr(result, name) for name in FIGURES} | {"synthesis": result.settings["synthesis"]}
+    return {name: getattr(result, name) for name in FIGURES} | {
+        "synthesis": result.settings["synthesis"]
+    }
 
 
 def _in_r(problem: Problem) -> Row:
@@ -54,12 +65,16 @@ def run_task(task: Task) -> list[Row]:
     """A row a method. A failure that the data cause is a row too, with its reason."""
     rows, problem = [], None
     for method in task.scenario.methods:
-        row = dict.fromkeys(COLUMNS) | dict(zip(("scenario", "replicate", "engine"), task.key, strict=True))
+        row = dict.fromkeys(COLUMNS) | dict(
+            zip(("scenario", "replicate", "engine"), task.key, strict=True)
+        )
         try:
             problem = problem or task.problem()
             row["fingerprint"] = fingerprint(problem)
             with hidden_progress():
-                row |= (_in_r if task.engine == "r" else _in_python)(problem.with_settings(**METHODS[method]))
+                row |= (_in_r if task.engine == "r" else _in_python)(
+                    problem.with_settings(**METHODS[method])
+                )
         except RProcessError:
             raise
         except (EstimationError, InputError, RError) as error:

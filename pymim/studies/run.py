@@ -97,18 +97,35 @@ def _complete(journal: Journal, tasks: list[Task], jobs: int | None, scheduler: 
     waiting = [task for task in tasks if task.key not in journal.tasks]
     if not waiting:
         return
-    resumed = f" ({len(tasks) - len(waiting)} of {len(tasks)} tasks done before)" * (len(waiting) < len(tasks))
-    with progress_bar(f"Simulating{resumed}", sum(cost[task.engine] for task in waiting)) as advance:
+    resumed = f" ({len(tasks) - len(waiting)} of {len(tasks)} tasks done before)" * (
+        len(waiting) < len(tasks)
+    )
+    with progress_bar(
+        f"Simulating{resumed}", sum(cost[task.engine] for task in waiting)
+    ) as advance:
         for rows in run_tasks(run_task, waiting, jobs, scheduler):
             journal.add(rows)
             advance(cost[rows[0]["engine"]])
 
 
 def _table(rows: list[Row], scenarios: tuple[Scenario, ...], recorded: bool) -> pd.DataFrame:
-    order = {(s.name, method): (i, j) for i, s in enumerate(scenarios) for j, method in enumerate(s.methods)}
-    rows = sorted(rows, key=lambda row: (order[row["scenario"], row["method"]], row["engine"], row["replicate"]))
-    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(dict.fromkeys([*FIGURES, "fingerprint"], float))
-    table.insert(4, "source", table["engine"].map({"python": "live", "r": "recorded" if recorded else "live"}))
+    order = {
+        (s.name, method): (i, j)
+        for i, s in enumerate(scenarios)
+        for j, method in enumerate(s.methods)
+    }
+    rows = sorted(
+        rows,
+        key=lambda row: (order[row["scenario"], row["method"]], row["engine"], row["replicate"]),
+    )
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(
+        dict.fromkeys([*FIGURES, "fingerprint"], float)
+    )
+    table.insert(
+        4,
+        "source",
+        table["engine"].map({"python": "live", "r": "recorded" if recorded else "live"}),
+    )
     table.insert(5, "truth", table["scenario"].map({s.name: s.truth for s in scenarios}))
     return table
 
@@ -116,7 +133,9 @@ def _table(rows: list[Row], scenarios: tuple[Scenario, ...], recorded: bool) -> 
 def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None) -> list[Notice]:
     notices = []
     failed = table[table["error"].notna()]
-    for (scenario, method, engine), rows in failed.groupby(["scenario", "method", "engine"], sort=False):
+    for (scenario, method, engine), rows in failed.groupby(
+        ["scenario", "method", "engine"], sort=False
+    ):
         notices.append(
             Notice(
                 "failed-replicates",
@@ -126,11 +145,18 @@ def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None)
         )
     recorded = table.loc[table["source"] == "recorded", "replicate"]
     if len(recorded):
-        fewer = f" Only {recorded.max()} replicates a scenario were recorded." * int(recorded.max() < replicates)
-        notices.append(Notice("recorded", f"R did not run here: its results are recorded ones.{fewer}"))
+        fewer = f" Only {recorded.max()} replicates a scenario were recorded." * int(
+            recorded.max() < replicates
+        )
+        notices.append(
+            Notice("recorded", f"R did not run here: its results are recorded ones.{fewer}")
+        )
     if began and began != software():
         notices.append(
-            Notice("versions-changed", "This folder was begun with other software versions (see its settings.json). Use a new folder for results from one version.")
+            Notice(
+                "versions-changed",
+                "This folder was begun with other software versions (see its settings.json). Use a new folder for results from one version.",
+            )
         )
     return notices
 
@@ -181,9 +207,13 @@ def simulate(
     ]
     with open_journal(out, settings, software()) as journal:
         if (begun := max((key[1] for key in journal.tasks), default=0)) > replicates:
-            raise InputError(f"{out} holds other settings: at least {begun} replicates. Ask for as many, or choose a new --out folder.")
+            raise InputError(
+                f"{out} holds other settings: at least {begun} replicates. Ask for as many, or choose a new --out folder."
+            )
         _complete(journal, tasks, jobs, scheduler)
-        table = _table(stored + [row for task in tasks for row in journal.tasks[task.key]], scenarios, recorded)
+        table = _table(
+            stored + [row for task in tasks for row in journal.tasks[task.key]], scenarios, recorded
+        )
         tests = equivalence_tests(table) if engine == "both" else None
         notices = _notices(table, replicates, journal.versions)
         finished = Study(settings | {"replicates": replicates}, table, tests, notices, provenance)

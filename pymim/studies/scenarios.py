@@ -63,25 +63,45 @@ class Scenario:
     def __post_init__(self) -> None:
         try:
             for name in _LISTS:
-                object.__setattr__(self, name, tuple(map(float, np.atleast_1d(getattr(self, name)))))
-            object.__setattr__(self, "methods", tuple(dict.fromkeys(map(str, np.atleast_1d(self.methods)))))
+                object.__setattr__(
+                    self, name, tuple(map(float, np.atleast_1d(getattr(self, name))))
+                )
+            object.__setattr__(
+                self, "methods", tuple(dict.fromkeys(map(str, np.atleast_1d(self.methods))))
+            )
             count = len(self.means)
-            numbers = (self.intercept, self.treatment_effect, self.overlap or 0, *self.means, *self.sds, *self.prognostic, *self.modifiers)
+            numbers = (
+                self.intercept,
+                self.treatment_effect,
+                self.overlap or 0,
+                *self.means,
+                *self.sds,
+                *self.prognostic,
+                *self.modifiers,
+            )
             rules = {
                 "its name must be text": isinstance(self.name, str) and self.name,
-                "means, sds, prognostic and modifiers must have one number for each covariate": count and all(len(getattr(self, x)) == count for x in _LISTS),
-                "its numbers must be finite, and sds above zero": all(map(math.isfinite, numbers)) and min(self.sds, default=0) > 0,
+                "means, sds, prognostic and modifiers must have one number for each covariate": count
+                and all(len(getattr(self, x)) == count for x in _LISTS),
+                "its numbers must be finite, and sds above zero": all(map(math.isfinite, numbers))
+                and min(self.sds, default=0) > 0,
                 "overlap must lie between 0 and 1": 0 <= (self.overlap or 0) <= 1,
                 "treated_share must lie between 0.05 and 0.95": 0.05 <= self.treated_share <= 0.95,
                 "missing must be at least 0 and under 1": 0 <= self.missing < 1,
-                "correlation must be possible for every pair at once": -1 / max(count - 1, 1) < self.correlation < 1,
+                "correlation must be possible for every pair at once": -1 / max(count - 1, 1)
+                < self.correlation
+                < 1,
                 "it needs a method": self.methods,
             }
         except (TypeError, ValueError) as error:
-            raise InputError(f"Scenario {self.name!r} has text where a number belongs. Correct it.") from error
+            raise InputError(
+                f"Scenario {self.name!r} has text where a number belongs. Correct it."
+            ) from error
         for name, least in _SIZES.items():
             value = getattr(self, name)
-            rules[f"{name} must be a whole number from {least} to {_LARGEST}"] = type(value) is int and least <= value <= _LARGEST
+            rules[f"{name} must be a whole number from {least} to {_LARGEST}"] = (
+                type(value) is int and least <= value <= _LARGEST
+            )
         for rule, holds in rules.items():
             if not holds:
                 raise InputError(f"In scenario {self.name!r}, {rule}.")
@@ -90,7 +110,10 @@ class Scenario:
 
     @property
     def formula(self) -> str:
-        terms = [f"trt * x{k + 1}" if modifier else f"x{k + 1}" for k, modifier in enumerate(self.modifiers)]
+        terms = [
+            f"trt * x{k + 1}" if modifier else f"x{k + 1}"
+            for k, modifier in enumerate(self.modifiers)
+        ]
         return "y ~ " + " + ".join(terms if any(self.modifiers) else ["trt", *terms])
 
     def _population(self, target: bool) -> tuple[Array, Array]:
@@ -134,11 +157,17 @@ class Scenario:
 
         x = covariates(self.n, target=False)
         treated = (np.arange(self.n) < round(self.n * self.treated_share)).astype(int)
-        eta = self.intercept + x @ self.prognostic + treated * (self.treatment_effect + x @ self.modifiers)
+        eta = (
+            self.intercept
+            + x @ self.prognostic
+            + treated * (self.treatment_effect + x @ self.modifiers)
+        )
         y = (rng.random(self.n) < special.expit(eta)).astype(int)
         index = pd.DataFrame(dict(zip(names, x.T, strict=True)) | {"trt": treated, "y": y})
         if self.missing:
-            index["y"] = np.where(rng.random(self.n).argsort().argsort() < round(self.n * self.missing), np.nan, y)
+            index["y"] = np.where(
+                rng.random(self.n).argsort().argsort() < round(self.n * self.missing), np.nan, y
+            )
         if self.overlap is None:
             return index, None
         return index, pd.DataFrame(covariates(self.target_size, target=True), columns=names)
@@ -149,16 +178,31 @@ def read_scenarios(path: Path) -> list[Scenario]:
     content = file_content(path.expanduser())
     try:
         text = content.decode("utf-8-sig")
-        found = json.loads(text) if text.lstrip()[:1] == "{" or path.suffix == ".json" else tomllib.loads(text)
+        found = (
+            json.loads(text)
+            if text.lstrip()[:1] == "{" or path.suffix == ".json"
+            else tomllib.loads(text)
+        )
         listed = found.get("scenario", found) if isinstance(found, dict) else found
         tables = [dict(table) for table in (listed if isinstance(listed, list) else [listed])]
     except (ValueError, TypeError) as error:
-        raise InputError(f"{path.name} is not a list of scenarios in TOML or JSON ({error}). Correct it.") from error
-    if not tables or not all(tables) or (isinstance(found, dict) and "scenario" in found and len(found) > 1):
-        raise InputError(f"{path.name} must hold [[scenario]] tables, each with its settings, and nothing else.")
+        raise InputError(
+            f"{path.name} is not a list of scenarios in TOML or JSON ({error}). Correct it."
+        ) from error
+    if (
+        not tables
+        or not all(tables)
+        or (isinstance(found, dict) and "scenario" in found and len(found) > 1)
+    ):
+        raise InputError(
+            f"{path.name} must hold [[scenario]] tables, each with its settings, and nothing else."
+        )
     for name in (name for table in tables for name in table):
         check_choice("scenario setting", name, tuple(field.name for field in fields(Scenario)))
-    return [Scenario(**table | ({"overlap": None} if table.get("overlap") == "none" else {})) for table in tables]
+    return [
+        Scenario(**table | ({"overlap": None} if table.get("overlap") == "none" else {}))
+        for table in tables
+    ]
 
 
 STUDIES: dict[str, tuple[Scenario, ...]] = {

@@ -6,7 +6,14 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -47,7 +54,9 @@ def _cluster(address: str) -> Iterator[tuple[Executor, int]]:
     try:
         from distributed import Client, KilledWorker
     except ImportError as error:
-        raise MissingComponentError("--scheduler needs Dask. Run: pip install distributed") from error
+        raise MissingComponentError(
+            "--scheduler needs Dask. Run: pip install distributed"
+        ) from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -63,7 +72,10 @@ def _cluster(address: str) -> Iterator[tuple[Executor, int]]:
 
 
 def run_tasks(
-    function: Callable[[Task], Outcome], tasks: Iterable[Task], jobs: int | None = None, scheduler: str | None = None
+    function: Callable[[Task], Outcome],
+    tasks: Iterable[Task],
+    jobs: int | None = None,
+    scheduler: str | None = None,
 ) -> Iterator[Outcome]:
     """Outcomes as they come, in any order. By default there is a process for each core."""
     from loky import cpu_count
@@ -76,7 +88,10 @@ def run_tasks(
     try:
         with _cluster(scheduler) if scheduler else _local(jobs) as (executor, width):
             while True:
-                running |= {executor.submit(function, task) for task in itertools.islice(waiting, 4 * width - len(running))}
+                running |= {
+                    executor.submit(function, task)
+                    for task in itertools.islice(waiting, 4 * width - len(running))
+                }
                 if not running:
                     return
                 done, running = wait(running, return_when=FIRST_COMPLETED)

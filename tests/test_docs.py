@@ -1,0 +1,71 @@
+"""The docs' examples run, and the names in them exist."""
+
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from conftest import run_r
+
+import pymim
+from pymim.cli.commands import cli as commands
+from pymim.language.evaluation import FUNCTIONS
+from pymim.studies.scenarios import read_scenarios
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in sorted(PAGES) if blocks(page, "python")])
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert any(hasattr(value, "summary") for value in names.values())
+
+
+@pytest.mark.r
+def test_r_examples(fit, files, tmp_path):
+    printed = run_r("\n".join(["set.seed(1)", *blocks("coming-from-r.md", "r")]), tmp_path)
+    ours = fit(M=200)
+    assert float(printed.split()[1]) == pytest.approx(ours.estimate, abs=6 * ours.mcse)
+
+
+def test_the_readmes_analysis(cli, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (line,) = re.findall(r"^scripts/run (fit .*)", text("README.md").replace("\\\n", ""), re.M)
+    assert cli(*shlex.split(line)).status == 0
+
+
+def test_the_scenario_file(tmp_path):
+    (tmp_path / "mine.toml").write_text(blocks("simulation.md", "toml")[0])
+    assert len(read_scenarios(tmp_path / "mine.toml")) == 1
+
+
+def test_the_reference_lists_every_flag_name_and_function():
+    flags = {flag for command in commands.commands.values() for p in command.params for flag in p.opts if flag[0] == "-"}
+    names = {*flags, *pymim.__all__} - {"__version__"}
+    assert [name for name in names if name not in text("reference.md")] == []
+    assert [name for name in FUNCTIONS if name[0].isalpha() and f"`{name}`" not in text("data.md")] == []
+
+
+def test_the_specifications_functions_exist():
+    assert all(pkgutil.resolve_name(f"pymim.{name}") for name in re.findall(r"`((?:stages|model)\.\w+\.\w+)`", text("method.md")))
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        linked = PAGES[page].parent / (path or page)
+        assert linked.exists()
+        if anchor:
+            assert anchor in [re.sub(r"\W+", "-", x.lower()) for x in re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)]
