@@ -42,8 +42,8 @@ def solve(
             or spec.has_own_priors
         ):
             raise InputError(
-                "Given draws replace the first stage, so they cannot go with priors, the bootstrap, "
-                "--target-mcse or R. Remove one or the other."
+                "Given draws replace the first stage, so they cannot go with priors, the "
+                "bootstrap, --target-mcse or R. Remove one or the other."
             )
         posterior = read_draws(draws, problem.first_stage)
         return engine.run(problem.with_settings(syntheses=len(posterior.kept)), posterior)
@@ -68,9 +68,9 @@ def mim(
 ) -> Result:
     """The marginal treatment effect by multiple imputation marginalization.
 
-    `formula` is the outcome model in R's notation, `index` the trial, `treatment` the name of its arm
-    column, and `target` the population to average over (by default the trial's own rows). Tables are
-    paths, or pandas or polars frames.
+    `formula` is the outcome model in R's notation, `index` the trial, `treatment` the name of its
+    arm column, and `target` the population to average over (by default the trial's own rows).
+    Tables are paths, or pandas or polars frames.
 
     `options` are the flags of `pymim fit` with underscores, such as `seed`, `reference`, `event`,
     `family`, `scale`, `M`, `synthesis`, `missing` and `by`. `pymim fit --help` describes each.
@@ -89,7 +89,8 @@ def gcomp(
     method: str = "bootstrap",
     **options: Any,
 ) -> Result:
-    """Standard G-computation: maximum likelihood with the "bootstrap", or "bayes". Arguments as `mim`."""
+    """Standard G-computation: maximum likelihood with the "bootstrap", or "bayes". Arguments as
+    `mim`."""
     result = analyse_quietly(formula, index, treatment, target=target, method=method, **options)
     announce(result.warnings)
     return result

@@ -41,25 +41,26 @@ class Resamples:
         total, failed = len(self.succeeded), int((~self.succeeded).sum())
         if len(self.means) < max(2, total / 2):
             raise EstimationError(
-                f"{failed} of {total} bootstrap resamples failed, having an arm with no events or a "
-                f"level with no rows. Merge sparse levels, or use --method mim."
+                f"{failed} of {total} bootstrap resamples failed, having an arm with no events or "
+                "a level with no rows. Merge sparse levels, or use --method mim."
             )
         notices = []
         if failed:
             notices.append(
                 Notice(
                     "failed-resamples",
-                    f"{failed} of {total} bootstrap resamples failed (no fit, an arm with no events, "
-                    f"or a level with no rows) and were left out, which can narrow the interval. "
-                    f"Merge sparse levels, or use --method mim.",
+                    f"{failed} of {total} bootstrap resamples failed (no fit, an arm with no "
+                    "events, or a level with no rows) and were left out, which can narrow the "
+                    "interval. Merge sparse levels, or use --method mim.",
                 )
             )
         if self.separated.any():
             notices.append(
                 Notice(
                     "separated-resamples",
-                    f"{self.separated.sum()} of {total} bootstrap resamples had separation; they were kept, "
-                    f"since their marginal means are finite. --method mim is steadier on sparse data.",
+                    f"{self.separated.sum()} of {total} bootstrap resamples had separation; they "
+                    "were kept, since their marginal means are finite. --method mim is steadier "
+                    "on sparse data.",
                 )
             )
         return notices
@@ -182,7 +183,7 @@ def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: 
             boundary[..., at] |= means[..., at] < _BOUNDARY * plug_in[..., at]
         if scale.link == "logit":
             boundary[..., at] |= 1 - means[..., at] < _BOUNDARY * (1 - plug_in[..., at])
-    return boundary.any(axis=(1, 2, 3))
+    return np.asarray(boundary.any(axis=(1, 2, 3)))
 
 
 def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:

@@ -89,7 +89,8 @@ def assemble(
     provenance: dict[str, Any] | None = None,
 ) -> Result:
     """Either engine's estimates, with everything that must be said about them."""
-    table, diagnostics, gathered = estimation.table, {}, problem.notices
+    table, gathered = estimation.table, problem.notices
+    diagnostics: dict[str, Any] = {}
     if posterior := estimation.posterior:
         diagnostics |= posterior.diagnostics()
         gathered += posterior.notices
@@ -112,7 +113,9 @@ def assemble(
                 replace(e, plug_in=x) for e, x in zip(table.effects, plug_in, strict=True)
             ),
         )
-    comparator = problem.comparator
+    indirect = None
+    if comparator := problem.comparator:
+        indirect = indirect_effects(table, problem.trial.arms, comparator, problem.spec.conf_level)
     return Result(
         effects=table.effects,
         covariance=table.covariance,
@@ -121,8 +124,7 @@ def assemble(
         warnings=tuple(dict.fromkeys([*gathered, *notices, *table.warnings])),
         problem=problem,
         estimation=estimation,
-        indirect=comparator
-        and indirect_effects(table, problem.trial.arms, comparator, problem.spec.conf_level),
+        indirect=indirect,
         engine_provenance=provenance or {},
     )
 

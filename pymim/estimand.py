@@ -33,7 +33,8 @@ def describe_estimand(problem: Problem) -> str:
     sentences = [
         f"The marginal {measures}, for {trial.treatment} = {' or '.join(trial.arms[1:])} against "
         f"{trial.treatment} = {trial.arms[0]} (the reference), in {_population(problem)}.",
-        "The target is taken as a sample of a wider population, and the interval includes its sampling error."
+        "The target is taken as a sample of a wider population, and the interval includes its "
+        "sampling error."
         if problem.spec.target_uncertainty
         else "The target is taken as fixed.",
     ]

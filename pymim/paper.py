@@ -1,8 +1,8 @@
 """The authors' two entry points, with their arguments and their order of results.
 
-Both fit y ~ trt * x1 + trt * x2 by logistic regression. `datasets` is (index, target), with the columns
-x1, x2, trt, y and x1, x2. Both return (estimate, variance, lower bound, upper bound) of the marginal log
-odds ratio.
+Both fit y ~ trt * x1 + trt * x2 by logistic regression. `datasets` is (index, target), with the
+columns x1, x2, trt, y and x1, x2. Both return (estimate, variance, lower bound, upper bound) of the
+marginal log odds ratio.
 """
 
 from collections.abc import Mapping
@@ -40,8 +40,8 @@ def mim_wrapper(
 ) -> Figures:
     """MIM with the paper's fixed synthesis. It warns where that understates the variance.
 
-    `n_chains`, `warmup` and `iters` must leave at least M draws, as in R, and have no other effect: the
-    sampler sets its own length from its diagnostics.
+    `n_chains`, `warmup` and `iters` must leave at least M draws, as in R, and have no other effect:
+    the sampler sets its own length from its diagnostics.
     """
     for name, value in {"M": M, "n_chains": n_chains, "warmup": warmup, "iters": iters}.items():
         check_whole_number(name, value, 0, 10**9)

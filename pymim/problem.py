@@ -221,8 +221,9 @@ def _check_method_applies(first_stage: FirstStage) -> None:
             or families.count("binomial") > _JOINT_BINARY_OUTCOMES
         ):
             raise InputError(
-                f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
-                f"ones. For others, use --method bootstrap, which also gives the covariance."
+                f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} "
+                "binomial ones. For others, use --method bootstrap, which also gives the "
+                "covariance."
             )
         if trial.incomplete:
             raise InputError(

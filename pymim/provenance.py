@@ -36,7 +36,8 @@ def _values_hash(columns: Columns) -> str:
 
 
 def describe_provenance(problem: Problem) -> dict[str, Any]:
-    """A file has the hash of its bytes. `values` hashes the columns as used, from files or frames."""
+    """A file has the hash of its bytes. `values` hashes the columns as used, from files or
+    frames."""
     inputs = {
         role: {"path": table.path and str(table.path), "sha256": table.sha256}
         for role, table in problem.tables.items()

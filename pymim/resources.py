@@ -1,4 +1,5 @@
-"""r_reference/ and validation/ lie beside the package in a checkout, and inside it once installed."""
+"""r_reference/ and validation/ lie beside the package in a checkout, and inside it once
+installed."""
 
 import functools
 import tomllib

@@ -89,7 +89,8 @@ class Specification:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if field.type in (str, str | None) and not isinstance(value, field.type):
+            kind: Any = field.type
+            if kind in (str, str | None) and not isinstance(value, kind):
                 raise InputError(f"{field.name} must be text, not {value!r}.")
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
@@ -169,4 +170,5 @@ def specify(formula: str, treatment: str, **options: Any) -> Specification:
         if name not in known:
             raise InputError(f"There is no option {name!r}. {suggest(name, known)}")
     given = {name: _normalized(name, value) for name, value in options.items() if value is not None}
-    return Specification(formula, treatment, **({"seed": new_seed()} | given))
+    given.setdefault("seed", new_seed())
+    return Specification(formula, treatment, **given)

@@ -77,7 +77,8 @@ def fit_outcome_model(
     """
     if misplaced := [name for name in options if name in _WHOLE_ANALYSIS_OPTIONS]:
         raise InputError(
-            f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or mim()."
+            f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or "
+            "mim()."
         )
     with one_blas_thread():
         first_stage = declare_first_stage(index, specify(formula, treatment, **options))
@@ -135,9 +136,9 @@ def analyze(
 ) -> Analyses:
     """Stage three: the effect and its variance in each synthesis.
 
-    `second_stage` may be "glm", to fit each regression with statsmodels, or your own function from a
-    synthetic data set to (estimate, variance). Its variance must be valid for a random sample, and it
-    is sure to pool correctly only under resampled synthesis.
+    `second_stage` may be "glm", to fit each regression with statsmodels, or your own function from
+    a synthetic data set to (estimate, variance). Its variance must be valid for a random sample,
+    and it is sure to pool correctly only under resampled synthesis.
     """
     if not isinstance(syntheses, Syntheses):
         raise InputError("analyze() takes the result of synthesize().")

@@ -19,8 +19,8 @@ _users = 0
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    # Once glibc has freed a block this large, it reuses tile-sized ones and does not hand each back to
-    # the system, which would cost a fifth of the running time in page faults.
+    # Once glibc has freed a block this large, it reuses tile-sized ones and does not hand each back
+    # to the system, which would cost a fifth of the running time in page faults.
     np.empty(2**21)
     return ThreadpoolController()
 

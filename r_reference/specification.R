@@ -16,9 +16,12 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
                              concentration = NULL, seed = 1) {
   force(groups)
+  force(target)
   outcome <- eval(formula[[2]], index, environment(formula))
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
+  # pymim writes .unused for a variable whose terms were all removed.
+  if (".unused" %in% all.vars(formula)) index$.unused <- target$.unused <- 0
   # A target without the offset's columns is predicted per unit exposure; R still wants them there.
   absent <- setdiff(all.vars(formula[[3]]), c(names(target), treatment))
   for (name in absent) target[[name]] <- index[[name]][1]

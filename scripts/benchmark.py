@@ -1,4 +1,5 @@
-"""Times both engines in one run, on one core, at the paper's size: N = 1000, target 2000, M = 1000."""
+"""Times both engines in one run, on one core, at the paper's size: N = 1000, target 2000, M =
+1000."""
 
 import json
 import os
@@ -117,8 +118,11 @@ def main(as_json: bool) -> None:
         )
         for rows in (250_000, 1_000_000):
             command = fit_command(folder, pd.DataFrame(Scenario(target_size=rows).generate(1)[1]))
-            seconds, (megabytes,) = timed(lambda _: peak_megabytes(command), 1)
-            large[rows] = {"seconds": seconds, "megabytes": megabytes}
+            start = time.perf_counter()
+            large[rows] = {
+                "megabytes": peak_megabytes(command),
+                "seconds": time.perf_counter() - start,
+            }
         figures = in_process(index, target)
     figures["times"]["Whole process, against Rscript"] = (whole[0][0], whole[1][0])
     figures |= {
@@ -137,9 +141,9 @@ def main(as_json: bool) -> None:
         [
             Grid(["Task", "Python (s)", "R (s)", "R / Python"], table),
             Paragraph(
-                f"Lowest bulk ESS in {PYTHON_RUNS} runs: {figures['lowest_bulk_ess']:.0f} of 1000. R's sampling alone: "
-                f"{figures['r_sampling_seconds']:.2f} s. Peak memory of the whole process: Python "
-                f"{whole[0][1][0]:.0f} MB, R {whole[1][1][0]:.0f} MB."
+                f"Lowest bulk ESS in {PYTHON_RUNS} runs: {figures['lowest_bulk_ess']:.0f} of 1000. "
+                f"R's sampling alone: {figures['r_sampling_seconds']:.2f} s. Peak memory of the "
+                f"whole process: Python {whole[0][1][0]:.0f} MB, R {whole[1][1][0]:.0f} MB."
             ),
             Grid(
                 ["Target rows", "Whole process (s)", "Peak MB"],

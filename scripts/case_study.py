@@ -1,4 +1,5 @@
-"""Transports the Mayo PBC trial to its non-randomized patients, and writes docs/case-study.md's results."""
+"""Transports the Mayo PBC trial to its non-randomized patients, and writes docs/case-study.md's
+results."""
 
 import re
 import subprocess

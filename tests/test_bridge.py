@@ -23,7 +23,8 @@ stop("the script itself must never run")
 gcomp.ml.wrapper <- function(datasets, resamples) {
   fit <- glm(y ~ trt * (x1 + x2), binomial, datasets[[1]])
   beta <- MASS::mvrnorm(resamples, coef(fit), vcov(fit))
-  risk <- function(arm) colMeans(plogis(model.matrix(~ trt * (x1 + x2), cbind(datasets[[2]], trt = arm)) %*% t(beta)))
+  design <- function(arm) model.matrix(~ trt * (x1 + x2), cbind(datasets[[2]], trt = arm))
+  risk <- function(arm) colMeans(plogis(design(arm) %*% t(beta)))
   effect <- qlogis(risk(1)) - qlogis(risk(0))
   list(mean(effect), var(effect), quantile(effect, 0.025), quantile(effect, 0.975))
 }

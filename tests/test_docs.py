@@ -52,14 +52,25 @@ def test_the_scenario_file(tmp_path):
 
 
 def test_the_reference_lists_every_flag_name_and_function():
-    flags = {flag for command in commands.commands.values() for p in command.params for flag in p.opts if flag[0] == "-"}
+    flags = {
+        flag
+        for command in commands.commands.values()
+        for p in command.params
+        for flag in p.opts
+        if flag[0] == "-"
+    }
     names = {*flags, *pymim.__all__} - {"__version__"}
     assert [name for name in names if name not in text("reference.md")] == []
-    assert [name for name in FUNCTIONS if name[0].isalpha() and f"`{name}`" not in text("data.md")] == []
+    assert [
+        name for name in FUNCTIONS if name[0].isalpha() and f"`{name}`" not in text("data.md")
+    ] == []
 
 
 def test_the_specifications_functions_exist():
-    assert all(pkgutil.resolve_name(f"pymim.{name}") for name in re.findall(r"`((?:stages|model)\.\w+\.\w+)`", text("method.md")))
+    assert all(
+        pkgutil.resolve_name(f"pymim.{name}")
+        for name in re.findall(r"`((?:stages|model)\.\w+\.\w+)`", text("method.md"))
+    )
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))
@@ -68,4 +79,7 @@ def test_links(page):
         linked = PAGES[page].parent / (path or page)
         assert linked.exists()
         if anchor:
-            assert anchor in [re.sub(r"\W+", "-", x.lower()) for x in re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)]
+            assert anchor in [
+                re.sub(r"\W+", "-", x.lower())
+                for x in re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
+            ]

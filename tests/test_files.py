@@ -96,7 +96,8 @@ def test_files_saved_by_r(frame, fit, tmp_path):
         suppressWarnings(haven::write_sas(d, "i.sas7bdat"))
         saveRDS(haven::read_dta("g.dta"), "j.rds", compress = "xz")
         d$site <- factor(d$site, c("Oslo", "unused", "New York", "B\\u00e2le"))
-        saveRDS(d, "ordered.rds"); haven::write_sav(d, "ordered.sav"); haven::write_dta(d, "ordered.dta")
+        saveRDS(d, "ordered.rds")
+        haven::write_sav(d, "ordered.sav"); haven::write_dta(d, "ordered.dta")
         saveRDS(haven::read_sav("ordered.sav"), "ordered.labelled.rds")
         write.csv(transform(d, site = ifelse(site == "Oslo", "NA", "EU")), "region.csv")
         """,

@@ -188,9 +188,11 @@ def test_r_reads_our_rds_and_we_take_rstanarms_draws(fit, index, target, tmp_pat
     printed = run_r(
         """
         s <- readRDS("syntheses.rds")
-        cat(readRDS("effects.rds")$estimate, readRDS("means.rds")$estimate[1], readRDS("draws.rds")$`trtDrug:x1`[3],
+        cat(readRDS("effects.rds")$estimate, readRDS("means.rds")$estimate[1],
+            readRDS("draws.rds")$`trtDrug:x1`[3],
             mean(sapply(split(s, s$.synthesis), function(d) coef(glm(y ~ trt, binomial, d))[2])))
-        fit <- rstanarm::stan_glm(y ~ trt * (x1 + x2), binomial, read.csv("index.csv"), chains = 1, seed = 1, refresh = 0)
+        fit <- rstanarm::stan_glm(y ~ trt * (x1 + x2), binomial, read.csv("index.csv"),
+                                  chains = 1, seed = 1, refresh = 0)
         saveRDS(as.data.frame(fit), "theirs.rds")
         """,
         tmp_path,

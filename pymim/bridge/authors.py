@@ -54,8 +54,9 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
     differing += [name for name, differs in conditions.items() if differs]
     if differing:
         raise InputError(
-            f"The authors' functions run only y ~ trt * (x1 + x2), on 0/1 columns of those names and "
-            f"with the paper's settings; {differing[0]} differs. Change it, or drop --authors-code."
+            "The authors' functions run only y ~ trt * (x1 + x2), on 0/1 columns of those names "
+            f"and with the paper's settings; {differing[0]} differs. Change it, or drop "
+            "--authors-code."
         )
     return problem.with_settings(synthesis="fixed")
 
@@ -81,7 +82,7 @@ def run_authors(problem: Problem, folder: str | os.PathLike[str]) -> tuple[Resul
     # They return no draws, so the Monte Carlo errors are those of the same analysis in Python.
     effect = replace(
         python.effect, **r_figures(table, 0), df=None, between=None, within=None, plug_in=None
-    )  # type: ignore[arg-type]
+    )
     nothing = np.empty((0, 1, 2, 1))
     estimation = Estimation(
         Effects((effect,), np.array([[effect.variance]])),

@@ -74,7 +74,7 @@ def run_r(problem: Problem) -> Result:
     return r_result(problem, plan, ask_r("fit", problem))
 
 
-def r_figures(table: dict[str, Array], at: int) -> dict[str, float]:
+def r_figures(table: dict[str, Array], at: int) -> dict[str, Any]:
     """One row of R's table of effects, under `Effect`'s names."""
     values = {
         name: float(table[name][at]) for name in ("estimate", "variance", "conf_low", "conf_high")
@@ -128,7 +128,7 @@ def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
         figures, df = r_figures(table, at), float(table["df"][at])
         half_width = (figures["conf_high"] - figures["conf_low"]) / 2
         errors = monte_carlo_errors(analyses, at, figures["std_error"] ** 2, half_width, simulated)
-        parts = {
+        parts: dict[str, Any] = {
             "df": df if df < math.inf else None,
             "between": float(table["b"][at]),
             "within": float(table["v_bar"][at]),
@@ -156,7 +156,7 @@ def r_result(problem: Problem, plan: Plan | None, answer: Answer) -> Result:
         table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
         effects = tuple(
             replace(e, **r_figures(answer["effects"], at)) for at, e in enumerate(table.effects)
-        )  # type: ignore[arg-type]
+        )
         resamples = None
         if spec.method == "bootstrap":
             succeeded = answer["succeeded"] > 0
@@ -174,5 +174,5 @@ def r_result(problem: Problem, plan: Plan | None, answer: Answer) -> Result:
     indirect = tuple(
         replace(e, **r_figures(answer["indirect"], at))
         for at, e in enumerate(result.indirect.effects)
-    )  # type: ignore[arg-type]
+    )
     return replace(result, indirect=replace(result.indirect, effects=indirect))

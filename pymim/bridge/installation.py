@@ -30,12 +30,11 @@ class Installation:
 
 
 def how_to_get_r() -> str:
-    if sys.platform in ("darwin", "win32"):
-        system = "macOS" if sys.platform == "darwin" else "Windows"
-        return f'Install R for {system} from r-project.org, then run install.packages(c("rstanarm", "boot")) in it.'
     if shutil.which("apt-get"):
-        return "Run: sudo apt-get install --no-install-recommends r-base-core r-cran-rstanarm r-cran-boot"
-    return 'Install R with your package manager, then run install.packages(c("rstanarm", "boot")) in it.'
+        packages = "r-base-core r-cran-rstanarm r-cran-boot"
+        return f"Run: sudo apt-get install --no-install-recommends {packages}"
+    source = "from r-project.org" if sys.platform in ("darwin", "win32") else "as a system package"
+    return f'Install R {source}, then run install.packages(c("rstanarm", "boot")) in it.'
 
 
 def rscript() -> str | None:

@@ -9,6 +9,7 @@ from pymim import limits
 from pymim.errors import InputError
 from pymim.language.syntax import Call, Name, Node, call, walk
 from pymim.language.values import Column, Columns, Factor, Logical, raw, take_rows
+from pymim.model.formula import substitute
 from pymim.model.priors import read_prior
 from pymim.problem import Problem
 from pymim.randomness import Stream, derived_seed
@@ -52,7 +53,14 @@ def _prior(text: str) -> dict[str, Any]:
 
 def formula_tree(problem: Problem) -> Node:
     formula = problem.trial.formula
-    return call("~", formula.responses[0], formula.right_side)
+    used = {variable for term in formula.terms for variable in term}
+    # R still looks for a variable whose terms were all removed, as in `. - id`.
+    unused = {node for at, node in enumerate(formula.variables) if at not in used}
+    return call(
+        "~",
+        formula.responses[0],
+        substitute(formula.right_side, dict.fromkeys(unused, Name(".unused"))),
+    )
 
 
 def tables_for_r(problem: Problem) -> dict[str, Columns]:

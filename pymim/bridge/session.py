@@ -1,4 +1,5 @@
-"""One R process for each Python process: started when first needed, reused, and never left behind."""
+"""One R process for each Python process: started when first needed, reused, and never left
+behind."""
 
 import atexit
 import contextlib

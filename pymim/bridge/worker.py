@@ -29,7 +29,7 @@ def _to_r(r: Any, value: Any) -> Any:
         return r.BoolSexpVector([value])
     # Always doubles: R's integers stop at 2^31, where rpy2's own conversion goes wrong.
     array = np.asarray(value, dtype=float)
-    converted = r.FloatSexpVector.from_memoryview(memoryview(array.flatten(order="F")))
+    converted = r.FloatSexpVector.from_memoryview(array.flatten(order="F").data)
     if array.ndim > 1:
         converted.do_slot_assign("dim", r.IntSexpVector(array.shape))
     return converted
@@ -71,7 +71,8 @@ def main(scratch: str, *scripts: str) -> None:
 
     import rpy2.rinterface as r
 
-    r.embedded.set_initoptions(("rpy2", "--quiet", "--no-save", "--no-restore", "--no-init-file"))
+    options: Any = ("rpy2", "--quiet", "--no-save", "--no-restore", "--no-init-file")
+    r.embedded.set_initoptions(options)
     r.initr()
     for script in scripts:
         r.baseenv["source"](script, encoding="UTF-8")

@@ -1,4 +1,5 @@
-"""The command line. Each command imports what it needs when it runs, so that `--help` is instant."""
+"""The command line. Each command imports what it needs when it runs, so that `--help` is
+instant."""
 
 import os
 import signal
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
                 _BAD_INPUT,
             )
         _stop(
-            f"Error: unexpected {type(error).__name__}: {error}. Run `pymim doctor`; if all is well "
-            f"there, this is a fault in pymim, and PYMIM_DEBUG=1 shows where.",
+            f"Error: unexpected {type(error).__name__}: {error}. Run `pymim doctor`; if all is "
+            "well there, this is a fault in pymim, and PYMIM_DEBUG=1 shows where.",
             _BAD_INPUT,
         )

@@ -52,7 +52,8 @@ _ANALYSIS = [
     flag(
         "--family",
         "NAME",
-        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or gamma. For cbind(), a list with commas.",
+        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or "
+        "gamma. For cbind(), a list with commas.",
     ),
     flag("--link", "NAME", "For binomial: logit (default), probit or cloglog."),
     flag(
@@ -119,7 +120,8 @@ _ANALYSIS = [
     flag(
         "--marginals",
         "COL=SHAPE",
-        "A covariate's shape there: normal (default), lognormal, gamma, beta or trial. May be repeated.",
+        "A covariate's shape there: normal (default), lognormal, gamma, beta or trial. May be "
+        "repeated.",
         multiple=True,
         callback=_pairs,
     ),

@@ -58,7 +58,8 @@ def exact(name: str, python: Any, r: Any, rule: str = "arithmetic", floor: Any =
 def monte_carlo_multiple(checks: int, draws: int, share: float = 1.0) -> float:
     """How many standard errors are allowed. `share` of the false-alarm rate goes to these checks.
 
-    The errors are estimated from `draws` heavy-tailed terms, worth about a fifth as many normal ones.
+    The errors are estimated from `draws` heavy-tailed terms, worth about a fifth as many normal
+    ones.
     """
     rate = share * tolerances()["monte_carlo"]["false_alarm_rate"] / max(checks, 1)
     return critical_value(1 - rate, max(draws / 5, 2))

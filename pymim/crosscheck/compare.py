@@ -195,7 +195,8 @@ def compare(
     target: Source | None = None,
     **options: Any,
 ) -> Comparison:
-    """Runs one analysis in Python and in R, and checks that they agree. Arguments are those of `mim`.
+    """Runs one analysis in Python and in R, and checks that they agree. Arguments are those of
+    `mim`.
 
     Without `index` it uses seeded data from the paper's mechanism, and, if R is not installed or
     `recorded` is set, R's recorded output. `authors_code` is a checkout of the authors' repository.

@@ -147,7 +147,8 @@ def exact_checks(problem: Problem, r: Result, answer: Answer) -> tuple[list[Chec
         )
     if not likelihood:
         unchecked.append(
-            "The maximum-likelihood fit and its bootstrap, which have no finite solution for these data."
+            "The maximum-likelihood fit and its bootstrap, which have no finite solution for "
+            "these data."
         )
     if problem.spec.method != "bootstrap":
         checks += _prior_checks(problem, evidence["priors"])

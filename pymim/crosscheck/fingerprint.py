@@ -8,7 +8,8 @@ from pymim.bridge.request import tables_for_r
 from pymim.language.values import raw
 from pymim.problem import Problem
 
-# Rounding differs between processors by about 1e-15 a cell. A changed cell moves the sum by its change.
+# Rounding differs between processors by about 1e-15 a cell. A changed cell moves the sum by its
+# change.
 _TOLERANCE = 1e-7
 
 

@@ -42,7 +42,7 @@ def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterat
 
 
 def result_pairs(python: Result, r: Result) -> list[Pair]:
-    pairs = []
+    pairs: list[Pair] = []
     if python.estimation.posterior and r.estimation.posterior:
         names = python.problem.first_stage.parameter_names
         pairs += posterior_pairs(names, python.posterior.chains, r.posterior.chains)

@@ -47,7 +47,8 @@ def recorded_answer(problem: Problem) -> Answer:
     document = json.loads(gzip.decompress(RECORDING.read_bytes()), object_hook=revive)
     if json.loads(json.dumps(_question(problem), default=str)) != document["question"]:
         raise MissingComponentError(
-            f"R's output is recorded only for the default settings. {find_installation().problem or 'Drop --recorded.'}"
+            "R's output is recorded only for the default settings. "
+            f"{find_installation().problem or 'Drop --recorded.'}"
         )
     if not same_data(fingerprint(problem), document["fingerprint"]):
         raise InputError(

@@ -98,7 +98,7 @@ class CellReader:
 
     def _categories(self, cells: pd.Series) -> Factor:
         labels = tuple(as_label(level).strip(_SPACES) for level in cells.cat.categories)
-        factor = Factor(cells.cat.codes.to_numpy(dtype=int), labels, cells.cat.ordered, True)
+        factor = Factor(cells.cat.codes.to_numpy(dtype=int), labels, bool(cells.cat.ordered), True)
         absent = ("", *self.conventions.na_values)
         factor = factor.recoded([label for label in dict.fromkeys(labels) if label not in absent])
         self._check_spellings(factor)

@@ -66,8 +66,8 @@ def read_comparator(
         estimate = outcome.scale.g(means) @ [1, -1]
     if not np.isfinite(estimate):
         raise InputError(
-            f"The published arm means {listing(means)} have no {outcome.scale.words}. Choose another "
-            f"--scale, or give --comparator-estimate and --comparator-std-error."
+            f"The published arm means {listing(means)} have no {outcome.scale.words}. Choose "
+            "another --scale, or give --comparator-estimate and --comparator-std-error."
         )
     variance = outcome.scale.slope(means) ** 2 @ variances
     return Comparator(label, anchor, float(estimate), float(np.sqrt(variance)), table)
@@ -76,7 +76,8 @@ def read_comparator(
 def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, str]:
     if len(labels) < 2:
         raise InputError(
-            "The published results need two arms. Give each a row: arm, n, and events or mean and sd."
+            "The published results need two arms. Give each a row: arm, n, and events or mean and "
+            "sd."
         )
     if spec.anchor is None and loose_label(trial.arms[0]) not in map(loose_label, labels):
         raise InputError(
@@ -103,7 +104,8 @@ def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[flo
     needs_sd = family not in ("binomial", "poisson")
     if not size or mean is None or (needs_sd and "sd" not in statistics):
         raise InputError(
-            f"The published arm {label!r} needs its n, and {'mean and sd' if needs_sd else 'events'}. Add them."
+            f"The published arm {label!r} needs its n, and "
+            f"{'mean and sd' if needs_sd else 'events'}. Add them."
         )
     if family == "binomial":
         if not 0 <= mean <= 1:

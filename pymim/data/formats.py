@@ -129,7 +129,7 @@ def read_r_data(content: bytes, name: str, wanted: Collection[str], asked: str |
     import rdata
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        codes = attributes.get("labels")
+        codes: Any = attributes.get("labels")
         if not hasattr(codes, "coords"):
             return values
         labels = dict(

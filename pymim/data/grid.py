@@ -16,6 +16,7 @@ from pymim.errors import InputError, Notice
 Record = tuple[int, list[str]]  # its line, and its cells
 SAMPLE = 300
 _CHUNK = 20_000
+_SHORT = 10  # a table of so few rows may be a summary, where such words belong
 _TOTAL = re.compile(r"(?i)(grand |sub)?(total|sum|mean|average|summe|gesamt)s?:?")
 
 
@@ -134,11 +135,12 @@ def _table_rows(
 
 
 def _refuse_total_row(table: Table) -> None:
-    for row in range(max(len(table) - 3, 0), len(table)):
+    if len(table) <= _SHORT:
+        return
+    for row in range(len(table) - 3, len(table)):
         for j, cell in enumerate(table.frame.iloc[row]):
             if _TOTAL.fullmatch(cell.strip()) and (table.frame.iloc[:, j] == cell).sum() == 1:
-                if len(table) > 20:  # a short table may be a summary, where such words belong
-                    raise InputError(
-                        f"The {cell.strip()!r} in {table.locate(row)} marks a summary row, which "
-                        f"is not a patient. Remove that row."
-                    )
+                raise InputError(
+                    f"The {cell.strip()!r} in {table.locate(row)} marks a summary row, which "
+                    f"is not a patient. Remove that row."
+                )

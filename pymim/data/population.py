@@ -121,8 +121,8 @@ def _given_correlation(table: Table, names: list[str]) -> Array:
     proper = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
     if not proper or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(
-            f"{table.name} is not a correlation matrix: it must be symmetric and positive definite, "
-            f"with ones on its diagonal and its rows in the order of its columns."
+            f"{table.name} is not a correlation matrix: it must be symmetric and positive "
+            "definite, with ones on its diagonal and its rows in the order of its columns."
         )
     return matrix
 

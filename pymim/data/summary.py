@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,8 @@ def table_numbers(table: Table, name: str) -> list[float]:
     column = table.column(name, [])
     if isinstance(column, Factor):
         raise InputError(
-            f"Column {name!r} of {table.name} holds {listing(column.levels, 3)}. Give plain numbers."
+            f"Column {name!r} of {table.name} holds {listing(column.levels, 3)}. Give plain "
+            "numbers."
         )
     return raw(column).tolist()
 
@@ -110,7 +111,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
         name = entry.variable
         is_size = name is None or (name.lower() == "n" and name not in trial.covariates)
         if is_size or name in outcome_names:
-            entry = Entry(**vars(entry) | {"statistic": "n"}) if is_size else entry
+            entry = replace(entry, statistic="n") if is_size else entry
             record(arms.setdefault(entry.arm, {}), entry)
         elif name is not None:
             key = _covariate_key(name, entry.level, trial)

@@ -156,8 +156,8 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
         row, factor = int(wrong.argmax()), as_factor(column)
         kind = "TRUE or FALSE" if isinstance(known, Logical) else "numbers"
         raise InputError(
-            f"Column {name!r} has {factor.levels[factor.codes[row]]!r} in {table.locate(row)}, where "
-            f"the trial has {kind}. Code it as the trial does."
+            f"Column {name!r} has {factor.levels[factor.codes[row]]!r} in {table.locate(row)}, "
+            f"where the trial has {kind}. Code it as the trial does."
         )
     return Logical(numbers) if isinstance(known, Logical) else numbers
 
@@ -175,11 +175,11 @@ def _matched_labels(found: Factor, known: Factor, name: str, table: Table) -> Fa
             where = table.locate(int((found.codes == found.levels.index(label)).argmax()))
             twins = [level for level in known.levels if loose_label(level) == loose_label(label)]
             cause = (
-                f"but the trial spells it {twins[0]!r}. Spell them alike."
-                if twins
-                else f"a level that the trial lacks (it has {listing(known.used_levels())}), so the "
+                f"a level that the trial lacks (it has {listing(known.used_levels())}), so the "
                 f"model cannot predict for it. Merge levels, or use --target-subset."
             )
+            if twins:
+                cause = f"but the trial spells it {twins[0]!r}. Spell them alike."
             raise InputError(f"Column {name!r} has {label!r} in {where}, {cause}")
     return Factor(found.recoded(known.levels).codes, known.levels, known.ordered, known.declared)
 

@@ -115,7 +115,8 @@ def read_trial(source: Source, spec: Specification) -> Trial:
                 "outcomes-missing",
                 f"{unobserved.sum()} of {len(unobserved)} rows of {table.name} have no outcome and "
                 f"were dropped from the model fit, which assumes that outcomes are missing at "
-                f"random given the model's terms. Where the trial is its own target, they stay in it.",
+                "random given the model's terms. Where the trial is its own target, they stay in "
+                "it.",
             )
         )
     fitted = np.flatnonzero(~unobserved)
@@ -180,8 +181,8 @@ def _read_arms(
         notices.append(
             Notice(
                 "numeric-arms",
-                f"{name!r} has the {len(levels)} values {listing(levels)} and enters the model as a "
-                f"straight line. Write factor({name}) to give each arm an effect of its own.",
+                f"{name!r} has the {len(levels)} values {listing(levels)} and enters the model as "
+                f"a straight line. Write factor({name}) to give each arm an effect of its own.",
             )
         )
     return column, arms.levels, arms.codes
@@ -226,8 +227,8 @@ def _refuse_aggregated(nodes: tuple[Node, ...], values: list[Column], spec: Spec
     if constant_total or ((both.max() > 1 or derived) and not stated):
         raise InputError(
             f"cbind({deparse(nodes[0])}, {deparse(nodes[1])}) looks like R's cbind(successes, "
-            f"failures), which is not supported: give a row a patient, with a 0/1 outcome. If these "
-            f"are two outcomes, state each one's family, as in --family gaussian,binomial."
+            "failures), which is not supported: give a row a patient, with a 0/1 outcome. If "
+            "these are two outcomes, state each one's family, as in --family gaussian,binomial."
         )
 
 

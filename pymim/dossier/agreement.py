@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,12 +31,12 @@ from pymim.studies.estimators import (
     weighted_case,
 )
 
-_SMALL = {"size": 240, "target_size": 400}
+_SMALL: dict[str, Any] = {"size": 240, "target_size": 400}
 _DRAWS = 300
 
 
 def _case(
-    family: str = "binomial", link: str = "logit", scale: str = "log-or", **options: object
+    family: str = "binomial", link: str = "logit", scale: str = "log-or", **options: Any
 ) -> Callable[[Rng], Case]:
     return partial(glm_case, family=family, link=link, scale=scale, **_SMALL | options)
 
@@ -51,24 +52,54 @@ def _indirect(rng: Rng) -> Case:
 
 
 CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
-    "logit-rd": ("Logit link, risk difference, normal pooling", _case(scale="rd", pooling="normal")),
-    "probit": ("Probit link, log risk ratio, Satterthwaite's df", _case(link="probit", scale="log-rr", pooling="satterthwaite")),
-    "cloglog": ("Cloglog link, log odds ratio, resampled, pooled by simulation", _case(link="cloglog", synthesis="resampled", pooling="simulation")),
-    "gaussian": ("Gaussian, mean difference, a model for each arm", _case("gaussian", "identity", "md", arm_models="separate")),
+    "logit-rd": (
+        "Logit link, risk difference, normal pooling",
+        _case(scale="rd", pooling="normal"),
+    ),
+    "probit": (
+        "Probit link, log risk ratio, Satterthwaite's df",
+        _case(link="probit", scale="log-rr", pooling="satterthwaite"),
+    ),
+    "cloglog": (
+        "Cloglog link, log odds ratio, resampled, pooled by simulation",
+        _case(link="cloglog", synthesis="resampled", pooling="simulation"),
+    ),
+    "gaussian": (
+        "Gaussian, mean difference, a model for each arm",
+        _case("gaussian", "identity", "md", arm_models="separate"),
+    ),
     "poisson": ("Poisson with an offset, log rate ratio", partial(rates_case, **_SMALL)),
-    "negative-binomial": ("Negative binomial, log ratio of means", _case("negative-binomial", "log", "log-rr")),
+    "negative-binomial": (
+        "Negative binomial, log ratio of means",
+        _case("negative-binomial", "log", "log-rr"),
+    ),
     "gamma": ("Gamma, mean difference", _case("gamma", "log", "md")),
-    "priors": ("Student t, sceptical, named and dispersion priors", _case(
-        "gaussian", "identity", "md", method="bayes", prior="student_t(7, 0, 1, autoscale = TRUE)",
-        prior_interactions="normal(0, 0.1)", prior_coefficients={"z": "normal(1, 0.2)"},
-        prior_intercept="cauchy(0, 5)", prior_aux="normal(0, 2)",
-    )),
-    "laplace": ("Laplace priors, Bayesian G-computation", _case(method="bayes", prior="laplace(0, 0.3)")),
+    "priors": (
+        "Student t, sceptical, named and dispersion priors",
+        _case(
+            "gaussian",
+            "identity",
+            "md",
+            method="bayes",
+            prior="student_t(7, 0, 1, autoscale = TRUE)",
+            prior_interactions="normal(0, 0.1)",
+            prior_coefficients={"z": "normal(1, 0.2)"},
+            prior_intercept="cauchy(0, 5)",
+            prior_aux="normal(0, 2)",
+        ),
+    ),
+    "laplace": (
+        "Laplace priors, Bayesian G-computation",
+        _case(method="bayes", prior="laplace(0, 0.3)"),
+    ),
     "arms": ("Three arms, by subgroup", _case(arms=3, by="z")),
-    "weights": ("A weighted target with its sampling error", partial(weighted_case, target_uncertainty=True, **_SMALL)),
+    "weights": (
+        "A weighted target with its sampling error",
+        partial(weighted_case, target_uncertainty=True, **_SMALL),
+    ),
     "bootstrap": ("The bootstrap", _case(method="bootstrap")),
     "indirect": ("A target from a summary, and an indirect comparison", _indirect),
-}  # fmt: skip
+}
 
 
 def _evidence(comparison: Comparison) -> Evidence:
@@ -119,13 +150,20 @@ def formula_data() -> tuple[pd.DataFrame, pd.DataFrame]:
 
     def rows(size: int, spread: float, levels: slice) -> pd.DataFrame:
         stages = ["low", "mid", "high"]
-        return pd.DataFrame({
-            "x": rng.normal(0, spread, size), "w": rng.gamma(4, spread, size), "k": rng.integers(1, 4, size),
-            "site": rng.choice(["a", "B", "c"][levels], size), "sex": rng.choice(["F", "M"], size),
-            "stage": pd.Categorical(rng.choice(stages[levels], size), stages, ordered=True),
-            "flag": rng.random(size) < 0.5, "BMI (kg/m2)": rng.normal(26, 3, size),
-            "age.years": rng.integers(30, 80, size), "class": rng.choice(["p q", "r"], size),
-        })  # fmt: skip
+        return pd.DataFrame(
+            {
+                "x": rng.normal(0, spread, size),
+                "w": rng.gamma(4, spread, size),
+                "k": rng.integers(1, 4, size),
+                "site": rng.choice(["a", "B", "c"][levels], size),
+                "sex": rng.choice(["F", "M"], size),
+                "stage": pd.Categorical(rng.choice(stages[levels], size), stages, ordered=True),
+                "flag": rng.random(size) < 0.5,
+                "BMI (kg/m2)": rng.normal(26, 3, size),
+                "age.years": rng.integers(30, 80, size),
+                "class": rng.choice(["p q", "r"], size),
+            }
+        )
 
     index = rows(400, 1, slice(None)).assign(trt=np.arange(400) % 2, y=rng.poisson(2, 400))
     return index, rows(60, 1.6, slice(1, None))
@@ -167,10 +205,13 @@ def awkward_chains() -> dict[str, np.ndarray]:
         wandering[:, at] += 0.9 * wandering[:, at - 1]
         alternating[:, at] -= 0.4 * alternating[:, at - 1]
     return {
-        "independent": noise, "autocorrelated": wandering, "antithetic": alternating,
-        "chains apart": noise + np.array([[0], [0.5]]), "heavy tails": rng.standard_cauchy((2, 501)),
+        "independent": noise,
+        "autocorrelated": wandering,
+        "antithetic": alternating,
+        "chains apart": noise + np.array([[0], [0.5]]),
+        "heavy tails": rng.standard_cauchy((2, 501)),
         "repeated draws": np.repeat(noise[:, :167], 3, axis=1),
-    }  # fmt: skip
+    }
 
 
 def _diagnostics(context: Context) -> Evidence:

@@ -1,36 +1,27 @@
-"""Checks that need no R: worked examples, statsmodels, a published result, and reproducibility."""
+"""Single stages, against worked examples and statsmodels."""
 
-import json
 import math
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from pymim import engine
-from pymim.api import analyse_quietly, read_problem
 from pymim.crosscheck.checks import Pair, exact, within_error
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
-from pymim.errors import InputError, NegativeVarianceError
+from pymim.errors import NegativeVarianceError
 from pymim.randomness import Stream, generator
-from pymim.records.rerun import rerun
 from pymim.stages.analysis import analyses_from
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.pooling import pool_analyses
 from pymim.studies.estimators import analyse_case, glm_case
 from pymim.studies.replicate import Task
-from pymim.studies.scenarios import PAPER_SCENARIO, STUDIES, example_data
-
-_NHEFS = (
-    "wt82_71 ~ qsmk * smokeintensity + sex + race + factor(education) + factor(exercise) + "
-    "factor(active) + age + I(age^2) + I(smokeintensity^2) + smokeyrs + I(smokeyrs^2) + wt71 + I(wt71^2)"
-)
+from pymim.studies.scenarios import STUDIES
 
 
 def _pooling(context: Context) -> Evidence:
-    """For estimates 1 to 5, each with variance 0.5: b = 2.5, and the variance is 1.2 b - 0.5 = 2.5."""
+    """For estimates 1 to 5, each with variance 0.5: b = 2.5, and the variance is 1.2 b - 0.5 =
+    2.5."""
     analyses, comparisons = analyses_from([1, 2, 3, 4, 5], [0.5] * 5), []
     for method, df in {
         "rules": 4 * (7 / 6) ** 2,
@@ -70,7 +61,10 @@ def _pooling(context: Context) -> Evidence:
         )
     )
     try:
-        outcome = f"variance {pool_analyses(analyses_from([1, 2, 3], [9] * 3), 'rules', 0.95, SEED).variance:g}"
+        outcome = (
+            "variance "
+            f"{pool_analyses(analyses_from([1, 2, 3], [9] * 3), 'rules', 0.95, SEED).variance:g}"
+        )
     except NegativeVarianceError:
         outcome = "refused"
     return Evidence([*comparisons, holds("a negative pooled variance", outcome, "refused")])
@@ -80,12 +74,17 @@ def _second_stage(context: Context) -> Evidence:
     from pymim.stages.glm import glm_analyses
 
     comparisons = []
-    for number, (family, link, scale, synthesis) in enumerate([
-        ("binomial", "logit", "log-or", "fixed"), ("binomial", "logit", "rd", "resampled"),
-        ("binomial", "probit", "log-rr", "fixed"), ("gaussian", "identity", "md", "resampled"),
-        ("poisson", "log", "log-rr", "fixed"), ("poisson", "log", "md", "resampled"),
-        ("gamma", "log", "log-rr", "resampled"),
-    ]):  # fmt: skip
+    for number, (family, link, scale, synthesis) in enumerate(
+        [
+            ("binomial", "logit", "log-or", "fixed"),
+            ("binomial", "logit", "rd", "resampled"),
+            ("binomial", "probit", "log-rr", "fixed"),
+            ("gaussian", "identity", "md", "resampled"),
+            ("poisson", "log", "log-rr", "fixed"),
+            ("poisson", "log", "md", "resampled"),
+            ("gamma", "log", "log-rr", "resampled"),
+        ]
+    ):
         case = glm_case(
             generator(SEED, Stream.DATA, number),
             family,
@@ -119,10 +118,13 @@ def _maximum_likelihood(context: Context) -> Evidence:
 
     links, comparisons = sm.families.links, []
     families = {
-        ("binomial", "logit"): sm.families.Binomial(), ("binomial", "probit"): sm.families.Binomial(links.Probit()),
-        ("binomial", "cloglog"): sm.families.Binomial(links.CLogLog()), ("gaussian", "identity"): sm.families.Gaussian(),
-        ("poisson", "log"): sm.families.Poisson(), ("gamma", "log"): sm.families.Gamma(links.Log()),
-    }  # fmt: skip
+        ("binomial", "logit"): sm.families.Binomial(),
+        ("binomial", "probit"): sm.families.Binomial(links.Probit()),
+        ("binomial", "cloglog"): sm.families.Binomial(links.CLogLog()),
+        ("gaussian", "identity"): sm.families.Gaussian(),
+        ("poisson", "log"): sm.families.Poisson(),
+        ("gamma", "log"): sm.families.Gamma(links.Log()),
+    }
 
     def design(rows: pd.DataFrame) -> np.ndarray:
         return np.column_stack(
@@ -220,161 +222,6 @@ def _monte_carlo_error(context: Context) -> Evidence:
     )
 
 
-def _summary_target(context: Context) -> Evidence:
-    index, target = example_data(SEED)
-    table = (
-        target.agg(["mean", "std"])
-        .T.rename(columns={"std": "sd"})
-        .rename_axis("variable")
-        .reset_index()
-    )
-    rows, summary = (
-        analyse_quietly(PAPER_SCENARIO.formula, index, "trt", seed=SEED, **source)
-        for source in ({"target": target}, {"target_summary": table})
-    )
-    assert rows.problem.overlap
-    shift = (target["x1"].mean() - index["x1"].mean()) / index["x1"].std()
-    far = read_problem(PAPER_SCENARIO.formula, index, "trt", target=target + 1.5)
-    return Evidence(
-        [
-            within(
-                "estimate from means and sds, against rows",
-                summary.estimate,
-                rows.estimate,
-                0.02,
-                "A ninth of the standard error.",
-            ),
-            exact(
-                "standardized difference of x1",
-                rows.problem.overlap.covariates[0].standardized_difference,
-                shift,
-            ),
-            holds(
-                "warnings for a target three sds away",
-                [notice.code for notice in far.notices],
-                ["extrapolation"],
-            ),
-        ]
-    )
-
-
-def _published(context: Context) -> Evidence:
-    from causaldata import nhefs_complete
-
-    data = nhefs_complete.load_pandas().data
-    results = {
-        method: analyse_quietly(_NHEFS, data, "qsmk", method=method, seed=SEED)
-        for method in ("bootstrap", "mim")
-    }
-    comparisons = [
-        within(
-            "plug-in difference, kg",
-            results["bootstrap"].effect.plug_in or 0,
-            3.5174,
-            5e-5,
-            "To the digits given.",
-        )
-    ]
-    for method, result in results.items():
-        for bound, printed in {"conf_low": 2.6, "conf_high": 4.5}.items():
-            tolerance = 0.05 + 3 * math.sqrt(2) * getattr(result.effect, f"{bound}_mcse")
-            comparisons.append(
-                within(
-                    f"{method}: {bound}",
-                    getattr(result, bound),
-                    printed,
-                    tolerance,
-                    "The book's rounding, and three Monte Carlo errors of two runs.",
-                )
-            )
-    return Evidence(comparisons)
-
-
-def _reproducibility(context: Context) -> Evidence:
-    index, target = example_data(SEED)
-    with tempfile.TemporaryDirectory() as scratch:
-        first, moved = Path(scratch, "first"), Path(scratch, "moved")
-        first.mkdir()
-        index.to_csv(first / "index.csv", index=False)
-        analyse_quietly(PAPER_SCENARIO.formula, first / "index.csv", "trt", target=target).save(
-            first / "out"
-        )
-        record = first.rename(moved) / "out" / "record.json"
-        comparisons = [
-            holds("a rerun, after the folder was moved", rerun(record).status, "identical")
-        ]
-        stored = json.loads(record.read_text())
-        stored["effects"][0]["estimate"] += 0.2
-        record.with_name("altered.json").write_text(json.dumps(stored))
-        comparisons.append(
-            holds(
-                "a rerun of an altered record",
-                rerun(record.with_name("altered.json")).status,
-                "different",
-            )
-        )
-        index.assign(x2=index["x2"] + 1e-6 * (index.index == 7)).to_csv(
-            moved / "index.csv", index=False
-        )
-        changed = rerun(record)
-    return Evidence(
-        [
-            *comparisons,
-            holds(
-                "a rerun with one cell changed",
-                (changed.status, len(changed.changed_inputs)),
-                ("different", 1),
-            ),
-        ]
-    )
-
-
-def _input_handling(context: Context) -> Evidence:
-    index, target = example_data(SEED)
-    index["site"], target["site"] = np.resize(["a", "B", "c"], len(index)), "c"
-
-    def outcome(rows: object, other: pd.DataFrame = target, **options: str) -> object:
-        try:
-            return analyse_quietly(
-                "y ~ trt * x1 + site", rows, "trt", target=other, seed=SEED, M=100, **options
-            ).estimate
-        except InputError:
-            return "refused"
-
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "index.csv")
-        index.to_csv(path, sep=";", decimal=",", encoding="utf-16")
-        from_file = outcome(path)
-    named = index.assign(
-        trt=index["trt"].map({0: "Placebo", 1: "Drug"}), y=index["y"].map({0: "No", 1: "Yes"})
-    )
-    clean = outcome(index)
-    return Evidence(
-        [
-            exact("semicolons, decimal commas and UTF-16", from_file, clean),
-            exact("arms Placebo and Drug, outcome No and Yes", outcome(named), clean),
-            holds(
-                "a word among numbers",
-                outcome(index.assign(x1=["unknown", *map(str, index["x1"][1:])])),
-                "refused",
-            ),
-            holds(
-                "a target level that the trial lacks",
-                outcome(index, target.assign(site="d")),
-                "refused",
-            ),
-            holds(
-                "a target level in another case", outcome(index, target.assign(site="C")), "refused"
-            ),
-            holds(
-                "arms A and B, with no reference named",
-                outcome(index.assign(trt=index["trt"].map({0: "A", 1: "B"}))),
-                "refused",
-            ),
-        ]
-    )
-
-
 VALIDATIONS = [
     Validation("arithmetic.pooling", "The pooling rules, against a worked example", _pooling),
     Validation(
@@ -389,16 +236,4 @@ VALIDATIONS = [
     ),
     Validation("arithmetic.synthesis", "The choice of synthesis design", _synthesis_design),
     Validation("arithmetic.monte-carlo", "Monte Carlo errors", _monte_carlo_error),
-    Validation("arithmetic.target", "A target from a summary, and overlap", _summary_target),
-    Validation(
-        "arithmetic.input", "Files and labels are read rightly, or refused", _input_handling
-    ),
-    Validation(
-        "arithmetic.rerun", "A saved analysis reruns, and a change is detected", _reproducibility
-    ),
-    Validation(
-        "published.nhefs",
-        "Quitting smoking and weight gain in NHEFS (Hernán and Robins, Causal Inference: What If, chapter 13; data from the causaldata package)",
-        _published,
-    ),
 ]

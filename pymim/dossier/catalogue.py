@@ -6,13 +6,29 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from pymim.bridge.installation import find_installation
-from pymim.dossier import agreement, arithmetic, controls, installation, long_run, samplers
+from pymim.dossier import (
+    agreement,
+    arithmetic,
+    controls,
+    installation,
+    long_run,
+    samplers,
+    whole_analyses,
+)
 from pymim.dossier.evidence import Context, Evidence, Validation
 from pymim.errors import MissingComponentError, PymimWarning
 
 VALIDATIONS = {
     validation.id: validation
-    for module in (installation, arithmetic, agreement, samplers, controls, long_run)
+    for module in (
+        installation,
+        arithmetic,
+        whole_analyses,
+        agreement,
+        samplers,
+        controls,
+        long_run,
+    )
     for validation in module.VALIDATIONS
 }
 

@@ -63,13 +63,19 @@ def _files(context: Context) -> Evidence:
     ]
     comparisons = [holds("functions named in the requirements that do not exist", unknown, [])]
     if built is None:
-        note = f"This is a source checkout, so its {len(files)} files are hashed, but there is no built wheel to hold them to."
+        note = (
+            f"This is a source checkout, so its {len(files)} files are hashed, but there is no "
+            "built wheel to hold them to."
+        )
     else:
         changed = sorted(
             name for name in files.keys() | built.keys() if files.get(name) != built.get(name)
         )
         comparisons.append(holds("files that differ from the wheel's record", changed, []))
-        note = f"{len(files) - len(changed)} of {len(files)} installed files have the hashes that the wheel was built with."
+        note = (
+            f"{len(files) - len(changed)} of {len(files)} installed files have the hashes that the "
+            "wheel was built with."
+        )
     return Evidence(
         comparisons, blocks=[Paragraph(f"{note} The last section lists them.")], data=files
     )

@@ -102,11 +102,13 @@ def _paper(context: Context) -> Evidence:
     blocks: list[Block] = [
         Grid(["Quantity", "pymim", "The paper", "Tolerance", "Result"], shown),
         Paragraph(
-            f"Truths must agree to the paper's rounding, and the rest within {multiple:.2f} Monte Carlo errors. Each coverage must also be within binomial error of 95%."
+            f"Truths must agree to the paper's rounding, and the rest within {multiple:.2f} Monte "
+            "Carlo errors. Each coverage must also be within binomial error of 95%."
         ),
         Picture(
             rendered(ridgelines(own), dpi=130),
-            f"The paper's Figure 2, from {study.settings['replicates']} replicates of each scenario.",
+            f"The paper's Figure 2, from {study.settings['replicates']} replicates of each "
+            "scenario.",
         ),
     ]
     return Evidence(comparisons, blocks=blocks, data=list(rows.values()))
@@ -125,7 +127,8 @@ def _equivalence(name: str, context: Context) -> Evidence:
     ]
     blocks: list[Block] = [
         Paragraph(
-            "Both engines analysed the same data sets. Estimates differ in standard errors. A test passes if its whole interval lies within the margin."
+            "Both engines analysed the same data sets. Estimates differ in standard errors. A "
+            "test passes if its whole interval lies within the margin."
         ),
         equivalence_grid(tests),
         Picture(rendered(study.plot("agreement"), dpi=130), "Each point is one data set."),
@@ -166,7 +169,10 @@ def _prognostic(context: Context) -> Evidence:
             False,
         )
     )
-    words = "Resampled and auto synthesis must cover within binomial error of 95%. The paper's fixed synthesis must not, at slope 4; its failures are negative variances."
+    words = (
+        "Resampled and auto synthesis must cover within binomial error of 95%. The paper's fixed "
+        "synthesis must not, at slope 4; its failures are negative variances."
+    )
     return Evidence(comparisons, blocks=[Paragraph(words), performance_grid(rows)], data=rows)
 
 
@@ -204,7 +210,10 @@ def _estimators(under_nuts: bool, context: Context) -> Evidence:
                 "pass" if all(c.passed for c in checks) else "fail",
             ]
         )
-    words = f"Bias must be within {multiple:.2f} Monte Carlo standard errors (in parentheses) of zero, and coverage within binomial error of 95%."
+    words = (
+        f"Bias must be within {multiple:.2f} Monte Carlo standard errors (in parentheses) of zero, "
+        "and coverage within binomial error of 95%."
+    )
     return Evidence(
         comparisons,
         blocks=[

@@ -13,7 +13,8 @@ from pymim.report.text import as_text
 Document = dict[str, Any]
 _SECTIONS = {
     "installation": "Installation",
-    "arithmetic": "Checks without R",
+    "arithmetic": "Single stages",
+    "analysis": "Whole analyses",
     "r": "Agreement with R",
     "study": "Long-run behaviour",
     "published": "A published result",
@@ -22,7 +23,10 @@ _SECTIONS = {
 }
 _SOURCES = {
     "live": "R's figures are live: R ran during this validation.",
-    "recorded": "R's figures are recorded: real R made them earlier, from data that were checked to be the same.",
+    "recorded": (
+        "R's figures are recorded: real R made them earlier, from data that were checked to be "
+        "the same."
+    ),
     "authors": "R's figures come from the authors' own code, run during this validation.",
 }
 
@@ -31,11 +35,15 @@ def _verdict(document: Document) -> Paragraph:
     counts, total = document["counts"], len(document["checks"])
     if document["passed"]:
         return Paragraph(
-            f"PASSED: all {total} checks and all {len(document['requirements'])} requirements, at the {document['level']} level.",
+            f"PASSED: all {total} checks and all {len(document['requirements'])} requirements, at "
+            f"the {document['level']} level.",
             "pass",
         )
     failed = [item["id"] for item in document["requirements"] if item["status"] == "fail"]
-    words = f"NOT PASSED: of {total} checks, {counts['pass']} passed, {counts['fail']} failed and {counts['not-run']} were not run."
+    words = (
+        f"NOT PASSED: of {total} checks, {counts['pass']} passed, {counts['fail']} failed and "
+        f"{counts['not-run']} were not run."
+    )
     return Paragraph(
         words + (f" Failed requirements: {', '.join(failed)}." if failed else ""),
         "fail" if failed or counts["fail"] else "not-run",
@@ -159,7 +167,9 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
         if prefix == "r":
             blocks.append(
                 Paragraph(
-                    "Exact checks repeat R's steps on R's random numbers; where a check covers many numbers, the pair that agrees least is shown. Monte Carlo checks compare independent runs."
+                    "Exact checks repeat R's steps on R's random numbers; where a check covers "
+                    "many numbers, the pair that agrees least is shown. Monte Carlo checks "
+                    "compare independent runs."
                 )
             )
         blocks += [

@@ -66,7 +66,10 @@ class Dossier:
     def save(self, folder: Folder, *, overwrite: bool = False) -> None:
         document = self.to_dict()
         title, blocks = "pymim validation dossier", dossier_blocks(document, self.outcomes)
-        footer = f"pymim {document['versions']['pymim']}, {self.level} validation, {self.created}: {'passed' if self.passed else 'NOT PASSED'}"
+        footer = (
+            f"pymim {document['versions']['pymim']}, {self.level} validation, {self.created}: "
+            f"{'passed' if self.passed else 'NOT PASSED'}"
+        )
         contents = [
             as_html(title, blocks).encode(),
             as_pdf(title, blocks, footer),
@@ -87,10 +90,16 @@ def _run_quietly(task: tuple[Validation, Context]) -> Outcome:
 
 
 def validate(
-    level: str = "quick", out: Folder | None = None, *, jobs: int | None = None, only: Sequence[str] = (),
-    authors_code: str | os.PathLike[str] | None = None, overwrite: bool = False,
-) -> Dossier:  # fmt: skip
-    """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a manifest.
+    level: str = "quick",
+    out: Folder | None = None,
+    *,
+    jobs: int | None = None,
+    only: Sequence[str] = (),
+    authors_code: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Dossier:
+    """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a
+    manifest.
 
     `only` runs just the checks whose ids start with one of its strings; the rest count as not run.
     """

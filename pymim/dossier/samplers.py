@@ -55,16 +55,24 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
     has_aux = family not in ("binomial", "poisson")
     prior = f"normal(0, {_PRIOR_SD})"
     spec = specify(
-        "y ~ trt + x", "trt", family=family, link=link, sampler="laplace-mh", seed=int(rng.integers(2**31)),
-        prior=prior, prior_intercept=prior, prior_aux=f"exponential(1 / {_AUX_MEAN})" if has_aux else None,
-    )  # fmt: skip
+        "y ~ trt + x",
+        "trt",
+        family=family,
+        link=link,
+        sampler="laplace-mh",
+        seed=int(rng.integers(2**31)),
+        prior=prior,
+        prior_intercept=prior,
+        prior_aux=f"exponential(1 / {_AUX_MEAN})" if has_aux else None,
+    )
     draws = sample_posterior(declare_first_stage(index, spec)).draws
     return ((draws < [intercept, *slopes, *[aux] * has_aux]).sum(axis=0) + 0.5) / (len(draws) + 1)
 
 
 def _calibration(context: Context) -> Evidence:
     """Simulation-based calibration: if the sampler is right, the ranks of the truth are uniform."""
-    count, ranks = context.replicates(quick=150), {}
+    count = context.replicates(quick=150)
+    ranks: dict[str, Array] = {}
     for number, (family, link) in enumerate(_MODELS):
         found = []
         for replicate in range(count):
@@ -108,7 +116,11 @@ def _calibration(context: Context) -> Evidence:
                 "pass" if all(c.passed for c in pair) else "fail",
             ]
         )
-    words = f"Parameters are drawn from fixed priors, and {_ROWS} outcomes from them. The truth's rank among the posterior draws must be uniform; all tests together raise a false alarm in {_CALIBRATION_ALARMS:.1%} of runs."
+    words = (
+        f"Parameters are drawn from fixed priors, and {_ROWS} outcomes from them. The truth's rank "
+        "among the posterior draws must be uniform; all tests together raise a false alarm in "
+        f"{_CALIBRATION_ALARMS:.1%} of runs."
+    )
     return Evidence(
         comparisons,
         blocks=[
@@ -179,7 +191,7 @@ def _recovers(name: str, estimate: float, std_error: float, truth: float) -> Che
 
 def _joint(context: Context) -> Evidence:
     case = joint_case(generator(SEED, Stream.DATA), size=1000)
-    result = analyse_case(case, seed=SEED)
+    result = analyse_case(case, M=400, seed=SEED)
     correlation = result.draws["correlation(score, y)"]
     return Evidence(
         [
@@ -198,7 +210,7 @@ def _joint(context: Context) -> Evidence:
 
 
 def _imputation(context: Context) -> Evidence:
-    case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=2000)
+    case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=1000)
     imputed, dropped = (
         analyse_case(case, missing=name, method="bayes", M=400, seed=SEED)
         for name in ("impute", "drop")

@@ -268,7 +268,6 @@ class Evaluator:
             if len(set(ends := [f"{end:.{digits}g}".replace("inf", "Inf") for end in breaks]))
             == len(breaks)
         )
-        ends = [" Inf" if end == "Inf" else end for end in ends]
         labels = [
             ("[" if not right or (closed and j == 0) else "(")
             + f"{ends[j]},{ends[j + 1]}"

@@ -94,9 +94,10 @@ class Encoding:
                     f"{deparse(node)} has no level for {locate(row)}. Widen its levels or breaks."
                 )
             raise InputError(
-                f"{deparse(node)} is {factor.levels[factor.codes[row]]!r} in {locate(row)}, a level "
-                f"that the rows being fitted lack (they have {listing(self.levels[variable])}), so "
-                f"the model cannot predict for it. Merge levels, or leave such rows out."
+                f"{deparse(node)} is {factor.levels[factor.codes[row]]!r} in {locate(row)}, a "
+                "level that the rows being fitted lack (they have "
+                f"{listing(self.levels[variable])}), so the model cannot predict for it. Merge "
+                "levels, or leave such rows out."
             )
         return codes
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import formulaic
@@ -95,15 +95,15 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     for response in responses or (left,):
         _check_variable(response, top_level_basis=False)
     others = [Name(name) for name in columns if name not in _columns(responses)]
-    return _read_right_side(responses, _spell_out_dot(right, others))
+    dot: dict[Node, Node] = {Name("."): call("(", _sum(others))} if others else {}
+    return _read_right_side(responses, substitute(right, dot))
 
 
-def _spell_out_dot(node: Node, others: list[Name]) -> Node:
-    if node == Name(".") and others:
-        return call("(", _sum(others))
+def substitute(node: Node, variables: Mapping[Node, Node]) -> Node:
+    """Replaces whole variables in the term algebra, and nothing inside a function call."""
     if isinstance(node, Call) and node.function in _TERM_OPERATORS:
-        return replace(node, arguments=tuple(_spell_out_dot(a, others) for a in node.arguments))
-    return node
+        return replace(node, arguments=tuple(substitute(a, variables) for a in node.arguments))
+    return variables.get(node, node)
 
 
 def _check_variable(node: Node, top_level_basis: bool = True) -> None:

@@ -11,7 +11,8 @@ _ITERATIONS = 100
 _CONVERGED = 1e-13  # in Newton's decrement: twice the log density still to be gained
 _FLAT = 1e-8
 _AUX_STEP = 1e-3
-# Past this the negative binomial is Poisson for every purpose, and its likelihood too flat to climb.
+# Past this the negative binomial is Poisson for every purpose, and its likelihood too flat to
+# climb.
 _LARGEST_LOG_DISPERSION = 12.0
 
 

@@ -61,7 +61,7 @@ def whitening_basis(design: Array, names: tuple[str, ...]) -> Array:
             f"The model has {columns} coefficients and only {rows} usable rows. Simplify the "
             f"formula; if a column in it identifies patients, remove it."
         )
-    triangle = np.linalg.qr(design, mode="r")
+    triangle = np.asarray(np.linalg.qr(design, mode="r"))
     norms = np.sqrt((triangle**2).sum(axis=0))
     redundant = np.abs(np.diag(triangle)) <= _RANK_TOLERANCE * norms
     if redundant.any():
@@ -106,7 +106,7 @@ def scaled_priors(
 
     chosen = [spec.prior] * len(encoding.names)
     if spec.prior_interactions:
-        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)):
+        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)).tolist():
             chosen[column] = spec.prior_interactions
     named = dict(spec.prior_coefficients)
     priors = []

@@ -16,7 +16,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"Cannot write to {path}: {error.strerror or error}. Free some space, or choose another place."
+            f"Cannot write to {path}: {error.strerror or error}. Free some space, or choose "
+            "another place."
         ) from error
 
 
@@ -61,8 +62,8 @@ def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
 def whole_folder(folder: Path, owned: tuple[str, ...], overwrite: bool) -> Iterator[Path]:
     """A staging folder, whose files move into `folder` once all are written.
 
-    `owned` names every file that such a folder can have, so that none from an earlier run is left among
-    the new. Its first goes in last, and so marks the folder as complete.
+    `owned` names every file that such a folder can have, so that none from an earlier run is left
+    among the new. Its first goes in last, and so marks the folder as complete.
     """
     check_free(folder, owned, overwrite)
     staging = _beside(folder / "staging")

@@ -83,14 +83,16 @@ def record_inputs(result: Result, folder: Path, staging: Path) -> dict[str, dict
 
 
 def find_input(role: str, noted: dict[str, Any], folder: Path) -> Path:
-    """Where it was beside the record comes first: the two may have been moved or copied together."""
+    """Where it was beside the record comes first: the two may have been moved or copied
+    together."""
     places = [folder / noted[key] for key in ("relative_path", "path") if noted.get(key)]
     for place in places:
         if place.is_file():
             return place
     if not places:
         raise InputError(
-            f"The record's {role} was a frame in memory. Make records with result.save(), which keeps a copy."
+            f"The record's {role} was a frame in memory. Make records with result.save(), which "
+            "keeps a copy."
         )
     raise InputError(
         f"The record's {role} file is not at {os.path.normpath(places[0])}. Put it back there."

@@ -130,8 +130,8 @@ def _versions(document: dict[str, Any]) -> dict[str, str]:
 def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None) -> Rerun:
     """Repeats the analysis in a record.json, or in the folder that holds one.
 
-    A record names data and settings only. One made with the authors' code needs `authors_code` again,
-    since opening a record must never run code that it points to.
+    A record names data and settings only. One made with the authors' code needs `authors_code`
+    again, since opening a record must never run code that it points to.
     """
     path = Path(record).expanduser()
     path = (path / RECORD if path.is_dir() else path).resolve()

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -42,7 +42,7 @@ TONES = {
 }
 
 
-def grid(columns: dict[str, Sequence[str]]) -> Grid:
+def grid(columns: Mapping[str, Sequence[str]]) -> Grid:
     """From columns, leaving out those that are empty."""
     kept = {name: cells for name, cells in columns.items() if any(cells)}
     return Grid(list(kept), list(zip(*kept.values(), strict=True)))

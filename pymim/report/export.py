@@ -39,7 +39,8 @@ def export(result: Result, what: str, destination: Folder, overwrite: bool) -> N
     endings = (".r",) if what == "script" else (".csv", ".rds")
     if path.suffix.lower() not in endings:
         raise InputError(
-            f"The name {path.name!r} must end in {'.R' if what == 'script' else '.csv or .rds'}. Change it."
+            f"The name {path.name!r} must end in {'.R' if what == 'script' else '.csv or .rds'}. "
+            "Change it."
         )
     check_free(path.parent, (path.name,), overwrite)
     with whole_file(path) as temporary:
@@ -52,7 +53,8 @@ def export(result: Result, what: str, destination: Folder, overwrite: bool) -> N
             and len(result.syntheses) * len(result.syntheses[0]) > _MOST_RDS_ROWS
         ):
             raise InputError(
-                f"The syntheses have over {_MOST_RDS_ROWS:,} rows, too many for RDS. Write CSV, or lower M."
+                f"The syntheses have over {_MOST_RDS_ROWS:,} rows, too many for RDS. Write CSV, or "
+                "lower M."
             )
         else:
             write_rds(pd.concat(_frames(result, what)), temporary)

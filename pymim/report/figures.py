@@ -1,4 +1,5 @@
-"""What all figures share. They are made without pyplot, so they need no screen and keep no state."""
+"""What all figures share. They are made without pyplot, so they need no screen and keep no
+state."""
 
 import io
 import warnings

@@ -12,9 +12,14 @@ METHOD_NAMES = {
     "bayes": "Bayesian G-computation",
 }
 _POOLING = {
-    "rules": "the combining rules for synthetic data, (1 + 1/M) b − v̄, with the paper's t interval",
+    "rules": (
+        "the combining rules for synthetic data, (1 + 1/M) b − v̄, with the paper's t interval"
+    ),
     "normal": "the combining rules for synthetic data, (1 + 1/M) b − v̄, with a normal interval",
-    "satterthwaite": "the combining rules for synthetic data, (1 + 1/M) b − v̄, with a t interval on Satterthwaite's degrees of freedom",
+    "satterthwaite": (
+        "the combining rules for synthetic data, (1 + 1/M) b − v̄, with a t interval on "
+        "Satterthwaite's degrees of freedom"
+    ),
     "simulation": "posterior simulation",
 }
 _SAMPLERS = {
@@ -31,7 +36,7 @@ def estimate_columns(rows: list[Document], level: float) -> dict[str, list[str]]
         return [rounded(row.get(name), row["std_error"]) for row in rows]
 
     def ratio(row: Document) -> str:
-        ends = [row.get(name) for name in ("ratio", "ratio_low", "ratio_high")]
+        ends = [row.get(name) or 0 for name in ("ratio", "ratio_low", "ratio_high")]
         return "{:#.3g} ({:#.3g} to {:#.3g})".format(*ends) if all(ends) else ""
 
     return {
@@ -87,7 +92,8 @@ def effect_blocks(document: Document) -> list[Block]:
         residual = "∞" if test["df_residual"] is None else f"{test['df_residual']:.0f}"
         blocks.append(
             Paragraph(
-                f"Joint test that every effect is zero: F({test['df']}, {residual}) = {test['statistic']:.2f}, p = {test['p_value']:.2g}."
+                f"Joint test that every effect is zero: F({test['df']}, {residual}) = "
+                f"{test['statistic']:.2f}, p = {test['p_value']:.2g}."
             )
         )
     return blocks
@@ -131,7 +137,8 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Overlap",
-                f"{overlap['share_outside']:.1%} of the target is outside the trial's range; largest standardized difference {largest:.2f}",
+                f"{overlap['share_outside']:.1%} of the target is outside the trial's range; "
+                f"largest standardized difference {largest:.2f}",
             )
         )
     if "rhat" in checks:
@@ -139,7 +146,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Sampler",
-                f"{checks['sampler']}{handed}: R-hat {checks['rhat']:.3f}, bulk ESS {checks['ess_bulk']:.0f} and tail ESS {checks['ess_tail']:.0f} of {checks['draws']} draws",
+                f"{checks['sampler']}{handed}: R-hat {checks['rhat']:.3f}, bulk ESS "
+                f"{checks['ess_bulk']:.0f} and tail ESS {checks['ess_tail']:.0f} of "
+                f"{checks['draws']} draws",
             )
         )
     if settings["synthesis"]:
@@ -149,11 +158,13 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Synthesis",
-                f"{settings['synthesis']}{size}, M = {settings['syntheses']}. {checks['synthesis_reason']}",
+                f"{settings['synthesis']}{size}, M = {settings['syntheses']}. "
+                f"{checks['synthesis_reason']}",
             )
         )
         negative = (
-            f"; {checks['negative_variance_draws']} of {checks['simulation_draws']} variance draws negative"
+            f"; {checks['negative_variance_draws']} of {checks['simulation_draws']} variance draws "
+            "negative"
             if "simulation_draws" in checks
             else ""
         )
@@ -192,9 +203,12 @@ def overlap_blocks(document: Document) -> list[Block]:
     if not document["overlap"]:
         return []
     headers = {
-        "covariate": "Covariate", "trial_mean": "Trial mean", "target_mean": "Target mean",
-        "standardized_difference": "Difference in trial SDs", "share_outside": "Share outside the trial's range",
-    }  # fmt: skip
+        "covariate": "Covariate",
+        "trial_mean": "Trial mean",
+        "target_mean": "Target mean",
+        "standardized_difference": "Difference in trial SDs",
+        "share_outside": "Share outside the trial's range",
+    }
     return [
         Heading("Overlap"),
         plain_grid(list(document["overlap"]["covariates"]), headers),
@@ -233,15 +247,17 @@ def methods_paragraph(document: Document) -> Paragraph:
     own_priors = any(value for name, value in settings.items() if name.startswith("prior"))
     engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
     sentences = [
-        f"The marginal {scales} was estimated by {METHOD_NAMES[settings['method']]} (Remiro-Azócar, Heath and "
-        f"Baio), with pymim {document['provenance']['versions']['pymim']} and {engine}, at seed {settings['seed']}.",
-        f"The outcome model, {settings['formula']}, had a {settings['family']} family and {settings['link']} link, "
-        f"and was fitted to {document['data']['index']['used']} patients{', separately in each arm' * (settings['arm_models'] == 'separate')}.",
+        f"The marginal {scales} was estimated by {METHOD_NAMES[settings['method']]} "
+        "(Remiro-Azócar, Heath and Baio), with pymim "
+        f"{document['provenance']['versions']['pymim']} and {engine}, at seed {settings['seed']}.",
+        f"The outcome model, {settings['formula']}, had a {settings['family']} family and "
+        f"{settings['link']} link, and was fitted to {document['data']['index']['used']} "
+        f"patients{', separately in each arm' * (settings['arm_models'] == 'separate')}.",
     ]
     if settings["method"] == "bootstrap":
         sentences.append(
-            f"The estimate is the mean, and the interval is from the percentiles, of {settings['resamples']} "
-            f"ordinary resamples of the trial, less any that failed."
+            "The estimate is the mean, and the interval is from the percentiles, of "
+            f"{settings['resamples']} ordinary resamples of the trial, less any that failed."
         )
     else:
         priors = (
@@ -252,7 +268,8 @@ def methods_paragraph(document: Document) -> Paragraph:
             else "rstanarm's default priors"
         )
         sentences.append(
-            f"Under {priors}, {settings['syntheses']} posterior draws were taken with {_SAMPLERS[settings['sampler']]}."
+            f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
+            f"{_SAMPLERS[settings['sampler']]}."
         )
     if settings["method"] == "mim":
         rows = (
@@ -261,15 +278,17 @@ def methods_paragraph(document: Document) -> Paragraph:
             else f"{settings['synthesis_size']} rows drawn from the target with replacement"
         )
         sentences.append(
-            f"For each draw, outcomes were synthesized under each treatment for {rows}, and regressed on "
-            f"treatment. The analyses were pooled by {_POOLING[settings['pooling']]}."
+            f"For each draw, outcomes were synthesized under each treatment for {rows}, and "
+            f"regressed on treatment. The analyses were pooled by {_POOLING[settings['pooling']]}."
         )
     if any(counts["imputed"] for counts in document["data"].values()):
         sentences.append(
-            "Missing covariates were imputed from a Bayesian model, assuming that they are missing at random."
+            "Missing covariates were imputed from a Bayesian model, assuming that they are "
+            "missing at random."
         )
     sentences.append(
-        "The result assumes that the outcome model is right, that it holds in the target, and that it includes "
-        "every confounder and every covariate that modifies the effect and differs between trial and target."
+        "The result assumes that the outcome model is right, that it holds in the target, and "
+        "that it includes every confounder and every covariate that modifies the effect and "
+        "differs between trial and target."
     )
     return Paragraph(" ".join(sentences))

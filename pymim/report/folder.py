@@ -82,7 +82,8 @@ def save_result(
     read = {table.path for table in result.problem.tables.values()}
     if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
         raise InputError(
-            f"{folder / clash[0]} is an input, and saving there would replace it. Choose another --out."
+            f"{folder / clash[0]} is an input, and saving there would replace it. Choose another "
+            "--out."
         )
     with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
         document["provenance"] = document["provenance"] | {

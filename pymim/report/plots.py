@@ -48,7 +48,8 @@ def _forest(result: Result) -> Figure:
         )
         axis.set_ylim(len(own) - 0.4, -0.6)
         axis.set_xlabel(
-            f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% interval"
+            f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% "
+            "interval"
         )
     return figure
 
@@ -116,13 +117,11 @@ def _trace(result: Result) -> Figure:
 
 
 def _replicated(result: Result, regression: Regression, draws: Array) -> tuple[Array, Array, Array]:
-    """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the model."""
+    """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the
+    model."""
     trial, columns = result.problem.trial, len(regression.basis)
-    complete = np.flatnonzero(
-        ~sum(is_missing(trial.columns[name]) for name in trial.formula.term_columns).astype(bool)[
-            regression.rows
-        ]
-    )  # type: ignore[union-attr]
+    gaps = np.any([is_missing(trial.columns[name]) for name in trial.formula.term_columns], axis=0)
+    complete = np.flatnonzero(~gaps[regression.rows])
     rows = complete[:: -(-len(complete) // 20_000)]
     mu = regression.family.mean(
         draws[:, :columns] @ regression.design[rows].T + regression.offset[rows]
@@ -187,7 +186,8 @@ PLOTS: dict[str, tuple[Callable[[Result], Figure], str]] = {
     "trace": (_trace, "The sampler's chains, which should look like overlapping noise."),
     "ppc": (
         _predictive_check,
-        "Posterior predictive check: the observed outcomes should lie among those replicated from the model.",
+        "Posterior predictive check: the observed outcomes should lie among those replicated "
+        "from the model.",
     ),
 }
 

@@ -43,7 +43,10 @@ def _literal(value: Any) -> str:
 def _column(column: Column) -> str:
     if isinstance(column, Factor):
         levels = f"1:{len(column.levels)}, {_literal(column.levels)}"
-        return f"factor({_literal(column.codes + 1)}, {levels}, ordered = {_literal(bool(column.ordered))})"
+        return (
+            f"factor({_literal(column.codes + 1)}, {levels}, ordered = "
+            f"{_literal(bool(column.ordered))})"
+        )
     return (
         f"as.logical({_literal(column.values)})"
         if isinstance(column, Logical)

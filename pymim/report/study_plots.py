@@ -123,7 +123,7 @@ def agreement(replicates: pd.DataFrame) -> Figure:
     for at, (method, rows) in enumerate(pairs.groupby("method", sort=False)):
         estimates, differences, errors = axes[3 * at : 3 * at + 3]
         dots = {"c": rows["scenario"].map(colours).tolist(), "s": 7, "alpha": 0.7, "linewidths": 0}
-        name = _METHODS.get(str(method), method)
+        name = _METHODS.get(str(method), str(method))
         estimates.scatter(rows["estimate_r"], rows["estimate_python"], **dots)
         estimates.set(title=f"{name}: estimates", xlabel=r, ylabel="Python")
         differences.scatter(

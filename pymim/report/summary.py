@@ -159,7 +159,8 @@ def equivalence_grid(tests: list[Document]) -> Grid:
 def study_summary(document: Document) -> str:
     blocks: list[Block] = [
         Heading(
-            f"Simulation study at seed {document['settings']['seed']}; Monte Carlo standard errors in parentheses"
+            f"Simulation study at seed {document['settings']['seed']}; Monte Carlo standard errors "
+            "in parentheses"
         ),
         performance_grid(document["performance"]),
         *warning_blocks(document["warnings"]),
@@ -179,7 +180,9 @@ def study_summary(document: Document) -> str:
 def rerun_summary(document: Document) -> str:
     verdicts = {
         "identical": "IDENTICAL: every number is as recorded.",
-        "within-monte-carlo-error": "WITHIN MONTE CARLO ERROR: the numbers differ only as another run would.",
+        "within-monte-carlo-error": (
+            "WITHIN MONTE CARLO ERROR: the numbers differ only as another run would."
+        ),
         "different": "DIFFERENT: this is not the recorded analysis.",
     }
     rows = document["numbers"]

@@ -1,8 +1,9 @@
 """A PyMC model of incomplete covariates, assuming that they are missing at random.
 
 Each is regressed on the complete covariates and on the incomplete ones before it: categorical ones
-first, by multinomial logit, then continuous ones, by linear regression. A missing continuous value is
-a parameter. A missing category is summed out, so each row is expanded into its possible versions.
+first, by multinomial logit, then continuous ones, by linear regression. A missing continuous value
+is a parameter. A missing category is summed out, so each row is expanded into its possible
+versions.
 """
 
 import itertools
@@ -21,7 +22,7 @@ from pymim.language.syntax import Node, deparse
 from pymim.language.values import Basis, Column, Columns, is_missing, raw, take
 from pymim.model.design import Encoding, Locate
 from pymim.sampling.imputed import Imputed
-from pymim.sampling.pymc_terms import Tensor
+from pymim.sampling.pymc_terms import Tensor, times
 
 _MOST_VERSIONS = 500
 _PRIOR_SCALE = 2.5
@@ -111,7 +112,7 @@ class CovariateModel:
         size = len(raw(next(iter(self.source.values()))))
         self.uncertain = np.flatnonzero(sum((self.absent[name] for name in names), np.zeros(size)))
         versions = []
-        for row in self.uncertain:
+        for row in self.uncertain.tolist():
             choices = [
                 self.levels[name] if self.absent[name][row] else raw(self.source[name])[[row]]
                 for name in names
@@ -153,9 +154,9 @@ class CovariateModel:
         for number, name in enumerate(name for name in self.absent if name in self.levels):
             indicators = (raw(self.columns[name])[:, None] == self.levels[name][1:]).astype(float)
             if indicators.size:
-                shape = (fixed.shape[1], indicators.shape[1])
-                logits = pt.dot(
-                    fixed, pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape)
+                shape = (indicators.shape[1], fixed.shape[1])
+                logits = times(
+                    fixed[:, None], pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape)
                 )
                 density += (indicators * logits).sum(axis=1) - pt.log1p(pt.exp(logits).sum(axis=1))
                 fixed = np.column_stack([fixed, self._features(name)])
@@ -166,7 +167,7 @@ class CovariateModel:
             position = np.maximum(np.cumsum(absent) - 1, 0)[self.parent]
             latent = pt.switch(absent[self.parent], unknown[position], standard)
             slopes = pm.Normal(f"slopes {number}", 0, _PRIOR_SCALE, shape=fixed.shape[1] + number)
-            mean = pt.dot(fixed, slopes[: fixed.shape[1]])
+            mean = times(fixed, slopes[: fixed.shape[1]])
             for at, earlier in enumerate(self.latent.values()):
                 mean += slopes[fixed.shape[1] + at] * earlier
             density += pm.logp(pm.Normal.dist(mean, pm.Exponential(f"spread {number}", 1)), latent)
@@ -197,7 +198,7 @@ class CovariateModel:
         return sum(
             math.prod(
                 (functions[v][part] for v, part in key),
-                start=pt.dot(known[:, at], coefficients[at]),
+                start=times(known[:, at], coefficients[at]),
             )
             for key, at in alike.items()
         )

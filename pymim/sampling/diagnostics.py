@@ -93,7 +93,8 @@ def convergence(draws: Array) -> Convergence:
 
 
 def effective_sizes(series: Array) -> Array:
-    """For the mean of each column of (draws, columns), in order of sampling; at most their number."""
+    """For the mean of each column of (draws, columns), in order of sampling; at most their
+    number."""
     count = len(series)
     if count < FEWEST_DRAWS:
         return np.full(series.shape[1], float(count))

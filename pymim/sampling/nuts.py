@@ -25,6 +25,7 @@ from pymim.sampling.pymc_terms import (
     add_parameters,
     outcome_density,
     run_nuts,
+    times,
 )
 
 
@@ -61,7 +62,7 @@ def _incomplete_density(
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
         in_arms = np.isin(treatment, raw(trial.arm_values)[list(regression.arms)])
         rows = np.flatnonzero(in_arms & ~np.isnan(y[parent]))
-        coefficients = pt.dot(regression.basis, own.whitened)
+        coefficients = times(regression.basis, own.whitened)
         eta = covariates.linear_predictor(
             regression.encoding, coefficients, rows, trial.table.locate
         )
@@ -78,7 +79,7 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
     root = add_correlation(order) if len(order) > 1 else []
     by_arms: dict[tuple[int, ...], list[tuple[Family, Array, Tensor, Tensor]]] = {}
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
-        eta = pt.dot(regression.whitened, own.whitened) + regression.offset
+        eta = times(regression.whitened, own.whitened) + regression.offset
         by_arms.setdefault(regression.arms, []).append(
             (regression.family, regression.y, eta, own.aux)
         )
@@ -100,7 +101,11 @@ def sample(first_stage: FirstStage, approximations: list[Approximation], length:
             extras = covariates.finish(_incomplete_density(first_stage, parameters, covariates))
         else:
             extras = _add_complete_likelihood(first_stage, parameters)
-        draws, divergences = run_nuts(names + extras, length, derived_seed(seed, Stream.SAMPLER))
+        # Neighbouring NUTS draws are alike in spread, so at most every second one is used.
+        thinning = 2 if first_stage.spec.syntheses > length else 1
+        draws, divergences = run_nuts(
+            names + extras, length, thinning, derived_seed(seed, Stream.SAMPLER)
+        )
     blocks = [
         parameters_at(regression, approximation.mean + draws[name] @ approximation.root.T)
         for name, regression, approximation in zip(names, regressions, approximations, strict=True)
@@ -122,7 +127,7 @@ def impute_target(first_stage: FirstStage, target: Target, count: int) -> tuple[
         if not pm.modelcontext(None).free_RVs:
             pm.Normal("placeholder")  # a covariate with one level needs no parameter
         draws, divergences = run_nuts(
-            names, -(-count // CHAINS), derived_seed(seed, Stream.IMPUTATION, 1)
+            names, -(-count // CHAINS), 1, derived_seed(seed, Stream.IMPUTATION, 1)
         )
     imputed = covariates.imputed(_end_to_end(draws), generator(seed, Stream.IMPUTATION, 2))
     return imputed.thinned(np.arange(count)), divergences

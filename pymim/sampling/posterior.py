@@ -115,9 +115,10 @@ def separation_notices(regression: Regression, mode: Maximum | None = None) -> l
     return [
         Notice(
             "separation",
-            f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can predict "
-            f"the outcome perfectly in some rows (separation, or a group with no events). The "
-            f"posterior is proper, but rests on the prior there: try other priors, or merge levels.",
+            f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can "
+            "predict the outcome perfectly in some rows (separation, or a group with no events). "
+            "The posterior is proper, but rests on the prior there: try other priors, or merge "
+            "levels.",
         )
     ]
 
@@ -170,8 +171,8 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
             approximations.append(laplace_approximation(regression, mode))
         except np.linalg.LinAlgError as error:
             raise EstimationError(
-                "The posterior has no clear mode. Look for extreme values in the covariates and the "
-                "offset, and check that the priors are in the covariates' units."
+                "The posterior has no clear mode. Look for extreme values in the covariates and "
+                "the offset, and check that the priors are in the covariates' units."
             ) from error
         notices += separation_notices(regression, mode)
     if spec.sampler == "pymc" or not first_stage.is_plain:
@@ -187,8 +188,9 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
                 Notice(
                     "poor-sampler",
                     f"laplace-mh fits this posterior poorly (acceptance "
-                    f"{posterior.details['acceptance']:.0%}, Pareto k {posterior.details['pareto_k']:.2f}), "
-                    f"so the interval may be wrong. Use --sampler auto or pymc.",
+                    f"{posterior.details['acceptance']:.0%}, Pareto k "
+                    f"{posterior.details['pareto_k']:.2f}), so the interval may be wrong. Use "
+                    "--sampler auto or pymc.",
                 )
             )
     return replace(posterior, notices=(*notices, *posterior.notices))

@@ -1,4 +1,5 @@
-"""Pieces shared by the PyMC models. Densities here are PyMC's own, not those of the fast sampler."""
+"""Pieces shared by the PyMC models. Densities here are PyMC's own, not those of the fast
+sampler."""
 
 import logging
 import warnings
@@ -18,14 +19,18 @@ from pymim.sampling.density import Approximation
 
 Tensor = Any
 CHAINS = 2
-THINNING = 2
-_WARM_UP = 750
+_WARM_UP = 400
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
     whitened: Tensor
     aux: Tensor | None
+
+
+def times(matrix: Array, vector: Tensor) -> Tensor:
+    """A matrix product. PyTensor's own goes through Python unless a BLAS was found to link to."""
+    return (matrix * vector).sum(axis=-1)
 
 
 def _prior_density(priors: list[Prior], values: Tensor) -> Tensor:
@@ -46,8 +51,8 @@ def add_parameters(name: str, regression: Regression, approximation: Approximati
     """Sampled in units of the Laplace approximation, where the posterior is nearly spherical."""
     columns = len(regression.basis)
     standard = pm.Flat(name, shape=len(approximation.mean))
-    point = approximation.mean + pt.dot(approximation.root, standard)
-    values = pt.dot(regression.prior_basis, point[:columns])
+    point = approximation.mean + times(approximation.root, standard)
+    values = times(regression.prior_basis, point[:columns])
     kinds = np.array([prior.distribution for prior in regression.priors])
     for kind in dict.fromkeys(kinds):
         chosen = np.flatnonzero(kinds == kind)
@@ -80,23 +85,25 @@ def outcome_density(family: Family, y: Array, eta: Tensor, aux: Tensor) -> Tenso
     return pm.logp(pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=aux), y.astype("int64"))
 
 
-def run_nuts(names: list[str], length: int, seed: int) -> tuple[dict[str, Array], int]:
+def run_nuts(
+    names: list[str], length: int, thinning: int, seed: int
+) -> tuple[dict[str, Array], int]:
     """Samples the current model: (chains, length, ...) for each name, and the divergences."""
     logger = logging.getLogger("pymc")
-    level, steps = logger.level, _WARM_UP + THINNING * length
+    level, steps = logger.level, _WARM_UP + thinning * length
     logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), progress_bar("Sampling (NUTS)", CHAINS * steps) as advance:
             warnings.simplefilter("ignore")  # overflow in warm-up; the diagnostics judge the run
             trace = pm.sample(
-                THINNING * length, tune=_WARM_UP, chains=CHAINS, cores=1, random_seed=seed,
-                nuts_sampler="pymc", target_accept=0.9, progressbar=False, var_names=names,
+                thinning * length, tune=_WARM_UP, chains=CHAINS, cores=1, random_seed=seed,
+                nuts_sampler="pymc", target_accept=0.85, progressbar=False, var_names=names,
                 compute_convergence_checks=False, callback=lambda **_: advance(1),
             )  # fmt: skip
     finally:
         logger.setLevel(level)
     diverging = trace.sample_stats["diverging"].values
-    if diverging.shape != (CHAINS, THINNING * length):
+    if diverging.shape != (CHAINS, thinning * length):
         raise KeyboardInterrupt  # PyMC swallows it and returns the draws so far
-    draws = {name: trace.posterior[name].values[:, THINNING - 1 :: THINNING] for name in names}
+    draws = {name: trace.posterior[name].values[:, thinning - 1 :: thinning] for name in names}
     return draws, int(diverging.sum())

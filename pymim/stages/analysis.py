@@ -1,4 +1,5 @@
-"""Stage three: the marginal effect in each synthesis, with its variance (the paper's equation 3)."""
+"""Stage three: the marginal effect in each synthesis, with its variance (the paper's equation
+3)."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -37,8 +38,9 @@ def saturated_analyses(
 ) -> Analyses:
     """A GLM on treatment alone is saturated, so arm means give its estimate and variance.
 
-    The variance is the model's for a binary outcome, and for Poisson counts in fixed rows. Otherwise it
-    is the empirical one, since outcomes mixed over covariates need not follow their family.
+    The variance is the model's for a binary outcome, and for Poisson counts in fixed rows.
+    Otherwise it is the empirical one, since outcomes mixed over covariates need not follow their
+    family.
     """
     families = [outcome.family.name for outcome in contrasts.trial.outcomes]
     rows = sizes[:, None, None, None]
@@ -56,7 +58,8 @@ def saturated_analyses(
 def analyses_from(
     estimates: Any, variances: Any, names: Iterable[object] | None = None
 ) -> Analyses:
-    """From a user's numbers: (M,) and (M,); or (M, effects) with variances or covariance matrices."""
+    """From a user's numbers: (M,) and (M,); or (M, effects) with variances or covariance
+    matrices."""
     try:
         delta, v = np.asarray(estimates, dtype=float), np.asarray(variances, dtype=float)
     except (TypeError, ValueError) as error:
@@ -83,8 +86,8 @@ def analyses_from(
     if bad.any():
         raise InputError(
             f"{bad.any(axis=1).sum()} syntheses, from position {bad.any(axis=1).argmax()} on, have "
-            f"an estimate or variance that is missing, infinite or negative. Mend the second stage: "
-            f"leaving them out would bias the result."
+            "an estimate or variance that is missing, infinite or negative. Mend the second "
+            "stage: leaving them out would bias the result."
         )
     count = delta.shape[1]
     default = ["effect"] if count == 1 else [f"effect {at + 1}" for at in range(count)]

@@ -60,8 +60,8 @@ class Contrasts:
                 f"The mean of {self.trial.outcomes[outcome].name!r} under {self.trial.treatment} = "
                 f"{self.trial.arms[arm]}{subgroup} is {means[tuple(where)]:.3g} in "
                 f"{undefined[:, group, arm, outcome].sum()} of {len(means)} {what}, where the "
-                f"{self.scales[outcome].words} is undefined. Use {remedy}another --scale or a simpler "
-                f"model, and check the target's units."
+                f"{self.scales[outcome].words} is undefined. Use {remedy}another --scale or a "
+                "simpler model, and check the target's units."
             )
         return (values[:, :, 1:] - values[:, :, :1]).reshape(len(means), -1)
 

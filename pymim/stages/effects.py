@@ -50,7 +50,8 @@ class Effect:
 
 @dataclass(frozen=True)
 class JointTest:
-    """Wald's test that all effects are zero: F, or chi-squared over `df` if there is no `df_residual`."""
+    """Wald's test that all effects are zero: F, or chi-squared over `df` if there is no
+    `df_residual`."""
 
     statistic: float
     df: int
@@ -117,8 +118,8 @@ def joint_test(
 ) -> JointTest | None:
     """None for one effect, or where some effects follow from the others.
 
-    `noise` is the size of the Monte Carlo error in `covariance`, below which a variance is as good as
-    zero.
+    `noise` is the size of the Monte Carlo error in `covariance`, below which a variance is as good
+    as zero.
     """
     if len(effects) < 2:
         return None

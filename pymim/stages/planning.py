@@ -1,8 +1,8 @@
 """Chooses the synthesis design from the posterior draws, before any outcome is drawn.
 
 The combining rule subtracts v-bar, which treats an arm's synthetic outcomes as identically
-distributed. With each target row used once (`fixed`), their real noise is smaller by the spread of the
-conditional means, and the pooled variance falls short by as much. Drawing rows at random
+distributed. With each target row used once (`fixed`), their real noise is smaller by the spread of
+the conditional means, and the pooled variance falls short by as much. Drawing rows at random
 (`resampled`) makes the outcomes identically distributed, and the rule exact.
 """
 
@@ -50,7 +50,8 @@ class _Forecast:
 
 
 def counts_suffice(predictor: Predictor) -> bool:
-    """Whether an arm of resampled rows is just a binomial count, which costs the same at any size."""
+    """Whether an arm of resampled rows is just a binomial count, which costs the same at any
+    size."""
     return [family.name for family in predictor.families] == ["binomial"]
 
 
@@ -145,7 +146,8 @@ def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Pla
         "It was asked for."
         if asked == "fixed"
         else (
-            f"The paper's design is sound here: it understates the standard error by {forecast.understatement:.1%}."
+            "The paper's design is sound here: it understates the standard error by "
+            f"{forecast.understatement:.1%}."
         )
     )
     notices = []

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Variates:
 
 
 def pooled_variance(between: Array, within: Array, count: int) -> Array:
-    """Equation 12. Synthesis noise is in `between` already, so it is subtracted; Rubin's rule adds."""
+    """Equation 12. Synthesis noise is in `between` already, so it is subtracted; Rubin's rule
+    adds."""
     return (1 + 1 / count) * between - within
 
 
@@ -80,8 +82,8 @@ def pool_analyses(
         half_width = critical_value(conf_level, df) * math.sqrt(variance)
         if not half_width < 1e100 * math.sqrt(variance) or (df is not None and df < 0.1):
             raise NegativeVarianceError(
-                f"The pooled variance of {label.contrast!r} has {df:.2g} degrees of freedom, too few "
-                f"for an interval. Raise M, or use --synthesis resampled."
+                f"The pooled variance of {label.contrast!r} has {df:.2g} degrees of freedom, too "
+                "few for an interval. Raise M, or use --synthesis resampled."
             )
         low, high = estimate - half_width, estimate + half_width
         if variates:
@@ -105,7 +107,7 @@ def pool_analyses(
 
 def monte_carlo_errors(
     analyses: Analyses, at: int, variance: float, half_width: float, simulated: int | None
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """Each pooled figure is nearly a mean over syntheses, so its error is that of a mean."""
     delta, count = analyses.estimates[:, at], len(analyses.estimates)
     spread = (1 + 1 / count) * (delta - delta.mean()) ** 2 - analyses.variances[:, at]
@@ -143,7 +145,8 @@ def pooled_table(
             Notice(
                 "negative-variance-draws",
                 f"{sum(negatives)} of {simulated * len(effects)} simulated variances were negative "
-                f"and were left out, which widens the interval. Raise M, or use --synthesis resampled.",
+                "and were left out, which widens the interval. Raise M, or use --synthesis "
+                "resampled.",
             )
         )
     noise = max(effect.variance_mcse / (2 * effect.variance) for effect in effects)

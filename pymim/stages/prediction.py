@@ -177,7 +177,7 @@ class Predictor:
         incomplete = np.flatnonzero(np.isin(rows, imputed.rows)) if imputed else np.empty(0, int)
 
         def eta(draws: slice) -> Array:
-            values = whitened[draws].astype(dtype) @ transposed
+            values: Array = whitened[draws].astype(dtype) @ transposed
             if has_offset:
                 values += offset
             if imputed and len(incomplete):

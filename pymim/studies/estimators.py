@@ -1,7 +1,7 @@
 """A simulation with a known truth for each estimator beyond the paper's own study.
 
-Each design makes one data set and says how to analyse it. Truths are averages of the true conditional
-means over the target, written here without pymim's model code.
+Each design makes one data set and says how to analyse it. Truths are averages of the true
+conditional means over the target, written here without pymim's model code.
 """
 
 import zlib
@@ -204,7 +204,8 @@ def joint_case(rng: Rng, size: int = 400) -> Case:
 
 
 def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
-    """x is missing more often when the outcome is high; z, the arm and the target's x at lower rates."""
+    """x is missing more often when the outcome is high; z, the arm and the target's x at lower
+    rates."""
     case = glm_case(
         rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing
     )
@@ -255,6 +256,15 @@ def analyse_case(case: Case, **options: Any) -> Result:
         return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
 
 
+def _difference(figures: list[dict[str, float]], covariance: Array) -> dict[str, float]:
+    """Of two effects. Its coverage tests their covariance."""
+    estimate = figures[0]["estimate"] - figures[1]["estimate"]
+    variance = covariance[0, 0] + covariance[1, 1] - 2 * covariance[0, 1]
+    half_width = special.ndtri(0.975) * np.sqrt(variance)
+    values = [estimate, variance, estimate - half_width, estimate + half_width]
+    return dict(zip(FIGURES, values, strict=True))
+
+
 def _replicate(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
     # Dropping and imputing meet the same data sets.
@@ -274,21 +284,8 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
             {name: getattr(e, name) for name in FIGURES}
             for e in (result.indirect or result).effects
         ]
-        if count == 2:  # their difference tests the covariance
-            estimate, variance = (
-                figures[0]["estimate"] - figures[1]["estimate"],
-                [1, -1] @ result.covariance @ [1, -1],
-            )
-            half_width = special.ndtri(0.975) * np.sqrt(variance)
-            figures.append(
-                dict(
-                    zip(
-                        FIGURES,
-                        (estimate, variance, estimate - half_width, estimate + half_width),
-                        strict=True,
-                    )
-                )
-            )
+        if count == 2 and result.covariance is not None:
+            figures.append(_difference(figures, result.covariance))
     labels = ["first", "second", "difference"] if count == 2 else [""]
     truths = case.truths + ([case.truths[0] - case.truths[1]] if count == 2 else [])
     return [

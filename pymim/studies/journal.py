@@ -63,8 +63,8 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
         ) from error
     if differing:
         raise InputError(
-            f"{folder} holds a simulation with other settings ({', '.join(differing)}; see {_SETTINGS}). "
-            f"Repeat its command to resume, or choose a new --out folder."
+            f"{folder} holds a simulation with other settings ({', '.join(differing)}; see "
+            f"{_SETTINGS}). Repeat its command to resume, or choose a new --out folder."
         )
     return stored.get("versions", {})
 
@@ -96,8 +96,8 @@ def open_journal(
                         journal.remember(json.loads(line))
                     except (ValueError, KeyError, TypeError, IndexError) as error:
                         raise InputError(
-                            f"Line {number} of {folder / _JOURNAL} is damaged. Delete that line, and "
-                            f"its replicate will be run again."
+                            f"Line {number} of {folder / _JOURNAL} is damaged. Delete that line, "
+                            "and its replicate will be run again."
                         ) from error
                 file.truncate(file.tell() - len(torn))  # what a kill left half written
                 yield journal

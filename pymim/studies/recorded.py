@@ -24,8 +24,8 @@ def recorded_rows(scenarios: tuple[Scenario, ...], replicates: int, seed: int) -
     recorded_seed = about_recording()["seed"]
     if seed != recorded_seed or not set(scenarios) <= {*STUDIES["main"], *STUDIES["appendix"]}:
         raise MissingComponentError(
-            f"R's results are recorded only for the main and appendix studies at seed {recorded_seed}. "
-            f"Anything else needs live R: see `pymim doctor`."
+            "R's results are recorded only for the main and appendix studies at seed "
+            f"{recorded_seed}. Anything else needs live R: see `pymim doctor`."
         )
     table = pd.read_csv(TABLE, float_precision="round_trip")
     by_name = {scenario.name: scenario for scenario in scenarios}
@@ -36,7 +36,7 @@ def recorded_rows(scenarios: tuple[Scenario, ...], replicates: int, seed: int) -
     }:
         if not same_data(fingerprint(Task(by_name[name], replicate, "r", seed).problem()), stored):
             raise InputError(
-                f"Replicate {replicate} of {name!r} is not the data set that R's recorded result was "
-                f"made from. Reinstall pymim, or record again with scripts/record-r."
+                f"Replicate {replicate} of {name!r} is not the data set that R's recorded result "
+                "was made from. Reinstall pymim, or record again with scripts/record-r."
             )
     return rows

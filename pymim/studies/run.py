@@ -155,7 +155,8 @@ def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None)
         notices.append(
             Notice(
                 "versions-changed",
-                "This folder was begun with other software versions (see its settings.json). Use a new folder for results from one version.",
+                "This folder was begun with other software versions (see its settings.json). Use "
+                "a new folder for results from one version.",
             )
         )
     return notices
@@ -174,8 +175,8 @@ def simulate(
 ) -> Study:
     """Runs the "main", "appendix" or "prognostic" study, or scenarios of your own.
 
-    `engine` is "python", "r" or "both". R runs live if it is installed, unless `recorded` asks for its
-    recorded results. With `out`, results are saved as they come, and the same call resumes.
+    `engine` is "python", "r" or "both". R runs live if it is installed, unless `recorded` asks for
+    its recorded results. With `out`, results are saved as they come, and the same call resumes.
     """
     scenarios, seed = _scenarios(study), DEFAULT_SEED if seed is None else seed
     check_choice("engine", engine, tuple(ENGINES))
@@ -208,7 +209,8 @@ def simulate(
     with open_journal(out, settings, software()) as journal:
         if (begun := max((key[1] for key in journal.tasks), default=0)) > replicates:
             raise InputError(
-                f"{out} holds other settings: at least {begun} replicates. Ask for as many, or choose a new --out folder."
+                f"{out} holds other settings: at least {begun} replicates. Ask for as many, or "
+                "choose a new --out folder."
             )
         _complete(journal, tasks, jobs, scheduler)
         table = _table(

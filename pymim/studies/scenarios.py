@@ -38,9 +38,10 @@ class Scenario:
 
     logit risk = intercept + prognostic . x + treated * (treatment_effect + modifiers . x)
 
-    `overlap` is the paper's kappa: the target's means are the trial's times 1.1 + (1 - kappa)^2, and
-    its sds the trial's times 0.75. With None, the trial is its own target. `missing` is the share of
-    outcomes removed at random. The analysis has a treatment interaction for each modifier that is not 0.
+    `overlap` is the paper's kappa: the target's means are the trial's times 1.1 + (1 - kappa)^2,
+    and its sds the trial's times 0.75. With None, the trial is its own target. `missing` is the
+    share of outcomes removed at random. The analysis has a treatment interaction for each modifier
+    that is not 0.
     """
 
     name: str = "custom"
@@ -81,7 +82,7 @@ class Scenario:
             )
             rules = {
                 "its name must be text": isinstance(self.name, str) and self.name,
-                "means, sds, prognostic and modifiers must have one number for each covariate": count
+                "means, sds, prognostic and modifiers must be of one length": count
                 and all(len(getattr(self, x)) == count for x in _LISTS),
                 "its numbers must be finite, and sds above zero": all(map(math.isfinite, numbers))
                 and min(self.sds, default=0) > 0,
@@ -126,7 +127,8 @@ class Scenario:
 
     @property
     def true_risks(self) -> tuple[float, float]:
-        """Under control and treatment. The linear predictor is normal, so one dimension suffices."""
+        """Under control and treatment. The linear predictor is normal, so one dimension
+        suffices."""
         means, root = self._population(target=True)
         z = np.linspace(-9, 9, 3601)
         weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
@@ -147,7 +149,8 @@ class Scenario:
         return derived_seed(seed, Stream.REPLICATE, zlib.crc32(self.name.encode()), replicate)
 
     def generate(self, seed: int, replicate: int = 1) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        """The index study and the target. Only uniforms are drawn: NumPy may change its other streams."""
+        """The index study and the target. Only uniforms are drawn: NumPy may change its other
+        streams."""
         rng = generator(seed, Stream.DATA, zlib.crc32(self.name.encode()), replicate)
         names = [f"x{k + 1}" for k in range(len(self.means))]
 
@@ -174,7 +177,8 @@ class Scenario:
 
 
 def read_scenarios(path: Path) -> list[Scenario]:
-    """From [[scenario]] tables. TOML has no null, so overlap = "none" makes the trial its own target."""
+    """From [[scenario]] tables. TOML has no null, so overlap = "none" makes the trial its own
+    target."""
     content = file_content(path.expanduser())
     try:
         text = content.decode("utf-8-sig")
@@ -199,10 +203,10 @@ def read_scenarios(path: Path) -> list[Scenario]:
         )
     for name in (name for table in tables for name in table):
         check_choice("scenario setting", name, tuple(field.name for field in fields(Scenario)))
-    return [
-        Scenario(**table | ({"overlap": None} if table.get("overlap") == "none" else {}))
-        for table in tables
-    ]
+    for table in tables:
+        if table.get("overlap") == "none":
+            table["overlap"] = None
+    return [Scenario(**table) for table in tables]
 
 
 STUDIES: dict[str, tuple[Scenario, ...]] = {
@@ -217,12 +221,20 @@ STUDIES: dict[str, tuple[Scenario, ...]] = {
     ),
     "prognostic": tuple(
         Scenario(
-            f"slope={slope:g}", 500, None, means=(0,), sds=(1,), intercept=0, prognostic=(slope,),
-            treatment_effect=-0.7, modifiers=(0,), methods=("mim-fixed", "mim-resampled", "mim-auto"),
+            f"slope={slope:g}",
+            500,
+            None,
+            means=(0,),
+            sds=(1,),
+            intercept=0,
+            prognostic=(slope,),
+            treatment_effect=-0.7,
+            modifiers=(0,),
+            methods=("mim-fixed", "mim-resampled", "mim-auto"),
         )
         for slope in (0.5, 1.5, 2.5, 4)
     ),
-}  # fmt: skip
+}
 PAPER_SCENARIO = STUDIES["main"][1]
 
 

@@ -25,7 +25,8 @@ _CONNECT_SECONDS = 10
 
 
 def _follow_parent(parent: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and ends when the parent does, even if that is killed."""
+    """A worker leaves Ctrl-C to its parent, and ends when the parent does, even if that is
+    killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -98,6 +99,6 @@ def run_tasks(
                 yield from (future.result() for future in done)
     except (BrokenExecutor, CancelledError) as error:
         raise PymimError(
-            "A worker or the scheduler died, perhaps for lack of memory. Run the same command again, "
-            "with fewer --jobs if need be: with --out, it resumes."
+            "A worker or the scheduler died, perhaps for lack of memory. Run the same command "
+            "again, with fewer --jobs if need be: with --out, it resumes."
         ) from error
