@@ -46,6 +46,7 @@ TEXT_VARIANTS = {
     "utf-16": lambda f: f.to_csv(sep="\t").encode("utf-16"),
     "utf-16, no mark": lambda f: f.to_csv().encode("utf-16-le"),
     "cp1252": lambda f: f.to_csv(lineterminator="\r\n").encode("cp1252"),
+    "decomposed accents": lambda f: f.to_csv().replace("â", "a\u0302", 5).encode(),
     "old mac endings": lambda f: "\r".join(lines(f)).encode(),
     "title": lambda f: "\n".join(["Trial 7, final; locked", ",,,", *lines(f)]).encode(),
     "sep line": lambda f: "\n".join(["sep=;", *lines(f, sep=";")]).encode(),

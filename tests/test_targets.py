@@ -89,6 +89,13 @@ def test_correlations_come_from_the_trial_or_are_given(summarized, index):
     )
 
 
+def test_a_correlation_matrix_is_matched_by_name(summarized):
+    plain = table("variable,mean,sd\nx1,1.2,0.4\nx2,0.6,0.15")
+    named = table("name,x2,x1,note\nx1,0.5,1,a\nx2,1,0.5,b")
+    columns = summarized(plain, target_correlation=named).problem.target.columns
+    assert np.corrcoef(columns["x1"], columns["x2"])[0, 1] == pytest.approx(0.5, abs=0.01)
+
+
 def test_proportions(summarized, index):
     data = index.assign(site=np.resize(["a", "b", "c"], len(index)), old=index["x2"] > 0.5)
     summary = table(

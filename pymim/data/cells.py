@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from pymim.arrays import Array
 from pymim.errors import InputError, Notice, listing
+from pymim.language.syntax import composed
 from pymim.language.values import MISSING, Column, Factor, Logical, loose_label, sort_labels
 from pymim.specification import as_label
 
@@ -97,7 +98,7 @@ class CellReader:
         return values
 
     def _categories(self, cells: pd.Series) -> Factor:
-        labels = tuple(as_label(level).strip(_SPACES) for level in cells.cat.categories)
+        labels = tuple(composed(as_label(level)).strip(_SPACES) for level in cells.cat.categories)
         factor = Factor(cells.cat.codes.to_numpy(dtype=int), labels, bool(cells.cat.ordered), True)
         absent = ("", *self.conventions.na_values)
         factor = factor.recoded([label for label in dict.fromkeys(labels) if label not in absent])
@@ -194,14 +195,14 @@ class CellReader:
     def _labels(self, cells: Any, missing: tuple[str, ...]) -> Factor:
         encoded = cells.dictionary_encode()
         found = encoded.dictionary.to_pylist()
-        labels = tuple(label.replace(QUOTED_NA, "NA") for label in found)
+        labels = tuple(composed(label).replace(QUOTED_NA, "NA") for label in found)
         absent = [
             written in missing or label in self.conventions.na_values
             for written, label in zip(found, labels, strict=True)
         ]
         codes = np.where(absent, MISSING, np.arange(len(found)))[encoded.indices.to_numpy()]
         factor = Factor(codes, labels)
-        factor = factor.recoded(sort_labels(factor.used_levels()))
+        factor = factor.recoded(sort_labels(set(factor.used_levels())))
         self._check_spellings(factor)
         return factor
 

@@ -19,6 +19,7 @@ from pymim.data.target import Target, read_target
 from pymim.data.trial import Trial
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.evaluation import columns_used_as_labels
+from pymim.language.syntax import composed
 from pymim.language.values import Column, as_factor, is_missing, raw, take
 from pymim.randomness import Stream, generator
 from pymim.specification import Specification, check_choice
@@ -108,15 +109,15 @@ def _trial_correlation(margins: list[_Margin]) -> Array:
 
 
 def _given_correlation(table: Table, names: list[str]) -> Array:
-    numeric = [
-        name for name in table.names if name.lower() not in ("variable", "covariate", "name")
-    ]
-    if len(numeric) != len(table) or set(names) - set(numeric):
+    """Rows are named by a first column of labels, or else stand in the order of the columns."""
+    first = [composed(str(cell)).strip() for cell in table.frame.iloc[:, 0]]
+    order = first if set(names) <= set(first) else list(table.names)
+    if len(order) != len(table) or set(names) - set(table.names):
         raise InputError(
-            f"{table.name} must be a square table with a column for each of {listing(names)}, and "
-            f"its rows in the order of its columns."
+            f"{table.name} must be a square table with a column for each of {listing(names)}. "
+            f"Name its rows in its first column, or put them in the order of its columns."
         )
-    positions = [numeric.index(name) for name in names]
+    positions = [order.index(name) for name in names]
     matrix = np.array([table_numbers(table, name) for name in names])[:, positions]
     proper = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
     if not proper or np.linalg.eigvalsh(matrix)[0] <= 0:

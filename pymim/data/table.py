@@ -11,8 +11,12 @@ from pymim.arrays import Array
 from pymim.data.cells import CellReader, Conventions
 from pymim.errors import InputError, Notice, suggest
 from pymim.language.evaluation import Evaluator, check_functions, columns_in, columns_used_as_labels
-from pymim.language.syntax import parse
+from pymim.language.syntax import composed, parse
 from pymim.language.values import Column, Logical
+
+
+def column_name(label: object) -> str:
+    return composed(str(label)).strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class Table:
     @property
     def names(self) -> tuple[str, ...]:
         """Without the nameless column in which R and pandas write row names."""
-        names = (str(name).strip() for name in self.frame.columns.tolist())
+        names = (column_name(name) for name in self.frame.columns.tolist())
         return tuple(name for name in names if name not in ("", "Unnamed: 0"))
 
     def locate(self, row: int) -> str:
@@ -41,7 +45,9 @@ class Table:
 
     def column(self, name: str, notices: list[Notice], as_labels: bool = False) -> Column:
         """Doubts about the reading are added to `notices`."""
-        labels = [label for label in self.frame.columns.tolist() if str(label).strip() == name]
+        labels = [
+            label for label in self.frame.columns.tolist() if column_name(label) == composed(name)
+        ]
         if not labels:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.names)}")
         if len(labels) > 1:

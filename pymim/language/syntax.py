@@ -6,6 +6,7 @@ names all mean something else there.
 
 import functools
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -81,6 +82,11 @@ def is_call(node: Node, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
 
 
+def composed(text: str) -> str:
+    """With each accented letter as one character, however the system that wrote it stores them."""
+    return unicodedata.normalize("NFC", text)
+
+
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Node:
     if len(text) > limits.FORMULA_CHARACTERS:
@@ -88,7 +94,7 @@ def parse(text: str) -> Node:
             f"The expression has {len(text)} characters, past the limit of "
             f"{limits.FORMULA_CHARACTERS}. Shorten it; '.' stands for all other columns."
         )
-    parser = _Parser(text)
+    parser = _Parser(composed(text))
     tree = parser.expression(0, 0)
     if parser.peek() != ("end", ""):
         raise parser.unexpected()

@@ -72,8 +72,8 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
 
 
 def loose_label(label: str) -> str:
-    """What is left of a label without its case and spaces."""
-    return re.sub(r"\s+", "", unicodedata.normalize("NFKC", label)).casefold()
+    """What is left of a label without its case, its spaces and a final full stop."""
+    return re.sub(r"\s+", "", unicodedata.normalize("NFKC", label)).casefold().removesuffix(".")
 
 
 def text_factor(labels: Sequence[str]) -> Factor:

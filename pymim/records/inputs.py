@@ -10,6 +10,7 @@ import pandas as pd
 
 from pymim.data.cells import cell_text
 from pymim.data.files import file_content, open_table
+from pymim.data.table import column_name
 from pymim.errors import InputError
 from pymim.language.evaluation import columns_in
 from pymim.language.syntax import parse
@@ -41,7 +42,7 @@ def _frame_to_keep(problem: Problem, role: str) -> pd.DataFrame:
     """Of patient rows, only the columns that the analysis read."""
     spec = problem.spec
     frame = open_table(getattr(problem.inputs, role), role, spec, ()).frame.rename(
-        columns=lambda name: str(name).strip()
+        columns=column_name
     )
     if role in ("index", "target"):
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]

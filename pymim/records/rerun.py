@@ -137,7 +137,7 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
     path = (path / RECORD if path.is_dir() else path).resolve()
     content = file_content(path)
     try:
-        stored = json.loads(content)
+        stored = json.loads(content, parse_constant=int)  # int refuses NaN and Infinity
         if stored["schema"] > SCHEMA:
             raise InputError(
                 f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."

@@ -15,6 +15,7 @@ from scipy import special
 from pymim.arrays import Array
 from pymim.data.files import file_content
 from pymim.errors import InputError
+from pymim.language.syntax import composed
 from pymim.randomness import Stream, derived_seed, generator
 from pymim.specification import check_choice
 
@@ -181,7 +182,7 @@ def read_scenarios(path: Path) -> list[Scenario]:
     target."""
     content = file_content(path.expanduser())
     try:
-        text = content.decode("utf-8-sig")
+        text = composed(content.decode("utf-8-sig"))
         found = (
             json.loads(text)
             if text.lstrip()[:1] == "{" or path.suffix == ".json"
