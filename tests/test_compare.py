@@ -72,3 +72,11 @@ def test_doctor(cli):
     assert {item["component"]: item["status"] for item in done.json["components"]}[
         "Python engine"
     ] == "ok"
+
+
+def test_python_cannot_excuse_itself_from_the_likelihood_checks(monkeypatch):
+    def refuse(regression):
+        raise pymim.EstimationError("No fit.")
+
+    monkeypatch.setattr("pymim.bootstrap.full_fit", refuse)
+    assert pymim.compare(recorded=True).failures == ["maximum-likelihood fit"]

@@ -189,3 +189,38 @@ def test_column_types_reach_r_intact(index):
     )
     assert comparison.failures == []
     assert comparison.r.to_dict()["data"]["index"]["dropped"] == 1
+
+
+def test_non_responder_imputation_and_blank_flags(plug_in, index):
+    gapped = index.assign(
+        y=index["y"].mask(index["x1"] > 1.5), flag=index["y"].map({0: "", 1: "Y"})
+    )
+    expected = plug_in("y ~ trt + x1", gapped.fillna(0))
+    assert plug_in("ifelse(is.na(y), 0, y) ~ trt + x1", gapped) == expected
+    assert plug_in("I(y %in% 1) ~ trt + x1", gapped) == expected
+    assert plug_in('I(flag == "Y") ~ trt + x1', gapped) == plug_in("y ~ trt + x1")
+
+
+@pytest.mark.r
+def test_r_fills_an_outcome_in_the_same_way(index):
+    gapped = index.assign(y=index["y"].mask(index["x1"] > 1.5))[::4]
+    comparison = pymim.compare(
+        "I(y %in% 1) ~ trt + x1", gapped, "trt", method="bootstrap", resamples=100, seed=1
+    )
+    assert comparison.failures == []
+
+
+def test_doubtful_trials_get_a_warning(fit, index):
+    data = index.assign(
+        dose=index["trt"] * np.resize([10, 20], 1000),
+        USUBJID=index.index // 2,
+        base=37 + index["x1"] / 3,
+    )
+    assert codes(fit("y ~ trt + dose", data, target=None)) == [
+        "repeated-patients",
+        "covariate-tied-to-arm",
+    ]
+    change = data.assign(y=data["base"] + index["x2"])[::10]
+    assert codes(fit("y ~ trt + offset(base)", change, target=None, method="bayes")) == [
+        "prior-conflict"
+    ]

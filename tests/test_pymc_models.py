@@ -87,3 +87,11 @@ def test_compare_says_what_it_cannot_check(index):
     assert comparison.python.draws["correlation(x1, x2)"].mean() == pytest.approx(
         index[400:600].corr().loc["x1", "x2"], abs=0.03
     )
+
+
+def test_a_targets_gaps_are_imputed_within_its_subgroups(fit, target):
+    rows = target[:200].assign(region=np.resize(["east", "west"], 200))
+    rows["x1"] = (rows["x1"] + 2 * (rows["region"] == "west") - 1).mask(rows.index % 5 < 2)
+    result = fit(target=rows, by="region", missing="impute", M=100)
+    means = result.syntheses[0].groupby("region")["x1"].mean()
+    assert means["west"] - means["east"] == pytest.approx(2, abs=0.3)

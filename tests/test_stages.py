@@ -123,3 +123,13 @@ def test_diagnostics_agree_with_arviz(name):
 def test_pareto_k_recovers_a_known_tail(shape):
     weights = stats.genpareto.rvs(shape, size=200_000, random_state=1)
     assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(1342))
+
+
+def test_your_own_effects_are_pooled_by_name(fit):
+    def in_any_order(dataset):
+        means = pd.Series({"low": 0, "high": 10}) + dataset["y"].mean()
+        return means.sample(frac=1, random_state=dataset["y"].sum()), np.zeros(2)
+
+    pooled = pymim.pool(pymim.analyze(fit(M=40).syntheses, in_any_order))
+    estimates = pooled.tidy().set_index("contrast")["estimate"]
+    assert estimates["high"] - estimates["low"] == pytest.approx(10)

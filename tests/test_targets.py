@@ -144,3 +144,31 @@ def test_the_unadjusted_estimate_is_the_two_by_two_table(fit, index):
 def test_the_estimand_says_whether_the_target_is_fixed(fit):
     assert "taken as fixed" in fit().estimand
     assert "its sampling error" in fit(target_uncertainty=True, M=100).estimand
+
+
+def test_published_outcomes_must_be_for_the_event_and_the_modelled_outcome(summarized, index):
+    covariates = "variable,level,arm,count,n,mean,sd\nx1,,Total,,400,1,0.4\n"
+    yes, no = "y,1,B,100,200\ny,1,0,140,200\n", "y,0,B,100,200\ny,0,0,60,200\n"
+    options = {"formula": "y ~ trt * x1"}
+    result = summarized(table(covariates + no + yes), **options)
+    assert result.problem.comparator.estimate == pytest.approx(math.log(60 / 140))
+    assert result.to_dict()["data"]["target"]["published_size"] == 400
+    with pytest.raises(pymim.InputError, match="the event is '1'"):
+        summarized(table(covariates + no), **options)
+    logged = summarized(table(covariates + yes), formula="log(y + x2 + 1) ~ trt * x1")
+    assert logged.indirect is None
+    assert "published-outcome-unused" in codes(logged)
+
+
+def test_a_count_is_out_of_its_own_n_and_a_levels_n_is_not_the_size(summarized, index):
+    data = index.assign(sex=np.resize(["F", "M"], len(index)), ecog=index.index % 3)
+    text = "variable,level,count,percent,n\nsex,M,100,,200\necog,0,,20,60\necog,1,,80,240\n"
+    result = summarized(table(text), formula="y ~ trt + sex + I(ecog == 1)", data=data)
+    assert [row["built"] for row in result.to_dict()["summary_fit"]] == pytest.approx(
+        [0.5, 0.5, 0.2, 0.8, 0], abs=1e-3
+    )
+    assert result.to_dict()["data"]["target"]["published_size"] == 200
+    with pytest.raises(pymim.InputError, match="which level of 'ecog'"):
+        summarized(
+            table("variable,mean,sd\necog,1,0.6"), formula="y ~ trt * I(ecog == 1)", data=data
+        )

@@ -48,7 +48,8 @@ checksum <- function(frame) {
   on.exit(unlink(path))
   parts <- lapply(frame, function(column) {
     labels <- charToRaw(enc2utf8(paste(levels(column), collapse = "\n")))
-    c(labels, writeBin(as.double(unclass(column)), raw(), endian = "little"))
+    values <- replace(as.double(unclass(column)), is.na(column), Inf)
+    c(labels, writeBin(values, raw(), endian = "little"))
   })
   writeBin(c(raw(), unlist(parts, use.names = FALSE)), path)
   unname(tools::md5sum(path))

@@ -8,7 +8,7 @@ import numpy as np
 from pymim import limits
 from pymim.errors import InputError
 from pymim.language.syntax import Call, Name, Node, call, walk
-from pymim.language.values import Column, Columns, Factor, Logical, raw, take_rows
+from pymim.language.values import Column, Columns, Factor, Logical, is_missing, raw, take_rows
 from pymim.model.formula import substitute
 from pymim.model.priors import read_prior
 from pymim.problem import Problem
@@ -76,7 +76,9 @@ def checksum(columns: Columns) -> str:
     for column in columns.values():
         if isinstance(column, Factor):
             digest.update("\n".join(column.levels).encode())
-        digest.update(_column(column)["values"].astype("<f8").tobytes())
+        digest.update(
+            np.where(is_missing(column), np.inf, _column(column)["values"]).astype("<f8").tobytes()
+        )
     return digest.hexdigest()
 
 

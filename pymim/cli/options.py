@@ -24,6 +24,14 @@ def _pairs(
     return pairs or None
 
 
+def _all_of(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> str | None:
+    return (
+        " & ".join(f"({text})" for text in values) if len(values) > 1 else next(iter(values), None)
+    )
+
+
 def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
     return click.option(*names.split(), metavar=metavar, help=text, **settings)
 
@@ -105,9 +113,15 @@ _ANALYSIS = [
         callback=_pairs,
     ),
     flag(
-        "--subset", "CONDITION", "The trial's rows to use, in R's notation: \"PARAMCD == 'RESP'\"."
+        "--subset",
+        "CONDITION",
+        "The trial's rows to use, such as 'AGE >= 18'. May be repeated.",
+        multiple=True,
+        callback=_all_of,
     ),
-    flag("--target-subset", "CONDITION", "The target's rows to use."),
+    flag(
+        "--target-subset", "CONDITION", "The same for the target.", multiple=True, callback=_all_of
+    ),
     flag("--target-weights", "COL", "The target's column of weights."),
     switch("--target-uncertainty", "Add the target's own sampling error (Bayesian bootstrap)."),
     flag("--by", "COL", "A marginal effect for each value of this column of the target."),

@@ -1,9 +1,9 @@
 """Exact checks. R draws the randomness, and Python repeats each of R's steps on it."""
 
-import contextlib
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymim import engine
 from pymim.arrays import Array
@@ -21,6 +21,7 @@ from pymim.stages.indirect import indirect_effects
 from pymim.stages.pooling import Variates, pool_analyses
 from pymim.stages.prediction import Predictor, expectations
 
+_RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
 _FIGURES = ("estimate", "variance", "conf_low", "conf_high")
 
 
@@ -99,6 +100,23 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
     yield _table_check("bootstrap interval", table, theirs["effects"])
 
 
+def _likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) -> list[Check]:
+    """Empty where no finite fit exists. Python may refuse only what R's own fit shows to be so."""
+    if theirs is None:
+        return []
+    try:
+        return list(_bootstrap_checks(problem, theirs, spread))
+    except EstimationError as error:
+        regressions = problem.first_stage.regressions
+        design = block_diag(*(regression.design for regression in regressions))
+        runs_off = np.ptp(design @ theirs["coefficients"]) > _RUNS_OFF
+        if (runs_off and regressions[0].family.name != "gaussian") or not np.isfinite(
+            theirs["plug_in"]
+        ).all():
+            return []
+        return [identical("maximum-likelihood fit", str(error), "a finite fit")]
+
+
 def _second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
     arms = len(problem.trial.arms)
     outcomes = [[y.reshape(arms, -1) for y in groups] for groups in theirs["outcomes"]]
@@ -138,13 +156,7 @@ def exact_checks(problem: Problem, r: Result, answer: Answer) -> tuple[list[Chec
     evidence, spread = answer["evidence"], np.array([effect.std_error for effect in r.effects])
     checks, unchecked = list(design_checks(problem, evidence["designs"])), []
     fixed_target = problem.with_settings(target_uncertainty=False)
-    likelihood: list[Check] = []
-    with contextlib.suppress(EstimationError):
-        likelihood = (
-            list(_bootstrap_checks(fixed_target, evidence["bootstrap"], spread))
-            if evidence["bootstrap"]
-            else []
-        )
+    likelihood = _likelihood_checks(fixed_target, evidence["bootstrap"], spread)
     if not likelihood:
         unchecked.append(
             "The maximum-likelihood fit and its bootstrap, which have no finite solution for "

@@ -172,6 +172,9 @@ class CellReader:
         if (truth | absent | _mask(pc.match_substring_regex(cells, "(?i)^false$"))).all():
             return Logical(np.where(absent, np.nan, truth))
         factor = self._labels(cells, _MISSING_LABELS if as_written else ("",))
+        if factor.levels == ("Y",) and (factor.codes == MISSING).any():
+            self._warn("blank-flag", "is a flag of 'Y' or blank, so blanks are read as 'N'.")
+            return Factor(factor.codes + 1, ("N", "Y"))
         measured = len(factor.levels) > _FEW_LEVELS and all(
             map(_NUMBER_WITH_UNIT.fullmatch, factor.levels)
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymim.data.files import Source, open_table
 from pymim.data.levels import find_level
-from pymim.data.summary import Statistics, Summary, entries, record
+from pymim.data.summary import Statistics, Summary, entries, record_outcomes
 from pymim.data.table import Table
 from pymim.data.trial import Outcome, Trial
 from pymim.errors import InputError, listing
@@ -36,10 +36,15 @@ def read_comparator(
                 "--comparator-estimate and --comparator-std-error."
             )
         return None
-    if len(trial.outcomes) > 1 or spec.by:
+    if len(trial.outcomes) > 1 or spec.by or (summary and spec.target_subset):
         raise InputError(
-            "A published effect is for one outcome and one population. Remove cbind() and --by, or "
-            "the published outcomes."
+            "A published effect is for one outcome and one population. Remove cbind(), --by and "
+            "--target-subset, or the published outcomes."
+        )
+    if spec.anchor and loose_label(spec.anchor) in map(loose_label, trial.arms[1:]):
+        raise InputError(
+            f"The anchor must be the trial's reference arm, and {spec.anchor!r} is another of its "
+            f"arms. Make it the reference with --reference."
         )
     if stated != (None, None):
         if stated[0] is None or stated[1] is None or source is not None:
@@ -47,13 +52,15 @@ def read_comparator(
                 "Give --comparator-estimate and --comparator-std-error together, on the analysis's "
                 "scale (a log ratio, not a ratio), and without --comparator-arms."
             )
-        return Comparator(spec.comparator or "comparator", trial.arms[0], stated[0], stated[1])
+        return Comparator(
+            spec.comparator or "comparator", spec.anchor or trial.arms[0], stated[0], stated[1]
+        )
     table = None
     if source is not None:
-        table, arms = open_table(source, "the comparator's arms", spec, ("arm", "trt", "n")), {}
-        for entry in entries(table):
-            if entry.arm is not None:
-                record(arms.setdefault(entry.arm, {}), entry)
+        table = open_table(source, "the comparator's arms", spec, ("arm", "trt", "n"))
+        found: dict[str | None, Statistics] = {}
+        record_outcomes(found, list(entries(table)), trial)
+        arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
     label, anchor = _pair(tuple(arms), trial, spec)
     outcome = trial.outcomes[0]
     if trial.formula.offsets:
@@ -107,6 +114,8 @@ def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[flo
             f"The published arm {label!r} needs its n, and "
             f"{'mean and sd' if needs_sd else 'events'}. Add them."
         )
+    if mean < 0 and family != "gaussian":
+        raise InputError(f"The published arm {label!r} has a negative mean. Check its numbers.")
     if family == "binomial":
         if not 0 <= mean <= 1:
             raise InputError(

@@ -18,7 +18,7 @@ from pymim.data.table import Table
 from pymim.data.target import Target, read_target
 from pymim.data.trial import Trial
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.evaluation import columns_used_as_labels
+from pymim.language.evaluation import columns_tested_for_equality, columns_used_as_labels
 from pymim.language.syntax import composed
 from pymim.language.values import Column, as_factor, is_missing, raw, take
 from pymim.randomness import Stream, generator
@@ -130,6 +130,8 @@ def _given_correlation(table: Table, names: list[str]) -> Array:
 
 def _margins(summary: Summary, trial: Trial, spec: Specification) -> list[_Margin]:
     labelled = columns_used_as_labels(trial.formula.variables)
+    labelled |= columns_tested_for_equality(trial.formula.variables)
+    labelled |= {variable for variable, level in summary.covariates if level is not None}
     published = {variable for variable, _ in summary.covariates}
     chosen = dict(spec.marginals)
     margins = []

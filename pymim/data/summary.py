@@ -11,7 +11,7 @@ from pymim.data.files import Source, open_table
 from pymim.data.table import Table
 from pymim.data.trial import Trial
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.values import MISSING, Factor, as_factor, raw
+from pymim.language.values import MISSING, Factor, as_factor, loose_label, raw
 from pymim.specification import Specification
 
 _STATISTICS = {
@@ -20,6 +20,7 @@ _STATISTICS = {
 }  # fmt: skip
 _NAME_COLUMNS = ("variable", "covariate", "name")
 _ARM_COLUMNS = ("trt", "arm", "treatment")
+_TOTALS = ("total", "overall", "all", "allpatients", "pooled")
 Statistics = dict[str, float]
 
 
@@ -66,7 +67,7 @@ def table_numbers(table: Table, name: str) -> list[float]:
 
 def entries(table: Table) -> Iterator[Entry]:
     variables, levels = _labels(table, _NAME_COLUMNS), _labels(table, ("level",))
-    arms = _labels(table, _ARM_COLUMNS)
+    arms = [None if loose_label(x or "") in _TOTALS else x for x in _labels(table, _ARM_COLUMNS)]
     if find_column(table, ("statistic",)):
         values = table_numbers(table, find_column(table, ("value",)) or "value")
         cells = list(zip(range(len(table)), _labels(table, ("statistic",)), values, strict=True))
@@ -96,6 +97,43 @@ def record(statistics: Statistics, entry: Entry) -> None:
         raise InputError(f"{entry.where} gives a second, different {entry.statistic}. Remove one.")
 
 
+def _outcome_names(trial: Trial) -> tuple[set[str], set[str]]:
+    """Names under which the outcome may be published, and columns that it only derives from."""
+    names = {outcome.name for outcome in trial.outcomes}
+    derived_from = set(trial.formula.response_columns) - names
+    return set(map(loose_label, names | {"y"} - derived_from)), derived_from - set(trial.covariates)
+
+
+def record_outcomes(arms: dict[str | None, Statistics], rows: list[Entry], trial: Trial) -> None:
+    """Where rows name an outcome level, only those for the event count."""
+    event = trial.outcomes[0].event
+    for entry in rows:
+        if entry.level is None or (event and loose_label(entry.level) == loose_label(event)):
+            record(arms.setdefault(entry.arm, {}), entry)
+    for entry in rows:
+        if entry.level is not None and not set(arms.get(entry.arm, {})) - {"n"}:
+            raise InputError(
+                f"{entry.where} is for the outcome level {entry.level!r}, but the event is "
+                f"{event!r}. Give the published results for the event."
+            )
+
+
+def _infer_sizes(
+    arms: dict[str | None, Statistics],
+    by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]],
+) -> None:
+    """Where no N is stated, the largest n of a covariate. Beside a level's percentage, an n may be
+    that level's count, so it says nothing."""
+    stated = {arm for arm, statistics in arms.items() if "n" in statistics}
+    for (_, level), statistics_by_arm in by_arm.items():
+        for arm, statistics in statistics_by_arm.items():
+            if level is not None and "sum" not in statistics:
+                statistics.pop("n", None)
+            if "n" in statistics and arm not in stated:
+                sizes = arms.setdefault(arm, {})
+                sizes["n"] = max(sizes.get("n", 0), statistics["n"])
+
+
 def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     wanted = (*_NAME_COLUMNS, "statistic", "value", "mean", "sd")
     table = open_table(source, "the target summary", spec, wanted, spec.target_table)
@@ -104,23 +142,29 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
             f"{table.name} has no column 'variable'. Give a row a covariate (variable, mean, sd, "
             f"proportion, n), or the long layout (variable, statistic, value, trt)."
         )
-    outcome_names = {"y", *trial.formula.response_columns} - set(trial.covariates)
     by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]] = {}
     arms: dict[str | None, Statistics] = {}
+    outcome_rows, notices = [], list(table.notices)
+    outcome_names, raw_names = _outcome_names(trial)
     for entry in entries(table):
         name = entry.variable
-        is_size = name is None or (name.lower() == "n" and name not in trial.covariates)
-        if is_size or name in outcome_names:
-            entry = replace(entry, statistic="n") if is_size else entry
-            record(arms.setdefault(entry.arm, {}), entry)
-        elif name is not None:
+        if name is None or (name.lower() == "n" and name not in trial.covariates):
+            record(arms.setdefault(entry.arm, {}), replace(entry, statistic="n"))
+        elif name not in trial.covariates and loose_label(name) in outcome_names:
+            outcome_rows.append(entry)
+        else:
             key = _covariate_key(name, entry.level, trial)
             record(by_arm.setdefault(key, {}).setdefault(entry.arm, {}), entry)
-    for statistics_by_arm in by_arm.values():
-        for arm, statistics in statistics_by_arm.items():
-            if "n" in statistics and "n" not in arms.get(arm, {}):
-                sizes = (by[arm].get("n", 0) for by in by_arm.values() if arm in by)
-                arms.setdefault(arm, {})["n"] = max(sizes)
+    record_outcomes(arms, outcome_rows, trial)
+    notices += [
+        Notice(
+            "published-outcome-unused",
+            f"The rows for {name!r} in {table.name} give no indirect comparison, since the outcome "
+            f"is {trial.outcomes[0].name}. Give results on that scale with --comparator-arms.",
+        )
+        for name in sorted(raw_names & {variable for variable, _ in by_arm})
+    ]
+    _infer_sizes(arms, by_arm)
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
     size = arms.get(None, {}).get("n") or sum(s.get("n", 0) for s in named.values()) or None
     covariates = {
@@ -135,7 +179,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
                 f"{table.name} has no mean or proportion for the covariate {name!r}. Add it, or "
                 f"remove it from the formula. {suggest(name, listed)}"
             )
-    return Summary(table, covariates, size, named, table.notices)
+    return Summary(table, covariates, size, named, tuple(notices))
 
 
 def _covariate_key(name: str, level: str | None, trial: Trial) -> tuple[str, str | None]:
@@ -159,7 +203,7 @@ def _pooled(
     parts = {None: by_arm[None]} if None in by_arm else by_arm
     sizes, means = [], []
     for arm, statistics in parts.items():
-        count = size if arm is None else arms.get(arm, {}).get("n")
+        count = statistics.get("n") or (size if arm is None else arms.get(arm, {}).get("n"))
         if count is None and (len(parts) > 1 or "sum" in statistics):
             raise InputError(
                 f"{what} is given by arm or as a count, so each arm needs its N. Add it."

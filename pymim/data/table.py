@@ -43,19 +43,20 @@ class Table:
     def locate(self, row: int) -> str:
         return f"{self.unit} {self.row_numbers[row]} of {self.name}"
 
-    def column(self, name: str, notices: list[Notice], as_labels: bool = False) -> Column:
-        """Doubts about the reading are added to `notices`."""
-        labels = [
-            label for label in self.frame.columns.tolist() if column_name(label) == composed(name)
-        ]
+    def cells(self, name: str) -> pd.Series:
+        labels = [x for x in self.frame.columns.tolist() if column_name(x) == composed(name)]
         if not labels:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.names)}")
         if len(labels) > 1:
             raise InputError(f"{self.name} has {len(labels)} columns named {name!r}. Rename them.")
+        return self.frame[labels[0]]
+
+    def column(self, name: str, notices: list[Notice], as_labels: bool = False) -> Column:
+        """Doubts about the reading are added to `notices`."""
         if name in self.column_notices:
             notices.append(self.column_notices[name])
         reader = CellReader(name, self.name, self.locate, self.conventions, notices, as_labels)
-        return reader.read(self.frame[labels[0]])
+        return reader.read(self.cells(name))
 
     def matching(self, condition: str, notices: list[Notice]) -> Array:
         """The rows in which an R condition is true."""

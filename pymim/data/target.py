@@ -79,7 +79,8 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         name: table.column(name, notices, as_labels=name == spec.by)
         for name in filter(None, [spec.target_weights, spec.by])
     }
-    imputable = trial.covariates if spec.missing == "impute" else []
+    imputable = set(trial.covariates if spec.missing == "impute" else ())
+    imputable -= set(trial.formula.offset_columns)
     needed = {name: column for name, column in columns.items() if name not in imputable} | extras
     dropped, lacking = incomplete_rows(needed, len(table), spec.missing, table.locate)
     if dropped.all():

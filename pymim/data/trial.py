@@ -8,13 +8,14 @@ import numpy as np
 
 from pymim import limits
 from pymim.arrays import Array
+from pymim.data import doubts
 from pymim.data.files import Source, open_table
 from pymim.data.levels import event_level, reference_arm
 from pymim.data.missing import counts_text, incomplete_rows
 from pymim.data.table import Table
 from pymim.errors import InputError, Notice, listing
 from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
-from pymim.language.syntax import Name, Node, deparse, parse
+from pymim.language.syntax import Name, Node, deparse, is_call, parse, walk
 from pymim.language.values import (
     MISSING,
     Column,
@@ -90,7 +91,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     needed = formula.offset_columns + ([] if spec.missing == "impute" else formula.term_columns)
     predictors = {name: columns[name] for name in needed}
     dropped, lacking = incomplete_rows(predictors, len(table), spec.missing, table.locate)
-    responses = {name: columns[name] for name in formula.response_columns}
+    responses = _response_columns(formula, columns)
     unobserved = incomplete_rows(responses, len(table), spec.missing, table.locate)[0][~dropped]
     accounting: dict[str, Any] = {"read": len(whole), "outside_subset": len(whole) - len(table)}
     if unobserved.all():
@@ -128,6 +129,11 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         formula, take_rows(columns, fitted), spec, lambda row: table.locate(fitted[row]), notices
     )
     predictors = {name: columns[name] for name in formula.term_columns}
+    covariates = {name: column for name, column in predictors.items() if name != spec.treatment}
+    notices += [
+        *doubts.repeated_patients(table, fitted),
+        *doubts.tied_to_arm(covariates, arm, arms),
+    ]
     accounting |= {
         "dropped": int(dropped.sum()),
         "missing": lacking,
@@ -140,6 +146,17 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         table, formula, columns, spec.treatment, arms, take(columns[spec.treatment], first_rows),
         arm, fitted, outcomes, accounting, tuple(notices),
     )  # fmt: skip
+
+
+def _response_columns(formula: Formula, columns: Columns) -> Columns:
+    """What decides whether an outcome is missing. It may fill its own gaps, as with is.na()."""
+    found: dict[str, Column] = {}
+    for node in formula.responses:
+        if any(is_call(part, "is.na", "%in%") for part in walk(node)):
+            found[deparse(node)] = Evaluator(columns, {}).column(node)
+        else:
+            found |= {name: columns[name] for name in columns_in(node)}
+    return found
 
 
 def _check_treatment_in(formula: Formula, treatment: str) -> None:
@@ -261,7 +278,7 @@ def _read_outcome(
             f"--event is for a binary outcome, and {name!r} is {family.name}. Remove it."
         )
     elif family_name is None:
-        _doubt_nearly_binary(name, numbers, locate, notices)
+        notices += doubts.nearly_binary(name, numbers, locate)
     fitted_family = family(link)
     unfit = ~fitted_family.supports(numbers)
     if unfit.any():
@@ -280,17 +297,3 @@ def scale_for(outcome: str, family: Family, asked: str | None) -> Scale:
             f"Choose from {listing(family.scales)}."
         )
     return SCALES[asked or family.scales[0]]
-
-
-def _doubt_nearly_binary(name: str, y: Array, locate: Locate, notices: list[Notice]) -> None:
-    values, counts = np.unique(y, return_counts=True)
-    if len(values) <= 4 and np.sort(counts)[-2:].sum() >= 0.9 * len(y):
-        rare = values[counts.argmin()]
-        notices.append(
-            Notice(
-                "nearly-binary",
-                f"{name!r} would be binary but for a few values, such as {rare:g} in "
-                f"{locate(int((y == rare).argmax()))}, so it is taken as gaussian. If those mean "
-                f"missing, give them in --na-values; if not, state --family.",
-            )
-        )

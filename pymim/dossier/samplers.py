@@ -215,16 +215,13 @@ def _imputation(context: Context) -> Evidence:
         analyse_case(case, missing=name, method="bayes", M=400, seed=SEED)
         for name in ("impute", "drop")
     )
-    slopes = [result.draws["x"] for result in (imputed, dropped)]
+    slope = imputed.draws["x"]
+    control = _recovers("", dropped.estimate, dropped.std_error, case.truths[0])
     return Evidence(
         [
             _recovers("effect, imputing", imputed.estimate, imputed.std_error, case.truths[0]),
-            _recovers("slope of x, imputing", slopes[0].mean(), slopes[0].std(), 0.6),
-            holds(
-                "slope of x recovered when rows are dropped",
-                _recovers("", slopes[1].mean(), slopes[1].std(), 0.6).passed,
-                False,
-            ),
+            _recovers("slope of x, imputing", slope.mean(), slope.std(), 0.6),
+            holds("effect recovered when rows are dropped", control.passed, False),
         ]
     )
 

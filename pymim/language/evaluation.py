@@ -6,10 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from pymim import limits
 from pymim.arrays import Array
 from pymim.errors import InputError, listing, suggest
 from pymim.language import bases
-from pymim.language.syntax import Call, Name, Node, Number, Text, Truth, bind, deparse, walk
+from pymim.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Text,
+    Truth,
+    bind,
+    deparse,
+    is_call,
+    walk,
+)
 from pymim.language.values import (
     MISSING,
     Basis,
@@ -47,7 +59,7 @@ LEARNED_BASES = frozenset(_BASES)
 FACTOR_FUNCTIONS = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel"})
 FUNCTIONS = frozenset(
     {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *_BASES, *FACTOR_FUNCTIONS}
-    | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut"}
+    | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut", ":"}
 )
 _SWITCHES = {"T": True, "F": False}
 _SWITCH_KEYWORDS = ("raw", "center", "scale", "ordered", "right", "include.lowest")
@@ -74,6 +86,11 @@ def columns_in(node: Node) -> list[str]:
         if not (abbreviated and keyword in _SWITCH_KEYWORDS):
             names += columns_in(argument)
     return list(dict.fromkeys(names))
+
+
+def columns_tested_for_equality(nodes: Iterable[Node]) -> set[str]:
+    parts = (part for node in nodes for part in walk(node) if is_call(part, "==", "!=", "%in%"))
+    return {name for part in parts for name in columns_in(part)}
 
 
 def columns_used_as_labels(nodes: Iterable[Node], compared: bool = False) -> set[str]:
@@ -144,6 +161,11 @@ class Evaluator:
             return self._compare(node)
         if function in ("!", "&", "|"):
             return self._logic(node)
+        if function == ":":
+            start, stop = (self._constant(end)[0] for end in node.arguments)
+            if not abs(stop - start) <= limits.FORMULA_CHARACTERS:
+                raise InputError(f"The range {deparse(node)} is too long. Compare with its ends.")
+            return start + np.sign(stop - start) * np.arange(int(abs(stop - start)) + 1)
         if function == "is.na":
             return Logical(is_missing(self.column(bind(node, ("x",))["x"])).astype(float))
         if function in _BASES:

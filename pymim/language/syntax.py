@@ -152,6 +152,8 @@ class _Parser:
             depth += 1
             right = self.expression(strength + (operator != "^"), depth)
             left = call(operator, left, right)
+            if strength == _BINARY["<"] == _BINARY.get(self.peek()[1]):
+                raise self.error("comparisons cannot be chained", "Join them with '&'.")
 
     def check_depth(self, depth: int) -> None:
         if depth > limits.FORMULA_DEPTH:

@@ -59,6 +59,12 @@ class Formula:
 
     def without(self, column: str) -> "Formula":
         """The model within one value of `column`: every term loses its variables that read it."""
+        for node in self.variables:
+            if column in columns_in(node) and len(columns_in(node)) > 1:
+                raise InputError(
+                    f"{deparse(node)} mixes the treatment with a covariate, so it has no meaning "
+                    f"within one arm. Write the interaction with ':' or '*'."
+                )
         kept = (
             tuple(v for v in term if column not in columns_in(self.variables[v]))
             for term in self.terms
@@ -172,6 +178,11 @@ def _algebra(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
     """
     if not isinstance(node, Call) or node.function not in _TERM_OPERATORS:
         _check_variable(node)
+        if any(is_call(part, "is.na") for part in walk(node)):
+            raise InputError(
+                f"{deparse(node)} cannot be a covariate, since incomplete rows are dropped or "
+                f"imputed first. Add the computed column to the data, or use --missing impute."
+            )
         return f"v{variables.setdefault(node, len(variables))}", 1
     left, count = _algebra(node.arguments[0], variables)
     if node.function == "(":

@@ -37,6 +37,8 @@ def _literal(value: Any) -> str:
         return _vector(list(map(_literal, value)))
     if isinstance(value, str):
         return _string(value)
+    if value != value:
+        return "NA"
     return str(value).upper() if isinstance(value, bool) else repr(float(value)).removesuffix(".0")
 
 

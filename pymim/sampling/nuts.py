@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymim.arrays import Array
 from pymim.data.missing import filled
 from pymim.data.target import Target
-from pymim.language.values import raw, take_rows
+from pymim.language.values import as_factor, raw, take_rows
 from pymim.model.design import learn_encoding
 from pymim.model.families import Family
 from pymim.problem import FirstStage
@@ -46,7 +46,16 @@ def _covariate_model(first_stage: FirstStage, target: Target | None = None) -> C
     encoding = learn_encoding(trial.formula, filled(take_rows(trial.columns, trial.fitted)))
     source, names = (target, trial.covariates) if target else (trial, trial.formula.term_columns)
     columns = {name: source.columns[name] for name in names}
-    return CovariateModel(columns, trial.columns, encoding, trial.treatment, source.table.locate)
+    # Subgroups and weights may predict a covariate, so they must be in its model to stay tied to
+    # it.
+    spec, extra = first_stage.spec, {}
+    for name in {spec.by, spec.target_weights} & set(source.table.names) - set(columns):
+        assert name is not None
+        column = source.table.column(name, [], as_labels=name == spec.by)
+        extra[name] = as_factor(column) if name == spec.by else column
+    extra = dict(sorted(filled(extra).items()))
+    known = {**extra, **trial.columns}
+    return CovariateModel(columns | extra, known, encoding, trial.treatment, source.table.locate)
 
 
 def _incomplete_density(

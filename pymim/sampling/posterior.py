@@ -123,6 +123,27 @@ def separation_notices(regression: Regression, mode: Maximum | None = None) -> l
     ]
 
 
+def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
+    """Warns if the intercept's prior is far from the data, and strong enough to pull them."""
+    prior, row = regression.priors[0], regression.prior_basis[0]
+    value, spread = (
+        float(row @ mode.whitened),
+        np.sqrt(row @ np.linalg.solve(mode.information, row)),
+    )
+    gap = abs(value - prior.location)
+    pull = gap * prior.precision(value) * spread
+    if not regression.encoding.formula.intercept or gap < 3 * (prior.scale or 1) or pull < 0.25:
+        return []
+    return [
+        Notice(
+            "prior-conflict",
+            f"The intercept's prior is centred at {prior.location:.3g} and the data put it near "
+            f"{value:.3g}, so the prior shifts the fit. Set --prior-intercept, or rescale the "
+            "offset.",
+        )
+    ]
+
+
 def _laplace_mh(
     first_stage: FirstStage, approximations: list[Approximation], length: int
 ) -> tuple[Posterior, bool]:
@@ -174,7 +195,7 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
                 "The posterior has no clear mode. Look for extreme values in the covariates and "
                 "the offset, and check that the priors are in the covariates' units."
             ) from error
-        notices += separation_notices(regression, mode)
+        notices += separation_notices(regression, mode) or _intercept_conflict(regression, mode)
     if spec.sampler == "pymc" or not first_stage.is_plain:
         posterior = _nuts(first_stage, approximations, length)
     else:

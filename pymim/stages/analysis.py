@@ -102,6 +102,27 @@ def own_analyses(datasets: Iterable[pd.DataFrame], second_stage: SecondStage) ->
     if not all(isinstance(result, tuple | list) and len(result) == 2 for result in results):
         raise InputError("The second stage must return a pair: (estimate, variance).")
     estimates, variances = zip(*results, strict=True)
-    return analyses_from(
-        estimates, variances, estimates[0].index if isinstance(estimates[0], pd.Series) else None
-    )
+    if not isinstance(estimates[0], pd.Series):
+        return analyses_from(estimates, variances)
+    names = estimates[0].index
+    aligned = [
+        [_by_name(part, estimate, names) for part in (estimate, variance)]
+        for estimate, variance in results
+    ]
+    return analyses_from([pair[0] for pair in aligned], [pair[1] for pair in aligned], names)
+
+
+def _by_name(values: Any, estimate: pd.Series, names: pd.Index) -> Array:
+    """In one order for all syntheses. Unlabelled variances follow their estimates' order."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        index = estimate.index
+        values = (
+            pd.Series(values, index) if np.ndim(values) < 2 else pd.DataFrame(values, index, index)
+        )
+    if not names.is_unique or any(
+        len(axis) != len(names) or set(axis) != set(names) for axis in values.axes
+    ):
+        raise InputError(
+            "The second stage must name the same effects, once each, in every synthesis."
+        )
+    return (values.loc[names] if values.ndim == 1 else values.loc[names, names]).to_numpy()

@@ -138,7 +138,14 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
     else:
         reason = f"The paper's fixed design {objection}. Force it with --synthesis fixed."
     size = _resampled_size(predictor, forecast)
-    return Plan("resampled", size, reason, forecast.understatement, expected=expected)
+    notices = []
+    if size * forecast.rarest < 0.99 * _EVENTS:
+        message = (
+            f"A synthetic arm expects as few as {size * forecast.rarest:.2g} events, which biases "
+            "a ratio. Raise --synthesis-size, or leave it out."
+        )
+        notices.append(Notice("small-syntheses", message))
+    return Plan("resampled", size, reason, forecast.understatement, tuple(notices), expected)
 
 
 def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Plan:

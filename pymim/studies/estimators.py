@@ -210,11 +210,12 @@ def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
         rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing
     )
     index, target = case.index, case.options["target"]
-    index["x"] = index["x"].mask(rng.random(size) < special.expit(1.5 * (index["y"] - 0.8)))
+    index["y"] += 2 * index["trt"]
+    index["x"] = index["x"].mask(rng.random(size) < special.expit(1.5 * (index["y"] - 1.8)))
     for name in ("z", "trt"):
         index[name] = index[name].mask(rng.random(size) < 0.05)
     target["x"] = target["x"].mask(rng.random(200) < 0.1)
-    return case
+    return Case(index, [case.truths[0] + 2], case.options)
 
 
 DESIGNS: dict[str, Callable[[Rng], Case]] = {
