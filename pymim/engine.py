@@ -132,13 +132,13 @@ def assemble(
 def run_to_precision(problem: Problem, run_once: Callable[[Problem], Result]) -> Result:
     """Raises M, or the number of resamples, until the target Monte Carlo error is met."""
     goal = problem.spec.target_mcse
-    name = "resamples" if problem.spec.method == "bootstrap" else "syntheses"
+    name = problem.spec.draws_setting
     while True:
         result = run_once(problem)
         worst = max(effect.mcse for effect in result.effects)
         if goal is None or worst <= goal:
             return result
-        needed = getattr(problem.spec, name) * (worst / goal) ** 2 * _MCSE_HEADROOM
+        needed = problem.spec.draw_count * (worst / goal) ** 2 * _MCSE_HEADROOM
         if needed > limits.SYNTHESES:
             raise EstimationError(
                 f"A Monte Carlo error of {goal:g} needs about {needed:,.0f} {name}, past the limit "

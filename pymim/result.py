@@ -1,8 +1,6 @@
 """The result of one analysis, from either engine and any method."""
 
 import functools
-import json
-import os
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +9,7 @@ import pandas as pd
 
 from pymim.arrays import Array
 from pymim.bootstrap import Resamples
+from pymim.document import SCHEMA, Documented, Folder, Text
 from pymim.errors import InputError
 from pymim.estimand import describe_estimand
 from pymim.problem import Problem
@@ -26,15 +25,6 @@ from pymim.stages.synthesis import Syntheses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-SCHEMA = 1
-Folder = str | os.PathLike[str]
-
-
-class Text(str):
-    """Text that a notebook or prompt shows as it is, without quotes."""
-
-    __repr__ = str.__str__
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +42,13 @@ class Estimation:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Effects):
+class Result(Documented, Effects):
     """Marginal effects, with the settings, diagnostics and warnings that belong to them."""
 
     problem: Problem
     estimation: Estimation
     indirect: Effects | None  # against the published comparator, if one was given
     engine_provenance: dict[str, Any]
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def _contrasts(self) -> Contrasts:
@@ -76,6 +63,14 @@ class Result(Effects):
             "synthesis": plan and plan.design,
             "synthesis_size": plan and plan.size,
         }
+
+    @property
+    def resolved_problem(self) -> Problem:
+        """With `auto` synthesis resolved, so that R can run the same design."""
+        plan = self.estimation.plan
+        if plan is None:
+            return self.problem
+        return self.problem.with_settings(synthesis=plan.design, synthesis_size=plan.size)
 
     @property
     def estimand(self) -> str:
@@ -166,9 +161,6 @@ class Result(Effects):
             "warnings": list(map(asdict, self.warnings)),
             "provenance": self.provenance,
         }
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     # Reports are built on results, so these conveniences import them only when called.
 

@@ -111,6 +111,15 @@ class Specification:
             raise InputError("target_uncertainty must be True or False.")
 
     @property
+    def draws_setting(self) -> str:
+        """The setting that decides this method's Monte Carlo error."""
+        return "resamples" if self.method == "bootstrap" else "syntheses"
+
+    @property
+    def draw_count(self) -> int:
+        return getattr(self, self.draws_setting)
+
+    @property
     def has_own_priors(self) -> bool:
         return any(getattr(self, name) for name in (*_PRIORS, "prior_coefficients"))
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pymim import engine
 from pymim.bridge.engine import r_versions
 from pymim.crosscheck import recorded as comparison
-from pymim.crosscheck.compare import as_resolved, default_problem, live_answer
+from pymim.crosscheck.compare import default_problem, live_answer
 from pymim.provenance import software
 from pymim.records.atomic import write_whole
 from pymim.studies import recorded as studies
@@ -34,7 +34,8 @@ def main(what: str, work: str) -> None:
     if what == "compare":
         python = engine.run(default_problem())
         write_whole(
-            comparison.RECORDING, comparison.pack(as_resolved(python), live_answer(python), about)
+            comparison.RECORDING,
+            comparison.pack(python.resolved_problem, live_answer(python), about),
         )
         return
     tables = [

@@ -1,7 +1,6 @@
 """The commands. Each returns its exit status."""
 
 import contextlib
-import json
 import sys
 from collections.abc import Callable
 from dataclasses import asdict
@@ -12,6 +11,7 @@ import click
 
 from pymim.cli import options
 from pymim.cli.options import flag
+from pymim.document import SCHEMA, json_text
 from pymim.errors import InputError
 from pymim.records.atomic import check_free
 from pymim.records.layout import ANALYSIS_FILES
@@ -27,7 +27,7 @@ def _show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -
     if as_json:
         for warning in document.get("python", document).get("warnings", []):
             click.echo(f"Warning [{warning['code']}]: {warning['message']}", err=True)
-    click.echo(json.dumps(document, indent=2, allow_nan=False) if as_json else summary())
+    click.echo(json_text(document) if as_json else summary())
 
 
 def _check_destination(out: str | None, export: tuple[str, ...], overwrite: bool) -> None:
@@ -196,6 +196,6 @@ def doctor(as_json: bool) -> int:
         findings = examine()
     healthy = all(finding.status != "broken" for finding in findings)
     rows = [(f"{finding.component:14}{finding.status}", finding.detail) for finding in findings]
-    document = {"schema": 1, "passed": healthy, "components": list(map(asdict, findings))}
+    document = {"schema": SCHEMA, "passed": healthy, "components": list(map(asdict, findings))}
     _show(document, as_json, lambda: as_text([Grid([], rows)]))
     return 0 if healthy else 2

@@ -48,7 +48,7 @@ def exact(name: str, python: Any, r: Any, rule: str = "arithmetic", floor: Any =
     rules = tolerances()["exact"]
     allowed = rules[rule] * np.maximum(np.maximum(np.abs(r), floor), 1e-290)
     misfit = np.nan_to_num(np.abs(python - r) / allowed, nan=np.inf).ravel()
-    worst = int(misfit.argmax())
+    worst = len(misfit) - 1 - int(misfit[::-1].argmax())  # of equals, not the intercept's 1
     return Check(
         name, "exact", _plain(python.flat[worst]), _plain(r.flat[worst]),
         _plain(np.ravel(allowed)[worst]) or 0.0, bool(misfit[worst] <= 1), rules[f"{rule}_reason"],

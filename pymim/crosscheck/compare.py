@@ -1,6 +1,5 @@
 """The same analysis in Python and R, with a verdict."""
 
-import json
 import os
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -16,9 +15,10 @@ from pymim.crosscheck.exact import exact_checks
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded import recorded_answer
 from pymim.data.files import Source
+from pymim.document import SCHEMA, Documented, Folder, Text
 from pymim.errors import InputError
 from pymim.problem import Problem
-from pymim.result import SCHEMA, Folder, Result, Text
+from pymim.result import Result
 from pymim.specification import specify
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
 from pymim.threads import one_blas_thread
@@ -27,7 +27,7 @@ DEFAULT_SEED = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Documented):
     """`r` is None, and nothing has passed, where rstanarm cannot fit the model."""
 
     reference: str  # "live", "authors" or "recorded"
@@ -35,9 +35,6 @@ class Comparison:
     r: Result | None
     checks: list[Check]
     unchecked: list[str]
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def passed(self) -> bool:
@@ -57,9 +54,6 @@ class Comparison:
             "checks": list(map(asdict, self.checks)),
             "unchecked": self.unchecked,
         }
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def summary(self) -> str:
         from pymim.report.summary import comparison_summary
@@ -83,14 +77,10 @@ def _checksums(problem: Problem, answer: Answer) -> list[Check]:
     ]
 
 
-def _draws(problem: Problem) -> int:
-    return problem.spec.resamples if problem.spec.method == "bootstrap" else problem.spec.syntheses
-
-
 @one_blas_thread()
 def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) -> Comparison:
     """Checks a Python result against R's answer. `share` is its part of the false-alarm rate."""
-    problem = as_resolved(python)
+    problem = python.resolved_problem
     r = r_result(problem, python.estimation.plan, answer)
     r = replace(r, engine_provenance=r.engine_provenance | {"reference": reference})
     checks, unchecked = exact_checks(problem, r, answer)
@@ -108,23 +98,13 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
         reference,
         python,
         r,
-        sums + checks + within_error(result_pairs(python, r), _draws(problem), share),
+        sums + checks + within_error(result_pairs(python, r), problem.spec.draw_count, share),
         unchecked,
     )
 
 
-def as_resolved(python: Result) -> Problem:
-    """The problem with `auto` synthesis resolved, once, for both engines."""
-    plan = python.estimation.plan
-    return (
-        python.problem.with_settings(synthesis=plan.design, synthesis_size=plan.size)
-        if plan
-        else python.problem
-    )
-
-
 def live_answer(python: Result) -> Answer:
-    return ask_r("fit", as_resolved(python), evidence=True)
+    return ask_r("fit", python.resolved_problem, evidence=True)
 
 
 def default_problem(
@@ -166,7 +146,7 @@ def compare_quietly(
     if authors_code is not None:
         python, r, answer = run_authors(problem, authors_code)
         checks = _checksums(problem, answer) + within_error(
-            result_pairs(python, r), _draws(problem)
+            result_pairs(python, r), problem.spec.draw_count
         )
         return Comparison(
             "authors",
@@ -184,7 +164,7 @@ def compare_quietly(
             "live", python, None, [], [f"The whole analysis, because it has {obstacle}."]
         )
     if recorded:
-        return judge(python, recorded_answer(as_resolved(python)), "recorded")
+        return judge(python, recorded_answer(python.resolved_problem), "recorded")
     return judge(python, live_answer(python), "live")
 
 

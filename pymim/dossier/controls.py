@@ -3,7 +3,7 @@
 from functools import partial
 
 from pymim import engine
-from pymim.crosscheck.compare import as_resolved, default_problem, judge
+from pymim.crosscheck.compare import default_problem, judge
 from pymim.crosscheck.faults import FAULTS, Fault, compare_with_fault
 from pymim.crosscheck.recorded import recorded_answer
 from pymim.dossier.evidence import Context, Evidence, Validation, holds
@@ -11,7 +11,7 @@ from pymim.dossier.evidence import Context, Evidence, Validation, holds
 
 def _caught(fault: Fault, context: Context) -> Evidence:
     sound = engine.run(default_problem())
-    answer = recorded_answer(as_resolved(sound))
+    answer = recorded_answer(sound.resolved_problem)
     before, after = (
         judge(sound, answer, "recorded").failures,
         compare_with_fault(fault, answer, "recorded").failures,

@@ -2,7 +2,6 @@
 
 import datetime
 import hashlib
-import json
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from pymim.document import SCHEMA, Documented, Folder, Text, json_text
 from pymim.dossier.agreement import AUTHORS
 from pymim.dossier.catalogue import VALIDATIONS, Outcome, not_run, run_validation
 from pymim.dossier.evidence import SEED, Context, Validation
@@ -21,7 +21,6 @@ from pymim.provenance import software
 from pymim.records.atomic import check_free, whole_folder, write_whole
 from pymim.report.html import as_html
 from pymim.report.pdf import as_pdf
-from pymim.result import SCHEMA, Folder, Text
 from pymim.specification import check_choice, check_whole_number
 from pymim.studies.workers import run_tasks
 
@@ -29,14 +28,11 @@ FILES = ("MANIFEST.sha256", "validation.html", "validation.pdf", "validation.jso
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dossier:
+class Dossier(Documented):
     level: str
     created: str
     outcomes: list[Outcome]
     requirements: list[dict[str, Any]]
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def passed(self) -> bool:
@@ -73,7 +69,7 @@ class Dossier:
         contents = [
             as_html(title, blocks).encode(),
             as_pdf(title, blocks, footer),
-            json.dumps(document, indent=2, allow_nan=False).encode(),
+            json_text(document).encode(),
         ]
         files = dict(zip(FILES[1:], contents, strict=True))
         manifest = "".join(

@@ -11,10 +11,11 @@ from typing import Any
 from pymim.api import analyse_quietly
 from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.data.files import file_content
+from pymim.document import SCHEMA, Documented, Folder, Text
 from pymim.errors import InputError, PymimError
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
-from pymim.result import SCHEMA, Folder, Result, Text
+from pymim.result import Result
 from pymim.specification import CHOICES, Specification
 
 _STATUSES = ("identical", "within-monte-carlo-error", "different")
@@ -30,7 +31,7 @@ class Number:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rerun:
+class Rerun(Documented):
     """`status` is "identical", "within-monte-carlo-error" or "different"."""
 
     status: str
@@ -38,9 +39,6 @@ class Rerun:
     changed_inputs: list[str]
     changed_versions: list[str]
     result: Result
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def passed(self) -> bool:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from pymim.document import Folder
 from pymim.errors import InputError
 from pymim.records.atomic import check_free, whole_file
 from pymim.report.r_script import r_script
 from pymim.report.tables import write_csv, write_rds
-from pymim.result import Folder, Result
+from pymim.result import Result
 from pymim.specification import check_choice
 
 _TABLES = ("effects", "means", "draws", "syntheses")

@@ -1,10 +1,10 @@
 """What `--out` writes."""
 
 import contextlib
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pymim.document import Folder, json_text
 from pymim.errors import InputError
 from pymim.records.atomic import whole_file, whole_folder, write_whole
 from pymim.records.inputs import record_inputs
@@ -18,7 +18,7 @@ from pymim.report.html import as_html
 from pymim.report.plots import PLOTS
 from pymim.report.summary import comparison_blocks
 from pymim.report.tables import write_csv
-from pymim.result import Folder, Result
+from pymim.result import Result
 from pymim.specification import check_choice
 
 if TYPE_CHECKING:
@@ -94,10 +94,8 @@ def save_result(
         page = as_html("Marginal treatment effect", _report(result, document, comparison))
         write_whole(staging / "report.html", page)
         if comparison:
-            write_whole(
-                staging / "comparison.json", json.dumps(comparison, indent=2, allow_nan=False)
-            )
-        write_whole(staging / RECORD, json.dumps(document, indent=2, allow_nan=False))
+            write_whole(staging / "comparison.json", json_text(comparison))
+        write_whole(staging / RECORD, json_text(document))
     return document
 
 

@@ -45,7 +45,7 @@ def _column_widths(rows: list[Sequence[str]]) -> list[float]:
     full = np.array([max(map(width, column)) for column in columns])
     least = np.array(
         [
-            min(max(width(word) for cell in column for word in cell.split(" ")), _WIDTH / 4)
+            min(max(width(word) for cell in column for word in cell.split(" ")), _WIDTH / 3.4)
             for column in columns
         ]
     )

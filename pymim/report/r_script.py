@@ -57,10 +57,7 @@ def _column(column: Column) -> str:
 
 
 def r_script(result: Result) -> str:
-    plan, problem = result.estimation.plan, result.problem
-    problem = (
-        problem.with_settings(synthesis=plan.design, synthesis_size=plan.size) if plan else problem
-    )
+    problem = result.resolved_problem
     check_r_can_run(problem)
     data = []
     for role, columns in tables_for_r(problem).items():

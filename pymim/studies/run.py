@@ -1,6 +1,5 @@
 """Runs a simulation study."""
 
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -10,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from pymim.bridge.installation import r_is_available
+from pymim.document import SCHEMA, Documented, Text
 from pymim.errors import InputError, Notice
 from pymim.progress import progress_bar
 from pymim.provenance import software
-from pymim.result import SCHEMA, Text
 from pymim.specification import check_choice, check_whole_number
 from pymim.studies.equivalence import Equivalence, equivalence_tests, verdict
 from pymim.studies.journal import Journal, open_journal
@@ -29,7 +28,7 @@ _R_COST = 150  # Python tasks, for the time remaining
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Documented):
     """A finished simulation study."""
 
     settings: dict[str, Any]
@@ -37,9 +36,6 @@ class Study:
     equivalence: list[Equivalence] | None  # if both engines ran
     warnings: list[Notice]
     provenance: dict[str, Any]
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     @property
     def performance(self) -> pd.DataFrame:
@@ -63,9 +59,6 @@ class Study:
             "warnings": list(map(asdict, self.warnings)),
             "provenance": self.provenance,
         }
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def summary(self) -> str:
         from pymim.report.summary import study_summary
