@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import pymim
+from pymim.api import read_problem
 from pymim.dossier.agreement import awkward_chains
+from pymim.sampling.density import log_posterior
 from pymim.sampling.diagnostics import convergence, pareto_k
 
 FORMULA = "y ~ trt * (x1 + x2)"
@@ -133,3 +135,13 @@ def test_your_own_effects_are_pooled_by_name(fit):
     pooled = pymim.pool(pymim.analyze(fit(M=40).syntheses, in_any_order))
     estimates = pooled.tidy().set_index("contrast")["estimate"]
     assert estimates["high"] - estimates["low"] == pytest.approx(10)
+
+
+@pytest.mark.parametrize("spread", [0.1, 5])  # the wider points overflow single precision
+def test_the_fast_logistic_density_is_the_plain_one(index, spread):
+    (regression,) = read_problem(FORMULA, index, "trt").first_stage.regressions
+    points = np.random.default_rng(1).normal(0, spread, (200, 6))
+    coefficients = points @ regression.prior_basis.T
+    plain = -np.logaddexp(0, (1 - 2 * regression.y) * (points @ regression.whitened.T)).sum(axis=1)
+    plain += sum(p.log_density(x) for p, x in zip(regression.priors, coefficients.T, strict=True))
+    assert np.ptp(log_posterior(regression)(points) - plain) < (1e-3 if spread < 1 else 1e-2)

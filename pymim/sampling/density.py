@@ -14,6 +14,7 @@ from pymim.model.regression import Regression
 
 _TILE = 2**16  # numbers, so that a tile stays in the processor's cache
 _PRODUCT = 16
+_MOST_SINGLE_ROWS = 4096  # so that rounding moves an acceptance ratio by under 0.01%
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +98,26 @@ def _logistic_likelihood(regression: Regression) -> Callable[[Array], Array]:
     signed = np.pad(signed, ((0, padding), (0, 0)))
     width = 64
     height = _TILE // width
+    # Single precision is four times as fast without AVX-512, and errs by about 1e-7 a row.
+    rough = signed.astype(np.float32) if len(signed) <= _MOST_SINGLE_ROWS else signed
 
-    def likelihood(points: Array) -> Array:
-        transposed = np.vstack([points.T, np.ones(len(points))])
+    def evaluate(rows: Array, points: Array) -> Array:
+        transposed = np.vstack([points.T, np.ones(len(points))]).astype(rows.dtype)
         total = np.zeros(len(points))
         for start in range(0, len(points), width):
             block = np.ascontiguousarray(transposed[:, start : start + width])
-            for top in range(0, len(signed), height):
-                tile = signed[top : top + height] @ block
+            for top in range(0, len(rows), height):
+                tile = rows[top : top + height] @ block
                 np.exp(tile, out=tile)
                 tile += 1
                 products = np.multiply.reduce(tile.reshape(_PRODUCT, -1, block.shape[1]))
-                total[start : start + width] -= np.log(products).sum(axis=0)
+                total[start : start + width] -= np.log(products).sum(axis=0, dtype=float)
+        return total
+
+    def likelihood(points: Array) -> Array:
+        total = evaluate(rough, points)
+        overflowed = ~np.isfinite(total)
+        total[overflowed] = evaluate(signed, points[overflowed])
         return total
 
     return likelihood
