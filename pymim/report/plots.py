@@ -47,6 +47,7 @@ def _forest(result: Result) -> Figure:
             range(len(own)), [literal(_name(effect, spec.by) + note) for effect, note, _ in own]
         )
         axis.set_ylim(len(own) - 0.4, -0.6)
+        axis.locator_params(axis="x", nbins=5)
         axis.set_xlabel(
             f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% "
             "interval"
