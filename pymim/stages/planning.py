@@ -90,6 +90,15 @@ def _forecast(predictor: Predictor, contrasts: Contrasts, expected: Expectations
     )
 
 
+def _pilot_forecast(pilot: Predictor, contrasts: Contrasts) -> _Forecast:
+    if counts_suffice(pilot):
+        # Single precision is enough, unless a risk lies so near 0 or 1 that it rounds there.
+        rough = expectations(pilot, variances=True, dtype=np.float32)
+        if np.abs(rough.mean - 0.5).max() < 0.499:
+            return _forecast(pilot, contrasts, rough)
+    return _forecast(pilot, contrasts, expectations(pilot, variances=True))
+
+
 def _safe_noise(count: int) -> float:
     """The v-bar, in posterior variances, at which a negative variance is five SEs away."""
     return float(np.sqrt(1 + (count - 1) / 50) - 1)
@@ -122,8 +131,7 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
         )
     resampled = spec.synthesis == "resampled" or spec.synthesis_size is not None
     if count > _PILOT and not (resampled or weighted):
-        pilot = predictor.head(_PILOT)
-        forecast = _forecast(pilot, contrasts, expectations(pilot, variances=True))
+        forecast = _pilot_forecast(predictor.head(_PILOT), contrasts)
         if _objection(forecast, count, _PILOT_MARGIN) is None:
             return _fixed(forecast, spec.synthesis)
     expected = expectations(predictor, variances=True)

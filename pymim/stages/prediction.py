@@ -200,7 +200,9 @@ class Predictor:
         return eta
 
 
-def expectations(predictor: Predictor, variances: bool = False) -> Expectations:
+def expectations(
+    predictor: Predictor, variances: bool = False, dtype: type = np.float64
+) -> Expectations:
     """The marginal means of each draw: Bayesian G-computation, where these are posterior draws."""
     mean, square, noise = np.zeros((3, *predictor.shape))
     # Squares are taken about the trial's mean, so that a large constant costs no digits.
@@ -213,7 +215,7 @@ def expectations(predictor: Predictor, variances: bool = False) -> Expectations:
         np.errstate(over="ignore", invalid="ignore"),
     ):
         for group, arm in predictor.cells:
-            for tile in predictor.tiles(group, arm):
+            for tile in predictor.tiles(group, arm, dtype):
                 weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
                 chunk_weights[group][tile.draws, tile.chunk] = weight
                 for outcome, (family, mu) in enumerate(
