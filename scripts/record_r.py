@@ -1,7 +1,7 @@
 """Regenerates the recorded R results in validation/recorded/, with live R."""
 
 import json
-from pathlib import Path
+from typing import Any
 
 import click
 import pandas as pd
@@ -10,20 +10,53 @@ from pymim import engine
 from pymim.bridge.engine import r_versions
 from pymim.crosscheck import recorded as comparison
 from pymim.crosscheck.compare import default_problem, live_answer
+from pymim.progress import progress_bar
 from pymim.provenance import software
 from pymim.records.atomic import write_whole
 from pymim.studies import recorded as studies
-from pymim.studies.replicate import COLUMNS
-from pymim.studies.run import DEFAULT_SEED, simulate
+from pymim.studies.replicate import COLUMNS, Row, Task, run_task
+from pymim.studies.run import DEFAULT_SEED
+from pymim.studies.scenarios import STUDIES
+from pymim.studies.workers import run_tasks
 
-REPLICATES = {"main": 100, "appendix": 50}
+REPLICATES = {"appendix": 50, "main": 100}
+
+
+def earlier_rows(about: dict[str, Any]) -> list[Row]:
+    if studies.about_recording()["r"] != about["r"]:
+        raise click.ClickException("The recording is from another R. Leave out --extend.")
+    scenarios = tuple(scenario for study in REPLICATES for scenario in STUDIES[study])
+    return studies.recorded_rows(scenarios, max(REPLICATES.values()), DEFAULT_SEED)
+
+
+def save_studies(rows: list[Row], about: dict[str, Any]) -> None:
+    table = pd.DataFrame(rows, columns=list(COLUMNS))
+    write_whole(studies.TABLE, table.sort_values(list(COLUMNS[:3])).to_csv(index=False))
+    write_whole(studies.ABOUT, json.dumps(about, indent=2) + "\n")
+
+
+def record_studies(rows: list[Row], about: dict[str, Any]) -> None:
+    done = {(row["scenario"], row["replicate"]) for row in rows}
+    tasks = [
+        Task(scenario, replicate, "r", DEFAULT_SEED)
+        for study, count in REPLICATES.items()
+        for replicate in range(1, count + 1)
+        for scenario in STUDIES[study]
+        if (scenario.name, replicate) not in done
+    ]
+    with progress_bar("Recording", len(tasks)) as advance:
+        for finished in run_tasks(run_task, tasks):
+            rows += finished
+            save_studies(rows, about)
+            advance(1)
 
 
 @click.command()
 @click.argument("what", type=click.Choice(["compare", "studies"]))
-@click.option("--work", default="build/record-r", help="Where the studies are kept, to resume.")
-def main(what: str, work: str) -> None:
-    """The comparison takes half a minute, and the studies three CPU-hours."""
+@click.option("--extend", is_flag=True, help="Keep the recorded replicates, and add the rest.")
+def main(what: str, extend: bool) -> None:
+    """The comparison takes a minute. The studies take 3 to 7 CPU-hours, and are saved as they
+    come."""
     about = {
         "note": "Recorded output of real R.",
         "command": f"scripts/record-r {what}",
@@ -31,19 +64,13 @@ def main(what: str, work: str) -> None:
         "python": software(),
         "seed": DEFAULT_SEED,
     }
-    if what == "compare":
-        python = engine.run(default_problem())
-        write_whole(
-            comparison.RECORDING,
-            comparison.pack(python.resolved_problem, live_answer(python), about),
-        )
+    if what == "studies":
+        record_studies(earlier_rows(about) if extend else [], about)
         return
-    tables = [
-        simulate(study, replicates=count, engine="r", out=Path(work, study)).replicates
-        for study, count in REPLICATES.items()
-    ]
-    write_whole(studies.TABLE, pd.concat(tables)[list(COLUMNS)].to_csv(index=False))
-    write_whole(studies.ABOUT, json.dumps(about | {"replicates": REPLICATES}, indent=2) + "\n")
+    python = engine.run(default_problem())
+    write_whole(
+        comparison.RECORDING, comparison.pack(python.resolved_problem, live_answer(python), about)
+    )
 
 
 if __name__ == "__main__":
