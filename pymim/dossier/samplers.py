@@ -211,18 +211,21 @@ def _joint(context: Context) -> Evidence:
 
 def _imputation(context: Context) -> Evidence:
     case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=1000)
-    imputed, dropped = (
-        analyse_case(case, missing=name, method="bayes", M=400, seed=SEED)
-        for name in ("impute", "drop")
-    )
-    slope = imputed.draws["x"]
-    control = _recovers("", dropped.estimate, dropped.std_error, case.truths[0])
-    return Evidence(
-        [
-            _recovers("effect, imputing", imputed.estimate, imputed.std_error, case.truths[0]),
-            _recovers("slope of x, imputing", slope.mean(), slope.std(), 0.6),
-            holds("effect recovered when rows are dropped", control.passed, False),
+
+    def recoveries(missing: str) -> list[Check]:
+        result = analyse_case(case, missing=missing, method="bayes", M=400, seed=SEED)
+        slope = result.draws["x"]
+        # Dropping rows biases this by about six standard errors, and the effect by only 3.6.
+        intercept = result.draws["(Intercept)"] + result.draws["trt"]
+        return [
+            _recovers("effect", result.estimate, result.std_error, case.truths[0]),
+            _recovers("slope of x", slope.mean(), slope.std(), 0.6),
+            _recovers("treated arm's intercept", intercept.mean(), intercept.std(), 1.1),
         ]
+
+    control = all(check.passed for check in recoveries("drop"))
+    return Evidence(
+        [*recoveries("impute"), holds("all recovered when rows are dropped", control, False)]
     )
 
 

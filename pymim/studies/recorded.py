@@ -27,7 +27,7 @@ def recorded_rows(scenarios: tuple[Scenario, ...], replicates: int, seed: int) -
             "R's results are recorded only for the main and appendix studies at seed "
             f"{recorded_seed}. Anything else needs live R: see `pymim doctor`."
         )
-    table = pd.read_csv(TABLE, float_precision="round_trip")
+    table = pd.read_csv(TABLE)
     by_name = {scenario.name: scenario for scenario in scenarios}
     table = table[table["scenario"].isin(list(by_name)) & (table["replicate"] <= replicates)]
     rows: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
