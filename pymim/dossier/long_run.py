@@ -149,9 +149,8 @@ def _wrong_variance(context: Context) -> Evidence:
         inflated = table.assign(
             variance=table["variance"].where(table["engine"] == "r", 1.15 * table["variance"])
         )
-        comparisons.append(
-            holds(f"verdict in the {name} study", verdict(equivalence_tests(inflated)), "fail")
-        )
+        caught = verdict(equivalence_tests(inflated)) == "fail"
+        comparisons.append(holds(f"caught in the {name} study", caught, True))
     return Evidence(comparisons, "recorded")
 
 
