@@ -19,9 +19,10 @@ from pymim.randomness import Stream, generator
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import Predictor, expectations
 
-_TILE = 2**15
+_TILE = 2**16
 _BATCH_ITERATIONS = 10
 _LAST_STEP = 1e-4  # Newton squares it, so the fit is then good to about 1e-8
+_LONG_STEP = _LAST_STEP**0.5  # the step after a longer one is seldom the last
 _MOST_PRODUCTS = 20_000_000
 _BOUNDARY = 1e-5  # a marginal risk or rate this far below the full fit's has run off to zero
 _LONG_JOB = 30_000_000
@@ -81,6 +82,30 @@ def full_fit(regression: Regression) -> Maximum:
     return fit
 
 
+class _WeightedSums:
+    """Many resamples' gradients and packed information matrices, in one precision."""
+
+    def __init__(self, regression: Regression, products: Array, aux: float, dtype: type) -> None:
+        self.family, self.aux, self.dtype = regression.family, aux, dtype
+        self.y, self.design, self.products, self.offset = (
+            np.asarray(values, dtype)
+            for values in (regression.y, regression.whitened, products, regression.offset)
+        )
+        self.transposed = np.ascontiguousarray(self.design.T)
+        self.has_offset = regression.offset.any()
+
+    def at(self, whitened: Array, weights: Array) -> tuple[Array, Array]:
+        eta, weights = (
+            whitened.astype(self.dtype) @ self.transposed,
+            np.asarray(weights, self.dtype),
+        )
+        score, curvature = self.family.derivatives(
+            self.y, eta + self.offset if self.has_offset else eta, self.aux
+        )
+        gradient = np.multiply(score, weights, out=score) @ self.design
+        return gradient.astype(float), ((curvature * weights) @ self.products).astype(float)
+
+
 class _BatchFitter:
     def __init__(self, regression: Regression, full: Maximum) -> None:
         self.regression, self.full = regression, full
@@ -92,25 +117,31 @@ class _BatchFitter:
             and len(design) * len(first) <= _MOST_PRODUCTS
         )
         if self.batched:
-            self.products = design[:, first] * design[:, second]
+            products = design[:, first] * design[:, second]
+            self.rough, self.exact = (
+                _WeightedSums(regression, products, full.aux, dtype)
+                for dtype in (np.float32, np.float64)
+            )
             self.unpack = np.zeros(full.information.shape, dtype=int)
             self.unpack[first, second] = self.unpack[second, first] = np.arange(len(first))
-            self.transposed = np.ascontiguousarray(design.T)
             score, curvature = regression.family.derivatives(
                 regression.y, design @ full.whitened + regression.offset, full.aux
             )
             self.at_start = np.column_stack(
-                [design * score[:, None], self.products * curvature[:, None]]
+                [design * score[:, None], products * curvature[:, None]]
             )
             self.log_determinant = np.linalg.slogdet(full.information)[1]
 
     def _newton(self, weights: Array) -> tuple[Array, Array]:
-        """Whitened coefficients, and which have converged."""
+        """Whitened coefficients, and which have converged.
+
+        Long steps are taken in single precision, which is faster, and the last one never is.
+        """
         regression, columns = self.regression, len(self.unpack)
         whitened = np.tile(self.full.whitened, (len(weights), 1))
         converged, active = np.zeros(len(weights), dtype=bool), np.arange(len(weights))
         gradient, packed = np.split(weights @ self.at_start, [columns], axis=1)
-        has_offset = regression.offset.any()
+        sums = self.exact
         for iteration in range(_BATCH_ITERATIONS):
             information = packed[:, self.unpack]
             if iteration == 0 or iteration > 3:
@@ -119,17 +150,13 @@ class _BatchFitter:
             step = np.linalg.solve(information, gradient[..., None])[..., 0]
             whitened[active] += step
             length = np.abs(step).max(axis=1) * (regression.family.name != "gaussian")
-            converged[active] = length < _LAST_STEP
-            active = active[(length >= _LAST_STEP) & (length < 3)]
-            if not len(active):
+            converged[active] = (length < _LAST_STEP) & (sums is self.exact)
+            going = ~converged[active] & (length < 3)
+            if not len(active := active[going]):
                 break
-            eta = whitened[active] @ self.transposed
-            score, curvature = regression.family.derivatives(
-                regression.y, eta + regression.offset if has_offset else eta, self.full.aux
-            )
+            sums = self.rough if length[going].mean() > _LONG_STEP else self.exact
             own = weights if len(active) == len(weights) else weights[active]
-            gradient = np.multiply(score, own, out=score) @ regression.whitened
-            packed = (curvature * own) @ self.products
+            gradient, packed = sums.at(whitened[active], own)
         return whitened, converged
 
     def fit(self, weights: Array) -> tuple[Array, Array]:

@@ -116,8 +116,9 @@ def _logistic_likelihood(regression: Regression) -> Callable[[Array], Array]:
 
     def likelihood(points: Array) -> Array:
         total = evaluate(rough, points)
-        overflowed = ~np.isfinite(total)
-        total[overflowed] = evaluate(signed, points[overflowed])
+        if rough is not signed:
+            overflowed = ~np.isfinite(total)
+            total[overflowed] = evaluate(signed, points[overflowed])
         return total
 
     return likelihood
