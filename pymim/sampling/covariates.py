@@ -22,7 +22,7 @@ from pymim.language.syntax import Node, deparse
 from pymim.language.values import Basis, Column, Columns, is_missing, raw, take
 from pymim.model.design import Encoding, Locate
 from pymim.sampling.imputed import Imputed
-from pymim.sampling.pymc_terms import Tensor, times
+from pymim.sampling.pymc_terms import Tensor, as_input, times
 
 _MOST_VERSIONS = 500
 _PRIOR_SCALE = 2.5
@@ -234,7 +234,8 @@ class CovariateModel:
 def _interpolated(table: Array, x: Tensor) -> Tensor:
     step, slopes = _GRID[1] - _GRID[0], np.diff(table)
     if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
-        return table[0] + (table[-1] - table[0]) / np.ptp(_GRID) * (x - _GRID[0])
+        line = as_input(np.array([table[0], (table[-1] - table[0]) / np.ptp(_GRID)]))
+        return line[0] + line[1] * (x - _GRID[0])
     position = (x - _GRID[0]) / step
     cell = pt.clip(pt.cast(pt.floor(position), "int64"), 0, len(slopes) - 1)
     return pt.constant(table)[cell] + pt.constant(slopes)[cell] * (position - cell)

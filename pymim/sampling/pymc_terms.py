@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from pymim.arrays import Array
@@ -33,9 +34,16 @@ def times(matrix: Array, vector: Tensor) -> Tensor:
     return (matrix * vector).sum(axis=-1)
 
 
+def as_input(values: Array) -> Tensor:
+    """PyTensor writes constant numbers into its C code, so each new data set would recompile it."""
+    return pytensor.shared(values, shape=values.shape)
+
+
 def _prior_density(priors: list[Prior], values: Tensor) -> Tensor:
     kind = priors[0].distribution
     location, scale = np.array([p.location for p in priors]), np.array([p.scale for p in priors])
+    if len(priors) == 1:  # longer constants stay out of the C code, and are folded
+        scale = as_input(scale)
     if kind == "normal":
         distribution = pm.Normal.dist(location, scale)
     elif kind in ("laplace", "exponential"):  # the same shape on the positive half
@@ -51,7 +59,7 @@ def add_parameters(name: str, regression: Regression, approximation: Approximati
     """Sampled in units of the Laplace approximation, where the posterior is nearly spherical."""
     columns = len(regression.basis)
     standard = pm.Flat(name, shape=len(approximation.mean))
-    point = approximation.mean + times(approximation.root, standard)
+    point = as_input(approximation.mean) + times(approximation.root, standard)
     values = times(regression.prior_basis, point[:columns])
     kinds = np.array([prior.distribution for prior in regression.priors])
     for kind in dict.fromkeys(kinds):
