@@ -10,7 +10,7 @@ from pymim.bootstrap import resample
 from pymim.errors import EstimationError, Notice
 from pymim.problem import Problem
 from pymim.result import Estimation, Result
-from pymim.sampling.posterior import Posterior, divergence_notice, sample_posterior
+from pymim.sampling.posterior import Posterior, impute_target, sample_posterior
 from pymim.stages.analysis import saturated_analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws
@@ -25,12 +25,10 @@ _MCSE_HEADROOM = 1.2
 
 
 def predictor_for(problem: Problem, posterior: Posterior) -> tuple[Predictor, list[Notice]]:
-    target, imputed, notices = problem.target, None, []
+    target, imputed = problem.target, None
+    notices: list[Notice] = []
     if target.accounting["imputed"] and target.trial_rows is None:
-        from pymim.sampling.nuts import impute_target
-
-        imputed, divergences = impute_target(problem.first_stage, target, len(posterior.kept))
-        notices = [divergence_notice(divergences)] * bool(divergences)
+        imputed, notices = impute_target(problem.first_stage, target, len(posterior.kept))
     elif posterior.imputed and target.trial_rows is not None and target.accounting["imputed"]:
         imputed = posterior.imputed.within(target.trial_rows)
     return Predictor(

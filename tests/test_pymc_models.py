@@ -95,3 +95,17 @@ def test_a_targets_gaps_are_imputed_within_its_subgroups(fit, target):
     result = fit(target=rows, by="region", missing="impute", M=100)
     means = result.syntheses[0].groupby("region")["x1"].mean()
     assert means["west"] - means["east"] == pytest.approx(2, abs=0.3)
+    assert not [notice for notice in result.warnings if notice.code == "convergence"]
+
+
+def test_poor_mixing_in_the_targets_imputation_is_reported(fit, target, monkeypatch):
+    def chains_apart(names, length, thinning, seed):
+        rng, sizes = np.random.default_rng(seed), {"missing 0": 5, "slopes 0": 2, "spread 0": 1}
+        apart = np.array([0.0, 1.0])[:, None, None]
+        return {name: rng.normal(apart, 1, (2, length, sizes[name])) for name in names}, 3
+
+    monkeypatch.setattr("pymim.sampling.nuts.run_nuts", chains_apart)
+    rows = target.assign(x1=target["x1"].mask(target.index < 5))
+    messages = {n.code: n.message for n in fit(target=rows, missing="impute", M=100).warnings}
+    assert "target's covariates: The sampler mixed poorly" in messages["convergence"]
+    assert "target's covariates: NUTS diverged in 3" in messages["divergences"]

@@ -124,19 +124,21 @@ def sample(first_stage: FirstStage, approximations: list[Approximation], length:
     return Run(np.concatenate(blocks, axis=2), draws.get("correlation"), imputed, divergences)
 
 
-def impute_target(first_stage: FirstStage, target: Target, count: int) -> tuple[Imputed, int]:
+def sample_covariates(first_stage: FirstStage, target: Target, length: int) -> Run:
     """From the target's own covariates, which need not be distributed like the trial's.
 
-    Also gives the number of divergences.
+    The run's draws are the parameters of the covariates' regressions.
     """
     seed = first_stage.spec.seed
-    with pm.Model():
+    with pm.Model() as model:
         covariates = _covariate_model(first_stage, target)
         names = covariates.finish(0.0)
-        if not pm.modelcontext(None).free_RVs:
+        if not model.free_RVs:
             pm.Normal("placeholder")  # a covariate with one level needs no parameter
+        parameters = [rv.name for rv in model.free_RVs if rv.name not in names]
         draws, divergences = run_nuts(
-            names, -(-count // CHAINS), 1, derived_seed(seed, Stream.IMPUTATION, 1)
+            names + parameters, length, 1, derived_seed(seed, Stream.IMPUTATION, 1)
         )
     imputed = covariates.imputed(_end_to_end(draws), generator(seed, Stream.IMPUTATION, 2))
-    return imputed.thinned(np.arange(count)), divergences
+    chains = np.concatenate([draws[name].reshape(CHAINS, length, -1) for name in parameters], 2)
+    return Run(chains, None, imputed, divergences)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim.arrays import Array
+from pymim.data.target import Target
 from pymim.errors import EstimationError, Notice, listing
 from pymim.model.newton import Maximum, maximize, separating_columns
 from pymim.model.regression import Regression
@@ -91,18 +92,16 @@ def from_chains(
             )
         )
     if divergences:
-        notices.append(divergence_notice(divergences))
+        notices.append(
+            Notice(
+                "divergences",
+                f"NUTS diverged in {divergences} transitions, so it may have missed part of the "
+                f"posterior. Simplify the model, or use tighter priors.",
+            )
+        )
     details = {} if divergences is None else {"divergences": divergences}
     return Posterior(
         sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices)
-    )
-
-
-def divergence_notice(count: int) -> Notice:
-    return Notice(
-        "divergences",
-        f"NUTS diverged in {count} transitions, so it may have missed part of the posterior. "
-        f"Simplify the model, or use tighter priors.",
     )
 
 
@@ -182,9 +181,28 @@ def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: 
     )
 
 
+def _chain_length(count: int) -> int:
+    return -(-max(count, _FEWEST_SAMPLED) // laplace_mh.CHAINS)
+
+
+def impute_target(
+    first_stage: FirstStage, target: Target, count: int
+) -> tuple[Imputed, list[Notice]]:
+    """`count` draws of an external target's missing covariates, with their sampler's warnings."""
+    from pymim.sampling import nuts
+
+    run = nuts.sample_covariates(first_stage, target, _chain_length(count))
+    assert run.imputed
+    checked = from_chains("pymc", run.draws, count, run.divergences)
+    return run.imputed.thinned(checked.kept), [
+        replace(notice, message=f"In imputing the target's covariates: {notice.message}")
+        for notice in checked.notices
+    ]
+
+
 def sample_posterior(first_stage: FirstStage) -> Posterior:
     spec = first_stage.spec
-    length = -(-max(spec.syntheses, _FEWEST_SAMPLED) // laplace_mh.CHAINS)
+    length = _chain_length(spec.syntheses)
     notices, approximations = [], []
     for regression in first_stage.regressions:
         mode = maximize(regression, with_priors=True)
