@@ -87,10 +87,10 @@ class _WeightedSums:
 
     def __init__(self, regression: Regression, products: Array, aux: float, dtype: type) -> None:
         self.family, self.aux, self.dtype = regression.family, aux, dtype
-        self.y, self.design, self.products, self.offset = (
-            np.asarray(values, dtype)
-            for values in (regression.y, regression.whitened, products, regression.offset)
-        )
+        self.y: Array = np.asarray(regression.y, dtype)
+        self.design: Array = np.asarray(regression.whitened, dtype)
+        self.products: Array = np.asarray(products, dtype)
+        self.offset: Array = np.asarray(regression.offset, dtype)
         self.transposed = np.ascontiguousarray(self.design.T)
         self.has_offset = regression.offset.any()
 
