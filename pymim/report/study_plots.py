@@ -132,6 +132,7 @@ def agreement(replicates: pd.DataFrame) -> Figure:
             **dots,
         )
         differences.axhline(0, color="black", linewidth=0.7)
+        differences.locator_params(axis="x", nbins=5)  # more labels would touch
         differences.set(
             title=f"{name}: differences",
             xlabel="Mean of the two estimates",
