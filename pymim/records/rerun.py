@@ -56,7 +56,7 @@ class Rerun(Documented):
         }
 
     def summary(self) -> str:
-        from pymim.report.summary import rerun_summary
+        from pymim.report.rerun_summary import rerun_summary
 
         return Text(rerun_summary(self.to_dict()))
 
