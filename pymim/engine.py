@@ -11,14 +11,14 @@ from pymim.errors import EstimationError, Notice
 from pymim.problem import Problem
 from pymim.result import Estimation, Result
 from pymim.sampling.posterior import Posterior, impute_target, sample_posterior
-from pymim.stages.analysis import saturated_analyses
+from pymim.stages.analysis import Analyses, saturated_analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws
 from pymim.stages.indirect import indirect_effects
 from pymim.stages.planning import Plan, plan_synthesis
 from pymim.stages.pooling import pool_analyses
 from pymim.stages.prediction import Predictor, expectations
-from pymim.stages.synthesis import draw_syntheses
+from pymim.stages.synthesis import Syntheses, draw_syntheses
 from pymim.threads import one_blas_thread
 
 _MCSE_HEADROOM = 1.2
@@ -43,6 +43,14 @@ def plan(problem: Problem) -> Plan:
     return plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
 
 
+def synthesize_and_analyse(predictor: Predictor) -> tuple[Syntheses, Analyses]:
+    contrasts = contrasts_of(predictor.first_stage.trial, predictor.target)
+    syntheses = draw_syntheses(predictor, plan_synthesis(predictor, contrasts))
+    return syntheses, saturated_analyses(
+        contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
+    )
+
+
 @one_blas_thread()
 def run(problem: Problem, posterior: Posterior | None = None) -> Result:
     spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
@@ -62,11 +70,10 @@ def run(problem: Problem, posterior: Posterior | None = None) -> Result:
         table = summarize_draws(
             contrasts.labels, contrasts.effects(means), spec.conf_level, "linear"
         )
-        return assemble(problem, Estimation(table, means, means, posterior), notices)
-    syntheses = draw_syntheses(predictor, plan_synthesis(predictor, contrasts))
-    analyses = saturated_analyses(
-        contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
-    )
+        return assemble(
+            problem, Estimation(table, means, means, posterior, predictor=predictor), notices
+        )
+    syntheses, analyses = synthesize_and_analyse(predictor)
     table = pool_analyses(analyses, spec.pooling, spec.conf_level, spec.seed)
     estimation = Estimation(
         table,
@@ -76,6 +83,7 @@ def run(problem: Problem, posterior: Posterior | None = None) -> Result:
         syntheses.plan,
         analyses,
         syntheses,
+        predictor=predictor,
     )
     return assemble(problem, estimation, notices)
 

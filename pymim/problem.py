@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymim.arrays import Array
 from pymim.data.comparator import Comparator, read_comparator
 from pymim.data.files import Source
 from pymim.data.missing import filled
@@ -58,6 +59,11 @@ class FirstStage:
     @property
     def parameter_names(self) -> list[str]:
         return [name for regression in self.regressions for name in regression.parameter_names]
+
+    def by_regression(self, draws: Array) -> list[Array]:
+        """(..., parameters) cut into each regression's own."""
+        widths = [len(regression.parameter_names) for regression in self.regressions]
+        return np.split(draws, np.cumsum(widths)[:-1], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from pymim.stages.contrasts import Contrasts, contrasts_of
 from pymim.stages.effects import Effects
 from pymim.stages.means import ArmMean, Unadjusted, arm_means, unadjusted_effects
 from pymim.stages.planning import Plan
+from pymim.stages.prediction import Predictor
 from pymim.stages.synthesis import Syntheses
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Estimation:
     analyses: Analyses | None = None
     syntheses: Syntheses | None = None
     resamples: Resamples | None = None
+    predictor: Predictor | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -30,8 +30,8 @@ second_stage <- function(dataset, analysis, control) {
 }
 
 # `syntheses(m)` gives a data set for each subgroup. Effects are ordered by subgroup, then arm.
-analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control()) {
-  fits <- lapply(seq_len(M), function(m) lapply(syntheses(m), second_stage, analysis, control))
+analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control(), stage = second_stage) {
+  fits <- lapply(seq_len(M), function(m) lapply(syntheses(m), stage, analysis, control))
   gather <- function(part) do.call(rbind, lapply(fits, function(fit) unname(unlist(lapply(fit, part)))))
   blocks <- lapply(seq_along(fits[[1]]), function(group) {
     Reduce(`+`, lapply(fits, function(fit) fit[[group]]$covariance)) / M

@@ -17,26 +17,33 @@ rstanarm_prior <- function(prior) {
     exponential = rstanarm::exponential(1 / or_else(prior$scale, 1), autoscale)))
 }
 
-# rstanarm takes one distribution and one autoscale switch for all coefficients. Where they differ,
-# the scales are worked out here, and normal and Cauchy priors become Student's t.
-coefficient_prior <- function(regression, analysis) {
+# The design without its intercept, and the prior that the user chose for each of its columns.
+chosen_priors <- function(regression, analysis) {
   priors <- analysis$priors
   frame <- model.frame(regression$formula, regression$data, drop.unused.levels = TRUE)
   design <- model.matrix(regression$formula, frame)
   term <- attr(design, "assign")
-  if (all(term == 0)) return(NULL)
   design <- design[, term > 0, drop = FALSE]
+  if (all(term == 0)) return(list(design = design, priors = list()))
   in_term <- attr(terms(regression$formula), "factors") > 0
   modifies <- colSums(in_term) > 1 & colSums(in_term & reads_treatment(regression$formula, analysis)) > 0
   default <- or_else(priors[["prior"]], list(distribution = "normal", location = 0, autoscale = TRUE))
-  chosen <- Map(function(name, is_interaction) {
+  list(design = design, priors = Map(function(name, is_interaction) {
     or_else(priors$coefficients[[name]], or_else(if (is_interaction) priors$interactions, default))
-  }, colnames(design), modifies[term[term > 0]])
+  }, colnames(design), modifies[term[term > 0]]))
+}
+
+# rstanarm takes one distribution and one autoscale switch for all coefficients. Where they differ,
+# the scales are worked out here, and normal and Cauchy priors become Student's t.
+coefficient_prior <- function(regression, analysis) {
+  columns <- chosen_priors(regression, analysis)
+  chosen <- columns$priors
+  if (!length(chosen)) return(NULL)
   if (length(unique(chosen)) == 1) return(rstanarm_prior(chosen[[1]]))
 
   field <- function(name, default) unname(sapply(chosen, function(prior) or_else(prior[[name]], default)))
   outcome_sd <- if (analysis$family == "gaussian") sd(regression$data$.outcome) else 1
-  scale <- field("scale", 2.5) * ifelse(field("autoscale"), outcome_sd / apply(design, 2, sd), 1)
+  scale <- field("scale", 2.5) * ifelse(field("autoscale"), outcome_sd / apply(columns$design, 2, sd), 1)
   kinds <- field("distribution")
   if (all(kinds == "normal")) return(rstanarm::normal(field("location"), scale))
   if (all(kinds == "laplace")) return(rstanarm::laplace(field("location"), scale))
@@ -83,9 +90,20 @@ predict_arms <- function(model, analysis, predict) {
   }), recursive = FALSE)
 }
 
+# For each arm, the draws of the dispersion: the last parameter, in a family that has one.
+dispersions <- function(model) {
+  unlist(lapply(model, function(regression) {
+    draws <- as.matrix(regression$fit)
+    rep(list(draws[regression$kept, ncol(draws)]), length(regression$arms))
+  }), recursive = FALSE)
+}
+
 # The marginal means of each posterior draw, with no outcome simulated.
 marginal_means <- function(model, analysis) {
-  means <- predict_arms(model, analysis, rstanarm::posterior_epred)
+  average_draws(predict_arms(model, analysis, rstanarm::posterior_epred), analysis)
+}
+
+average_draws <- function(means, analysis) {
   t(sapply(seq_len(analysis$M), function(m) {
     average_over_target(lapply(means, function(arm) arm[m, ]), analysis)
   }))

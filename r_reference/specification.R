@@ -8,26 +8,35 @@
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
 # concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
+# per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
                              family = "binomial", link = "logit", scale = "log-or",
                              M = 1000, resamples = 1000, synthesis = "fixed", size = NULL,
                              pooling = "rules", conf_level = 0.95, priors = list(),
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
-                             concentration = NULL, seed = 1) {
+                             concentration = NULL, per_unit_exposure = FALSE, seed = 1) {
   force(groups)
   force(target)
+  # pymim writes .unused for a variable whose terms were all removed.
+  if (".unused" %in% all.vars(formula)) index$.unused <- target$.unused <- 0
+  require_columns(c(all.vars(formula), treatment), index, "trial")
   outcome <- eval(formula[[2]], index, environment(formula))
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
-  # pymim writes .unused for a variable whose terms were all removed.
-  if (".unused" %in% all.vars(formula)) index$.unused <- target$.unused <- 0
-  # A target without the offset's columns is predicted per unit exposure; R still wants them there.
-  absent <- setdiff(all.vars(formula[[3]]), c(names(target), treatment))
-  for (name in absent) target[[name]] <- index[[name]][1]
-  has_offset <- length(absent) == 0
-  rm(outcome, absent)
+  # predict() wants the offset's columns even where the offset is then taken out.
+  offsets <- formula_variables(formula)[attr(terms(formula), "offset")]
+  if (per_unit_exposure) {
+    for (name in setdiff(unlist(lapply(offsets, all.vars)), names(target))) target[[name]] <- index[[name]][1]
+  }
+  require_columns(setdiff(all.vars(formula[[3]]), treatment), target, "target")
+  has_offset <- !per_unit_exposure
   mget(c(names(formals()), "has_offset"))
+}
+
+require_columns <- function(wanted, rows, role) {
+  absent <- setdiff(wanted, c(names(rows), "T", "F"))
+  if (length(absent)) stop("the ", role, " has no column ", absent[1], call. = FALSE)
 }
 
 # The target as if everyone had been given one arm.
@@ -64,7 +73,7 @@ regressions_of <- function(analysis, index = analysis$index) {
   arms <- seq_along(analysis$arms)
   if (!analysis$separate) return(list(list(formula = analysis$formula, data = index, arms = arms)))
   lapply(arms, function(arm) {
-    own <- index[[analysis$treatment]] == analysis$arms[arm]
+    own <- which(index[[analysis$treatment]] == analysis$arms[arm])
     list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
   })
 }

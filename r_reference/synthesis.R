@@ -31,11 +31,7 @@ draw_outcomes <- function(family, mean, aux) {
 # Each arm of each synthesis draws its own rows, with replacement, and then their outcomes.
 resampled_syntheses <- function(model, analysis, members) {
   means <- predict_arms(model, analysis, rstanarm::posterior_epred)
-  # The dispersion, in a family that has one, is the last parameter.
-  aux <- unlist(lapply(model, function(regression) {
-    draws <- as.matrix(regression$fit)
-    rep(list(draws[regression$kept, ncol(draws)]), length(regression$arms))
-  }), recursive = FALSE)
+  aux <- dispersions(model)
   function(m) {
     weights <- target_weights(analysis)
     lapply(members, function(rows) {

@@ -109,12 +109,11 @@ def test_a_poor_fast_sampler_hands_over_or_warns(fit, monkeypatch):
     assert handed.diagnostics["handed_over_from"]["sampler"] == "laplace-mh"
 
 
-def test_a_bad_proposal_is_detected(fit, monkeypatch):
+def test_a_bad_proposal_is_detected(fit):
     first_stage = fit(M=10).problem.first_stage
-    monkeypatch.setattr(laplace_mh, "_THINNINGS", (2,))
     wrong = laplace_mh.Approximation(np.ones(6), 0.1 * np.eye(6))
     assert not laplace_mh.sample(
-        first_stage.regressions[0], wrong, 500, np.random.default_rng(1)
+        first_stage.regressions[0], wrong, 500, np.random.default_rng(1), (2,)
     ).is_usable
 
 
@@ -165,13 +164,6 @@ def test_the_fast_path_loads_nothing_heavy():
 
 def test_every_public_name_exists():
     assert all(getattr(pymim, name) is not None for name in pymim.__all__)
-
-
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
-@pytest.mark.parametrize("kind", ["forest", "overlap", "posterior", "trace", "ppc"])
-def test_plots_draw_something(fit, kind, family):
-    axis = fit(M=100, family=family).plot(kind).axes[0]
-    assert axis.lines or axis.patches
 
 
 def test_several_effects_are_not_passed_off_as_one(fit, target):

@@ -80,3 +80,25 @@ def test_python_cannot_excuse_itself_from_the_likelihood_checks(monkeypatch):
 
     monkeypatch.setattr("pymim.bootstrap.full_fit", refuse)
     assert pymim.compare(recorded=True).failures == ["maximum-likelihood fit"]
+
+
+def test_the_table_is_by_stage_with_differences_and_power():
+    comparison = pymim.compare(recorded=True)
+    summary = comparison.summary()
+    stages = ["MODEL", "POSTERIOR", "SYNTHESIS", "ANALYSIS", "POOLING", "RESULT"]
+    assert [line for line in summary.splitlines() if line in stages] == stages
+    assert "design matrix (6,000)" in summary
+    for check in comparison.checks:
+        if check.kind == "monte-carlo":
+            assert check.difference <= check.tolerance < check.detectable < 1.5 * check.tolerance
+
+
+@pytest.mark.r
+def test_high_precision_brings_the_variances_tolerance_to_a_tenth(index):
+    options = {"method": "bayes", "seed": 1, "precision": "high"}
+    comparison = pymim.compare("y ~ trt + x1", index[::10], "trt", **options)
+    (variance,) = [check for check in comparison.checks if check.name == "variance"]
+    assert comparison.passed
+    assert variance.tolerance <= 0.1 * variance.r
+    with pytest.raises(pymim.InputError, match="standard precision"):
+        pymim.compare(recorded=True, precision="high")

@@ -67,10 +67,9 @@ def test_the_reference_lists_every_flag_name_and_function():
 
 
 def test_the_specifications_functions_exist():
-    assert all(
-        pkgutil.resolve_name(f"pymim.{name}")
-        for name in re.findall(r"`((?:stages|model)\.\w+\.\w+)`", text("method.md"))
-    )
+    names = re.findall(r"^\|.*`(\w+\.\w+\.\w+)`", text("method.md"), re.M)
+    assert len(names) == 7  # one for each row of the table of equations
+    assert all(callable(pkgutil.resolve_name(f"pymim.{name}")) for name in names)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -8,7 +8,7 @@ from scipy import special, stats
 import pymim
 from pymim.model.families import FAMILIES, Binomial, Gaussian
 from pymim.sampling.joint import joint_density
-from pymim.sampling.pymc_terms import outcome_density
+from pymim.sampling.pymc_terms import LOG_DENSITY, outcome_density
 from pymim.studies.estimators import draw_outcomes, glm_case
 
 SLOWLY = {"mode": "FAST_COMPILE"}  # evaluates without waiting for a compiler
@@ -80,15 +80,6 @@ def test_a_covariate_cannot_be_imputed_inside_a_threshold(fit, index):
         )
 
 
-def test_compare_says_what_it_cannot_check(index):
-    comparison = pymim.compare("cbind(x1, x2) ~ trt", index[400:600], "trt", seed=1, M=200)
-    assert not comparison.passed
-    assert "joint model" in comparison.unchecked[0]
-    assert comparison.python.draws["correlation(x1, x2)"].mean() == pytest.approx(
-        index[400:600].corr().loc["x1", "x2"], abs=0.03
-    )
-
-
 def test_a_targets_gaps_are_imputed_within_its_subgroups(fit, target):
     rows = target[:200].assign(region=np.resize(["east", "west"], 200))
     rows["x1"] = (rows["x1"] + 2 * (rows["region"] == "west") - 1).mask(rows.index % 5 < 2)
@@ -102,7 +93,8 @@ def test_poor_mixing_in_the_targets_imputation_is_reported(fit, target, monkeypa
     def chains_apart(names, length, thinning, seed):
         rng, sizes = np.random.default_rng(seed), {"missing 0": 5, "slopes 0": 2, "spread 0": 1}
         apart = np.array([0.0, 1.0])[:, None, None]
-        return {name: rng.normal(apart, 1, (2, length, sizes[name])) for name in names}, 3
+        draws = {name: rng.normal(apart, 1, (2, length, sizes[name])) for name in names}
+        return draws | {LOG_DENSITY: np.zeros((2, length))}, 3
 
     monkeypatch.setattr("pymim.sampling.nuts.run_nuts", chains_apart)
     rows = target.assign(x1=target["x1"].mask(target.index < 5))

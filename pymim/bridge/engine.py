@@ -44,8 +44,12 @@ def plan_for_r(problem: Problem) -> tuple[Problem, Plan | None]:
 
 def ask_r(job: str, problem: Problem, **extra: Any) -> Answer:
     check_r_can_run(problem)
+    return call_job(job, r_request(problem) | extra)
+
+
+def call_job(job: str, request: dict[str, Any]) -> Answer:
     try:
-        answer, warnings = call_r(job, r_request(problem) | extra)
+        answer, warnings = call_r(job, request)
     except RError as error:
         if "pooled variance is not positive" not in str(error):
             raise
@@ -138,14 +142,19 @@ def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
     return pooled_table(tuple(effects), answer["covariance"], analyses, negatives, simulated)
 
 
-def r_result(problem: Problem, plan: Plan | None, answer: Answer) -> Result:
+def r_result(
+    problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None = None
+) -> Result:
+    """`given` is the posterior that R was handed, where it sampled none."""
     spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
 
     def by_cell(means: Array) -> Array:
-        return means.reshape(-1, len(problem.target.groups), len(problem.trial.arms), 1)
+        return means.reshape(
+            -1, len(problem.target.groups), len(problem.trial.arms), len(problem.trial.outcomes)
+        )
 
     means = by_cell(answer["means"])
-    posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else None
+    posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else given
     if spec.method == "mim":
         analyses = r_analyses(problem, answer["analyses"])
         synthetic = by_cell(answer["analyses"]["means"])

@@ -88,15 +88,19 @@ job_effects <- function(request) {
   list(effects = result$effects, seconds = seconds, sampling_seconds = sampling)
 }
 
+# The numbers of a result, without its fitted models.
+result_fields <- function(result, published = NULL, conf_level = NULL) {
+  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in"))]
+  if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], conf_level)
+  answer
+}
+
 job_fit <- function(request) {
   analysis <- build_analysis(request)
   result <- run_method(analysis, request$method)
-  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in"))]
+  answer <- result_fields(result, request$published, analysis$conf_level)
   if (request$method == "mim") answer$means <- marginal_means(result$model, analysis)
   if (request$method != "bootstrap") answer$posterior <- posterior_of(result$model)
-  if (!is.null(request$published)) {
-    answer$indirect <- indirect_comparison(result$effects, request$published[1], request$published[2], analysis$conf_level)
-  }
   if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
   c(answer, list(checksums = checksums(request)))
 }

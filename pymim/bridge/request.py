@@ -51,14 +51,14 @@ def _prior(text: str) -> dict[str, Any]:
     return {name: value for name, value in vars(read_prior(text)).items() if value is not None}
 
 
-def formula_tree(problem: Problem) -> Node:
+def formula_tree(problem: Problem, outcome: int = 0) -> Node:
     formula = problem.trial.formula
     used = {variable for term in formula.terms for variable in term}
     # R still looks for a variable whose terms were all removed, as in `. - id`.
     unused = {node for at, node in enumerate(formula.variables) if at not in used}
     return call(
         "~",
-        formula.responses[0],
+        formula.responses[outcome],
         substitute(formula.right_side, dict.fromkeys(unused, Name(".unused"))),
     )
 
@@ -82,9 +82,10 @@ def checksum(columns: Columns) -> str:
     return digest.hexdigest()
 
 
-def r_settings(problem: Problem) -> dict[str, Any]:
-    """The arguments of `specify_analysis`, other than the formula and the data."""
-    spec, target, outcome = problem.spec, problem.target, problem.trial.outcomes[0]
+def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
+    """The arguments of `specify_analysis`, other than the formula and the data, for the outcome
+    at this position."""
+    spec, target, outcome = problem.spec, problem.target, problem.trial.outcomes[position]
     groups = np.empty(len(target))
     for number, group in enumerate(target.groups):
         groups[group.rows] = number + 1
@@ -114,15 +115,20 @@ def r_settings(problem: Problem) -> dict[str, Any]:
         "weights": target.weights,
         "groups": groups if spec.by else None,
         "concentration": target.people_per_row if spec.target_uncertainty else None,
+        "per_unit_exposure": None if target.has_offset else True,
         "seed": derived_seed(spec.seed, Stream.R),
     }
     return {name: value for name, value in settings.items() if value is not None}
 
 
 def check_r_can_run(problem: Problem) -> None:
-    spec, arms = problem.spec, len(problem.trial.arms)
     if obstacle := beyond_rstanarm(problem):
         raise InputError(f"The R engine cannot run {obstacle}. Use --engine python.")
+    check_r_can_hold(problem)
+
+
+def check_r_can_hold(problem: Problem) -> None:
+    spec, arms = problem.spec, len(problem.trial.arms)
     predictions = max(spec.syntheses, 1000) * len(problem.target) * arms
     drawn = spec.syntheses * (spec.synthesis_size or 0) * arms * len(problem.target.groups)
     if spec.method != "bootstrap" and max(predictions, drawn / 10) > limits.R_PREDICTIONS:
@@ -132,17 +138,20 @@ def check_r_can_run(problem: Problem) -> None:
         )
 
 
-def r_request(problem: Problem) -> dict[str, Any]:
+def r_table(columns: Columns, rows: int) -> dict[str, Any]:
+    return {"rows": rows, "columns": {name: _column(c) for name, c in columns.items()}}
+
+
+def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
     sizes = {"index": len(problem.trial.fitted), "target": len(problem.target)}
     tables = {
-        role: {"rows": sizes[role], "columns": {name: _column(c) for name, c in columns.items()}}
-        for role, columns in tables_for_r(problem).items()
+        role: r_table(columns, sizes[role]) for role, columns in tables_for_r(problem).items()
     }
     comparator = problem.comparator
     return tables | {
-        "formula": [_token(node) for node in walk(formula_tree(problem))],
+        "formula": [_token(node) for node in walk(formula_tree(problem, outcome))],
         "arms": _column(problem.trial.arm_values),
         "method": problem.spec.method,
-        "settings": r_settings(problem),
+        "settings": r_settings(problem, outcome),
         "published": np.array([comparator.estimate, comparator.std_error]) if comparator else None,
     }

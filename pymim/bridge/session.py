@@ -34,7 +34,7 @@ class _Session:
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
         }
-        scripts = [*r_reference_files(), _HERE / "jobs.R", _HERE / "evidence.R"]
+        scripts = [*r_reference_files(), *sorted(_HERE.glob("*.R"))]
         with (self.scratch / "log").open("wb") as log:
             # In a session of its own, so that Ctrl-C reaches only us, and we end R.
             self.process = subprocess.Popen(

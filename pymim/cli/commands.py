@@ -87,6 +87,11 @@ def fit(
 @click.argument("index", required=False)
 @options.analysis_options
 @options.recorded
+@flag(
+    "--precision",
+    "NAME",
+    "standard (default), or high: more draws, until the variance's tolerance is 10% or less.",
+)
 def compare(
     index: str | None,
     out: str | None,
@@ -154,7 +159,7 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 @flag(
     "--only",
     "PREFIX",
-    "Run only the checks whose id starts so. May be repeated. The rest count as not run.",
+    "Run only the checks whose id starts so. May be repeated. The verdict is then on those alone.",
     multiple=True,
 )
 @options.authors_code

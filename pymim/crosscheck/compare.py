@@ -1,7 +1,9 @@
 """The same analysis in Python and R, with a verdict."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from pymim import engine
@@ -10,16 +12,18 @@ from pymim.bridge.authors import run_authors
 from pymim.bridge.engine import Answer, ask_r, r_result
 from pymim.bridge.installation import r_is_available, require_r
 from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
-from pymim.crosscheck.checks import Check, identical, within_error
-from pymim.crosscheck.exact import exact_checks
+from pymim.bridge.witness import ask_witness
+from pymim.crosscheck import precision as precisions
+from pymim.crosscheck.checks import Check, identical, staged, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded import recorded_answer
+from pymim.crosscheck.stage_checks import STAGES, check_stages
 from pymim.data.files import Source
 from pymim.document import SCHEMA, Documented, Folder, Text
 from pymim.errors import InputError
 from pymim.problem import Problem
 from pymim.result import Result
-from pymim.specification import specify
+from pymim.specification import check_choice, specify
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
 from pymim.threads import one_blas_thread
 
@@ -28,7 +32,7 @@ DEFAULT_SEED = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Documented):
-    """`r` is None, and nothing has passed, where rstanarm cannot fit the model."""
+    """Where rstanarm cannot fit the model, `r` is R's later stages on Python's draws."""
 
     reference: str  # "live", "authors" or "recorded"
     python: Result
@@ -71,19 +75,26 @@ class Comparison(Documented):
 
 def _checksums(problem: Problem, answer: Answer) -> list[Check]:
     tables = tables_for_r(problem).items()
-    return [
+    checks = [
         identical(f"{role} checksum", checksum(columns), answer["checksums"][role][0])
         for role, columns in tables
     ]
+    return staged("Data", checks)
 
 
 @one_blas_thread()
 def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) -> Comparison:
     """Checks a Python result against R's answer. `share` is its part of the false-alarm rate."""
     problem = python.resolved_problem
-    r = r_result(problem, python.estimation.plan, answer)
+    r = r_result(problem, python.estimation.plan, answer, python.estimation.posterior)
     r = replace(r, engine_provenance=r.engine_provenance | {"reference": reference})
-    checks, unchecked = exact_checks(problem, r, answer)
+    found = check_stages(python, r, answer)
+    unchecked = found.unchecked
+    if python.estimation.posterior and (obstacle := beyond_rstanarm(problem)):
+        unchecked.append(
+            f"The draws against an independent fit, because the analysis has {obstacle}. R checked "
+            "their density, and ran the later stages on them."
+        )
     if "target_summary" in problem.tables:
         unchecked.append(
             "The building of the population from the summary: R is given Python's rows."
@@ -94,17 +105,42 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
         )
     # Recorded data are matched by fingerprint instead, since another processor changes last digits.
     sums = _checksums(problem, answer) if reference == "live" else []
-    return Comparison(
-        reference,
-        python,
-        r,
-        sums + checks + within_error(result_pairs(python, r), problem.spec.draw_count, share),
-        unchecked,
-    )
+    checks = sums + found.checks + within_error(found.pairs, problem.spec.draw_count, share)
+    checks.sort(key=lambda check: STAGES.index(check.stage))
+    return Comparison(reference, python, r, checks, unchecked)
 
 
 def live_answer(python: Result) -> Answer:
+    if beyond_rstanarm(python.problem):
+        return ask_witness(python)
     return ask_r("fit", python.resolved_problem, evidence=True)
+
+
+def _against_live_r(problem: Problem) -> Comparison:
+    require_r()
+    python = engine.run_to_precision(problem, engine.run)
+    return judge(python, live_answer(python), "live")
+
+
+def _against_authors(problem: Problem, code: str | os.PathLike[str]) -> Comparison:
+    python, r, answer = run_authors(problem, code)
+    pairs = within_error(result_pairs(python, r), problem.spec.draw_count)
+    unchecked = ["Every single stage: the authors' functions return only four numbers."]
+    return Comparison("authors", python, r, _checksums(problem, answer) + pairs, unchecked)
+
+
+def _precisely(problem: Problem, run: Callable[[Problem], Comparison]) -> Comparison:
+    """R runs again only if its error proves larger than forecast, never because a check failed."""
+    problem = precisions.forecast_draws(problem)
+    while True:
+        comparison = run(problem)
+        assert comparison.r
+        count = sum(check.kind == "monte-carlo" for check in comparison.checks)
+        tolerance = precisions.variance_tolerance(comparison.python, comparison.r, count)
+        raised = precisions.with_more_draws(comparison.python.problem, tolerance)
+        if raised is None or not comparison.passed:
+            return comparison
+        problem = raised
 
 
 def default_problem(
@@ -123,8 +159,14 @@ def default_problem(
 
 def compare_quietly(
     formula: str | None, index: Source | None, treatment: str | None,
-    authors_code: str | os.PathLike[str] | None = None, recorded: bool = False, **options: Any,
+    authors_code: str | os.PathLike[str] | None = None, recorded: bool = False,
+    precision: str | None = None, **options: Any,
 ) -> Comparison:  # fmt: skip
+    check_choice("precision", precision, precisions.PRECISIONS)
+    if precision == "high":
+        if recorded:
+            raise InputError("R's output is recorded only at standard precision. Drop --recorded.")
+        require_r()
     if options.pop("engine", None) or options.pop("draws", None) is not None:
         raise InputError(
             "A comparison runs both engines from the start. Remove `engine` and `draws`."
@@ -143,29 +185,11 @@ def compare_quietly(
         raise InputError("Comparing your own data needs --formula and --treatment. Give both.")
     else:
         problem = read_problem(formula, index, treatment, **options)
-    if authors_code is not None:
-        python, r, answer = run_authors(problem, authors_code)
-        checks = _checksums(problem, answer) + within_error(
-            result_pairs(python, r), problem.spec.draw_count
-        )
-        return Comparison(
-            "authors",
-            python,
-            r,
-            checks,
-            ["Every single stage: the authors' functions return only four numbers."],
-        )
-    obstacle = beyond_rstanarm(problem)
-    if not (recorded or obstacle):
-        require_r()
-    python = engine.run_to_precision(problem, engine.run)
-    if obstacle:
-        return Comparison(
-            "live", python, None, [], [f"The whole analysis, because it has {obstacle}."]
-        )
     if recorded:
+        python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.resolved_problem), "recorded")
-    return judge(python, live_answer(python), "live")
+    run = _against_live_r if authors_code is None else partial(_against_authors, code=authors_code)
+    return _precisely(problem, run) if precision == "high" else run(problem)
 
 
 def compare(
@@ -180,6 +204,7 @@ def compare(
 
     Without `index` it uses seeded data from the paper's mechanism, and, if R is not installed or
     `recorded` is set, R's recorded output. `authors_code` is a checkout of the authors' repository.
+    `precision="high"` raises the draws until a variance's tolerance is 10% of it or less.
     """
     comparison = compare_quietly(formula, index, treatment, target=target, **options)
     announce(comparison.python.warnings)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymim import engine
 from pymim.arrays import Array
 from pymim.bootstrap import resample
 from pymim.bridge.engine import Answer, r_analyses
 from pymim.crosscheck.checks import Check, exact, identical
+from pymim.data.missing import filled
 from pymim.errors import EstimationError
 from pymim.language.values import take_rows
 from pymim.problem import Problem
@@ -17,9 +17,8 @@ from pymim.result import Result
 from pymim.stages.analysis import saturated_analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, summarize_draws
-from pymim.stages.indirect import indirect_effects
 from pymim.stages.pooling import Variates, pool_analyses
-from pymim.stages.prediction import Predictor, expectations
+from pymim.stages.prediction import Predictor
 
 _RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
 _FIGURES = ("estimate", "variance", "conf_low", "conf_high")
@@ -35,7 +34,7 @@ def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
             ", ".join(theirs["names"]),
         )
         rows = np.arange(len(theirs["target"]) // len(regression.arms))
-        columns = take_rows(problem.target.columns, rows)
+        columns = take_rows(filled(problem.target.columns), rows)
         target = np.concatenate(
             [predictor.design(regression, columns, rows, arm)[0] for arm in regression.arms]
         )
@@ -44,7 +43,7 @@ def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
         yield exact(f"target design matrix{suffix}", target, theirs["target"], floor=sizes)
 
 
-def _prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
+def prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
     priors = [p for r in problem.first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
     scales, locations = (
         np.concatenate([part[name] for part in theirs]) for name in ("scale", "location")
@@ -53,7 +52,7 @@ def _prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
     yield exact("prior locations", [p.location for p in priors], locations, floor=scales)
 
 
-def _table_check(
+def table_check(
     name: str, ours: Effects, theirs: dict[str, Array], rule: str = "arithmetic"
 ) -> Check:
     python = [[getattr(effect, figure) for effect in ours.effects] for figure in _FIGURES]
@@ -97,10 +96,10 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
             spread,
         )
     table = summarize_draws(contrasts.labels, theirs["draws"], problem.spec.conf_level, "weibull")
-    yield _table_check("bootstrap interval", table, theirs["effects"])
+    yield table_check("bootstrap interval", table, theirs["effects"])
 
 
-def _likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) -> list[Check]:
+def likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) -> list[Check]:
     """Empty where no finite fit exists. Python may refuse only what R's own fit shows to be so."""
     if theirs is None:
         return []
@@ -117,11 +116,18 @@ def _likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) -
         return [identical("maximum-likelihood fit", str(error), "a finite fit")]
 
 
-def _second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
+def second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
     arms = len(problem.trial.arms)
-    outcomes = [[y.reshape(arms, -1) for y in groups] for groups in theirs["outcomes"]]
-    means = np.array([[y.mean(axis=1) for y in groups] for groups in outcomes])[..., None]
-    variances = np.array([[y.var(axis=1) for y in groups] for groups in outcomes])[..., None, None]
+    # Each synthetic data set as (arms, rows, outcomes).
+    shape = (arms, -1, len(problem.trial.outcomes))
+    outcomes = [[y.reshape(shape) for y in groups] for groups in theirs["outcomes"]]
+    means = np.array([[y.mean(axis=1) for y in groups] for groups in outcomes])
+    variances = np.array(
+        [
+            [[np.atleast_2d(np.cov(arm.T, bias=True)) for arm in y] for y in groups]
+            for groups in outcomes
+        ]
+    )
     sizes = np.array([y.shape[1] for y in outcomes[0]])
     ours = saturated_analyses(
         contrasts_of(problem.trial, problem.target), problem.spec.synthesis, sizes, means, variances
@@ -129,10 +135,12 @@ def _second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Ite
     analyses = r_analyses(problem, theirs["analyses"])
     yield exact("second-stage estimates", ours.estimates, analyses.estimates, "iterative", spread)
     python, r = (np.append(side.variances, side.within) for side in (ours, analyses))
-    yield exact("second-stage variances", python, r, "iterative")
+    spreads = np.sqrt(np.diag(analyses.within))
+    floor = np.append(np.zeros(analyses.variances.size), np.outer(spreads, spreads))
+    yield exact("second-stage variances", python, r, "iterative", floor)
 
 
-def _pooling_checks(problem: Problem, r: Result, theirs: Answer) -> Iterator[Check]:
+def pooling_checks(problem: Problem, r: Result, theirs: Answer) -> Iterator[Check]:
     assert r.estimation.analyses
     for method, table in theirs["pooled"].items():
         name = f"pooling: {method}"
@@ -148,39 +156,4 @@ def _pooling_checks(problem: Problem, r: Result, theirs: Answer) -> Iterator[Che
             if method == problem.spec.pooling:
                 yield identical(name, str(error), "a pooled result")
         else:
-            yield _table_check(name, ours, table)
-
-
-def exact_checks(problem: Problem, r: Result, answer: Answer) -> tuple[list[Check], list[str]]:
-    """The checks, and what could not be checked."""
-    evidence, spread = answer["evidence"], np.array([effect.std_error for effect in r.effects])
-    checks, unchecked = list(design_checks(problem, evidence["designs"])), []
-    fixed_target = problem.with_settings(target_uncertainty=False)
-    likelihood = _likelihood_checks(fixed_target, evidence["bootstrap"], spread)
-    if not likelihood:
-        unchecked.append(
-            "The maximum-likelihood fit and its bootstrap, which have no finite solution for "
-            "these data."
-        )
-    if problem.spec.method != "bootstrap":
-        checks += _prior_checks(problem, evidence["priors"])
-        means = expectations(engine.predictor_for(fixed_target, r.posterior)[0]).mean
-        ours = contrasts_of(problem.trial, problem.target).effects(means)
-        checks.append(
-            exact(
-                "marginalization of the same draws",
-                ours,
-                evidence["effect_draws"],
-                "iterative",
-                spread,
-            )
-        )
-    if problem.spec.method == "mim":
-        checks += _second_stage_checks(problem, evidence["mim"], spread)
-        checks += _pooling_checks(problem, r, evidence["mim"])
-    if problem.comparator:
-        indirect = indirect_effects(
-            r, problem.trial.arms, problem.comparator, problem.spec.conf_level
-        )
-        checks.append(_table_check("indirect comparison", indirect, answer["indirect"]))
-    return checks + likelihood, unchecked
+            yield table_check(name, ours, table)

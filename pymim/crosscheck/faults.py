@@ -6,6 +6,7 @@ Each replaces one function of the Python engine for the length of a `with` block
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -16,7 +17,10 @@ from pymim.arrays import Array
 from pymim.bridge.engine import Answer
 from pymim.crosscheck.compare import Comparison, default_problem, judge
 from pymim.data.target import read_target
-from pymim.stages import pooling
+from pymim.model.regression import Regression
+from pymim.randomness import Stream
+from pymim.sampling import laplace_mh
+from pymim.stages import outcomes, pooling
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import Predictor
 
@@ -31,7 +35,11 @@ class Fault:
 
     def active(self) -> AbstractContextManager[Any]:
         right = getattr(self.owner, self.attribute)
-        return mock.patch.object(self.owner, self.attribute, lambda *args: self.wrong(right, *args))
+
+        def wrong(*arguments: Any, **keywords: Any) -> Any:
+            return self.wrong(right, *arguments, **keywords)
+
+        return mock.patch.object(self.owner, self.attribute, wrong)
 
 
 def _rubins_rule(right: Any, between: Array, within: Array, count: int) -> Array:
@@ -55,6 +63,30 @@ def _swapped_arms(right: Any, contrasts: Contrasts, means: Array, *rest: str) ->
 def _wider_priors(right: Any, *arguments: Any) -> Any:
     priors, aux = right(*arguments)
     return tuple(replace(prior, scale=1.1 * prior.scale) for prior in priors), aux
+
+
+def _no_outcomes(right: Any, predictor: Predictor, plan: Any) -> Any:
+    syntheses = right(predictor, plan)
+    return replace(syntheses, means=syntheses.expected_means)
+
+
+def _one_stream(right: Any, seed: int, stream: Stream, group: int, arm: int, block: int) -> Any:
+    return right(seed, stream, group, 0, block)
+
+
+def _accepts_all(right: Any, log_weights: Array, slack: Array) -> Array:
+    return np.arange(len(log_weights))
+
+
+def _no_priors(right: Any, regression: Regression) -> Any:
+    flat = tuple(replace(prior, scale=1e9) for prior in regression.priors)
+    return right(replace(regression, priors=flat))
+
+
+def _narrowed(factor: float, right: Any, first_stage: problem.FirstStage) -> Any:
+    posterior = right(first_stage)
+    centre = posterior.chains.mean(axis=(0, 1))
+    return replace(posterior, chains=centre + factor * (posterior.chains - centre))
 
 
 FAULTS = {
@@ -81,6 +113,40 @@ FAULTS = {
     "prior-scale": Fault(
         "Prior scales 10% too wide", "prior scales", problem, "scaled_priors", _wider_priors
     ),
+    "no-outcomes": Fault(
+        "No outcomes are drawn: arm means are their expectations",
+        "synthesis noise: variance",
+        engine,
+        "draw_syntheses",
+        _no_outcomes,
+    ),
+    "one-stream": Fault(
+        "Both arms use one random stream",
+        "synthesis noise: correlation of arms",
+        outcomes,
+        "generator",
+        _one_stream,
+    ),
+    "accept-all": Fault(
+        "Metropolis accepts every proposal", "accept-reject walk", laplace_mh, "_walk", _accepts_all
+    ),
+    "no-priors": Fault(
+        "The sampler's density leaves out the priors",
+        "log posterior",
+        laplace_mh,
+        "log_posterior",
+        _no_priors,
+    ),
+    **{
+        f"narrow-{percent}": Fault(
+            f"Posterior SDs {percent}% too small",
+            "draws as sampled",
+            engine,
+            "sample_posterior",
+            partial(_narrowed, 1 - percent / 100),
+        )
+        for percent in (5, 10, 15)
+    },
 }
 
 

@@ -38,12 +38,17 @@ def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterat
                 float(ours[moment][0][at]),
                 float(theirs[moment][0][at]),
                 float(errors[at]),
+                "Posterior",
             )
 
 
 def result_pairs(python: Result, r: Result) -> list[Pair]:
     pairs: list[Pair] = []
-    if python.estimation.posterior and r.estimation.posterior:
+    if (
+        python.estimation.posterior
+        and r.estimation.posterior
+        and r.posterior is not python.posterior
+    ):
         names = python.problem.first_stage.parameter_names
         pairs += posterior_pairs(names, python.posterior.chains, r.posterior.chains)
     for ours, theirs in zip(python.effects, r.effects, strict=True):
@@ -52,5 +57,7 @@ def result_pairs(python: Result, r: Result) -> list[Pair]:
             name = name if python.problem.spec.method == "mim" else name.removeprefix("pooled ")
             std_error = math.hypot(getattr(ours, error), getattr(theirs, error))
             label = name if len(python.effects) == 1 else f"{name}: {which}"
-            pairs.append(Pair(label, getattr(ours, figure), getattr(theirs, figure), std_error))
+            pairs.append(
+                Pair(label, getattr(ours, figure), getattr(theirs, figure), std_error, "Result")
+            )
     return pairs

@@ -26,6 +26,8 @@ from pymim.studies.estimators import (
     Rng,
     analyse_case,
     glm_case,
+    incomplete_case,
+    joint_case,
     published_summary,
     rates_case,
     weighted_case,
@@ -49,6 +51,11 @@ def _indirect(rng: Rng) -> Case:
         "method": "bayes",
     }
     return Case(_case()(rng).index, [], options)
+
+
+def _joint(rng: Rng) -> Case:
+    case = joint_case(rng, size=_SMALL["size"])
+    return replace(case, options={"target": case.options["target"][: _SMALL["target_size"]]})
 
 
 CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
@@ -92,6 +99,15 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "Laplace priors, Bayesian G-computation",
         _case(method="bayes", prior="laplace(0, 0.3)"),
     ),
+    "mixed-priors": (
+        "Laplace priors mixed with others, on Python's draws",
+        _case(prior_interactions="laplace(0, 0.3)", prior_coefficients={"z": "cauchy(0, 1)"}),
+    ),
+    "joint": ("Joint outcomes, on Python's draws", _joint),
+    "imputation": (
+        "Imputation in the trial and the target, on Python's draws",
+        partial(incomplete_case, missing="impute"),
+    ),
     "arms": ("Three arms, by subgroup", _case(arms=3, by="z")),
     "weights": (
         "A weighted target with its sampling error",
@@ -131,6 +147,8 @@ def _against_r(name: str, context: Context) -> Evidence:
     python = analyse_case(case, M=_DRAWS, resamples=_DRAWS, seed=SEED)
     comparison = judge(python, live_answer(python), "live", share=1 / len(CASES))
     evidence = _evidence(comparison)
+    if python.problem.trial.incomplete:
+        return evidence
     return replace(
         evidence,
         comparisons=[

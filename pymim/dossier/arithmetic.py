@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymim import engine
 from pymim.crosscheck.checks import Pair, exact, within_error
-from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
+from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within, within_errors
 from pymim.errors import NegativeVarianceError
 from pymim.randomness import Stream, generator
 from pymim.stages.analysis import analyses_from
@@ -159,8 +159,11 @@ def _synthesis_design(context: Context) -> Evidence:
             engine.plan(Task(scenario, 1, "python", SEED).problem()).design,
             "fixed",
         )
-        for scenario in STUDIES["main"]
+        for scenario in STUDIES["main"][:2]
     ]
+    # Fixed synthesis would understate the standard error by about 2% here.
+    slight = engine.plan(Task(STUDIES["appendix"][0], 1, "python", SEED).problem())
+    comparisons.append(holds("auto in a trial that is its own target", slight.design, "resampled"))
     strong = (
         Task(STUDIES["prognostic"][2], 1, "python", SEED).problem().with_settings(syntheses=4000)
     )
@@ -204,15 +207,8 @@ def _monte_carlo_error(context: Context) -> Evidence:
     }.items():
         spread = np.std([getattr(effect, figure) for effect in effects], ddof=1)
         reported = np.mean([getattr(effect, error) for effect in effects])
-        comparisons.append(
-            within(
-                f"{error}, against {runs} runs",
-                reported,
-                spread,
-                4 * spread / math.sqrt(2 * runs),
-                "Four standard errors of an sd.",
-            )
-        )
+        name = f"{error}, against {runs} runs"
+        comparisons.append(within_errors(name, reported, spread, spread / math.sqrt(2 * runs), 4))
     precise = analyse_case(case, M=100, target_mcse=0.005, seed=SEED)
     return Evidence(
         [

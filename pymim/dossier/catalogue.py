@@ -10,6 +10,7 @@ from pymim.dossier import (
     agreement,
     arithmetic,
     controls,
+    estimator_studies,
     installation,
     long_run,
     samplers,
@@ -28,6 +29,7 @@ VALIDATIONS = {
         samplers,
         controls,
         long_run,
+        estimator_studies,
     )
     for validation in module.VALIDATIONS
 }

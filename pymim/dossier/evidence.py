@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymim.crosscheck.checks import Check
+from pymim.crosscheck.checks import POWER_MULTIPLE, Check
 from pymim.report.blocks import Block
 
 SEED = 1
@@ -40,7 +40,14 @@ class Validation:
     uses_all_cores: bool = False
 
 
-def within(name: str, value: float, reference: float, tolerance: float, reason: str) -> Check:
+def within(
+    name: str,
+    value: float,
+    reference: float,
+    tolerance: float,
+    reason: str,
+    detectable: float | None = None,
+) -> Check:
     return Check(
         name,
         "statistical",
@@ -49,7 +56,17 @@ def within(name: str, value: float, reference: float, tolerance: float, reason: 
         float(tolerance),
         bool(abs(value - reference) <= tolerance),
         reason,
+        float(abs(value - reference)),
+        detectable,
     )
+
+
+def within_errors(
+    name: str, value: float, reference: float, std_error: float, multiple: float
+) -> Check:
+    reason = f"{multiple:.2f} standard errors."
+    detectable = (multiple + POWER_MULTIPLE) * std_error
+    return within(name, value, reference, multiple * std_error, reason, detectable)
 
 
 def holds(name: str, found: Any, expected: Any) -> Check:

@@ -1,27 +1,35 @@
-"""Long-run behaviour: the paper's results, equivalence with R, and every estimator's coverage."""
+"""Long-run behaviour in the paper's studies: its results, equivalence with R, and coverage."""
 
 import functools
 import math
 from dataclasses import asdict
 from typing import Any
 
-from scipy import stats
+import pandas as pd
 
 from pymim.crosscheck.checks import Check, monte_carlo_multiple
-from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
-from pymim.report.blocks import Block, Grid, Paragraph, Picture
+from pymim.dossier import criteria
+from pymim.dossier.evidence import (
+    SEED,
+    Context,
+    Evidence,
+    Validation,
+    holds,
+    within,
+    within_errors,
+)
+from pymim.dossier.performance import judge_coverage, performance_blocks
+from pymim.report.blocks import Block, Grid, Paragraph, Picture, number
 from pymim.report.figures import rendered
 from pymim.report.study_plots import ridgelines
-from pymim.report.summary import equivalence_grid, performance_grid, with_error
-from pymim.resources import tolerances, validation_data
-from pymim.studies import estimators
+from pymim.report.summary import equivalence_grid, performance_grid
+from pymim.resources import validation_data
 from pymim.studies.equivalence import equivalence_tests, verdict
 from pymim.studies.performance import performance_rows
-from pymim.studies.run import Study, simulate
+from pymim.studies.run import Study, further_replicates, simulate
 from pymim.studies.scenarios import STUDIES
 
 _RECORDED = {"main": 100, "appendix": 50}
-_NUTS_REPLICATES = 100
 _MANY = 10**9  # draws, for a normal multiple
 
 
@@ -37,26 +45,46 @@ def _study(name: str, context: Context) -> Study:
     )
 
 
-def _python_rows(study: Study) -> list[dict[str, Any]]:
-    return [row for row in performance_rows(study.replicates) if row["engine"] == "python"]
+def _python_table(study: Study) -> pd.DataFrame:
+    return study.replicates[study.replicates["engine"] == "python"]
 
 
-def _nominal_coverage(name: str, row: dict[str, Any], checks: int) -> Check:
-    """Failed replicates count as misses."""
-    count, alarm = row["replicates"], tolerances()["monte_carlo"]["false_alarm_rate"] / checks
-    allowed = 0.95 - stats.binom.ppf(alarm / 2, count, 0.95) / count + 1e-9
-    return within(
-        f"{name}: coverage",
-        row["coverage_counting_failures"],
-        0.95,
-        allowed,
-        f"Binomial error in {count} replicates, allowing for {checks} checks.",
+def _calibration(
+    name: str, context: Context, left_out: str | None = None
+) -> tuple[list[Check], list[Block]]:
+    """Coverage in each scenario, and each method's standard error over all of them."""
+
+    def judged_rows(table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["method"] != left_out]
+
+    def more(names: list[str], replicates: range) -> pd.DataFrame:
+        scenarios = tuple(scenario for scenario in STUDIES[name] if scenario.name in names)
+        return judged_rows(further_replicates(scenarios, replicates, SEED, context.jobs))
+
+    table = judged_rows(_python_table(_study(name, context)))
+    judged = judge_coverage(
+        table, ["scenario", "method"], more if context.level == "full" else None
     )
+    std_errors = [
+        criteria.true_standard_error(
+            method,
+            [row.measures for row in judged if row.measures["method"] == method],
+            len(judged),
+        )
+        for method in table["method"].unique()
+    ]
+    words = " ".join(
+        f"{check.name} is {check.python:.3f} over all scenarios, with {check.tolerance:.3f} "
+        f"allowed; {check.detectable:.3f} would be caught 19 times in 20."
+        for check in std_errors
+    )
+    checks = [row.coverage for row in judged] + std_errors
+    return checks, [*performance_blocks(judged), Paragraph(words)]
 
 
 def _paper(context: Context) -> Evidence:
     study, printed = _study("main", context), validation_data("paper_results")
-    rows = {(row["scenario"], row["method"]): row for row in _python_rows(study)}
+    rows = {(row["scenario"], row["method"]): row for row in performance_rows(_python_table(study))}
     comparisons = [
         within(
             f"{scenario.name}: {name}",
@@ -78,40 +106,34 @@ def _paper(context: Context) -> Evidence:
         row, name = rows[item["scenario"], item["method"]], item["measure"]
         spread = row["ese"] if name == "bias" else math.sqrt(item["value"] * (1 - item["value"]))
         error = spread * math.sqrt(1 / row["replicates"] + 1 / printed["replicates"])
-        comparisons.append(
-            within(
-                f"{item['scenario']}, {item['method']}: {name}",
-                row[name],
-                item["value"],
-                multiple * error,
-                f"{multiple:.2f} Monte Carlo errors of the two studies.",
-            )
-        )
+        label = f"{item['scenario']}, {item['method']}: {name}"
+        comparisons.append(within_errors(label, row[name], item["value"], error, multiple))
     shown = [
         [
             c.name,
             f"{c.python:.4f}",
             f"{c.r:g}",
             f"{c.tolerance:.3f}",
+            number(c.detectable, 2),
             "pass" if c.passed else "fail",
         ]
         for c in comparisons
     ]
-    comparisons += [_nominal_coverage(", ".join(key), row, count) for key, row in rows.items()]
-    own = study.replicates[study.replicates["engine"] == "python"]
+    calibrated, calibration = _calibration("main", context)
     blocks: list[Block] = [
-        Grid(["Quantity", "pymim", "The paper", "Tolerance", "Result"], shown),
+        Grid(["Quantity", "pymim", "The paper", "Tolerance", "Detects", "Result"], shown),
         Paragraph(
             f"Truths must agree to the paper's rounding, and the rest within {multiple:.2f} Monte "
-            "Carlo errors. Each coverage must also be within binomial error of 95%."
+            "Carlo errors. A difference of the size under Detects would fail 19 times in 20."
         ),
+        *calibration,
         Picture(
-            rendered(ridgelines(own), dpi=130),
+            rendered(ridgelines(_python_table(study)), dpi=130),
             f"The paper's Figure 2, from {study.settings['replicates']} replicates of each "
             "scenario.",
         ),
     ]
-    return Evidence(comparisons, blocks=blocks, data=list(rows.values()))
+    return Evidence(comparisons + calibrated, blocks=blocks, data=list(rows.values()))
 
 
 def _equivalence(name: str, context: Context) -> Evidence:
@@ -121,21 +143,19 @@ def _equivalence(name: str, context: Context) -> Evidence:
         holds(f"{t['scenario']}, {t['method']}: {t['quantity']}", t["status"], "pass")
         for t in tests
     ]
-    rows = _python_rows(study)
-    comparisons += [
-        _nominal_coverage(row["scenario"], row, len(rows)) for row in rows if name == "appendix"
-    ]
+    calibrated, calibration = _calibration(name, context) if name == "appendix" else ([], [])
     blocks: list[Block] = [
         Paragraph(
             "Both engines analysed the same data sets. Estimates differ in standard errors. A "
-            "test passes if its whole interval lies within the margin."
+            "test passes if its whole interval lies within the margin, so a true difference at "
+            "the margin is caught 19 times in 20."
         ),
         equivalence_grid(tests),
         Picture(rendered(study.plot("agreement"), dpi=130), "Each point is one data set."),
-        *([performance_grid(rows)] if name == "appendix" else []),
+        *calibration,
     ]
     return Evidence(
-        comparisons,
+        comparisons + calibrated,
         "recorded",
         blocks,
         {"tests": tests, "performance": performance_rows(study.replicates)},
@@ -155,71 +175,19 @@ def _wrong_variance(context: Context) -> Evidence:
 
 
 def _prognostic(context: Context) -> Evidence:
-    rows = _python_rows(_study("prognostic", context))
-    sound = [row for row in rows if row["method"] != "mim-fixed"]
-    comparisons = [
-        _nominal_coverage(f"{row['scenario']}, {row['method']}", row, len(sound)) for row in sound
-    ]
-    worst = next(row for row in rows[::-1] if row["method"] == "mim-fixed")
-    comparisons.append(
-        holds(
-            "fixed synthesis covers at slope 4",
-            _nominal_coverage("", worst, len(sound)).passed,
-            False,
-        )
-    )
+    table = _python_table(_study("prognostic", context))
+    comparisons, blocks = _calibration("prognostic", context, left_out="mim-fixed")
+    fixed = table[table["method"] == "mim-fixed"]
+    worst = fixed[fixed["scenario"] == STUDIES["prognostic"][-1].name]
+    covers = criteria.binomial_coverage("", worst, len(comparisons)).passed
     words = (
-        "Resampled and auto synthesis must cover within binomial error of 95%. The paper's fixed "
-        "synthesis must not, at slope 4; its failures are negative variances."
-    )
-    return Evidence(comparisons, blocks=[Paragraph(words), performance_grid(rows)], data=rows)
-
-
-def _estimators(under_nuts: bool, context: Context) -> Evidence:
-    names = [name for name in estimators.DESIGNS if (name in estimators.UNDER_NUTS) == under_nuts]
-    rows = estimators.estimator_performance(
-        names, _NUTS_REPLICATES if under_nuts else context.replicates(quick=50), context.jobs, SEED
-    )
-    multiple = monte_carlo_multiple(2 * len(rows), 5 * rows[0]["replicates"])
-    comparisons, table = [], []
-    for row in rows:
-        name = ": ".join(filter(None, [row["design"], row["effect"]]))
-        checks = [
-            within(
-                f"{name}: bias",
-                row["bias"],
-                0,
-                multiple * row["bias_mcse"],
-                f"{multiple:.2f} Monte Carlo standard errors.",
-            ),
-            _nominal_coverage(name, row, 2 * len(rows)),
-        ]
-        if row["design"] == estimators.BIASED:
-            checks, name = (
-                [holds(f"{name}: unbiased", checks[0].passed, False)],
-                f"{name} (must be biased)",
-            )
-        comparisons += checks
-        measures = [with_error(row, measure) for measure in ("bias", "se_ratio", "coverage")]
-        table.append(
-            [
-                name,
-                f"{row['failures']}/{row['replicates']}",
-                *measures,
-                "pass" if all(c.passed for c in checks) else "fail",
-            ]
-        )
-    words = (
-        f"Bias must be within {multiple:.2f} Monte Carlo standard errors (in parentheses) of zero, "
-        "and coverage within binomial error of 95%."
+        "As a control, the paper's fixed synthesis must not cover at slope 4. Its failures are "
+        "negative variances."
     )
     return Evidence(
-        comparisons,
-        blocks=[
-            Paragraph(words),
-            Grid(["Design", "Failed", "Bias", "Model/emp. SE", "Coverage", "Result"], table),
-        ],
-        data=rows,
+        [*comparisons, holds("fixed synthesis covers at slope 4", covers, False)],
+        blocks=[*blocks, Paragraph(words), performance_grid(performance_rows(fixed))],
+        data=performance_rows(table),
     )
 
 
@@ -235,17 +203,6 @@ VALIDATIONS = [
         functools.partial(_equivalence, "appendix"),
     ),
     _studies("study.prognostic", "Coverage with a strongly prognostic covariate", _prognostic),
-    _studies(
-        "study.estimators",
-        "Bias and coverage of each estimator",
-        functools.partial(_estimators, False),
-    ),
-    _studies(
-        "study.nuts",
-        "Bias and coverage of imputation and of joint outcomes",
-        functools.partial(_estimators, True),
-        level="full",
-    ),
     _studies(
         "control.variance",
         "Variances 15% too large are caught by the equivalence tests",

@@ -33,6 +33,13 @@ _SOURCES = {
 
 def _verdict(document: Document) -> Paragraph:
     counts, total = document["counts"], len(document["checks"])
+    if document["passed"] and document["only"]:
+        return Paragraph(
+            f"PASSED: the {total} selected checks ({', '.join(document['only'])}), at the "
+            f"{document['level']} level. The others were not run, so this is not a whole "
+            "validation.",
+            "pass",
+        )
     if document["passed"]:
         return Paragraph(
             f"PASSED: all {total} checks and all {len(document['requirements'])} requirements, at "
@@ -78,19 +85,18 @@ def dossier_summary(document: Document) -> str:
 
 def _comparison_blocks(comparisons: list[Check], reference: str) -> list[Block]:
     reasons = list(dict.fromkeys(check.reason for check in comparisons))
-    rows = [
-        [
-            c.name,
-            check_value(c.python),
-            check_value(c.r),
-            number(c.tolerance, 2),
-            chr(97 + reasons.index(c.reason)),
-            "pass" if c.passed else "fail",
-        ]
-        for c in comparisons
-    ]
+    columns = {
+        "Quantity": [c.name + (f" ({c.count:,})" if c.count > 1 else "") for c in comparisons],
+        "Python": [check_value(c.python) for c in comparisons],
+        reference: [check_value(c.r) for c in comparisons],
+        "Difference": [number(c.difference, 2) for c in comparisons],
+        "Tolerance": [number(c.tolerance, 2) for c in comparisons],
+        "Detects": [number(c.detectable, 2) for c in comparisons],
+        "Reason": [chr(97 + reasons.index(c.reason)) for c in comparisons],
+        "Result": ["pass" if c.passed else "fail" for c in comparisons],
+    }
     return [
-        Grid(["Quantity", "Python", reference, "Tolerance", "Reason", "Result"], rows),
+        grid(columns),
         Paragraph(" ".join(f"({chr(97 + at)}) {reason}" for at, reason in enumerate(reasons))),
     ]
 
@@ -115,7 +121,7 @@ def _matrix(document: Document) -> Grid:
     statuses = {check["id"]: check["status"] for check in document["checks"]}
 
     def check_text(name: str) -> str:
-        status = statuses.get(name, "not at this level")
+        status = statuses.get(name, "not selected" if document["only"] else "not at this level")
         return name if status == "pass" else f"{name} ({status})"
 
     return Grid(
@@ -163,21 +169,20 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
         _check_list(document, titles=True),
     ]
     for prefix, title in _SECTIONS.items():
+        own = [outcome for outcome in outcomes if outcome.id.startswith(f"{prefix}.")]
+        if not own:
+            continue
         blocks.append(Heading(title))
         if prefix == "r":
             blocks.append(
                 Paragraph(
                     "Exact checks repeat R's steps on R's random numbers; where a check covers "
                     "many numbers, the pair that agrees least is shown. Monte Carlo checks "
-                    "compare independent runs."
+                    "compare independent runs, and would catch a difference of the size under "
+                    "Detects 19 times in 20."
                 )
             )
-        blocks += [
-            block
-            for outcome in outcomes
-            if outcome.id.startswith(f"{prefix}.")
-            for block in _outcome_blocks(outcome)
-        ]
+        blocks += [block for outcome in own for block in _outcome_blocks(outcome)]
     columns = {
         "id": "No.",
         "with": "With",
@@ -192,8 +197,7 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
             [[item[key] for key in columns] for item in document["discrepancies"]],
         ),
     ]
-    files = (
-        next(outcome.evidence.data for outcome in outcomes if outcome.id == "installation.files")
-        or {}
-    )
-    return [*blocks, Heading("Installed files"), Grid(["File", "SHA-256"], list(files.items()))]
+    files = next((o.evidence.data for o in outcomes if o.id == "installation.files"), None)
+    if files:
+        blocks += [Heading("Installed files"), Grid(["File", "SHA-256"], list(files.items()))]
+    return blocks

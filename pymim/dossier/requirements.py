@@ -18,9 +18,11 @@ class Requirement:
     def status(self, statuses: Mapping[str, str], skipped: frozenset[str]) -> str:
         """`skipped` checks belong to a higher level. No check, or an unknown one, is a failure."""
         found = {statuses.get(check, "fail") for check in self.checks if check not in skipped}
-        return (
-            "fail" if "fail" in found or not found else "not-run" if "not-run" in found else "pass"
-        )
+        if "fail" in found or not found:
+            return "fail"
+        if "not-run" in found:
+            return "not-run"
+        return "partial" if "left-out" in found else "pass"
 
 
 def read_requirements() -> list[Requirement]:

@@ -11,11 +11,11 @@ from typing import Any
 
 from pymim.document import SCHEMA, Documented, Folder, Text, json_text
 from pymim.dossier.agreement import AUTHORS
-from pymim.dossier.catalogue import VALIDATIONS, Outcome, not_run, run_validation
+from pymim.dossier.catalogue import VALIDATIONS, Outcome, run_validation
 from pymim.dossier.evidence import SEED, Context, Validation
 from pymim.dossier.report import dossier_blocks, dossier_summary
 from pymim.dossier.requirements import read_discrepancies, read_requirements
-from pymim.errors import InputError, listing
+from pymim.errors import InputError, listing, suggest
 from pymim.progress import hidden_progress, progress_bar
 from pymim.provenance import software
 from pymim.records.atomic import check_free, whole_folder, write_whole
@@ -33,12 +33,14 @@ class Dossier(Documented):
     created: str
     outcomes: list[Outcome]
     requirements: list[dict[str, Any]]
+    only: tuple[str, ...] = ()  # if given, the dossier is about these checks alone
 
     @property
     def passed(self) -> bool:
-        """A check that was not run bars a pass."""
+        """A check that could not run bars a pass."""
+        met = ("pass", "partial") if self.only else ("pass",)
         return all(o.status == "pass" for o in self.outcomes) and all(
-            r["status"] == "pass" for r in self.requirements
+            r["status"] in met for r in self.requirements
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -46,6 +48,7 @@ class Dossier(Documented):
             "schema": SCHEMA,
             "passed": self.passed,
             "level": self.level,
+            "only": list(self.only),
             "created": self.created,
             "seed": SEED,
             "versions": software(),
@@ -63,7 +66,8 @@ class Dossier(Documented):
         document = self.to_dict()
         title, blocks = "pymim validation dossier", dossier_blocks(document, self.outcomes)
         footer = (
-            f"pymim {document['versions']['pymim']}, {self.level} validation, {self.created}: "
+            f"pymim {document['versions']['pymim']}, {self.level} validation"
+            f"{' (SELECTED CHECKS ONLY)' if self.only else ''}, {self.created}: "
             f"{'passed' if self.passed else 'NOT PASSED'}"
         )
         contents = [
@@ -97,7 +101,7 @@ def validate(
     """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a
     manifest.
 
-    `only` runs just the checks whose ids start with one of its strings; the rest count as not run.
+    `only` runs just the checks whose ids start with one of its strings, and reports on those alone.
     """
     check_choice("level", level, ("quick", "full"))
     check_whole_number("jobs", jobs, 1, 1024)
@@ -113,11 +117,12 @@ def validate(
     ] * (authors_code is not None)
     prefixes = (only,) if isinstance(only, str) else tuple(only)
     wanted = [v for v in chosen if v.id.startswith(prefixes or "")]
-    if not wanted:
+    if unknown := [x for x in prefixes if not any(v.id.startswith(x) for v in wanted)]:
         raise InputError(
-            f"No check's id starts with {listing(prefixes)}. Some ids: {listing(VALIDATIONS)}."
+            f"No check at the {level} level has an id that starts with {listing(unknown)}. "
+            f"{suggest(unknown[0], (v.id for v in chosen))}"
         )
-    outcomes = {v.id: not_run(v, "It was left out by --only.") for v in chosen}
+    outcomes: dict[str, Outcome] = {}
     # The slowest come last in the catalogue, and should start first.
     single = [(v, context) for v in wanted[::-1] if not v.uses_all_cores]
     with progress_bar("Checking", len(single)) as advance:
@@ -126,12 +131,15 @@ def validate(
             advance(1)
     outcomes |= {v.id: run_validation(v, context) for v in wanted if v.uses_all_cores}
     statuses = {name: outcome.status for name, outcome in outcomes.items()}
-    skipped = frozenset(VALIDATIONS.keys() - outcomes.keys())
+    skipped = frozenset(VALIDATIONS.keys() - {v.id for v in chosen})
+    statuses |= {v.id: "left-out" for v in chosen if v.id not in outcomes}
     requirements = [
-        asdict(item) | {"status": item.status(statuses, skipped)} for item in read_requirements()
+        asdict(item) | {"status": item.status(statuses, skipped)}
+        for item in read_requirements()
+        if not prefixes or outcomes.keys() & set(item.checks)
     ]
     created = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
-    dossier = Dossier(level, created, list(outcomes.values()), requirements)
+    dossier = Dossier(level, created, [outcomes[v.id] for v in wanted], requirements, prefixes)
     if out is not None:
         dossier.save(out, overwrite=overwrite)
     return dossier

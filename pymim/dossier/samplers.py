@@ -11,7 +11,7 @@ from scipy import special, stats
 from pymim.arrays import Array
 from pymim.crosscheck.checks import Check, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
-from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
+from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within, within_errors
 from pymim.errors import InputError
 from pymim.problem import declare_first_stage
 from pymim.randomness import Stream, generator
@@ -179,14 +179,7 @@ def _against_nuts(name: str, context: Context) -> Evidence:
 
 
 def _recovers(name: str, estimate: float, std_error: float, truth: float) -> Check:
-    multiple = critical_value(0.9995, None)
-    return within(
-        name,
-        estimate,
-        truth,
-        multiple * std_error,
-        f"{multiple:.1f} standard errors, on one large data set.",
-    )
+    return within_errors(name, estimate, truth, std_error, critical_value(0.9995, None))
 
 
 def _joint(context: Context) -> Evidence:
@@ -210,22 +203,21 @@ def _joint(context: Context) -> Evidence:
 
 
 def _imputation(context: Context) -> Evidence:
-    case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=1000)
-
-    def recoveries(missing: str) -> list[Check]:
-        result = analyse_case(case, missing=missing, method="bayes", M=400, seed=SEED)
-        slope = result.draws["x"]
-        # Dropping rows biases this by about six standard errors, and the effect by only 3.6.
-        intercept = result.draws["(Intercept)"] + result.draws["trt"]
-        return [
-            _recovers("effect", result.estimate, result.std_error, case.truths[0]),
+    # At this size, dropping rows biases the effect by about seven standard errors.
+    case = incomplete_case(generator(SEED, Stream.DATA), "impute", size=3500)
+    imputed, dropped = (
+        analyse_case(case, missing=missing, method="bayes", M=400, seed=SEED)
+        for missing in ("impute", "drop")
+    )
+    slope, intercept = imputed.draws["x"], imputed.draws["(Intercept)"] + imputed.draws["trt"]
+    control = _recovers("effect", dropped.estimate, dropped.std_error, case.truths[0])
+    return Evidence(
+        [
+            _recovers("effect", imputed.estimate, imputed.std_error, case.truths[0]),
             _recovers("slope of x", slope.mean(), slope.std(), 0.6),
             _recovers("treated arm's intercept", intercept.mean(), intercept.std(), 1.1),
+            holds("effect recovered when rows are dropped", control.passed, False),
         ]
-
-    control = all(check.passed for check in recoveries("drop"))
-    return Evidence(
-        [*recoveries("impute"), holds("all recovered when rows are dropped", control, False)]
     )
 
 

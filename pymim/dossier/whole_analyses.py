@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.api import analyse_quietly, read_problem
-from pymim.crosscheck.checks import exact
+from pymim.crosscheck.checks import Check, exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
 from pymim.errors import InputError
 from pymim.records.rerun import rerun
@@ -140,8 +140,12 @@ def _input_handling(context: Context) -> Evidence:
             return analyse_quietly(
                 "y ~ trt * x1 + site", rows, "trt", target=other, seed=SEED, M=100, **options
             ).estimate
-        except InputError:
-            return "refused"
+        except InputError as error:
+            return str(error)
+
+    def refused(name: str, found: object, cause: str) -> Check:
+        """A refusal for any other cause is a fault too."""
+        return holds(name, cause if cause in str(found) else found, cause)
 
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "index.csv")
@@ -155,23 +159,25 @@ def _input_handling(context: Context) -> Evidence:
         [
             exact("semicolons, decimal commas and UTF-16", from_file, clean),
             exact("arms Placebo and Drug, outcome No and Yes", outcome(named), clean),
-            holds(
+            refused(
                 "a word among numbers",
                 outcome(index.assign(x1=["unknown", *map(str, index["x1"][1:])])),
-                "refused",
+                "'unknown' in row 1 of the index data among numbers",
             ),
-            holds(
+            refused(
                 "a target level that the trial lacks",
                 outcome(index, target.assign(site="d")),
-                "refused",
+                "a level that the trial lacks",
             ),
-            holds(
-                "a target level in another case", outcome(index, target.assign(site="C")), "refused"
+            refused(
+                "a target level in another case",
+                outcome(index, target.assign(site="C")),
+                "the trial spells it 'c'",
             ),
-            holds(
+            refused(
                 "arms A and B, with no reference named",
                 outcome(index.assign(trt=index["trt"].map({0: "A", 1: "B"}))),
-                "refused",
+                "Which arm of 'trt' is the control",
             ),
         ]
     )

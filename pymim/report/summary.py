@@ -37,6 +37,43 @@ def check_value(value: float | str | None) -> str:
     return number(value, 8)
 
 
+def _difference(check: Document) -> str:
+    if check["difference"] is not None:
+        return number(check["difference"], 2)
+    if check["passed"]:
+        return "identical"
+    return f"{check_value(check['python'])} against {check_value(check['r'])}"
+
+
+def _check_blocks(checks: list[Document]) -> list[Block]:
+    rows, stage = [], None
+    for check in checks:
+        if check["stage"] != stage:
+            stage = check["stage"]
+            rows.append([stage.upper(), *[""] * 6])
+        single = check["kind"] != "exact"
+        rows.append(
+            [
+                f"  {check['name']}" + (f" ({check['count']:,})" if check["count"] > 1 else ""),
+                number(check["python"]) if single else "",
+                number(check["r"]) if single else "",
+                _difference(check),
+                number(check["tolerance"] or None, 2),
+                number(check["detectable"], 2),
+                "pass" if check["passed"] else "FAIL",
+            ]
+        )
+    return [
+        Grid(["Check", "Python", "R", "Difference", "Tolerance", "Detects", "Result"], rows),
+        Paragraph(
+            "Exact checks give both engines the same numbers. Each shows how many it compared, and "
+            "the largest difference for its tolerance. Monte Carlo checks show each engine's "
+            "value, or the known one, and the smallest true difference that they would detect 19 "
+            "times in 20."
+        ),
+    ]
+
+
 def comparison_blocks(document: Document) -> list[Block]:
     python, r, checks = document["python"], document["r"], document["checks"]
     sides = {"Python": python} | ({"R": r} if r else {})
@@ -55,18 +92,7 @@ def comparison_blocks(document: Document) -> list[Block]:
                 f"R reference: {source} (R {versions['R']}, rstanarm {versions['rstanarm']})."
             )
         )
-    blocks.append(
-        grid(
-            {
-                "Check": [check["name"] for check in checks],
-                "Kind": [check["kind"] for check in checks],
-                "Python": [check_value(check["python"]) for check in checks],
-                "R": [check_value(check["r"]) for check in checks],
-                "Tolerance": [number(check["tolerance"], 2) for check in checks],
-                "Result": ["pass" if check["passed"] else "FAIL" for check in checks],
-            }
-        )
-    )
+    blocks += _check_blocks(checks)
     blocks.append(
         grid(
             label_columns(rows, python)
@@ -77,11 +103,6 @@ def comparison_blocks(document: Document) -> list[Block]:
     blocks += [Paragraph(f"Not checked: {text}", "not-run") for text in document["unchecked"]]
     blocks += warning_blocks([w for w in (r["warnings"] if r else []) if w["code"] == "r-warning"])
     failed = [check["name"] for check in checks if not check["passed"]]
-    if not checks:
-        return [
-            *blocks,
-            Paragraph("NOT CHECKED: R cannot run this analysis, so it has not passed.", "not-run"),
-        ]
     if failed:
         return [
             *blocks,

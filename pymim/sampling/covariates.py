@@ -21,8 +21,8 @@ from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_lab
 from pymim.language.syntax import Node, deparse
 from pymim.language.values import Basis, Column, Columns, is_missing, raw, take
 from pymim.model.design import Encoding, Locate
-from pymim.sampling.imputed import Imputed
-from pymim.sampling.pymc_terms import Tensor, as_input, times
+from pymim.sampling.imputed import ImputationModel, Imputed
+from pymim.sampling.pymc_terms import LOG_DENSITY, Tensor, as_input, times
 
 _MOST_VERSIONS = 500
 _PRIOR_SCALE = 2.5
@@ -105,7 +105,10 @@ class CovariateModel:
         }
         self._expand(locate)
         self.latent: dict[str, Tensor] = {}  # standardized, in the expanded rows
+        before = len(pm.modelcontext(None).free_RVs)
         self.density = self._covariate_density()
+        added = [variable.name for variable in pm.modelcontext(None).free_RVs[before:]]
+        self.parameters = [name for name in added if not name.startswith("missing")]
 
     def _expand(self, locate: Locate) -> None:
         names = [name for name in self.absent if name in self.levels]
@@ -207,7 +210,7 @@ class CovariateModel:
         """Adds the joint density of the expanded rows, and names what `imputed` needs sampled."""
         density = self.density + outcome_density
         pm.Potential("known categories", density[: self.certain].sum())
-        names = [f"missing {number}" for number in range(len(self.scales))]
+        names = [f"missing {number}" for number in range(len(self.scales))] + self.parameters
         if not len(self.uncertain):
             return names
         versions = pm.Deterministic("versions", density[self.versions] + self.padding)
@@ -228,7 +231,14 @@ class CovariateModel:
                 values[name][:, np.searchsorted(rows, self.uncertain)] = raw(self.columns[name])[
                     chosen
                 ]
-        return Imputed(rows, values)
+        model = ImputationModel(
+            self.source,
+            self.levels,
+            tuple(name for name, scale in self.scales.items() if scale.logged),
+            {name: draws[name].reshape(count, -1) for name in self.parameters},
+            draws[LOG_DENSITY],
+        )
+        return Imputed(rows, values, model)
 
 
 def _interpolated(table: Array, x: Tensor) -> Tensor:

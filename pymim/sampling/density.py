@@ -53,6 +53,13 @@ def parameters_at(regression: Regression, points: Array) -> Array:
     )
 
 
+def points_at(regression: Regression, parameters: Array) -> Array:
+    """The inverse of `parameters_at`, for (draws, parameters)."""
+    columns = len(regression.basis)
+    whitened = np.linalg.solve(regression.basis, parameters[:, :columns].T).T
+    return np.column_stack([whitened, np.log(parameters[:, columns:])])
+
+
 def log_posterior(regression: Regression) -> Callable[[Array], Array]:
     """A function of (points, dimensions), up to a constant."""
     columns = len(regression.basis)

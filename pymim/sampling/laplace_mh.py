@@ -26,6 +26,7 @@ _HEAVY_DF = 8.0
 @dataclass(frozen=True, eq=False)
 class Run:
     draws: Array  # (chains, draws, parameters)
+    log_density: Array  # (chains, draws): the log posterior that was sampled, up to a constant
     convergence: Convergence
     acceptance: float
     thinning: int
@@ -58,16 +59,22 @@ def _propose(
     df: float,
     length: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Points, their log importance weights, and the slack each has for acceptance."""
+) -> tuple[Array, ...]:
+    """Points, their log densities and log importance weights, and their slack for acceptance."""
     dimension = len(proposal.mean)
     standard = rng.standard_normal((CHAINS * length, dimension))
     standard *= np.sqrt(df / rng.chisquare(df, (CHAINS * length, 1)))
     points = proposal.mean + standard @ proposal.root.T
     squares = np.einsum("ij,ij->i", standard, standard)
-    log_weights = density(points) + 0.5 * (df + dimension) * np.log1p(squares / df)
+    log_density = density(points)
+    log_weights = log_density + 0.5 * (df + dimension) * np.log1p(squares / df)
     shape = (CHAINS, length)
-    return points.reshape(*shape, -1), log_weights.reshape(shape), rng.standard_exponential(shape)
+    return (
+        points.reshape(*shape, -1),
+        log_density.reshape(shape),
+        log_weights.reshape(shape),
+        rng.standard_exponential(shape),
+    )
 
 
 def _walk(log_weights: Array, slack: Array) -> Array:
@@ -97,13 +104,17 @@ def _adapted(proposal: Approximation, points: Array, log_weights: Array) -> Appr
 
 
 def sample(
-    regression: Regression, proposal: Approximation, length: int, rng: np.random.Generator
+    regression: Regression,
+    proposal: Approximation,
+    length: int,
+    rng: np.random.Generator,
+    thinnings: tuple[int, ...] = _THINNINGS,
 ) -> Run:
     """`length` draws a chain, thinned more and more until they are nearly independent."""
     density, dimension = log_posterior(regression), len(proposal.mean)
     df = max(20.0, 5.0 * dimension)
     pool: tuple[Array, ...] = ()
-    for thinning in _THINNINGS:
+    for thinning in thinnings:
         needed = _WARM_UP * thinning // 2 + thinning * length
         fresh = _propose(density, proposal, df, needed - (pool[1].shape[1] if pool else 0), rng)
         pool = (
@@ -111,12 +122,13 @@ def sample(
             if pool
             else fresh
         )
-        points, log_weights, slack = pool
+        points, log_density, log_weights, slack = pool
         states = np.array([_walk(*chain) for chain in zip(log_weights, slack, strict=True)])
         kept = states[:, -thinning * (length - 1) - 1 :: thinning]
         draws = parameters_at(regression, points[np.arange(CHAINS)[:, None], kept])
         run = Run(
             draws,
+            np.take_along_axis(log_density, kept, axis=1),
             convergence(draws.transpose(2, 0, 1)),
             acceptance=float(np.mean(states[:, 1:] != states[:, :-1])),
             thinning=thinning,

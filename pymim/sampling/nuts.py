@@ -20,6 +20,7 @@ from pymim.sampling.imputed import Imputed
 from pymim.sampling.joint import add_correlation, joint_density
 from pymim.sampling.pymc_terms import (
     CHAINS,
+    LOG_DENSITY,
     Parameters,
     Tensor,
     add_parameters,
@@ -32,6 +33,7 @@ from pymim.sampling.pymc_terms import (
 @dataclass(frozen=True, eq=False)
 class Run:
     draws: Array  # (chains, draws, parameters)
+    log_density: Array  # (chains, draws)
     correlation: Array | None  # (chains, draws, outcomes, outcomes)
     imputed: Imputed | None
     divergences: int
@@ -100,16 +102,39 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
     return ["correlation"] if root else []
 
 
+def _declare(
+    first_stage: FirstStage, approximations: list[Approximation]
+) -> tuple[list[str], list[str], CovariateModel | None]:
+    """Fills the current model. Gives the names of the regressions' variables and of the others."""
+    names = [f"regression {number}" for number in range(len(approximations))]
+    parameters = list(map(add_parameters, names, first_stage.regressions, approximations))
+    if not first_stage.trial.incomplete:
+        return names, _add_complete_likelihood(first_stage, parameters), None
+    covariates = _covariate_model(first_stage)
+    density = _incomplete_density(first_stage, parameters, covariates)
+    return names, covariates.finish(density), covariates
+
+
+def log_posterior(
+    first_stage: FirstStage, approximations: list[Approximation], points: list[Array]
+) -> Array:
+    """PyMC's density of a plain first stage, at (draws, dimensions) for each regression."""
+    with pm.Model() as model:
+        names = _declare(first_stage, approximations)[0]
+    density = model.compile_logp(mode="FAST_COMPILE")  # a few points are not worth a compiler
+    standard = [
+        np.linalg.solve(approximation.root, (own - approximation.mean).T).T
+        for approximation, own in zip(approximations, points, strict=True)
+    ]
+    return np.array(
+        [density(dict(zip(names, point, strict=True))) for point in zip(*standard, strict=True)]
+    )
+
+
 def sample(first_stage: FirstStage, approximations: list[Approximation], length: int) -> Run:
     seed, regressions = first_stage.spec.seed, first_stage.regressions
-    names = [f"regression {number}" for number in range(len(regressions))]
     with pm.Model():
-        parameters = list(map(add_parameters, names, regressions, approximations))
-        covariates = _covariate_model(first_stage) if first_stage.trial.incomplete else None
-        if covariates:
-            extras = covariates.finish(_incomplete_density(first_stage, parameters, covariates))
-        else:
-            extras = _add_complete_likelihood(first_stage, parameters)
+        names, extras, covariates = _declare(first_stage, approximations)
         # Neighbouring NUTS draws are alike in spread, so at most every second one is used.
         thinning = 2 if first_stage.spec.syntheses > length else 1
         draws, divergences = run_nuts(
@@ -121,7 +146,8 @@ def sample(first_stage: FirstStage, approximations: list[Approximation], length:
     ]
     rng = generator(seed, Stream.IMPUTATION)
     imputed = covariates.imputed(_end_to_end(draws), rng) if covariates else None
-    return Run(np.concatenate(blocks, axis=2), draws.get("correlation"), imputed, divergences)
+    chains = np.concatenate(blocks, axis=2)
+    return Run(chains, draws[LOG_DENSITY], draws.get("correlation"), imputed, divergences)
 
 
 def sample_covariates(first_stage: FirstStage, target: Target, length: int) -> Run:
@@ -133,12 +159,11 @@ def sample_covariates(first_stage: FirstStage, target: Target, length: int) -> R
     with pm.Model() as model:
         covariates = _covariate_model(first_stage, target)
         names = covariates.finish(0.0)
-        if not model.free_RVs:
-            pm.Normal("placeholder")  # a covariate with one level needs no parameter
-        parameters = [rv.name for rv in model.free_RVs if rv.name not in names]
-        draws, divergences = run_nuts(
-            names + parameters, length, 1, derived_seed(seed, Stream.IMPUTATION, 1)
-        )
+        parameters = covariates.parameters
+        if not model.free_RVs:  # a covariate with one level needs no parameter
+            parameters = [pm.Normal("placeholder").name]
+            names += parameters
+        draws, divergences = run_nuts(names, length, 1, derived_seed(seed, Stream.IMPUTATION, 1))
     imputed = covariates.imputed(_end_to_end(draws), generator(seed, Stream.IMPUTATION, 2))
     chains = np.concatenate([draws[name].reshape(CHAINS, length, -1) for name in parameters], 2)
-    return Run(chains, None, imputed, divergences)
+    return Run(chains, draws[LOG_DENSITY], None, imputed, divergences)

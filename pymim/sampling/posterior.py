@@ -33,6 +33,7 @@ class Posterior:
     notices: tuple[Notice, ...] = ()
     correlation_chains: Array | None = None  # (chains, draws, outcomes, outcomes)
     imputed: Imputed | None = None
+    log_density: Array | None = None  # (chains, draws), as the sampler saw it
 
     @property
     def draws(self) -> Array:
@@ -165,7 +166,9 @@ def _laplace_mh(
         "thinning": max(run.thinning for run in runs),
         "pareto_k": max(run.pareto_k for run in runs),
     }
-    return replace(posterior, details=details), all(run.is_usable for run in runs)
+    log_density = np.sum([run.log_density for run in runs], axis=0)
+    posterior = replace(posterior, details=details, log_density=log_density)
+    return posterior, all(run.is_usable for run in runs)
 
 
 def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: int) -> Posterior:
@@ -177,6 +180,7 @@ def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: 
     return replace(
         posterior,
         correlation_chains=run.correlation,
+        log_density=run.log_density,
         imputed=run.imputed and run.imputed.thinned(posterior.kept),
     )
 

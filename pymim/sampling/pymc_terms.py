@@ -20,6 +20,7 @@ from pymim.sampling.density import Approximation
 
 Tensor = Any
 CHAINS = 2
+LOG_DENSITY = "log density"
 _WARM_UP = 400
 
 
@@ -96,7 +97,8 @@ def outcome_density(family: Family, y: Array, eta: Tensor, aux: Tensor) -> Tenso
 def run_nuts(
     names: list[str], length: int, thinning: int, seed: int
 ) -> tuple[dict[str, Array], int]:
-    """Samples the current model: (chains, length, ...) for each name, and the divergences."""
+    """Samples the current model: (chains, length, ...) for each name and for `LOG_DENSITY`, and
+    the number of divergences."""
     logger = logging.getLogger("pymc")
     level, steps = logger.level, _WARM_UP + thinning * length
     logger.setLevel(logging.ERROR)
@@ -113,5 +115,7 @@ def run_nuts(
     diverging = trace.sample_stats["diverging"].values
     if diverging.shape != (CHAINS, thinning * length):
         raise KeyboardInterrupt  # PyMC swallows it and returns the draws so far
-    draws = {name: trace.posterior[name].values[:, thinning - 1 :: thinning] for name in names}
+    sampled = {name: trace.posterior[name] for name in names}
+    sampled[LOG_DENSITY] = trace.sample_stats["lp"]
+    draws = {name: each.values[:, thinning - 1 :: thinning] for name, each in sampled.items()}
     return draws, int(diverging.sum())

@@ -27,7 +27,7 @@ class Batch:
     y: list[Array]
 
 
-def _draw(
+def draw_outcomes(
     predictor: Predictor,
     rng: np.random.Generator,
     draws: slice,
@@ -63,15 +63,18 @@ def _pick_rows(
     )
 
 
+def precision_of(predictor: Predictor, plan: Plan) -> type:
+    """Single precision halves the time, and shifts a risk by under 1e-6."""
+    return np.float32 if plan.size is None and counts_suffice(predictor) else np.float64
+
+
 def batches(
     predictor: Predictor, plan: Plan, group: int, arm: int, only_block: int | None = None
 ) -> Iterator[Batch]:
     seed = predictor.first_stage.spec.seed
-    # Single precision halves the time, and shifts a risk by under 1e-6.
-    dtype = np.float32 if plan.size is None and counts_suffice(predictor) else np.float64
     streams: dict[int, np.random.Generator] = {}
     chunk_counts: dict[int, Array] = {}
-    for tile in predictor.tiles(group, arm, dtype, only_block):
+    for tile in predictor.tiles(group, arm, precision_of(predictor, plan), only_block):
         if tile.chunk == 0:
             streams[tile.block] = generator(seed, Stream.SYNTHESIS, group, arm, tile.block)
         rng = streams[tile.block]
@@ -81,7 +84,7 @@ def batches(
                 tile.draws,
                 None,
                 None,
-                _draw(predictor, rng, tile.draws, tile.means, tile.aux),
+                draw_outcomes(predictor, rng, tile.draws, tile.means, tile.aux),
             )
             continue
         if tile.chunk == 0:
@@ -104,7 +107,7 @@ def batches(
             )
             flat = picks + np.arange(part.start, part.stop)[:, None] * len(tile.rows)
             means = [mu.ravel()[flat] for mu in tile.means]
-            y = _draw(predictor, rng, draws, means, [aux[part] for aux in tile.aux])
+            y = draw_outcomes(predictor, rng, draws, means, [aux[part] for aux in tile.aux])
             yield Batch(tile, draws, picks, counts[part], y)
 
 

@@ -16,7 +16,7 @@ from pymim.errors import EstimationError, InputError, Notice
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import BLOCK, Expectations, Predictor, expectations
 
-_UNDERSTATEMENT = 0.025  # of the standard error
+_UNDERSTATEMENT = 0.01  # of the standard error
 _FIXED_NOISE = 1.0  # the most that v-bar may be, in posterior variances
 _RESAMPLED_NOISE = 0.2  # what v-bar is made to be
 _EVENTS = 30  # expected in every arm of every synthesis, so that a log ratio is all but unbiased
@@ -108,8 +108,8 @@ def _objection(forecast: _Forecast, count: int, margin: float = 1.0) -> str | No
     """Why the fixed design will not do."""
     if forecast.shortfall * margin > 1 - (1 - _UNDERSTATEMENT) ** 2:
         return (
-            f"would understate the standard error by {forecast.understatement:.0%}, because "
-            f"covariates explain much of the outcome"
+            f"would understate the standard error by {forecast.understatement:.1%}, because "
+            f"covariates explain part of the outcome"
         )
     if forecast.fixed_noise * margin > min(_FIXED_NOISE, _safe_noise(count)):
         return (
@@ -161,8 +161,8 @@ def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Pla
         "It was asked for."
         if asked == "fixed"
         else (
-            "The paper's design is sound here: it understates the standard error by "
-            f"{forecast.understatement:.1%}."
+            "The paper's design is forecast to understate the standard error by "
+            f"{forecast.understatement:.1%}, within the {_UNDERSTATEMENT:.0%} allowed."
         )
     )
     notices = []

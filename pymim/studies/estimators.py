@@ -20,7 +20,6 @@ from pymim.errors import EstimationError
 from pymim.progress import hidden_progress, progress_bar
 from pymim.randomness import Stream, derived_seed, generator
 from pymim.result import Result
-from pymim.studies.performance import measure
 from pymim.studies.replicate import FIGURES, Row
 from pymim.studies.workers import run_tasks
 
@@ -295,21 +294,17 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
     ]
 
 
-def estimator_performance(
-    names: Iterable[str], replicates: int, jobs: int | None = None, seed: int = 1
-) -> list[Row]:
-    """A row for each design and effect."""
+def estimator_replicates(
+    names: Iterable[str], replicates: range, jobs: int | None = None, seed: int = 1
+) -> pd.DataFrame:
+    """A row for each design, replicate and effect."""
     names = list(names)
-    tasks = [(name, replicate, seed) for replicate in range(1, replicates + 1) for name in names]
+    tasks = [(name, replicate, seed) for replicate in replicates for name in names]
     rows: list[Row] = []
     with progress_bar("Simulating estimators", len(tasks)) as advance:
         for finished in run_tasks(_replicate, tasks, jobs):
             rows += finished
             advance(1)
-    table = pd.DataFrame(
+    return pd.DataFrame(
         sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
     )
-    return [
-        {"design": design, "effect": effect} | measure(own)
-        for (design, effect), own in table.groupby(["design", "effect"], sort=False)
-    ]

@@ -123,6 +123,16 @@ def _table(rows: list[Row], scenarios: tuple[Scenario, ...], recorded: bool) -> 
     return table
 
 
+def further_replicates(
+    scenarios: tuple[Scenario, ...], replicates: range, seed: int, jobs: int | None
+) -> pd.DataFrame:
+    """Python's rows for these replicates alone, as `simulate` would give them."""
+    journal = Journal()
+    tasks = [Task(scenario, at, "python", seed) for at in replicates for scenario in scenarios]
+    _complete(journal, tasks, jobs, None)
+    return _table([row for rows in journal.tasks.values() for row in rows], scenarios, False)
+
+
 def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None) -> list[Notice]:
     notices = []
     failed = table[table["error"].notna()]

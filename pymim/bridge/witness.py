@@ -1,0 +1,70 @@
+"""Hands Python's draws to R, for a model that stan_glm cannot fit."""
+
+from typing import Any
+
+import numpy as np
+
+from pymim.arrays import Array
+from pymim.bridge.engine import Answer, call_job
+from pymim.bridge.request import check_r_can_hold, r_request, r_table
+from pymim.language.values import Columns, Factor, raw
+from pymim.result import Result
+from pymim.sampling.imputed import Imputed
+
+_CHECKED_DRAWS = 12  # R integrates each row of a joint model adaptively, which is slow
+
+
+def checked_draws(count: int) -> Array:
+    """The positions, among the M draws, at which R works out the log posterior."""
+    return np.unique(np.linspace(0, count - 1, _CHECKED_DRAWS).astype(int))
+
+
+def _imputed(imputed: Imputed | None, columns: Columns) -> dict[str, Any] | None:
+    if imputed is None:
+        return None
+    model = imputed.model
+    columns = model.columns if model else columns
+
+    def in_r(values: dict[str, Array]) -> dict[str, Array]:
+        """R numbers a factor's levels from one."""
+        return {
+            name: own + 1 if isinstance(columns[name], Factor) else own
+            for name, own in values.items()
+            if name in columns
+        }
+
+    request: dict[str, Any] = {"rows": imputed.rows + 1, "values": in_r(imputed.values)}
+    if model is None:
+        return request
+    return request | {
+        "table": r_table(columns, len(raw(next(iter(columns.values()))))),
+        "levels": in_r(model.levels),
+        "logged": model.logged,
+        "parameters": model.parameters,
+    }
+
+
+def ask_witness(python: Result) -> Answer:
+    problem, predictor = python.resolved_problem, python.estimation.predictor
+    check_r_can_hold(problem)
+    first_stage, outcomes = problem.first_stage, range(len(problem.trial.outcomes))
+    request: dict[str, Any] = {
+        "outcomes": [r_request(problem, outcome) for outcome in outcomes],
+        "method": problem.spec.method,
+    }
+    if predictor is None:
+        return call_job("witness", request)
+    blocks = list(
+        zip(first_stage.regressions, first_stage.by_regression(predictor.draws), strict=True)
+    )
+    chains = first_stage.by_regression(np.concatenate(python.posterior.chains))
+    request |= {
+        "draws": [[own for r, own in blocks if r.outcome == outcome] for outcome in outcomes],
+        "checked": checked_draws(len(predictor.draws)) + 1,
+        "chains": chains if first_stage.is_plain else None,
+        "correlation": predictor.correlation,
+        "fitted": problem.trial.fitted + 1,
+        "imputed": _imputed(python.posterior.imputed, problem.trial.columns),
+        "target_imputed": _imputed(predictor.imputed, problem.target.columns),
+    }
+    return call_job("witness", request)

@@ -1,0 +1,105 @@
+"""Exact checks of the first stage: each sampler's density, its walk, and the draws that it gave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymim.arrays import Array
+from pymim.bridge.engine import Answer
+from pymim.bridge.witness import checked_draws
+from pymim.crosscheck.checks import Check, exact, same_density
+from pymim.crosscheck.replay import replaying
+from pymim.model.newton import maximize
+from pymim.problem import FirstStage
+from pymim.result import Result
+from pymim.sampling import laplace_mh
+from pymim.sampling.density import Approximation, laplace_approximation, points_at
+from pymim.sampling.posterior import Posterior
+
+_PYMC_POINTS = 25  # its density is not compiled here
+
+
+def _points(first_stage: FirstStage, draws: Array) -> list[Array]:
+    return list(map(points_at, first_stage.regressions, first_stage.by_regression(draws)))
+
+
+def _fast_density(first_stage: FirstStage, draws: Array) -> Array:
+    pairs = zip(first_stage.regressions, _points(first_stage, draws), strict=True)
+    return np.sum([laplace_mh.log_posterior(r)(points) for r, points in pairs], axis=0)
+
+
+def _pymc_density(first_stage: FirstStage, draws: Array) -> Array:
+    from pymim.sampling import nuts
+
+    approximations = [
+        laplace_approximation(r, maximize(r, with_priors=True)) for r in first_stage.regressions
+    ]
+    return nuts.log_posterior(first_stage, approximations, _points(first_stage, draws))
+
+
+def _noted_density(posterior: Posterior) -> Array:
+    """At the M draws, as the sampler noted it while it ran."""
+    assert posterior.log_density is not None
+    return posterior.log_density.ravel()[posterior.kept]
+
+
+def _density_checks(python: Result, draws: Array, theirs: Array) -> Iterator[Check]:
+    """Both samplers' densities against R's, at `draws`. The sampler that ran comes first."""
+    first_stage = python.problem.first_stage
+    few = slice(None, None, -(-len(draws) // _PYMC_POINTS))
+    densities = {
+        "laplace-mh": (_fast_density(first_stage, draws), theirs),
+        "pymc": (_pymc_density(first_stage, draws[few]), theirs[few]),
+    }
+    yield same_density("log posterior", *densities.pop(python.posterior.sampler))
+    for sampler, pair in densities.items():
+        yield same_density(f"log posterior of {sampler}", *pair)
+
+
+def _walk_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check]:
+    for regression, walk in zip(first_stage.regressions, walks, strict=True):
+        columns = len(regression.basis)
+        moments = np.column_stack([walk["centre"], walk["root"]])
+        moments[:columns] = np.linalg.solve(regression.basis, moments[:columns])
+        run = laplace_mh.sample(
+            regression,
+            Approximation(moments[:, 0], moments[:, 1:]),
+            len(walk["draws"]) // laplace_mh.CHAINS,
+            replaying(walk),
+            thinnings=(2,),
+        )
+        yield exact(
+            "accept-reject walk" + (f" ({regression.label})" if regression.label else ""),
+            np.concatenate(run.draws),
+            walk["draws"],
+            "iterative",
+            walk["draws"].std(axis=0),
+        )
+
+
+def posterior_checks(python: Result, r: Result, evidence: Answer) -> Iterator[Check]:
+    first_stage, posterior = python.problem.first_stage, python.posterior
+    predictor, theirs = python.estimation.predictor, evidence["log_posterior"]
+    assert predictor
+    checked = checked_draws(len(predictor.draws))
+    if first_stage.is_plain:
+        witnessed = r.posterior is posterior
+        draws = predictor.draws[checked] if witnessed else np.concatenate(r.posterior.chains)
+        yield from _density_checks(python, draws, theirs)
+        yield from _walk_checks(first_stage, evidence["walks"])
+        # Whatever moves a draw after the sampler made it also changes its density.
+        yield same_density(
+            "draws as sampled",
+            _noted_density(posterior),
+            _fast_density(first_stage, predictor.draws),
+        )
+    else:
+        binary = sum(outcome.family.name == "binomial" for outcome in first_stage.trial.outcomes)
+        rule = "quadrature" if binary > 1 else "log_density"
+        yield same_density("log posterior", _noted_density(posterior)[checked], theirs, rule)
+    if predictor.imputed and (model := predictor.imputed.model):
+        yield same_density(
+            "log posterior of the target's covariates",
+            model.log_density[checked],
+            evidence["target_log_posterior"],
+        )

@@ -1,0 +1,106 @@
+"""Every check of a comparison, stage by stage."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymim import engine
+from pymim.bridge.engine import Answer
+from pymim.crosscheck import exact as steps
+from pymim.crosscheck import synthesis_checks
+from pymim.crosscheck.checks import Check, Pair, exact, staged
+from pymim.crosscheck.monte_carlo import result_pairs
+from pymim.crosscheck.posterior_checks import posterior_checks
+from pymim.result import Result
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import summarize_draws
+from pymim.stages.indirect import indirect_effects
+from pymim.stages.prediction import Predictor, expectations
+
+STAGES = (
+    "Data", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
+    "Maximum likelihood", "Result",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Findings:
+    checks: list[Check] = field(default_factory=list)
+    pairs: list[Pair] = field(default_factory=list)  # judged together, once all are known
+    unchecked: list[str] = field(default_factory=list)
+
+
+def _predictor_on_rs_draws(python: Result, r: Result) -> Predictor:
+    problem, own = python.resolved_problem, python.estimation.predictor
+    if own and r.posterior is python.posterior:
+        return replace(own, first_stage=problem.first_stage)  # with the same imputed values
+    return engine.predictor_for(problem, r.posterior)[0]
+
+
+def _with_fixed_target(predictor: Predictor) -> Predictor:
+    first_stage = predictor.first_stage
+    spec = replace(first_stage.spec, target_uncertainty=False)
+    return replace(predictor, first_stage=replace(first_stage, spec=spec))
+
+
+def _add_bayesian(found: Findings, python: Result, r: Result, answer: Answer) -> None:
+    problem, evidence = python.resolved_problem, answer["evidence"]
+    spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
+    spread = np.array([effect.std_error for effect in r.effects])
+    found.checks.extend(staged("Model", steps.prior_checks(problem, evidence["priors"])))
+    found.checks.extend(staged("Posterior", posterior_checks(python, r, evidence)))
+    predictor = _predictor_on_rs_draws(python, r)
+    fixed = _with_fixed_target(predictor)
+    ours, theirs = contrasts.effects(expectations(fixed).mean), evidence["effect_draws"]
+    marginal = exact("marginalization of the same draws", ours, theirs, "iterative", spread)
+    found.checks.extend(staged("Synthesis", [marginal]))
+    if spec.target_uncertainty:
+        reweighted = contrasts.effects(expectations(predictor).mean)
+        found.pairs.append(synthesis_checks.reweighting_pair(reweighted, r.effect_draws, theirs))
+    if spec.method == "bayes":
+        table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
+        summary = steps.table_check("summary of the same draws", table, answer["effects"])
+        found.checks.extend(staged("Pooling", [summary]))
+        return
+    syntheses, analyses = engine.synthesize_and_analyse(fixed)
+    found.pairs.extend(synthesis_checks.noise_pairs(syntheses, evidence))
+    if r.estimation.analyses and not spec.target_uncertainty:
+        found.pairs.extend(synthesis_checks.analysis_pairs(analyses, r.estimation.analyses))
+    found.checks.extend(
+        staged("Synthesis", synthesis_checks.exact_synthesis_checks(syntheses, evidence))
+        + staged("Analysis", steps.second_stage_checks(problem, evidence["mim"], spread))
+        + staged("Pooling", steps.pooling_checks(problem, r, evidence["mim"]))
+    )
+
+
+def _add_likelihood(found: Findings, python: Result, r: Result, evidence: Answer) -> None:
+    problem = python.resolved_problem
+    if problem.trial.incomplete or problem.target.accounting["imputed"]:
+        return  # the bootstrap does not impute
+    spread = np.array([effect.std_error for effect in r.effects])
+    fixed_target = problem.with_settings(target_uncertainty=False)
+    checks = steps.likelihood_checks(fixed_target, evidence["bootstrap"], spread)
+    found.checks.extend(staged("Maximum likelihood", checks))
+    if not checks:
+        found.unchecked.append(
+            "The maximum-likelihood fit and its bootstrap, which have no finite solution for "
+            "these data."
+        )
+
+
+def check_stages(python: Result, r: Result, answer: Answer) -> Findings:
+    problem, found = python.resolved_problem, Findings()
+    found.checks.extend(
+        staged("Model", steps.design_checks(problem, answer["evidence"]["designs"]))
+    )
+    if problem.spec.method != "bootstrap":
+        _add_bayesian(found, python, r, answer)
+    _add_likelihood(found, python, r, answer["evidence"])
+    if problem.comparator:
+        indirect = indirect_effects(
+            r, problem.trial.arms, problem.comparator, problem.spec.conf_level
+        )
+        check = steps.table_check("indirect comparison", indirect, answer["indirect"])
+        found.checks.extend(staged("Result", [check]))
+    found.pairs.extend(result_pairs(python, r))
+    return found

@@ -1,0 +1,45 @@
+"""Plots show the result's own numbers."""
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def result(fit):
+    return fit(M=100)
+
+
+def test_the_forest_plot_has_each_interval_and_estimate(result):
+    drawn = [list(line.get_xdata()) for line in result.plot("forest").axes[0].lines]
+    for effect in (result.effect, *result.unadjusted):
+        assert [effect.conf_low, effect.conf_high] in drawn
+        assert [effect.estimate] in drawn
+
+
+def test_the_overlap_plot_has_the_standardized_differences(result, index, target):
+    bars = [bar.get_width() for bar in result.plot("overlap").axes[0].patches]
+    columns = ["x1", "x2"]
+    expected = (target[columns].mean() - index[columns].mean()) / index[columns].std()
+    assert bars == pytest.approx(sorted(expected, reverse=True))
+
+
+def test_the_posterior_plot_spans_the_draws_and_marks_the_interval(result):
+    axis = result.plot("posterior").axes[0]
+    marks = [line.get_xdata()[0] for line in axis.lines]
+    assert marks == [result.estimate, result.conf_low, result.conf_high]
+    assert axis.patches[0].get_x() == pytest.approx(result.effect_draws.min())
+
+
+def test_the_trace_plot_has_each_parameters_chains(result):
+    axes = result.plot("trace").axes
+    assert [axis.get_title() for axis in axes] == list(result.draws)
+    assert np.array_equal(axes[2].lines[1].get_ydata(), result.posterior.chains[1, :, 2])
+
+
+def test_the_predictive_plot_has_the_observed_outcomes(fit, index):
+    *replicated, observed = fit(M=100).plot("ppc").axes[0].lines
+    assert np.mean(observed.get_ydata()) == pytest.approx(index["y"].mean())
+    means = [np.mean(line.get_ydata()) for line in replicated]
+    assert np.mean(means) == pytest.approx(index["y"].mean(), abs=4 * np.std(means) / 10)
+    *_, observed = fit("x2 ~ trt + x1", M=100).plot("ppc").axes[0].lines
+    assert observed.get_xdata() == pytest.approx(index["x2"].quantile(observed.get_ydata()))
