@@ -113,6 +113,10 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "A weighted target with its sampling error",
         partial(weighted_case, target_uncertainty=True, **_SMALL),
     ),
+    "weighted-counts": (
+        "Counts, resampled from a weighted target",
+        partial(weighted_case, family="poisson", link="log", scale="md", **_SMALL),
+    ),
     "bootstrap": ("The bootstrap", _case(method="bootstrap")),
     "indirect": ("A target from a summary, and an indirect comparison", _indirect),
 }

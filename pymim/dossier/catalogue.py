@@ -9,6 +9,7 @@ from pymim.bridge.installation import find_installation
 from pymim.dossier import (
     agreement,
     arithmetic,
+    by_hand,
     controls,
     estimator_studies,
     installation,
@@ -24,6 +25,7 @@ VALIDATIONS = {
     for module in (
         installation,
         arithmetic,
+        by_hand,
         whole_analyses,
         agreement,
         samplers,

@@ -24,6 +24,7 @@ from pymim.studies.estimators import (
     Rng,
     analyse_case,
     draw_outcomes,
+    glm_case,
     incomplete_case,
     joint_case,
     patients,
@@ -221,6 +222,20 @@ def _imputation(context: Context) -> Evidence:
     )
 
 
+def _categories(context: Context) -> Evidence:
+    """A category that is missing completely at random must be imputed as often as it is seen."""
+    case = glm_case(generator(SEED, Stream.DATA), size=200, target_size=400)
+    target = case.options["target"]
+    lost = target.index % 4 == 0
+    target["z"] = (target.index % 5 == 1).astype(float)
+    target.loc[lost, "z"] = np.nan
+    result = analyse_case(case, missing="impute", method="bayes", M=400, seed=SEED)
+    assert result.estimation.predictor
+    assert result.estimation.predictor.imputed
+    shares = result.estimation.predictor.imputed.values["z"].mean(axis=1)
+    return Evidence([_recovers("share imputed as 1", shares.mean(), shares.std(), 0.2)])
+
+
 VALIDATIONS = [
     Validation("sampler.calibration", "Simulation-based calibration of laplace-mh", _calibration),
     *(
@@ -233,4 +248,5 @@ VALIDATIONS = [
         "sampler.joint", "The joint model recovers known effects and a known correlation", _joint
     ),
     Validation("sampler.imputation", "Imputation recovers what dropping rows loses", _imputation),
+    Validation("sampler.categories", "Missing categories are drawn, not guessed", _categories),
 ]

@@ -164,7 +164,11 @@ def weighted_case(rng: Rng, **options: Any) -> Case:
     case = glm_case(rng, target_weights="w", **options)
     target = case.options["target"]
     target["w"] = np.exp(target["x"])
-    return Case(case.index, [_truth(target, "logit", "log-or", target["w"])], case.options)
+    return Case(
+        case.index,
+        [_truth(target, case.options["link"], case.options["scale"], target["w"])],
+        case.options,
+    )
 
 
 def _subgroups(rng: Rng) -> Case:
