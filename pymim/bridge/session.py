@@ -3,6 +3,7 @@ behind."""
 
 import atexit
 import contextlib
+import json
 import os
 import pickle
 import shutil
@@ -13,7 +14,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from pymim.bridge.installation import require_r
+from pymim.bridge.installation import UTF8_LOCALES, r_environment, require_r
 from pymim.errors import RError, RProcessError
 from pymim.resources import r_reference_files
 
@@ -22,23 +23,26 @@ _HERE = Path(__file__).parent
 
 class _Session:
     def __init__(self) -> None:
-        home = require_r().home or ""
+        installation = require_r()
         self.owner = os.getpid()
         self.scratch = Path(tempfile.mkdtemp(prefix="pymim-r-"))
-        environment = os.environ | {
-            "R_HOME": home,
+        environment = r_environment() | {
+            "R_HOME": installation.home or "",
             "TMPDIR": str(self.scratch),
             "RPY2_CFFI_MODE": "ABI",
-            "LANGUAGE": "en",
-            "LC_ALL": "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8",
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
         }
-        scripts = [*r_reference_files(), *sorted(_HERE.glob("*.R"))]
+        setup = {
+            "scratch": str(self.scratch),
+            "libraries": installation.libraries,
+            "locales": UTF8_LOCALES,
+            "scripts": list(map(str, [*r_reference_files(), *sorted(_HERE.glob("*.R"))])),
+        }
         with (self.scratch / "log").open("wb") as log:
             # In a session of its own, so that Ctrl-C reaches only us, and we end R.
             self.process = subprocess.Popen(
-                [sys.executable, "-P", _HERE / "worker.py", self.scratch, *scripts],
+                [sys.executable, "-P", _HERE / "worker.py", json.dumps(setup)],
                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, env=environment,
                 start_new_session=True,
             )  # fmt: skip
@@ -94,6 +98,12 @@ def call_r(job: str, request: dict[str, Any] | None = None) -> tuple[Any, list[s
         except BaseException:
             stop_r()
             raise
+    if "unreadable" in answer:
+        raise RError(
+            f"R cannot read {answer['unreadable']!r}, because it finds no UTF-8 locale on this "
+            "system. Install one (such as en_US.UTF-8), keep names and labels to ASCII, or use "
+            "--engine python."
+        )
     if "error" in answer:
         cause = " ".join(" ".join(answer["error"]).split())[:400].rstrip(".")
         raise RError(f"R stopped with an error: {cause}. Check the input, or use --engine python.")

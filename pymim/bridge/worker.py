@@ -3,6 +3,7 @@
 R cannot be called from a thread or after a fork, and a crash in it would take Python along.
 """
 
+import json
 import os
 import pickle
 import queue
@@ -42,14 +43,32 @@ def _from_r(r: Any, value: Any) -> Any:
     if value.typeof == r.RTYPES.VECSXP:
         items = [_from_r(r, item) for item in value]
         return (
-            dict(zip(value.do_slot("names"), items, strict=True))
+            dict(zip(_from_r(r, value.do_slot("names")), items, strict=True))
             if "names" in attributes
             else items
         )
     if value.typeof == r.RTYPES.STRSXP:
-        return [str(item) for item in value]
+        # rpy2 would decode unmarked text by the locale that R started in.
+        return [str(item) for item in r.baseenv["enc2utf8"](value)]
     array = np.array(r.baseenv["as.double"](value).memoryview()) if len(value) else np.empty(0)
     return array.reshape(tuple(value.do_slot("dim")), order="F") if "dim" in attributes else array
+
+
+def _beyond_ascii(value: Any) -> str | None:
+    """The first such text in a request."""
+    if isinstance(value, dict):
+        value = [*value, *value.values()]
+    if isinstance(value, list | tuple):
+        return next(filter(None, map(_beyond_ascii, value)), None)
+    return value if isinstance(value, str) and not value.isascii() else None
+
+
+def _use_utf8(r: Any, locales: list[str]) -> bool:
+    """Takes the first of `locales` that exists, or else keeps the user's own."""
+    for name in locales:
+        if r.baseenv["Sys.setlocale"]("LC_ALL", name)[0]:
+            break
+    return bool(r.evalr('l10n_info()[["UTF-8"]]')[0])
 
 
 def _listen(source: IO[bytes], requests: "queue.Queue[Any]", scratch: str) -> None:
@@ -58,11 +77,14 @@ def _listen(source: IO[bytes], requests: "queue.Queue[Any]", scratch: str) -> No
         while True:
             requests.put(pickle.load(source))
     finally:
+        os.chdir(os.path.dirname(scratch))  # Windows cannot remove a folder that is in use
         shutil.rmtree(scratch, ignore_errors=True)
         os._exit(0)
 
 
-def main(scratch: str, *scripts: str) -> None:
+def main(scratch: str, libraries: list[str], locales: list[str], scripts: list[str]) -> None:
+    # Importing rpy2 already runs Rscript, which obeys the .Rprofile and .Renviron where it starts.
+    os.chdir(scratch)
     source, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # whatever R and Stan print goes to the log
@@ -74,13 +96,20 @@ def main(scratch: str, *scripts: str) -> None:
     options: Any = ("rpy2", "--quiet", "--no-save", "--no-restore", "--no-init-file")
     r.embedded.set_initoptions(options)
     r.initr()
+    has_utf8 = _use_utf8(r, locales)
+    r.baseenv[".libPaths"](r.StrSexpVector(libraries))
     for script in scripts:
         r.baseenv["source"](script, encoding="UTF-8")
     while True:
         name, request = requests.get()
-        pickle.dump(_from_r(r, r.globalenv["run_job"](name, _to_r(r, request))), answers)
+        # R would respell such a name, and then fail to match it with its column.
+        if not has_utf8 and (text := _beyond_ascii(request)):
+            answer = {"unreadable": text}
+        else:
+            answer = _from_r(r, r.globalenv["run_job"](name, _to_r(r, request)))
+        pickle.dump(answer, answers)
         answers.flush()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(**json.loads(sys.argv[1]))

@@ -1,9 +1,11 @@
 """A stand-alone R script that repeats an analysis: r_reference, the data, and one call."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from pymim.bridge.installation import UTF8_LOCALES
 from pymim.bridge.request import check_r_can_run, formula_tree, r_settings, tables_for_r
 from pymim.language.syntax import deparse
 from pymim.language.values import Column, Factor, Logical
@@ -56,6 +58,19 @@ def _column(column: Column) -> str:
     )
 
 
+def _locale_lines(code: str) -> list[str]:
+    """Outside UTF-8, R would respell a name beyond ASCII, and fail to match it with its column."""
+    lacking = '!l10n_info()[["UTF-8"]]'
+    lines = [
+        f"for (locale in {_literal(UTF8_LOCALES)})",
+        f'  if ({lacking}) suppressWarnings(Sys.setlocale("LC_CTYPE", locale))',
+    ]
+    if any(int(point, 16) > 127 for point in re.findall(r"\\U\{(\w+)\}", code)):
+        message = "These names and labels need a UTF-8 locale. Install one, such as en_US.UTF-8."
+        lines.append(f"if ({lacking}) stop({_string(message)})")
+    return lines
+
+
 def r_script(result: Result) -> str:
     problem = result.resolved_problem
     check_r_can_run(problem)
@@ -82,7 +97,7 @@ def r_script(result: Result) -> str:
         f"# Written by pymim {__version__}. Run it with Rscript; it needs rstanarm and boot.",
         "# It holds the patient rows that the analysis used, so guard it as you guard the data.",
         "library(splines)",
-        'if (!l10n_info()[["UTF-8"]]) invisible(Sys.setlocale("LC_CTYPE", "C.UTF-8"))',
+        *_locale_lines("".join([*data, call])),
         'if (capabilities("ICU")) icuSetCollate(locale = "en_US")\n',
         *(file.read_text(encoding="utf-8") for file in r_reference_files()),
         "# The data ----\n",

@@ -1,0 +1,16 @@
+# Python and R without apt or root. "Installing" in docs/reference.md gives the commands.
+name: pymim
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.13
+  - pip
+  - r-base=4.5
+  - r-rstanarm=2.32
+  - r-boot
+  - r-haven
+  - r-mass
+  - r-posterior
+  - r-sandwich
+  - r-survival
