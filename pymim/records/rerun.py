@@ -3,31 +3,23 @@
 import json
 import math
 import os
-from collections.abc import Iterator
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from pymim.api import analyse_quietly
-from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.data.files import file_content
 from pymim.document import SCHEMA, Documented, Folder, Text
 from pymim.errors import InputError, PymimError
+from pymim.records import agreement
+from pymim.records.agreement import DIFFERENT, FIGURES, STATUSES, Number
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
 from pymim.result import Result
 from pymim.specification import CHOICES, Specification
 
-_STATUSES = ("identical", "within-monte-carlo-error", "different")
-_FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
-
-
-@dataclass(frozen=True)
-class Number:
-    name: str
-    recorded: float | None
-    now: float | None
-    status: str
+_TABLE_NAME = r"the target (data|summary)|\S+|.+\.[A-Za-z]\w*"  # a frame's, or a file's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +31,7 @@ class Rerun(Documented):
     changed_inputs: list[str]
     changed_versions: list[str]
     result: Result
+    changed_labels: list[str]
 
     @property
     def passed(self) -> bool:
@@ -51,6 +44,7 @@ class Rerun(Documented):
             "passed": self.passed,
             "changed_inputs": self.changed_inputs,
             "changed_versions": self.changed_versions,
+            "changed_labels": self.changed_labels,
             "numbers": list(map(asdict, self.numbers)),
             "result": self.result.to_dict(),
         }
@@ -61,58 +55,30 @@ class Rerun(Documented):
         return Text(rerun_summary(self.to_dict()))
 
 
-def _figures(document: dict[str, Any]) -> Iterator[tuple[str, float, float]]:
-    """Each reported number, with its Monte Carlo error."""
-    draws = _draws(document)
+def _finite(text: str) -> float:
+    """JSON has no NaN or Infinity, but Python's reader takes them, and makes one of 1e999."""
+    if not math.isfinite(float(text)):
+        raise ValueError(text)
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _check_whole(stored: dict[str, Any]) -> None:
+    """Raises one of the errors that `rerun` takes for a damaged record."""
     for kind in ("effects", "indirect", "means"):
-        for row in document[kind]:
-            label = ", ".join(
-                filter(
-                    None,
-                    [
-                        row.get("contrast") or f"mean under {row['arm']}",
-                        row["outcome"],
-                        row["subgroup"],
-                    ],
-                )
-            )
-            if (
-                kind == "means"
-            ):  # they carry no errors of their own: these are a normal sample's, widened
-                errors = [
-                    factor * 1.5 * row["std_error"] / math.sqrt(draws)
-                    for factor in (1, 0.71, 2.7, 2.7)
-                ]
-            else:
-                errors = [
-                    row["mcse"],
-                    row["variance_mcse"] / (2 * row["std_error"]),
-                    row["conf_low_mcse"],
-                    row["conf_high_mcse"],
-                ]
-            for figure, error in zip(_FIGURES, errors, strict=True):
-                yield f"{label}: {figure}", float(row[figure]), float(error)
+        for row in stored[kind]:
+            math.fsum(row[figure] for figure in FIGURES)
+    list(agreement.leaves(stored))
 
 
-def _draws(document: dict[str, Any]) -> int:
-    settings = document["settings"]
-    return settings["resamples" if settings["method"] == "bootstrap" else "syntheses"]
-
-
-def _compare_numbers(recorded: dict[str, float], document: dict[str, Any]) -> list[Number]:
-    now = {name: (value, error) for name, value, error in _figures(document)}
-    multiple, numbers = monte_carlo_multiple(len(now), _draws(document)), []
-    for name in recorded | now:
-        before, (value, error) = recorded.get(name), now.get(name, (None, 0.0))
-        close = (
-            before is not None
-            and value is not None
-            and abs(before - value) <= multiple * math.sqrt(2) * error
-        )
-        numbers.append(
-            Number(name, before, value, _STATUSES[0 if before == value else 1 if close else 2])
-        )
-    return numbers
+def _under_recorded_names(result: Result, estimand: Any) -> str:
+    """The estimand names the target's file, which may have been a link, or a frame that the record
+    keeps as a file. Its hash vouches for it."""
+    tables = result.problem.tables
+    if table := tables.get("target_summary") or tables.get("target"):
+        start, _, end = result.estimand.rpartition(f" {table.name}")
+        if re.fullmatch(rf"{re.escape(start)} ({_TABLE_NAME}){re.escape(end)}", str(estimand)):
+            return estimand
+    return result.estimand
 
 
 def _versions(document: dict[str, Any]) -> dict[str, str]:
@@ -135,12 +101,14 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
     path = (path / RECORD if path.is_dir() else path).resolve()
     content = file_content(path)
     try:
-        stored = json.loads(content, parse_constant=int)  # int refuses NaN and Infinity
+        stored = json.loads(content, parse_constant=_finite, parse_float=_finite, parse_int=_finite)
         if stored["schema"] > SCHEMA:
             raise InputError(
                 f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."
             )
-        recorded, versions = {name: value for name, value, _ in _figures(stored)}, _versions(stored)
+        _check_whole(stored)
+        versions = _versions(stored)
+        handed_over = "handed_over_from" in stored["diagnostics"]
         noted, values = stored["provenance"]["inputs"], stored["provenance"]["values"]
         files = {
             role: find_input(role, noted[role], path.parent)
@@ -175,6 +143,8 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in CHOICES["sampler"]:
         settings["sampler"] = None  # R's, or the user's own
+    if handed_over:
+        settings["sampler"] = "auto"  # so that the abandoned sampler's figures are repeated too
     try:
         result = analyse_quietly(
             formula, files.pop("index"), treatment, authors_code=authors_code, **files, **settings
@@ -184,16 +154,20 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
             " ".join([*(f"The input {text}" for text in changed), str(error)])
         ) from error
     document = result.to_dict()
-    numbers, now = _compare_numbers(recorded, document), _versions(document)
+    document["estimand"] = _under_recorded_names(result, stored.get("estimand"))
+    now = _versions(document)
+    same_version = versions.get("pymim") == now["pymim"]
+    numbers = agreement.compare_numbers(stored, document, same_version)
+    labels = agreement.changed_labels(stored, document) if same_version else []
     other_values = bool(changed) and values != document["provenance"]["values"]
     status = (
-        "different"
-        if other_values
-        else max((number.status for number in numbers), key=_STATUSES.index)
+        DIFFERENT
+        if other_values or labels
+        else max((number.status for number in numbers), key=STATUSES.index)
     )
     moved = [
         f"{name} was {was}, and is {now.get(name)}."
         for name, was in versions.items()
         if now.get(name) != was
     ]
-    return Rerun(status, numbers, changed, moved, result)
+    return Rerun(status, numbers, changed, moved, result, labels)

@@ -1,8 +1,13 @@
 """The summary of a rerun, from its JSON document."""
 
+import re
+from collections import Counter
+
 from pymim.report.blocks import Paragraph, grid, number
 from pymim.report.fit_blocks import Document
 from pymim.report.text import as_text
+
+_HEADLINE = re.compile(r"(effects|indirect)\[\d+\]\.(estimate|std_error|conf_low|conf_high)")
 
 
 def rerun_summary(document: Document) -> str:
@@ -13,7 +18,12 @@ def rerun_summary(document: Document) -> str:
         ),
         "different": "DIFFERENT: this is not the recorded analysis.",
     }
-    rows = document["numbers"]
+    numbers = document["numbers"]
+    rows = [
+        row for row in numbers if row["status"] != "identical" or _HEADLINE.fullmatch(row["path"])
+    ]
+    counts = Counter(row["status"] for row in numbers)
+    tally = ", ".join(f"{counts[status]} {status}" for status in verdicts if counts[status])
     return as_text(
         [
             grid(
@@ -24,9 +34,11 @@ def rerun_summary(document: Document) -> str:
                     "Result": [row["status"] for row in rows],
                 }
             ),
+            Paragraph(f"{len(numbers)} numbers were compared: {tally}."),
+            *(Paragraph(f"{row['path']} {row['note']}.") for row in rows if row["note"]),
             *(
                 Paragraph(f"Changed {kind}: {text}")
-                for kind in ("input", "version")
+                for kind in ("input", "label", "version")
                 for text in document[f"changed_{kind}s"]
             ),
             Paragraph(
