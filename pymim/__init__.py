@@ -8,6 +8,7 @@ from pymim.errors import (
     InputError,
     MissingComponentError,
     NegativeVarianceError,
+    Notice,
     PymimError,
     PymimWarning,
     RError,
@@ -16,50 +17,78 @@ from pymim.version import __version__
 
 if TYPE_CHECKING:
     from pymim import paper
-    from pymim.api import gcomp, mim
+    from pymim.api.keywords import AnalysisOptions
+    from pymim.api.result import Result
+    from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
+    from pymim.api.whole_analysis import gcomp, mim
+    from pymim.crosscheck.checks import Check
     from pymim.crosscheck.compare import Comparison, compare
-    from pymim.dossier.run import validate
-    from pymim.model.priors import cauchy, exponential, laplace, normal, student_t
-    from pymim.records.rerun import rerun
-    from pymim.result import Result
+    from pymim.crosscheck.rerun import Rerun, rerun
+    from pymim.dossier.validate import Dossier, validate
+    from pymim.model.priors import Prior, cauchy, exponential, laplace, normal, student_t
     from pymim.stages.analysis import Analyses
-    from pymim.stages.effects import Effect, Effects
+    from pymim.stages.effects import Effect, Effects, JointTest
+    from pymim.stages.means import ArmMean, Unadjusted
     from pymim.stages.synthesis import Syntheses
-    from pymim.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
-    from pymim.studies.run import simulate
     from pymim.studies.scenarios import Scenario, example_data
+    from pymim.studies.simulate import Study, simulate
 
 # Loaded on first use, so that the command line starts at once and pays only for what it runs.
 _HOMES = {
-    "api": ("mim", "gcomp"),
-    "stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
-    "result": ("Result",),
-    "stages.effects": ("Effect", "Effects"),
+    "api.keywords": ("AnalysisOptions",),
+    "stages.means": (
+        "ArmMean",
+        "Unadjusted",
+    ),
+    "crosscheck.checks": ("Check",),
+    "api.whole_analysis": ("mim", "gcomp"),
+    "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
+    "api.result": ("Result",),
+    "stages.effects": ("JointTest", "Effect", "Effects"),
     "stages.synthesis": ("Syntheses",),
     "stages.analysis": ("Analyses",),
-    "model.priors": ("normal", "student_t", "cauchy", "laplace", "exponential"),
+    "model.priors": ("Prior", "normal", "student_t", "cauchy", "laplace", "exponential"),
     "crosscheck.compare": ("compare", "Comparison"),
-    "studies.run": ("simulate",),
+    "studies.simulate": (
+        "Study",
+        "simulate",
+    ),
     "studies.scenarios": ("Scenario", "example_data"),
-    "dossier.run": ("validate",),
-    "records.rerun": ("rerun",),
+    "dossier.validate": (
+        "Dossier",
+        "validate",
+    ),
+    "crosscheck.rerun": (
+        "Rerun",
+        "rerun",
+    ),
 }
 __all__ = [
     "Analyses",
+    "AnalysisOptions",
+    "ArmMean",
+    "Check",
     "Comparison",
+    "Dossier",
     "Effect",
     "Effects",
     "EstimationError",
     "InputError",
+    "JointTest",
     "MissingComponentError",
     "NegativeVarianceError",
+    "Notice",
     "OutcomeModel",
+    "Prior",
     "PymimError",
     "PymimWarning",
     "RError",
+    "Rerun",
     "Result",
     "Scenario",
+    "Study",
     "Syntheses",
+    "Unadjusted",
     "__version__",
     "analyze",
     "cauchy",

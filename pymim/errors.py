@@ -1,12 +1,56 @@
-"""Errors and warnings. Every message gives a cause and a remedy."""
+"""Errors and warnings. Every message gives a cause and a remedy.
+
+Messages are written with flags, which become keywords unless the command line is running.
+"""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+from pymim.options import OPTIONS
+
+_names_flags: ContextVar[bool] = ContextVar("names_flags", default=False)
+# Keywords of the public functions that are not options of an analysis.
+_OTHER_SWITCHES = ("overwrite", "recorded")
+_OTHER_KEYWORDS = ("out", "export", "jobs", "scheduler", "replicates", "precision", "only", "level")
+_OTHER_VALUES = ("mim", "bayes", "bootstrap", "both", "standard", "high")
+_FLAG = re.compile(r"(?<![\w'\"`-])--([a-z]+(?:-[a-z]+)*)(?: ([a-z]+(?:-[a-z]+)*)\b)?")
+
+
+@contextmanager
+def naming_flags(on: bool = True) -> Iterator[None]:
+    token = _names_flags.set(on)
+    try:
+        yield
+    finally:
+        _names_flags.reset(token)
+
+
+def _as_keyword(match: re.Match[str]) -> str:
+    name, word = match[1].replace("-", "_"), match[2]
+    option, rest = OPTIONS.get(name), f" {word}" if word else ""
+    if name in _OTHER_SWITCHES or (option and option.form == "switch"):
+        return f"{name}=True{rest}"
+    if not option and name not in _OTHER_KEYWORDS:
+        return match[0]
+    if word in (*_OTHER_VALUES, *(option.choices if option else ())):
+        return f'{name}="{word}"'
+    return f"`{name}`{rest}"
+
+
+def worded(message: str) -> str:
+    """For whoever is reading: `--missing impute` is `missing="impute"` in Python."""
+    return message if _names_flags.get() else _FLAG.sub(_as_keyword, message)
 
 
 class PymimError(Exception):
     """Base of every error that pymim raises on purpose."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(worded(x) if isinstance(x, str) else x for x in arguments))
 
 
 class InputError(PymimError, ValueError):
@@ -43,6 +87,9 @@ class Notice:
 
     code: str
     message: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", worded(self.message))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -8,9 +8,9 @@ marginal log odds ratio.
 from collections.abc import Mapping
 from typing import Any
 
-from pymim.api import analyse_quietly, announce
+from pymim.api.result import Result
+from pymim.api.whole_analysis import analyse_quietly, announce
 from pymim.errors import InputError
-from pymim.result import Result
 from pymim.specification import check_whole_number
 
 Figures = tuple[float, float, float, float]

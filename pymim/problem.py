@@ -1,20 +1,19 @@
 """Turns inputs and settings into a checked problem. Nothing past this module checks input again."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.data.comparator import Comparator, read_comparator
-from pymim.data.files import Source
-from pymim.data.missing import filled
-from pymim.data.overlap import Overlap, measure_overlap
-from pymim.data.population import summary_target
-from pymim.data.summary import read_summary
-from pymim.data.table import Table
-from pymim.data.target import Target, read_target
-from pymim.data.trial import Trial, read_trial
+from pymim.data.index.missing import filled
+from pymim.data.index.trial import Trial, read_trial
+from pymim.data.reading.files import Source
+from pymim.data.reading.table import Table
+from pymim.data.targets.comparator import Comparator, read_comparator
+from pymim.data.targets.overlap import Overlap, measure_overlap
+from pymim.data.targets.population import summary_target
+from pymim.data.targets.summary import read_summary
+from pymim.data.targets.target import Target, read_target
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import take_rows
 from pymim.model.design import learn_encoding
@@ -24,23 +23,9 @@ from pymim.model.regression import (
     treatment_interactions,
     whitening_basis,
 )
+from pymim.options import Inputs
 from pymim.specification import Specification
-
-_JOINT_BINARY_OUTCOMES = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Inputs:
-    """The tables of an analysis, as the user gave them. Each is a keyword and a flag."""
-
-    index: Source
-    target: Source | None = None
-    target_summary: Source | None = None
-    target_correlation: Source | None = None
-    comparator_arms: Source | None = None
-
-
-INPUT_ROLES = tuple(field.name for field in fields(Inputs))
+from pymim.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +45,9 @@ class FirstStage:
     def parameter_names(self) -> list[str]:
         return [name for regression in self.regressions for name in regression.parameter_names]
 
+    def with_settings(self, **changes: Any) -> "FirstStage":
+        return replace(self, spec=replace(self.spec, **changes))
+
     def by_regression(self, draws: Array) -> list[Array]:
         """(..., parameters) cut into each regression's own."""
         widths = [len(regression.parameter_names) for regression in self.regressions]
@@ -74,6 +62,7 @@ class Problem:
     comparator: Comparator | None
     inputs: Inputs
     tables: dict[str, Table]  # the inputs as read, by role
+    option_notices: tuple[Notice, ...] = ()
 
     @property
     def spec(self) -> Specification:
@@ -86,13 +75,11 @@ class Problem:
     @property
     def notices(self) -> list[Notice]:
         overlap = self.overlap.notices if self.overlap else []
-        return [*self.trial.notices, *self.target.notices, *overlap]
+        return [*self.option_notices, *self.trial.notices, *self.target.notices, *overlap]
 
     def with_settings(self, **changes: Any) -> "Problem":
         """For settings that do not change how data are read, such as the method or seed."""
-        return replace(
-            self, first_stage=replace(self.first_stage, spec=replace(self.spec, **changes))
-        )
+        return replace(self, first_stage=self.first_stage.with_settings(**changes))
 
 
 def prepare(inputs: Inputs, spec: Specification) -> Problem:
@@ -119,7 +106,6 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
     )
     first_stage = FirstStage(spec, trial, regressions)
     _check_priors_apply(first_stage)
-    _check_method_applies(first_stage)
     return first_stage
 
 
@@ -138,8 +124,6 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
-    if spec.method == "bootstrap" and target.accounting["imputed"]:
-        raise InputError("The bootstrap cannot impute the target's covariates. Use --method mim.")
     comparator = read_comparator(inputs.comparator_arms, summary, trial, spec)
     if comparator and comparator.table:
         tables["comparator_arms"] = comparator.table
@@ -159,8 +143,9 @@ def _regression(
     rows, y = trial.fitted[chosen], trial.outcomes[outcome].y[chosen]
     formula = trial.formula.without(trial.treatment) if separate else trial.formula
     family = trial.outcomes[outcome].family
-    parts = [trial.outcomes[outcome].name] * (len(trial.outcomes) > 1)
-    label = "|".join(parts + [f"{trial.treatment}={trial.arms[arms[0]]}"] * separate)
+    parts = [trial.outcomes[outcome].name] if len(trial.outcomes) > 1 else []
+    if separate:
+        parts.append(f"{trial.treatment}={trial.arms[arms[0]]}")
     columns = filled(take_rows(trial.columns, rows))
 
     def locate(row: int) -> str:
@@ -175,7 +160,7 @@ def _regression(
             raise
         raise InputError(f"In arm {trial.arms[arms[0]]!r}: {error}") from error
     offset = encoding.offset(columns, len(rows), locate)
-    if family.name == "gaussian":
+    if family.is_quadratic:
         whitened, centred = design @ basis, y - offset
         residuals = centred - whitened @ (whitened.T @ centred) / len(y)
         if np.abs(residuals).max() <= 1e-9 * np.ptp(y) or np.ptp(y) == 0:
@@ -185,7 +170,7 @@ def _regression(
             )
     priors = scaled_priors(spec, family, encoding, design, y)
     return Regression(
-        label, outcome, arms, rows, family, encoding, design, y, offset, basis, *priors
+        "|".join(parts), outcome, arms, rows, family, encoding, design, y, offset, basis, *priors
     )
 
 
@@ -197,7 +182,7 @@ def _check_priors_apply(first_stage: FirstStage) -> None:
         if name not in names:
             raise InputError(f"The model has no coefficient {name!r}. {suggest(name, names)}")
     applies = {
-        "prior_aux": any(r.family.aux_name for r in regressions),
+        "prior_aux": any(r.family.aux_names for r in regressions),
         "prior_intercept": any(r.encoding.formula.intercept for r in regressions),
         "prior_interactions": not spec.prior_interactions
         or any(treatment_interactions(r.encoding, spec.treatment).any() for r in regressions),
@@ -207,32 +192,4 @@ def _check_priors_apply(first_stage: FirstStage) -> None:
             raise InputError(
                 f"--{option.replace('_', '-')} applies to nothing in this model, whose parameters "
                 f"are {listing(first_stage.parameter_names)}. Remove it."
-            )
-
-
-def _check_method_applies(first_stage: FirstStage) -> None:
-    spec, trial = first_stage.spec, first_stage.trial
-    if spec.method == "bootstrap":
-        if spec.has_own_priors:
-            raise InputError("The bootstrap uses no priors. Remove them, or use --method mim.")
-        if trial.incomplete:
-            raise InputError("The bootstrap cannot impute covariates. Use --method mim.")
-        return
-    if spec.sampler == "laplace-mh" and not first_stage.is_plain:
-        raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
-    if len(trial.outcomes) > 1:
-        families = [outcome.family.name for outcome in trial.outcomes]
-        if (
-            set(families) - {"gaussian", "binomial"}
-            or families.count("binomial") > _JOINT_BINARY_OUTCOMES
-        ):
-            raise InputError(
-                f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} "
-                "binomial ones. For others, use --method bootstrap, which also gives the "
-                "covariance."
-            )
-        if trial.incomplete:
-            raise InputError(
-                "Covariates cannot be imputed in a joint model. Analyse each outcome alone, or use "
-                "--missing drop."
             )

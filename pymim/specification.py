@@ -1,148 +1,101 @@
-"""The settings of one analysis: the same object goes to both engines and into the record."""
+"""The settings of one analysis, checked: the same object goes to both engines and into the
+record."""
 
+import math
 import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymim import limits
 from pymim.errors import InputError, suggest
 from pymim.language.syntax import format_number
-from pymim.model.families import FAMILIES
-from pymim.model.scales import SCALES
-from pymim.randomness import new_seed
+from pymim.options import OPTIONS, SETTINGS, Option, Settings
+from pymim.outcomes.families import FAMILIES, link_names
+from pymim.outcomes.measures import MEASURES
+from pymim.support.randomness import new_seed
 
-CHOICES: dict[str, tuple[str, ...]] = {
-    "method": ("mim", "bootstrap", "bayes"),
-    "engine": ("python", "r"),
-    "sampler": ("auto", "laplace-mh", "pymc"),
-    "synthesis": ("auto", "fixed", "resampled"),
-    "pooling": ("rules", "normal", "satterthwaite", "simulation"),
-    "missing": ("drop", "impute", "error"),
-    "arm_models": ("shared", "separate"),
-    "decimal": (".", ","),
-}
-# These take one value, or one for each outcome of cbind(), separated by commas.
-_FOR_EACH_OUTCOME: dict[str, tuple[str, ...]] = {
-    "family": tuple(FAMILIES),
-    "link": tuple(dict.fromkeys(link for family in FAMILIES.values() for link in family.links)),
-    "scale": tuple(SCALES),
-}
-_WHOLE_NUMBERS = {
-    "syntheses": (2, limits.SYNTHESES),
-    "resamples": (2, limits.SYNTHESES),
-    "synthesis_size": (2, 10**15),
-    "seed": (0, 2**63 - 1),
-}
-_REAL_NUMBERS = {"target_mcse": 0, "comparator_std_error": 0, "comparator_estimate": -np.inf}
-_PRIORS = ("prior", "prior_intercept", "prior_aux", "prior_interactions")
-_MAPPINGS = ("prior_coefficients", "marginals")
+PRIOR_OPTIONS = tuple(name for name in SETTINGS if name.startswith("prior"))
 
 
-@dataclass(frozen=True)
-class Specification:
-    """Each field is a keyword of `pymim.mim`, and a flag of `pymim fit`. None means the default."""
-
-    formula: str
-    treatment: str
-    seed: int
-    reference: str | None = None
-    event: str | None = None
-    family: str | None = None
-    link: str | None = None
-    scale: str | None = None
-    method: str = "mim"
-    engine: str = "python"
-    sampler: str = "auto"
-    synthesis: str = "auto"
-    synthesis_size: int | None = None
-    pooling: str = "rules"
-    syntheses: int = 1000
-    resamples: int = 1000
-    target_mcse: float | None = None
-    conf_level: float = 0.95
-    missing: str = "drop"
-    arm_models: str = "shared"
-    prior: str | None = None
-    prior_intercept: str | None = None
-    prior_aux: str | None = None
-    prior_interactions: str | None = None
-    prior_coefficients: tuple[tuple[str, str], ...] = ()
-    subset: str | None = None
-    target_subset: str | None = None
-    target_weights: str | None = None
-    target_uncertainty: bool = False
-    marginals: tuple[tuple[str, str], ...] = ()
-    by: str | None = None
-    comparator: str | None = None
-    anchor: str | None = None
-    comparator_estimate: float | None = None
-    comparator_std_error: float | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    na_values: tuple[str, ...] = ()
-    table: str | None = None
-    target_table: str | None = None
-
+@dataclass(frozen=True, kw_only=True)
+class Specification(Settings):
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            kind: Any = field.type
-            if kind in (str, str | None) and not isinstance(value, kind):
-                raise InputError(f"{field.name} must be text, not {value!r}.")
-        for name, choices in CHOICES.items():
-            check_choice(name, getattr(self, name), choices)
-        for name, choices in _FOR_EACH_OUTCOME.items():
-            for value in filter(None, (getattr(self, name) or "").split(",")):
-                check_choice(name, value, choices)
-        for name, (low, high) in _WHOLE_NUMBERS.items():
-            check_whole_number(name, getattr(self, name), low, high)
-        check_conf_level(self.conf_level)
-        for name, least in _REAL_NUMBERS.items():
-            value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, int | float) and least < value < np.inf
-            ):
-                above = " above zero" if least == 0 else ""
-                raise InputError(f"{name} must be a finite number{above}, not {value!r}.")
-        if not isinstance(self.target_uncertainty, bool):
-            raise InputError("target_uncertainty must be True or False.")
-
-    @property
-    def draws_setting(self) -> str:
-        """The setting that decides this method's Monte Carlo error."""
-        return "resamples" if self.method == "bootstrap" else "syntheses"
-
-    @property
-    def draw_count(self) -> int:
-        return getattr(self, self.draws_setting)
+        for name in SETTINGS:
+            check_setting(name, getattr(self, name))
 
     @property
     def has_own_priors(self) -> bool:
-        return any(getattr(self, name) for name in (*_PRIORS, "prior_coefficients"))
+        return any(getattr(self, name) for name in PRIOR_OPTIONS)
+
+    def is_set(self, name: str) -> bool:
+        """Whether an option differs from its default."""
+        return getattr(self, name) != SETTINGS[name].default
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that `specify` takes back."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        mappings = {name: dict(values[name]) for name in _MAPPINGS}
-        return values | mappings | {"na_values": list(self.na_values)}
+        plain: dict[str, Any] = {"pairs": dict, "labels": list}
+        return {
+            name: plain[option.form](value) if option.form in plain else value
+            for name, option in SETTINGS.items()
+            for value in [getattr(self, name)]
+        }
 
 
-def check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
+def registered_choices(name: str) -> Iterable[str]:
+    """Of an option that takes a value for each outcome."""
+    choices: dict[str, Iterable[str]] = {
+        "family": FAMILIES,
+        "link": link_names(),
+        "scale": MEASURES,
+    }
+    return choices[name]
+
+
+def check_setting(name: str, value: Any) -> None:
+    option = SETTINGS[name]
+    if value is None and name not in ("formula", "treatment"):
+        return
+    match option.form:
+        case "whole":
+            check_whole_number(name, value, *option.bounds)
+        case "real":
+            _check_real(name, value, option)
+        case "switch":
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be True or False.")
+        case "pairs" | "labels":
+            pass
+        case _ if not isinstance(value, str):
+            raise InputError(f"{name} must be text, not {value!r}.")
+        case "each-outcome":
+            for part in filter(None, value.split(",")):
+                check_choice(name, part, registered_choices(name))
+        case "choice" if option.choices:
+            check_choice(name, value, option.choices)
+
+
+def check_choice(name: str, value: str | None, choices: Iterable[str]) -> None:
+    choices = tuple(choices)
     if value is not None and value not in choices:
         raise InputError(f"There is no {name} {value!r}. {suggest(str(value), choices)}")
 
 
-def check_whole_number(name: str, value: Any, low: int, high: int) -> None:
+def check_whole_number(name: str, value: Any, low: float, high: float) -> None:
     if value is not None and (type(value) is not int or not low <= value <= high):
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
 
 
-def check_conf_level(level: Any) -> None:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"conf_level must lie between 0 and 1, such as 0.95, not {level!r}.")
+def _check_real(name: str, value: Any, option: Option) -> None:
+    low, high = option.bounds
+    if isinstance(value, numbers.Real) and low < float(value) < high:
+        return
+    if high < math.inf:
+        rule = f"lie between {low} and {high}, such as {option.default}"
+    else:
+        rule = "be a finite number above zero" if low == 0 else "be a finite number"
+    raise InputError(f"{name} must {rule}, not {value!r}.")
 
 
 def as_label(value: Any) -> str:
@@ -153,31 +106,33 @@ def as_label(value: Any) -> str:
 
 
 def _normalized(name: str, value: Any) -> Any:
-    if name in ("reference", "event", "comparator", "anchor", *_FOR_EACH_OUTCOME):
-        listed = value if isinstance(value, list | tuple) else [value]
+    form, listed = SETTINGS[name].form, value if isinstance(value, list | tuple) else [value]
+    if form in ("label", "each-outcome"):
         text = ",".join("" if item is None else as_label(item) for item in listed)
-        return text.replace(" ", "") if name in _FOR_EACH_OUTCOME else text
-    if name in _MAPPINGS:
+        return text.replace(" ", "") if form == "each-outcome" else text
+    if form == "pairs":
         if not isinstance(value, Mapping | tuple):
             raise InputError(f"{name} must be a dict from names to values, not {value!r}.")
         return tuple((str(key), str(item)) for key, item in dict(value).items())
-    if name == "na_values":
-        return tuple(map(as_label, value if isinstance(value, list | tuple) else [value]))
-    if name in _PRIORS:
+    if form == "labels":
+        return tuple(map(as_label, listed))
+    if form == "prior":
         return str(value)
     return value.item() if isinstance(value, np.generic) else value
 
 
 def specify(formula: str, treatment: str, **options: Any) -> Specification:
     """A specification from keywords as users write them. Without a seed, one is drawn."""
-    if "M" in options:
-        if "syntheses" in options:
-            raise InputError("M and syntheses are the same setting. Give one of them.")
-        options["syntheses"] = options.pop("M")
-    known = [field.name for field in fields(Specification)]
+    for name, option in SETTINGS.items():
+        if option.alias in options:
+            if name in options:
+                raise InputError(
+                    f"{option.alias} and {name} are the same setting. Give one of them."
+                )
+            options[name] = options.pop(option.alias)
     for name in options:
-        if name not in known:
-            raise InputError(f"There is no option {name!r}. {suggest(name, known)}")
+        if name not in SETTINGS:
+            raise InputError(f"There is no option {name!r}. {suggest(name, OPTIONS)}")
     given = {name: _normalized(name, value) for name, value in options.items() if value is not None}
     given.setdefault("seed", new_seed())
-    return Specification(formula, treatment, **given)
+    return Specification(formula=formula, treatment=treatment, **given)

@@ -17,15 +17,15 @@ import click
 import pandas as pd
 
 import pymim
-from pymim.api import read_problem
-from pymim.bridge.engine import ask_r, r_versions
 from pymim.bridge.installation import require_r, rscript
+from pymim.bridge.r_engine import ask_r, r_versions
 from pymim.bridge.session import call_r
-from pymim.progress import hidden_progress
+from pymim.engine import read_problem
 from pymim.report.blocks import Grid, Paragraph
 from pymim.report.text import as_text
 from pymim.studies.replicate import Task, run_task
 from pymim.studies.scenarios import PAPER_SCENARIO, Scenario
+from pymim.support.progress import hidden_progress
 
 FORMULA = PAPER_SCENARIO.formula
 PYTHON_RUNS, R_RUNS = 31, 2
@@ -66,7 +66,7 @@ def fit_command(folder: Path, target: pd.DataFrame) -> list[Any]:
 
 
 def in_process(index: pd.DataFrame, target: pd.DataFrame) -> dict[str, Any]:
-    def python(**options: str) -> Callable[[int], Any]:
+    def python(**options: Any) -> Callable[[int], Any]:
         def run(seed: int) -> Any:
             return pymim.mim(FORMULA, index, "trt", target, seed=seed, **options).diagnostics
 

@@ -5,6 +5,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -35,7 +36,7 @@ def main() -> None:
     require_r()
     pbc = read_pbc()
     trial, cohort = pbc[pbc["arm"].notna()], pbc[pbc["arm"].isna()]
-    options = {"scale": "rd", "seed": 1}
+    options: dict[str, Any] = {"scale": "rd", "seed": 1}
     comparison = pymim.compare(FORMULA, trial, "arm", cohort, **options)
     assert comparison.r
     results = {

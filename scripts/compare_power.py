@@ -7,7 +7,7 @@ import click
 from pymim import engine
 from pymim.crosscheck.compare import default_problem, judge, live_answer
 from pymim.crosscheck.faults import FAULTS
-from pymim.studies.workers import run_tasks
+from pymim.support.workers import run_tasks
 
 
 def one_data_set(task: tuple[int, int]) -> Counter[str]:

@@ -46,7 +46,7 @@ def first_failure(first: str, hasty: bool) -> str:
     """Runs in the faulty copy. A crash counts too, and says so in its note."""
     from pymim.dossier.catalogue import VALIDATIONS, run_validation
     from pymim.dossier.evidence import Context
-    from pymim.progress import hidden_progress
+    from pymim.support.progress import hidden_progress
 
     rest = [v.id for v in VALIDATIONS.values() if v.level == "quick" and v.id != first]
     for name in [first] if hasty else [first, *rest]:

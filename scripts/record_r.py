@@ -7,17 +7,17 @@ import click
 import pandas as pd
 
 from pymim import engine
-from pymim.bridge.engine import r_versions
-from pymim.crosscheck import recorded as comparison
+from pymim.bridge.r_engine import r_versions
+from pymim.crosscheck import recorded_answer as comparison
 from pymim.crosscheck.compare import default_problem, live_answer
-from pymim.progress import progress_bar
-from pymim.provenance import software
-from pymim.records.atomic import write_whole
-from pymim.studies import recorded as studies
+from pymim.results.provenance import software
+from pymim.studies import recorded_results as studies
 from pymim.studies.replicate import COLUMNS, Row, Task, run_task
-from pymim.studies.run import DEFAULT_SEED
 from pymim.studies.scenarios import STUDIES
-from pymim.studies.workers import run_tasks
+from pymim.studies.simulate import DEFAULT_SEED
+from pymim.support.atomic import write_whole
+from pymim.support.progress import progress_bar
+from pymim.support.workers import run_tasks
 
 REPLICATES = {"appendix": 50, "main": 100}
 

@@ -67,7 +67,7 @@ def test_the_reference_lists_every_flag_name_and_function():
 
 
 def test_the_specifications_functions_exist():
-    names = re.findall(r"^\|.*`(\w+\.\w+\.\w+)`", text("method.md"), re.M)
+    names = re.findall(r"^\| [\d–]+ .*`(\w+\.\w+\.\w+)`", text("method.md"), re.M)
     assert len(names) == 7  # one for each row of the table of equations
     assert all(callable(pkgutil.resolve_name(f"pymim.{name}")) for name in names)
 

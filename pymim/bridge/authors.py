@@ -8,13 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from pymim import engine
-from pymim.bridge.engine import Answer, ask_r, r_figures, r_notices, r_provenance
 from pymim.bridge.installation import require_r
+from pymim.bridge.r_engine import Answer, ask_r, r_figures, r_notices, r_provenance
 from pymim.errors import InputError, RError
+from pymim.estimators.estimator import Estimation
+from pymim.estimators.methods import estimator_of
 from pymim.problem import Problem
-from pymim.result import Estimation, Result
+from pymim.results.findings import Findings
 from pymim.stages.effects import Effects
 
+_WRAPPED = ("mim", "bootstrap_gcomp")
 _COLUMNS = {"(Intercept)", "trt", "x1", "x2", "trt:x1", "trt:x2"}
 _SETTINGS = {
     "treatment": "trt", "reference": "0", "event": "1", "link": "logit", "scale": "log-or",
@@ -47,7 +50,7 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
         or formula.offsets
         or problem.trial.outcomes[0].name != "y",
         "a prior": spec.has_own_priors,
-        "--method": spec.method == "bayes",
+        "--method": estimator_of(spec).r_function not in _WRAPPED,
         "--synthesis": spec.synthesis == "resampled",
         "the indirect comparison": problem.comparator is not None,
     }
@@ -61,7 +64,9 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
     return problem.with_settings(synthesis="fixed")
 
 
-def run_authors(problem: Problem, folder: str | os.PathLike[str]) -> tuple[Result, Result, Answer]:
+def run_authors(
+    problem: Problem, folder: str | os.PathLike[str]
+) -> tuple[Findings, Findings, Answer]:
     """Python's result under the authors' settings, the authors' result, and R's raw answer."""
     script = _script(folder)
     require_r()

@@ -177,7 +177,7 @@ contrast_outcomes <- function(means, outcomes) {
 
 gather_evidence <- function(analysis, result, request) {
   evidence <- list(designs = designs(analysis), bootstrap = bootstrap_evidence(list(analysis)))
-  if (request$method == "bootstrap") return(evidence)
+  if (request$method == "bootstrap_gcomp") return(evidence)
   model <- result$model
   outcomes <- list(list(analysis = analysis, aux = dispersions(model),
                         means = predict_arms(model, analysis, rstanarm::posterior_epred)))

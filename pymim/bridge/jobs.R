@@ -69,7 +69,8 @@ job_versions <- function(request) {
 }
 
 run_method <- function(analysis, method) {
-  switch(method, mim = mim, bayes = bayes_gcomp, bootstrap = bootstrap_gcomp)(analysis)
+  switch(method, mim = mim, bayes_gcomp = bayes_gcomp, bootstrap_gcomp = bootstrap_gcomp,
+         stop("there is no method ", method))(analysis)
 }
 
 posterior_of <- function(model) {
@@ -100,7 +101,7 @@ job_fit <- function(request) {
   result <- run_method(analysis, request$method)
   answer <- result_fields(result, request$published, analysis$conf_level)
   if (request$method == "mim") answer$means <- marginal_means(result$model, analysis)
-  if (request$method != "bootstrap") answer$posterior <- posterior_of(result$model)
+  if (request$method != "bootstrap_gcomp") answer$posterior <- posterior_of(result$model)
   if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
   c(answer, list(checksums = checksums(request)))
 }

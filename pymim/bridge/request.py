@@ -7,12 +7,13 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError
+from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import Call, Name, Node, call, walk
 from pymim.language.values import Column, Columns, Factor, Logical, is_missing, raw, take_rows
 from pymim.model.formula import substitute
 from pymim.model.priors import read_prior
 from pymim.problem import Problem
-from pymim.randomness import Stream, derived_seed
+from pymim.support.randomness import Stream, derived_seed
 
 
 def beyond_rstanarm(problem: Problem) -> str | None:
@@ -101,12 +102,12 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     settings = {
         "treatment": spec.treatment,
         "event": outcome.event,
-        "family": outcome.family.name,
+        "family": outcome.family.r_family,
         "link": outcome.family.link,
         "scale": outcome.scale.name,
         "M": spec.syntheses,
         "resamples": spec.resamples,
-        "synthesis": spec.synthesis if spec.method == "mim" else None,
+        "synthesis": spec.synthesis if estimator_of(spec).has_syntheses else None,
         "size": spec.synthesis_size,
         "pooling": spec.pooling,
         "conf_level": spec.conf_level,
@@ -128,10 +129,14 @@ def check_r_can_run(problem: Problem) -> None:
 
 
 def check_r_can_hold(problem: Problem) -> None:
-    spec, arms = problem.spec, len(problem.trial.arms)
+    spec, arms, estimator = problem.spec, len(problem.trial.arms), estimator_of(problem.spec)
+    absent = [o.family.name for o in problem.trial.outcomes if o.family.r_family is None]
+    if absent or estimator.r_function is None:
+        what = f"the {absent[0]} family" if absent else estimator.title
+        raise InputError(f"R has no counterpart of {what}. Run it with --engine python alone.")
     predictions = max(spec.syntheses, 1000) * len(problem.target) * arms
     drawn = spec.syntheses * (spec.synthesis_size or 0) * arms * len(problem.target.groups)
-    if spec.method != "bootstrap" and max(predictions, drawn / 10) > limits.R_PREDICTIONS:
+    if estimator.has_posterior and max(predictions, drawn / 10) > limits.R_PREDICTIONS:
         raise InputError(
             f"R would have to hold {max(predictions, drawn):,} predictions, which is too many. Use "
             f"fewer target rows, a smaller --synthesis-size, --method bayes or --engine python."
@@ -151,7 +156,7 @@ def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
     return tables | {
         "formula": [_token(node) for node in walk(formula_tree(problem, outcome))],
         "arms": _column(problem.trial.arm_values),
-        "method": problem.spec.method,
+        "method": estimator_of(problem.spec).r_function,
         "settings": r_settings(problem, outcome),
         "published": np.array([comparator.estimate, comparator.std_error]) if comparator else None,
     }

@@ -16,7 +16,7 @@ from typing import Any
 
 from pymim.bridge.installation import UTF8_LOCALES, r_environment, require_r
 from pymim.errors import RError, RProcessError
-from pymim.resources import r_reference_files
+from pymim.support.resources import r_reference_files
 
 _HERE = Path(__file__).parent
 

@@ -127,7 +127,7 @@ job_witness <- function(request) {
   answer <- list(checksums = checksums(request$outcomes[[1]]))
   complete <- is.null(request$imputed) && is.null(request$target_imputed)
   evidence <- list(bootstrap = if (complete) bootstrap_evidence(analyses))
-  if (request$method == "bootstrap") {
+  if (request$method == "bootstrap_gcomp") {
     evidence$designs <- unlist(lapply(analyses, designs), recursive = FALSE)
     return(c(answer, result_fields(bootstrap_outcomes(analyses)), list(evidence = evidence)))
   }

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.bridge.engine import Answer, call_job
+from pymim.bridge.r_engine import Answer, call_job
 from pymim.bridge.request import check_r_can_hold, r_request, r_table
 from pymim.language.values import Columns, Factor, raw
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.sampling.imputed import Imputed
+from pymim.support.arrays import Array
 
 _CHECKED_DRAWS = 12  # R integrates each row of a joint model adaptively, which is slow
 
@@ -44,14 +44,12 @@ def _imputed(imputed: Imputed | None, columns: Columns) -> dict[str, Any] | None
     }
 
 
-def ask_witness(python: Result) -> Answer:
+def ask_witness(python: Findings) -> Answer:
     problem, predictor = python.resolved_problem, python.estimation.predictor
     check_r_can_hold(problem)
     first_stage, outcomes = problem.first_stage, range(len(problem.trial.outcomes))
-    request: dict[str, Any] = {
-        "outcomes": [r_request(problem, outcome) for outcome in outcomes],
-        "method": problem.spec.method,
-    }
+    each = [r_request(problem, outcome) for outcome in outcomes]
+    request: dict[str, Any] = {"outcomes": each, "method": each[0]["method"]}
     if predictor is None:
         return call_job("witness", request)
     blocks = list(

@@ -10,7 +10,7 @@ from typing import NoReturn
 import click
 
 from pymim.cli.commands import cli
-from pymim.errors import PymimError
+from pymim.errors import PymimError, naming_flags
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
     try:
-        sys.exit(cli.main(arguments, prog_name="pymim", standalone_mode=False) or 0)
+        with naming_flags():
+            sys.exit(cli.main(arguments, prog_name="pymim", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         sys.exit(0)

@@ -9,12 +9,12 @@ from typing import Any
 
 import click
 
-from pymim.cli import options
-from pymim.cli.options import flag
-from pymim.document import SCHEMA, json_text
+from pymim.cli import flags
+from pymim.cli.flags import flag
 from pymim.errors import InputError
-from pymim.records.atomic import check_free
 from pymim.records.layout import ANALYSIS_FILES
+from pymim.support.atomic import check_free
+from pymim.support.document import SCHEMA, json_text
 from pymim.version import __version__
 
 
@@ -48,13 +48,7 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("index")
-@options.analysis_options
-@flag("--engine", "NAME", "python (default), or r for rstanarm.")
-@flag(
-    "--draws",
-    "FILE",
-    "Your own posterior draws, a column a coefficient, in place of the first stage.",
-)
+@flags.analysis_flags()
 def fit(
     index: str,
     out: str | None,
@@ -69,7 +63,7 @@ def fit(
             "fit needs --formula and --treatment, as in --formula 'y ~ trt + x' --treatment trt."
         )
     _check_destination(out, export, overwrite)
-    from pymim.api import analyse_quietly
+    from pymim.api.whole_analysis import analyse_quietly
 
     with _messages_only():
         result = analyse_quietly(index=index, **settings)
@@ -85,8 +79,8 @@ def fit(
 
 @cli.command()
 @click.argument("index", required=False)
-@options.analysis_options
-@options.recorded
+@flags.analysis_flags(without=("engine", "draws"))
+@flags.recorded
 @flag(
     "--precision",
     "NAME",
@@ -126,21 +120,21 @@ def compare(
     "python (default), r, or both, which tests their equivalence.",
     default="python",
 )
-@options.recorded
+@flags.recorded
 @flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
 @flag("--scheduler", "ADDRESS", "Run on this Dask cluster.")
 @flag("--seed", "N", "Default: 1.", type=int)
 @flag("--out", "DIR", "Save results here as they come; the same command resumes.")
-@options.as_json
+@flags.as_json
 def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings: Any) -> int:
     """Run a simulation study: bias, precision and coverage against known truths."""
-    from pymim.studies import run
     from pymim.studies.scenarios import read_scenarios
+    from pymim.studies.simulate import simulate as run_study
 
     if study and scenarios:
         raise InputError("Give --study or --scenarios, not both.")
     with _messages_only():
-        finished = run.simulate(
+        finished = run_study(
             read_scenarios(Path(scenarios)) if scenarios else study or "main", **settings
         )
     _show(finished.to_dict(), as_json, finished.summary)
@@ -162,26 +156,26 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
     "Run only the checks whose id starts so. May be repeated. The verdict is then on those alone.",
     multiple=True,
 )
-@options.authors_code
-@options.overwrite
-@options.as_json
+@flags.declared("authors_code")
+@flags.overwrite
+@flags.as_json
 def validate(as_json: bool, **settings: Any) -> int:
     """Check this installation against its requirements, and write the evidence."""
-    from pymim.dossier import run
+    from pymim.dossier.validate import validate as qualify
 
     with _messages_only():
-        dossier = run.validate(**settings)
+        dossier = qualify(**settings)
     _show(dossier.to_dict(), as_json, dossier.summary)
     return 0 if dossier.passed else 1
 
 
 @cli.command()
 @click.argument("record")
-@options.authors_code
-@options.as_json
+@flags.declared("authors_code")
+@flags.as_json
 def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
     """Repeat the analysis saved in RECORD, and say whether it reproduces."""
-    from pymim.records.rerun import rerun as repeat
+    from pymim.crosscheck.rerun import rerun as repeat
 
     with _messages_only():
         outcome = repeat(record, authors_code=authors_code)
@@ -190,10 +184,10 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
 
 
 @cli.command()
-@options.as_json
+@flags.as_json
 def doctor(as_json: bool) -> int:
     """Say what is installed, what is wrong, and how to mend it."""
-    from pymim.doctor import examine
+    from pymim.dossier.doctor import examine
     from pymim.report.blocks import Grid
     from pymim.report.text import as_text
 

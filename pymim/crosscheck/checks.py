@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.resources import tolerances
 from pymim.stages.effects import critical_value
+from pymim.support.arrays import Array
+from pymim.support.resources import tolerances
 
 # Standard errors past a tolerance at which a difference is caught 19 times in 20.
 POWER_MULTIPLE = critical_value(0.9, None)
@@ -96,7 +96,7 @@ def staged(stage: str, checks: Iterable[Check]) -> list[Check]:
     return [replace(check, stage=stage) for check in checks]
 
 
-def monte_carlo_multiple(checks: int, draws: int, share: float = 1.0) -> float:
+def monte_carlo_multiple(checks: int, draws: float, share: float = 1.0) -> float:
     """How many standard errors are allowed. `share` of the false-alarm rate goes to these checks.
 
     The errors are estimated from `draws` heavy-tailed terms, worth about a fifth as many normal

@@ -4,28 +4,33 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack
 
 from pymim import engine
-from pymim.api import announce, read_problem
+from pymim.api.keywords import CompareOptions
+from pymim.api.result import Result
+from pymim.api.signatures import with_options
+from pymim.api.whole_analysis import announce
 from pymim.bridge.authors import run_authors
-from pymim.bridge.engine import Answer, ask_r, r_result
 from pymim.bridge.installation import r_is_available, require_r
+from pymim.bridge.r_engine import Answer, ask_r, r_result
 from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
 from pymim.bridge.witness import ask_witness
 from pymim.crosscheck import precision as precisions
 from pymim.crosscheck.checks import Check, identical, staged, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
-from pymim.crosscheck.recorded import recorded_answer
+from pymim.crosscheck.recorded_answer import recorded_answer
 from pymim.crosscheck.stage_checks import STAGES, check_stages
-from pymim.data.files import Source
-from pymim.document import SCHEMA, Documented, Folder, Text
+from pymim.data.reading.files import Source
+from pymim.engine import read_problem
 from pymim.errors import InputError
+from pymim.estimators.methods import draw_count
 from pymim.problem import Problem
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.specification import check_choice, specify
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
-from pymim.threads import one_blas_thread
+from pymim.support.document import SCHEMA, Documented, Folder, Text
+from pymim.support.threads import one_blas_thread
 
 DEFAULT_SEED = 1
 
@@ -60,7 +65,7 @@ class Comparison(Documented):
         }
 
     def summary(self) -> str:
-        from pymim.report.summary import comparison_summary
+        from pymim.report.comparison_blocks import comparison_summary
 
         return Text(comparison_summary(self.to_dict()))
 
@@ -83,7 +88,7 @@ def _checksums(problem: Problem, answer: Answer) -> list[Check]:
 
 
 @one_blas_thread()
-def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) -> Comparison:
+def judge(python: Findings, answer: Answer, reference: str, share: float = 1.0) -> Comparison:
     """Checks a Python result against R's answer. `share` is its part of the false-alarm rate."""
     problem = python.resolved_problem
     r = r_result(problem, python.estimation.plan, answer, python.estimation.posterior)
@@ -105,12 +110,12 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
         )
     # Recorded data are matched by fingerprint instead, since another processor changes last digits.
     sums = _checksums(problem, answer) if reference == "live" else []
-    checks = sums + found.checks + within_error(found.pairs, problem.spec.draw_count, share)
+    checks = sums + found.checks + within_error(found.pairs, draw_count(problem.spec), share)
     checks.sort(key=lambda check: STAGES.index(check.stage))
-    return Comparison(reference, python, r, checks, unchecked)
+    return Comparison(reference, Result.of(python), Result.of(r), checks, unchecked)
 
 
-def live_answer(python: Result) -> Answer:
+def live_answer(python: Findings) -> Answer:
     if beyond_rstanarm(python.problem):
         return ask_witness(python)
     return ask_r("fit", python.resolved_problem, evidence=True)
@@ -124,9 +129,10 @@ def _against_live_r(problem: Problem) -> Comparison:
 
 def _against_authors(problem: Problem, code: str | os.PathLike[str]) -> Comparison:
     python, r, answer = run_authors(problem, code)
-    pairs = within_error(result_pairs(python, r), problem.spec.draw_count)
+    pairs = within_error(result_pairs(python, r), draw_count(problem.spec))
     unchecked = ["Every single stage: the authors' functions return only four numbers."]
-    return Comparison("authors", python, r, _checksums(problem, answer) + pairs, unchecked)
+    checks = _checksums(problem, answer) + pairs
+    return Comparison("authors", Result.of(python), Result.of(r), checks, unchecked)
 
 
 def _precisely(problem: Problem, run: Callable[[Problem], Comparison]) -> Comparison:
@@ -192,20 +198,25 @@ def compare_quietly(
     return _precisely(problem, run) if precision == "high" else run(problem)
 
 
+@with_options(CompareOptions)
 def compare(
     formula: str | None = None,
     index: Source | None = None,
     treatment: str | None = None,
     target: Source | None = None,
-    **options: Any,
+    *,
+    recorded: bool = False,
+    precision: Literal["standard", "high"] | None = None,
+    **options: Unpack[CompareOptions],
 ) -> Comparison:
-    """Runs one analysis in Python and in R, and checks that they agree. Arguments are those of
-    `mim`.
+    """Runs one analysis in Python and in R, and checks that they agree.
 
     Without `index` it uses seeded data from the paper's mechanism, and, if R is not installed or
     `recorded` is set, R's recorded output. `authors_code` is a checkout of the authors' repository.
     `precision="high"` raises the draws until a variance's tolerance is 10% of it or less.
     """
-    comparison = compare_quietly(formula, index, treatment, target=target, **options)
+    comparison = compare_quietly(
+        formula, index, treatment, target=target, recorded=recorded, precision=precision, **options
+    )
     announce(comparison.python.warnings)
     return comparison

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymim.arrays import Array
-from pymim.bootstrap import resample
-from pymim.bridge.engine import Answer, r_analyses
+from pymim.bridge.r_engine import Answer, r_analyses
 from pymim.crosscheck.checks import Check, exact, identical
-from pymim.data.missing import filled
+from pymim.data.index.missing import filled
 from pymim.errors import EstimationError
+from pymim.estimators.bootstrap import resample
 from pymim.language.values import take_rows
 from pymim.problem import Problem
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.stages.analysis import saturated_analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, summarize_draws
 from pymim.stages.pooling import Variates, pool_analyses
 from pymim.stages.prediction import Predictor
+from pymim.support.arrays import Array
 
 _RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
 _FIGURES = ("estimate", "variance", "conf_low", "conf_high")
@@ -44,7 +44,7 @@ def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
 
 
 def prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
-    priors = [p for r in problem.first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
+    priors = [p for r in problem.first_stage.regressions for p in (*r.priors, *r.aux_priors)]
     scales, locations = (
         np.concatenate([part[name] for part in theirs]) for name in ("scale", "location")
     )
@@ -68,10 +68,7 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
     ours = resample(problem, contrasts, theirs["indices"].astype(int) - 1)
     # A coefficient near zero is judged by its share of the linear predictor.
     floor = np.concatenate(
-        [
-            np.abs(r.basis).max(axis=1) * (r.y.std() if r.family.name == "gaussian" else 1)
-            for r in regressions
-        ]
+        [np.abs(r.basis).max(axis=1) * r.family.prior_units(r.y)[1] for r in regressions]
     )
     yield exact(
         "maximum-likelihood fit", ours.coefficients, theirs["coefficients"], "iterative", floor
@@ -109,7 +106,7 @@ def likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) ->
         regressions = problem.first_stage.regressions
         design = block_diag(*(regression.design for regression in regressions))
         runs_off = np.ptp(design @ theirs["coefficients"]) > _RUNS_OFF
-        if (runs_off and regressions[0].family.name != "gaussian") or not np.isfinite(
+        if (runs_off and not regressions[0].family.is_signed) or not np.isfinite(
             theirs["plug_in"]
         ).all():
             return []
@@ -140,7 +137,7 @@ def second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iter
     yield exact("second-stage variances", python, r, "iterative", floor)
 
 
-def pooling_checks(problem: Problem, r: Result, theirs: Answer) -> Iterator[Check]:
+def pooling_checks(problem: Problem, r: Findings, theirs: Answer) -> Iterator[Check]:
     assert r.estimation.analyses
     for method, table in theirs["pooled"].items():
         name = f"pooling: {method}"

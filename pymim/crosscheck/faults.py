@@ -13,16 +13,17 @@ from unittest import mock
 import numpy as np
 
 from pymim import engine, problem
-from pymim.arrays import Array
-from pymim.bridge.engine import Answer
+from pymim.bridge.r_engine import Answer
 from pymim.crosscheck.compare import Comparison, default_problem, judge
-from pymim.data.target import read_target
+from pymim.data.targets.target import read_target
+from pymim.estimators import bayes, mim
 from pymim.model.regression import Regression
-from pymim.randomness import Stream
 from pymim.sampling import laplace_mh
-from pymim.stages import outcomes, pooling
+from pymim.stages import drawing, pooling
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import Predictor
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream
 
 
 @dataclass(frozen=True)
@@ -96,14 +97,14 @@ FAULTS = {
     "conditional": Fault(
         "The conditional coefficient of treatment",
         "estimate",
-        engine,
+        mim,
         "draw_syntheses",
         _conditional_coefficient,
     ),
     "wrong-target": Fault(
         "The trial in place of the target",
         "marginalization of the same draws",
-        engine,
+        bayes,
         "predictor_for",
         _trial_as_target,
     ),
@@ -116,14 +117,14 @@ FAULTS = {
     "no-outcomes": Fault(
         "No outcomes are drawn: arm means are their expectations",
         "synthesis noise: variance",
-        engine,
+        mim,
         "draw_syntheses",
         _no_outcomes,
     ),
     "one-stream": Fault(
         "Both arms use one random stream",
         "synthesis noise: correlation of arms",
-        outcomes,
+        drawing,
         "generator",
         _one_stream,
     ),
@@ -141,7 +142,7 @@ FAULTS = {
         f"narrow-{percent}": Fault(
             f"Posterior SDs {percent}% too small",
             "draws as sampled",
-            engine,
+            bayes,
             "sample_posterior",
             partial(_narrowed, 1 - percent / 100),
         )

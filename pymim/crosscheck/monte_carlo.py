@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.crosscheck.checks import Pair
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.sampling.diagnostics import standard_errors
+from pymim.support.arrays import Array
 
 _EFFECT_FIGURES = {
     "estimate": ("estimate", "mcse"),
@@ -42,7 +42,7 @@ def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterat
             )
 
 
-def result_pairs(python: Result, r: Result) -> list[Pair]:
+def result_pairs(python: Findings, r: Findings) -> list[Pair]:
     pairs: list[Pair] = []
     if (
         python.estimation.posterior
@@ -54,7 +54,7 @@ def result_pairs(python: Result, r: Result) -> list[Pair]:
     for ours, theirs in zip(python.effects, r.effects, strict=True):
         which = ", ".join(filter(None, [ours.contrast, ours.subgroup]))
         for name, (figure, error) in _EFFECT_FIGURES.items():
-            name = name if python.problem.spec.method == "mim" else name.removeprefix("pooled ")
+            name = name if python.estimation.plan else name.removeprefix("pooled ")
             std_error = math.hypot(getattr(ours, error), getattr(theirs, error))
             label = name if len(python.effects) == 1 else f"{name}: {which}"
             pairs.append(

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.bridge.engine import Answer
+from pymim.bridge.r_engine import Answer
 from pymim.bridge.witness import checked_draws
 from pymim.crosscheck.checks import Check, exact, same_density
 from pymim.crosscheck.replay import replaying
 from pymim.model.newton import maximize
 from pymim.problem import FirstStage
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.sampling import laplace_mh
 from pymim.sampling.density import Approximation, laplace_approximation, points_at
 from pymim.sampling.posterior import Posterior
+from pymim.support.arrays import Array
 
 _PYMC_POINTS = 25  # its density is not compiled here
 
@@ -43,7 +43,7 @@ def _noted_density(posterior: Posterior) -> Array:
     return posterior.log_density.ravel()[posterior.kept]
 
 
-def _density_checks(python: Result, draws: Array, theirs: Array) -> Iterator[Check]:
+def _density_checks(python: Findings, draws: Array, theirs: Array) -> Iterator[Check]:
     """Both samplers' densities against R's, at `draws`. The sampler that ran comes first."""
     first_stage = python.problem.first_stage
     few = slice(None, None, -(-len(draws) // _PYMC_POINTS))
@@ -77,7 +77,7 @@ def _walk_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check
         )
 
 
-def posterior_checks(python: Result, r: Result, evidence: Answer) -> Iterator[Check]:
+def posterior_checks(python: Findings, r: Findings, evidence: Answer) -> Iterator[Check]:
     first_stage, posterior = python.problem.first_stage, python.posterior
     predictor, theirs = python.estimation.predictor, evidence["log_posterior"]
     assert predictor
@@ -94,7 +94,7 @@ def posterior_checks(python: Result, r: Result, evidence: Answer) -> Iterator[Ch
             _fast_density(first_stage, predictor.draws),
         )
     else:
-        binary = sum(outcome.family.name == "binomial" for outcome in first_stage.trial.outcomes)
+        binary = sum(outcome.family.is_binary for outcome in first_stage.trial.outcomes)
         rule = "quadrature" if binary > 1 else "log_density"
         yield same_density("log posterior", _noted_density(posterior)[checked], theirs, rule)
     if predictor.imputed and (model := predictor.imputed.model):

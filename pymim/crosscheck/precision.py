@@ -5,17 +5,18 @@ import math
 from pymim import engine, limits
 from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.errors import EstimationError
+from pymim.estimators.methods import draw_count, estimator_of
 from pymim.problem import Problem
-from pymim.resources import tolerances
-from pymim.result import Result
+from pymim.results.findings import Findings
+from pymim.support.resources import tolerances
 
 PRECISIONS = ("standard", "high")
 _HEADROOM = 1.2  # in draws, since the forecast is itself an estimate
 
 
-def variance_tolerance(python: Result, r: Result, checks: int) -> float:
+def variance_tolerance(python: Findings, r: Findings, checks: int) -> float:
     """The widest, relative to its variance."""
-    multiple = monte_carlo_multiple(checks, python.problem.spec.draw_count)
+    multiple = monte_carlo_multiple(checks, draw_count(python.problem.spec))
     return max(
         multiple * math.hypot(ours.variance_mcse, theirs.variance_mcse) / theirs.variance
         for ours, theirs in zip(python.effects, r.effects, strict=True)
@@ -25,15 +26,16 @@ def variance_tolerance(python: Result, r: Result, checks: int) -> float:
 def with_more_draws(problem: Problem, tolerance: float) -> Problem | None:
     """Enough to bring this tolerance to the goal; None if it is there."""
     spec, goal = problem.spec, tolerances()["monte_carlo"]["high_precision"]
-    if tolerance <= goal:
+    name = estimator_of(spec).draws_option
+    if tolerance <= goal or name is None:
         return None
-    needed = 100 * math.ceil(spec.draw_count * (tolerance / goal) ** 2 * _HEADROOM / 100)
+    needed = 100 * math.ceil(draw_count(spec) * (tolerance / goal) ** 2 * _HEADROOM / 100)
     if needed > limits.SYNTHESES:
         raise EstimationError(
-            f"High precision would need {needed:,} {spec.draws_setting}, past the limit of "
+            f"High precision would need {needed:,} {name}, past the limit of "
             f"{limits.SYNTHESES:,}. Use --precision standard."
         )
-    return problem.with_settings(**{spec.draws_setting: needed})
+    return problem.with_settings(**{name: needed})
 
 
 def forecast_draws(problem: Problem) -> Problem:

@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymim.arrays import Array
+from pymim.support.arrays import Array
 
 
 class _Replay:

@@ -4,14 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymim import engine
-from pymim.bridge.engine import Answer
+from pymim.bridge.r_engine import Answer
 from pymim.crosscheck import exact as steps
 from pymim.crosscheck import synthesis_checks
 from pymim.crosscheck.checks import Check, Pair, exact, staged
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.posterior_checks import posterior_checks
-from pymim.result import Result
+from pymim.estimators import bayes
+from pymim.estimators.mim import synthesize_and_analyse
+from pymim.results.findings import Findings
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws
 from pymim.stages.indirect import indirect_effects
@@ -24,45 +25,39 @@ STAGES = (
 
 
 @dataclass(frozen=True)
-class Findings:
+class Gathered:
     checks: list[Check] = field(default_factory=list)
     pairs: list[Pair] = field(default_factory=list)  # judged together, once all are known
     unchecked: list[str] = field(default_factory=list)
 
 
-def _predictor_on_rs_draws(python: Result, r: Result) -> Predictor:
+def _predictor_on_rs_draws(python: Findings, r: Findings) -> Predictor:
     problem, own = python.resolved_problem, python.estimation.predictor
     if own and r.posterior is python.posterior:
         return replace(own, first_stage=problem.first_stage)  # with the same imputed values
-    return engine.predictor_for(problem, r.posterior)[0]
+    return bayes.predictor_for(problem, r.posterior)[0]
 
 
-def _with_fixed_target(predictor: Predictor) -> Predictor:
-    first_stage = predictor.first_stage
-    spec = replace(first_stage.spec, target_uncertainty=False)
-    return replace(predictor, first_stage=replace(first_stage, spec=spec))
-
-
-def _add_bayesian(found: Findings, python: Result, r: Result, answer: Answer) -> None:
+def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer) -> None:
     problem, evidence = python.resolved_problem, answer["evidence"]
     spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
     spread = np.array([effect.std_error for effect in r.effects])
     found.checks.extend(staged("Model", steps.prior_checks(problem, evidence["priors"])))
     found.checks.extend(staged("Posterior", posterior_checks(python, r, evidence)))
     predictor = _predictor_on_rs_draws(python, r)
-    fixed = _with_fixed_target(predictor)
+    fixed = predictor.with_settings(target_uncertainty=False)
     ours, theirs = contrasts.effects(expectations(fixed).mean), evidence["effect_draws"]
     marginal = exact("marginalization of the same draws", ours, theirs, "iterative", spread)
     found.checks.extend(staged("Synthesis", [marginal]))
     if spec.target_uncertainty:
         reweighted = contrasts.effects(expectations(predictor).mean)
         found.pairs.append(synthesis_checks.reweighting_pair(reweighted, r.effect_draws, theirs))
-    if spec.method == "bayes":
+    if python.estimation.analyses is None:
         table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
         summary = steps.table_check("summary of the same draws", table, answer["effects"])
         found.checks.extend(staged("Pooling", [summary]))
         return
-    syntheses, analyses = engine.synthesize_and_analyse(fixed)
+    syntheses, analyses = synthesize_and_analyse(fixed)
     found.pairs.extend(synthesis_checks.noise_pairs(syntheses, evidence))
     if r.estimation.analyses and not spec.target_uncertainty:
         found.pairs.extend(synthesis_checks.analysis_pairs(analyses, r.estimation.analyses))
@@ -73,7 +68,7 @@ def _add_bayesian(found: Findings, python: Result, r: Result, answer: Answer) ->
     )
 
 
-def _add_likelihood(found: Findings, python: Result, r: Result, evidence: Answer) -> None:
+def _add_likelihood(found: Gathered, python: Findings, r: Findings, evidence: Answer) -> None:
     problem = python.resolved_problem
     if problem.trial.incomplete or problem.target.accounting["imputed"]:
         return  # the bootstrap does not impute
@@ -88,12 +83,12 @@ def _add_likelihood(found: Findings, python: Result, r: Result, evidence: Answer
         )
 
 
-def check_stages(python: Result, r: Result, answer: Answer) -> Findings:
-    problem, found = python.resolved_problem, Findings()
+def check_stages(python: Findings, r: Findings, answer: Answer) -> Gathered:
+    problem, found = python.resolved_problem, Gathered()
     found.checks.extend(
         staged("Model", steps.design_checks(problem, answer["evidence"]["designs"]))
     )
-    if problem.spec.method != "bootstrap":
+    if python.estimation.posterior:
         _add_bayesian(found, python, r, answer)
     _add_likelihood(found, python, r, answer["evidence"])
     if problem.comparator:

@@ -4,23 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.bridge.engine import Answer
+from pymim.bridge.r_engine import Answer
 from pymim.crosscheck.checks import Check, Pair, exact
 from pymim.crosscheck.replay import replaying
-from pymim.stages import outcomes
+from pymim.stages import drawing
 from pymim.stages.analysis import Analyses
 from pymim.stages.planning import counts_suffice
 from pymim.stages.prediction import BLOCK
 from pymim.stages.synthesis import Syntheses
+from pymim.support.arrays import Array
 
 
 def _shared_outcomes(syntheses: Syntheses, shared: Answer) -> Check:
     predictor = syntheses.predictor
     theirs = np.array(shared["outcomes"])
     count, rows = len(theirs), theirs.shape[-1]
-    tile = next(predictor.tiles(0, 0, outcomes.precision_of(predictor, syntheses.plan)))
-    ours = outcomes.draw_outcomes(
+    tile = next(predictor.tiles(0, 0, drawing.precision_of(predictor, syntheses.plan)))
+    ours = drawing.draw_outcomes(
         predictor,
         replaying({name: np.array(values) for name, values in shared.items()}),
         slice(0, count),

@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.api import read_problem
-from pymim.bridge.engine import ask_r_for_designs
 from pymim.bridge.installation import r_is_available
+from pymim.bridge.r_engine import ask_r_for_designs
 from pymim.bridge.session import call_r
 from pymim.crosscheck.checks import Check, exact
 from pymim.crosscheck.compare import Comparison, compare_quietly, judge, live_answer
 from pymim.crosscheck.exact import design_checks
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.randomness import Stream, generator
+from pymim.engine import read_problem
 from pymim.report.blocks import Grid
-from pymim.resources import resource
 from pymim.sampling.diagnostics import convergence
-from pymim.studies.estimators import (
+from pymim.studies.designs import (
     Case,
     Rng,
     analyse_case,
@@ -32,6 +30,8 @@ from pymim.studies.estimators import (
     rates_case,
     weighted_case,
 )
+from pymim.support.randomness import Stream, generator
+from pymim.support.resources import resource
 
 _SMALL: dict[str, Any] = {"size": 240, "target_size": 400}
 _DRAWS = 300

@@ -10,13 +10,14 @@ from pymim import engine
 from pymim.crosscheck.checks import Pair, exact, within_error
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within, within_errors
 from pymim.errors import NegativeVarianceError
-from pymim.randomness import Stream, generator
+from pymim.estimators.mim import Mim
 from pymim.stages.analysis import analyses_from
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.pooling import pool_analyses
-from pymim.studies.estimators import analyse_case, glm_case
+from pymim.studies.designs import analyse_case, glm_case
 from pymim.studies.replicate import Task
 from pymim.studies.scenarios import STUDIES
+from pymim.support.randomness import Stream, generator
 
 
 def _pooling(context: Context) -> Evidence:
@@ -71,7 +72,7 @@ def _pooling(context: Context) -> Evidence:
 
 
 def _second_stage(context: Context) -> Evidence:
-    from pymim.stages.glm import glm_analyses
+    from pymim.stages.fitted_glm import glm_analyses
 
     comparisons = []
     for number, (family, link, scale, synthesis) in enumerate(
@@ -156,13 +157,13 @@ def _synthesis_design(context: Context) -> Evidence:
     comparisons = [
         holds(
             f"auto in {scenario.name}",
-            engine.plan(Task(scenario, 1, "python", SEED).problem()).design,
+            Mim().plan(Task(scenario, 1, "python", SEED).problem()).design,
             "fixed",
         )
         for scenario in STUDIES["main"][:2]
     ]
     # Fixed synthesis would understate the standard error by about 2% here.
-    slight = engine.plan(Task(STUDIES["appendix"][0], 1, "python", SEED).problem())
+    slight = Mim().plan(Task(STUDIES["appendix"][0], 1, "python", SEED).problem())
     comparisons.append(holds("auto in a trial that is its own target", slight.design, "resampled"))
     strong = (
         Task(STUDIES["prognostic"][2], 1, "python", SEED).problem().with_settings(syntheses=4000)

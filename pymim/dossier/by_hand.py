@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymim.api import analyse_quietly, read_problem
+from pymim.api.result import Result
+from pymim.api.whole_analysis import analyse_quietly
 from pymim.crosscheck.checks import exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, within, within_errors
+from pymim.engine import read_problem
 from pymim.language.values import raw
-from pymim.randomness import Stream, generator
-from pymim.result import Result
-from pymim.studies.estimators import analyse_case, glm_case, rates_case
+from pymim.studies.designs import analyse_case, glm_case, rates_case
 from pymim.studies.scenarios import example_data
+from pymim.support.randomness import Stream, generator
 
 
 def _plug_in_means(
@@ -185,9 +186,11 @@ def _reported(context: Context) -> Evidence:
             [np.log(cells).ravel() @ [1, -1, -1, 1], (1 / cells).sum()],
         ),
     ]
-    quantiles: dict[str, Any] = {"bayes": "linear", "bootstrap": "weibull"}
-    for method, rule in quantiles.items():
-        count = {"resamples" if method == "bootstrap" else "M": 200}
+    rules: list[tuple[str, Any, dict[str, int]]] = [
+        ("bayes", "linear", {"M": 200}),
+        ("bootstrap", "weibull", {"resamples": 200}),
+    ]
+    for method, rule, count in rules:
         result = analyse_case(case, method=method, seed=SEED, conf_level=0.8, **count)
         comparisons.append(
             exact(

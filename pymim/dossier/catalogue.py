@@ -12,8 +12,8 @@ from pymim.dossier import (
     by_hand,
     controls,
     estimator_studies,
-    installation,
     long_run,
+    qualification,
     samplers,
     whole_analyses,
 )
@@ -23,7 +23,7 @@ from pymim.errors import MissingComponentError, PymimWarning
 VALIDATIONS = {
     validation.id: validation
     for module in (
-        installation,
+        qualification,
         arithmetic,
         by_hand,
         whole_analyses,

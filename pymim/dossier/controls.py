@@ -5,7 +5,7 @@ from functools import partial
 from pymim import engine
 from pymim.crosscheck.compare import default_problem, judge
 from pymim.crosscheck.faults import FAULTS, Fault, compare_with_fault
-from pymim.crosscheck.recorded import recorded_answer
+from pymim.crosscheck.recorded_answer import recorded_answer
 from pymim.dossier.evidence import Context, Evidence, Validation, holds
 
 

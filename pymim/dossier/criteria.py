@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, signal, stats
 
-from pymim.arrays import Array
 from pymim.crosscheck.checks import Check, monte_carlo_multiple
 from pymim.dossier.evidence import within, within_errors
-from pymim.resources import tolerances
 from pymim.studies.performance import covers
+from pymim.support.arrays import Array
+from pymim.support.resources import tolerances
 
 NOMINAL = 0.95
 _POWER = 0.95

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymim.dossier import criteria
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.dossier.performance import Judged, judge_coverage, performance_blocks
+from pymim.dossier.verdicts import Judged, judge_coverage, performance_blocks
 from pymim.report.blocks import Paragraph
-from pymim.studies import estimators
+from pymim.studies import designs
 
 # Enough that a standard error 25% too small fails.
 _QUICK_REPLICATES = 300
@@ -18,12 +18,12 @@ _KEYS = ["design", "effect"]
 
 
 def _run(context: Context, names: list[str], replicates: range) -> pd.DataFrame:
-    return estimators.estimator_replicates(names, replicates, context.jobs, SEED)
+    return designs.estimator_replicates(names, replicates, context.jobs, SEED)
 
 
 @functools.cache
 def _fast_replicates(context: Context) -> pd.DataFrame:
-    names = [name for name in estimators.DESIGNS if name not in estimators.UNDER_NUTS]
+    names = [name for name in designs.DESIGNS if name not in designs.UNDER_NUTS]
     return _run(context, names, range(1, context.replicates(_QUICK_REPLICATES) + 1))
 
 
@@ -41,7 +41,7 @@ def _with_bias_and_std_error(judged: list[Judged]) -> list[Judged]:
 
 def _fast(context: Context) -> Evidence:
     table = _fast_replicates(context)
-    is_biased = table["design"] == estimators.BIASED
+    is_biased = table["design"] == designs.BIASED
     more = functools.partial(_run, context) if context.level == "full" else None
     judged = _with_bias_and_std_error(judge_coverage(table[~is_biased], _KEYS, more))
     (biased,) = judge_coverage(table[is_biased], _KEYS, None)
@@ -61,7 +61,7 @@ def _fast(context: Context) -> Evidence:
 
 
 def _under_nuts(context: Context) -> Evidence:
-    table = _run(context, list(estimators.UNDER_NUTS), range(1, _NUTS_REPLICATES + 1))
+    table = _run(context, list(designs.UNDER_NUTS), range(1, _NUTS_REPLICATES + 1))
     judged = _with_bias_and_std_error(judge_coverage(table, _KEYS, None))
     limit = Paragraph(
         f"NUTS is too slow for the coverage test. With {_NUTS_REPLICATES} replicates, these "
@@ -77,7 +77,7 @@ def _under_nuts(context: Context) -> Evidence:
 
 def _small_std_errors(context: Context) -> Evidence:
     table = _fast_replicates(context)
-    table = table[table["design"] != estimators.BIASED]
+    table = table[table["design"] != designs.BIASED]
     shrunk = table.assign(variance=0.75**2 * table["variance"])
     judged = _with_bias_and_std_error(judge_coverage(shrunk, _KEYS, None))
     missed = [row.name for row in judged if row.std_error and row.std_error.passed]

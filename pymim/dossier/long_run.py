@@ -18,16 +18,16 @@ from pymim.dossier.evidence import (
     within,
     within_errors,
 )
-from pymim.dossier.performance import judge_coverage, performance_blocks
+from pymim.dossier.verdicts import judge_coverage, performance_blocks
 from pymim.report.blocks import Block, Grid, Paragraph, Picture, number
 from pymim.report.figures import rendered
-from pymim.report.study_plots import ridgelines
-from pymim.report.summary import equivalence_grid, performance_grid
-from pymim.resources import validation_data
 from pymim.studies.equivalence import equivalence_tests, verdict
 from pymim.studies.performance import performance_rows
-from pymim.studies.run import Study, further_replicates, simulate
 from pymim.studies.scenarios import STUDIES
+from pymim.studies.simulate import Study, further_replicates, simulate
+from pymim.studies.study_plots import ridgelines
+from pymim.studies.study_summary import equivalence_grid, performance_grid
+from pymim.support.resources import validation_data
 
 _RECORDED = {"main": 100, "appendix": 50}
 _MANY = 10**9  # draws, for a normal multiple

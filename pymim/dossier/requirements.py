@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pymim.resources import validation_data
+from pymim.support.resources import validation_data
 
 
 @dataclass(frozen=True)

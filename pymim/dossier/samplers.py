@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymim.arrays import Array
 from pymim.crosscheck.checks import Check, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within, within_errors
 from pymim.errors import InputError
+from pymim.outcomes.families import FAMILIES
 from pymim.problem import declare_first_stage
-from pymim.randomness import Stream, generator
 from pymim.report.blocks import Grid, Paragraph
 from pymim.sampling.posterior import sample_posterior
 from pymim.specification import specify
 from pymim.stages.effects import critical_value
-from pymim.studies.estimators import (
+from pymim.studies.designs import (
     Case,
     Rng,
     analyse_case,
@@ -29,6 +28,8 @@ from pymim.studies.estimators import (
     joint_case,
     patients,
 )
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
 
 _MODELS = (
     ("binomial", "logit"),
@@ -53,7 +54,7 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
     )
     intercept = centred - design.mean(axis=0) @ slopes
     index["y"] = draw_outcomes(rng, family, link, intercept + design @ slopes, aux)
-    has_aux = family not in ("binomial", "poisson")
+    has_aux = bool(FAMILIES[family].aux_names)
     prior = f"normal(0, {_PRIOR_SD})"
     spec = specify(
         "y ~ trt + x",
@@ -67,7 +68,8 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
         prior_aux=f"exponential(1 / {_AUX_MEAN})" if has_aux else None,
     )
     draws = sample_posterior(declare_first_stage(index, spec)).draws
-    return ((draws < [intercept, *slopes, *[aux] * has_aux]).sum(axis=0) + 0.5) / (len(draws) + 1)
+    truth = [intercept, *slopes, aux] if has_aux else [intercept, *slopes]
+    return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
 
 
 def _calibration(context: Context) -> Evidence:

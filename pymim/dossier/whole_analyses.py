@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pymim.api import analyse_quietly, read_problem
+from pymim.api.whole_analysis import analyse_quietly
 from pymim.crosscheck.checks import Check, exact
+from pymim.crosscheck.rerun import rerun
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
+from pymim.engine import read_problem
 from pymim.errors import InputError
-from pymim.records.rerun import rerun
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
 
 _NHEFS = (

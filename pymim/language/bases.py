@@ -9,9 +9,9 @@ import numpy as np
 from formulaic.transforms import poly as orthogonal_polynomials
 
 from pymim import limits
-from pymim.arrays import Array
 from pymim.errors import InputError
 from pymim.language.values import Basis
+from pymim.support.arrays import Array
 
 Replay = Callable[[Array], Array | Basis]
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.arrays import Array
 from pymim.errors import InputError, listing, suggest
 from pymim.language import bases
 from pymim.language.syntax import (
@@ -35,6 +34,7 @@ from pymim.language.values import (
     raw,
     text_factor,
 )
+from pymim.support.arrays import Array
 
 _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.language.syntax import format_number
+from pymim.support.arrays import Array
 
 MISSING = -1
 

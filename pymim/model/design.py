@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim import limits
-from pymim.arrays import Array
 from pymim.errors import InputError, listing
 from pymim.language.bases import Replay, polynomial_contrasts
 from pymim.language.evaluation import Evaluator, columns_in
 from pymim.language.syntax import Node, deparse
 from pymim.language.values import MISSING, Basis, Columns, Factor, Logical, Value, as_factor
 from pymim.model.formula import Formula
+from pymim.support.arrays import Array
 
 INTERCEPT = "(Intercept)"
 Locate = Callable[[int], str]  # a row's position -> where the user finds it
@@ -144,9 +144,9 @@ def learn_encoding(formula: Formula, columns: Columns) -> Encoding:
     factors = {
         v: factor for v in used if (factor := _as_trained_factor(values[v], formula.variables[v]))
     }
-    names = [INTERCEPT] * formula.intercept
-    column_variables: list[tuple[int, ...]] = [()] * formula.intercept
-    column_parts: list[tuple[int, ...]] = [()] * formula.intercept
+    names = [INTERCEPT] if formula.intercept else []
+    column_variables: list[tuple[int, ...]] = [() for _ in names]
+    column_parts: list[tuple[int, ...]] = [() for _ in names]
     pieces = []
     constant_spanned = formula.intercept
     for position, term in enumerate(formula.terms):

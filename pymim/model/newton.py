@@ -4,24 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.arrays import Array
+from pymim.errors import EstimationError, listing
 from pymim.model.regression import Regression
+from pymim.support.arrays import Array
 
 _ITERATIONS = 100
 _CONVERGED = 1e-13  # in Newton's decrement: twice the log density still to be gained
 _FLAT = 1e-8
 _AUX_STEP = 1e-3
-# Past this the negative binomial is Poisson for every purpose, and its likelihood too flat to
-# climb.
-_LARGEST_LOG_DISPERSION = 12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
     whitened: Array
     information: Array  # minus the Hessian in the whitened coefficients
-    aux: float
-    aux_information: float  # minus the curvature in log(aux)
+    aux: Array
+    aux_information: Array  # minus the curvature in the log of each
     converged: bool
     escape: Array | None  # under separation, the whitened direction in which the fit runs off
 
@@ -35,27 +33,40 @@ class _Objective:
     def eta(self, whitened: Array) -> Array:
         return self.regression.whitened @ whitened + self.regression.offset
 
-    def log_likelihood(self, eta: Array, aux: float) -> float:
+    def log_likelihood(self, eta: Array, aux: Array) -> float:
         rows = self.regression.family.log_likelihood(self.regression.y, eta, aux)
         return float(np.where(np.greater(self.weights, 0), self.weights * rows, 0).sum())
 
     def normal_prior(self, whitened: Array) -> tuple[Array, Array]:
         """Locations and precisions of the normal priors that act like the real ones here."""
         priors = self.regression.priors
+        locations = np.array([prior.location for prior in priors])
+        if not self.with_priors:
+            return locations, np.zeros(len(priors))
         values = (self.regression.prior_basis @ whitened).tolist()
-        precisions = [prior.precision(x) for prior, x in zip(priors, values, strict=True)]
-        return np.array([p.location for p in priors]), np.array(precisions) * self.with_priors
+        return locations, np.array([p.precision(x) for p, x in zip(priors, values, strict=True)])
 
-    def aux_step(self, eta: Array, aux: float) -> tuple[float, float]:
-        """A bounded Newton step in log(aux), and the information, by central differences."""
-        grid = aux * np.exp([-_AUX_STEP, 0, _AUX_STEP])
-        density = np.array([self.log_likelihood(eta, value) for value in grid])
-        if self.with_priors and self.regression.aux_prior:
-            density += self.regression.aux_prior.log_density(grid) + np.log(grid)
+    def aux_step(self, eta: Array, aux: Array, at: int) -> tuple[float, float]:
+        """A bounded Newton step in log(aux[at]), and the information, by central differences."""
+        grid = np.tile(aux, (3, 1))
+        grid[:, at] *= np.exp([-_AUX_STEP, 0, _AUX_STEP])
+        density = np.array([self.log_likelihood(eta, values) for values in grid])
+        if self.with_priors:
+            density += self.regression.aux_priors[at].log_density(grid[:, at]) + np.log(grid[:, at])
         slope = (density[2] - density[0]) / (2 * _AUX_STEP)
         information = (2 * density[1] - density[0] - density[2]) / _AUX_STEP**2
         step = slope / information if information > abs(slope) else np.sign(slope)
-        return float(step), float(information)
+        headroom = self.regression.family.largest_log_aux - np.log(aux[at])
+        return float(min(step, headroom)), float(information)
+
+    def improved_aux(self, eta: Array, aux: Array) -> tuple[Array, Array, float]:
+        """After a step in each in turn: aux, its information, and what the steps gained."""
+        aux, information, gain = aux.copy(), np.empty(len(aux)), 0.0
+        for at in range(len(aux)):
+            change, information[at] = self.aux_step(eta, aux, at)
+            aux[at] *= np.exp(change)
+            gain += change**2 * abs(information[at])
+        return aux, information, gain
 
 
 def maximize(
@@ -70,20 +81,16 @@ def maximize(
     mapping = regression.prior_basis
     if start is None:
         whitened = design.T @ (family.start(y) - regression.offset) / len(y)
-        aux = float(np.std(y - objective.eta(whitened))) if family.name == "gaussian" else 1.0
+        aux = family.start_aux(y, objective.eta(whitened))
     else:
         whitened, aux = start.whitened, start.aux
-    # Without priors, only the negative binomial's coefficients depend on the dispersion.
-    fits_aux = family.aux_name is not None and (with_priors or family.name == "negative-binomial")
-    aux_information, aux_gain = 0.0, 0.0
+    fits_aux = with_priors or family.aux_moves_coefficients
+    aux_information, aux_gain = np.zeros(len(aux)), 0.0
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
             eta = objective.eta(whitened)
             if fits_aux:
-                change, aux_information = objective.aux_step(eta, aux)
-                if family.name == "negative-binomial":
-                    change = min(change, _LARGEST_LOG_DISPERSION - np.log(aux))
-                aux, aux_gain = aux * float(np.exp(change)), change**2 * abs(aux_information)
+                aux, aux_information, aux_gain = objective.improved_aux(eta, aux)
             locations, precisions = objective.normal_prior(whitened)
             pull = precisions * (locations - mapping @ whitened)
             score, curvature = family.derivatives(y, eta, aux)
@@ -100,12 +107,12 @@ def maximize(
             shift = design @ step
             reach = np.abs(shift if weights is None else shift[weights > 0]).max()
             # Long steps that gain nothing mean that the maximum is at infinity.
-            if not with_priors and family.name != "gaussian" and gain < _FLAT and reach > 0.05:
+            if not with_priors and not family.is_quadratic and gain < _FLAT and reach > 0.05:
                 return Maximum(whitened, information, aux, aux_information, True, step)
             if gain < (_FLAT if with_priors else _CONVERGED) and aux_gain < _FLAT:
                 return Maximum(whitened + step, information, aux, aux_information, True, None)
             length = 1.0
-            if reach > 0.5 and family.name != "gaussian":
+            if reach > 0.5 and not family.is_quadratic:
                 # Halve long steps until they climb; short ones cannot overshoot.
                 here, moved = objective.log_likelihood(eta, aux), mapping @ step
                 while length > 1e-6:
@@ -114,7 +121,7 @@ def maximize(
                         break
                     length /= 2
             whitened = whitened + length * step
-            if family.name == "gaussian" and not with_priors:
+            if family.is_quadratic and not with_priors:
                 return Maximum(whitened, information, aux, aux_information, True, None)
     return Maximum(whitened, information, aux, aux_information, False, None)
 
@@ -128,3 +135,18 @@ def separating_columns(regression: Regression, fit: Maximum) -> list[str]:
     if pace.max() < 1e-3:
         return [names[0]]
     return [names[j] for j in np.argsort(-pace) if pace[j] > 0.1 * pace.max()]
+
+
+def full_fit(regression: Regression) -> Maximum:
+    fit = maximize(regression, with_priors=False)
+    if fit.escape is not None:
+        raise EstimationError(
+            f"{listing(separating_columns(regression, fit))} can predict the outcome perfectly in "
+            f"some rows (separation, or a group with no events), so maximum likelihood has no "
+            f"finite fit. Use --method mim, whose priors give a proper posterior."
+        )
+    if not fit.converged:
+        raise EstimationError(
+            "Maximum likelihood did not converge. Simplify the model, or use --method mim."
+        )
+    return fit

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.errors import InputError, listing
 from pymim.language.evaluation import Evaluator, check_functions, columns_in
 from pymim.language.syntax import Call, Name, Truth, bind, parse
+from pymim.support.arrays import Array
 
 _PARAMETERS = {
     "normal": ("location", "scale", "autoscale"),
@@ -46,7 +46,8 @@ class Prior:
             for name in _PARAMETERS[self.distribution]
             if (value := values.get(name)) is not None
         ]
-        parts += ["autoscale = TRUE"] * self.autoscale
+        if self.autoscale:
+            parts.append("autoscale = TRUE")
         return f"{self.distribution}({', '.join(parts)})"
 
     def scaled(self, default: float, always: float, if_autoscaled: float) -> "Prior":

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.errors import InputError, listing
 from pymim.model.design import Encoding
-from pymim.model.families import Family
 from pymim.model.priors import Prior, exponential, normal, read_prior
+from pymim.outcomes.kind import OutcomeKind
 from pymim.specification import Specification
+from pymim.support.arrays import Array
 
 _DEFAULT_SCALE = 2.5
-# rstanarm widens every coefficient's prior by dnorm(0) / dlogis(0) under the probit link.
-_PROBIT_FACTOR = 4 / np.sqrt(2 * np.pi)
 _RANK_TOLERANCE = 1e-7  # that of R's lm
 
 
@@ -24,7 +22,7 @@ class Regression:
     outcome: int
     arms: tuple[int, ...]  # those it predicts for
     rows: Array  # positions in the trial
-    family: Family
+    family: OutcomeKind
     encoding: Encoding
     design: Array  # (rows, coefficients)
     y: Array
@@ -33,12 +31,16 @@ class Regression:
     # a covariate's units and collinearity cost no precision; coefficients = basis @ whitened.
     basis: Array
     priors: tuple[Prior, ...]  # scaled; the intercept's is for the intercept at the column means
-    aux_prior: Prior | None
+    aux_priors: tuple[Prior, ...]
 
     @property
     def parameter_names(self) -> list[str]:
-        names = [*self.encoding.names, *filter(None, [self.family.aux_name])]
+        names = [*self.encoding.names, *self.family.aux_names]
         return [f"{self.label}|{name}" if self.label else name for name in names]
+
+    def split(self, parameters: Array) -> tuple[Array, Array]:
+        """(..., parameters) as the coefficients, and the outcome kind's own parameters."""
+        return parameters[..., : len(self.basis)], parameters[..., len(self.basis) :]
 
     @functools.cached_property
     def whitened(self) -> Array:
@@ -96,12 +98,10 @@ def _allowed(text: str | None, role: str, refused: tuple[str, ...]) -> Prior | N
 
 
 def scaled_priors(
-    spec: Specification, family: Family, encoding: Encoding, design: Array, y: Array
-) -> tuple[tuple[Prior, ...], Prior | None]:
+    spec: Specification, family: OutcomeKind, encoding: Encoding, design: Array, y: Array
+) -> tuple[tuple[Prior, ...], tuple[Prior, ...]]:
     """The priors of the coefficients and of the dispersion, scaled as rstanarm scales them."""
-    gaussian = family.name == "gaussian"
-    outcome_scale = float(y.std(ddof=1)) if gaussian else 1.0
-    link_factor = _PROBIT_FACTOR if family.link == "probit" else 1.0
+    centre, outcome_scale = family.prior_units(y)
     spreads = design.std(axis=0, ddof=1)
 
     chosen = [spec.prior] * len(encoding.names)
@@ -112,7 +112,7 @@ def scaled_priors(
     priors = []
     for column, name in enumerate(encoding.names):
         if column == 0 and encoding.formula.intercept:
-            default = normal(float(y.mean()) if gaussian else 0.0, autoscale=True)
+            default = normal(centre, autoscale=True)
             text = named.get(name, spec.prior_intercept)
             prior, spread = _allowed(text, "The intercept", ("laplace", "exponential")), 1.0
         else:
@@ -120,14 +120,14 @@ def scaled_priors(
             prior = _allowed(named.get(name, chosen[column]), "A coefficient", ("exponential",))
             spread = spreads[column] or 1.0
         priors.append(
-            (prior or default).scaled(_DEFAULT_SCALE, link_factor, outcome_scale / spread)
+            (prior or default).scaled(_DEFAULT_SCALE, family.prior_factor, outcome_scale / spread)
         )
-    if family.aux_name is None:
-        return tuple(priors), None
+    if not family.aux_names:
+        return tuple(priors), ()
     aux = _allowed(spec.prior_aux, "The dispersion", ("laplace",)) or exponential(autoscale=True)
     if aux.location:
         raise InputError(
             f"The prior {spec.prior_aux!r} has a location, which rstanarm would treat as a lower "
-            f"bound on {family.aux_name}. Use a location of 0."
+            f"bound on {family.aux_names[0]}. Use a location of 0."
         )
-    return tuple(priors), aux.scaled(1.0, 1.0, outcome_scale)
+    return tuple(priors), (aux.scaled(1.0, 1.0, outcome_scale),) * len(family.aux_names)

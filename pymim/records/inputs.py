@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.data.cells import cell_text
-from pymim.data.files import file_content, open_table
-from pymim.data.table import column_name
+from pymim.data.reading.cells import cell_text
+from pymim.data.reading.files import file_content, open_table
+from pymim.data.reading.table import column_name
 from pymim.errors import InputError
 from pymim.language.evaluation import columns_in
 from pymim.language.syntax import parse
 from pymim.problem import Problem
 from pymim.records.layout import COPIES
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.specification import as_label
 
 
@@ -61,7 +61,7 @@ def _frame_to_keep(problem: Problem, role: str) -> pd.DataFrame:
     return pd.DataFrame({name: _storable(frame[name]) for name in frame}).reset_index(drop=True)
 
 
-def record_inputs(result: Result, folder: Path, staging: Path) -> dict[str, dict[str, Any]]:
+def record_inputs(result: Findings, folder: Path, staging: Path) -> dict[str, dict[str, Any]]:
     """Inputs that were frames are copied into the folder, so that the analysis can be rerun."""
     tables = result.problem.tables
     frames = {

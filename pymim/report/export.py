@@ -6,19 +6,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from pymim.document import Folder
 from pymim.errors import InputError
-from pymim.records.atomic import check_free, whole_file
 from pymim.report.r_script import r_script
-from pymim.report.tables import write_csv, write_rds
-from pymim.result import Result
+from pymim.report.writers import write_csv, write_rds
+from pymim.results.findings import Findings
 from pymim.specification import check_choice
+from pymim.support.atomic import check_free, whole_file
+from pymim.support.document import Folder
 
 _TABLES = ("effects", "means", "draws", "syntheses")
 _MOST_RDS_ROWS = 30_000_000
 
 
-def _frames(result: Result, what: str) -> Iterator[pd.DataFrame]:
+def _frames(result: Findings, what: str) -> Iterator[pd.DataFrame]:
     if what == "syntheses":
         for number, dataset in enumerate(result.syntheses, 1):
             dataset.insert(0, ".synthesis", number)
@@ -34,7 +34,7 @@ def _frames(result: Result, what: str) -> Iterator[pd.DataFrame]:
         yield result.draws if what == "draws" else pd.DataFrame(list(map(asdict, result.means)))
 
 
-def export(result: Result, what: str, destination: Folder, overwrite: bool) -> None:
+def export(result: Findings, what: str, destination: Folder, overwrite: bool) -> None:
     check_choice("export", what, (*_TABLES, "script"))
     path = Path(destination).expanduser()
     endings = (".r",) if what == "script" else (".csv", ".rds")

@@ -2,33 +2,11 @@
 
 from typing import Any
 
-from pymim.model.scales import SCALES
+from pymim.estimators.methods import ESTIMATORS
+from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number, rounded
 
 Document = dict[str, Any]
-METHOD_NAMES = {
-    "mim": "multiple imputation marginalization",
-    "bootstrap": "maximum-likelihood G-computation with the bootstrap",
-    "bayes": "Bayesian G-computation",
-}
-_POOLING = {
-    "rules": (
-        "the combining rules for synthetic data, (1 + 1/M) b − v̄, with the paper's t interval"
-    ),
-    "normal": "the combining rules for synthetic data, (1 + 1/M) b − v̄, with a normal interval",
-    "satterthwaite": (
-        "the combining rules for synthetic data, (1 + 1/M) b − v̄, with a t interval on "
-        "Satterthwaite's degrees of freedom"
-    ),
-    "simulation": "posterior simulation",
-}
-_SAMPLERS = {
-    "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
-    "pymc": "PyMC's No-U-Turn sampler",
-    "rstanarm": "rstanarm's stan_glm",
-    "given": "the user's own sampler",
-    None: "the authors' R function",
-}
 
 
 def estimate_columns(rows: list[Document], level: float) -> dict[str, list[str]]:
@@ -123,7 +101,7 @@ def _rows_text(counts: Document) -> str:
 
 def fact_rows(document: Document) -> list[tuple[str, str]]:
     settings, checks = document["settings"], document["diagnostics"]
-    separate = "; fitted to each arm" * (settings["arm_models"] == "separate")
+    separate = "; fitted to each arm" if settings["arm_models"] == "separate" else ""
     rows = [
         (
             "Model",
@@ -142,7 +120,7 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
             )
         )
     if "rhat" in checks:
-        handed = ", after laplace-mh proved poor" * ("handed_over_from" in checks)
+        handed = ", after laplace-mh proved poor" if "handed_over_from" in checks else ""
         rows.append(
             (
                 "Sampler",
@@ -242,45 +220,20 @@ def parameter_blocks(document: Document) -> list[Block]:
 def methods_paragraph(document: Document) -> Paragraph:
     settings = document["settings"]
     scales = " and ".join(
-        dict.fromkeys(SCALES[name].words for name in settings["scale"].split(","))
+        dict.fromkeys(MEASURES[name].words for name in settings["scale"].split(","))
     )
-    own_priors = any(value for name, value in settings.items() if name.startswith("prior"))
+    estimator = ESTIMATORS[settings["method"]]
+    separately = ", separately in each arm" if settings["arm_models"] == "separate" else ""
     engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
     sentences = [
-        f"The marginal {scales} was estimated by {METHOD_NAMES[settings['method']]} "
+        f"The marginal {scales} was estimated by {estimator.title} "
         "(Remiro-Azócar, Heath and Baio), with pymim "
         f"{document['provenance']['versions']['pymim']} and {engine}, at seed {settings['seed']}.",
         f"The outcome model, {settings['formula']}, had a {settings['family']} family and "
         f"{settings['link']} link, and was fitted to {document['data']['index']['used']} "
-        f"patients{', separately in each arm' * (settings['arm_models'] == 'separate')}.",
+        f"patients{separately}.",
+        *estimator.describe(settings),
     ]
-    if settings["method"] == "bootstrap":
-        sentences.append(
-            "The estimate is the mean, and the interval is from the percentiles, of "
-            f"{settings['resamples']} ordinary resamples of the trial, less any that failed."
-        )
-    else:
-        priors = (
-            "the user's priors"
-            if settings["sampler"] == "given"
-            else "the priors tabulated above"
-            if own_priors
-            else "rstanarm's default priors"
-        )
-        sentences.append(
-            f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
-            f"{_SAMPLERS[settings['sampler']]}."
-        )
-    if settings["method"] == "mim":
-        rows = (
-            "every target row"
-            if settings["synthesis"] == "fixed"
-            else f"{settings['synthesis_size']} rows drawn from the target with replacement"
-        )
-        sentences.append(
-            f"For each draw, outcomes were synthesized under each treatment for {rows}, and "
-            f"regressed on treatment. The analyses were pooled by {_POOLING[settings['pooling']]}."
-        )
     if any(counts["imputed"] for counts in document["data"].values()):
         sentences.append(
             "Missing covariates were imputed from a Bayesian model, assuming that they are "

@@ -2,32 +2,25 @@
 
 import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from pymim.document import Folder, json_text
 from pymim.errors import InputError
-from pymim.records.atomic import whole_file, whole_folder, write_whole
 from pymim.records.inputs import record_inputs
 from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD
 from pymim.report import fit_blocks
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
+from pymim.report.comparison_blocks import comparison_blocks
 from pymim.report.export import export
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import Document
 from pymim.report.html import as_html
 from pymim.report.plots import PLOTS
-from pymim.report.summary import comparison_blocks
-from pymim.report.tables import write_csv
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.specification import check_choice
-
-if TYPE_CHECKING:
-    from pymim.studies.run import Study
-
-_PRINT_DPI = 300
+from pymim.support.atomic import whole_folder, write_whole
+from pymim.support.document import Folder, json_text
 
 
-def _pictures(result: Result, *kinds: str) -> list[Block]:
+def _pictures(result: Findings, *kinds: str) -> list[Block]:
     pictures: list[Block] = []
     for kind in kinds:
         draw, caption = PLOTS[kind]
@@ -36,7 +29,7 @@ def _pictures(result: Result, *kinds: str) -> list[Block]:
     return pictures
 
 
-def _report(result: Result, document: Document, comparison: Document | None) -> list[Block]:
+def _report(result: Findings, document: Document, comparison: Document | None) -> list[Block]:
     provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
     about_data = ("Trial", "Target")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
@@ -68,7 +61,7 @@ def _report(result: Result, document: Document, comparison: Document | None) -> 
 
 
 def save_result(
-    result: Result,
+    result: Findings,
     destination: Folder,
     overwrite: bool,
     exports: tuple[str, ...],
@@ -97,25 +90,3 @@ def save_result(
             write_whole(staging / "comparison.json", json_text(comparison))
         write_whole(staging / RECORD, json_text(document))
     return document
-
-
-def save_study(study: "Study", folder: Path) -> None:
-    import pandas as pd
-
-    document = study.to_dict()
-    tables = {"replicates": study.replicates, "performance": study.performance}
-    figures = {"figure2": "ridgelines"}
-    if study.equivalence:
-        tables["equivalence"], figures["agreement"] = (
-            pd.DataFrame(document["equivalence"]),
-            "agreement",
-        )
-    for name, table in tables.items():
-        with whole_file(folder / f"{name}.csv") as temporary:
-            write_csv([table], temporary)
-    write_whole(folder / "results.json", study.to_json())
-    for name, kind in figures.items():
-        with contextlib.suppress(InputError):  # no pair succeeded
-            figure = study.plot(kind)
-            for ending in ("png", "pdf"):
-                write_whole(folder / f"{name}.{ending}", rendered(figure, ending, _PRINT_DPI))

@@ -70,7 +70,8 @@ def _table(grid: Grid) -> Any:
         *((f"{side}PADDING", (0, 0), (-1, -1), _PADDING) for side in ("LEFT", "RIGHT")),
         *((f"{side}PADDING", (0, 0), (-1, -1), 2) for side in ("TOP", "BOTTOM")),
     ]
-    style += [("BACKGROUND", (0, 0), (-1, 0), "#eef1f6")] * bool(grid.header)
+    if grid.header:
+        style.append(("BACKGROUND", (0, 0), (-1, 0), "#eef1f6"))
     widths = [_WIDTH / len(rows[0])] * len(rows[0]) if grid.blank else _column_widths(rows)
     heights = [None, *[32] * len(grid.rows)] if grid.blank else None
     return platypus.Table(

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pymim.arrays import Array
 from pymim.errors import InputError
+from pymim.estimators.methods import estimator_of
 from pymim.language.values import is_missing
 from pymim.model.regression import Regression
-from pymim.model.scales import SCALES
-from pymim.randomness import Stream, generator
+from pymim.outcomes.measures import MEASURES
 from pymim.report.figures import BLUE, GREY, ORANGE, PALETTE, literal, panels
-from pymim.result import Result
+from pymim.results.findings import Findings
 from pymim.specification import check_choice
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
 
 _MOST_PANELS = 12
 _MOST_ROWS = 60
@@ -26,7 +27,7 @@ def _name(effect: Any, by: str | None) -> str:
     return effect.contrast + ("" if subgroup is None else f", {by} = {subgroup}")
 
 
-def _forest(result: Result) -> Figure:
+def _forest(result: Findings) -> Figure:
     spec, outcomes = result.problem.spec, result.problem.trial.outcomes
     rows: list[tuple[Any, str, str]] = [
         (effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]
@@ -55,7 +56,7 @@ def _forest(result: Result) -> Figure:
     return figure
 
 
-def _overlap(result: Result) -> Figure:
+def _overlap(result: Findings) -> Figure:
     if result.problem.overlap is None:
         raise InputError("Overlap needs covariates and an external target. Give a target.")
     rows = sorted(
@@ -81,10 +82,10 @@ def _overlap(result: Result) -> Figure:
     return figure
 
 
-def _posterior(result: Result) -> Figure:
+def _posterior(result: Findings) -> Figure:
     draws, spec = result.effect_draws, result.problem.spec
     if not len(draws):
-        raise InputError("The authors' functions return no draws to plot. Use kind='forest'.")
+        raise InputError("This result has no draws to plot. Use kind='forest'.")
     effects = result.effects[:_MOST_PANELS]
     figure, axes = panels(len(effects), 6.0 if len(effects) == 1 else 3.6, 2.8)
     for at, (axis, effect) in enumerate(zip(axes, effects, strict=True)):
@@ -93,12 +94,12 @@ def _posterior(result: Result) -> Figure:
         for bound in (effect.conf_low, effect.conf_high):
             axis.axvline(bound, color=BLUE, linestyle="--", linewidth=1)
         axis.set_title(literal(f"{effect.outcome}: {_name(effect, spec.by)}", 40), fontsize=10)
-        density = "Bootstrap density" if spec.method == "bootstrap" else "Posterior density"
-        axis.set(xlabel=SCALES[str(effect.scale)].words.capitalize(), ylabel=density, yticks=[])
+        density = f"{estimator_of(spec).draws_title} density"
+        axis.set(xlabel=MEASURES[str(effect.scale)].words.capitalize(), ylabel=density, yticks=[])
     return figure
 
 
-def _trace(result: Result) -> Figure:
+def _trace(result: Findings) -> Figure:
     posterior, names = result.posterior, result.problem.first_stage.parameter_names
     # Of many parameters, those that mixed worst.
     order = (
@@ -117,33 +118,30 @@ def _trace(result: Result) -> Figure:
     return figure
 
 
-def _replicated(result: Result, regression: Regression, draws: Array) -> tuple[Array, Array, Array]:
+def _replicated(
+    result: Findings, regression: Regression, draws: Array
+) -> tuple[Array, Array, Array]:
     """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the
     model."""
-    trial, columns = result.problem.trial, len(regression.basis)
+    trial, (coefficients, aux) = result.problem.trial, regression.split(draws)
     gaps = np.any([is_missing(trial.columns[name]) for name in trial.formula.term_columns], axis=0)
     complete = np.flatnonzero(~gaps[regression.rows])
     rows = complete[:: -(-len(complete) // 20_000)]
-    mu = regression.family.mean(
-        draws[:, :columns] @ regression.design[rows].T + regression.offset[rows]
-    )
+    mu = regression.family.mean(coefficients @ regression.design[rows].T + regression.offset[rows])
     rng = generator(result.problem.spec.seed, Stream.PLOTS)
-    return regression.y[rows], mu.mean(axis=0), regression.family.draw(rng, mu, draws[:, columns:])
+    return regression.y[rows], mu.mean(axis=0), regression.family.draw(rng, mu, aux)
 
 
-def _predictive_check(result: Result) -> Figure:
-    regressions, draws = (
-        result.problem.first_stage.regressions,
-        result.posterior.draws[:_REPLICATIONS],
-    )
-    blocks = np.split(draws, np.cumsum([len(r.parameter_names) for r in regressions])[:-1], axis=1)
+def _predictive_check(result: Findings) -> Figure:
+    regressions = result.problem.first_stage.regressions
+    blocks = result.problem.first_stage.by_regression(result.posterior.draws[:_REPLICATIONS])
     figure, axes = panels(
         min(len(regressions), _MOST_PANELS), 6.0 if len(regressions) == 1 else 4.0, 3.2
     )
     for axis, regression, block in zip(axes, regressions, blocks, strict=False):
         y, fitted, replicated = _replicated(result, regression, block)
         name = literal(result.problem.trial.outcomes[regression.outcome].name)
-        if regression.family.name == "binomial":
+        if regression.family.is_binary:
             bins = np.array_split(np.argsort(fitted, kind="stable"), min(max(len(y) // 25, 2), 10))
             x = [fitted[rows].mean() for rows in bins]
             lines = axis.plot(
@@ -177,7 +175,7 @@ def _predictive_check(result: Result) -> Figure:
     return figure
 
 
-PLOTS: dict[str, tuple[Callable[[Result], Figure], str]] = {
+PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
     "forest": (_forest, "The marginal effects, beside the trial's unadjusted comparison."),
     "overlap": (_overlap, "How the target's covariates differ from the trial's."),
     "posterior": (
@@ -193,6 +191,6 @@ PLOTS: dict[str, tuple[Callable[[Result], Figure], str]] = {
 }
 
 
-def plot(result: Result, kind: str) -> Figure:
+def plot(result: Findings, kind: str) -> Figure:
     check_choice("plot", kind, tuple(PLOTS))
     return PLOTS[kind][0](result)

@@ -7,13 +7,13 @@ import numpy as np
 
 from pymim.bridge.installation import UTF8_LOCALES
 from pymim.bridge.request import check_r_can_run, formula_tree, r_settings, tables_for_r
+from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import deparse
 from pymim.language.values import Column, Factor, Logical
-from pymim.resources import r_reference_files
-from pymim.result import Result
+from pymim.results.findings import Findings
+from pymim.support.resources import r_reference_files
 from pymim.version import __version__
 
-_FUNCTIONS = {"mim": "mim", "bayes": "bayes_gcomp", "bootstrap": "bootstrap_gcomp"}
 _PER_LINE = 5
 
 
@@ -71,7 +71,7 @@ def _locale_lines(code: str) -> list[str]:
     return lines
 
 
-def r_script(result: Result) -> str:
+def r_script(result: Findings) -> str:
     problem = result.resolved_problem
     check_r_can_run(problem)
     data = []
@@ -104,7 +104,7 @@ def r_script(result: Result) -> str:
         *data,
         "\n# The analysis ----\n",
         f"analysis <- specify_analysis(\n{call})",
-        f"result <- {_FUNCTIONS[problem.spec.method]}(analysis)",
+        f"result <- {estimator_of(problem.spec).r_function}(analysis)",
         'cat("R gives (a row for each subgroup and active arm):\\n")',
         'print(result$effects[c("estimate", "variance", "conf_low", "conf_high")], digits = 7)',
         'cat("pymim gave, and R should agree to Monte Carlo error:\\n")',

@@ -14,15 +14,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymim.arrays import Array
-from pymim.data.missing import filled
+from pymim.data.index.missing import filled
 from pymim.errors import InputError
 from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
 from pymim.language.syntax import Node, deparse
 from pymim.language.values import Basis, Column, Columns, is_missing, raw, take
 from pymim.model.design import Encoding, Locate
+from pymim.outcomes.kind import Tensor
 from pymim.sampling.imputed import ImputationModel, Imputed
-from pymim.sampling.pymc_terms import LOG_DENSITY, Tensor, as_input, times
+from pymim.sampling.pymc_terms import LOG_DENSITY, as_input, times
+from pymim.support.arrays import Array
 
 _MOST_VERSIONS = 500
 _PRIOR_SCALE = 2.5

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from pymim.arrays import Array
+from pymim.support.arrays import Array
 
 FEWEST_DRAWS = 12
 

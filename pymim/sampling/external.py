@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.data.files import open_table
-from pymim.data.summary import table_numbers
+from pymim.data.reading.files import open_table
+from pymim.data.targets.summary import table_numbers
 from pymim.errors import InputError, Notice, listing
 from pymim.model.newton import maximize
 from pymim.problem import FirstStage
@@ -62,10 +62,9 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
             f"other baseline level, and name each column as R names its coefficient."
         )
     draws = np.array([table_numbers(table, given[_key(name)]) for name in names]).T
-    dispersions = draws[
-        :, [name.split("|")[-1] == first_stage.regressions[0].family.aux_name for name in names]
-    ]
-    if np.isnan(draws).any() or (dispersions <= 0).any() or len(draws) < 2:
+    blocks = zip(first_stage.regressions, first_stage.by_regression(draws), strict=True)
+    positive = all((regression.split(own)[1] > 0).all() for regression, own in blocks)
+    if np.isnan(draws).any() or not positive or len(draws) < 2:
         raise InputError(
             "The draws must be two or more complete rows, with any dispersion above zero."
         )
@@ -81,12 +80,12 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
 
 
 def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:
-    start = 0
-    for regression in first_stage.regressions:
-        mode, columns = maximize(regression, with_priors=True), len(regression.basis)
-        gap = np.linalg.solve(regression.basis, means[start : start + columns]) - mode.whitened
-        start += len(regression.parameter_names)
-        if gap @ mode.information @ gap > 9 + columns:
+    for regression, own in zip(
+        first_stage.regressions, first_stage.by_regression(means), strict=True
+    ):
+        mode = maximize(regression, with_priors=True)
+        gap = np.linalg.solve(regression.basis, regression.split(own)[0]) - mode.whitened
+        if gap @ mode.information @ gap > 9 + len(gap):
             return [
                 Notice(
                     "draws-misfit",

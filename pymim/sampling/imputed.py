@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.language.values import Columns
+from pymim.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

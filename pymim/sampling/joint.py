@@ -4,12 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymim.arrays import Array
-from pymim.model.families import Family
-from pymim.sampling.pymc_terms import Tensor, log_normal_cdf
+from pymim.outcomes.kind import OutcomeKind, Tensor
+from pymim.outcomes.pymc_normal import log_normal_cdf, normal_quantile
+from pymim.support.arrays import Array
 
 _NODES = 16
-_EDGE = 1e-12
 
 
 def add_correlation(order: list[int]) -> list[list[Tensor]]:
@@ -31,16 +30,6 @@ def add_correlation(order: list[int]) -> list[list[Tensor]]:
     return root
 
 
-def _normal_quantile(probability: Tensor) -> Tensor:
-    return -np.sqrt(2) * pt.erfcinv(2 * pt.clip(probability, _EDGE, 1 - _EDGE))
-
-
-def _threshold(family: Family, eta: Tensor) -> Tensor:
-    if family.link == "probit":
-        return eta
-    return _normal_quantile(pt.sigmoid(eta) if family.link == "logit" else -pt.expm1(-pt.exp(eta)))
-
-
 def _quadrature(dimensions: int) -> tuple[Array, Array]:
     """Nodes (dimensions, points) in the unit cube, crowded at its faces, and their log weights."""
     t, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -51,27 +40,27 @@ def _quadrature(dimensions: int) -> tuple[Array, Array]:
 
 
 def joint_density(
-    outcomes: list[tuple[Family, Array, Tensor, Tensor]], root: list[list[Tensor]]
+    outcomes: list[tuple[OutcomeKind, Array, Tensor, Tensor]], root: list[list[Tensor]]
 ) -> Tensor:
     """Row by row. `outcomes` holds (family, y, eta, aux), the continuous ones first.
 
     The chance of the binary outcomes given the continuous ones is a normal orthant probability,
     found by conditioning on one latent normal after another.
     """
-    binary = sum(family.name == "binomial" for family, *_ in outcomes)
+    binary = sum(family.is_binary for family, *_ in outcomes)
     nodes, log_weights = _quadrature(max(binary - 1, 0))
     unused = iter(nodes)
     total = log_weights[:, None]  # (nodes, rows)
     innovations: list[Tensor] = []
     for (family, y, eta, aux), (*loadings, own) in zip(outcomes, root, strict=True):
         expected = sum(loading * e for loading, e in zip(loadings, innovations, strict=True))
-        if family.name == "gaussian":
-            innovations.append(((y - eta) / aux - expected) / own)
-            total = total - 0.5 * innovations[-1] ** 2 - pt.log(aux * own)
+        if not family.is_binary:
+            innovations.append(((y - eta) / aux[0] - expected) / own)
+            total = total - 0.5 * innovations[-1] ** 2 - pt.log(aux[0] * own)
             continue
         sign = 2 * y - 1
-        log_chance = log_normal_cdf(sign * (_threshold(family, eta) + expected) / own)
+        log_chance = log_normal_cdf(sign * (family.pymc_latent_mean(eta) + expected) / own)
         total = total + log_chance
         if (node := next(unused, None)) is not None:
-            innovations.append(-sign * _normal_quantile(node[:, None] * pt.exp(log_chance)))
+            innovations.append(-sign * normal_quantile(node[:, None] * pt.exp(log_chance)))
     return total[0] if len(log_weights) == 1 else pt.logsumexp(total, axis=0)

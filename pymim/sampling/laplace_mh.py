@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymim.arrays import Array
 from pymim.model.regression import Regression
 from pymim.sampling.density import Approximation, log_posterior, parameters_at
 from pymim.sampling.diagnostics import Convergence, convergence, pareto_k
+from pymim.support.arrays import Array
 
 CHAINS = 2
 _THINNINGS = (2, 3, 4, 8, 16, 32, 64)

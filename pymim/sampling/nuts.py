@@ -6,14 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymim.arrays import Array
-from pymim.data.missing import filled
-from pymim.data.target import Target
+from pymim.data.index.missing import filled
+from pymim.data.targets.target import Target
 from pymim.language.values import as_factor, raw, take_rows
 from pymim.model.design import learn_encoding
-from pymim.model.families import Family
+from pymim.outcomes.kind import OutcomeKind, Tensor
 from pymim.problem import FirstStage
-from pymim.randomness import Stream, derived_seed, generator
 from pymim.sampling.covariates import CovariateModel
 from pymim.sampling.density import Approximation, parameters_at
 from pymim.sampling.imputed import Imputed
@@ -22,12 +20,12 @@ from pymim.sampling.pymc_terms import (
     CHAINS,
     LOG_DENSITY,
     Parameters,
-    Tensor,
     add_parameters,
-    outcome_density,
     run_nuts,
     times,
 )
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, derived_seed, generator
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,27 +75,27 @@ def _incomplete_density(
         eta = covariates.linear_predictor(
             regression.encoding, coefficients, rows, trial.table.locate
         )
-        fit = outcome_density(
-            regression.family, y[parent[rows]], eta + offset[parent[rows]], own.aux
-        )
+        fit = regression.family.pymc_density(y[parent[rows]], eta + offset[parent[rows]], own.aux)
         density = pt.inc_subtensor(density[rows], fit)
     return density
 
 
 def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameters]) -> list[str]:
     outcomes = first_stage.trial.outcomes
-    order = sorted(range(len(outcomes)), key=lambda at: outcomes[at].family.name == "binomial")
+    order = sorted(range(len(outcomes)), key=lambda at: outcomes[at].family.is_binary)
     root = add_correlation(order) if len(order) > 1 else []
-    by_arms: dict[tuple[int, ...], list[tuple[Family, Array, Tensor, Tensor]]] = {}
+    by_arms: dict[tuple[int, ...], list[tuple[OutcomeKind, Array, Tensor, Tensor]]] = {}
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
         eta = times(regression.whitened, own.whitened) + regression.offset
         by_arms.setdefault(regression.arms, []).append(
             (regression.family, regression.y, eta, own.aux)
         )
     for number, terms in enumerate(by_arms.values()):
-        density = (
-            joint_density([terms[at] for at in order], root) if root else outcome_density(*terms[0])
-        )
+        if root:
+            density = joint_density([terms[at] for at in order], root)
+        else:
+            family, *arguments = terms[0]
+            density = family.pymc_density(*arguments)
         pm.Potential(f"likelihood {number}", density.sum())
     return ["correlation"] if root else []
 

@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.data.target import Target
-from pymim.errors import EstimationError, Notice, listing
+from pymim.data.targets.target import Target
+from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.model.newton import Maximum, maximize, separating_columns
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage
-from pymim.randomness import Stream, generator
 from pymim.sampling import laplace_mh
 from pymim.sampling.density import Approximation, laplace_approximation
 from pymim.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.sampling.imputed import Imputed
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
 
 # Diagnostics of fewer draws say little, so this many are made however small M is.
 _FEWEST_SAMPLED = 1000
 _RHAT_LIMIT = 1.02
 _ESS_SHARE = 0.3
+_JOINT_BINARY_OUTCOMES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ def from_chains(
 
 
 def separation_notices(regression: Regression, mode: Maximum | None = None) -> list[Notice]:
-    if regression.family.name in ("gaussian", "gamma"):
+    if not regression.family.is_discrete:
         return []
     columns = separating_columns(regression, maximize(regression, with_priors=False, start=mode))
     if not columns:
@@ -202,6 +203,26 @@ def impute_target(
         replace(notice, message=f"In imputing the target's covariates: {notice.message}")
         for notice in checked.notices
     ]
+
+
+def check_samplable(first_stage: FirstStage) -> None:
+    trial = first_stage.trial
+    if first_stage.spec.sampler == "laplace-mh" and not first_stage.is_plain:
+        raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
+    if len(trial.outcomes) == 1:
+        return
+    kinds = [outcome.family for outcome in trial.outcomes]
+    binary = sum(kind.is_binary for kind in kinds)
+    if not all(kind.joins_copula for kind in kinds) or binary > _JOINT_BINARY_OUTCOMES:
+        raise InputError(
+            f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
+            "ones. For others, use --method bootstrap, which also gives the covariance."
+        )
+    if trial.incomplete:
+        raise InputError(
+            "Covariates cannot be imputed in a joint model. Analyse each outcome alone, or use "
+            "--missing drop."
+        )
 
 
 def sample_posterior(first_stage: FirstStage) -> Posterior:

@@ -4,21 +4,19 @@ sampler."""
 import logging
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from pymim.arrays import Array
-from pymim.model.families import Family
 from pymim.model.priors import Prior
 from pymim.model.regression import Regression
-from pymim.progress import progress_bar
+from pymim.outcomes.kind import Tensor
 from pymim.sampling.density import Approximation
+from pymim.support.arrays import Array
+from pymim.support.progress import progress_bar
 
-Tensor = Any
 CHAINS = 2
 LOG_DENSITY = "log density"
 _WARM_UP = 400
@@ -27,7 +25,7 @@ _WARM_UP = 400
 @dataclass(frozen=True, eq=False)
 class Parameters:
     whitened: Tensor
-    aux: Tensor | None
+    aux: list[Tensor]
 
 
 def times(matrix: Array, vector: Tensor) -> Tensor:
@@ -67,31 +65,11 @@ def add_parameters(name: str, regression: Regression, approximation: Approximati
         chosen = np.flatnonzero(kinds == kind)
         priors = [regression.priors[column] for column in chosen]
         pm.Potential(f"{name} {kind} priors", _prior_density(priors, values[chosen]))
-    if regression.aux_prior is None:
-        return Parameters(point, None)
-    aux = pt.exp(point[columns])
-    pm.Potential(f"{name} aux prior", _prior_density([regression.aux_prior], aux) + point[columns])
-    return Parameters(point[:columns], aux)
-
-
-def log_normal_cdf(x: Tensor) -> Tensor:
-    return pm.logcdf(pm.Normal.dist(), x)
-
-
-def outcome_density(family: Family, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
-    """Row by row."""
-    if family.name == "binomial":
-        if family.link == "cloglog":
-            return pt.switch(y, pt.log1mexp(-pt.exp(eta)), -pt.exp(eta))
-        signed = (2 * y - 1) * eta
-        return log_normal_cdf(signed) if family.link == "probit" else -pt.softplus(-signed)
-    if family.name == "gaussian":
-        return pm.logp(pm.Normal.dist(eta, aux), y)
-    if family.name == "gamma":
-        return pm.logp(pm.Gamma.dist(alpha=aux, beta=aux * pt.exp(-eta)), y)
-    if family.name == "poisson":
-        return pm.logp(pm.Poisson.dist(pt.exp(eta)), y.astype("int64"))
-    return pm.logp(pm.NegativeBinomial.dist(mu=pt.exp(eta), alpha=aux), y.astype("int64"))
+    aux = []
+    for at, prior in enumerate(regression.aux_priors, columns):
+        aux.append(pt.exp(point[at]))
+        pm.Potential(f"{name} aux prior {at}", _prior_density([prior], aux[-1]) + point[at])
+    return Parameters(point[:columns] if aux else point, aux)
 
 
 def run_nuts(

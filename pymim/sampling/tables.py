@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.arrays import Array
 from pymim.problem import FirstStage
 from pymim.sampling.posterior import Posterior
+from pymim.support.arrays import Array
 
 
 def _named_draws(first_stage: FirstStage, posterior: Posterior) -> dict[str, Array]:
@@ -37,7 +37,7 @@ def parameter_table(first_stage: FirstStage, posterior: Posterior) -> list[dict[
 
 def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     """An intercept's prior is for the linear predictor at the means of the design's columns."""
-    priors = [p for r in first_stage.regressions for p in (*r.priors, r.aux_prior) if p]
+    priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
     return [
         {
             "name": name,

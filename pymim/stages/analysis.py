@@ -1,16 +1,17 @@
 """Stage three: the marginal effect in each synthesis, with its variance (the paper's equation
 3)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymim.arrays import Array
 from pymim.errors import InputError
+from pymim.outcomes.kind import OutcomeKind
 from pymim.stages.contrasts import Contrasts, Label
+from pymim.support.arrays import Array
 
 SecondStage = Callable[[pd.DataFrame], tuple[Any, Any]]
 
@@ -33,21 +34,25 @@ class Analyses:
         return labels.assign(estimate=self.estimates.ravel(), variance=self.variances.ravel())
 
 
+def has_model_variance(kinds: Sequence[OutcomeKind], design: str) -> bool:
+    """Otherwise the second stage takes the empirical variance, since outcomes mixed over
+    covariates need not follow their family."""
+    kind, *others = kinds
+    return not others and (kind.is_binary or (kind.sums_keep_variance and design == "fixed"))
+
+
 def saturated_analyses(
     contrasts: Contrasts, design: str, sizes: Array, means: Array, covariances: Array
 ) -> Analyses:
-    """A GLM on treatment alone is saturated, so arm means give its estimate and variance.
-
-    The variance is the model's for a binary outcome, and for Poisson counts in fixed rows.
-    Otherwise it is the empirical one, since outcomes mixed over covariates need not follow their
-    family.
-    """
-    families = [outcome.family.name for outcome in contrasts.trial.outcomes]
-    rows = sizes[:, None, None, None]
-    if families == ["poisson"] and design == "fixed":
-        of_means = means[..., None] / rows
+    """A GLM on treatment alone is saturated, so arm means give its estimate and variance."""
+    kinds, rows = (
+        [outcome.family for outcome in contrasts.trial.outcomes],
+        sizes[:, None, None, None],
+    )
+    if has_model_variance(kinds, design):
+        of_means = kinds[0].variance(means, np.empty(0))[..., None] / rows
     else:
-        of_means = covariances / (rows - (families != ["binomial"]))
+        of_means = covariances / (rows - 1)
     estimates = contrasts.effects(means, "syntheses")
     variances = contrasts.variances(means, np.diagonal(of_means, axis1=-2, axis2=-1))
     return Analyses(

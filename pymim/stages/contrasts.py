@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.data.target import Target
-from pymim.data.trial import Trial
+from pymim.data.index.trial import Trial
+from pymim.data.targets.target import Target
 from pymim.errors import EstimationError
-from pymim.model.scales import Scale
+from pymim.outcomes.measures import Measure
+from pymim.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Contrasts:
 
     trial: Trial
     subgroups: tuple[str | None, ...]
-    scales: tuple[Scale, ...]
+    scales: tuple[Measure, ...]
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -83,6 +83,8 @@ class Contrasts:
         return full.reshape(groups * (arms - 1) * outcomes, -1)
 
 
-def contrasts_of(trial: Trial, target: Target, scales: Sequence[Scale] | None = None) -> Contrasts:
+def contrasts_of(
+    trial: Trial, target: Target, scales: Sequence[Measure] | None = None
+) -> Contrasts:
     chosen = scales or [outcome.scale for outcome in trial.outcomes]
     return Contrasts(trial, tuple(group.label for group in target.groups), tuple(chosen))

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.arrays import Array
 from pymim.errors import InputError, Notice
-from pymim.model.scales import SCALES
+from pymim.outcomes.measures import MEASURES
 from pymim.sampling.diagnostics import effective_sizes
 from pymim.stages.contrasts import Label
+from pymim.support.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class Effect:
 
     def to_dict(self) -> dict[str, Any]:
         """With ratios also exponentiated."""
-        is_ratio = self.scale is not None and SCALES[self.scale].is_ratio
+        is_ratio = self.scale is not None and MEASURES[self.scale].is_ratio
         logs = {"ratio": self.estimate, "ratio_low": self.conf_low, "ratio_high": self.conf_high}
         ratios = {name: math.exp(x) if is_ratio and x < 700 else None for name, x in logs.items()}
         return asdict(self) | {"variance": self.variance} | ratios

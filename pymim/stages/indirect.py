@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymim.data.comparator import Comparator
+from pymim.data.targets.comparator import Comparator
 from pymim.stages.effects import Effects, critical_value
 
 

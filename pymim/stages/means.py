@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.data.trial import Trial
+from pymim.data.index.trial import Trial
 from pymim.model.regression import Regression
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.effects import critical_value
+from pymim.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,14 @@ def unadjusted_effects(
     arm, z, rows = trial.arm[trial.fitted], critical_value(conf_level, None), []
     offset = regressions[0].encoding.offset(trial.columns, len(trial.table), trial.table.locate)
     for outcome in trial.outcomes:
-        if trial.formula.offsets and (outcome.family.link, outcome.scale.link) != ("log", "log"):
+        compares_rates = outcome.family.has_log_link and outcome.scale.is_ratio
+        if trial.formula.offsets and not compares_rates:
             continue
         moments = []
         for position in range(len(trial.arms)):
             y, exposure = outcome.y[arm == position], np.exp(offset[trial.fitted][arm == position])
             mean = y.sum() / exposure.sum()
-            correction = 1 if outcome.family.name == "binomial" else len(y) / max(len(y) - 1, 1)
+            correction = 1 if outcome.family.is_binary else len(y) / max(len(y) - 1, 1)
             moments.append(
                 (mean, correction * np.sum((y - mean * exposure) ** 2) / exposure.sum() ** 2)
             )

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim import limits
-from pymim.arrays import Array
-from pymim.errors import EstimationError, InputError, Notice
+from pymim.errors import EstimationError, InputError, Notice, worded
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import BLOCK, Expectations, Predictor, expectations
+from pymim.support.arrays import Array
 
 _UNDERSTATEMENT = 0.01  # of the standard error
 _FIXED_NOISE = 1.0  # the most that v-bar may be, in posterior variances
@@ -52,15 +52,15 @@ class _Forecast:
 def counts_suffice(predictor: Predictor) -> bool:
     """Whether an arm of resampled rows is just a binomial count, which costs the same at any
     size."""
-    return [family.name for family in predictor.families] == ["binomial"]
+    return [family.is_binary for family in predictor.families] == [True]
 
 
 def _rates(predictor: Predictor, contrasts: Contrasts, mean: Array) -> Array:
     rates = np.full(mean.shape, np.inf)
     for at, (family, scale) in enumerate(zip(predictor.families, contrasts.scales, strict=True)):
-        if scale.is_ratio and family.name not in ("gaussian", "gamma"):
+        if scale.is_ratio and family.is_discrete:
             own = mean[..., at]
-            rates[..., at] = np.minimum(own, 1 - own) if scale.link == "logit" else own
+            rates[..., at] = np.minimum(own, 1 - own) if scale.is_of_odds else own
     return rates.min(axis=(0, 2, 3))
 
 
@@ -78,8 +78,9 @@ def _forecast(predictor: Predictor, contrasts: Contrasts, expected: Expectations
     def relative(variances: Array) -> float:
         return float((contrasts.variances(expected.mean, variances).mean(axis=0) / posterior).max())
 
-    # The Poisson second stage estimates the real noise of fixed rows, so nothing is lost there.
-    counted = expected.spread * (predictor.families[0].name != "poisson") / sizes[:, None, None]
+    counted = expected.spread / sizes[:, None, None]
+    if predictor.families[0].sums_keep_variance:
+        counted[...] = 0  # its second stage estimates the real noise of fixed rows
     rates = _rates(predictor, contrasts, expected.mean)
     return _Forecast(
         shortfall=relative(counted),
@@ -144,7 +145,7 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
     elif objection is None or spec.synthesis == "fixed":
         return _fixed(forecast, spec.synthesis, objection)
     else:
-        reason = f"The paper's fixed design {objection}. Force it with --synthesis fixed."
+        reason = worded(f"The paper's fixed design {objection}. Force it with --synthesis fixed.")
     size = _resampled_size(predictor, forecast)
     notices = []
     if size * forecast.rarest < 0.99 * _EVENTS:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
 from pymim.errors import InputError, NegativeVarianceError, Notice
-from pymim.randomness import Stream, generator
 from pymim.sampling.diagnostics import standard_errors
 from pymim.stages.analysis import Analyses
 from pymim.stages.effects import Effect, Effects, critical_value, joint_test
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
 
 SIMULATION_DRAWS = 100_000
 _FEWEST_FOR_SIMULATION = 5  # with fewer, the simulated effect has no variance

@@ -3,23 +3,26 @@
 A cell is one subgroup under one arm. Results by cell are (draws, groups, arms, outcomes).
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pymim.arrays import Array
-from pymim.data.missing import filled
-from pymim.data.target import Target
+from pymim.data.index.missing import filled
+from pymim.data.targets.target import Target
 from pymim.language.values import Column, Columns, raw, take, take_rows, with_raw
-from pymim.model.families import Family
 from pymim.model.regression import Regression
+from pymim.outcomes.kind import OutcomeKind
 from pymim.problem import FirstStage
-from pymim.progress import Advance, progress_bar
-from pymim.randomness import Stream, generator
 from pymim.sampling.imputed import Imputed
+from pymim.stages.row_arithmetic import linear_predictors, paired_linear_predictors, weighted_total
+from pymim.support.arrays import Array
+from pymim.support.progress import Advance, progress_bar
+from pymim.support.randomness import Stream, generator
 
 # Both are part of what a seed means, since each block of draws has its own random stream.
 BLOCK = 64
@@ -34,13 +37,12 @@ class Tile:
     rows: Array  # positions in the target
     draws: slice
     means: list[Array]  # for each outcome, (draws, rows)
-    aux: list[Array]  # for each outcome, (draws, 1), or empty
+    aux: list[Array]  # for each outcome, (draws, its own parameters)
     weights: Array | None  # (rows,), or (draws, rows) under the Bayesian bootstrap
 
     def total(self, values: Array) -> Array:
         """The weighted sum over rows."""
-        weights = np.ones(len(self.rows), values.dtype) if self.weights is None else self.weights
-        return values @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", values, weights)
+        return weighted_total(values, self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +73,15 @@ class Predictor:
         return list(itertools.product(range(self.shape[1]), range(self.shape[2])))
 
     @property
-    def families(self) -> list[Family]:
+    def families(self) -> list[OutcomeKind]:
         return [outcome.family for outcome in self.first_stage.trial.outcomes]
 
     @property
     def size(self) -> int:
         return len(self.draws) * len(self.target) * self.shape[2]
+
+    def with_settings(self, **changes: Any) -> "Predictor":
+        return replace(self, first_stage=self.first_stage.with_settings(**changes))
 
     def head(self, count: int) -> "Predictor":
         return replace(self, draws=self.draws[:count])
@@ -97,51 +102,49 @@ class Predictor:
     def tiles(
         self, group: int, arm: int, dtype: type = np.float64, only_block: int | None = None
     ) -> Iterator[Tile]:
-        spec, members = self.first_stage.spec, self.target.groups[group].rows
+        members = self.target.groups[group].rows
         blocks = range(-(-len(self.draws) // BLOCK)) if only_block is None else [only_block]
         columns = filled(self.target.columns) if self.imputed else self.target.columns
-        fitted = list(self._fitted(arm))
-        # The same streams for each arm: both see one reweighted population.
-        reweighting = {
-            b: generator(spec.seed, Stream.TARGET_WEIGHTS, group, b)
-            for b in blocks
-            if spec.target_uncertainty
-        }
+        fitted, weights_of = list(self._fitted(arm)), self._weigher(group)
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
             predictors = [
-                self._linear_predictor(r, whitened, columns, rows, arm, dtype)
-                for r, whitened, _ in fitted
+                self._linear_predictor(regression, whitened, columns, rows, arm, dtype)
+                for regression, whitened, _ in fitted
             ]
-            weights = given = None if self.target.weights is None else self.target.weights[rows]
             for block in blocks:
                 draws = slice(block * BLOCK, min((block + 1) * BLOCK, len(self.draws)))
-                if reweighting:
-                    dirichlet = reweighting[block].standard_gamma(
-                        self.target.people_per_row, (BLOCK, len(rows))
-                    )
-                    weights = dirichlet[: draws.stop - draws.start] * (
-                        1 if given is None else given
-                    )
                 means = [
-                    r.family.mean(eta(draws))
-                    for eta, (r, _, _) in zip(predictors, fitted, strict=True)
+                    family.mean(eta(draws))
+                    for family, eta in zip(self.families, predictors, strict=True)
                 ]
-                yield Tile(
-                    chunk, block, rows, draws, means, [aux[draws] for *_, aux in fitted], weights
-                )
+                aux = [own[draws] for *_, own in fitted]
+                weights = weights_of(rows, block, draws.stop - draws.start)
+                yield Tile(chunk, block, rows, draws, means, aux, weights)
+
+    def _weigher(self, group: int) -> Callable[[Array, int, int], Array | None]:
+        """Gives the weights of some rows, in a block with so many draws."""
+        spec, given = self.first_stage.spec, self.target.weights
+        # The same streams for each arm: both see one reweighted population.
+        stream = functools.cache(
+            functools.partial(generator, spec.seed, Stream.TARGET_WEIGHTS, group)
+        )
+
+        def weights_of(rows: Array, block: int, count: int) -> Array | None:
+            if not spec.target_uncertainty:
+                return None if given is None else given[rows]
+            random = stream(block).standard_gamma(self.target.people_per_row, (BLOCK, len(rows)))
+            return random[:count] if given is None else random[:count] * given[rows]
+
+        return weights_of
 
     def _fitted(self, arm: int) -> Iterator[tuple[Regression, Array, Array]]:
-        """For each outcome: its regression, whitened coefficients and dispersion."""
-        start = 0
-        for regression in self.first_stage.regressions:
-            columns, width = len(regression.basis), len(regression.parameter_names)
+        """For each outcome: its regression, whitened coefficients and own parameters."""
+        blocks = self.first_stage.by_regression(self.draws)
+        for regression, parameters in zip(self.first_stage.regressions, blocks, strict=True):
             if arm in regression.arms:
-                whitened = (
-                    self.draws[:, start : start + columns] @ np.linalg.inv(regression.basis).T
-                )
-                yield regression, whitened, self.draws[:, start + columns : start + width]
-            start += width
+                coefficients, aux = regression.split(parameters)
+                yield regression, coefficients @ np.linalg.inv(regression.basis).T, aux
 
     def design(
         self, regression: Regression, columns: Columns, rows: Array, arm: int
@@ -172,32 +175,33 @@ class Predictor:
     ) -> Callable[[slice], Array]:
         design, offset = self.design(regression, take_rows(columns, rows), rows, arm)
         transposed: Array = (regression.basis.T @ design.T).astype(dtype)
-        has_offset = offset.any()
-        imputed = self.imputed
-        incomplete = np.flatnonzero(np.isin(rows, imputed.rows)) if imputed else np.empty(0, int)
+        added = offset if offset.any() else None
+        gaps = (
+            np.flatnonzero(np.isin(rows, self.imputed.rows)) if self.imputed else np.empty(0, int)
+        )
 
         def eta(draws: slice) -> Array:
-            values: Array = whitened[draws].astype(dtype) @ transposed
-            if has_offset:
-                values += offset
-            if imputed and len(incomplete):
-                stacked = np.tile(rows[incomplete], len(values))
-                completed, at = (
-                    take_rows(columns, stacked),
-                    np.searchsorted(imputed.rows, rows[incomplete]),
-                )
-                for name in imputed.values.keys() & completed.keys():
-                    completed[name] = with_raw(
-                        completed[name], imputed.values[name][draws][:, at].ravel()
-                    )
-                patch = self.design(regression, completed, stacked, arm)[0] @ regression.basis
-                patch = patch.reshape(len(values), len(incomplete), -1)
-                values[:, incomplete] = (
-                    np.einsum("drk,dk->dr", patch, whitened[draws]) + offset[incomplete]
-                )
+            values = linear_predictors(whitened[draws], transposed, added)
+            if len(gaps):
+                designs = self._imputed_designs(regression, columns, rows[gaps], arm, draws)
+                values[:, gaps] = paired_linear_predictors(whitened[draws], designs, offset[gaps])
             return values
 
         return eta
+
+    def _imputed_designs(
+        self, regression: Regression, columns: Columns, rows: Array, arm: int, draws: slice
+    ) -> Array:
+        """(draws, rows, whitened columns): incomplete rows as each draw completes them."""
+        assert self.imputed
+        count, at = draws.stop - draws.start, np.searchsorted(self.imputed.rows, rows)
+        stacked = np.tile(rows, count)
+        completed = take_rows(columns, stacked)
+        for name in self.imputed.values.keys() & completed.keys():
+            values = self.imputed.values[name][draws][:, at]
+            completed[name] = with_raw(completed[name], values.ravel())
+        design = self.design(regression, completed, stacked, arm)[0] @ regression.basis
+        return design.reshape(count, len(rows), -1)
 
 
 def expectations(

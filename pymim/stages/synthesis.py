@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pymim import limits
-from pymim.arrays import Array
-from pymim.data.frames import as_series
+from pymim.data.reading.frames import as_series
 from pymim.errors import InputError
 from pymim.language.values import take
-from pymim.stages.outcomes import Batch, batches, event_counts, rows_given_events
+from pymim.stages.drawing import Batch, batches, event_counts, rows_given_events
 from pymim.stages.planning import Plan, counts_suffice
 from pymim.stages.prediction import BLOCK, Predictor
-from pymim.threads import one_blas_thread
+from pymim.stages.row_arithmetic import count_events
+from pymim.support.arrays import Array
+from pymim.support.threads import one_blas_thread
 
 _CellRows = tuple[Array, list[Array]]  # positions in the target, and each outcome there
 
@@ -120,7 +121,8 @@ def _moments(batch: Batch, centres: Array) -> tuple[Array, Array]:
     """Sums (draws, outcomes) and sums of products, about the centres."""
     values = np.stack(batch.y, axis=1) - centres[:, None]
     if batch.counts is not None and batch.counts.min() < values.shape[2]:
-        values *= (np.arange(values.shape[2]) < batch.counts[:, None])[:, None]
+        padding = np.arange(values.shape[2]) >= batch.counts[:, None]
+        values = np.where(padding[:, None], 0.0, values)
     return values.sum(axis=2), values @ values.transpose(0, 2, 1)
 
 
@@ -143,9 +145,7 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
                 for batch in batches(predictor, plan, group, arm):
                     at = (batch.draws, group, arm)
                     if binary:
-                        sums[at] += np.bitwise_count(np.packbits(batch.y[0], axis=1)).sum(
-                            axis=1, keepdims=True
-                        )
+                        sums[at] += count_events(batch.y[0])
                     else:
                         first, second = _moments(batch, centres)
                         sums[at] += first
@@ -160,9 +160,7 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
     else:
         covariances = products / per_cell[..., None] - means[..., None] * means[..., None, :]
         # Whole counts stay whole, so that an arm with no events has a mean of exactly zero.
-        whole = np.array(
-            [family.name not in ("gaussian", "gamma") for family in predictor.families]
-        )
+        whole = np.array([family.is_discrete for family in predictor.families])
         totals = sums + centres * per_cell
         means = np.where(whole, np.round(totals), totals) / per_cell
     marginal = plan.expected.mean if plan.size and plan.expected else expected / per_cell

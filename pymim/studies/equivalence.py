@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymim.resources import tolerances
 from pymim.stages.effects import critical_value
 from pymim.studies.performance import covers
+from pymim.support.resources import tolerances
 
 ALL = "all scenarios"
 

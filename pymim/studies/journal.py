@@ -10,8 +10,8 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from pymim.errors import InputError
-from pymim.records.atomic import write_whole, writing
 from pymim.studies.replicate import Row
+from pymim.support.atomic import write_whole, writing
 
 FORMAT = 1
 _SETTINGS, _JOURNAL, _LOCK = "settings.json", "journal.jsonl", ".lock"

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymim import engine
-from pymim.api import read_problem
-from pymim.crosscheck.fingerprint import fingerprint
-from pymim.errors import EstimationError, InputError, RError, RProcessError
+from pymim.bridge.fingerprint import fingerprint
+from pymim.engine import read_problem
+from pymim.errors import EstimationError, InputError, RError, RProcessError, naming_flags
 from pymim.problem import Problem
-from pymim.progress import hidden_progress
 from pymim.studies.scenarios import METHODS, Scenario
+from pymim.support.progress import hidden_progress
 
 Row = dict[str, Any]
 FIGURES = ("estimate", "variance", "conf_low", "conf_high")
@@ -54,7 +54,7 @@ def _in_python(problem: Problem) -> Row:
 
 
 def _in_r(problem: Problem) -> Row:
-    from pymim.bridge.engine import ask_r, plan_for_r, r_figures
+    from pymim.bridge.r_engine import ask_r, plan_for_r, r_figures
 
     problem, plan = plan_for_r(problem)
     figures = r_figures(ask_r("effects", problem)["effects"], 0)
@@ -69,9 +69,10 @@ def run_task(task: Task) -> list[Row]:
             zip(("scenario", "replicate", "engine"), task.key, strict=True)
         )
         try:
-            problem = problem or task.problem()
-            row["fingerprint"] = fingerprint(problem)
-            with hidden_progress():
+            # A row must not depend on which process, the command's or a worker, made it.
+            with hidden_progress(), naming_flags(False):
+                problem = problem or task.problem()
+                row["fingerprint"] = fingerprint(problem)
                 row |= (_in_r if task.engine == "r" else _in_python)(
                     problem.with_settings(**METHODS[method])
                 )

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.arrays import Array
-from pymim.data.files import file_content
+from pymim.data.reading.files import file_content
 from pymim.errors import InputError
 from pymim.language.syntax import composed
-from pymim.randomness import Stream, derived_seed, generator
 from pymim.specification import check_choice
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, derived_seed, generator
 
 # The paper fixes the synthesis, so that is what "mim" means in a study.
 METHODS: dict[str, dict[str, Any]] = {

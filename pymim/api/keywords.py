@@ -1,0 +1,90 @@
+"""The options as typed keywords, written by scripts/write-options from options.py."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+from pymim.data.reading.files import Source
+from pymim.model.priors import Prior
+
+Label: TypeAlias = str | float | bool
+
+
+class SynthesisOptions(TypedDict, total=False):
+    scale: Literal["log-or", "log-rr", "rd", "md"] | Sequence[str] | None
+    synthesis: Literal["auto", "fixed", "resampled"] | None
+    synthesis_size: int | None
+    seed: int | None
+    target_subset: str | None
+    target_weights: str | None
+    target_uncertainty: bool | None
+    marginals: Mapping[str, Any] | None
+    by: str | None
+    target_summary: Source | None
+    target_correlation: Source | None
+    target_table: str | None
+
+
+class FirstStageOptions(TypedDict, total=False):
+    reference: Label | Sequence[Label | None] | None
+    event: Label | Sequence[Label | None] | None
+    family: (
+        Literal["binomial", "gaussian", "poisson", "negative-binomial", "gamma"]
+        | Sequence[str]
+        | None
+    )
+    link: Literal["logit", "probit", "cloglog", "identity", "log"] | Sequence[str] | None
+    scale: Literal["log-or", "log-rr", "rd", "md"] | Sequence[str] | None
+    arm_models: Literal["shared", "separate"] | None
+    sampler: Literal["auto", "laplace-mh", "pymc"] | None
+    synthesis: Literal["auto", "fixed", "resampled"] | None
+    synthesis_size: int | None
+    pooling: Literal["rules", "normal", "satterthwaite", "simulation"] | None
+    seed: int | None
+    syntheses: int | None
+    M: int | None
+    conf_level: float | None
+    prior: str | Prior | None
+    prior_intercept: str | Prior | None
+    prior_aux: str | Prior | None
+    prior_interactions: str | Prior | None
+    prior_coefficients: Mapping[str, Any] | None
+    missing: Literal["drop", "impute", "error"] | None
+    subset: str | None
+    target_subset: str | None
+    target_weights: str | None
+    target_uncertainty: bool | None
+    marginals: Mapping[str, Any] | None
+    by: str | None
+    encoding: str | None
+    decimal: Literal[".", ","] | None
+    na_values: Label | Sequence[Label] | None
+    table: str | None
+    target_table: str | None
+
+
+class _SharedOptions(FirstStageOptions, total=False):
+    resamples: int | None
+    target_mcse: float | None
+    target_summary: Source | None
+    target_correlation: Source | None
+    comparator: Label | Sequence[Label | None] | None
+    anchor: Label | Sequence[Label | None] | None
+    comparator_estimate: float | None
+    comparator_std_error: float | None
+    comparator_arms: Source | None
+
+
+class CompareOptions(_SharedOptions, total=False):
+    method: Literal["mim", "bootstrap", "bayes"] | None
+    authors_code: str | os.PathLike[str] | None
+
+
+class GcompOptions(_SharedOptions, total=False):
+    engine: Literal["python", "r"] | None
+    draws: Source | None
+    authors_code: str | os.PathLike[str] | None
+
+
+class AnalysisOptions(GcompOptions, total=False):
+    method: Literal["mim", "bootstrap", "bayes"] | None

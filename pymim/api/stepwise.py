@@ -1,0 +1,200 @@
+"""The four stages one at a time: fit_outcome_model, synthesize, analyze, pool."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import pandas as pd
+
+from pymim.api.keywords import FirstStageOptions, SynthesisOptions
+from pymim.api.signatures import with_options
+from pymim.api.whole_analysis import announce
+from pymim.data.index.trial import Trial, for_each_outcome, scale_for
+from pymim.data.reading.files import Source
+from pymim.errors import InputError, listing
+from pymim.estimators.bayes import predictor_for
+from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
+from pymim.outcomes.measures import Measure
+from pymim.problem import FirstStage, add_target, declare_first_stage
+from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
+from pymim.sampling.tables import draws_frame, prior_table, to_arviz
+from pymim.specification import check_choice, check_setting, specify
+from pymim.stages.analysis import (
+    Analyses,
+    SecondStage,
+    analyses_from,
+    own_analyses,
+    saturated_analyses,
+)
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import Effects
+from pymim.stages.planning import plan_synthesis
+from pymim.stages.pooling import pool_analyses
+from pymim.stages.synthesis import Syntheses, draw_syntheses
+from pymim.support.randomness import new_seed
+from pymim.support.threads import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutcomeModel:
+    """The fitted first stage."""
+
+    first_stage: FirstStage
+    posterior: Posterior
+
+    def __repr__(self) -> str:
+        return f"<{len(self.posterior.kept)} posterior draws of {self.first_stage.spec.formula}>"
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The M posterior draws, under R's coefficient names."""
+        return draws_frame(self.first_stage, self.posterior)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        return self.posterior.diagnostics()
+
+    def prior_summary(self) -> pd.DataFrame:
+        return pd.DataFrame(prior_table(self.first_stage))
+
+    def to_arviz(self) -> Any:
+        return to_arviz(self.first_stage, self.posterior)
+
+
+@with_options(FirstStageOptions)
+def fit_outcome_model(
+    formula: str,
+    index: Source,
+    treatment: str,
+    *,
+    draws: Any = None,
+    **options: Unpack[FirstStageOptions],
+) -> OutcomeModel:
+    """Stage one: samples the outcome model's posterior.
+
+    `draws` takes your own in place of sampling: a table with a column for each of R's coefficient
+    names, such as rstanarm's `as.data.frame(fit)`, or ArviZ data.
+    """
+    if misplaced := sorted(options.keys() & OPTIONS.keys() - FirstStageOptions.__optional_keys__):
+        raise InputError(
+            f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or "
+            "mim()."
+        )
+    with one_blas_thread():
+        first_stage = declare_first_stage(index, specify(formula, treatment, **options))
+        check_samplable(first_stage)
+        if draws is None:
+            posterior = sample_posterior(first_stage)
+        else:
+            from pymim.sampling.external import read_draws
+
+            posterior = read_draws(draws, first_stage)
+    announce([*first_stage.trial.notices, *posterior.notices])
+    return OutcomeModel(first_stage, posterior)
+
+
+@with_options(SynthesisOptions)
+def synthesize(
+    model: OutcomeModel, target: Source | None = None, **options: Unpack[SynthesisOptions]
+) -> Syntheses:
+    """Stage two: one synthetic data set for each posterior draw of `model`. `scale` is the one for
+    which `auto` chooses the design."""
+    if not isinstance(model, OutcomeModel):
+        raise InputError("synthesize() takes the result of fit_outcome_model().")
+    for name in options:
+        check_choice("option of synthesize()", name, SynthesisOptions.__annotations__)
+    spec, trial = model.first_stage.spec, model.first_stage.trial
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    tables = {role: given.pop(role) for role in TABLES if role in given}
+    spec = specify(**spec.to_dict() | given)
+    scales = _scales(trial, spec.scale)
+    outcomes = tuple(
+        replace(o, scale=scale) for o, scale in zip(trial.outcomes, scales, strict=True)
+    )
+    first_stage = replace(model.first_stage, spec=spec, trial=replace(trial, outcomes=outcomes))
+    with one_blas_thread():
+        problem = add_target(first_stage, Inputs(trial.table, target, **tables))
+        predictor, notices = predictor_for(problem, model.posterior)
+        syntheses = draw_syntheses(
+            predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
+        )
+    announce(
+        [n for n in problem.notices if n not in trial.notices]
+        + notices
+        + list(syntheses.plan.notices)
+    )
+    return syntheses
+
+
+def _scales(trial: Trial, names: str | None) -> list[Measure]:
+    if names is None:
+        return [outcome.scale for outcome in trial.outcomes]
+    chosen = for_each_outcome(names, len(trial.outcomes), "scale")
+    return [
+        scale_for(o.name, o.family, name) for o, name in zip(trial.outcomes, chosen, strict=True)
+    ]
+
+
+def analyze(
+    syntheses: Syntheses, second_stage: SecondStage | str | None = None, *, scale: str | None = None
+) -> Analyses:
+    """Stage three: the effect and its variance in each synthesis.
+
+    `second_stage` may be "glm", to fit each regression with statsmodels, or your own function from
+    a synthetic data set to (estimate, variance). Its variance must be valid for a random sample,
+    and it is sure to pool correctly only under resampled synthesis.
+    """
+    if not isinstance(syntheses, Syntheses):
+        raise InputError("analyze() takes the result of synthesize().")
+    predictor = syntheses.predictor
+    spec, trial = predictor.first_stage.spec, predictor.first_stage.trial
+    if callable(second_stage):
+        if scale is not None:
+            raise InputError("Your second stage sets its own scale. Remove `scale`.")
+        analyses = own_analyses(syntheses, second_stage)
+    else:
+        check_choice("second stage", second_stage, ("glm",))
+        contrasts = contrasts_of(trial, predictor.target, _scales(trial, scale))
+        if scale is not None and syntheses.design == "fixed":
+            # The design was chosen for another scale, and may understate this one's variance.
+            announce(plan_synthesis(predictor.with_settings(synthesis="fixed"), contrasts).notices)
+        if second_stage == "glm":
+            from pymim.stages.fitted_glm import glm_analyses
+
+            analyses = glm_analyses(syntheses, contrasts)
+        else:
+            analyses = saturated_analyses(
+                contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
+            )
+    return replace(
+        analyses,
+        defaults={"pooling": spec.pooling, "conf_level": spec.conf_level, "seed": spec.seed},
+    )
+
+
+def pool(
+    analyses: Any,
+    variances: Any = None,
+    *,
+    pooling: str | None = None,
+    conf_level: float | None = None,
+    seed: int | None = None,
+) -> Effects:
+    """Stage four: pools the result of `analyze`, or your own M estimates and M variances.
+
+    For several effects, give estimates (M, effects) and covariance matrices (M, effects, effects).
+    """
+    if not isinstance(analyses, Analyses):
+        analyses = analyses_from(analyses, variances)
+    elif variances is not None:
+        raise InputError(
+            "The analyses hold their variances. Give options by keyword, as in pooling='normal'."
+        )
+    given = {"pooling": pooling, "conf_level": conf_level, "seed": seed}
+    settings: dict[str, Any] = {name: SETTINGS[name].default for name in given}
+    settings["seed"] = new_seed()
+    settings |= analyses.defaults | {name: x for name, x in given.items() if x is not None}
+    for name in ("pooling", "conf_level"):
+        check_setting(name, settings[name])
+    pooled = pool_analyses(analyses, settings["pooling"], settings["conf_level"], settings["seed"])
+    announce(pooled.warnings)
+    return replace(pooled, diagnostics=pooled.diagnostics | settings)

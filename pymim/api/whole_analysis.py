@@ -1,0 +1,97 @@
+"""Whole analyses, from data to result."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, Unpack
+
+from pymim import engine
+from pymim.api.keywords import AnalysisOptions, GcompOptions
+from pymim.api.result import Result
+from pymim.api.signatures import with_options
+from pymim.data.reading.files import Source
+from pymim.errors import InputError, Notice, PymimWarning
+from pymim.estimators.methods import estimator_of
+from pymim.options import SUBSTITUTES
+from pymim.problem import Problem
+from pymim.results.findings import Findings
+
+
+def announce(notices: Iterable[Notice]) -> None:
+    """Raises a result's warnings at the line that called the public function."""
+    for notice in notices:
+        warnings.warn(notice.message, PymimWarning, stacklevel=3)
+
+
+def solve(
+    problem: Problem, authors_code: str | os.PathLike[str] | None = None, draws: Any = None
+) -> Findings:
+    """Runs a problem in the engine that it names. Warnings stay in the result."""
+    spec = problem.spec
+    if draws is not None:
+        from pymim.sampling.external import read_draws
+
+        if (
+            spec.engine == "r"
+            or not estimator_of(spec).has_posterior
+            or spec.target_mcse
+            or authors_code
+            or spec.has_own_priors
+        ):
+            raise InputError(
+                "Given draws replace the first stage, so they cannot go with priors, a "
+                "method without a posterior, --target-mcse or R. Remove one or the other."
+            )
+        posterior = read_draws(draws, problem.first_stage)
+        return engine.run(problem.with_settings(syntheses=len(posterior.kept)), posterior)
+    if authors_code is not None:
+        from pymim.bridge.authors import run_authors
+
+        return engine.run_to_precision(problem, lambda p: run_authors(p, authors_code)[1])
+    if spec.engine == "r":
+        from pymim.bridge.r_engine import run_r
+
+        return engine.run_to_precision(problem, run_r)
+    return engine.run_to_precision(problem, engine.run)
+
+
+def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:
+    extras = {name: options.pop(name, None) for name in SUBSTITUTES}
+    return Result.of(solve(engine.read_problem(formula, index, treatment, **options), **extras))
+
+
+@with_options(AnalysisOptions)
+def mim(
+    formula: str,
+    index: Source,
+    treatment: str,
+    target: Source | None = None,
+    **options: Unpack[AnalysisOptions],
+) -> Result:
+    """The marginal treatment effect by multiple imputation marginalization.
+
+    A Bayesian outcome model is fitted to the trial. Each posterior draw synthesizes outcomes for
+    the target under each treatment, each synthesis is analysed, and the M analyses are pooled.
+    Tables are paths, or pandas or polars frames. Doubts are raised as `PymimWarning`s, and stay in
+    the `Result`.
+    """
+    result = analyse_quietly(formula, index, treatment, target=target, **options)
+    announce(result.warnings)
+    return result
+
+
+@with_options(GcompOptions)
+def gcomp(
+    formula: str,
+    index: Source,
+    treatment: str,
+    target: Source | None = None,
+    *,
+    method: str = "bootstrap",
+    **options: Unpack[GcompOptions],
+) -> Result:
+    """The marginal treatment effect by standard G-computation: the outcome model's predictions are
+    averaged over the target, with no outcome synthesized."""
+    result = analyse_quietly(formula, index, treatment, target=target, method=method, **options)
+    announce(result.warnings)
+    return result

@@ -1,0 +1,86 @@
+"""The flags that `fit` and `compare` share. Values are checked where Python's keywords are."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from pymim.options import OPTIONS, flag_of, help_of
+from pymim.records.layout import EXPORTS
+
+Decorator = Callable[[Any], Any]
+
+
+def _pairs(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> dict[str, str] | None:
+    """NAME=VALUE, where the name may hold '=' itself, and so may the arguments of a prior."""
+    pairs = {}
+    for text in values:
+        head = text[: text.rindex("(")] if text.endswith(")") and "(" in text else text
+        if "=" not in head:
+            raise click.BadParameter(f"{text!r} is not of the form {parameter.metavar}.")
+        at = head.rindex("=")
+        pairs[text[:at].strip()] = text[at + 1 :].strip()
+    return pairs or None
+
+
+def _all_of(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> str | None:
+    return (
+        " & ".join(f"({text})" for text in values) if len(values) > 1 else next(iter(values), None)
+    )
+
+
+def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
+    return click.option(*names.split(), metavar=metavar, help=text, **settings)
+
+
+def switch(names: str, text: str) -> Decorator:
+    return click.option(*names.split(), is_flag=True, help=text)
+
+
+as_json = switch("--json as_json", "Print one JSON document on stdout.")
+overwrite = switch("--overwrite", "Replace earlier results in the --out folder.")
+recorded = switch("--recorded", "Use R's recorded output even though R is installed.")
+_CLICK_SETTINGS: dict[str, dict[str, Any]] = {
+    "whole": {"type": int},
+    "real": {"type": float},
+    "switch": {"is_flag": True},
+    "labels": {"multiple": True},
+    "pairs": {"multiple": True, "callback": _pairs},
+    "condition": {"multiple": True, "callback": _all_of},
+}
+
+
+def declared(name: str) -> Decorator:
+    """The flag of an option."""
+    option = OPTIONS[name]
+    settings = _CLICK_SETTINGS.get(option.form, {})
+    text = f"{help_of(option)} May be repeated." if "multiple" in settings else help_of(option)
+    names = [f"-{option.alias}", flag_of(name)] if option.alias else [flag_of(name)]
+    return click.option(*names, metavar=option.metavar or None, help=text, **settings)
+
+
+_OUTPUT = [
+    flag("--out", "DIR", "Write record.json, tables and report.html here."),
+    flag(
+        "--export",
+        "FILE",
+        f"Also write this in --out: {', '.join(EXPORTS)}. May be repeated.",
+        multiple=True,
+        type=click.Choice(list(EXPORTS)),
+    ),
+    overwrite,
+    as_json,
+]
+
+
+def analysis_flags(without: tuple[str, ...] = ()) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for add in reversed([*(declared(x) for x in OPTIONS if x not in without), *_OUTPUT]):
+            command = add(command)
+        return command
+
+    return decorate

@@ -1,0 +1,171 @@
+"""Repeats a saved analysis, and says whether it reproduces."""
+
+import json
+import math
+import os
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from pymim.api.result import Result
+from pymim.api.whole_analysis import analyse_quietly
+from pymim.crosscheck import stored_numbers as agreement
+from pymim.crosscheck.stored_numbers import DIFFERENT, FIGURES, STATUSES, Number
+from pymim.data.reading.files import file_content
+from pymim.errors import InputError, PymimError
+from pymim.options import SETTINGS
+from pymim.records.inputs import file_hash, find_input
+from pymim.records.layout import RECORD, ROLES
+from pymim.support.document import SCHEMA, Documented, Folder, Text
+
+_TABLE_NAME = r"the target (data|summary)|\S+|.+\.[A-Za-z]\w*"  # a frame's, or a file's
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rerun(Documented):
+    """`status` is "identical", "within-monte-carlo-error" or "different"."""
+
+    status: str
+    numbers: list[Number]
+    changed_inputs: list[str]
+    changed_versions: list[str]
+    result: Result
+    changed_labels: list[str]
+
+    @property
+    def passed(self) -> bool:
+        return self.status != "different" and not self.changed_inputs
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "schema": SCHEMA,
+            "status": self.status,
+            "passed": self.passed,
+            "changed_inputs": self.changed_inputs,
+            "changed_versions": self.changed_versions,
+            "changed_labels": self.changed_labels,
+            "numbers": list(map(asdict, self.numbers)),
+            "result": self.result.to_dict(),
+        }
+
+    def summary(self) -> str:
+        from pymim.report.rerun_summary import rerun_summary
+
+        return Text(rerun_summary(self.to_dict()))
+
+
+def _finite(text: str) -> float:
+    """JSON has no NaN or Infinity, but Python's reader takes them, and makes one of 1e999."""
+    if not math.isfinite(float(text)):
+        raise ValueError(text)
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _check_whole(stored: dict[str, Any]) -> None:
+    """Raises one of the errors that `rerun` takes for a damaged record."""
+    for kind in ("effects", "indirect", "means"):
+        for row in stored[kind]:
+            math.fsum(row[figure] for figure in FIGURES)
+    list(agreement.leaves(stored))
+
+
+def _under_recorded_names(result: Result, estimand: Any) -> str:
+    """The estimand names the target's file, which may have been a link, or a frame that the record
+    keeps as a file. Its hash vouches for it."""
+    tables = result.problem.tables
+    if table := tables.get("target_summary") or tables.get("target"):
+        start, _, end = result.estimand.rpartition(f" {table.name}")
+        if re.fullmatch(rf"{re.escape(start)} ({_TABLE_NAME}){re.escape(end)}", str(estimand)):
+            return estimand
+    return result.estimand
+
+
+def _versions(document: dict[str, Any]) -> dict[str, str]:
+    provenance = document["provenance"]
+    authors = (
+        {"the authors' code": provenance["authors_code"]["sha256"]}
+        if "authors_code" in provenance
+        else {}
+    )
+    return provenance["versions"] | provenance.get("r", {}) | authors
+
+
+def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None) -> Rerun:
+    """Repeats the analysis in a record.json, or in the folder that holds one.
+
+    A record names data and settings only. One made with the authors' code needs `authors_code`
+    again, since opening a record must never run code that it points to.
+    """
+    path = Path(record).expanduser()
+    path = (path / RECORD if path.is_dir() else path).resolve()
+    content = file_content(path)
+    try:
+        stored = json.loads(content, parse_constant=_finite, parse_float=_finite, parse_int=_finite)
+        if stored["schema"] > SCHEMA:
+            raise InputError(
+                f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."
+            )
+        _check_whole(stored)
+        versions = _versions(stored)
+        handed_over = "handed_over_from" in stored["diagnostics"]
+        noted, values = stored["provenance"]["inputs"], stored["provenance"]["values"]
+        files = {
+            role: find_input(role, noted[role], path.parent)
+            for role in ROLES
+            if role in noted or role == "index"
+        }
+        settings = {
+            name: stored["settings"][name] for name in SETTINGS if name in stored["settings"]
+        }
+        formula, treatment = settings.pop("formula"), settings.pop("treatment")
+        changed = [
+            f"{role} ({file.name}) does not have the recorded SHA-256."
+            for role, file in files.items()
+            if file_hash(file) != noted[role]["sha256"]
+        ]
+    except PymimError:
+        raise
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise InputError(
+            f"{path.name} is not a whole analysis record. Give the {RECORD} that --out wrote."
+        ) from error
+    if ("the authors' code" in versions) != (authors_code is not None):
+        raise InputError("Give --authors-code if, and only if, the record was made with it.")
+    if settings.get("sampler") not in SETTINGS["sampler"].choices:
+        settings["sampler"] = None  # R's, or the user's own
+    if handed_over:
+        settings["sampler"] = "auto"  # so that the abandoned sampler's figures are repeated too
+    try:
+        result = analyse_quietly(
+            formula, files.pop("index"), treatment, authors_code=authors_code, **files, **settings
+        )
+    except InputError as error:
+        raise InputError(
+            " ".join([*(f"The input {text}" for text in changed), str(error)])
+        ) from error
+    document = result.to_dict()
+    document["estimand"] = _under_recorded_names(result, stored.get("estimand"))
+    now = _versions(document)
+    same_version = versions.get("pymim") == now["pymim"]
+    numbers = agreement.compare_numbers(stored, document, same_version)
+    labels = agreement.changed_labels(stored, document) if same_version else []
+    other_values = bool(changed) and values != document["provenance"]["values"]
+    status = (
+        DIFFERENT
+        if other_values or labels
+        else max((number.status for number in numbers), key=STATUSES.index)
+    )
+    moved = [
+        f"{name} was {was}, and is {now.get(name)}."
+        for name, was in versions.items()
+        if now.get(name) != was
+    ]
+    return Rerun(status, numbers, changed, moved, result, labels)

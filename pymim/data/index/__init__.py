@@ -1,0 +1,1 @@
+"""The index study: its arms, outcomes and usable rows."""

@@ -1,0 +1,1 @@
+"""File formats, and what the cells of a table mean."""

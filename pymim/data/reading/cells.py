@@ -1,0 +1,243 @@
+"""Gives a column its type. Where the cells could mean two things, it asks and does not guess."""
+
+import decimal
+import numbers
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pymim.errors import InputError, Notice, listing
+from pymim.language.syntax import composed
+from pymim.language.values import MISSING, Column, Factor, Logical, loose_label, sort_labels
+from pymim.specification import as_label
+from pymim.support.arrays import Array
+
+# Stands for "NA" in quotes, which R writes for that label and never for a missing value.
+QUOTED_NA = "\ue000NA"
+_MISSING_LABELS = ("", "NA", ".")
+_MISSING_NUMBERS = (
+    *_MISSING_LABELS, QUOTED_NA, "NaN", "nan", "NAN", "N/A", "n/a", "na", "#N/A", "NULL", "null",
+    "<NA>", "\\N",
+)  # fmt: skip
+_SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff"
+_INFINITY = r"(?i)^[+-]?inf(inity)?$"
+_NUMBER_WITH_UNIT = re.compile(r"[<>$€£]?\s*-?[\d.,]*\d\s*(%|[^\W\d][\w/²^]*|[$€£])?")
+_FEW_LEVELS = 10
+
+
+def number_pattern(mark: str) -> str:
+    """Numbers with this decimal mark, perhaps with their thousands grouped."""
+    group = "[" + ("," if mark == "." else ".") + " '\u00a0\u202f]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
+    return rf"^[-+−]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a source writes its cells."""
+
+    as_written: bool = False  # it has no types: any text may be a number
+    decimal: str | None = None  # as the user stated it
+    likely_decimal: str | None = "."  # as the rest of the source suggests
+    na_values: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class CellReader:
+    name: str
+    source: str
+    locate: Callable[[int], str]
+    conventions: Conventions
+    notices: list[Notice]
+    as_labels: bool = False  # the user has said that this column is categorical
+
+    def read(self, cells: pd.Series) -> Column:
+        kind = cells.dtype
+        if isinstance(kind, pd.CategoricalDtype):
+            return self._categories(cells)
+        if pd.api.types.is_bool_dtype(kind):
+            return Logical(cells.to_numpy(dtype=float, na_value=np.nan))
+        if pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_complex_dtype(kind):
+            return self._finite(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
+        if pd.api.types.is_string_dtype(kind) and not pd.api.types.is_object_dtype(kind):
+            return self._text(pa.array(cells, type=pa.large_string()), self.conventions.as_written)
+        values = cells.astype(object).where(cells.notna(), None).tolist()
+        types = set(map(type, values)) - {type(None)}
+        for found in types:
+            if not issubclass(found, str | numbers.Real | np.bool_ | decimal.Decimal):
+                raise InputError(
+                    f"Column {self.name!r} of {self.source} holds {found.__name__} values. Convert "
+                    f"it to numbers (for dates, days since a start) or to labels."
+                )
+        text = pa.array(list(map(cell_text, values)), type=pa.large_string())
+        return self._text(text, self.conventions.as_written or types != {str})
+
+    def _refuse(self, row: int, found: Any, rest: str) -> InputError:
+        return InputError(f"Column {self.name!r} has {found!r} in {self.locate(row)}{rest}")
+
+    def _warn(self, code: str, rest: str) -> None:
+        self.notices.append(Notice(code, f"Column {self.name!r} of {self.source} {rest}"))
+
+    def _finite(self, values: Array) -> Array:
+        for code in self.conventions.na_values:
+            if re.match(r"(?i)^-?(\d+\.?\d*|inf)$", code):
+                values = np.where(values == float(code), np.nan, values)
+        # Past 1e100, squares overflow; such values are some program's code for missing.
+        unusable = np.abs(values) > 1e100
+        if unusable.any():
+            row = int(unusable.argmax())
+            raise self._refuse(
+                row, float(values[row]), ". Correct it, or mark it as missing with --na-values."
+            )
+        return values
+
+    def _categories(self, cells: pd.Series) -> Factor:
+        labels = tuple(composed(as_label(level)).strip(_SPACES) for level in cells.cat.categories)
+        factor = Factor(cells.cat.codes.to_numpy(dtype=int), labels, bool(cells.cat.ordered), True)
+        absent = ("", *self.conventions.na_values)
+        factor = factor.recoded([label for label in dict.fromkeys(labels) if label not in absent])
+        self._check_spellings(factor)
+        used = factor.used_levels()
+        numeric = [label for label in used if re.match(number_pattern("."), label)]
+        if len(numeric) > _FEW_LEVELS and not self.as_labels:
+            self._warn(
+                "numbers-as-labels",
+                f"is stored as a factor whose {len(used)} levels are mostly numbers, and is used "
+                f"as one. Convert it if it is a measurement, or write factor({self.name}).",
+            )
+        return factor
+
+    def _text(self, cells: Any, as_written: bool) -> Column:
+        cells = pc.utf8_trim(pc.fill_null(cells, ""), _SPACES)
+        if isinstance(cells, pa.ChunkedArray):
+            cells = cells.combine_chunks()
+        absent = _mask(pc.is_in(cells, pa.array(_MISSING_NUMBERS + self.conventions.na_values)))
+        fits = {
+            mark: _mask(pc.match_substring_regex(cells, f"{number_pattern(mark)}|{_INFINITY}"))
+            for mark in self.conventions.decimal or ".,"
+        }
+        marks = [mark for mark, fit in fits.items() if (fit | absent).all()]
+        if not marks:
+            return self._words(cells, max(fits.values(), key=np.sum), absent, as_written)
+        whole = (_mask(pc.match_substring_regex(cells, r"^\d+$")) | absent).all()
+        padded = whole and _mask(pc.match_substring_regex(cells, r"^0\d")).any()
+        if whole and not absent.all() and (padded or not as_written):
+            if not self.as_labels:
+                self._warn(
+                    "numbers-as-labels",
+                    f"holds digits {'with leading zeros' if padded else 'stored as text'}, so it "
+                    f"is used as a factor. Convert it if it is a measurement, or write "
+                    f"factor({self.name}).",
+                )
+            return self._labels(cells, _MISSING_NUMBERS)
+        if not as_written and not absent.all():
+            self._warn("text-as-numbers", "holds numbers stored as text, and is used as numbers.")
+        mark = marks[0] if len(marks) == 1 else self._decimal_mark(cells, absent)
+        plain = pc.if_else(pa.array(absent), "nan", cells)
+        other = "," if mark == "." else "."
+        plain = pc.replace_substring_regex(plain, f"[{other} '\u00a0\u202f]|^\\+", "")
+        plain = pc.replace_substring(pc.replace_substring(plain, "−", "-"), mark, ".")
+        return self._finite(pc.cast(plain, pa.float64()).to_numpy())
+
+    def _decimal_mark(self, cells: Any, absent: Array) -> str:
+        """For a column that both marks can read, such as one of 1,250 and 3,400."""
+        marked = _mask(pc.match_substring_regex(cells, "[.,]")) & ~absent
+        if not marked.any():
+            return "."
+        row = int(marked.argmax())
+        found = cells[row].as_py()
+        if self.conventions.likely_decimal and self.conventions.likely_decimal in found:
+            return self.conventions.likely_decimal
+        raise self._refuse(
+            row, found, ", which may be a decimal or thousands. Give --decimal as '.' or ','."
+        )
+
+    def _words(self, cells: Any, numeric: Array, absent: Array, as_written: bool) -> Column:
+        words = ~numeric & ~absent
+        if numeric.sum() >= words.sum() and not self.as_labels:
+            row = int(words.argmax())
+            raise self._refuse(
+                row,
+                cells[row].as_py(),
+                f" among numbers. Correct it, mark it as missing with --na-values, or write "
+                f"factor({self.name}) if the column is categorical.",
+            )
+        truth = _mask(pc.match_substring_regex(cells, "(?i)^true$"))
+        if (truth | absent | _mask(pc.match_substring_regex(cells, "(?i)^false$"))).all():
+            return Logical(np.where(absent, np.nan, truth))
+        factor = self._labels(cells, _MISSING_LABELS if as_written else ("",))
+        if factor.levels == ("Y",) and (factor.codes == MISSING).any():
+            self._warn("blank-flag", "is a flag of 'Y' or blank, so blanks are read as 'N'.")
+            return Factor(factor.codes + 1, ("N", "Y"))
+        measured = len(factor.levels) > _FEW_LEVELS and all(
+            map(_NUMBER_WITH_UNIT.fullmatch, factor.levels)
+        )
+        if measured and not self.as_labels:
+            row = int(words.argmax())
+            raise self._refuse(
+                row,
+                cells[row].as_py(),
+                f", which looks like a number with a unit. Remove the units, or write "
+                f"factor({self.name}) if the column is categorical.",
+            )
+        markers = [level for level in factor.levels if level in _MISSING_NUMBERS]
+        if markers:
+            self._warn(
+                "label-or-missing",
+                f"has the label {listing(markers)}, used as a level of its own. If it means "
+                f"missing, give it in --na-values.",
+            )
+        return factor
+
+    def _labels(self, cells: Any, missing: tuple[str, ...]) -> Factor:
+        encoded = cells.dictionary_encode()
+        found = encoded.dictionary.to_pylist()
+        labels = tuple(composed(label).replace(QUOTED_NA, "NA") for label in found)
+        absent = [
+            written in missing or label in self.conventions.na_values
+            for written, label in zip(found, labels, strict=True)
+        ]
+        codes = np.where(absent, MISSING, np.arange(len(found)))[encoded.indices.to_numpy()]
+        factor = Factor(codes, labels)
+        factor = factor.recoded(sort_labels(set(factor.used_levels())))
+        self._check_spellings(factor)
+        return factor
+
+    def _check_spellings(self, factor: Factor) -> None:
+        seen: dict[str, str] = {}
+        for label in factor.used_levels():
+            other = seen.setdefault(loose_label(label), label)
+            if other != label:
+                rows = [
+                    np.flatnonzero(factor.codes == factor.levels.index(x)) for x in (label, other)
+                ]
+                rare, common = (label, other) if len(rows[0]) <= len(rows[1]) else (other, label)
+                raise self._refuse(
+                    int(min(rows, key=len)[0]),
+                    rare,
+                    f" and {common!r} elsewhere, which differ only in case or spaces. Spell them "
+                    f"alike, or rename one if they are different levels.",
+                )
+
+
+def cell_text(value: Any) -> str:
+    """A typed cell as text that reads back as the same value."""
+    if isinstance(value, bool | np.bool_):
+        return as_label(value)
+    if isinstance(value, float | np.floating):
+        # The exponent keeps 1.234 from looking like grouped thousands.
+        text = repr(float(value))
+        return (
+            text.removesuffix(".0") if value % 1 == 0 or "e" in text or "n" in text else text + "e0"
+        )
+    return "" if value is None else str(value)
+
+
+def _mask(flags: Any) -> Array:
+    return flags.to_numpy(zero_copy_only=False)

@@ -1,0 +1,1 @@
+"""Target populations, and published tables and results."""

@@ -1,0 +1,92 @@
+"""Judges a table of replicates, and lays the verdicts out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pymim.crosscheck.checks import Check
+from pymim.dossier import criteria
+from pymim.dossier.criteria import Measures
+from pymim.report.blocks import Block, Paragraph, grid
+from pymim.studies.performance import measure
+from pymim.studies.study_summary import with_error
+from pymim.support.resources import tolerances
+
+More = Callable[[list[str], range], pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """One estimator in one design. Its measures are from the replicates that were planned."""
+
+    name: str
+    measures: Measures
+    coverage: Check
+    bias: Check | None = None
+    std_error: Check | None = None
+
+    @property
+    def checks(self) -> list[Check]:
+        return [check for check in (self.bias, self.std_error, self.coverage) if check]
+
+
+def judge_coverage(table: pd.DataFrame, keys: list[str], more: More | None) -> list[Judged]:
+    """With `more`, by the dossier's coverage test; without, by binomial error."""
+    planned = table.groupby(keys, sort=False)
+    extended = criteria.until_decided(table, keys, more).groupby(keys) if more else None
+    judged = []
+    for key, rows in planned:
+        name = ": ".join(filter(None, map(str, key)))
+        coverage = (
+            criteria.equivalent_coverage(name, extended.get_group(key))
+            if extended is not None
+            else criteria.binomial_coverage(name, rows, 3 * planned.ngroups)
+        )
+        judged.append(Judged(name, dict(zip(keys, key, strict=True)) | measure(rows), coverage))
+    return judged
+
+
+def _coverage_words(coverage: Check) -> str:
+    caught = f"{criteria.NOMINAL - (coverage.detectable or 0):.1%}"
+    if coverage.count == 1:
+        return (
+            f"Coverage must be within binomial error of 95%; a true {caught} fails 19 times in 20."
+        )
+    rules = tolerances()["coverage"]
+    least, most = rules["margin"]
+    return (
+        f"The {rules['confidence']:.0%} interval for each coverage must lie wholly within "
+        f"{least:.1%} to {most:.1%}. Replicates are added {rules['step']} at a time, up to "
+        f"{rules['most_replicates']}, until it lies inside or outside; undecided is not a pass. A "
+        f"true {caught} fails 19 times in 20, and a true 94% passes with probability "
+        f"{criteria.chance_of_passing(0.94):.3f}."
+    )
+
+
+def performance_blocks(judged: list[Judged]) -> list[Block]:
+    def coverage(row: Judged) -> str:
+        replicates = row.coverage.count if row.coverage.count > 1 else row.measures["replicates"]
+        return f"{row.coverage.python:.3f} in {replicates}"
+
+    def detects(check: Check | None) -> str:
+        return f"{check.detectable:.3f}" if check and check.detectable else ""
+
+    words = _coverage_words(judged[0].coverage)
+    if any(row.bias for row in judged):
+        words += (
+            " Bias, and the log of the model's SE over the empirical one, must be within Monte "
+            "Carlo error (in parentheses) of zero; beside each is the size that would be caught 19 "
+            "times in 20."
+        )
+    columns = {
+        "Design": [row.name for row in judged],
+        "Failed": [f"{row.measures['failures']}/{row.measures['replicates']}" for row in judged],
+        "Bias": [with_error(row.measures, "bias") for row in judged],
+        "Detects": [detects(row.bias) for row in judged],
+        "Model/emp. SE": [with_error(row.measures, "se_ratio") for row in judged],
+        "Detects (log)": [detects(row.std_error) for row in judged],
+        "Coverage": list(map(coverage, judged)),
+        "Result": ["pass" if all(c.passed for c in row.checks) else "fail" for row in judged],
+    }
+    return [Paragraph(words), grid(columns)]

@@ -1,0 +1,1 @@
+"""The ways to estimate an effect: a protocol, a registry, and a file for each."""

@@ -1,0 +1,76 @@
+"""Bayesian G-computation: each posterior draw's conditional means, averaged over the target."""
+
+from typing import Any
+
+from pymim.errors import Notice
+from pymim.estimators.estimator import Estimation, Estimator
+from pymim.problem import Problem
+from pymim.sampling.posterior import Posterior, check_samplable, impute_target, sample_posterior
+from pymim.specification import PRIOR_OPTIONS
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import summarize_draws
+from pymim.stages.prediction import Predictor, expectations
+
+_SAMPLERS = {
+    "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
+    "pymc": "PyMC's No-U-Turn sampler",
+    "rstanarm": "rstanarm's stan_glm",
+    "given": "the user's own sampler",
+    None: "the authors' R function",
+}
+
+
+def predictor_for(problem: Problem, posterior: Posterior) -> tuple[Predictor, list[Notice]]:
+    target, imputed = problem.target, None
+    notices: list[Notice] = []
+    if target.accounting["imputed"] and target.trial_rows is None:
+        imputed, notices = impute_target(problem.first_stage, target, len(posterior.kept))
+    elif posterior.imputed and target.trial_rows is not None and target.accounting["imputed"]:
+        imputed = posterior.imputed.within(target.trial_rows)
+    predictor = Predictor(
+        problem.first_stage, target, posterior.draws, posterior.correlation, imputed
+    )
+    return predictor, notices
+
+
+class BayesianEstimator(Estimator):
+    """One that starts from posterior draws of the outcome model."""
+
+    draws_option = "syntheses"
+    has_posterior = True
+
+    def check(self, problem: Problem) -> None:
+        check_samplable(problem.first_stage)
+
+    def first_stage(
+        self, problem: Problem, posterior: Posterior | None
+    ) -> tuple[Posterior, Predictor, tuple[Notice, ...]]:
+        posterior = posterior or sample_posterior(problem.first_stage)
+        predictor, notices = predictor_for(problem, posterior)
+        return posterior, predictor, tuple(notices)
+
+    def describe(self, settings: dict[str, Any]) -> list[str]:
+        priors = "rstanarm's default priors"
+        if settings["sampler"] == "given":
+            priors = "the user's priors"
+        elif any(settings[name] for name in PRIOR_OPTIONS):
+            priors = "the priors tabulated above"
+        return [
+            f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
+            f"{_SAMPLERS[settings['sampler']]}."
+        ]
+
+
+class Bayes(BayesianEstimator):
+    name = "bayes"
+    title = "Bayesian G-computation"
+    options = ("sampler", "syntheses", "target_mcse", *PRIOR_OPTIONS)
+    r_function = "bayes_gcomp"
+
+    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
+        posterior, predictor, notices = self.first_stage(problem, posterior)
+        contrasts, means = contrasts_of(problem.trial, problem.target), expectations(predictor).mean
+        table = summarize_draws(
+            contrasts.labels, contrasts.effects(means), problem.spec.conf_level, "linear"
+        )
+        return Estimation(table, means, means, posterior, predictor=predictor, notices=notices)

@@ -1,0 +1,190 @@
+"""The paper's comparator: maximum-likelihood G-computation with the ordinary bootstrap.
+
+A resample is a vector of weights, so many are fitted at once, each starting from the full-data fit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymim.errors import EstimationError, InputError, Notice
+from pymim.estimators.estimator import Estimation, Estimator
+from pymim.model.batch_newton import BatchFitter
+from pymim.model.newton import full_fit
+from pymim.problem import FirstStage, Problem
+from pymim.sampling.posterior import Posterior
+from pymim.stages.contrasts import Contrasts, contrasts_of
+from pymim.stages.effects import summarize_draws
+from pymim.stages.planning import Plan
+from pymim.stages.prediction import Predictor, expectations
+from pymim.support.arrays import Array
+from pymim.support.progress import progress_bar
+from pymim.support.randomness import Stream, generator
+
+_TILE = 2**16
+_BOUNDARY = 1e-5  # a marginal risk or rate this far below the full fit's has run off to zero
+_LONG_JOB = 30_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Resamples:
+    coefficients: Array  # of the full-data fit
+    plug_in: Array  # its marginal means, (1, groups, arms, outcomes)
+    means: Array  # those of the resamples that succeeded
+    succeeded: Array  # a mask over all resamples
+    separated: Array  # and of those kept, with some coefficient infinite but the means finite
+
+    @property
+    def diagnostics(self) -> dict[str, int]:
+        return {"resamples": len(self.succeeded), "failed_resamples": int((~self.succeeded).sum())}
+
+    def notices(self) -> list[Notice]:
+        total, failed = len(self.succeeded), int((~self.succeeded).sum())
+        if len(self.means) < max(2, total / 2):
+            raise EstimationError(
+                f"{failed} of {total} bootstrap resamples failed, having an arm with no events or "
+                "a level with no rows. Merge sparse levels, or use --method mim."
+            )
+        notices = []
+        if failed:
+            notices.append(
+                Notice(
+                    "failed-resamples",
+                    f"{failed} of {total} bootstrap resamples failed (no fit, an arm with no "
+                    "events, or a level with no rows) and were left out, which can narrow the "
+                    "interval. Merge sparse levels, or use --method mim.",
+                )
+            )
+        if self.separated.any():
+            notices.append(
+                Notice(
+                    "separated-resamples",
+                    f"{self.separated.sum()} of {total} bootstrap resamples had separation; they "
+                    "were kept, since their marginal means are finite. --method mim is steadier "
+                    "on sparse data.",
+                )
+            )
+        return notices
+
+
+def _parameters(first_stage: FirstStage, whitened: list[Array]) -> Array:
+    """(fits, parameters). Marginal means need no dispersion, so 1 stands in for it."""
+    return np.column_stack(
+        [
+            part
+            for regression, own in zip(first_stage.regressions, whitened, strict=True)
+            for part in (own @ regression.basis.T, np.ones((len(own), len(regression.aux_priors))))
+        ]
+    )
+
+
+def row_counts(picks: Array) -> Array:
+    """How often each row is in each resample; both are (resamples, rows)."""
+    flat = picks + np.arange(0, picks.size, picks.shape[1])[:, None]
+    return np.bincount(flat.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+
+
+def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
+    size = len(problem.trial.fitted)
+    count = problem.spec.resamples if indices is None else len(indices)
+    rng, height = generator(problem.spec.seed, Stream.BOOTSTRAP), max(1, _TILE // size)
+    for start in range(0, count, height):
+        if indices is None:
+            yield row_counts(rng.integers(size, size=(min(height, count - start), size)))
+        else:
+            yield row_counts(indices[start : start + height])
+
+
+def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
+    """Resamples whose effect is infinite in truth, however finite the last iteration left it."""
+    boundary = ~np.isfinite(contrasts.g(means))
+    for at, (outcome, scale) in enumerate(
+        zip(problem.trial.outcomes, contrasts.scales, strict=True)
+    ):
+        if scale.is_ratio and not outcome.family.is_signed:
+            boundary[..., at] |= means[..., at] < _BOUNDARY * plug_in[..., at]
+        if scale.is_of_odds:
+            boundary[..., at] |= 1 - means[..., at] < _BOUNDARY * (1 - plug_in[..., at])
+    return np.asarray(boundary.any(axis=(1, 2, 3)))
+
+
+def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:
+    """`indices` gives the resamples, (resamples, fitted rows), in place of the seed."""
+    first_stage, fitted = problem.first_stage, problem.trial.fitted
+    fitters = [
+        BatchFitter(regression, full_fit(regression)) for regression in first_stage.regressions
+    ]
+    full = _parameters(first_stage, [fitter.full.whitened[None] for fitter in fitters])
+    positions = [np.searchsorted(fitted, fitter.regression.rows) for fitter in fitters]
+    parameters, separated, count = [], [], problem.spec.resamples
+    cost = count * len(fitted) * (1 if fitters[0].batched else 30)
+    with progress_bar("Bootstrapping", count, show=cost > _LONG_JOB) as advance:
+        for weights in _resample_weights(problem, indices):
+            fits = [
+                fitter.fit(weights if len(rows) == len(fitted) else weights[:, rows])
+                for fitter, rows in zip(fitters, positions, strict=True)
+            ]
+            parameters.append(_parameters(first_stage, [whitened for whitened, _ in fits]))
+            separated.append(np.any([flags for _, flags in fits], axis=0))
+            advance(len(weights))
+    fixed_target = problem.with_settings(target_uncertainty=False).first_stage
+    plug_in = expectations(Predictor(fixed_target, problem.target, full)).mean
+    contrasts.effects(plug_in, "fits")  # refuses a scale on which the estimate does not exist
+    means = expectations(Predictor(first_stage, problem.target, np.concatenate(parameters))).mean
+    succeeded = ~_on_boundary(problem, contrasts, means, plug_in)
+    coefficients = [fitter.regression.basis @ fitter.full.whitened for fitter in fitters]
+    return Resamples(
+        np.concatenate(coefficients),
+        plug_in,
+        means[succeeded],
+        succeeded,
+        np.concatenate(separated) & succeeded,
+    )
+
+
+class Bootstrap(Estimator):
+    name = "bootstrap"
+    title = "maximum-likelihood G-computation with the bootstrap"
+    options = ("resamples", "target_mcse")
+    draws_option = "resamples"
+    draws_title = "Bootstrap"
+    r_function = "bootstrap_gcomp"
+
+    def check(self, problem: Problem) -> None:
+        if problem.spec.has_own_priors:
+            raise InputError("The bootstrap uses no priors. Remove them, or use --method mim.")
+        if problem.trial.incomplete:
+            raise InputError("The bootstrap cannot impute covariates. Use --method mim.")
+        if problem.target.accounting["imputed"]:
+            raise InputError(
+                "The bootstrap cannot impute the target's covariates. Use --method mim."
+            )
+
+    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
+        contrasts = contrasts_of(problem.trial, problem.target)
+        resamples = resample(problem, contrasts)
+        notices = tuple(resamples.notices())  # first, since it refuses one that mostly failed
+        table = summarize_draws(
+            contrasts.labels, contrasts.effects(resamples.means), problem.spec.conf_level, "weibull"
+        )
+        return Estimation(
+            table,
+            resamples.means,
+            resamples.means,
+            plug_in=resamples.plug_in,
+            diagnostics=resamples.diagnostics,
+            notices=notices,
+        )
+
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
+        for regression in problem.first_stage.regressions:
+            full_fit(regression)  # R would return huge estimates under separation
+        return problem, None
+
+    def describe(self, settings: dict[str, Any]) -> list[str]:
+        return [
+            "The estimate is the mean, and the interval is from the percentiles, of "
+            f"{settings['resamples']} ordinary resamples of the trial, less any that failed."
+        ]

@@ -1,0 +1,60 @@
+"""What an estimator must say about itself, and what it gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from pymim.errors import Notice
+from pymim.problem import Problem
+from pymim.sampling.posterior import Posterior
+from pymim.stages.analysis import Analyses
+from pymim.stages.effects import Effects
+from pymim.stages.planning import Plan
+from pymim.stages.prediction import Predictor
+from pymim.stages.synthesis import Syntheses
+from pymim.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation:
+    """Means are (draws, groups, arms, outcomes). An estimator fills only the parts that it has."""
+
+    table: Effects
+    mean_draws: Array  # free of synthesis noise
+    analysed_means: Array  # those that the effects were computed from
+    posterior: Posterior | None = None
+    plan: Plan | None = None
+    analyses: Analyses | None = None
+    syntheses: Syntheses | None = None
+    predictor: Predictor | None = None
+    plug_in: Array | None = None  # the means of one fit to all the data, with one draw
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+
+
+class Estimator(ABC):
+    name: ClassVar[str]
+    title: ClassVar[str]  # in a sentence
+    # Those that it takes, of the options that some estimator does not.
+    options: ClassVar[tuple[str, ...]] = ()
+    draws_option: ClassVar[str | None] = None  # which decides its Monte Carlo error, if it has any
+    draws_title: ClassVar[str] = "Posterior"
+    r_function: ClassVar[str | None] = None  # its counterpart in r_reference
+    has_posterior: ClassVar[bool] = False
+    has_syntheses: ClassVar[bool] = False
+
+    @abstractmethod
+    def check(self, problem: Problem) -> None:
+        """Refuses, by name, whatever it cannot do."""
+
+    @abstractmethod
+    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
+        """`posterior` is given in place of sampling, and only if it `has_posterior`."""
+
+    @abstractmethod
+    def describe(self, settings: dict[str, Any]) -> list[str]:
+        """Sentences for the report's methods, from the settings as resolved."""
+
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
+        """Makes the choices, and the refusals, that R's counterpart leaves to Python."""
+        return problem, None

@@ -1,0 +1,280 @@
+"""Every option of an analysis, declared once.
+
+Flags, checks, signatures and docstrings are made from these fields when pymim runs. The typed
+keywords and the reference are written from them by scripts/write-options.
+"""
+
+import math
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, Literal
+
+from pymim import limits
+
+# What an option holds. `specification` checks each form, and `cli.flags` makes its flag.
+Form = Literal[
+    "text", "label", "labels", "choice", "each-outcome", "whole", "real", "switch", "prior",
+    "pairs", "condition", "table", "path",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Option:
+    form: Form
+    about: str  # its heading in the reference
+    help: str
+    metavar: str = ""
+    choices: tuple[str, ...] = ()  # unless a registry has them
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # which a real number may not reach
+    alias: str | None = None
+    default: Any = None
+
+
+def _option(form: Form, about: str, help: str, metavar: str = "", **more: Any) -> Any:
+    option = Option(form, about, help, metavar, **more)
+    return field(default=option.default, metadata={"option": option})
+
+
+def _required(about: str, help: str, metavar: str) -> Any:
+    return field(default=MISSING, metadata={"option": Option("text", about, help, metavar)})
+
+
+def _choice(about: str, help: str, *choices: str) -> Any:
+    return _option("choice", about, help, "|".join(choices), choices=choices, default=choices[0])
+
+
+_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _READING = HEADINGS = (
+    "Model", "Method", "Precision", "Priors", "Rows", "Target",
+    "Indirect comparison", "Reading files",
+)  # fmt: skip
+_POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options that go to both engines, and into the record."""
+
+    formula: str = _required(
+        _MODEL, "The outcome model in R's notation, such as 'y ~ trt * (x1 + x2)'.", "FORMULA"
+    )
+    treatment: str = _required(_MODEL, "The column that holds the arm.", "COL")
+    seed: int = _option(
+        "whole", _PRECISION, "Without it, one is drawn and recorded.", "N", bounds=(0, 2**63 - 1)
+    )
+    reference: str | None = _option(
+        "label", _MODEL, "The control arm. Asked for unless it is evident.", "LEVEL"
+    )
+    event: str | None = _option(
+        "label", _MODEL, "The outcome level that counts as the event.", "LEVEL"
+    )
+    family: str | None = _option(
+        "each-outcome",
+        _MODEL,
+        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or "
+        "gamma. For cbind(), one for each outcome.",
+        "NAME",
+    )
+    link: str | None = _option(
+        "each-outcome", _MODEL, "For binomial: logit (default), probit or cloglog.", "NAME"
+    )
+    scale: str | None = _option(
+        "each-outcome",
+        _MODEL,
+        "log-or, log-rr (any log ratio of means), rd or md. Default: the family's usual one.",
+        "NAME",
+    )
+    method: str = _option(
+        "choice",
+        _METHOD,
+        "mim, or G-computation: bayes, or maximum likelihood with the bootstrap.",
+        "NAME",
+        default="mim",
+    )
+    engine: str = _choice(_METHOD, "Where to run it; r is rstanarm.", "python", "r")
+    sampler: str = _choice(_METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "pymc")
+    synthesis: str = _choice(
+        _METHOD, "The design of the syntheses; fixed is the paper's.", "auto", "fixed", "resampled"
+    )
+    synthesis_size: int | None = _option(
+        "whole",
+        _METHOD,
+        "Rows an arm in a resampled synthesis. Default: chosen from the draws.",
+        "N",
+        bounds=(2, 10**15),
+    )
+    pooling: str = _choice(
+        _METHOD,
+        "The interval from the syntheses; rules is the paper's t.",
+        *("rules", "normal", "satterthwaite", "simulation"),
+    )
+    syntheses: int = _option(
+        "whole",
+        _PRECISION,
+        "Posterior draws, and so syntheses.",
+        "N",
+        bounds=_DRAWS,
+        alias="M",
+        default=1000,
+    )
+    resamples: int = _option(
+        "whole", _PRECISION, "Bootstrap resamples.", "N", bounds=_DRAWS, default=1000
+    )
+    target_mcse: float | None = _option(
+        "real",
+        _PRECISION,
+        "Raise M, or the resamples, until the estimate's Monte Carlo error is at most this.",
+        "X",
+        bounds=_POSITIVE,
+    )
+    conf_level: float = _option(
+        "real", _PRECISION, "The level of the intervals.", "X", bounds=(0, 1), default=0.95
+    )
+    missing: str = _choice(
+        _ROWS, "What to do with incomplete rows. Dropping warns.", "drop", "impute", "error"
+    )
+    arm_models: str = _choice(
+        _MODEL, "One outcome model, or one for each arm.", "shared", "separate"
+    )
+    prior: str | None = _option(
+        "prior",
+        _PRIORS,
+        "For all coefficients, as in rstanarm: 'student_t(3, 0, 2.5, autoscale = TRUE)'.",
+        "PRIOR",
+    )
+    prior_intercept: str | None = _option(
+        "prior", _PRIORS, "For the intercept at the covariates' means.", "PRIOR"
+    )
+    prior_aux: str | None = _option(
+        "prior", _PRIORS, "For sigma, the shape or the reciprocal dispersion.", "PRIOR"
+    )
+    prior_interactions: str | None = _option(
+        "prior",
+        _PRIORS,
+        "For every interaction with treatment, such as a sceptical 'normal(0, 0.25)'.",
+        "PRIOR",
+    )
+    prior_coefficients: tuple[tuple[str, str], ...] = _option(
+        "pairs", _PRIORS, "For coefficients by name.", "NAME=PRIOR", default=()
+    )
+    subset: str | None = _option(
+        "condition", _ROWS, "The trial's rows to use, such as 'AGE >= 18'.", "CONDITION"
+    )
+    target_subset: str | None = _option(
+        "condition", _ROWS, "The target's rows to use.", "CONDITION"
+    )
+    target_weights: str | None = _option("text", _TARGET, "The target's column of weights.", "COL")
+    target_uncertainty: bool = _option(
+        "switch",
+        _TARGET,
+        "Add the target's own sampling error (Bayesian bootstrap).",
+        default=False,
+    )
+    marginals: tuple[tuple[str, str], ...] = _option(
+        "pairs",
+        _TARGET,
+        "A covariate's shape in a published target: normal (default), lognormal, gamma, beta or "
+        "trial.",
+        "COL=SHAPE",
+        default=(),
+    )
+    by: str | None = _option(
+        "text", _TARGET, "A marginal effect for each value of this column of the target.", "COL"
+    )
+    comparator: str | None = _option(
+        "label", _INDIRECT, "The published arm to compare with.", "LABEL"
+    )
+    anchor: str | None = _option(
+        "label",
+        _INDIRECT,
+        "The published arm that is the trial's control, if its label differs.",
+        "LABEL",
+    )
+    comparator_estimate: float | None = _option(
+        "real",
+        _INDIRECT,
+        "The published effect against the common control, on the analysis's scale.",
+        "X",
+    )
+    comparator_std_error: float | None = _option(
+        "real", _INDIRECT, "The published effect's standard error.", "X", bounds=_POSITIVE
+    )
+    encoding: str | None = _option(
+        "text", _READING, "The files' text encoding. Default: detected.", "NAME"
+    )
+    decimal: str | None = _option(
+        "choice", _READING, "The decimal mark. Default: detected.", ".|,", choices=(".", ",")
+    )
+    na_values: tuple[str, ...] = _option(
+        "labels", _READING, "Further values that mean missing, such as -99.", "TEXT", default=()
+    )
+    table: str | None = _option(
+        "text",
+        _READING,
+        "The sheet or R object that holds the trial, where a file has several.",
+        "NAME",
+    )
+    target_table: str | None = _option(
+        "text", _READING, "The sheet or R object that holds the target.", "NAME"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The tables of an analysis, as the user gave them."""
+
+    index: Any
+    target: Any = _option(
+        "table", _TARGET, "The population to average over. Default: the trial's own rows.", "FILE"
+    )
+    target_summary: Any = _option(
+        "table", _TARGET, "A target known only by published means, sds and proportions.", "FILE"
+    )
+    target_correlation: Any = _option(
+        "table",
+        _TARGET,
+        "The correlation matrix of a published target's covariates. Default: the trial's.",
+        "FILE",
+    )
+    comparator_arms: Any = _option(
+        "table",
+        _INDIRECT,
+        "Published arms (arm, n, and events or mean and sd), for an anchored indirect comparison.",
+        "FILE",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Substitutes:
+    """What can stand in for part of an engine."""
+
+    draws: Any = _option(
+        "table",
+        _METHOD,
+        "Your own posterior draws, a column a coefficient, in place of the first stage.",
+        "FILE",
+    )
+    authors_code: Any = _option(
+        "path",
+        _METHOD,
+        "Your checkout of the authors' repository, whose two functions then run as the R side.",
+        "DIR",
+    )
+
+
+def _declared(group: Any) -> dict[str, Option]:
+    return {item.name: item.metadata["option"] for item in fields(group) if item.metadata}
+
+
+SETTINGS, TABLES, SUBSTITUTES = map(_declared, (Settings, Inputs, Substitutes))
+OPTIONS = dict(
+    sorted((SETTINGS | TABLES | SUBSTITUTES).items(), key=lambda x: HEADINGS.index(x[1].about))
+)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def help_of(option: Option) -> str:
+    """With its default, where that is a value."""
+    stated = option.default not in (None, ()) and option.form != "switch"
+    return f"{option.help} Default: {option.default}." if stated else option.help

@@ -1,0 +1,243 @@
+"""The families of generalized linear models. PyMC is imported only when its density is asked
+for."""
+
+import numpy as np
+from scipy import special
+
+from pymim.outcomes.kind import Likelihood, OutcomeKind, Tensor
+from pymim.outcomes.likelihoods import gaussian_likelihood, logistic_likelihood
+from pymim.outcomes.measures import Measure
+from pymim.support.arrays import Array
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+class Binomial(OutcomeKind):
+    name = r_family = "binomial"
+    support = "two values"
+    links = ("logit", "probit", "cloglog")
+    scales = ("log-or", "log-rr", "rd", "md")
+    is_binary = is_discrete = joins_copula = True
+    statsmodels_family = "Binomial"
+
+    @property
+    def offset_is_exposure(self) -> bool:
+        return self.link == "cloglog"
+
+    @property
+    def prior_factor(self) -> float:
+        return 4 / np.sqrt(2 * np.pi) if self.link == "probit" else 1.0  # dnorm(0) / dlogis(0)
+
+    def words_for(self, measure: Measure, has_exposure: bool) -> str:
+        return {"log-rr": "log risk ratio", "md": "risk difference"}.get(
+            measure.name, measure.words
+        )
+
+    def mean(self, eta: Array) -> Array:
+        if self.link == "probit":
+            return special.ndtr(eta, out=eta)
+        with np.errstate(over="ignore"):
+            if self.link == "cloglog":
+                return -np.expm1(-np.exp(eta, out=eta))
+            odds_against = np.exp(np.negative(eta, out=eta), out=eta)
+        return np.divide(1, np.add(odds_against, 1, out=eta), out=eta)
+
+    def start(self, y: Array) -> Array:
+        return np.zeros_like(y)
+
+    def supports(self, y: Array) -> Array:
+        return (y == 0) | (y == 1)
+
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        if self.link == "cloglog":
+            hazard = np.exp(np.clip(eta, -700, 700))
+            return np.where(y == 1, np.log(-np.expm1(-hazard)), -hazard)
+        signed = (2 * y - 1) * eta
+        if self.link == "probit":
+            return special.log_ndtr(signed)
+        return np.minimum(signed, 0) - np.log1p(np.exp(-np.abs(signed)))
+
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        if self.link == "logit":
+            risk = self.mean(eta.copy())
+            return y - risk, risk * (1 - risk)
+        if self.link == "probit":
+            sign = 2 * y - 1
+            mills = np.exp(-0.5 * eta**2 - _LOG_ROOT_TWO_PI - special.log_ndtr(sign * eta))
+            return sign * mills, mills * (mills + sign * eta)
+        hazard = np.exp(np.clip(eta, -700, 700))
+        slope = 1 / special.exprel(hazard)
+        curvature = np.maximum(slope * (hazard + slope - 1), 0)
+        return np.where(y == 1, slope, -hazard), np.where(y == 1, curvature, hazard)
+
+    def variance(self, mu: Array, aux: Array) -> Array:
+        return mu * (1 - mu)
+
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        if mu.dtype != np.float32:
+            return rng.random(mu.shape) < mu
+        # Each 64-bit word gives two uniforms, at a third of the cost of `rng.random`.
+        words = rng.bit_generator.random_raw((mu.size + 1) // 2).view(np.uint32)
+        uniforms = words[: mu.size].reshape(mu.shape).astype(np.float32)
+        return np.multiply(uniforms, np.float32(2.0**-32), out=uniforms) < mu
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        fastest = logistic_likelihood if self.link == "logit" else super().likelihood
+        return fastest(design, y, offset)
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        import pytensor.tensor as pt
+
+        from pymim.outcomes.pymc_normal import log_normal_cdf
+
+        if self.link == "cloglog":
+            return pt.switch(y, pt.log1mexp(-pt.exp(eta)), -pt.exp(eta))
+        signed = (2 * y - 1) * eta
+        return log_normal_cdf(signed) if self.link == "probit" else -pt.softplus(-signed)
+
+    def pymc_latent_mean(self, eta: Tensor) -> Tensor:
+        import pytensor.tensor as pt
+
+        from pymim.outcomes.pymc_normal import normal_quantile
+
+        if self.link == "probit":
+            return eta
+        return normal_quantile(pt.sigmoid(eta) if self.link == "logit" else -pt.expm1(-pt.exp(eta)))
+
+
+class Gaussian(OutcomeKind):
+    name = r_family = "gaussian"
+    links = ("identity",)
+    scales = ("md", "log-rr")
+    support = "finite numbers"
+    aux_names = ("sigma",)
+    aux_per_spread = 1
+    is_signed = is_quadratic = joins_copula = True
+
+    def prior_units(self, y: Array) -> tuple[float, float]:
+        return float(y.mean()), float(y.std(ddof=1))
+
+    def start_aux(self, y: Array, eta: Array) -> Array:
+        return np.array([np.std(y - eta)])
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def start(self, y: Array) -> Array:
+        return y
+
+    def supports(self, y: Array) -> Array:
+        return np.isfinite(y)
+
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        return -0.5 * ((y - eta) / aux) ** 2 - np.log(aux)
+
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        return (y - eta) / aux**2, np.ones_like(eta) / aux**2
+
+    def variance(self, mu: Array, aux: Array) -> Array:
+        return np.broadcast_to(aux**2, mu.shape)
+
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        return mu + aux * rng.standard_normal(mu.shape)
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        return gaussian_likelihood(design, y - offset)
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.logp(pm.Normal.dist(eta, aux[0]), y)
+
+
+def are_counts(y: Array) -> Array:
+    return (y >= 0) & (y % 1 == 0)
+
+
+class _Counts(OutcomeKind):
+    support = "counts (0, 1, 2, ...)"
+    is_discrete = True
+
+    def supports(self, y: Array) -> Array:
+        return are_counts(y)
+
+
+class Poisson(_Counts):
+    name = r_family = "poisson"
+    sums_keep_variance = True
+    statsmodels_family = "Poisson"
+
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        return y * eta - np.exp(eta)
+
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        mu = np.exp(eta)
+        return y - mu, mu
+
+    def variance(self, mu: Array, aux: Array) -> Array:
+        return mu
+
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        return rng.poisson(mu)
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.logp(pm.Poisson.dist(pm.math.exp(eta)), y.astype("int64"))
+
+
+class NegativeBinomial(_Counts):
+    name = r_family = "negative-binomial"
+    aux_names = ("reciprocal_dispersion",)
+    aux_moves_coefficients = True
+    # Past this it is Poisson for every purpose, and its likelihood too flat to climb.
+    largest_log_aux = 12.0
+
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        normalizer = special.gammaln(y + aux) - special.gammaln(aux) - y * np.log(aux)
+        return normalizer + y * eta - (y + aux) * np.log1p(np.exp(eta) / aux)
+
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        mu = np.exp(eta)
+        shrink = aux / (aux + mu)
+        return (y - mu) * shrink, mu * shrink * (y + aux) / (aux + mu)
+
+    def variance(self, mu: Array, aux: Array) -> Array:
+        return mu + mu**2 / aux
+
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        return rng.poisson(rng.gamma(aux, mu / aux))
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        import pymc as pm
+
+        counts = pm.NegativeBinomial.dist(mu=pm.math.exp(eta), alpha=aux[0])
+        return pm.logp(counts, y.astype("int64"))
+
+
+class Gamma(OutcomeKind):
+    name = r_family = "gamma"
+    aux_names = ("shape",)
+    support = "positive numbers"
+
+    def supports(self, y: Array) -> Array:
+        return y > 0
+
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        log_ratio = np.log(y) - eta
+        return aux * (np.log(aux) + log_ratio - np.exp(log_ratio)) - special.gammaln(aux)
+
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        ratio = y * np.exp(-eta)
+        return aux * (ratio - 1), aux * ratio
+
+    def variance(self, mu: Array, aux: Array) -> Array:
+        return mu**2 / aux
+
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        return rng.gamma(aux, mu / aux)
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.logp(pm.Gamma.dist(alpha=aux[0], beta=aux[0] * pm.math.exp(-eta)), y)

@@ -1,0 +1,30 @@
+"""The summary of one analysis, from its JSON document."""
+
+from pymim.estimators.methods import ESTIMATORS
+from pymim.report.blocks import Grid, Heading, Paragraph
+from pymim.report.fit_blocks import (
+    Document,
+    effect_blocks,
+    fact_rows,
+    summary_fit_blocks,
+    warning_blocks,
+)
+from pymim.report.text import as_text
+
+
+def fit_summary(document: Document) -> str:
+    settings = document["settings"]
+    name, engine = (
+        ESTIMATORS[settings["method"]].title,
+        "R" if settings["engine"] == "r" else "Python",
+    )
+    return as_text(
+        [
+            Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
+            Paragraph(document["estimand"]),
+            *effect_blocks(document),
+            Grid([], fact_rows(document)),
+            *summary_fit_blocks(document),
+            *warning_blocks(document["warnings"]),
+        ]
+    )

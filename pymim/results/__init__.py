@@ -1,0 +1,1 @@
+"""What an analysis found, with its estimand and provenance."""

@@ -1,0 +1,48 @@
+"""Says in words what an analysis estimates."""
+
+from pymim.data.index.trial import Outcome
+from pymim.problem import Problem
+
+
+def _measure(outcome: Outcome, has_exposure: bool) -> str:
+    words = outcome.family.words_for(outcome.scale, has_exposure)
+    return f"{words} of {outcome.name}" + (f" = {outcome.event}" if outcome.event else "")
+
+
+def _population(problem: Problem) -> str:
+    spec, target = problem.spec, problem.target
+    if "target_summary" in problem.tables:
+        words = f"the population that {problem.tables['target_summary'].name} describes"
+    elif target.trial_rows is None:
+        words = f"the {len(target):,} rows of {target.table.name}"
+    else:
+        words = f"the trial's own {len(target):,} rows"
+    words += f" with {spec.target_subset}" if spec.target_subset else ""
+    words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
+    return words + (f", within each value of {spec.by}" if spec.by else "")
+
+
+def describe_estimand(problem: Problem) -> str:
+    trial = problem.trial
+    has_exposure = bool(trial.formula.offsets)
+    measures = " and ".join(_measure(outcome, has_exposure) for outcome in trial.outcomes)
+    sentences = [
+        f"The marginal {measures}, for {trial.treatment} = {' or '.join(trial.arms[1:])} against "
+        f"{trial.treatment} = {trial.arms[0]} (the reference), in {_population(problem)}.",
+        "The target is taken as a sample of a wider population, and the interval includes its "
+        "sampling error."
+        if problem.spec.target_uncertainty
+        else "The target is taken as fixed.",
+    ]
+    if has_exposure:
+        sentences.append(
+            "Means are at each row's own offset."
+            if problem.target.has_offset
+            else "Means are per unit exposure."
+        )
+    if comparator := problem.comparator:
+        sentences.append(
+            f"The indirect comparison subtracts the published effect of {comparator.label} against "
+            f"{comparator.anchor}, taken to be the same treatment as the reference."
+        )
+    return " ".join(sentences)

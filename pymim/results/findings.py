@@ -1,0 +1,143 @@
+"""What one analysis found, from either engine and any method."""
+
+import functools
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymim.errors import InputError
+from pymim.estimators.estimator import Estimation
+from pymim.problem import Problem
+from pymim.results.estimand import describe_estimand
+from pymim.results.provenance import describe_provenance
+from pymim.sampling.posterior import Posterior
+from pymim.sampling.tables import draws_frame, parameter_table, prior_table, to_arviz
+from pymim.stages.contrasts import Contrasts, contrasts_of
+from pymim.stages.effects import Effects
+from pymim.stages.means import ArmMean, Unadjusted, arm_means, unadjusted_effects
+from pymim.stages.synthesis import Syntheses
+from pymim.support.arrays import Array
+from pymim.support.document import SCHEMA
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Findings(Effects):
+    """Marginal effects, with the settings, diagnostics and warnings that belong to them."""
+
+    problem: Problem
+    estimation: Estimation
+    indirect: Effects | None  # against the published comparator, if one was given
+    engine_provenance: dict[str, Any]
+
+    @property
+    def _contrasts(self) -> Contrasts:
+        return contrasts_of(self.problem.trial, self.problem.target)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every option as resolved; None for those that the method does not use."""
+        plan, posterior = self.estimation.plan, self.estimation.posterior
+        return self.problem.spec.to_dict() | {
+            "sampler": posterior and posterior.sampler,
+            "synthesis": plan and plan.design,
+            "synthesis_size": plan and plan.size,
+        }
+
+    @property
+    def resolved_problem(self) -> Problem:
+        """With `auto` synthesis resolved, so that R can run the same design."""
+        plan = self.estimation.plan
+        if plan is None:
+            return self.problem
+        return self.problem.with_settings(synthesis=plan.design, synthesis_size=plan.size)
+
+    @property
+    def estimand(self) -> str:
+        return describe_estimand(self.problem)
+
+    @functools.cached_property
+    def means(self) -> list[ArmMean]:
+        parts = self.estimation
+        return arm_means(
+            self._contrasts,
+            parts.mean_draws,
+            parts.analysed_means,
+            parts.plug_in,
+            self.problem.spec.conf_level,
+        )
+
+    @property
+    def unadjusted(self) -> list[Unadjusted]:
+        problem = self.problem
+        return unadjusted_effects(
+            problem.trial, problem.first_stage.regressions, problem.spec.conf_level
+        )
+
+    @functools.cached_property
+    def provenance(self) -> dict[str, Any]:
+        return describe_provenance(self.problem) | self.engine_provenance
+
+    @property
+    def effect_draws(self) -> Array:
+        """(draws, effects): the effect in each posterior draw or bootstrap resample."""
+        draws = self.estimation.mean_draws
+        return self._contrasts.effects(draws) if len(draws) else np.empty((0, len(self.effects)))
+
+    @property
+    def posterior(self) -> Posterior:
+        if self.estimation.posterior is None:
+            raise InputError("This result has no posterior draws. Use method 'mim' or 'bayes'.")
+        return self.estimation.posterior
+
+    @property
+    def syntheses(self) -> Syntheses:
+        if self.estimation.syntheses is None:
+            raise InputError("This result has no syntheses. Use method 'mim' in the Python engine.")
+        return self.estimation.syntheses
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The M posterior draws, under R's coefficient names."""
+        return draws_frame(self.problem.first_stage, self.posterior)
+
+    def to_arviz(self) -> Any:
+        """All sampled draws, by chain, as ArviZ data."""
+        return to_arviz(self.problem.first_stage, self.posterior)
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Each parameter's prior, after scaling."""
+        return pd.DataFrame(prior_table(self.problem.first_stage))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document."""
+        problem, posterior = self.problem, self.estimation.posterior
+        comparator = problem.comparator
+        published = comparator and {
+            name: value for name, value in vars(comparator).items() if name != "table"
+        }
+        return {
+            "schema": SCHEMA,
+            "estimand": self.estimand,
+            "effects": [effect.to_dict() for effect in self.effects],
+            "means": list(map(asdict, self.means)),
+            "unadjusted": list(map(asdict, self.unadjusted)),
+            "indirect": [effect.to_dict() for effect in self.indirect.effects]
+            if self.indirect
+            else [],
+            "comparator": published,
+            "covariance": None if self.covariance is None else self.covariance.tolist(),
+            "joint_test": self.joint_test and asdict(self.joint_test),
+            "data": {"index": problem.trial.accounting, "target": problem.target.accounting},
+            "overlap": problem.overlap and asdict(problem.overlap),
+            "summary_fit": problem.target.summary_fit,
+            "parameters": parameter_table(problem.first_stage, posterior) if posterior else [],
+            "priors": prior_table(problem.first_stage)
+            if posterior and posterior.sampler != "given"
+            else [],
+            "settings": self.settings,
+            "diagnostics": self.diagnostics,
+            "warnings": list(map(asdict, self.warnings)),
+            "provenance": self.provenance,
+        }
