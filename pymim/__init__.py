@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pymim.crosscheck.rerun import Rerun, rerun
     from pymim.dossier.validate import Dossier, validate
     from pymim.model.priors import Prior, cauchy, exponential, laplace, normal, student_t
+    from pymim.model_checks.verdict import ModelCheck
     from pymim.stages.analysis import Analyses
     from pymim.stages.effects import Effect, Effects, JointTest
     from pymim.stages.means import ArmMean, Unadjusted
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that the command line starts at once and pays only for what it runs.
 _HOMES = {
+    "model_checks.verdict": ("ModelCheck",),
     "api.keywords": ("AnalysisOptions",),
     "stages.means": (
         "ArmMean",
@@ -76,6 +78,7 @@ __all__ = [
     "InputError",
     "JointTest",
     "MissingComponentError",
+    "ModelCheck",
     "NegativeVarianceError",
     "Notice",
     "OutcomeModel",

@@ -5,16 +5,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pymim import limits
+from pymim.data.targets.target import Group
 from pymim.errors import EstimationError, Notice
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
+from pymim.model_checks.battery import Checked, check_model
 from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
+from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
 from pymim.specification import specify
 from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import indirect_effects
 from pymim.support.threads import one_blas_thread
 
@@ -33,9 +39,44 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
 
 @one_blas_thread()
 def run(problem: Problem, posterior: Posterior | None = None) -> Findings:
-    return assemble(problem, estimator_of(problem.spec).estimate(problem, posterior))
+    estimator = estimator_of(problem.spec)
+    findings = assemble(problem, estimator.estimate(problem, posterior))
+    return with_overall(
+        findings, lambda whole: estimator.estimate(whole, findings.estimation.posterior)
+    )
 
 
+def with_overall(findings: Findings, estimate: Callable[[Problem], Estimation]) -> Findings:
+    """Adds the effects in the whole target to those in its subgroups."""
+    problem = findings.resolved_problem
+    if len(problem.target.groups) < 2:
+        return findings
+    everyone = (Group(None, np.arange(len(problem.target))),)
+    whole = replace(problem, target=replace(problem.target, groups=everyone))
+    return replace(findings, overall=_finished(whole, estimate(whole)))
+
+
+def _finished(problem: Problem, estimation: Estimation, table: Effects | None = None) -> Effects:
+    """A table with its plug-in estimates and p-values."""
+    table = table or estimation.table
+    if estimation.plug_in is not None:
+        values = contrasts_of(problem.trial, problem.target).effects(estimation.plug_in)[0].tolist()
+        pairs = zip(table.effects, values, strict=True)
+        table = replace(table, effects=tuple(replace(e, plug_in=x) for e, x in pairs))
+    return with_p_values(table, problem.spec.conf_level)
+
+
+def model_checks(problem: Problem, draws_are_given: bool = False) -> Checked:
+    estimator = estimator_of(problem.spec)
+    return check_model(
+        problem,
+        is_bayesian=estimator.has_posterior,
+        priors_are_ours=not draws_are_given,
+        trusts_variance=estimator.trusts_variance and problem.spec.variance == "model",
+    )
+
+
+@one_blas_thread()
 def assemble(
     problem: Problem,
     estimation: Estimation,
@@ -43,7 +84,7 @@ def assemble(
     provenance: dict[str, Any] | None = None,
 ) -> Findings:
     """Either engine's estimates, with everything that must be said about them."""
-    table, gathered = estimation.table, problem.notices
+    table, gathered = _finished(problem, estimation), problem.notices
     diagnostics: dict[str, Any] = {}
     if posterior := estimation.posterior:
         diagnostics |= posterior.diagnostics()
@@ -54,23 +95,27 @@ def assemble(
             "fixed_understatement": plan.understatement,
         }
         gathered += plan.notices
-    if estimation.plug_in is not None:
-        values = contrasts_of(problem.trial, problem.target).effects(estimation.plug_in)[0].tolist()
-        pairs = zip(table.effects, values, strict=True)
-        table = replace(table, effects=tuple(replace(e, plug_in=x) for e, x in pairs))
-    indirect = None
+    checked = model_checks(problem, draws_are_given=diagnostics.get("sampler") == "given")
+    gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
+    indirect, level = None, problem.spec.conf_level
     if comparator := problem.comparator:
-        indirect = indirect_effects(table, problem.trial.arms, comparator, problem.spec.conf_level)
+        indirect = with_p_values(
+            indirect_effects(table, problem.trial.arms, comparator, level), level
+        )
+    population = population_effects(problem, estimation, checked.linear)
     return Findings(
         effects=table.effects,
         covariance=table.covariance,
         joint_test=table.joint_test,
         diagnostics=diagnostics | estimation.diagnostics | table.diagnostics,
-        warnings=tuple(dict.fromkeys([*gathered, *estimation.notices, *notices, *table.warnings])),
+        warnings=tuple(dict.fromkeys(gathered)),
         problem=problem,
         estimation=estimation,
         indirect=indirect,
         engine_provenance=provenance or {},
+        checks=checked.checks,
+        population=population and _finished(problem, estimation, population),
+        interaction_test=interaction_test(problem, estimation),
     )
 
 

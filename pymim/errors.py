@@ -16,7 +16,16 @@ _names_flags: ContextVar[bool] = ContextVar("names_flags", default=False)
 # Keywords of the public functions that are not options of an analysis.
 _OTHER_SWITCHES = ("overwrite", "recorded")
 _OTHER_KEYWORDS = ("out", "export", "jobs", "scheduler", "replicates", "precision", "only", "level")
-_OTHER_VALUES = ("mim", "bayes", "bootstrap", "both", "standard", "high")
+_OTHER_VALUES = (
+    "mim",
+    "bayes",
+    "bootstrap",
+    "delta",
+    "negative-binomial",
+    "both",
+    "standard",
+    "high",
+)
 _FLAG = re.compile(r"(?<![\w'\"`-])--([a-z]+(?:-[a-z]+)*)(?: ([a-z]+(?:-[a-z]+)*)\b)?")
 
 

@@ -85,9 +85,31 @@ class Settings:
     method: str = _option(
         "choice",
         _METHOD,
-        "mim, or G-computation: bayes, or maximum likelihood with the bootstrap.",
+        "mim; or G-computation: bayes, or maximum likelihood with the bootstrap or the delta "
+        "method.",
         "NAME",
         default="mim",
+    )
+    variance: str | None = _option(
+        "choice",
+        _METHOD,
+        "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
+        "method in a randomized trial that is its own target.",
+        "model|robust|ye",
+        choices=("model", "robust", "ye"),
+    )
+    cluster: str | None = _option(
+        "text",
+        _METHOD,
+        "The column that says which rows belong together, such as a patient's visits or a "
+        "randomized site. It implies the robust variance.",
+        "COL",
+    )
+    strata: str | None = _option(
+        "label",
+        _METHOD,
+        "The columns by which randomization was stratified. They imply Ye's variance.",
+        "COL,…",
     )
     engine: str = _choice(_METHOD, "Where to run it; r is rstanarm.", "python", "r")
     sampler: str = _choice(_METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "pymc")

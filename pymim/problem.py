@@ -91,22 +91,26 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
     outcomes = trial.outcomes
     spec = replace(
         spec,
+        variance=spec.variance_in_force,
         reference=trial.arms[0],
         event=",".join(o.event or "" for o in outcomes) if any(o.event for o in outcomes) else None,
         family=",".join(outcome.family.name for outcome in outcomes),
         link=",".join(outcome.family.link for outcome in outcomes),
         scale=",".join(outcome.scale.name for outcome in outcomes),
     )
-    everyone = tuple(range(len(trial.arms)))
-    arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
-    regressions = tuple(
-        _regression(trial, spec, outcome, arms)
-        for outcome in range(len(outcomes))
-        for arms in arm_sets
-    )
-    first_stage = FirstStage(spec, trial, regressions)
+    first_stage = FirstStage(spec, trial, regressions_of(trial, spec))
     _check_priors_apply(first_stage)
     return first_stage
+
+
+def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
+    everyone = tuple(range(len(trial.arms)))
+    arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
+    return tuple(
+        _regression(trial, spec, outcome, arms)
+        for outcome in range(len(trial.outcomes))
+        for arms in arm_sets
+    )
 
 
 def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
@@ -120,7 +124,8 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         target, more = summary_target(summary, inputs.target_correlation, trial, spec)
         tables |= {"target_summary": summary.table} | more
     elif inputs.target_correlation is not None or spec.marginals:
-        raise InputError("--target-correlation and --marginals need --target-summary. Add it.")
+        given = "--marginals" if spec.marginals else "--target-correlation"
+        raise InputError(f"{given} needs --target-summary. Add it.")
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}

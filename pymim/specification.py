@@ -11,7 +11,7 @@ import numpy as np
 
 from pymim.errors import InputError, suggest
 from pymim.language.syntax import format_number
-from pymim.options import OPTIONS, SETTINGS, Option, Settings
+from pymim.options import OPTIONS, SETTINGS, Option, Settings, flag_of
 from pymim.outcomes.families import FAMILIES, link_names
 from pymim.outcomes.measures import MEASURES
 from pymim.support.randomness import new_seed
@@ -28,6 +28,18 @@ class Specification(Settings):
     @property
     def has_own_priors(self) -> bool:
         return any(getattr(self, name) for name in PRIOR_OPTIONS)
+
+    @property
+    def variance_in_force(self) -> str:
+        needs = {"robust": self.cluster and "--cluster", "ye": self.strata and "--strata"}
+        chosen = self.variance or next((name for name, flag in needs.items() if flag), "model")
+        for name, flag in needs.items():
+            if flag and chosen != name:
+                raise InputError(
+                    f"{flag} goes only with --variance {name}, and this analysis has {chosen}. "
+                    "Remove one of the options."
+                )
+        return chosen
 
     def is_set(self, name: str) -> bool:
         """Whether an option differs from its default."""
@@ -59,9 +71,9 @@ def check_setting(name: str, value: Any) -> None:
         return
     match option.form:
         case "whole":
-            check_whole_number(name, value, *option.bounds)
+            check_whole_number(flag_of(name), value, *option.bounds)
         case "real":
-            _check_real(name, value, option)
+            _check_real(flag_of(name), value, option)
         case "switch":
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be True or False.")
@@ -114,6 +126,10 @@ def _normalized(name: str, value: Any) -> Any:
         if not isinstance(value, Mapping | tuple):
             raise InputError(f"{name} must be a dict from names to values, not {value!r}.")
         return tuple((str(key), str(item)) for key, item in dict(value).items())
+    if form == "condition" and len(listed) > 1:
+        return " & ".join(f"({condition})" for condition in listed)
+    if form == "condition":
+        return next(iter(listed), None)
     if form == "labels":
         return tuple(map(as_label, listed))
     if form == "prior":

@@ -1,8 +1,11 @@
 # The paper's comparator: maximum-likelihood G-computation with the ordinary bootstrap.
 
 fit_maximum_likelihood <- function(formula, data, analysis, control) {
-  if (analysis$family == "negative-binomial") return(MASS::glm.nb(formula, data, control = control))
-  glm(formula, stan_family(analysis), data, control = control)
+  if (analysis$family != "negative-binomial") return(glm(formula, stan_family(analysis), data, control = control))
+  fit <- tryCatch(MASS::glm.nb(formula, data, control = control), error = function(condition) NULL)
+  if (!is.null(fit) && fit$theta < 1e4) return(fit)
+  # Without overdispersion, glm.nb's theta runs off, and it stops anywhere or fails.
+  glm(formula, MASS::negative.binomial(exp(12)), data, control = control)
 }
 
 # Marginal means from one fit for each regression.
@@ -32,7 +35,12 @@ bootstrap_gcomp <- function(analysis, control = glm.control()) {
   full <- lapply(regressions, function(r) fit_maximum_likelihood(r$formula, r$data, analysis, control))
   plug_in <- plug_in_means(full, regressions, modifyList(analysis, list(concentration = NULL)))
   failure <- rep(NA_real_, length(plug_in))
-  statistic <- function(index, rows) {
+  index <- analysis$index
+  # A resample takes as many clusters as they have degrees of freedom, which makes its variance unbiased.
+  members <- split(seq_len(nrow(index)), or_else(analysis$cluster, seq_len(nrow(index))))
+  taken <- min(cluster_df(analysis), length(members))
+  statistic <- function(units, picks) {
+    rows <- unlist(members[picks[seq_len(taken)]], use.names = FALSE)
     parts <- if (analysis$separate) regressions_of(analysis, index[rows, ]) else list(list(data = index[rows, ]))
     tryCatch(suppressWarnings({
       # The full fit's terms keep its spline and polynomial bases.
@@ -43,11 +51,11 @@ bootstrap_gcomp <- function(analysis, control = glm.control()) {
       if (complete && !on_boundary(means, plug_in, analysis)) means else failure
     }), error = function(condition) failure)
   }
-  resamples <- boot::boot(analysis$index, statistic, R = analysis$resamples)
+  resamples <- boot::boot(seq_along(members), statistic, R = analysis$resamples)
   succeeded <- complete.cases(resamples$t)
   if (sum(succeeded) < 2) stop("nearly every bootstrap resample failed", call. = FALSE)
   draws <- contrast_means(resamples$t[succeeded, , drop = FALSE], analysis)
-  list(effects = summarize_draws(draws, analysis$conf_level, type = 6), draws = draws,
+  list(effects = with_cluster_df(summarize_draws(draws, analysis$conf_level, type = 6), analysis), draws = draws,
        covariance = cov(draws), means = resamples$t[succeeded, , drop = FALSE], succeeded = succeeded,
        plug_in = plug_in, fits = full, boot = resamples)
 }

@@ -8,7 +8,7 @@ mim <- function(analysis) {
   model <- fit_outcome_model(analysis)
   syntheses <- synthesize(model, analysis)
   analyses <- analyze(syntheses, analysis)
-  list(effects = pool(analyses, analysis$pooling, analysis$conf_level),
+  list(effects = with_cluster_df(pool(analyses, analysis$pooling, analysis$conf_level), analysis),
        covariance = pooled_covariance(analyses), analyses = analyses, syntheses = syntheses, model = model)
 }
 
@@ -17,6 +17,6 @@ bayes_gcomp <- function(analysis) {
   model <- fit_outcome_model(analysis)
   means <- marginal_means(model, analysis)
   draws <- contrast_means(means, analysis)
-  list(effects = summarize_draws(draws, analysis$conf_level, type = 7), covariance = cov(draws),
-       draws = draws, means = means, model = model)
+  list(effects = with_cluster_df(summarize_draws(draws, analysis$conf_level, type = 7), analysis),
+       covariance = cov(draws), draws = draws, means = means, model = model)
 }

@@ -74,6 +74,9 @@ fit_outcome_model <- function(analysis) {
                      iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
     regression$fit <- do.call(rstanarm::stan_glm, c(settings, prior_arguments(regression, analysis)))
     regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
+    if (analysis$variance == "robust") {
+      regression$stretched <- stretch_draws(as.matrix(regression$fit)[regression$kept, , drop = FALSE], regression, analysis)
+    }
     regression
   }, regressions, sample.int(.Machine$integer.max, length(regressions)))
 }
@@ -84,10 +87,23 @@ predict_arms <- function(model, analysis, predict) {
   unlist(lapply(model, function(regression) {
     stacked <- do.call(rbind, lapply(regression$arms, under_arm, analysis = analysis))
     offset <- offset_in(regression$formula, stacked) * analysis$has_offset
-    values <- predict(regression$fit, newdata = stacked, offset = offset)
+    values <- if (is.null(regression$stretched)) {
+      predict(regression$fit, newdata = stacked, offset = offset)[regression$kept, , drop = FALSE]
+    } else {
+      predict_stretched(regression, analysis, stacked, offset, identical(predict, rstanarm::posterior_predict))
+    }
     arm <- rep(regression$arms, each = nrow(analysis$target))
-    lapply(regression$arms, function(own) values[regression$kept, arm == own, drop = FALSE])
+    lapply(regression$arms, function(own) values[, arm == own, drop = FALSE])
   }), recursive = FALSE)
+}
+
+# rstanarm predicts only from its own draws.
+predict_stretched <- function(regression, analysis, rows, offset, outcomes) {
+  draws <- regression$stretched
+  design <- design_builder(regression)(rows)
+  means <- inverse_link(t(tcrossprod(design, draws[, seq_len(ncol(design)), drop = FALSE]) + offset), analysis)
+  if (outcomes) means[] <- draw_outcomes(analysis$family, means, draws[, ncol(draws)])
+  means
 }
 
 # For each arm, the draws of the dispersion: the last parameter, in a family that has one.

@@ -8,6 +8,10 @@
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
 # concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
+# variance   "model", "robust" or "ye"
+# cluster, strata   each row of the trial's cluster or stratum, as a number
+# own_target   where the trial is its own target, the number of each row's patient or cluster:
+#              a list of those in the `index` and those in the `target`
 # per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
@@ -15,7 +19,8 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              M = 1000, resamples = 1000, synthesis = "fixed", size = NULL,
                              pooling = "rules", conf_level = 0.95, priors = list(),
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
-                             concentration = NULL, per_unit_exposure = FALSE, seed = 1) {
+                             concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
+                             own_target = NULL, per_unit_exposure = FALSE, seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.
@@ -24,6 +29,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   outcome <- eval(formula[[2]], index, environment(formula))
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
+  index$.cluster <- cluster
   # predict() wants the offset's columns even where the offset is then taken out.
   offsets <- formula_variables(formula)[attr(terms(formula), "offset")]
   if (per_unit_exposure) {
@@ -76,6 +82,25 @@ regressions_of <- function(analysis, index = analysis$index) {
     own <- which(index[[analysis$treatment]] == analysis$arms[arm])
     list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
   })
+}
+
+inverse_link <- function(eta, analysis) {
+  switch(analysis$link, logit = plogis(eta), probit = pnorm(eta), cloglog = -expm1(-exp(eta)),
+         log = exp(eta), identity = eta)
+}
+
+# Builds the design of other rows, with the levels and bases of the fitted ones.
+design_builder <- function(regression) {
+  frame <- model.frame(regression$formula, regression$data, drop.unused.levels = TRUE)
+  right <- delete.response(terms(frame))
+  contrasts <- attr(model.matrix(right, frame), "contrasts")
+  levels <- .getXlevels(terms(frame), frame)
+  function(rows) model.matrix(right, model.frame(right, rows, xlev = levels), contrasts)
+}
+
+outcome_variance <- function(mu, aux, analysis) {
+  switch(analysis$family, "binomial" = mu * (1 - mu), "gaussian" = 0 * mu + aux^2, "poisson" = mu,
+         "negative-binomial" = mu + mu^2 / aux, "gamma" = mu^2 / aux)
 }
 
 # One set of weights for the target's rows.

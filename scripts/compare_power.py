@@ -18,7 +18,9 @@ def one_data_set(task: tuple[int, int]) -> Counter[str]:
     design = {name: python.settings[name] for name in ("synthesis", "synthesis_size")}
     for run in range(runs):
         other = engine.run(default_problem(seed, seed=1000 * seed + run, **design))
-        counts["false alarms"] += not judge(other, answer, "live").passed
+        if failures := judge(other, answer, "live").failures:
+            counts["false alarms"] += 1
+            click.echo(f"False alarm on data set {seed}: {'; '.join(failures)}", err=True)
     for name, fault in FAULTS.items():
         with fault.active():
             faulty = judge(engine.run(default_problem(seed, **design)), answer, "live")

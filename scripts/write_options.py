@@ -27,7 +27,7 @@ _TYPES = {
 }
 _POSITIONAL = {"formula", "treatment", "target"}
 _NOT_FIRST_STAGE = {
-    *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse",
+    *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata",
     *(name for name, option in OPTIONS.items() if option.about == "Indirect comparison"),
 }  # fmt: skip
 _SYNTHESIS = {

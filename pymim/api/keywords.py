@@ -36,6 +36,8 @@ class FirstStageOptions(TypedDict, total=False):
     link: Literal["logit", "probit", "cloglog", "identity", "log"] | Sequence[str] | None
     scale: Literal["log-or", "log-rr", "rd", "md"] | Sequence[str] | None
     arm_models: Literal["shared", "separate"] | None
+    variance: Literal["model", "robust", "ye"] | None
+    cluster: str | None
     sampler: Literal["auto", "laplace-mh", "pymc"] | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
     synthesis_size: int | None
@@ -64,6 +66,7 @@ class FirstStageOptions(TypedDict, total=False):
 
 
 class _SharedOptions(FirstStageOptions, total=False):
+    strata: Label | Sequence[Label | None] | None
     resamples: int | None
     target_mcse: float | None
     target_summary: Source | None
@@ -76,7 +79,7 @@ class _SharedOptions(FirstStageOptions, total=False):
 
 
 class CompareOptions(_SharedOptions, total=False):
-    method: Literal["mim", "bootstrap", "bayes"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta"] | None
     authors_code: str | os.PathLike[str] | None
 
 
@@ -87,4 +90,4 @@ class GcompOptions(_SharedOptions, total=False):
 
 
 class AnalysisOptions(GcompOptions, total=False):
-    method: Literal["mim", "bootstrap", "bayes"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta"] | None

@@ -32,7 +32,8 @@ class Result(Findings, Documented):
         return Text(fit_summary(self.to_dict()))
 
     def plot(self, kind: str = "forest") -> "Figure":
-        """One of forest, overlap, posterior, trace and ppc (posterior predictive check)."""
+        """One of forest, overlap, posterior, trace, residuals and ppc (posterior predictive
+        check)."""
         from pymim.report.plots import plot
 
         return plot(self, kind)

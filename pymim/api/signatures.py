@@ -21,6 +21,8 @@ def _entry(parameter: inspect.Parameter) -> str | None:
     elif name in OPTIONS:
         option = OPTIONS[name]
         text = help_of(option) if parameter.default == option.default else option.help
+        if option.form == "pairs":
+            text += " A dict."
         if option.choices:
             text += f" One of {', '.join(map(repr, option.choices))}."
     else:

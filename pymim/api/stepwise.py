@@ -10,8 +10,10 @@ from pymim.api.signatures import with_options
 from pymim.api.whole_analysis import announce
 from pymim.data.index.trial import Trial, for_each_outcome, scale_for
 from pymim.data.reading.files import Source
+from pymim.engine import model_checks
 from pymim.errors import InputError, listing
 from pymim.estimators.bayes import predictor_for
+from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
 from pymim.outcomes.measures import Measure
 from pymim.problem import FirstStage, add_target, declare_first_stage
@@ -26,7 +28,7 @@ from pymim.stages.analysis import (
     saturated_analyses,
 )
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import Effects
+from pymim.stages.effects import Effects, with_cluster_df, with_p_values
 from pymim.stages.planning import plan_synthesis
 from pymim.stages.pooling import pool_analyses
 from pymim.stages.synthesis import Syntheses, draw_syntheses
@@ -76,8 +78,8 @@ def fit_outcome_model(
     """
     if misplaced := sorted(options.keys() & OPTIONS.keys() - FirstStageOptions.__optional_keys__):
         raise InputError(
-            f"{listing(misplaced)} is not part of the first stage. Give it to synthesize() or "
-            "mim()."
+            f"{listing(misplaced)} is not part of the first stage. Give a target to "
+            "synthesize(), or use mim() or gcomp() for the whole analysis."
         )
     with one_blas_thread():
         first_stage = declare_first_stage(index, specify(formula, treatment, **options))
@@ -101,7 +103,7 @@ def synthesize(
     if not isinstance(model, OutcomeModel):
         raise InputError("synthesize() takes the result of fit_outcome_model().")
     for name in options:
-        check_choice("option of synthesize()", name, SynthesisOptions.__annotations__)
+        check_choice("synthesis option", name, SynthesisOptions.__annotations__)
     spec, trial = model.first_stage.spec, model.first_stage.trial
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     tables = {role: given.pop(role) for role in TABLES if role in given}
@@ -113,7 +115,9 @@ def synthesize(
     first_stage = replace(model.first_stage, spec=spec, trial=replace(trial, outcomes=outcomes))
     with one_blas_thread():
         problem = add_target(first_stage, Inputs(trial.table, target, **tables))
+        check_rows_can_be_reweighted(problem)
         predictor, notices = predictor_for(problem, model.posterior)
+        notices += model_checks(problem, model.posterior.sampler == "given").notices
         syntheses = draw_syntheses(
             predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
         )
@@ -168,6 +172,7 @@ def analyze(
     return replace(
         analyses,
         defaults={"pooling": spec.pooling, "conf_level": spec.conf_level, "seed": spec.seed},
+        cluster_df=trial.cluster_df,
     )
 
 
@@ -196,5 +201,7 @@ def pool(
     for name in ("pooling", "conf_level"):
         check_setting(name, settings[name])
     pooled = pool_analyses(analyses, settings["pooling"], settings["conf_level"], settings["seed"])
+    pooled = with_cluster_df(pooled, analyses.cluster_df, settings["conf_level"])
+    pooled = with_p_values(pooled, settings["conf_level"])
     announce(pooled.warnings)
     return replace(pooled, diagnostics=pooled.diagnostics | settings)

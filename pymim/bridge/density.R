@@ -3,20 +3,6 @@
 
 has_dispersion <- function(analysis) !analysis$family %in% c("binomial", "poisson")
 
-inverse_link <- function(eta, analysis) {
-  switch(analysis$link, logit = plogis(eta), probit = pnorm(eta), cloglog = -expm1(-exp(eta)),
-         log = exp(eta), identity = eta)
-}
-
-# Builds the design of other rows, with the levels and bases of the fitted ones.
-design_builder <- function(regression) {
-  frame <- model.frame(regression$formula, regression$data, drop.unused.levels = TRUE)
-  right <- delete.response(terms(frame))
-  contrasts <- attr(model.matrix(right, frame), "contrasts")
-  levels <- .getXlevels(terms(frame), frame)
-  function(rows) model.matrix(right, model.frame(right, rows, xlev = levels), contrasts)
-}
-
 # Each parameter's prior, scaled by the rules that rstanarm documents.
 scaled_priors <- function(regression, analysis) {
   y <- regression$data$.outcome

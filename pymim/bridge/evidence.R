@@ -8,8 +8,6 @@ shared_resamples <- 40
 shared_target_rows <- 2000
 shared_outcome_rows <- 100
 shared_walk <- 100
-# glm's default tolerance leaves its variance good to only six digits.
-tight <- glm.control(epsilon = 1e-14, maxit = 100)
 
 # Matrices with a column a cell, one for each outcome, as one in which the outcome varies fastest.
 interleave <- function(matrices) {
@@ -42,7 +40,12 @@ prior_table <- function(regression) {
 stan_log_posterior <- function(regression, analysis) {
   fit <- regression$fit
   if (or_else(rstanarm::prior_summary(fit)[["prior"]]$dist, "normal") == "normal") {
-    return(as.matrix(fit$stanfit)[, "log-posterior"])
+    stored <- as.matrix(fit$stanfit)[, "log-posterior"]
+    plain <- log_posterior(regression, analysis, as_points(head(as.matrix(fit), 20), analysis))
+    if (!isTRUE(sd(head(stored, 20) - plain) < 1e-3)) {
+      warning("Stan's log posterior differs from R's own, so rstanarm's fit is at fault. Give the covariates similar units.")
+    }
+    return(stored)
   }
   rowSums(rstanarm::log_lik(fit)) + log_prior(regression, analysis, as_points(as.matrix(fit), analysis))
 }
@@ -81,10 +84,7 @@ walk_evidence <- function(regression, analysis, draws) {
 # The variance of each cell's synthetic mean about its expectation, in each draw.
 noise_variances <- function(outcome) {
   analysis <- with_fixed_target(outcome$analysis)
-  variances <- Map(function(mu, aux) {
-    switch(analysis$family, "binomial" = mu * (1 - mu), "gaussian" = 0 * mu + aux^2, "poisson" = mu,
-           "negative-binomial" = mu + mu^2 / aux, "gamma" = mu^2 / aux)
-  }, outcome$means, outcome$aux)
+  variances <- Map(outcome_variance, outcome$means, outcome$aux, list(analysis))
   noise <- average_draws(variances, analysis)
   if (analysis$synthesis == "fixed") {
     return(sweep(noise, 2, rep(tabulate(analysis$groups), each = length(analysis$arms)), "/"))
@@ -135,7 +135,9 @@ mim_evidence <- function(outcomes, result, analyse, correlation = NULL) {
        outcomes = lapply(datasets, function(groups) unname(lapply(groups, function(dataset) dataset$y))),
        analyses = suppressWarnings(analyse(function(m) datasets[[m]], length(datasets), tight)),
        variates = variates,
-       pooled = sapply(methods, function(method) pool(result$analyses, method, analysis$conf_level, variates), simplify = FALSE))
+       pooled = sapply(methods, function(method) {
+         with_cluster_df(pool(result$analyses, method, analysis$conf_level, variates), analysis)
+       }, simplify = FALSE))
 }
 
 # The bootstrap ----
@@ -146,7 +148,8 @@ bootstrap_outcomes <- function(analyses, control = glm.control()) {
   succeeded <- Reduce(`&`, lapply(parts, `[[`, "succeeded"))
   gather <- function(name) interleave(lapply(parts, function(part) part[[name]][succeeded[part$succeeded], , drop = FALSE]))
   draws <- gather("draws")
-  list(effects = summarize_draws(draws, analyses[[1]]$conf_level, type = 6), draws = draws, covariance = cov(draws),
+  effects <- with_cluster_df(summarize_draws(draws, analyses[[1]]$conf_level, type = 6), analyses[[1]])
+  list(effects = effects, draws = draws, covariance = cov(draws),
        means = gather("means"), succeeded = succeeded, parts = parts,
        plug_in = interleave(lapply(parts, function(part) rbind(part$plug_in))))
 }
@@ -177,7 +180,7 @@ contrast_outcomes <- function(means, outcomes) {
 
 gather_evidence <- function(analysis, result, request) {
   evidence <- list(designs = designs(analysis), bootstrap = bootstrap_evidence(list(analysis)))
-  if (request$method == "bootstrap_gcomp") return(evidence)
+  if (is.null(result$model)) return(evidence)
   model <- result$model
   outcomes <- list(list(analysis = analysis, aux = dispersions(model),
                         means = predict_arms(model, analysis, rstanarm::posterior_epred)))

@@ -60,7 +60,7 @@ checksums <- function(request) {
 }
 
 job_versions <- function(request) {
-  packages <- c("rstanarm", "rstan", "boot", "MASS", "posterior")
+  packages <- c("rstanarm", "rstan", "boot", "MASS", "posterior", "sandwich")
   found <- lapply(packages, function(name) {
     if (nzchar(system.file(package = name))) as.character(packageVersion(name))
   })
@@ -69,7 +69,7 @@ job_versions <- function(request) {
 }
 
 run_method <- function(analysis, method) {
-  switch(method, mim = mim, bayes_gcomp = bayes_gcomp, bootstrap_gcomp = bootstrap_gcomp,
+  switch(method, mim = mim, bayes_gcomp = bayes_gcomp, bootstrap_gcomp = bootstrap_gcomp, delta_gcomp = delta_gcomp,
          stop("there is no method ", method))(analysis)
 }
 
@@ -91,7 +91,7 @@ job_effects <- function(request) {
 
 # The numbers of a result, without its fitted models.
 result_fields <- function(result, published = NULL, conf_level = NULL) {
-  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in"))]
+  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in", "plug_in_covariance"))]
   if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], conf_level)
   answer
 }
@@ -101,7 +101,7 @@ job_fit <- function(request) {
   result <- run_method(analysis, request$method)
   answer <- result_fields(result, request$published, analysis$conf_level)
   if (request$method == "mim") answer$means <- marginal_means(result$model, analysis)
-  if (request$method != "bootstrap_gcomp") answer$posterior <- posterior_of(result$model)
+  if (!is.null(result$model)) answer$posterior <- posterior_of(result$model)
   if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
   c(answer, list(checksums = checksums(request)))
 }

@@ -24,7 +24,7 @@ from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior, from_chains, separation_notices
 from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import Effect, Effects, summarize_draws
+from pymim.stages.effects import Effect, Effects, summarize_draws, wald_effects, with_cluster_df
 from pymim.stages.planning import Plan
 from pymim.stages.pooling import SIMULATION_DRAWS, monte_carlo_errors, pooled_table
 from pymim.support.arrays import Array
@@ -70,7 +70,10 @@ def ask_r_for_designs(problem: Problem) -> list[Answer]:
 def run_r(problem: Problem) -> Findings:
     require_r()
     problem, plan = plan_for_r(problem)
-    return r_result(problem, plan, ask_r("fit", problem))
+    findings = r_result(problem, plan, ask_r("fit", problem))
+    return engine.with_overall(
+        findings, lambda whole: _estimation(whole, plan, ask_r("fit", whole), None)
+    )
 
 
 def r_figures(table: dict[str, Array], at: int) -> dict[str, Any]:
@@ -137,40 +140,57 @@ def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
     return pooled_table(tuple(effects), answer["covariance"], analyses, negatives, simulated)
 
 
+def _with_rs_figures(table: Effects, theirs: dict[str, Array]) -> Effects:
+    dfs = theirs["df"].tolist() if "df" in theirs else [math.inf] * len(table.effects)
+    effects = tuple(
+        replace(effect, **r_figures(theirs, at), df=df if df < math.inf else None)
+        for at, (effect, df) in enumerate(zip(table.effects, dfs, strict=True))
+    )
+    return replace(table, effects=effects)
+
+
+def _estimation(
+    problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None
+) -> Estimation:
+    level, labels = problem.spec.conf_level, contrasts_of(problem.trial, problem.target).labels
+    shape = (-1, len(problem.target.groups), len(problem.trial.arms), len(problem.trial.outcomes))
+    if "plug_in_covariance" in answer:
+        theirs, plug_in = answer["effects"], answer["plug_in"].reshape(shape)
+        df = float(theirs["df"][0]) if theirs["df"][0] < math.inf else None
+        table = wald_effects(labels, theirs["estimate"], answer["covariance"], df, level)
+        return Estimation(
+            _with_rs_figures(table, theirs),
+            plug_in[:0],
+            plug_in[:0],
+            plug_in=plug_in,
+            plug_in_covariance=answer["plug_in_covariance"],
+        )
+    means = answer["means"].reshape(shape)
+    posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else given
+    if "analyses" in answer:
+        analyses = r_analyses(problem, answer["analyses"])
+        synthetic = answer["analyses"]["means"].reshape(shape)
+        table = _pooled(problem, answer, analyses)
+        return Estimation(table, means, synthetic, posterior, plan, analyses)
+    table = summarize_draws(labels, answer["draws"], level, "linear")
+    table = _with_rs_figures(
+        with_cluster_df(table, problem.trial.cluster_df, level), answer["effects"]
+    )
+    if "succeeded" not in answer:
+        return Estimation(table, means, means, posterior)
+    succeeded, plug_in = answer["succeeded"] > 0, answer["plug_in"].reshape(shape)
+    resamples = Resamples(np.empty(0), plug_in, means, succeeded, np.zeros_like(succeeded))
+    notices = tuple(resamples.notices())
+    return Estimation(
+        table, means, means, plug_in=plug_in, diagnostics=resamples.diagnostics, notices=notices
+    )
+
+
 def r_result(
     problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None = None
 ) -> Findings:
     """`given` is the posterior that R was handed, where it sampled none."""
-    spec, contrasts = problem.spec, contrasts_of(problem.trial, problem.target)
-
-    def by_cell(means: Array) -> Array:
-        return means.reshape(
-            -1, len(problem.target.groups), len(problem.trial.arms), len(problem.trial.outcomes)
-        )
-
-    means = by_cell(answer["means"])
-    posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else given
-    if "analyses" in answer:
-        analyses = r_analyses(problem, answer["analyses"])
-        synthetic = by_cell(answer["analyses"]["means"])
-        estimation = Estimation(
-            _pooled(problem, answer, analyses), means, synthetic, posterior, plan, analyses
-        )
-    else:
-        table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
-        effects = tuple(
-            replace(e, **r_figures(answer["effects"], at)) for at, e in enumerate(table.effects)
-        )
-        estimation = Estimation(replace(table, effects=effects), means, means, posterior)
-    if "succeeded" in answer:
-        succeeded, plug_in = answer["succeeded"] > 0, by_cell(answer["plug_in"])
-        resamples = Resamples(np.empty(0), plug_in, means, succeeded, np.zeros_like(succeeded))
-        estimation = replace(
-            estimation,
-            plug_in=plug_in,
-            diagnostics=resamples.diagnostics,
-            notices=tuple(resamples.notices()),
-        )
+    estimation = _estimation(problem, plan, answer, given)
     result = engine.assemble(
         problem.with_settings(engine="r"), estimation, r_notices(answer), r_provenance(answer)
     )

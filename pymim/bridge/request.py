@@ -83,11 +83,22 @@ def checksum(columns: Columns) -> str:
     return digest.hexdigest()
 
 
+def _own_target(problem: Problem) -> dict[str, Any] | None:
+    """Ties the target's rows to the trial's, where their sampling errors are not independent."""
+    trial, own_rows = problem.trial, problem.target.trial_rows
+    if own_rows is None or not (
+        problem.spec.target_uncertainty and problem.spec.variance == "robust"
+    ):
+        return None
+    units = trial.clusters.codes if trial.clusters else np.arange(len(trial.table))
+    return {"index": units[trial.fitted], "target": units[own_rows]}
+
+
 def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     """The arguments of `specify_analysis`, other than the formula and the data, for the outcome
     at this position."""
     spec, target, outcome = problem.spec, problem.target, problem.trial.outcomes[position]
-    groups = np.empty(len(target))
+    trial, groups = problem.trial, np.empty(len(target))
     for number, group in enumerate(target.groups):
         groups[group.rows] = number + 1
     texts = {
@@ -116,6 +127,10 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "weights": target.weights,
         "groups": groups if spec.by else None,
         "concentration": target.people_per_row if spec.target_uncertainty else None,
+        "variance": None if spec.variance == "model" else spec.variance,
+        "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
+        "strata": trial.strata,
+        "own_target": _own_target(problem),
         "per_unit_exposure": None if target.has_offset else True,
         "seed": derived_seed(spec.seed, Stream.R),
     }

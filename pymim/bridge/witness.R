@@ -17,7 +17,8 @@ filled <- function(rows) {
 witness_outcome <- function(analysis, draws, target_imputed) {
   regressions <- Map(function(regression, own) {
     regression$data <- filled(regression$data)
-    c(regression, list(draws = own, design_of = design_builder(regression)))
+    used <- if (analysis$variance == "robust") stretch_draws(own, regression, analysis) else own
+    c(regression, list(draws = own, used = used, design_of = design_builder(regression)))
   }, regressions_of(analysis), draws)
   arms <- unlist(lapply(regressions, function(regression) lapply(regression$arms, function(arm) {
     rows <- under_arm(analysis, arm)
@@ -25,7 +26,7 @@ witness_outcome <- function(analysis, draws, target_imputed) {
     design <- if (is.null(target_imputed)) regression$design_of(rows)
     means <- lapply(seq_len(analysis$M), function(m) {
       own <- or_else(design, regression$design_of(completed(rows, target_imputed, m)))
-      inverse_link(linear_predictor(own, regression$draws[m, ]) + offset, analysis)
+      inverse_link(linear_predictor(own, regression$used[m, ]) + offset, analysis)
     })
     list(means = do.call(rbind, means), aux = regression$draws[, ncol(regression$draws)])
   })), recursive = FALSE)
@@ -169,5 +170,6 @@ job_witness <- function(request) {
     result$covariance <- pooled_covariance(result$analyses)
     evidence$mim <- mim_evidence(outcomes, result, analyse, request$correlation)
   }
+  result$effects <- with_cluster_df(result$effects, analysis)
   c(answer, result_fields(result, request$outcomes[[1]]$published, analysis$conf_level), list(evidence = evidence))
 }

@@ -53,7 +53,7 @@ def ask_witness(python: Findings) -> Answer:
     if predictor is None:
         return call_job("witness", request)
     blocks = list(
-        zip(first_stage.regressions, first_stage.by_regression(predictor.draws), strict=True)
+        zip(first_stage.regressions, first_stage.by_regression(python.posterior.draws), strict=True)
     )
     chains = first_stage.by_regression(np.concatenate(python.posterior.chains))
     request |= {

@@ -25,14 +25,6 @@ def _pairs(
     return pairs or None
 
 
-def _all_of(
-    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
-) -> str | None:
-    return (
-        " & ".join(f"({text})" for text in values) if len(values) > 1 else next(iter(values), None)
-    )
-
-
 def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
     return click.option(*names.split(), metavar=metavar, help=text, **settings)
 
@@ -50,7 +42,7 @@ _CLICK_SETTINGS: dict[str, dict[str, Any]] = {
     "switch": {"is_flag": True},
     "labels": {"multiple": True},
     "pairs": {"multiple": True, "callback": _pairs},
-    "condition": {"multiple": True, "callback": _all_of},
+    "condition": {"multiple": True},
 }
 
 

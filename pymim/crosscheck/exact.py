@@ -15,7 +15,7 @@ from pymim.problem import Problem
 from pymim.results.findings import Findings
 from pymim.stages.analysis import saturated_analyses
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import Effects, summarize_draws
+from pymim.stages.effects import Effects, summarize_draws, with_cluster_df
 from pymim.stages.pooling import Variates, pool_analyses
 from pymim.stages.prediction import Predictor
 from pymim.support.arrays import Array
@@ -93,6 +93,7 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
             spread,
         )
     table = summarize_draws(contrasts.labels, theirs["draws"], problem.spec.conf_level, "weibull")
+    table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
     yield table_check("bootstrap interval", table, theirs["effects"])
 
 
@@ -153,4 +154,14 @@ def pooling_checks(problem: Problem, r: Findings, theirs: Answer) -> Iterator[Ch
             if method == problem.spec.pooling:
                 yield identical(name, str(error), "a pooled result")
         else:
+            ours = with_cluster_df(ours, problem.trial.cluster_df, problem.spec.conf_level)
             yield table_check(name, ours, table)
+
+
+def analytic_checks(python: Findings, r: Findings, answer: Answer) -> Iterator[Check]:
+    """Neither engine draws a random number, so the whole results must agree."""
+    yield table_check("estimate, variance and interval", python, answer["effects"], "iterative")
+    theirs = np.asarray(r.estimation.plug_in_covariance)
+    spreads = np.sqrt(np.diag(theirs))
+    ours, floor = python.estimation.plug_in_covariance, np.outer(spreads, spreads)
+    yield exact("covariance of the arms' means", ours, theirs, "iterative", floor)

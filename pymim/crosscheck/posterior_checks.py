@@ -8,7 +8,7 @@ from pymim.bridge.r_engine import Answer
 from pymim.bridge.witness import checked_draws
 from pymim.crosscheck.checks import Check, exact, same_density
 from pymim.crosscheck.replay import replaying
-from pymim.model.newton import maximize
+from pymim.model.newton import posterior_mode
 from pymim.problem import FirstStage
 from pymim.results.findings import Findings
 from pymim.sampling import laplace_mh
@@ -31,9 +31,7 @@ def _fast_density(first_stage: FirstStage, draws: Array) -> Array:
 def _pymc_density(first_stage: FirstStage, draws: Array) -> Array:
     from pymim.sampling import nuts
 
-    approximations = [
-        laplace_approximation(r, maximize(r, with_priors=True)) for r in first_stage.regressions
-    ]
+    approximations = [laplace_approximation(r, posterior_mode(r)) for r in first_stage.regressions]
     return nuts.log_posterior(first_stage, approximations, _points(first_stage, draws))
 
 
@@ -82,16 +80,18 @@ def posterior_checks(python: Findings, r: Findings, evidence: Answer) -> Iterato
     predictor, theirs = python.estimation.predictor, evidence["log_posterior"]
     assert predictor
     checked = checked_draws(len(predictor.draws))
+    # Stretched draws are checked through their marginal means.
+    sampled = posterior.draws if python.problem.spec.variance == "robust" else predictor.draws
     if first_stage.is_plain:
         witnessed = r.posterior is posterior
-        draws = predictor.draws[checked] if witnessed else np.concatenate(r.posterior.chains)
+        draws = sampled[checked] if witnessed else np.concatenate(r.posterior.chains)
         yield from _density_checks(python, draws, theirs)
         yield from _walk_checks(first_stage, evidence["walks"])
         # Whatever moves a draw after the sampler made it also changes its density.
         yield same_density(
             "draws as sampled",
             _noted_density(posterior),
-            _fast_density(first_stage, predictor.draws),
+            _fast_density(first_stage, sampled),
         )
     else:
         binary = sum(outcome.family.is_binary for outcome in first_stage.trial.outcomes)

@@ -14,7 +14,7 @@ from pymim.estimators import bayes
 from pymim.estimators.mim import synthesize_and_analyse
 from pymim.results.findings import Findings
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import summarize_draws
+from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.indirect import indirect_effects
 from pymim.stages.prediction import Predictor, expectations
 
@@ -54,6 +54,7 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
         found.pairs.append(synthesis_checks.reweighting_pair(reweighted, r.effect_draws, theirs))
     if python.estimation.analyses is None:
         table = summarize_draws(contrasts.labels, answer["draws"], spec.conf_level, "linear")
+        table = with_cluster_df(table, problem.trial.cluster_df, spec.conf_level)
         summary = steps.table_check("summary of the same draws", table, answer["effects"])
         found.checks.extend(staged("Pooling", [summary]))
         return
@@ -71,7 +72,8 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
 def _add_likelihood(found: Gathered, python: Findings, r: Findings, evidence: Answer) -> None:
     problem = python.resolved_problem
     if problem.trial.incomplete or problem.target.accounting["imputed"]:
-        return  # the bootstrap does not impute
+        found.unchecked.append("The maximum-likelihood fit and its bootstrap, which do not impute.")
+        return
     spread = np.array([effect.std_error for effect in r.effects])
     fixed_target = problem.with_settings(target_uncertainty=False)
     checks = steps.likelihood_checks(fixed_target, evidence["bootstrap"], spread)
@@ -97,5 +99,15 @@ def check_stages(python: Findings, r: Findings, answer: Answer) -> Gathered:
         )
         check = steps.table_check("indirect comparison", indirect, answer["indirect"])
         found.checks.extend(staged("Result", [check]))
-    found.pairs.extend(result_pairs(python, r))
+    if len(python.estimation.mean_draws):
+        found.pairs.extend(result_pairs(python, r))
+    else:
+        found.checks.extend(staged("Result", steps.analytic_checks(python, r, answer)))
+    if python.overall or python.population:
+        beside = (
+            "overall effect and the test of interaction"
+            if python.overall
+            else "population's interval"
+        )
+        found.unchecked.append(f"The {beside}, which R does not work out here.")
     return found

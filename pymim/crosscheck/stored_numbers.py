@@ -154,7 +154,7 @@ class _Judge:
             return float, row[name + "_mcse"]
         if "mcse" in row:
             return self._effect_noise(row, name)
-        if section == "joint_test":
+        if section in ("joint_test", "interaction_test"):
             # In standard errors. Inverting a covariance magnifies its error, hence the 2.
             z = math.sqrt(row["statistic"] * row["df"])
             error = 2 * (self.shift + z * self.stretch / 2)
@@ -196,8 +196,8 @@ class _Judge:
             return self._df_noise()
         if name in ("between", "within"):
             return math.log, max(self.stretch, math.sqrt(2 / self.draws))
-        if name == "p_value":
-            return _z_of_p, self.shift + _z_of_p(row[name]) * self.stretch / 2
+        if name == "p_value":  # which goes by a bound, whose error is the larger
+            return _z_of_p, 2 * (self.shift + _z_of_p(row[name]) * self.stretch / 2)
         return float, errors.get(name)
 
     def _df_noise(self) -> tuple[Scale, float | None]:

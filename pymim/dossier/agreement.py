@@ -19,7 +19,7 @@ from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
 from pymim.engine import read_problem
 from pymim.report.blocks import Grid
 from pymim.sampling.diagnostics import convergence
-from pymim.studies.designs import (
+from pymim.studies.cases import (
     Case,
     Rng,
     analyse_case,
@@ -30,6 +30,7 @@ from pymim.studies.designs import (
     rates_case,
     weighted_case,
 )
+from pymim.studies.wrong_models import overdispersed, randomized_sites, stratified
 from pymim.support.randomness import Stream, generator
 from pymim.support.resources import resource
 
@@ -56,6 +57,12 @@ def _indirect(rng: Rng) -> Case:
 def _joint(rng: Rng) -> Case:
     case = joint_case(rng, size=_SMALL["size"])
     return replace(case, options={"target": case.options["target"][: _SMALL["target_size"]]})
+
+
+def _clusters(rng: Rng, **options: Any) -> Case:
+    """Of unequal sizes."""
+    case = randomized_sites(rng, cluster="unit", **options)
+    return replace(case, index=case.index[rng.random(len(case.index)) < 0.4], formula="y ~ trt * x")
 
 
 CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
@@ -118,6 +125,28 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         partial(weighted_case, family="poisson", link="log", scale="md", **_SMALL),
     ),
     "bootstrap": ("The bootstrap", _case(method="bootstrap")),
+    "robust": ("MIM with the robust variance", partial(overdispersed, variance="robust")),
+    "cluster": (
+        "Bayesian G-computation with clusters",
+        partial(_clusters, method="bayes", arm_models="separate"),
+    ),
+    "cluster-bootstrap": ("The bootstrap of clusters", partial(_clusters, method="bootstrap")),
+    "delta": (
+        "The delta method: gamma, three arms, by subgroup, with the target's sampling error",
+        _case("gamma", "log", "log-rr", arms=3, by="z", method="delta", target_uncertainty=True),
+    ),
+    "delta-robust": (
+        "The delta method with the sandwich, under the probit link",
+        _case(link="probit", method="delta", variance="robust"),
+    ),
+    "delta-cluster": (
+        "The delta method with clusters, in the population",
+        partial(_clusters, method="delta", target_uncertainty=True),
+    ),
+    "ye": (
+        "Ye's variance, with strata",
+        partial(stratified, method="delta", strata="stratum"),
+    ),
     "indirect": ("A target from a summary, and an indirect comparison", _indirect),
 }
 

@@ -14,7 +14,7 @@ from pymim.crosscheck.checks import exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, within, within_errors
 from pymim.engine import read_problem
 from pymim.language.values import raw
-from pymim.studies.designs import analyse_case, glm_case, rates_case
+from pymim.studies.cases import analyse_case, glm_case, rates_case
 from pymim.studies.scenarios import example_data
 from pymim.support.randomness import Stream, generator
 
@@ -169,6 +169,11 @@ def _reported(context: Context) -> Evidence:
             table[["ratio", "ratio_low", "ratio_high"]].T,
             np.exp([estimates, *bounds]),
         ),
+        exact(
+            "p-values",
+            table["p_value"],
+            2 * stats.t.sf(abs(estimates) / np.sqrt(np.diag(covariance)), df),
+        ),
         exact("joint test", mim.joint_test.p_value, stats.f.sf(statistic, 2, df.min())),
         exact(
             "contrast of the arms' means",
@@ -202,6 +207,46 @@ def _reported(context: Context) -> Evidence:
     return Evidence(comparisons)
 
 
+def _beside(context: Context) -> Evidence:
+    """In a linear model, the figures beside the effects are those of least squares."""
+    import statsmodels.formula.api as smf
+
+    case = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", size=200)
+    index, formula = case.index, "y ~ trt * z + x"
+    fit, richer = (smf.ols(text, index).fit() for text in (formula, "y ~ trt * (z + x + I(x**2))"))
+    gaps = fit.predict(index.assign(trt=1)) - fit.predict(index.assign(trt=0))
+    moved = (
+        richer.predict(index.assign(trt=1)) - richer.predict(index.assign(trt=0)) - gaps
+    ).mean()
+    slopes = np.array([0, 1, 0, index["z"].mean(), 0])
+    model, sandwich = (slopes @ np.asarray(v) @ slopes for v in (fit.cov_params(), fit.cov_HC2))
+    whole, by_z = (
+        analyse_quietly(formula, index, "trt", method="delta", by=by) for by in (None, "z")
+    )
+    bayes = analyse_quietly(formula, index, "trt", method="bayes", seed=SEED)
+    assert by_z.overall
+    assert by_z.interaction_test
+    figures = {check.name: check.figure for check in whole.checks}
+    found = {
+        "overall effect and variance": (
+            [by_z.overall.estimate, by_z.overall.variance],
+            [gaps.mean(), model],
+        ),
+        "test of interaction": (by_z.interaction_test.p_value, fit.pvalues["trt:z"]),
+        "variance added for the population": (
+            [
+                result.population.variance - result.variance
+                for result in (whole, bayes)
+                if result.population
+            ],
+            [gaps.var(ddof=0) / 200] * 2,
+        ),
+        "sandwich SE over the model's": (figures["variance"], math.sqrt(sandwich / model)),
+        "move under the richer model": (figures["mean model"], abs(moved) / math.sqrt(sandwich)),
+    }
+    return Evidence([exact(name, *pair, "iterative") for name, pair in found.items()])
+
+
 def _resampling(context: Context) -> Evidence:
     """One row of each arm has an outcome of 1, so the arm's mean shows whether it was drawn."""
     index = pd.DataFrame({"trt": np.arange(16) // 8, "y": np.tile(np.arange(8) == 0, 2) * 1.0})
@@ -225,9 +270,26 @@ def _resampling(context: Context) -> Evidence:
     return Evidence(comparisons)
 
 
+def _reweighting(context: Context) -> Evidence:
+    """A weighted mean of n values under Dirichlet weights has 1 / (n + 1) of their variance."""
+    case = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", target_size=50)
+    fixed, uncertain = (
+        analyse_case(case, method="bayes", M=4000, seed=SEED, target_uncertainty=flag)
+        for flag in (False, True)
+    )
+    moved = (uncertain.effect_draws - fixed.effect_draws)[:, 0] / fixed.draws["trt:x"]
+    ratio = np.mean(moved**2) / (case.options["target"]["x"].var(ddof=0) / 51)
+    name = "variance of the target's mean, over its known value"
+    return Evidence([within_errors(name, ratio, 1, math.sqrt(2 / 4000), 4)])
+
+
 VALIDATIONS = [
+    Validation("arithmetic.reweighting", "The Bayesian bootstrap of the target", _reweighting),
     Validation("arithmetic.resampling", "The bootstrap draws every row alike", _resampling),
     Validation("analysis.rows", "Subsets, missing values, weights and subgroups", _rows),
     Validation("analysis.published", "Published baseline tables and results", _published),
     Validation("analysis.reported", "Intervals, ratios, means and tests, as reported", _reported),
+    Validation(
+        "analysis.beside", "Overall and population effects, and the checks' figures", _beside
+    ),
 ]

@@ -16,6 +16,7 @@ from pymim.dossier import (
     qualification,
     samplers,
     whole_analyses,
+    wrong_model_studies,
 )
 from pymim.dossier.evidence import Context, Evidence, Validation
 from pymim.errors import MissingComponentError, PymimWarning
@@ -32,6 +33,7 @@ VALIDATIONS = {
         controls,
         long_run,
         estimator_studies,
+        wrong_model_studies,
     )
     for validation in module.VALIDATIONS
 }

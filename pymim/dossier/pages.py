@@ -35,7 +35,7 @@ def _verdict(document: Document) -> Paragraph:
     counts, total = document["counts"], len(document["checks"])
     if document["passed"] and document["only"]:
         return Paragraph(
-            f"PASSED: the {total} selected checks ({', '.join(document['only'])}), at the "
+            f"PASSED: {total} of {total} selected checks ({', '.join(document['only'])}), at the "
             f"{document['level']} level. The others were not run, so this is not a whole "
             "validation.",
             "pass",

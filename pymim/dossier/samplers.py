@@ -18,7 +18,7 @@ from pymim.report.blocks import Grid, Paragraph
 from pymim.sampling.posterior import sample_posterior
 from pymim.specification import specify
 from pymim.stages.effects import critical_value
-from pymim.studies.designs import (
+from pymim.studies.cases import (
     Case,
     Rng,
     analyse_case,

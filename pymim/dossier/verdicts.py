@@ -47,7 +47,7 @@ def judge_coverage(table: pd.DataFrame, keys: list[str], more: More | None) -> l
     return judged
 
 
-def _coverage_words(coverage: Check) -> str:
+def coverage_words(coverage: Check) -> str:
     caught = f"{criteria.NOMINAL - (coverage.detectable or 0):.1%}"
     if coverage.count == 1:
         return (
@@ -72,7 +72,7 @@ def performance_blocks(judged: list[Judged]) -> list[Block]:
     def detects(check: Check | None) -> str:
         return f"{check.detectable:.3f}" if check and check.detectable else ""
 
-    words = _coverage_words(judged[0].coverage)
+    words = coverage_words(judged[0].coverage)
     if any(row.bias for row in judged):
         words += (
             " Bias, and the log of the model's SE over the empirical one, must be within Monte "

@@ -3,12 +3,13 @@
 from typing import Any
 
 from pymim.errors import Notice
-from pymim.estimators.estimator import Estimation, Estimator
+from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior, check_samplable, impute_target, sample_posterior
+from pymim.sampling.stretch import stretched
 from pymim.specification import PRIOR_OPTIONS
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import summarize_draws
+from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.prediction import Predictor, expectations
 
 _SAMPLERS = {
@@ -27,10 +28,10 @@ def predictor_for(problem: Problem, posterior: Posterior) -> tuple[Predictor, li
         imputed, notices = impute_target(problem.first_stage, target, len(posterior.kept))
     elif posterior.imputed and target.trial_rows is not None and target.accounting["imputed"]:
         imputed = posterior.imputed.within(target.trial_rows)
-    predictor = Predictor(
-        problem.first_stage, target, posterior.draws, posterior.correlation, imputed
-    )
-    return predictor, notices
+    draws = posterior.draws
+    if problem.spec.variance == "robust":
+        draws = stretched(problem.first_stage, draws)
+    return Predictor(problem.first_stage, target, draws, posterior.correlation, imputed), notices
 
 
 class BayesianEstimator(Estimator):
@@ -41,6 +42,7 @@ class BayesianEstimator(Estimator):
 
     def check(self, problem: Problem) -> None:
         check_samplable(problem.first_stage)
+        check_rows_can_be_reweighted(problem)
 
     def first_stage(
         self, problem: Problem, posterior: Posterior | None
@@ -55,16 +57,22 @@ class BayesianEstimator(Estimator):
             priors = "the user's priors"
         elif any(settings[name] for name in PRIOR_OPTIONS):
             priors = "the priors tabulated above"
-        return [
+        sentences = [
             f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
             f"{_SAMPLERS[settings['sampler']]}."
         ]
+        if settings["variance"] == "robust":
+            sentences.append(
+                "The draws were stretched about their mean, from the model's covariance to the "
+                "sandwich's (HC2), so that the result does not rely on the family's variance."
+            )
+        return sentences
 
 
 class Bayes(BayesianEstimator):
     name = "bayes"
     title = "Bayesian G-computation"
-    options = ("sampler", "syntheses", "target_mcse", *PRIOR_OPTIONS)
+    options = ("variance", "cluster", "sampler", "syntheses", "target_mcse", *PRIOR_OPTIONS)
     r_function = "bayes_gcomp"
 
     def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
@@ -73,4 +81,5 @@ class Bayes(BayesianEstimator):
         table = summarize_draws(
             contrasts.labels, contrasts.effects(means), problem.spec.conf_level, "linear"
         )
+        table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
         return Estimation(table, means, means, posterior, predictor=predictor, notices=notices)

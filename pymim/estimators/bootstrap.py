@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import EstimationError, InputError, Notice
-from pymim.estimators.estimator import Estimation, Estimator
+from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
 from pymim.model.batch_newton import BatchFitter
 from pymim.model.newton import full_fit
 from pymim.problem import FirstStage, Problem
 from pymim.sampling.posterior import Posterior
 from pymim.stages.contrasts import Contrasts, contrasts_of
-from pymim.stages.effects import summarize_draws
+from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.planning import Plan
 from pymim.stages.prediction import Predictor, expectations
 from pymim.support.arrays import Array
@@ -80,21 +80,27 @@ def _parameters(first_stage: FirstStage, whitened: list[Array]) -> Array:
     )
 
 
-def row_counts(picks: Array) -> Array:
-    """How often each row is in each resample; both are (resamples, rows)."""
-    flat = picks + np.arange(0, picks.size, picks.shape[1])[:, None]
-    return np.bincount(flat.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+def pick_counts(picks: Array, size: int) -> Array:
+    """(resamples, size): how often each unit is among a resample's picks, (resamples, picks)."""
+    flat = picks + size * np.arange(len(picks))[:, None]
+    return np.bincount(flat.ravel(), minlength=len(picks) * size).reshape(-1, size).astype(float)
 
 
 def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
-    size = len(problem.trial.fitted)
+    """Of the fitted rows. A resample takes as many clusters as they have degrees of freedom,
+    which makes its variance unbiased where they are few."""
+    trial, clusters = problem.trial, problem.trial.clusters
+    size, taken = (clusters.count, clusters.df) if clusters else (len(trial.fitted),) * 2
+    members = np.unique(clusters.codes[trial.fitted], return_inverse=True)[1] if clusters else None
     count = problem.spec.resamples if indices is None else len(indices)
-    rng, height = generator(problem.spec.seed, Stream.BOOTSTRAP), max(1, _TILE // size)
+    rng, height = generator(problem.spec.seed, Stream.BOOTSTRAP), max(1, _TILE // len(trial.fitted))
     for start in range(0, count, height):
         if indices is None:
-            yield row_counts(rng.integers(size, size=(min(height, count - start), size)))
+            picks = rng.integers(size, size=(min(height, count - start), taken))
         else:
-            yield row_counts(indices[start : start + height])
+            picks = indices[start : start + height, :taken]
+        counts = pick_counts(picks, size)
+        yield counts if members is None else counts[:, members]
 
 
 def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
@@ -147,12 +153,18 @@ def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = Non
 class Bootstrap(Estimator):
     name = "bootstrap"
     title = "maximum-likelihood G-computation with the bootstrap"
-    options = ("resamples", "target_mcse")
+    options = ("variance", "cluster", "resamples", "target_mcse")
+    trusts_variance = False
     draws_option = "resamples"
     draws_title = "Bootstrap"
     r_function = "bootstrap_gcomp"
 
     def check(self, problem: Problem) -> None:
+        check_rows_can_be_reweighted(problem)
+        if problem.spec.variance == "ye":
+            raise InputError(
+                "--variance ye and --strata are built only for --method delta. Use that."
+            )
         if problem.spec.has_own_priors:
             raise InputError("The bootstrap uses no priors. Remove them, or use --method mim.")
         if problem.trial.incomplete:
@@ -169,6 +181,7 @@ class Bootstrap(Estimator):
         table = summarize_draws(
             contrasts.labels, contrasts.effects(resamples.means), problem.spec.conf_level, "weibull"
         )
+        table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
         return Estimation(
             table,
             resamples.means,
@@ -184,7 +197,8 @@ class Bootstrap(Estimator):
         return problem, None
 
     def describe(self, settings: dict[str, Any]) -> list[str]:
+        units = "the trial's clusters" if settings["cluster"] else "the trial"
         return [
             "The estimate is the mean, and the interval is from the percentiles, of "
-            f"{settings['resamples']} ordinary resamples of the trial, less any that failed."
+            f"{settings['resamples']} ordinary resamples of {units}, less any that failed."
         ]

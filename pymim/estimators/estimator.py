@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from pymim.errors import Notice
+from pymim.errors import InputError, Notice
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
 from pymim.stages.analysis import Analyses
@@ -28,6 +28,8 @@ class Estimation:
     syntheses: Syntheses | None = None
     predictor: Predictor | None = None
     plug_in: Array | None = None  # the means of one fit to all the data, with one draw
+    plug_in_covariance: Array | None = None  # (cells, cells), where there are no draws
+    population: Effects | None = None  # with the target's sampling error, if it has its own way
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
 
@@ -42,6 +44,7 @@ class Estimator(ABC):
     r_function: ClassVar[str | None] = None  # its counterpart in r_reference
     has_posterior: ClassVar[bool] = False
     has_syntheses: ClassVar[bool] = False
+    trusts_variance: ClassVar[bool] = True  # the family's, unless another is asked for
 
     @abstractmethod
     def check(self, problem: Problem) -> None:
@@ -58,3 +61,13 @@ class Estimator(ABC):
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
         """Makes the choices, and the refusals, that R's counterpart leaves to Python."""
         return problem, None
+
+
+def check_rows_can_be_reweighted(problem: Problem) -> None:
+    """The Bayesian bootstrap of the target takes each of its rows for a person."""
+    own_target = problem.target.trial_rows is not None
+    if problem.spec.target_uncertainty and problem.trial.clusters and own_target:
+        raise InputError(
+            "In a trial that is its own target, --target-uncertainty with --cluster is built only "
+            "for --method delta. Use that, or read the population's interval in the summary."
+        )

@@ -3,13 +3,14 @@
 from pymim.errors import Notice
 from pymim.estimators.bayes import Bayes
 from pymim.estimators.bootstrap import Bootstrap
+from pymim.estimators.delta import Delta
 from pymim.estimators.estimator import Estimator
 from pymim.estimators.mim import Mim
 from pymim.options import SETTINGS, flag_of
 from pymim.specification import Specification
 from pymim.support.registry import Registry
 
-_BUILT_IN: list[Estimator] = [Mim(), Bootstrap(), Bayes()]
+_BUILT_IN: list[Estimator] = [Mim(), Bootstrap(), Bayes(), Delta()]
 ESTIMATORS = Registry("method", {estimator.name: estimator for estimator in _BUILT_IN})
 
 

@@ -8,6 +8,7 @@ from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
 from pymim.stages.analysis import Analyses, saturated_analyses
 from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import with_cluster_df
 from pymim.stages.planning import Plan, plan_synthesis
 from pymim.stages.pooling import pool_analyses
 from pymim.stages.prediction import Predictor
@@ -41,8 +42,9 @@ class Mim(BayesianEstimator):
         spec = problem.spec
         posterior, predictor, notices = self.first_stage(problem, posterior)
         syntheses, analyses = synthesize_and_analyse(predictor)
+        pooled = pool_analyses(analyses, spec.pooling, spec.conf_level, spec.seed)
         return Estimation(
-            pool_analyses(analyses, spec.pooling, spec.conf_level, spec.seed),
+            with_cluster_df(pooled, problem.trial.cluster_df, spec.conf_level),
             syntheses.expected_means,
             syntheses.means,
             posterior,

@@ -7,10 +7,14 @@ import numpy as np
 from pymim.errors import EstimationError, listing
 from pymim.model.regression import Regression
 from pymim.support.arrays import Array
+from pymim.support.memory import once_for_each
 
 _ITERATIONS = 100
 _CONVERGED = 1e-13  # in Newton's decrement: twice the log density still to be gained
 _FLAT = 1e-8
+# In the linear predictor. Under separation a step is about 1, but only 0.03 in cloglog's upper
+# tail.
+_RUNNING_OFF = 0.01
 _AUX_STEP = 1e-3
 
 
@@ -107,7 +111,12 @@ def maximize(
             shift = design @ step
             reach = np.abs(shift if weights is None else shift[weights > 0]).max()
             # Long steps that gain nothing mean that the maximum is at infinity.
-            if not with_priors and not family.is_quadratic and gain < _FLAT and reach > 0.05:
+            if (
+                not with_priors
+                and not family.is_quadratic
+                and gain < _FLAT
+                and reach > _RUNNING_OFF
+            ):
                 return Maximum(whitened, information, aux, aux_information, True, step)
             if gain < (_FLAT if with_priors else _CONVERGED) and aux_gain < _FLAT:
                 return Maximum(whitened + step, information, aux, aux_information, True, None)
@@ -126,6 +135,29 @@ def maximize(
     return Maximum(whitened, information, aux, aux_information, False, None)
 
 
+@once_for_each
+def posterior_mode(regression: Regression) -> Maximum:
+    return maximize(regression, with_priors=True)
+
+
+@once_for_each
+def likelihood_maximum(regression: Regression) -> Maximum:
+    """It may not be finite: see `escape`."""
+    return maximize(regression, with_priors=False)
+
+
+def likeliest_aux(regression: Regression, fit: Maximum) -> Array:
+    """The maximum-likelihood aux, at a maximum-likelihood fit."""
+    objective = _Objective(regression, 1.0, with_priors=False)
+    eta, aux = objective.eta(fit.whitened), posterior_mode(regression).aux
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):
+            aux, _, gain = objective.improved_aux(eta, aux)
+            if gain < 1e-3:
+                break
+    return aux
+
+
 def separating_columns(regression: Regression, fit: Maximum) -> list[str]:
     """The columns whose maximum-likelihood coefficients are infinite."""
     if fit.escape is None:
@@ -138,7 +170,7 @@ def separating_columns(regression: Regression, fit: Maximum) -> list[str]:
 
 
 def full_fit(regression: Regression) -> Maximum:
-    fit = maximize(regression, with_priors=False)
+    fit = likelihood_maximum(regression)
     if fit.escape is not None:
         raise EstimationError(
             f"{listing(separating_columns(regression, fit))} can predict the outcome perfectly in "

@@ -42,6 +42,17 @@ class Binomial(OutcomeKind):
             odds_against = np.exp(np.negative(eta, out=eta), out=eta)
         return np.divide(1, np.add(odds_against, 1, out=eta), out=eta)
 
+    def mean_slope(self, eta: Array) -> Array:
+        if self.link == "probit":
+            return np.exp(-0.5 * eta**2 - _LOG_ROOT_TWO_PI)
+        if self.link == "cloglog":
+            return np.exp(eta - np.exp(np.minimum(eta, 700)))
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    def kurtosis(self, mu: Array, aux: Array) -> Array:
+        return 1 / np.maximum(mu * (1 - mu), 1e-12) - 3
+
     def start(self, y: Array) -> Array:
         return np.zeros_like(y)
 
@@ -123,6 +134,9 @@ class Gaussian(OutcomeKind):
     def mean(self, eta: Array) -> Array:
         return eta
 
+    def mean_slope(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
     def start(self, y: Array) -> Array:
         return y
 
@@ -177,6 +191,9 @@ class Poisson(_Counts):
     def variance(self, mu: Array, aux: Array) -> Array:
         return mu
 
+    def kurtosis(self, mu: Array, aux: Array) -> Array:
+        return 3 + 1 / mu
+
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
         return rng.poisson(mu)
 
@@ -204,6 +221,9 @@ class NegativeBinomial(_Counts):
 
     def variance(self, mu: Array, aux: Array) -> Array:
         return mu + mu**2 / aux
+
+    def kurtosis(self, mu: Array, aux: Array) -> Array:
+        return 3 + 6 / aux + 1 / self.variance(mu, aux)
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
         return rng.poisson(rng.gamma(aux, mu / aux))
@@ -233,6 +253,9 @@ class Gamma(OutcomeKind):
 
     def variance(self, mu: Array, aux: Array) -> Array:
         return mu**2 / aux
+
+    def kurtosis(self, mu: Array, aux: Array) -> Array:
+        return 3 + 6 / aux
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
         return rng.gamma(aux, mu / aux)

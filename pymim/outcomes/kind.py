@@ -70,6 +70,21 @@ class OutcomeKind(ABC):
         """The inverse link. It may overwrite `eta`, which saves a copy in the hot loops."""
         return np.exp(eta, out=eta)
 
+    def mean_slope(self, eta: Array) -> Array:
+        """The derivative of `mean`."""
+        if self.has_log_link:
+            return np.exp(eta)
+        return (self.mean(eta + 1e-5) - self.mean(eta - 1e-5)) / 2e-5
+
+    def kurtosis(self, mu: Array, aux: Array) -> Array | float:
+        """It says only how far a sandwich may stray from the model's variance by chance."""
+        return 3.0
+
+    @property
+    def has_free_scale(self) -> bool:
+        """Whether aux only multiplies the variance, so that Pearson's statistic estimates it."""
+        return bool(self.aux_names) and not self.aux_moves_coefficients
+
     def start(self, y: Array) -> Array:
         """A linear predictor to start Newton's method from."""
         return np.log((y + y.mean()) / 2 + (1e-3 if y.max() == 0 else 0))

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from pymim.data.index.trial import strata_columns
 from pymim.data.reading.cells import cell_text
 from pymim.data.reading.files import file_content, open_table
 from pymim.data.reading.table import column_name
 from pymim.errors import InputError
 from pymim.language.evaluation import columns_in
 from pymim.language.syntax import parse
-from pymim.problem import Problem
 from pymim.records.layout import COPIES
 from pymim.results.findings import Findings
 from pymim.specification import as_label
@@ -38,9 +38,9 @@ def _storable(column: pd.Series) -> pd.Series:
     return column
 
 
-def _frame_to_keep(problem: Problem, role: str) -> pd.DataFrame:
-    """Of patient rows, only the columns that the analysis read."""
-    spec = problem.spec
+def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
+    """Of patient rows, only the columns that the analysis read, or that a check speaks of."""
+    problem, spec = result.problem, result.problem.spec
     frame = open_table(getattr(problem.inputs, role), role, spec, ()).frame.rename(
         columns=column_name
     )
@@ -49,6 +49,9 @@ def _frame_to_keep(problem: Problem, role: str) -> pd.DataFrame:
         used = {
             *problem.trial.columns,
             spec.by,
+            spec.cluster,
+            *strata_columns(spec),
+            *(check.column for check in result.checks),
             spec.target_weights,
             *(name for node in conditions for name in columns_in(node)),
         }
@@ -65,9 +68,7 @@ def record_inputs(result: Findings, folder: Path, staging: Path) -> dict[str, di
     """Inputs that were frames are copied into the folder, so that the analysis can be rerun."""
     tables = result.problem.tables
     frames = {
-        role: _frame_to_keep(result.problem, role)
-        for role, table in tables.items()
-        if table.path is None
+        role: _frame_to_keep(result, role) for role, table in tables.items() if table.path is None
     }
     if result.settings["sampler"] == "given":
         frames["draws"] = result.draws

@@ -67,4 +67,4 @@ def rounded(value: float | None, error: float | None) -> str:
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"[-+\d.,%e() ]*( to [-+\d.e]+)?|identical", cell) for cell in cells)
+    return all(re.fullmatch(r"[-+\d.,%e()< ]*( to [-+\d.e]+)?|identical", cell) for cell in cells)

@@ -1,5 +1,6 @@
 """The parts of a report on one analysis, from its JSON document."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from pymim.estimators.methods import ESTIMATORS
@@ -7,6 +8,12 @@ from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number, rounded
 
 Document = dict[str, Any]
+
+
+def p_text(p: float | None) -> str:
+    if p is None:
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"
 
 
 def estimate_columns(rows: list[Document], level: float) -> dict[str, list[str]]:
@@ -24,8 +31,12 @@ def estimate_columns(rows: list[Document], level: float) -> dict[str, list[str]]
             map(" to ".join, zip(each("conf_low"), each("conf_high"), strict=True))
         ),
         "Ratio (interval)": list(map(ratio, rows)),
-        "Plug-in": each("plug_in"),
-        "MC error": [number(row.get("mcse"), 2) for row in rows],
+        "p": [p_text(row.get("p_value")) for row in rows],
+        "Plug-in": [
+            "" if row.get("plug_in") == row["estimate"] else text
+            for row, text in zip(rows, each("plug_in"), strict=True)
+        ],
+        "MC error": [number(row.get("mcse") or None, 2) for row in rows],
     }
 
 
@@ -39,7 +50,13 @@ def label_columns(rows: list[Document], document: Document) -> dict[str, list[st
 
 def effect_blocks(document: Document) -> list[Block]:
     level, means = document["settings"]["conf_level"], document["means"]
-    kinds = {"effects": "", "indirect": ", indirect", "unadjusted": ", unadjusted in trial"}
+    kinds = {
+        "effects": "",
+        "overall": ", overall",
+        "population": ", in the population",
+        "indirect": ", indirect",
+        "unadjusted": ", unadjusted in trial",
+    }
     rows = [
         row | {"contrast": row["contrast"] + note}
         for kind, note in kinds.items()
@@ -66,15 +83,46 @@ def effect_blocks(document: Document) -> list[Block]:
                 f"{number(published['estimate'])} (SE {number(published['std_error'])})."
             )
         )
-    if test := document["joint_test"]:
-        residual = "∞" if test["df_residual"] is None else f"{test['df_residual']:.0f}"
+    if document["population"]:
         blocks.append(
             Paragraph(
-                f"Joint test that every effect is zero: F({test['df']}, {residual}) = "
-                f"{test['statistic']:.2f}, p = {test['p_value']:.2g}."
+                "The interval in the population also allows for the trial's patients being a "
+                "sample, which is the estimand that regulators usually mean."
             )
         )
-    return blocks
+    return blocks + [Paragraph(text) for text in _test_sentences(document)]
+
+
+def _test_figures(test: Document) -> str:
+    residual = "∞" if test["df_residual"] is None else f"{test['df_residual']:.0f}"
+    p = p_text(test["p_value"])
+    return f"F({test['df']}, {residual}) = {test['statistic']:.2f}, p {p if '<' in p else '= ' + p}"
+
+
+def _test_sentences(document: Document) -> Iterator[str]:
+    by, modifiers = document["settings"]["by"], document["modifiers"]
+    if test := document["interaction_test"]:
+        through = f" The model lets them differ only through {', '.join(modifiers)}."
+        yield (
+            f"Test of interaction, that each value of {by} has the same effect: "
+            f"{_test_figures(test)}.{'' if by in modifiers else through}"
+        )
+    elif document["overall"]:
+        yield (
+            "There is no test of interaction, since the model does not let each subgroup have an "
+            f"effect of its own. For one, cross the treatment with {by} in the formula."
+        )
+    if test := document["joint_test"]:
+        caution = ", which is not a test of interaction" if by else ""
+        yield f"Joint test that every effect is zero{caution}: {_test_figures(test)}."
+
+
+def check_blocks(document: Document) -> list[Block]:
+    rows = [
+        (f"Check: {check['name']}", f"{check['status'].replace('-', ' ')}; {check['finding']}")
+        for check in document["checks"]
+    ]
+    return [Grid([], rows)]
 
 
 def _rows_text(counts: Document) -> str:
@@ -151,7 +199,21 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             ("Bootstrap", f"{checks['resamples']} resamples, {checks['failed_resamples']} failed")
         )
-    return [*rows, ("Seed", str(settings["seed"]))]
+    if settings["variance"] != "model" or not ESTIMATORS[settings["method"]].draws_option:
+        rows.append(("Variance", _variance_text(document)))
+    if ESTIMATORS[settings["method"]].draws_option:
+        return [*rows, ("Seed", str(settings["seed"]))]
+    return [*rows, ("Monte Carlo error", "none: no random numbers are used, so no seed matters")]
+
+
+def _variance_text(document: Document) -> str:
+    settings, counts = document["settings"], document["data"]["index"]
+    words = {"model": "the model's", "robust": "robust", "ye": "Ye's"}[settings["variance"]]
+    if settings["cluster"]:
+        return f"{words}, with {counts['clusters']} clusters of {settings['cluster']}"
+    if settings["strata"]:
+        return f"{words}, with {counts['strata']} strata of {settings['strata']}"
+    return words
 
 
 def warning_blocks(warnings: list[Document]) -> list[Block]:
@@ -223,17 +285,25 @@ def methods_paragraph(document: Document) -> Paragraph:
         dict.fromkeys(MEASURES[name].words for name in settings["scale"].split(","))
     )
     estimator = ESTIMATORS[settings["method"]]
+    seed = f", at seed {settings['seed']}" if estimator.draws_option else ""
+    units = "rows" if settings["cluster"] else "patients"
     separately = ", separately in each arm" if settings["arm_models"] == "separate" else ""
     engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
     sentences = [
         f"The marginal {scales} was estimated by {estimator.title} "
         "(Remiro-Azócar, Heath and Baio), with pymim "
-        f"{document['provenance']['versions']['pymim']} and {engine}, at seed {settings['seed']}.",
+        f"{document['provenance']['versions']['pymim']} and {engine}{seed}.",
         f"The outcome model, {settings['formula']}, had a {settings['family']} family and "
         f"{settings['link']} link, and was fitted to {document['data']['index']['used']} "
-        f"patients{separately}.",
+        f"{units}{separately}.",
         *estimator.describe(settings),
     ]
+    if settings["cluster"]:
+        sentences.append(
+            f"Rows with the same {settings['cluster']} were taken as a cluster, and intervals used "
+            f"Student's t with the degrees of freedom of {document['data']['index']['clusters']} "
+            "clusters."
+        )
     if any(counts["imputed"] for counts in document["data"].values()):
         sentences.append(
             "Missing covariates were imputed from a Bayesian model, assuming that they are "

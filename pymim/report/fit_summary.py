@@ -4,6 +4,7 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.report.blocks import Grid, Heading, Paragraph
 from pymim.report.fit_blocks import (
     Document,
+    check_blocks,
     effect_blocks,
     fact_rows,
     summary_fit_blocks,
@@ -24,6 +25,7 @@ def fit_summary(document: Document) -> str:
             Paragraph(document["estimand"]),
             *effect_blocks(document),
             Grid([], fact_rows(document)),
+            *check_blocks(document),
             *summary_fit_blocks(document),
             *warning_blocks(document["warnings"]),
         ]

@@ -8,18 +8,14 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
-from pymim.language.values import is_missing
-from pymim.model.regression import Regression
 from pymim.outcomes.measures import MEASURES
 from pymim.report.figures import BLUE, GREY, ORANGE, PALETTE, literal, panels
+from pymim.report.fit_plots import predictive_check, residual_plot
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
-from pymim.support.arrays import Array
-from pymim.support.randomness import Stream, generator
 
 _MOST_PANELS = 12
 _MOST_ROWS = 60
-_REPLICATIONS = 100
 
 
 def _name(effect: Any, by: str | None) -> str:
@@ -32,10 +28,12 @@ def _forest(result: Findings) -> Figure:
     rows: list[tuple[Any, str, str]] = [
         (effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]
     ]
-    rows += [
-        (effect, ", indirect", ORANGE)
-        for effect in (result.indirect.effects if result.indirect else ())
-    ]
+    for table, note, colour in (
+        (result.overall, ", overall", "black"),
+        (None if result.overall else result.population, ", in the population", BLUE),
+        (result.indirect, ", indirect", ORANGE),
+    ):
+        rows += [(effect, note, colour) for effect in (table.effects if table else ())]
     rows += [(effect, ", unadjusted in trial", GREY) for effect in result.unadjusted]
     figure, axes = panels(len(outcomes), 7.5, 1.0 + 0.36 * len(rows) / len(outcomes), across=1)
     for axis, outcome in zip(axes, outcomes, strict=True):
@@ -118,63 +116,6 @@ def _trace(result: Findings) -> Figure:
     return figure
 
 
-def _replicated(
-    result: Findings, regression: Regression, draws: Array
-) -> tuple[Array, Array, Array]:
-    """For rows with complete covariates: outcomes, fitted means, and outcomes drawn from the
-    model."""
-    trial, (coefficients, aux) = result.problem.trial, regression.split(draws)
-    gaps = np.any([is_missing(trial.columns[name]) for name in trial.formula.term_columns], axis=0)
-    complete = np.flatnonzero(~gaps[regression.rows])
-    rows = complete[:: -(-len(complete) // 20_000)]
-    mu = regression.family.mean(coefficients @ regression.design[rows].T + regression.offset[rows])
-    rng = generator(result.problem.spec.seed, Stream.PLOTS)
-    return regression.y[rows], mu.mean(axis=0), regression.family.draw(rng, mu, aux)
-
-
-def _predictive_check(result: Findings) -> Figure:
-    regressions = result.problem.first_stage.regressions
-    blocks = result.problem.first_stage.by_regression(result.posterior.draws[:_REPLICATIONS])
-    figure, axes = panels(
-        min(len(regressions), _MOST_PANELS), 6.0 if len(regressions) == 1 else 4.0, 3.2
-    )
-    for axis, regression, block in zip(axes, regressions, blocks, strict=False):
-        y, fitted, replicated = _replicated(result, regression, block)
-        name = literal(result.problem.trial.outcomes[regression.outcome].name)
-        if regression.family.is_binary:
-            bins = np.array_split(np.argsort(fitted, kind="stable"), min(max(len(y) // 25, 2), 10))
-            x = [fitted[rows].mean() for rows in bins]
-            lines = axis.plot(
-                x,
-                [replicated[:, rows].mean(axis=1) for rows in bins],
-                color=BLUE,
-                alpha=0.12,
-                linewidth=0.8,
-            )
-            observed = axis.plot(x, [y[rows].mean() for rows in bins], "o-", color="black")
-            axis.set(
-                xlabel="Fitted risk, in groups of equal size",
-                ylabel=f"Share with the event ({name})",
-            )
-        else:
-            levels = np.linspace(0.005, 0.995, 199)
-            lines = axis.plot(
-                np.quantile(replicated, levels, axis=1),
-                levels,
-                color=BLUE,
-                alpha=0.12,
-                linewidth=0.8,
-            )
-            observed = axis.plot(np.quantile(y, levels), levels, color="black")
-            axis.set(xlabel=name, ylabel="Cumulative share")
-        axis.set_title(literal(regression.label), fontsize=10)
-        legend = axis.legend(
-            [observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8
-        )
-        legend.get_lines()[1].set_alpha(0.7)
-    return figure
-
-
 PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
     "forest": (_forest, "The marginal effects, beside the trial's unadjusted comparison."),
     "overlap": (_overlap, "How the target's covariates differ from the trial's."),
@@ -184,9 +125,14 @@ PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
     ),
     "trace": (_trace, "The sampler's chains, which should look like overlapping noise."),
     "ppc": (
-        _predictive_check,
-        "Posterior predictive check: the observed outcomes should lie among those replicated "
-        "from the model.",
+        predictive_check,
+        "Posterior predictive check: in each arm, the observed outcomes should lie among those "
+        "replicated from the model.",
+    ),
+    "residuals": (
+        residual_plot,
+        "Mean residuals by arm, with two standard errors either way. They should lie along zero; "
+        "a curve calls for a square or a spline, and arms that part for an interaction.",
     ),
 }
 

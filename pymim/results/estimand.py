@@ -31,7 +31,7 @@ def describe_estimand(problem: Problem) -> str:
         f"{trial.treatment} = {trial.arms[0]} (the reference), in {_population(problem)}.",
         "The target is taken as a sample of a wider population, and the interval includes its "
         "sampling error."
-        if problem.spec.target_uncertainty
+        if problem.spec.target_uncertainty or problem.spec.variance == "ye"
         else "The target is taken as fixed.",
     ]
     if has_exposure:

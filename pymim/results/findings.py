@@ -9,17 +9,23 @@ import pandas as pd
 
 from pymim.errors import InputError
 from pymim.estimators.estimator import Estimation
+from pymim.model_checks.verdict import ModelCheck
 from pymim.problem import Problem
+from pymim.results.companions import modifiers
 from pymim.results.estimand import describe_estimand
 from pymim.results.provenance import describe_provenance
 from pymim.sampling.posterior import Posterior
 from pymim.sampling.tables import draws_frame, parameter_table, prior_table, to_arviz
 from pymim.stages.contrasts import Contrasts, contrasts_of
-from pymim.stages.effects import Effects
-from pymim.stages.means import ArmMean, Unadjusted, arm_means, unadjusted_effects
+from pymim.stages.effects import Effects, JointTest
+from pymim.stages.means import ArmMean, Unadjusted, arm_means, plug_in_arm_means, unadjusted_effects
 from pymim.stages.synthesis import Syntheses
 from pymim.support.arrays import Array
 from pymim.support.document import SCHEMA
+
+
+def _rows(table: Effects | None) -> list[dict[str, Any]]:
+    return [effect.to_dict() for effect in table.effects] if table else []
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -30,6 +36,10 @@ class Findings(Effects):
     estimation: Estimation
     indirect: Effects | None  # against the published comparator, if one was given
     engine_provenance: dict[str, Any]
+    checks: tuple[ModelCheck, ...] = ()
+    population: Effects | None = None  # that the trial samples, if it is its own target
+    overall: Effects | None = None  # in the whole target, beside subgroups
+    interaction_test: JointTest | None = None  # that the subgroups have the same effects
 
     @property
     def _contrasts(self) -> Contrasts:
@@ -59,13 +69,12 @@ class Findings(Effects):
 
     @functools.cached_property
     def means(self) -> list[ArmMean]:
-        parts = self.estimation
+        parts, level = self.estimation, self.problem.spec.conf_level
+        if parts.plug_in is not None and parts.plug_in_covariance is not None:
+            covariance, df = parts.plug_in_covariance, self.effects[0].df
+            return plug_in_arm_means(self._contrasts, parts.plug_in, covariance, df, level)
         return arm_means(
-            self._contrasts,
-            parts.mean_draws,
-            parts.analysed_means,
-            parts.plug_in,
-            self.problem.spec.conf_level,
+            self._contrasts, parts.mean_draws, parts.analysed_means, parts.plug_in, level
         )
 
     @property
@@ -123,12 +132,15 @@ class Findings(Effects):
             "effects": [effect.to_dict() for effect in self.effects],
             "means": list(map(asdict, self.means)),
             "unadjusted": list(map(asdict, self.unadjusted)),
-            "indirect": [effect.to_dict() for effect in self.indirect.effects]
-            if self.indirect
-            else [],
+            "indirect": _rows(self.indirect),
+            "population": _rows(self.population),
+            "overall": _rows(self.overall),
             "comparator": published,
             "covariance": None if self.covariance is None else self.covariance.tolist(),
             "joint_test": self.joint_test and asdict(self.joint_test),
+            "interaction_test": self.interaction_test and asdict(self.interaction_test),
+            "modifiers": modifiers(problem),
+            "checks": [check.to_dict() for check in self.checks],
             "data": {"index": problem.trial.accounting, "target": problem.target.accounting},
             "overlap": problem.overlap and asdict(problem.overlap),
             "summary_fit": problem.target.summary_fit,

@@ -10,7 +10,7 @@ import pandas as pd
 from pymim.data.reading.files import open_table
 from pymim.data.targets.summary import table_numbers
 from pymim.errors import InputError, Notice, listing
-from pymim.model.newton import maximize
+from pymim.model.newton import posterior_mode
 from pymim.problem import FirstStage
 from pymim.sampling.posterior import Posterior, from_chains
 
@@ -83,7 +83,7 @@ def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:
     for regression, own in zip(
         first_stage.regressions, first_stage.by_regression(means), strict=True
     ):
-        mode = maximize(regression, with_priors=True)
+        mode = posterior_mode(regression)
         gap = np.linalg.solve(regression.basis, regression.split(own)[0]) - mode.whitened
         if gap @ mode.information @ gap > 9 + len(gap):
             return [

@@ -7,13 +7,14 @@ import numpy as np
 
 from pymim.data.targets.target import Target
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.model.newton import Maximum, maximize, separating_columns
+from pymim.model.newton import Maximum, likelihood_maximum, posterior_mode, separating_columns
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage
 from pymim.sampling import laplace_mh
 from pymim.sampling.density import Approximation, laplace_approximation
 from pymim.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.sampling.imputed import Imputed
+from pymim.sampling.stretch import check_sandwich_applies
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 
@@ -107,10 +108,10 @@ def from_chains(
     )
 
 
-def separation_notices(regression: Regression, mode: Maximum | None = None) -> list[Notice]:
+def separation_notices(regression: Regression) -> list[Notice]:
     if not regression.family.is_discrete:
         return []
-    columns = separating_columns(regression, maximize(regression, with_priors=False, start=mode))
+    columns = separating_columns(regression, likelihood_maximum(regression))
     if not columns:
         return []
     return [
@@ -209,6 +210,10 @@ def check_samplable(first_stage: FirstStage) -> None:
     trial = first_stage.trial
     if first_stage.spec.sampler == "laplace-mh" and not first_stage.is_plain:
         raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
+    if first_stage.spec.variance == "ye":
+        raise InputError("--variance ye and --strata are built only for --method delta. Use that.")
+    if first_stage.spec.variance == "robust":
+        check_sandwich_applies(first_stage)
     if len(trial.outcomes) == 1:
         return
     kinds = [outcome.family for outcome in trial.outcomes]
@@ -230,7 +235,7 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
     length = _chain_length(spec.syntheses)
     notices, approximations = [], []
     for regression in first_stage.regressions:
-        mode = maximize(regression, with_priors=True)
+        mode = posterior_mode(regression)
         try:
             approximations.append(laplace_approximation(regression, mode))
         except np.linalg.LinAlgError as error:
@@ -238,7 +243,7 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
                 "The posterior has no clear mode. Look for extreme values in the covariates and "
                 "the offset, and check that the priors are in the covariates' units."
             ) from error
-        notices += separation_notices(regression, mode) or _intercept_conflict(regression, mode)
+        notices += separation_notices(regression) or _intercept_conflict(regression, mode)
     if spec.sampler == "pymc" or not first_stage.is_plain:
         posterior = _nuts(first_stage, approximations, length)
     else:

@@ -25,6 +25,7 @@ class Analyses:
     variances: Array  # (M, effects): its v-hat
     within: Array  # (effects, effects): the mean covariance, V-bar
     defaults: dict[str, Any] = field(default_factory=dict)  # for pooling, from earlier stages
+    cluster_df: int | None = None
 
     def tidy(self) -> pd.DataFrame:
         """A row for each synthesis and effect."""

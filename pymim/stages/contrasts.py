@@ -41,6 +41,11 @@ class Contrasts:
     def g(self, means: Array) -> Array:
         return np.stack([scale.g(means[..., at]) for at, scale in enumerate(self.scales)], axis=-1)
 
+    def inverse(self, values: Array) -> Array:
+        return np.stack(
+            [scale.inverse(values[..., at]) for at, scale in enumerate(self.scales)], axis=-1
+        )
+
     def slopes(self, means: Array) -> Array:
         return np.stack(
             [scale.slope(means[..., at]) for at, scale in enumerate(self.scales)], axis=-1
@@ -64,6 +69,11 @@ class Contrasts:
                 "simpler model, and check the target's units."
             )
         return (values[:, :, 1:] - values[:, :, :1]).reshape(len(means), -1)
+
+    def jacobian(self, means: Array) -> Array:
+        """(effects, cells): how the effects move with one draw of the means."""
+        moved = np.diag(self.slopes(means).ravel()).reshape(-1, *means.shape[1:])
+        return (moved[:, :, 1:] - moved[:, :, :1]).reshape(means.size, -1).T
 
     def variances(self, means: Array, variances_of_means: Array) -> Array:
         """(draws, effects), by the delta method, for arms that are independent."""

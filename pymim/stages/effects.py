@@ -1,7 +1,7 @@
 """Estimated effects, whichever method gave them."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Effect:
     conf_high_mcse: float
     between: float | None = None  # the paper's b
     within: float | None = None  # the paper's v-bar
+    p_value: float | None = None  # two-sided, for no effect
 
     @property
     def variance(self) -> float:
@@ -50,7 +51,7 @@ class Effect:
 
 @dataclass(frozen=True)
 class JointTest:
-    """Wald's test that all effects are zero: F, or chi-squared over `df` if there is no
+    """Wald's test of several effects at once: F, or chi-squared over `df` if there is no
     `df_residual`."""
 
     statistic: float
@@ -103,6 +104,10 @@ class Effects:
     def mcse(self) -> float:
         return self.effect.mcse
 
+    @property
+    def p_value(self) -> float | None:
+        return self.effect.p_value
+
     def tidy(self) -> pd.DataFrame:
         """A row an effect, with the JSON's field names."""
         return pd.DataFrame([effect.to_dict() for effect in self.effects])
@@ -113,30 +118,98 @@ def critical_value(conf_level: float, df: float | None) -> float:
     return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
 
-def joint_test(
-    effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None
+def two_sided_p(statistic: float, df: float | None) -> float:
+    tail = special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic))
+    return 2 * float(tail)
+
+
+def _p_value(effect: Effect, conf_level: float) -> float | None:
+    """Wald's, with the standard error that the interval implies on the side of zero, so that p and
+    the interval agree for a percentile interval too."""
+    estimate = effect.estimate
+    reach = estimate - effect.conf_low if estimate > 0 else effect.conf_high - estimate
+    error = reach / critical_value(conf_level, effect.df) if reach > 0 else effect.std_error
+    return two_sided_p(estimate / error, effect.df) if error > 0 else None
+
+
+def on_fewer_df(effect: Effect, df: float, conf_level: float) -> Effect:
+    """Widens the interval for a variance that was itself estimated on `df`."""
+    combined = df if effect.df is None else 1 / (1 / effect.df + 1 / df)
+    factor = critical_value(conf_level, combined) / critical_value(conf_level, effect.df)
+    return replace(
+        effect,
+        df=float(combined),
+        conf_low=effect.estimate + factor * (effect.conf_low - effect.estimate),
+        conf_high=effect.estimate + factor * (effect.conf_high - effect.estimate),
+        conf_low_mcse=factor * effect.conf_low_mcse,
+        conf_high_mcse=factor * effect.conf_high_mcse,
+    )
+
+
+def with_cluster_df(table: Effects, df: int | None, conf_level: float) -> Effects:
+    if df is None:
+        return table
+    effects = tuple(on_fewer_df(effect, df, conf_level) for effect in table.effects)
+    test = table.joint_test
+    if test:
+        test = _f_test(test.statistic, test.df, smallest_df(effects))
+    return replace(table, effects=effects, joint_test=test)
+
+
+def with_p_values(table: Effects, conf_level: float) -> Effects:
+    effects = tuple(replace(e, p_value=_p_value(e, conf_level)) for e in table.effects)
+    return replace(table, effects=effects)
+
+
+def smallest_df(effects: tuple[Effect, ...]) -> float | None:
+    return min((effect.df for effect in effects if effect.df is not None), default=None)
+
+
+def _f_test(statistic: float, count: int, residual: float | None) -> JointTest:
+    if residual is None:
+        return JointTest(statistic, count, None, float(special.chdtrc(count, count * statistic)))
+    return JointTest(statistic, count, residual, float(special.fdtrc(count, residual, statistic)))
+
+
+def wald_test(
+    estimates: Array, covariance: Array, residual: float | None, noise: Array | None = None
 ) -> JointTest | None:
-    """None for one effect, or where some effects follow from the others.
+    """None where some estimates follow from the others.
 
     `noise` is the size of the Monte Carlo error in `covariance`, below which a variance is as good
     as zero.
     """
-    if len(effects) < 2:
-        return None
     spreads = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
     resolved = covariance if noise is None else covariance - noise
-    if np.linalg.eigvalsh(resolved / spreads)[0] < 1e-8:
+    if not spreads.all() or np.linalg.eigvalsh(resolved / spreads)[0] < 1e-8:
         return None
-    z = np.array([effect.estimate for effect in effects]) / np.sqrt(np.diag(covariance))
-    count = len(effects)
-    statistic = float(z @ np.linalg.solve(covariance / spreads, z)) / count
-    residual = min((effect.df for effect in effects if effect.df is not None), default=None)
-    p_value = (
-        special.chdtrc(count, count * statistic)
-        if residual is None
-        else special.fdtrc(count, residual, statistic)
-    )
-    return JointTest(statistic, count, residual, float(p_value))
+    z = estimates / np.sqrt(np.diag(covariance))
+    return _f_test(float(z @ np.linalg.solve(covariance / spreads, z)) / len(z), len(z), residual)
+
+
+def joint_test(
+    effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None
+) -> JointTest | None:
+    if len(effects) < 2:
+        return None
+    estimates = np.array([effect.estimate for effect in effects])
+    return wald_test(estimates, covariance, smallest_df(effects), noise)
+
+
+def wald_effects(
+    labels: tuple[Label, ...], estimates: Array, covariance: Array, df: float | None, level: float
+) -> Effects:
+    """From one fit, with no Monte Carlo error."""
+    errors, multiple = np.sqrt(np.diag(covariance)).tolist(), critical_value(level, df)
+    effects = tuple(
+        Effect(
+            **vars(label), estimate=estimate, std_error=error, df=df,
+            conf_low=estimate - multiple * error, conf_high=estimate + multiple * error,
+            mcse=0.0, variance_mcse=0.0, conf_low_mcse=0.0, conf_high_mcse=0.0,
+        )
+        for label, estimate, error in zip(labels, estimates.tolist(), errors, strict=True)
+    )  # fmt: skip
+    return Effects(effects, covariance, joint_test(effects, covariance))
 
 
 def summarize_draws(
@@ -166,6 +239,4 @@ def summarize_draws(
         )
         for at, label in enumerate(labels)
     )
-    return Effects(
-        effects, covariance, joint_test(effects, covariance) if np.diag(covariance).all() else None
-    )
+    return Effects(effects, covariance, joint_test(effects, covariance))

@@ -1,12 +1,7 @@
-"""A simulation with a known truth for each estimator beyond the paper's own study.
-
-Each design makes one data set and says how to analyse it. Truths are averages of the true
-conditional means over the target, written here without pymim's model code.
-"""
+"""A simulation with a known truth for each estimator."""
 
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,217 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
 from pymim.errors import EstimationError
+from pymim.studies import cases, wrong_models
+from pymim.studies.cases import Case, Rng, analyse_case, glm_case, replicate_table
 from pymim.studies.replicate import FIGURES, Row
 from pymim.support.arrays import Array
-from pymim.support.progress import hidden_progress, progress_bar
 from pymim.support.randomness import Stream, derived_seed, generator
-from pymim.support.workers import run_tasks
 
-Rng = np.random.Generator
-FORMULA = "y ~ trt * x + z"
 _SYNTHESES = 400
-_MEANS: dict[str, Callable[[Array], Array]] = {
-    "logit": special.expit, "probit": special.ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
-    "identity": np.asarray, "log": np.exp,
-}  # fmt: skip
-_OUTCOMES: dict[str, Callable[[Rng, Array, Any], Array]] = {
-    "binomial": lambda rng, mu, _: (rng.random(len(mu)) < mu).astype(int),
-    "gaussian": lambda rng, mu, sd: rng.normal(mu, sd or 1),
-    "poisson": lambda rng, mu, _: rng.poisson(mu),
-    "negative-binomial": lambda rng, mu, k: rng.negative_binomial(
-        k or 2, (k or 2) / ((k or 2) + mu)
-    ),
-    "gamma": lambda rng, mu, shape: rng.gamma(shape or 2, mu / (shape or 2)),
-}
-_SCALES: dict[str, Callable[[Any], Any]] = {
-    "log-or": special.logit,
-    "log-rr": np.log,
-    "rd": np.asarray,
-    "md": np.asarray,
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """One data set, its analysis, and the true value of each effect."""
-
-    index: pd.DataFrame
-    truths: list[float]
-    options: dict[str, Any] = field(default_factory=dict)
-    formula: str = FORMULA
-
-
-def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
-    mean, sd, share = (0.4, 0.8, 0.55) if shifted else (0.0, 1.0, 0.4)
-    return pd.DataFrame(
-        {"x": rng.normal(mean, sd, size), "z": (rng.random(size) < share).astype(int)}
-    )
-
-
-def _population() -> tuple[pd.DataFrame, Array]:
-    """The shifted population as quadrature nodes and weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    return pd.DataFrame({"x": np.tile(0.4 + 0.8 * nodes, 2), "z": np.repeat([0, 1], 40)}), np.kron(
-        [0.45, 0.55], weights
-    )
-
-
-def _eta(rows: pd.DataFrame, trt: Any, modifier: float = 0.3) -> Array:
-    x, z = rows["x"].to_numpy(), rows["z"].to_numpy()
-    return -0.3 + 0.6 * x + 0.4 * z + np.array([0, -0.6, -0.2])[trt] + (trt == 1) * modifier * x
-
-
-def _truth(
-    rows: pd.DataFrame,
-    link: str,
-    scale: str,
-    weights: Any = None,
-    arm: int = 1,
-    modifier: float = 0.3,
-) -> float:
-    active, control = (
-        np.average(_MEANS[link](_eta(rows, trt, modifier)), weights=weights) for trt in (arm, 0)
-    )
-    return float(_SCALES[scale](active) - _SCALES[scale](control))
-
-
-def draw_outcomes(rng: Rng, family: str, link: str, eta: Array, aux: float | None = None) -> Array:
-    return _OUTCOMES[family](rng, _MEANS[link](eta), aux)
-
-
-def glm_case(
-    rng: Rng, family: str = "binomial", link: str = "logit", scale: str = "log-or", *,
-    size: int = 1000, arms: int = 2, modifier: float = 0.3, target_size: int = 1000, **options: Any,
-) -> Case:  # fmt: skip
-    index, target = patients(rng, size), patients(rng, target_size, shifted=True)
-    index["trt"] = np.arange(size) % arms
-    index["y"] = draw_outcomes(rng, family, link, _eta(index, index["trt"].to_numpy(), modifier))
-    truths = [_truth(target, link, scale, arm=arm, modifier=modifier) for arm in range(1, arms)]
-    settings = {"target": target, "family": family, "link": link, "scale": scale} | options
-    return Case(index, truths, settings, FORMULA if arms == 2 else "y ~ factor(trt) * x + z")
-
-
-def _prognostic_linear(rng: Rng) -> Case:
-    index = patients(rng, 500).assign(trt=np.arange(500) % 2)
-    index["y"] = rng.normal(2 * index["x"] - 0.5 * index["trt"], 1)
-    return Case(index, [-0.5], {"M": 1000}, "y ~ trt + x")
-
-
-def rates_case(rng: Rng, size: int = 1000, **options: Any) -> Case:
-    case = glm_case(rng, "poisson", "log", "log-rr", size=size, **options)
-    index = case.index.assign(years=rng.uniform(0.5, 3, size))
-    index["y"] = rng.poisson(index["years"] * np.exp(_eta(index, index["trt"].to_numpy())))
-    return Case(index, case.truths, case.options, f"{FORMULA} + offset(log(years))")
-
-
-def _sceptical(rng: Rng) -> Case:
-    """The true interaction is drawn from the prior, which is when a prior promises coverage."""
-    return glm_case(rng, modifier=rng.normal(0, 0.25), prior_interactions="normal(0, 0.25)")
-
-
-def _missing_outcomes(rng: Rng) -> Case:
-    index = glm_case(rng).index
-    lost = rng.random(len(index)) < special.expit(index["x"] - 1)
-    return Case(index.assign(y=index["y"].mask(lost)), [_truth(index, "logit", "log-or")])
-
-
-def _unequal_variances(rng: Rng) -> Case:
-    case = glm_case(rng, "gaussian", "identity", "md", size=400, arm_models="separate")
-    case.index["y"] += case.index["trt"] * rng.normal(0, 2, 400)
-    return case
-
-
-def published_summary() -> pd.DataFrame:
-    return pd.DataFrame({"variable": ["x", "z"], "mean": [0.4, 0.55], "sd": [0.8, None], "n": 600})
-
-
-def _summary_target(rng: Rng) -> Case:
-    rows, weights = _population()
-    return Case(
-        glm_case(rng).index,
-        [_truth(rows, "logit", "log-or", weights)],
-        {"target_summary": published_summary()},
-    )
-
-
-def _indirect(rng: Rng) -> Case:
-    rows, weights = _population()
-    risks = [np.average(special.expit(_eta(rows, trt)), weights=weights) for trt in (2, 0)]
-    arms = pd.DataFrame({"arm": ["B", "0"], "n": 300, "events": rng.binomial(300, risks)})
-    case = _summary_target(rng)
-    truth = case.truths[0] - _truth(rows, "logit", "log-or", weights, arm=2)
-    return Case(case.index, [truth], case.options | {"comparator_arms": arms})
-
-
-def weighted_case(rng: Rng, **options: Any) -> Case:
-    case = glm_case(rng, target_weights="w", **options)
-    target = case.options["target"]
-    target["w"] = np.exp(target["x"])
-    return Case(
-        case.index,
-        [_truth(target, case.options["link"], case.options["scale"], target["w"])],
-        case.options,
-    )
-
-
-def _subgroups(rng: Rng) -> Case:
-    case = glm_case(rng, by="high")
-    target = case.options["target"]
-    target["high"] = target["x"] > 0.4
-    return Case(
-        case.index,
-        [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")],
-        case.options,
-    )
-
-
-def _uncertain_target(rng: Rng) -> Case:
-    """The target's sampling error is about three quarters of the whole variance."""
-    case = glm_case(
-        rng, "gaussian", "identity", "md", modifier=2, target_size=150, target_uncertainty=True
-    )
-    return Case(case.index, [-0.6 + 2 * 0.4], case.options)
-
-
-def joint_case(rng: Rng, size: int = 400) -> Case:
-    case = glm_case(rng, size=size)
-    eta = _eta(case.index, case.index["trt"].to_numpy())
-    first, second = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], size).T
-    index = case.index.assign(
-        score=eta + first, y=(special.ndtr(-second) < special.expit(eta)).astype(int)
-    )
-    target = case.options["target"]
-    return Case(
-        index,
-        [_truth(target, "identity", "md"), *case.truths],
-        {"target": target},
-        "cbind(score, y) ~ trt * x + z",
-    )
-
-
-def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
-    """x is missing more often when the outcome is high; z, the arm and the target's x at lower
-    rates."""
-    case = glm_case(
-        rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing
-    )
-    index, target = case.index, case.options["target"]
-    index["y"] += 2 * index["trt"]
-    index["x"] = index["x"].mask(rng.random(size) < special.expit(1.5 * (index["y"] - 1.8)))
-    for name in ("z", "trt"):
-        index[name] = index[name].mask(rng.random(size) < 0.05)
-    target["x"] = target["x"].mask(rng.random(200) < 0.1)
-    return Case(index, [case.truths[0] + 2], case.options)
-
-
+_DELTA: dict[str, Any] = {"method": "delta"}
 DESIGNS: dict[str, Callable[[Rng], Case]] = {
-    "Linear model, R² = 0.8": _prognostic_linear,
+    "Linear model, R² = 0.8": cases.prognostic_linear_case,
     "Probit, risk difference": partial(glm_case, link="probit", scale="rd"),
     "Cloglog, log risk ratio": partial(glm_case, link="cloglog", scale="log-rr"),
-    "Poisson with an offset": rates_case,
+    "Poisson with an offset": cases.rates_case,
     "Negative binomial": partial(
         glm_case, family="negative-binomial", link="log", scale="log-rr", size=400
     ),
@@ -236,27 +34,42 @@ DESIGNS: dict[str, Callable[[Rng], Case]] = {
         glm_case, prior="student_t(3, 0, 2.5)", prior_intercept="cauchy(0, 10)"
     ),
     "Laplace priors": partial(glm_case, prior="laplace(0, 2.5, autoscale = TRUE)"),
-    "Sceptical interaction prior": _sceptical,
-    "Outcomes missing at random": _missing_outcomes,
-    "A model for each arm": _unequal_variances,
+    "Sceptical interaction prior": cases.sceptical_case,
+    "Outcomes missing at random": cases.missing_outcomes_case,
+    "A model for each arm": cases.unequal_variances_case,
     "M raised to a target error": partial(glm_case, M=100, target_mcse=0.009),
-    "Target from a summary": _summary_target,
-    "Anchored indirect comparison": _indirect,
-    "Weighted target": weighted_case,
+    "Target from a summary": cases.summary_target_case,
+    "Anchored indirect comparison": cases.indirect_case,
+    "Weighted target": cases.weighted_case,
     "Three arms": partial(glm_case, arms=3, size=1200),
-    "Subgroups": _subgroups,
-    "Target's sampling error": _uncertain_target,
-    "Missing covariates, dropped": partial(incomplete_case, missing="drop"),
-    "Missing covariates, imputed": partial(incomplete_case, missing="impute"),
-    "Joint outcomes": joint_case,
+    "Subgroups": cases.subgroups_case,
+    "Target's sampling error": cases.uncertain_target_case,
+    "Delta method": partial(glm_case, method="delta"),
+    "Delta method: robust": partial(wrong_models.overdispersed, **_DELTA, variance="robust"),
+    "Delta method: clusters": partial(wrong_models.randomized_sites, **_DELTA, cluster="unit"),
+    "Delta method: target's sampling error": partial(
+        wrong_models.heterogeneous,
+        formula="y ~ trt * x",
+        **_DELTA,
+        variance="robust",
+        target_uncertainty=True,
+    ),
+    "Ye's variance, interaction left out": partial(
+        wrong_models.heterogeneous, formula="y ~ trt + x", **_DELTA, variance="ye"
+    ),
+    "Ye's variance: strata": partial(wrong_models.stratified, **_DELTA, strata="stratum"),
+    "Bayesian G-computation: robust": partial(
+        wrong_models.unequal_variances, method="bayes", variance="robust"
+    ),
+    "Bootstrap of 20 clusters": partial(
+        wrong_models.randomized_sites, method="bootstrap", cluster="unit"
+    ),
+    "Missing covariates, dropped": partial(cases.incomplete_case, missing="drop"),
+    "Missing covariates, imputed": partial(cases.incomplete_case, missing="impute"),
+    "Joint outcomes": cases.joint_case,
 }
 UNDER_NUTS = ("Missing covariates, imputed", "Joint outcomes")
 BIASED = "Missing covariates, dropped"  # there to show what imputation mends
-
-
-def analyse_case(case: Case, **options: Any) -> Result:
-    with hidden_progress():
-        return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
 
 
 def _difference(figures: list[dict[str, float]], covariance: Array) -> dict[str, float]:
@@ -301,13 +114,4 @@ def estimator_replicates(
     names: Iterable[str], replicates: range, jobs: int | None = None, seed: int = 1
 ) -> pd.DataFrame:
     """A row for each design, replicate and effect."""
-    names = list(names)
-    tasks = [(name, replicate, seed) for replicate in replicates for name in names]
-    rows: list[Row] = []
-    with progress_bar("Simulating estimators", len(tasks)) as advance:
-        for finished in run_tasks(_replicate, tasks, jobs):
-            rows += finished
-            advance(1)
-    return pd.DataFrame(
-        sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
-    )
+    return replicate_table(_replicate, list(names), replicates, jobs, seed)

@@ -7,7 +7,17 @@ from pathlib import Path
 from typing import Any
 
 PACKAGE = Path(__file__).parent.parent
-_R_FILES = ("specification", "model", "synthesis", "analysis", "pooling", "bootstrap", "mim")
+_R_FILES = (
+    "specification",
+    "model",
+    "synthesis",
+    "analysis",
+    "pooling",
+    "bootstrap",
+    "robust",
+    "delta",
+    "mim",
+)
 
 
 def resource(name: str) -> Path:

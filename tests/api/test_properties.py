@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pymim
 from pymim.language.syntax import deparse, parse
-from pymim.studies.designs import FORMULA, glm_case
+from pymim.studies.cases import FORMULA, glm_case
 
 seeded = settings(derandomize=True, deadline=None, max_examples=12, database=None)
 MODELS = [

@@ -157,6 +157,15 @@ def test_no_finite_fit(fit, index, outcome, column):
         fit("y ~ trt + x1", data, method="bootstrap")
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_level_with_one_outcome_is_separation_under_every_link(fit, index, link, level):
+    data = index.assign(g=index.index % 3 == 0)
+    data["y"] = data["y"].mask(data["g"], level)
+    with pytest.raises(pymim.EstimationError, match="'gTRUE' can predict"):
+        fit("y ~ trt + g", data, target=None, link=link, method="bootstrap")
+
+
 @pytest.mark.parametrize(
     ("values", "cause"), [(lambda d: 3, "is constant"), (lambda d: 2 * d["x1"], "from 'x1'")]
 )
@@ -219,6 +228,7 @@ def test_doubtful_trials_get_a_warning(fit, index):
     assert codes(fit("y ~ trt + dose", data, target=None)) == [
         "repeated-patients",
         "covariate-tied-to-arm",
+        "repeated-rows",
     ]
     change = data.assign(y=data["base"] + index["x2"])[::10]
     assert codes(fit("y ~ trt + offset(base)", change, target=None, method="bayes")) == [

@@ -8,7 +8,7 @@ from scipy import special, stats
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.glm import Binomial, Gaussian
 from pymim.sampling.joint import joint_density
-from pymim.studies.designs import draw_outcomes
+from pymim.studies.cases import draw_outcomes
 
 SLOWLY = {"mode": "FAST_COMPILE"}  # evaluates without waiting for a compiler
 

@@ -66,7 +66,7 @@ def test_a_browser_shows_html_in_a_name_as_text(hostile, tmp_path):
     assert "script" not in dict(tags)
     assert [attributes["src"][:14] for tag, attributes in tags if tag == "img"] == [
         "data:image/png"
-    ] * 5
+    ] * 6
 
 
 def test_csv_text_cannot_become_a_formula(hostile, tmp_path):

@@ -36,10 +36,19 @@ def test_the_trace_plot_has_each_parameters_chains(result):
     assert np.array_equal(axes[2].lines[1].get_ydata(), result.posterior.chains[1, :, 2])
 
 
-def test_the_predictive_plot_has_the_observed_outcomes(fit, index):
-    *replicated, observed = fit(M=100).plot("ppc").axes[0].lines
-    assert np.mean(observed.get_ydata()) == pytest.approx(index["y"].mean())
+@pytest.mark.parametrize("arm", [0, 1])
+def test_the_predictive_plot_has_each_arms_observed_outcomes(fit, index, arm):
+    own = index[index["trt"] == arm]
+    *replicated, observed = fit(M=100).plot("ppc").axes[arm].lines
+    assert np.mean(observed.get_ydata()) == pytest.approx(own["y"].mean())
     means = [np.mean(line.get_ydata()) for line in replicated]
-    assert np.mean(means) == pytest.approx(index["y"].mean(), abs=4 * np.std(means) / 10)
-    *_, observed = fit("x2 ~ trt + x1", M=100).plot("ppc").axes[0].lines
-    assert observed.get_xdata() == pytest.approx(index["x2"].quantile(observed.get_ydata()))
+    assert np.mean(means) == pytest.approx(own["y"].mean(), abs=4 * np.std(means) / 10)
+    *_, observed = fit("x2 ~ trt + x1", M=100).plot("ppc").axes[arm].lines
+    assert observed.get_xdata() == pytest.approx(own["x2"].quantile(observed.get_ydata()))
+
+
+def test_the_residual_plot_shows_a_curve_in_the_arm_that_has_it(fit, index):
+    curved = index.assign(y=index["x2"] + index["trt"] * (index["x1"] - 1) ** 2)
+    axis = fit("y ~ trt * x1", curved, method="delta").plot("residuals").axes[0]
+    control, treated = (bars.lines[0].get_ydata() for bars in axis.containers)
+    assert np.ptp(control) < 0.2 < 0.6 < np.ptp(treated)

@@ -5,7 +5,7 @@ import pytest
 
 import pymim
 from pymim.sampling.pymc_terms import LOG_DENSITY
-from pymim.studies.designs import glm_case
+from pymim.studies.cases import glm_case
 
 
 def test_imputation_fills_a_trial_that_is_its_own_target():

@@ -34,7 +34,8 @@ def repeated_patients(table: Table, rows: Array) -> Iterator[Notice]:
         yield Notice(
             "repeated-patients",
             f"{repeats} rows repeat a {name}, but rows are taken as independent patients, so the "
-            f"interval is too narrow. Keep one parameter and visit with --subset.",
+            "interval is too narrow. Keep one parameter and visit with --subset, or use "
+            "--cluster.",
         )
 
 

@@ -26,7 +26,8 @@ def incomplete_rows(
         if policy == "error":
             raise InputError(
                 f"Column {name!r} is missing in {absent.sum()} rows, the first being "
-                f"{locate(int(absent.argmax()))}. Fill them in, or use --missing drop or impute."
+                f"{locate(int(absent.argmax()))}. Fill them in, or use --missing drop or "
+                "--missing impute."
             )
         incomplete |= absent
         counts[name] = int(absent.sum())

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.data.index import doubts
+from pymim.data.index.grouping import Clusters, group_codes, read_clusters
 from pymim.data.index.levels import event_level, reference_arm
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.reading.files import Source, open_table
@@ -43,6 +44,7 @@ class Outcome:
     family: OutcomeKind
     scale: Measure
     event: str | None
+    family_was_stated: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +60,25 @@ class Trial:
     outcomes: tuple[Outcome, ...]
     accounting: dict[str, Any]
     notices: tuple[Notice, ...]
+    clusters: Clusters | None = None
+    strata: Array | None = None  # each row's, from zero
 
     @property
     def covariates(self) -> list[str]:
         return [name for name in self.formula.term_columns if name != self.treatment]
 
     @property
+    def cluster_df(self) -> int | None:
+        return self.clusters.df if self.clusters else None
+
+    @property
     def incomplete(self) -> list[str]:
         """The columns that are left to be imputed."""
         return [name for name in self.formula.term_columns if is_missing(self.columns[name]).any()]
+
+
+def strata_columns(spec: Specification) -> list[str]:
+    return [name.strip() for name in spec.strata.split(",")] if spec.strata else []
 
 
 def read_trial(source: Source, spec: Specification) -> Trial:
@@ -132,10 +144,16 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     )
     predictors = {name: columns[name] for name in formula.term_columns}
     covariates = {name: column for name, column in predictors.items() if name != spec.treatment}
-    notices += [
-        *doubts.repeated_patients(table, fitted),
-        *doubts.tied_to_arm(covariates, arm, arms),
-    ]
+    clusters = strata = None
+    if spec.cluster:
+        clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
+        accounting["clusters"] = clusters.count
+    else:
+        notices += doubts.repeated_patients(table, fitted)
+    if spec.strata:
+        strata = group_codes(table, strata_columns(spec), notices)
+        accounting["strata"] = int(strata.max()) + 1
+    notices += doubts.tied_to_arm(covariates, arm, arms)
     accounting |= {
         "dropped": int(dropped.sum()),
         "missing": lacking,
@@ -146,7 +164,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     }
     return Trial(
         table, formula, columns, spec.treatment, arms, take(columns[spec.treatment], first_rows),
-        arm, fitted, outcomes, accounting, tuple(notices),
+        arm, fitted, outcomes, accounting, tuple(notices), clusters, strata,
     )  # fmt: skip
 
 
@@ -288,7 +306,8 @@ def _read_outcome(
             f"The outcome {name!r} is {numbers[row]:g} in {locate(row)}, but the {family.name} "
             f"family needs {family.support}. Correct it, or choose another --family."
         )
-    return Outcome(name, numbers, fitted_family, scale_for(name, fitted_family, scale_name), event)
+    scale = scale_for(name, fitted_family, scale_name)
+    return Outcome(name, numbers, fitted_family, scale, event, family_name is not None)
 
 
 def scale_for(outcome: str, family: OutcomeKind, asked: str | None) -> Measure:

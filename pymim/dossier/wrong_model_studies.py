@@ -1,0 +1,179 @@
+"""Long-run behaviour of the model checks: they fire on wrong models and not on right ones, and
+their remedies cover."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymim import engine
+from pymim.crosscheck.checks import Check
+from pymim.dossier import criteria
+from pymim.dossier.evidence import SEED, Context, Evidence, Validation
+from pymim.dossier.verdicts import coverage_words, judge_coverage
+from pymim.problem import Problem
+from pymim.report.blocks import Paragraph, grid
+from pymim.studies import cases
+from pymim.studies.performance import covers
+from pymim.studies.replicate import Row, Task
+from pymim.studies.scenarios import STUDIES
+from pymim.studies.wrong_models import WRONG_MODELS, wrong_model_replicates
+from pymim.support.randomness import Stream, generator
+from pymim.support.resources import tolerances
+
+_MOST_FALSE_ALARMS = 0.08
+_RIGHT_MODELS: dict[str, Callable[[cases.Rng], cases.Case]] = {
+    f"{family}, {link}, N = {size}": functools.partial(
+        cases.glm_case, family=family, link=link, scale=scale, size=size
+    )
+    for family, link, scale in [
+        ("binomial", "logit", "log-or"),
+        ("binomial", "cloglog", "rd"),
+        ("gaussian", "identity", "md"),
+        ("poisson", "log", "log-rr"),
+        ("negative-binomial", "log", "log-rr"),
+        ("gamma", "log", "log-rr"),
+    ]
+    for size in (120, 400)
+}
+_PAPER = {scenario.name: scenario for scenario in STUDIES["main"]}
+
+
+def _share(name: str, flags: pd.Series, limit: float, at_least: bool, context: Context) -> Check:
+    """The full level holds the share itself to its limit. The quick one allows for chance."""
+    count, allowed = len(flags), 0.0
+    if context.level == "quick":
+        alarm = tolerances()["monte_carlo"]["false_alarm_rate"]
+        allowed = abs(
+            stats.binom.ppf(alarm if at_least else 1 - alarm, count, limit) / count - limit
+        )
+    share = float(flags.mean())
+    shortfall = limit - share if at_least else share - limit
+    reason = f"At {'least' if at_least else 'most'} {limit:.0%}, in {count} data sets."
+    return Check(
+        name, "statistical", share, limit, allowed, bool(shortfall <= allowed + 1e-12), reason
+    )
+
+
+def _wrong_models(context: Context) -> Evidence:
+    def remedies(names: list[str], replicates: range) -> pd.DataFrame:
+        table = wrong_model_replicates(names, replicates, context.jobs, SEED)
+        return table[table["effect"] == "remedy"]
+
+    count = context.replicates(quick=100)
+    table = wrong_model_replicates(WRONG_MODELS, range(1, count + 1), context.jobs, SEED)
+    judged = judge_coverage(
+        table[table["effect"] == "remedy"],
+        ["design"],
+        remedies if context.level == "full" else None,
+    )
+    comparisons: list[Check] = []
+    rows: list[dict[str, Any]] = []
+    for remedy in judged:
+        design = WRONG_MODELS[remedy.name]
+        default = table[(table["design"] == remedy.name) & (table["effect"] == "default")]
+        own = [remedy.coverage]
+        if design.warning:
+            name = f"{remedy.name}: share with the warning {design.warning}"
+            own.append(_share(name, default["warned"], design.share_warned, True, context))
+        comparisons += own
+        rows.append(
+            {
+                "Design": remedy.name,
+                "Warned": f"{default['warned'].mean():.3f}" if design.warning else "",
+                "At least": f"{design.share_warned:.2f}" if design.warning else "",
+                "Default's coverage": f"{covers(default).mean():.3f}",
+                "Remedy": ", ".join(map("=".join, (design.remedy or {}).items()))
+                or "the population's interval",
+                "Its coverage": f"{remedy.measures['coverage']:.3f}",
+                "As tested": f"{remedy.coverage.python:.3f} in {max(remedy.coverage.count, count)}",
+                "Result": "pass" if all(check.passed for check in own) else "fail",
+            }
+        )
+    words = f"{count} data sets of each design. {coverage_words(judged[0].coverage)}"
+    columns = {header: [row[header] for row in rows] for header in rows[0]}
+    return Evidence(comparisons, blocks=[Paragraph(words), grid(columns)], data=rows)
+
+
+def _right_problem(name: str, replicate: int, seed: int) -> Problem:
+    if name in _PAPER:
+        return Task(_PAPER[name], replicate, "python", seed).problem()
+    rng = generator(seed, Stream.DATA, zlib.crc32(name.encode()), replicate)
+    case = _RIGHT_MODELS[name](rng)
+    # Columns that the model rightly leaves out.
+    size = len(case.index)
+    index = case.index.assign(id=np.arange(size), site=rng.integers(12, size=size))
+    return engine.read_problem(case.formula, index, "trt", **case.options)
+
+
+def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
+    notices = engine.model_checks(_right_problem(*task)).notices
+    return [{"design": task[0], "replicate": task[1], "warned": bool(notices)}]
+
+
+def _false_alarms(context: Context) -> Evidence:
+    count = context.replicates(quick=200)
+    table = cases.replicate_table(
+        _warnings_in, [*_PAPER, *_RIGHT_MODELS], range(1, count + 1), context.jobs, SEED
+    )
+    return Evidence(
+        [
+            _share(
+                f"{name}: share with any warning",
+                rows["warned"],
+                _MOST_FALSE_ALARMS,
+                False,
+                context,
+            )
+            for name, rows in table.groupby("design", sort=False)
+        ]
+    )
+
+
+def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
+    method, replicate, seed = task
+    rng = generator(seed, Stream.DATA, zlib.crc32(b"interaction"), replicate)
+    case = cases.glm_case(rng, "gaussian", "identity", "md", size=200, target_size=200, modifier=0)
+    result = cases.analyse_case(
+        cases.Case(case.index, [], case.options, "y ~ trt * z + x"),
+        by="z",
+        method=method,
+        M=400,
+        seed=replicate,
+    )
+    assert result.interaction_test
+    # As an interval that covers whenever the test does not reject.
+    p = result.interaction_test.p_value
+    return [
+        {"design": method, "replicate": replicate, "truth": 0.05, "conf_low": 0, "conf_high": p}
+    ]
+
+
+def _interaction(context: Context) -> Evidence:
+    def run(names: list[str], replicates: range) -> pd.DataFrame:
+        return cases.replicate_table(_interaction_p, names, replicates, context.jobs, SEED)
+
+    table = run(["mim", "delta"], range(1, context.replicates(quick=200) + 1))
+    if context.level == "full":
+        groups = criteria.until_decided(table, ["design"], run).groupby("design")
+        return Evidence([criteria.equivalent_coverage(str(name), rows) for name, rows in groups])
+    groups = table.groupby("design")
+    return Evidence([criteria.binomial_coverage(str(name), rows, 2) for name, rows in groups])
+
+
+_studies = functools.partial(Validation, uses_all_cores=True)
+VALIDATIONS = [
+    _studies(
+        "study.wrong-models", "Wrong models are warned of, and the remedies cover", _wrong_models
+    ),
+    _studies("study.false-alarms", "Right models seldom get a warning", _false_alarms),
+    _studies(
+        "study.interaction",
+        "The test of interaction keeps a true null in 95% of data sets",
+        _interaction,
+    ),
+]

@@ -1,0 +1,72 @@
+"""Runs every model check of one fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymim.errors import EstimationError, Notice
+from pymim.model_checks import mean, variance
+from pymim.model_checks.outcome import events_check, family_checks
+from pymim.model_checks.repeats import repeats_check
+from pymim.model_checks.verdict import Fit, ModelCheck
+from pymim.problem import Problem
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.linearization import Linearization, linearize
+
+WARNING_CODES = (
+    "variance-misfit", "mean-misfit", "repeated-rows", "few-events", "dispersion-prior",
+    "family-assumed",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    checks: tuple[ModelCheck, ...]
+    linear: Linearization | None  # at the maximum-likelihood fit, if there is one
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [check.warning for check in self.checks if check.warning]
+
+
+def _fit(problem: Problem, additions: list[mean.Additions]) -> Fit | None:
+    def extension(number: int, design: np.ndarray, arm: int) -> np.ndarray:
+        return additions[number].columns(design, arm)
+
+    contrasts, clusters = contrasts_of(problem.trial, problem.target), problem.trial.clusters
+    codes = clusters.codes if clusters else None
+    try:
+        linear = linearize(problem, extension=extension if mean.is_affordable(additions) else None)
+        estimates = contrasts.effects(linear.means)[0]
+    except (EstimationError, np.linalg.LinAlgError):
+        return None
+    jacobian = contrasts.jacobian(linear.means)
+    errors = np.sqrt(np.diag(jacobian @ linear.sandwich(codes) @ jacobian.T))
+    if not (np.isfinite(errors) & (errors > 0)).all():
+        return None
+    return Fit(problem, contrasts, linear, estimates, jacobian, codes, errors)
+
+
+def check_model(
+    problem: Problem, *, is_bayesian: bool, priors_are_ours: bool, trusts_variance: bool
+) -> Checked:
+    regressions, fit = problem.first_stage.regressions, None
+    reason = "covariates are imputed"
+    with np.errstate(all="ignore"):
+        if not problem.trial.incomplete:
+            additions = [mean.additions_to(r, problem.trial.treatment) for r in regressions]
+            fit, reason = _fit(problem, additions), "maximum likelihood has no finite fit"
+        if fit is None:
+            checks = [ModelCheck(name, "not-run", None, reason) for name in ("variance", mean.NAME)]
+        else:
+            aux = None
+            if is_bayesian:
+                aux = variance.posterior_aux(fit) if priors_are_ours else variance.data_aux(fit)
+            checks = [
+                variance.variance_check(fit, aux, trusts_variance),
+                mean.mean_check(fit, additions),
+            ]
+            if aux and priors_are_ours and any(r.aux_priors for r in regressions):
+                checks.append(variance.dispersion_check(fit, aux, trusts_variance))
+        checks += [repeats_check(problem, fit), events_check(problem), *family_checks(problem, fit)]
+    return Checked(tuple(checks), fit.linear if fit else None)

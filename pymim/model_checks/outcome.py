@@ -1,0 +1,78 @@
+"""Whether the outcome's values can bear the model: enough events, and the right family."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymim.errors import Notice
+from pymim.language.syntax import Name, deparse
+from pymim.model.regression import Regression
+from pymim.model_checks.verdict import Fit, ModelCheck, judged
+from pymim.outcomes.glm import are_counts
+from pymim.problem import Problem
+from pymim.stages.means import unadjusted_effects
+
+_FEWEST_FOR_EACH = 5
+_SHORT_SCALE = 10  # values
+_SKEWED = 1.0
+
+
+def _information(regression: Regression) -> tuple[float, str]:
+    y, family = regression.y, regression.family
+    if family.is_binary:
+        return min(y.sum(), len(y) - y.sum()), "patients with the rarer outcome"
+    return (y.sum(), "events") if family.is_discrete and y.mean() < 1 else (len(y), "rows")
+
+
+def events_check(problem: Problem) -> ModelCheck:
+    trial, regressions = problem.trial, problem.first_stage.regressions
+    poorest = min(regressions, key=lambda r: _information(r)[0] / len(r.basis))
+    count, unit = _information(poorest)
+    figure, warning = count / len(poorest.basis), None
+    where = f" of {poorest.label}" if poorest.label else ""
+    finding = f"{figure:.1f} {unit} for each of the {len(poorest.basis)} coefficients{where}"
+    if figure < _FEWEST_FOR_EACH:
+        remedy = "Merge sparse levels, or take terms out of --formula."
+        raw = unadjusted_effects(trial, regressions, problem.spec.conf_level)
+        if raw and trial.covariates and not trial.clusters:
+            remedy += (
+                f" With {deparse(Name(trial.treatment))} alone, the effect in the trial is "
+                f"{raw[0].estimate:.3g} (SE {raw[0].std_error:.3g})."
+            )
+        warning = Notice(
+            "few-events",
+            f"There are only {finding}, so the estimate may be biased and its interval too "
+            f"narrow. {remedy}",
+        )
+    return judged("events", figure, finding, warning)
+
+
+def family_checks(problem: Problem, fit: Fit | None) -> Iterator[ModelCheck]:
+    """For each outcome that is taken as continuous and unbounded."""
+    for position, outcome in enumerate(problem.trial.outcomes):
+        y, warning = outcome.y, None
+        if not outcome.family.is_signed:
+            continue
+        distinct, whole = len(np.unique(y)), not (y % 1).any()
+        skewness = np.mean((y - y.mean()) ** 3) / y.std() ** 3
+        finding = (
+            f"{outcome.name} takes {distinct} {'whole ' if whole else ''}values, with skewness "
+            f"{skewness:.1f}"
+        )
+        is_counts = are_counts(y).all() and skewness > _SKEWED
+        if is_counts or (whole and distinct <= _SHORT_SCALE):
+            answer = "does not assume normal errors"
+            if fit:
+                quoted = fit.quote(fit.estimates[position], fit.sandwich_errors[position])
+                answer += f", and gives {quoted}"
+            other = (
+                "For counts, use --family negative-binomial."
+                if is_counts
+                else "A mean difference takes the steps of a score as equal."
+            )
+            warning = Notice(
+                "family-assumed",
+                f"{finding}, and is taken as {outcome.family.name} only because no --family was "
+                f"given. --variance robust {answer}. {other}",
+            )
+        yield judged("family", distinct, finding, warning, not outcome.family_was_stated)

@@ -1,0 +1,95 @@
+"""Whether rows that the analysis takes as independent belong together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymim.data.index.grouping import clusters_of
+from pymim.data.index.identifiers import names_patients
+from pymim.errors import Notice
+from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged
+from pymim.problem import Problem
+from pymim.support.arrays import Array
+
+NAME = "repeated rows"
+_FIRST_LOOK = 2000  # rows
+_FEWEST_GROUPS = 3  # an arm: fewer are another name for the arm, or its doses
+_FEWEST_REPEATS = 10  # fewer may lie within arms by chance
+_STRAYS = 0.1  # the share of groups that may span arms, as if a patient had been misrecorded
+
+
+def value_codes(cells: pd.Series) -> Array:
+    """Numbers the values from zero. A blank is a value of its own in each row."""
+    try:
+        codes, values = pd.factorize(cells)
+    except TypeError:  # lists, say
+        return np.arange(len(cells))
+    for blank in np.flatnonzero(pd.Index(values).isin(["", "NA", "."])):
+        codes[codes == blank] = -1
+    codes[codes < 0] = len(values) + np.arange((codes < 0).sum())
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _spans_arms(codes: Array, arm: Array) -> bool:
+    """Whether more than a few of the values that repeat do so in several arms."""
+    spanning = len(np.unique(codes * (arm.max() + 2) + arm)) - len(np.unique(codes))
+    return bool(spanning > _STRAYS * (np.bincount(codes) > 1).sum())
+
+
+def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
+    """Unused columns that name patients or group rows within arms, with their codes and repeats."""
+    trial, names = problem.trial, problem.trial.table.names
+    fitted = trial.fitted
+    sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
+    for name in names:
+        if name in trial.columns or name == problem.spec.cluster or names.count(name) > 1:
+            continue
+        cells, is_identifier = trial.table.cells(name), names_patients(name)
+        if not is_identifier and _spans_arms(value_codes(cells.iloc[sample]), trial.arm[sample]):
+            continue
+        codes = value_codes(cells)
+        groups = len(np.unique(codes[fitted]))
+        repeats = len(fitted) - groups
+        is_grouping = repeats >= _FEWEST_REPEATS and not _spans_arms(
+            codes[fitted], trial.arm[fitted]
+        )
+        if groups >= _FEWEST_GROUPS * len(trial.arms) and (
+            is_grouping or (is_identifier and repeats)
+        ):
+            yield name, codes, repeats
+
+
+def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: int) -> ModelCheck:
+    trial, warning = problem.trial, None
+    finding, answer = f"{repeats} rows repeat a value of {name!r}", "allows for that"
+    is_doubtful, figure = names_patients(name) and not trial.clusters, 1.0
+    if fit:
+        errors = fit.errors(fit.linear.sandwich(codes))
+        at = int((errors / fit.sandwich_errors).argmax())
+        figure, df = (
+            errors[at] / fit.sandwich_errors[at],
+            clusters_of(codes, trial.arm, trial.fitted).df,
+        )
+        finding += f", and allowing for that multiplies the SE{fit.which(at)} by {figure:.2f}"
+        answer = f"gives {fit.quote(fit.estimates[at], errors[at], df)}"
+        is_doubtful = is_doubtful or figure > SE_FACTOR
+    elif not trial.clusters:
+        is_doubtful = True  # without a fit, nothing can clear it
+    if is_doubtful:
+        warning = Notice(
+            "repeated-rows",
+            f"Rows are taken as independent, but {finding}. --cluster {name!r} {answer}. If they "
+            "are different parameters or visits, keep one with --subset.",
+        )
+    return replace(judged(NAME, figure, finding, warning), column=name)
+
+
+def repeats_check(problem: Problem, fit: Fit | None) -> ModelCheck:
+    found = [_judge(problem, fit, *candidate) for candidate in _candidates(problem)]
+    if found:
+        return max(found, key=lambda check: (check.status == "doubt", check.figure))
+    return ModelCheck(
+        NAME, "ok", 1.0, "no unused column repeats a patient, or groups rows within arms"
+    )

@@ -1,0 +1,79 @@
+"""What a model check finds, and what the checks of one fit share."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymim.errors import Notice
+from pymim.problem import Problem
+from pymim.stages.contrasts import Contrasts
+from pymim.stages.effects import critical_value
+from pymim.stages.linearization import Linearization
+from pymim.support.arrays import Array
+
+# A standard error that is out by this factor costs a 95% interval four points of coverage.
+SE_FACTOR = 1.15
+
+
+@dataclass(frozen=True)
+class ModelCheck:
+    """`status` is "ok", "doubt" or "not-run". A doubt warns, unless the analysis allows for it."""
+
+    name: str
+    status: str
+    figure: float | None
+    finding: str  # the figure in words
+    warning: Notice | None = None
+    column: str | None = (
+        None  # of the trial, if the finding is about one that the model does not use
+    )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("name", "status", "figure", "finding")}
+
+
+def judged(
+    name: str, figure: float, finding: str, warning: Notice | None, warns: bool = True
+) -> ModelCheck:
+    """There is a doubt if there is a `warning`."""
+    status = "doubt" if warning else "ok"
+    return ModelCheck(name, status, float(figure), finding, warning if warns else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The maximum-likelihood fit of a problem, at its effects."""
+
+    problem: Problem
+    contrasts: Contrasts
+    linear: Linearization
+    estimates: Array
+    jacobian: Array  # (effects, cells)
+    clusters: Array | None
+    sandwich_errors: Array
+
+    def errors(self, covariance: Array) -> Array:
+        """The effects' standard errors, from a covariance of the means."""
+        return np.sqrt(np.einsum("ec,cd,ed->e", self.jacobian, covariance, self.jacobian))
+
+    def which(self, at: int) -> str:
+        """Names an effect, where there are several."""
+        labels = self.contrasts.labels
+        several_outcomes = len(self.problem.trial.outcomes) > 1
+        parts = [
+            labels[at].outcome if several_outcomes else None,
+            labels[at].contrast,
+            labels[at].subgroup,
+        ]
+        return f" for {', '.join(filter(None, parts))}" if len(labels) > 1 else ""
+
+    def quote(self, estimate: float, error: float, df: float | None = None) -> str:
+        half = (
+            critical_value(self.problem.spec.conf_level, df or self.problem.trial.cluster_df)
+            * error
+        )
+        places = max(0, 1 - math.floor(math.log10(error))) if 1e-9 < error < 1e9 else 3
+        figures = [f"{x:.{places}f}" for x in (estimate, error, estimate - half, estimate + half)]
+        return "about {} (SE {}; {} to {})".format(*figures)

@@ -1,0 +1,79 @@
+"""What stands beside the effects of a trial that is its own target, and of subgroups."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymim.estimators.estimator import Estimation
+from pymim.problem import Problem
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.effects import Effect, Effects, JointTest, smallest_df, wald_test
+from pymim.stages.linearization import Linearization, linearize
+
+
+def _widened(effect: Effect, added: float) -> Effect:
+    factor = math.sqrt(1 + added / effect.variance) if effect.variance else 1.0
+    return replace(
+        effect,
+        std_error=factor * effect.std_error,
+        conf_low=effect.estimate + factor * (effect.conf_low - effect.estimate),
+        conf_high=effect.estimate + factor * (effect.conf_high - effect.estimate),
+        conf_low_mcse=factor * effect.conf_low_mcse,
+        conf_high_mcse=factor * effect.conf_high_mcse,
+        between=None,
+        within=None,
+    )
+
+
+def population_effects(
+    problem: Problem, estimation: Estimation, linear: Linearization | None
+) -> Effects | None:
+    """The effects in the population that the trial samples, where its own rows are the target."""
+    spec = problem.spec
+    if problem.target.trial_rows is None or spec.target_uncertainty or spec.variance == "ye":
+        return None
+    if estimation.population:
+        return estimation.population
+    if linear is None:
+        if estimation.posterior is None:
+            return None
+        first_stage = problem.first_stage
+        centres = first_stage.by_regression(estimation.posterior.draws.mean(axis=0))
+        pairs = zip(first_stage.regressions, centres, strict=True)
+        linear = linearize(problem, [np.linalg.solve(r.basis, r.split(x)[0]) for r, x in pairs])
+    jacobian = contrasts_of(problem.trial, problem.target).jacobian(linear.means)
+    added, table = jacobian @ linear.target_covariance() @ jacobian.T, estimation.table
+    if not np.isfinite(added).all():
+        return None
+    effects = tuple(map(_widened, table.effects, np.diag(added).tolist()))
+    return Effects(effects, None if table.covariance is None else table.covariance + added)
+
+
+def modifiers(problem: Problem) -> list[str]:
+    """The covariates with which the model lets the treatment's effect vary."""
+    trial, encoding = problem.trial, problem.first_stage.regressions[0].encoding
+    if problem.spec.arm_models == "separate":
+        return trial.covariates
+    crossed = encoding.reads(trial.treatment)
+    return [name for name in trial.covariates if (encoding.reads(name) & crossed).any()]
+
+
+def interaction_test(problem: Problem, estimation: Estimation) -> JointTest | None:
+    """Wald's test that every subgroup has the same effects.
+
+    None without an interaction in the model: the subgroups' marginal effects then differ only by
+    the scale's non-collapsibility, and the test would be one of the treatment's effect.
+    """
+    table, groups = estimation.table, len(problem.target.groups)
+    if groups < 2 or table.covariance is None or not modifiers(problem):
+        return None
+    estimates, covariance = np.array([e.estimate for e in table.effects]), table.covariance
+    if len(estimation.mean_draws):  # these have no synthesis noise, which would swamp small gaps
+        draws = contrasts_of(problem.trial, problem.target).effects(estimation.mean_draws)
+        estimates, covariance = draws.mean(axis=0), np.cov(draws.T)
+    gaps = np.kron(np.diff(np.eye(groups), axis=0), np.eye(len(estimates) // groups))
+    differences, spread = gaps @ estimates, gaps @ covariance @ gaps.T
+    if np.diag(spread).min() < 1e-12 * np.diag(covariance).max():
+        return None
+    return wald_test(differences, spread, smallest_df(table.effects))

@@ -1,0 +1,239 @@
+"""Data sets with a known truth, for the simulations beyond the paper's own study.
+
+Each function makes one data set and says how to analyse it. Truths are averages of the true
+conditional means over the target, written here without pymim's model code.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymim.api.result import Result
+from pymim.api.whole_analysis import analyse_quietly
+from pymim.studies.replicate import Row
+from pymim.support.arrays import Array
+from pymim.support.progress import hidden_progress, progress_bar
+from pymim.support.workers import run_tasks
+
+Rng = np.random.Generator
+FORMULA = "y ~ trt * x + z"
+_MEANS: dict[str, Callable[[Array], Array]] = {
+    "logit": special.expit, "probit": special.ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+    "identity": np.asarray, "log": np.exp,
+}  # fmt: skip
+_OUTCOMES: dict[str, Callable[[Rng, Array, Any], Array]] = {
+    "binomial": lambda rng, mu, _: (rng.random(len(mu)) < mu).astype(int),
+    "gaussian": lambda rng, mu, sd: rng.normal(mu, sd or 1),
+    "poisson": lambda rng, mu, _: rng.poisson(mu),
+    "negative-binomial": lambda rng, mu, k: rng.negative_binomial(
+        k or 2, (k or 2) / ((k or 2) + mu)
+    ),
+    "gamma": lambda rng, mu, shape: rng.gamma(shape or 2, mu / (shape or 2)),
+}
+_SCALES: dict[str, Callable[[Any], Any]] = {
+    "log-or": special.logit,
+    "log-rr": np.log,
+    "rd": np.asarray,
+    "md": np.asarray,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One data set, its analysis, and the true value of each effect."""
+
+    index: pd.DataFrame
+    truths: list[float]
+    options: dict[str, Any] = field(default_factory=dict)
+    formula: str = FORMULA
+
+
+def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
+    mean, sd, share = (0.4, 0.8, 0.55) if shifted else (0.0, 1.0, 0.4)
+    return pd.DataFrame(
+        {"x": rng.normal(mean, sd, size), "z": (rng.random(size) < share).astype(int)}
+    )
+
+
+def _population() -> tuple[pd.DataFrame, Array]:
+    """The shifted population as quadrature nodes and weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    return pd.DataFrame({"x": np.tile(0.4 + 0.8 * nodes, 2), "z": np.repeat([0, 1], 40)}), np.kron(
+        [0.45, 0.55], weights
+    )
+
+
+def _eta(rows: pd.DataFrame, trt: Any, modifier: float = 0.3) -> Array:
+    x, z = rows["x"].to_numpy(), rows["z"].to_numpy()
+    return -0.3 + 0.6 * x + 0.4 * z + np.array([0, -0.6, -0.2])[trt] + (trt == 1) * modifier * x
+
+
+def _truth(
+    rows: pd.DataFrame,
+    link: str,
+    scale: str,
+    weights: Any = None,
+    arm: int = 1,
+    modifier: float = 0.3,
+) -> float:
+    active, control = (
+        np.average(_MEANS[link](_eta(rows, trt, modifier)), weights=weights) for trt in (arm, 0)
+    )
+    return float(_SCALES[scale](active) - _SCALES[scale](control))
+
+
+def draw_outcomes(rng: Rng, family: str, link: str, eta: Array, aux: float | None = None) -> Array:
+    return _OUTCOMES[family](rng, _MEANS[link](eta), aux)
+
+
+def glm_case(
+    rng: Rng, family: str = "binomial", link: str = "logit", scale: str = "log-or", *,
+    size: int = 1000, arms: int = 2, modifier: float = 0.3, target_size: int = 1000, **options: Any,
+) -> Case:  # fmt: skip
+    index, target = patients(rng, size), patients(rng, target_size, shifted=True)
+    index["trt"] = np.arange(size) % arms
+    index["y"] = draw_outcomes(rng, family, link, _eta(index, index["trt"].to_numpy(), modifier))
+    truths = [_truth(target, link, scale, arm=arm, modifier=modifier) for arm in range(1, arms)]
+    settings = {"target": target, "family": family, "link": link, "scale": scale} | options
+    return Case(index, truths, settings, FORMULA if arms == 2 else "y ~ factor(trt) * x + z")
+
+
+def prognostic_linear_case(rng: Rng) -> Case:
+    index = patients(rng, 500).assign(trt=np.arange(500) % 2)
+    index["y"] = rng.normal(2 * index["x"] - 0.5 * index["trt"], 1)
+    return Case(index, [-0.5], {"M": 1000}, "y ~ trt + x")
+
+
+def rates_case(rng: Rng, size: int = 1000, **options: Any) -> Case:
+    case = glm_case(rng, "poisson", "log", "log-rr", size=size, **options)
+    index = case.index.assign(years=rng.uniform(0.5, 3, size))
+    index["y"] = rng.poisson(index["years"] * np.exp(_eta(index, index["trt"].to_numpy())))
+    return Case(index, case.truths, case.options, f"{FORMULA} + offset(log(years))")
+
+
+def sceptical_case(rng: Rng) -> Case:
+    """The true interaction is drawn from the prior, which is when a prior promises coverage."""
+    return glm_case(rng, modifier=rng.normal(0, 0.25), prior_interactions="normal(0, 0.25)")
+
+
+def missing_outcomes_case(rng: Rng) -> Case:
+    index = glm_case(rng).index
+    lost = rng.random(len(index)) < special.expit(index["x"] - 1)
+    return Case(index.assign(y=index["y"].mask(lost)), [_truth(index, "logit", "log-or")])
+
+
+def unequal_variances_case(rng: Rng) -> Case:
+    case = glm_case(rng, "gaussian", "identity", "md", size=400, arm_models="separate")
+    case.index["y"] += case.index["trt"] * rng.normal(0, 2, 400)
+    return case
+
+
+def published_summary() -> pd.DataFrame:
+    return pd.DataFrame({"variable": ["x", "z"], "mean": [0.4, 0.55], "sd": [0.8, None], "n": 600})
+
+
+def summary_target_case(rng: Rng) -> Case:
+    rows, weights = _population()
+    return Case(
+        glm_case(rng).index,
+        [_truth(rows, "logit", "log-or", weights)],
+        {"target_summary": published_summary()},
+    )
+
+
+def indirect_case(rng: Rng) -> Case:
+    rows, weights = _population()
+    risks = [np.average(special.expit(_eta(rows, trt)), weights=weights) for trt in (2, 0)]
+    arms = pd.DataFrame({"arm": ["B", "0"], "n": 300, "events": rng.binomial(300, risks)})
+    case = summary_target_case(rng)
+    truth = case.truths[0] - _truth(rows, "logit", "log-or", weights, arm=2)
+    return Case(case.index, [truth], case.options | {"comparator_arms": arms})
+
+
+def weighted_case(rng: Rng, **options: Any) -> Case:
+    case = glm_case(rng, target_weights="w", **options)
+    target = case.options["target"]
+    target["w"] = np.exp(target["x"])
+    return Case(
+        case.index,
+        [_truth(target, case.options["link"], case.options["scale"], target["w"])],
+        case.options,
+    )
+
+
+def subgroups_case(rng: Rng) -> Case:
+    case = glm_case(rng, by="high")
+    target = case.options["target"]
+    target["high"] = target["x"] > 0.4
+    return Case(
+        case.index,
+        [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")],
+        case.options,
+    )
+
+
+def uncertain_target_case(rng: Rng) -> Case:
+    """The target's sampling error is about three quarters of the whole variance."""
+    case = glm_case(
+        rng, "gaussian", "identity", "md", modifier=2, target_size=150, target_uncertainty=True
+    )
+    return Case(case.index, [-0.6 + 2 * 0.4], case.options)
+
+
+def joint_case(rng: Rng, size: int = 400) -> Case:
+    case = glm_case(rng, size=size)
+    eta = _eta(case.index, case.index["trt"].to_numpy())
+    first, second = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], size).T
+    index = case.index.assign(
+        score=eta + first, y=(special.ndtr(-second) < special.expit(eta)).astype(int)
+    )
+    target = case.options["target"]
+    return Case(
+        index,
+        [_truth(target, "identity", "md"), *case.truths],
+        {"target": target},
+        "cbind(score, y) ~ trt * x + z",
+    )
+
+
+def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
+    """x is missing more often when the outcome is high; z, the arm and the target's x at lower
+    rates."""
+    case = glm_case(
+        rng, "gaussian", "identity", "md", size=size, modifier=1, target_size=200, missing=missing
+    )
+    index, target = case.index, case.options["target"]
+    index["y"] += 2 * index["trt"]
+    index["x"] = index["x"].mask(rng.random(size) < special.expit(1.5 * (index["y"] - 1.8)))
+    for name in ("z", "trt"):
+        index[name] = index[name].mask(rng.random(size) < 0.05)
+    target["x"] = target["x"].mask(rng.random(200) < 0.1)
+    return Case(index, [case.truths[0] + 2], case.options)
+
+
+def analyse_case(case: Case, **options: Any) -> Result:
+    with hidden_progress():
+        return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
+
+
+def replicate_table(
+    run: Callable[[tuple[str, int, int]], list[Row]],
+    names: list[str],
+    replicates: range,
+    jobs: int | None,
+    seed: int,
+) -> pd.DataFrame:
+    """`run` takes a design's name, a replicate's number and the seed."""
+    tasks = [(name, replicate, seed) for replicate in replicates for name in names]
+    rows: list[Row] = []
+    with progress_bar("Simulating", len(tasks)) as advance:
+        for finished in run_tasks(run, tasks, jobs):
+            rows += finished
+            advance(1)
+    return pd.DataFrame(
+        sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
+    )
