@@ -17,6 +17,7 @@ import pandas as pd
 from pymim.data.reading import formats
 from pymim.data.reading.delimited import read_delimited
 from pymim.data.reading.table import Table
+from pymim.data.reading.workbook import read_workbook
 from pymim.errors import InputError, PymimError, suggest
 from pymim.specification import Specification
 
@@ -69,7 +70,7 @@ def _parse(
     if content.startswith(_R_DATA):
         return formats.read_r_data(content, name, wanted, asked)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return formats.read_workbook(content, name, wanted, asked)
+        return read_workbook(content, name, wanted, asked)
     if content.startswith((b"PAR1", b"ARROW1")):
         return formats.read_arrow(content, name)
     kind = next((kind for magic, kind in _STATISTICAL.items() if content.startswith(magic)), None)

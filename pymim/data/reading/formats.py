@@ -1,6 +1,5 @@
 """Readers of binary formats, each through its own library."""
 
-import datetime
 import io
 import warnings
 from collections.abc import Collection, Mapping
@@ -12,13 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pymim.data.reading.cells import cell_text
-from pymim.data.reading.grid import (
-    SAMPLE,
-    Record,
-    header_position,
-    table_from_records,
-    without_blanks,
-)
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice, listing, suggest
 
@@ -29,7 +21,7 @@ def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
     return Table(name, frame, np.arange(1, len(frame) + 1))
 
 
-def _choose(
+def choose_table(
     names: Mapping[str, Collection[str]], wanted: Collection[str], asked: str | None, file: str
 ) -> str:
     """Among several tables in one file: the one asked for, or the only one that could serve."""
@@ -48,36 +40,6 @@ def _choose(
             f"target with --target-table."
         )
     return fitting[0]
-
-
-def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str | None) -> Table:
-    from python_calamine import CalamineWorkbook
-
-    def records(rows: list[list[Any]]) -> list[Record]:
-        return list(
-            without_blanks((at + 1, list(map(cell_text, row))) for at, row in enumerate(rows))
-        )
-
-    workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    sheets = {
-        sheet: workbook.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-        for sheet in workbook.sheet_names
-    }
-    headers = {
-        sheet: [cell.strip() for cell in top[header_position(top, wanted)[0]][1]]
-        for sheet, rows in sheets.items()
-        if (top := records(rows[:SAMPLE]))
-    }
-    sheet = _choose(headers, wanted, asked, name)
-    table = table_from_records(
-        records(sheets[sheet]), f"{name} (sheet {sheet})", "row", wanted, "."
-    )
-    dated = {
-        label: Notice("dates", f"Column {label!r} of {name} holds dates, which are used as labels.")
-        for label, cell in zip(headers[sheet], sheets[sheet][-1], strict=False)
-        if isinstance(cell, datetime.date)
-    }
-    return replace(table, column_notices=dated)
 
 
 def read_arrow(content: bytes, name: str) -> Table:
@@ -160,4 +122,4 @@ def read_r_data(content: bytes, name: str, wanted: Collection[str], asked: str |
     objects = found if isinstance(found, dict) else {Path(name).stem: found}
     frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
     columns = {key: list(map(str, frame.columns)) for key, frame in frames.items()}
-    return table_from_frame(frames[_choose(columns, wanted, asked, name)], name)
+    return table_from_frame(frames[choose_table(columns, wanted, asked, name)], name)
