@@ -45,6 +45,9 @@ require_columns <- function(wanted, rows, role) {
   if (length(absent)) stop("the ", role, " has no column ", absent[1], call. = FALSE)
 }
 
+# In a regression, strata are a factor of every combination.
+strata <- function(..., drop = TRUE) interaction(..., sep = ", ", lex.order = TRUE)
+
 # The target as if everyone had been given one arm.
 under_arm <- function(analysis, arm) {
   rows <- analysis$target

@@ -2,12 +2,14 @@
 
 # Labels are sorted in English order, as the Python engine sorts them.
 if (capabilities("ICU")) icuSetCollate(locale = "en_US")
+Sys.setenv(TZ = "UTC")
 
 formula_functions <- c(
   "~", "+", "-", "*", "/", ":", "^", "(", "%%", "%/%", "%in%", "==", "!=", "<", ">", "<=", ">=", "!",
   "&", "|", "I", "c", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceiling",
   "pmin", "pmax", "as.numeric", "as.integer", "is.na", "ifelse", "cut", "factor", "as.factor",
-  "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset")
+  "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset", "as.character",
+  "grepl", "as.Date", "difftime", "interaction", "strata")
 
 # `tokens` lists the tree with each call after its arguments.
 build_formula <- function(tokens) {
@@ -26,12 +28,13 @@ build_formula <- function(tokens) {
     stack <- c(stack, list(node))
   }
   extras <- list(ns = splines::ns, bs = splines::bs, poly = stats::poly, relevel = stats::relevel,
-                 offset = stats::offset)
+                 offset = stats::offset, strata = strata)
   eval(stack[[1]], list2env(extras, parent = baseenv()))
 }
 
 build_column <- function(column) {
   switch(column$kind, numeric = column$values, logical = as.logical(column$values),
+         date = .Date(column$values), time = .POSIXct(column$values, "UTC"),
          factor = factor(column$values, seq_along(column$levels), column$levels, ordered = column$ordered))
 }
 

@@ -9,7 +9,16 @@ from pymim import limits
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import Call, Name, Node, call, walk
-from pymim.language.values import Column, Columns, Factor, Logical, is_missing, raw, take_rows
+from pymim.language.values import (
+    Column,
+    Columns,
+    Dates,
+    Factor,
+    Logical,
+    is_missing,
+    raw,
+    take_rows,
+)
 from pymim.model.formula import substitute
 from pymim.model.priors import read_prior
 from pymim.problem import Problem
@@ -37,6 +46,8 @@ def _column(column: Column) -> dict[str, Any]:
             "levels": column.levels,
             "ordered": bool(column.ordered),
         }
+    if isinstance(column, Dates):
+        return {"kind": "time" if column.timed else "date", "values": column.values}
     return {"kind": "logical" if isinstance(column, Logical) else "numeric", "values": raw(column)}
 
 

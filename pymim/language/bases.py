@@ -33,7 +33,7 @@ def _standardize(center: float, spread: float, x: Array) -> Array:
 
 
 def learn_scale(x: Array, center: Any = True, scale: Any = True) -> Replay:
-    middle = x.mean() * center if isinstance(center, bool) else np.ravel(center)[0]
+    middle = (x.mean() if center else 0.0) if isinstance(center, bool) else np.ravel(center)[0]
     if isinstance(scale, bool):
         spread = np.sqrt(np.sum((x - middle) ** 2) / (len(x) - 1)) if scale else 1.0
     else:

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError, listing, suggest
-from pymim.language import bases
+from pymim.language import bases, dates
+from pymim.language.labels import as_text, chosen_labels, crossed, label_numbers, matches
 from pymim.language.syntax import (
     Call,
     Name,
@@ -26,6 +27,7 @@ from pymim.language.values import (
     Basis,
     Column,
     Columns,
+    Dates,
     Factor,
     Logical,
     Value,
@@ -57,12 +59,24 @@ _BASES: dict[str, tuple[Callable[..., bases.Replay], tuple[str, ...]]] = {
 }
 LEARNED_BASES = frozenset(_BASES)
 FACTOR_FUNCTIONS = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel"})
+_CROSSINGS = ("interaction", "strata")
 FUNCTIONS = frozenset(
     {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *_BASES, *FACTOR_FUNCTIONS}
     | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut", ":"}
+    | {"as.character", "grepl", "as.Date", "difftime", *_CROSSINGS}
 )
 _SWITCHES = {"T": True, "F": False}
-_SWITCH_KEYWORDS = ("raw", "center", "scale", "ordered", "right", "include.lowest")
+_SWITCH_KEYWORDS = (
+    "raw",
+    "center",
+    "scale",
+    "ordered",
+    "right",
+    "include.lowest",
+    "drop",
+    "fixed",
+    "ignore.case",
+)
 
 
 def check_functions(node: Node) -> None:
@@ -101,7 +115,9 @@ def columns_used_as_labels(nodes: Iterable[Node], compared: bool = False) -> set
             quoted = part.function in ("==", "!=", "%in%") and any(
                 isinstance(inner, Text) for inner in walk(part)
             )
-            if part.function in FACTOR_FUNCTIONS or (compared and quoted):
+            if part.function in (*FACTOR_FUNCTIONS, *_CROSSINGS, "as.character", "grepl") or (
+                compared and quoted
+            ):
                 names |= {item.name for item in part.arguments if isinstance(item, Name)}
     return names
 
@@ -150,7 +166,12 @@ class Evaluator:
         if function in ("+", "-") and len(node.arguments) == 1:
             return _ARITHMETIC[function](0.0, self.numbers(node.arguments[0]))
         if function in _ARITHMETIC:
-            return _ARITHMETIC[function](*map(raw, self._operands(node, self.numbers)))
+            return self._arithmetic(node)
+        if function in ("as.numeric", "as.integer") and is_call(
+            bind(node, ("x",))["x"], "as.character"
+        ):
+            text = as_factor(self.column(node.arguments[0]))
+            return _MATHEMATICS[function](label_numbers(text, deparse(node)))
         if function in _MATHEMATICS:
             return _MATHEMATICS[function](self.numbers(bind(node, ("x",))["x"]))
         if function == "log":
@@ -167,18 +188,61 @@ class Evaluator:
                 raise InputError(f"The range {deparse(node)} is too long. Compare with its ends.")
             return start + np.sign(stop - start) * np.arange(int(abs(stop - start)) + 1)
         if function == "is.na":
-            return Logical(is_missing(self.column(bind(node, ("x",))["x"])).astype(float))
+            return Logical(is_missing(self._as_r_sees(bind(node, ("x",))["x"])).astype(float))
         if function in _BASES:
             return self._basis(node)
         if function in FACTOR_FUNCTIONS:
             return self._relevel(node) if function == "relevel" else self._factor(node)
-        others = {
+        others: dict[str, Callable[[Call], Value]] = {
             "c": self._combine,
             "%in%": self._member,
             "ifelse": self._choose,
             "cut": self._cut,
+            "as.character": lambda node: as_text(self.column(bind(node, ("x",))["x"])),
+            "as.Date": lambda node: dates.as_dates(self.column(bind(node, ("x",))["x"])),
+            "difftime": self._time_between,
+            "grepl": self._search,
+            **dict.fromkeys(_CROSSINGS, self._cross),
         }
         return others[function](node)
+
+    def _as_r_sees(self, node: Node) -> Column:
+        """In a test, blank text is text."""
+        value = self.column(node)
+        return value.with_blanks_as_text() if isinstance(value, Factor) else value
+
+    def _arithmetic(self, node: Call) -> Column:
+        left, right = self._operands(node, self.column)
+        if isinstance(left, Dates) or isinstance(right, Dates):
+            return dates.date_arithmetic(node.function, left, right, deparse(node))
+        for argument, operand in zip(node.arguments, (left, right), strict=True):
+            if isinstance(operand, Factor):
+                self.numbers(argument)  # refuses it
+        return _ARITHMETIC[node.function](raw(left), raw(right))
+
+    def _time_between(self, node: Call) -> Array:
+        given = bind(node, ("time1", "time2", "units"), required=2)
+        unit = self._labels(given["units"])[0] if "units" in given else None
+        if unit not in dates.DAYS_IN:
+            raise InputError(f"{deparse(node)} needs units = one of {listing(dates.DAYS_IN)}.")
+        end, start = (dates.as_dates(self.column(given[x]), True).days for x in ("time1", "time2"))
+        return (end - start) / dates.DAYS_IN[unit]
+
+    def _search(self, node: Call) -> Logical:
+        given = bind(node, ("pattern", "x", "ignore.case", "fixed"), required=2)
+        fixed, any_case = (
+            bool(self._option(given.get(x, Truth(False)))) for x in ("fixed", "ignore.case")
+        )
+        text = as_factor(self._as_r_sees(given["x"]))
+        return matches(text, self._labels(given["pattern"])[0], fixed, any_case)
+
+    def _cross(self, node: Call) -> Factor:
+        """Empty combinations are always left out, so `drop` changes nothing."""
+        parts = [x for key, x in zip(node.keywords, node.arguments, strict=True) if not key]
+        if not parts or set(node.keywords) - {"", "drop"} or not all(map(columns_in, parts)):
+            raise InputError(f"Write {deparse(node)} as {node.function}(a, b), with columns alone.")
+        is_plain = node.function == "interaction"
+        return crossed(list(map(self.column, parts)), "." if is_plain else ", ", is_plain)
 
     def _operands(self, node: Call, read: Callable[[Node], Column]) -> list[Column]:
         if len(node.arguments) != 2 or any(node.keywords):
@@ -217,14 +281,16 @@ class Evaluator:
 
     def _check_labels(self, node: Node, factor: Factor, labels: list[str]) -> None:
         for label in labels if self.check_labels else ():
-            if label not in factor.levels:
+            if label and label not in factor.levels:
                 raise InputError(
                     f"{deparse(node)} never takes the value {label!r}. "
                     f"{suggest(label, factor.levels)}"
                 )
 
     def _compare(self, node: Call) -> Logical:
-        left, right = self._operands(node, self.column)
+        left, right = self._operands(node, self._as_r_sees)
+        if isinstance(left, Dates) or isinstance(right, Dates):
+            left, right = dates.on_one_clock(left, right)
         unknown = is_missing(left) | is_missing(right)
         if isinstance(left, Factor) or isinstance(right, Factor):
             factors = [as_factor(left), as_factor(right)]
@@ -245,7 +311,7 @@ class Evaluator:
 
     def _member(self, node: Call) -> Logical:
         item, listed = node.arguments
-        value = self.column(item)
+        value = self._as_r_sees(item)
         if not isinstance(value, Factor) and not isinstance(self.column(listed), Factor):
             return Logical(np.isin(raw(value), self._constant(listed)).astype(float))
         factor, labels = as_factor(value), self._labels(listed)
@@ -266,10 +332,14 @@ class Evaluator:
         test = self.numbers(given["test"])
         yes, no = self.column(given["yes"]), self.column(given["no"])
         if isinstance(yes, Factor) or isinstance(no, Factor):
-            labels = self._labels(given["yes"]) + self._labels(given["no"])
-            pair = text_factor(labels)
-            codes = np.where(test != 0, pair.codes[0], pair.codes[-1])
-            return replace(pair, codes=np.where(np.isnan(test), MISSING, codes))
+            for branch, value in ((given["yes"], yes), (given["no"], no)):
+                is_text = is_call(branch, "ifelse", "as.character") or not columns_in(branch)
+                if isinstance(value, Factor) and not is_text:
+                    raise InputError(
+                        f"In {deparse(node)}, R would give a factor's codes and not its labels. "
+                        f"Write as.character({deparse(branch)})."
+                    )
+            return chosen_labels(test, yes, no)
         chosen = np.where(np.isnan(test), np.nan, np.where(test != 0, raw(yes), raw(no)))
         return Logical(chosen) if isinstance(yes, Logical) and isinstance(no, Logical) else chosen
 

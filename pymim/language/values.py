@@ -12,6 +12,7 @@ from pymim.language.syntax import format_number
 from pymim.support.arrays import Array
 
 MISSING = -1
+_DAY = 86_400
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +21,29 @@ class Logical:
 
 
 @dataclass(frozen=True, eq=False)
+class Dates:
+    values: Array  # since 1970, in UTC; NaN for missing
+    timed: bool = False  # in seconds, as R's POSIXct; otherwise in days, as its Date
+
+    @property
+    def days(self) -> Array:
+        return self.values / _DAY if self.timed else self.values
+
+
+@dataclass(frozen=True, eq=False)
 class Factor:
     codes: Array  # positions in `levels`, or MISSING
     levels: tuple[str, ...]
     ordered: bool = False
     declared: bool = False  # the user set the order of the levels; otherwise this is plain text
+    # Rows of blank text. They are MISSING in `codes`, but a comparison sees them as "", as R does.
+    blank: Array | None = None
+
+    def with_blanks_as_text(self) -> "Factor":
+        if self.blank is None or not self.blank.any():
+            return self
+        filled = self.recoded(["", *self.levels])
+        return replace(filled, codes=np.where(self.blank, 0, filled.codes), blank=None)
 
     def recoded(self, levels: Sequence[str]) -> "Factor":
         """The same labels under other levels. A label that is not among them becomes missing."""
@@ -48,7 +67,7 @@ class Basis:
     suffixes: tuple[str, ...]
 
 
-Column: TypeAlias = Array | Logical | Factor
+Column: TypeAlias = Array | Logical | Factor | Dates
 Columns: TypeAlias = Mapping[str, Column]
 Value: TypeAlias = Column | Basis
 
@@ -87,6 +106,12 @@ def as_factor(column: Column) -> Factor:
     if isinstance(column, Logical):
         codes = np.nan_to_num(column.values, nan=MISSING).astype(int)
         return Factor(codes, ("FALSE", "TRUE"), declared=True)
+    if isinstance(column, Dates):
+        moments = as_factor(column.values)
+        unit = "s" if column.timed else "D"
+        stamps = (np.datetime64(int(float(level) // 1), unit) for level in moments.levels)  # type: ignore[call-overload]
+        labels = tuple(str(stamp).replace("T", " ") for stamp in stamps)
+        return replace(moments, levels=labels).recoded(list(dict.fromkeys(labels)))
     present = ~np.isnan(column)
     distinct = np.unique(column[present])
     codes = np.where(present, np.searchsorted(distinct, column), MISSING)
@@ -99,14 +124,14 @@ def raw(column: Column) -> Array:
     """The array that holds a column."""
     if isinstance(column, Factor):
         return column.codes
-    return column.values if isinstance(column, Logical) else column
+    return column.values if isinstance(column, Logical | Dates) else column
 
 
 def with_raw(column: Column, values: Array) -> Column:
     """A column of the same kind around another array."""
     if isinstance(column, Factor):
-        return replace(column, codes=values)
-    return Logical(values) if isinstance(column, Logical) else values
+        return replace(column, codes=values, blank=None)
+    return replace(column, values=values) if isinstance(column, Logical | Dates) else values
 
 
 def is_missing(column: Column) -> Array:
@@ -114,6 +139,8 @@ def is_missing(column: Column) -> Array:
 
 
 def take(column: Column, rows: Array | slice) -> Column:
+    if isinstance(column, Factor) and column.blank is not None:
+        return replace(column, codes=column.codes[rows], blank=column.blank[rows])
     return with_raw(column, raw(column)[rows])
 
 

@@ -12,7 +12,17 @@ from pymim.errors import InputError, listing
 from pymim.language.bases import Replay, polynomial_contrasts
 from pymim.language.evaluation import Evaluator, columns_in
 from pymim.language.syntax import Node, deparse
-from pymim.language.values import MISSING, Basis, Columns, Factor, Logical, Value, as_factor
+from pymim.language.values import (
+    MISSING,
+    Basis,
+    Columns,
+    Dates,
+    Factor,
+    Logical,
+    Value,
+    as_factor,
+    raw,
+)
 from pymim.model.formula import Formula
 from pymim.support.arrays import Array
 
@@ -83,8 +93,8 @@ class Encoding:
         value = evaluator.value(node)
         if isinstance(value, Basis):
             return require_finite(value.values, node, locate).T
-        if isinstance(value, np.ndarray):
-            return require_finite(value, node, locate)[None]
+        if isinstance(value, np.ndarray | Dates):
+            return require_finite(raw(value), node, locate)[None]
         factor = as_factor(value)
         codes = factor.recoded(self.levels[variable]).codes
         if codes.min() == MISSING:

@@ -9,7 +9,7 @@ from pymim.bridge.installation import UTF8_LOCALES
 from pymim.bridge.request import check_r_can_run, formula_tree, r_settings, tables_for_r
 from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import deparse
-from pymim.language.values import Column, Factor, Logical
+from pymim.language.values import Column, Dates, Factor, Logical
 from pymim.results.findings import Findings
 from pymim.support.resources import r_reference_files
 from pymim.version import __version__
@@ -51,6 +51,9 @@ def _column(column: Column) -> str:
             f"factor({_literal(column.codes + 1)}, {levels}, ordered = "
             f"{_literal(bool(column.ordered))})"
         )
+    if isinstance(column, Dates):
+        values = _literal(column.values)
+        return f'.POSIXct({values}, "UTC")' if column.timed else f".Date({values})"
     return (
         f"as.logical({_literal(column.values)})"
         if isinstance(column, Logical)
@@ -97,6 +100,7 @@ def r_script(result: Findings) -> str:
         f"# Written by pymim {__version__}. Run it with Rscript; it needs rstanarm and boot.",
         "# It holds the patient rows that the analysis used, so guard it as you guard the data.",
         "library(splines)",
+        'Sys.setenv(TZ = "UTC")',
         *_locale_lines("".join([*data, call])),
         'if (capabilities("ICU")) icuSetCollate(locale = "en_US")\n',
         *(file.read_text(encoding="utf-8") for file in r_reference_files()),

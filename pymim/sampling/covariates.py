@@ -18,7 +18,7 @@ from pymim.data.index.missing import filled
 from pymim.errors import InputError
 from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
 from pymim.language.syntax import Node, deparse
-from pymim.language.values import Basis, Column, Columns, is_missing, raw, take
+from pymim.language.values import Basis, Column, Columns, Factor, Logical, is_missing, raw, take
 from pymim.model.design import Encoding, Locate
 from pymim.outcomes.kind import Tensor
 from pymim.sampling.imputed import ImputationModel, Imputed
@@ -95,7 +95,7 @@ class CovariateModel:
         for name, column in columns.items():
             in_trial = np.unique(raw(known[name])[~is_missing(known[name])])
             here = np.unique(raw(column)[~is_missing(column)])
-            if name in labelled or not isinstance(column, np.ndarray) or len(here) == 1:
+            if name in labelled or isinstance(column, Factor | Logical) or len(here) == 1:
                 self.levels[name] = here
             elif len(in_trial) == 2 and set(here) <= set(in_trial):
                 self.levels[name] = in_trial

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymim.language.values import Column, Factor, Logical
+from pymim.language.values import Column, Dates, Factor, Logical
 
 
 def as_series(column: Column) -> pd.Series:
@@ -12,4 +12,6 @@ def as_series(column: Column) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(column.codes, dtype=kind))  # type: ignore[arg-type]
     if isinstance(column, Logical):
         return pd.Series(pd.arrays.BooleanArray(column.values == 1, np.isnan(column.values)))
+    if isinstance(column, Dates):
+        return pd.Series(pd.to_datetime(column.values, unit="s" if column.timed else "D"))
     return pd.Series(column)
