@@ -1,6 +1,7 @@
 """Runs tasks in this process, in local processes, or on a Dask cluster."""
 
 import itertools
+import logging
 import os
 import signal
 import threading
@@ -14,23 +15,32 @@ from concurrent.futures import (
     Future,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from pymim.errors import MissingComponentError, PymimError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+# An executor, how many tasks it runs at once, and a test of whether it has any worker.
+Pool = tuple[Executor, int, Callable[[], bool]]
 _CONNECT_SECONDS = 10
+_LOOK_SECONDS = 2.0
+_WORKERLESS_SECONDS = 600.0  # a batch queue may take minutes to start workers
 
 
 def _follow_parent(parent: int) -> None:
     """A worker leaves Ctrl-C to its parent, and ends when the parent does, even if that is
     killed."""
 
+    import psutil
+
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # Not getppid: on Windows it never changes, and in a venv it names a launcher.
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -38,12 +48,12 @@ def _follow_parent(parent: int) -> None:
 
 
 @contextmanager
-def _local(jobs: int) -> Iterator[tuple[Executor, int]]:
+def _local(jobs: int) -> Iterator[Pool]:
     import loky  # unlike multiprocessing, it does not run the user's script again in each worker
 
     executor = loky.ProcessPoolExecutor(jobs, initializer=_follow_parent, initargs=(os.getpid(),))
     try:
-        yield executor, jobs
+        yield executor, jobs, lambda: True
     except BaseException:
         executor.shutdown(kill_workers=True)
         raise
@@ -51,7 +61,7 @@ def _local(jobs: int) -> Iterator[tuple[Executor, int]]:
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[tuple[Executor, int]]:
+def _cluster(address: str) -> Iterator[Pool]:
     try:
         from distributed import Client, KilledWorker
     except ImportError as error:
@@ -67,9 +77,34 @@ def _cluster(address: str) -> Iterator[tuple[Executor, int]]:
         ) from error
     with client:
         try:
-            yield client.get_executor(pure=False), max(sum(client.nthreads().values()), 4)
+            width = max(sum(client.nthreads().values()), 4)
+            yield client.get_executor(pure=False), width, lambda: bool(client.nthreads())
         except KilledWorker as error:
             raise BrokenExecutor from error
+
+
+def _some_done(
+    running: set[Future[Outcome]], has_workers: Callable[[], bool]
+) -> set[Future[Outcome]]:
+    """Tasks are sent even to a cluster without workers, since it may start some on seeing them."""
+    idle = 0.0
+    while not (done := wait(running, _LOOK_SECONDS, FIRST_COMPLETED).done):
+        try:
+            idle = 0.0 if has_workers() else idle + _LOOK_SECONDS
+        except OSError as error:  # the scheduler itself has gone
+            raise BrokenExecutor from error
+        if idle == _LOOK_SECONDS:
+            logging.getLogger("pymim").warning(
+                "The Dask scheduler has no workers. Waiting up to %.0f minutes for one: start it "
+                "with `dask worker ADDRESS`.",
+                _WORKERLESS_SECONDS / 60,
+            )
+        if idle > _WORKERLESS_SECONDS:
+            raise MissingComponentError(
+                "The Dask scheduler still has no workers. Start some with `dask worker ADDRESS`, "
+                "or leave out --scheduler. With --out, the same command resumes."
+            )
+    return done
 
 
 def run_tasks(
@@ -87,7 +122,7 @@ def run_tasks(
         return
     running: set[Future[Outcome]] = set()
     try:
-        with _cluster(scheduler) if scheduler else _local(jobs) as (executor, width):
+        with _cluster(scheduler) if scheduler else _local(jobs) as (executor, width, has_workers):
             while True:
                 running |= {
                     executor.submit(function, task)
@@ -95,7 +130,8 @@ def run_tasks(
                 }
                 if not running:
                     return
-                done, running = wait(running, return_when=FIRST_COMPLETED)
+                done = _some_done(running, has_workers)
+                running -= done
                 yield from (future.result() for future in done)
     except (BrokenExecutor, CancelledError) as error:
         raise PymimError(
