@@ -54,7 +54,7 @@ class Settings:
     """The options that go to both engines, and into the record."""
 
     formula: str = _required(
-        _MODEL, "The outcome model in R's notation, such as 'y ~ trt * (x1 + x2)'.", "FORMULA"
+        _MODEL, 'The outcome model in R\'s notation, such as "y ~ trt * (x1 + x2)".', "FORMULA"
     )
     treatment: str = _required(_MODEL, "The column that holds the arm.", "COL")
     seed: int = _option(
@@ -159,7 +159,7 @@ class Settings:
     prior: str | None = _option(
         "prior",
         _PRIORS,
-        "For all coefficients, as in rstanarm: 'student_t(3, 0, 2.5, autoscale = TRUE)'.",
+        'For all coefficients, as in rstanarm: "student_t(3, 0, 2.5, autoscale = TRUE)".',
         "PRIOR",
     )
     prior_intercept: str | None = _option(
@@ -171,14 +171,14 @@ class Settings:
     prior_interactions: str | None = _option(
         "prior",
         _PRIORS,
-        "For every interaction with treatment, such as a sceptical 'normal(0, 0.25)'.",
+        'For every interaction with treatment, such as a sceptical "normal(0, 0.25)".',
         "PRIOR",
     )
     prior_coefficients: tuple[tuple[str, str], ...] = _option(
         "pairs", _PRIORS, "For coefficients by name.", "NAME=PRIOR", default=()
     )
     subset: str | None = _option(
-        "condition", _ROWS, "The trial's rows to use, such as 'AGE >= 18'.", "CONDITION"
+        "condition", _ROWS, 'The trial\'s rows to use, such as "AGE >= 18".', "CONDITION"
     )
     target_subset: str | None = _option(
         "condition", _ROWS, "The target's rows to use.", "CONDITION"

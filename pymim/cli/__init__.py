@@ -20,24 +20,41 @@ def _stop(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _interruption(arguments: Sequence[str]) -> str:
+    saves = any(argument.split("=")[0] == "--out" for argument in arguments)
+    if saves and arguments[0] == "simulate":
+        return "Interrupted. The simulation resumes if you repeat the command."
+    return "Interrupted."
+
+
+def _usage_hint(arguments: Sequence[str]) -> str:
+    """cmd.exe passes single quotes on, and splits what is between them at each space."""
+    if any(argument.startswith("'") and argument.count("'") == 1 for argument in arguments):
+        return 'Use double quotes, as in --formula "y ~ trt + x": cmd.exe ignores single ones.'
+    return "See --help."
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Every failure ends in one line on stderr. PYMIM_DEBUG=1 shows the traceback instead."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
         with naming_flags():
-            sys.exit(cli.main(arguments, prog_name="pymim", standalone_mode=False) or 0)
+            # On Windows, click would expand the * and %% of a formula as a shell does.
+            status = cli.main(
+                arguments, prog_name="pymim", standalone_mode=False, windows_expand_args=False
+            )
+        sys.exit(status or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         sys.exit(0)
     except click.ClickException as error:
-        _stop(f"Error: {error.format_message()} See --help.", _BAD_INPUT)
+        _stop(f"Error: {error.format_message()} {_usage_hint(arguments)}", _BAD_INPUT)
     except (click.Abort, KeyboardInterrupt):
-        _stop(
-            "Interrupted. A simulation with --out resumes if you repeat the command.", _INTERRUPTED
-        )
+        _stop(_interruption(arguments), _INTERRUPTED)
     except Exception as error:
         if os.environ.get("PYMIM_DEBUG"):
             raise

@@ -60,7 +60,7 @@ def fit(
     """Estimate the marginal effect from the trial in the file INDEX."""
     if settings["formula"] is None or settings["treatment"] is None:
         raise InputError(
-            "fit needs --formula and --treatment, as in --formula 'y ~ trt + x' --treatment trt."
+            'fit needs --formula and --treatment, as in --formula "y ~ trt + x" --treatment trt.'
         )
     _check_destination(out, export, overwrite)
     from pymim.api.whole_analysis import analyse_quietly
