@@ -9,7 +9,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.data.targets.target import Group
-from pymim.errors import EstimationError, Notice
+from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
 from pymim.model_checks.battery import Checked, check_model
@@ -37,9 +37,20 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     return replace(problem, option_notices=tuple(unused_options(spec)))
 
 
+def check_predictions(problem: Problem, draws: int) -> None:
+    rows = len(problem.target)
+    if draws * rows > limits.PREDICTIONS:
+        raise InputError(
+            f"{draws:,} draws for each of {rows:,} target rows are past the limit of "
+            f"{limits.PREDICTIONS:,} predictions. Lower M or the resamples, raise any "
+            f"--target-mcse, or use a random sample of the target."
+        )
+
+
 @one_blas_thread()
 def run(problem: Problem, posterior: Posterior | None = None) -> Findings:
     estimator = estimator_of(problem.spec)
+    check_predictions(problem, draw_count(problem.spec))
     findings = assemble(problem, estimator.estimate(problem, posterior))
     return with_overall(
         findings, lambda whole: estimator.estimate(whole, findings.estimation.posterior)

@@ -1,5 +1,11 @@
 """Sizes past which input is refused at once. All lie well above real use."""
 
+FILE_BYTES = 4_000_000_000
+UNPACKED_BYTES = 2_000_000_000
+PIPED_BYTES = 500_000_000  # they have to be held in memory
+LINE_CHARACTERS = 10_000_000
+TABLE_COLUMNS = 20_000
+TABLE_ROWS = 50_000_000
 FORMULA_CHARACTERS = 20_000
 FORMULA_DEPTH = 200
 FORMULA_TERMS = 2_000
@@ -9,6 +15,8 @@ BASIS_COLUMNS = 50
 ARMS = 20
 SUBGROUPS = 50
 SYNTHESES = 1_000_000
+# M, or the resamples, times the target's rows. A hundredth of it takes about 20 seconds.
+PREDICTIONS = 100_000_000_000
 # Rows an arm of one synthetic data set, when they have to be drawn one by one.
 SYNTHESIS_ROWS = 2_000_000
 # R holds all predictions at once: M x N* numbers, several times over.

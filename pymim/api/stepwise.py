@@ -8,9 +8,10 @@ import pandas as pd
 from pymim.api.keywords import FirstStageOptions, SynthesisOptions
 from pymim.api.signatures import with_options
 from pymim.api.whole_analysis import announce
-from pymim.data.index.trial import Trial, for_each_outcome, scale_for
+from pymim.data.index.trial import Trial, for_each_outcome, read_trial, scale_for
 from pymim.data.reading.files import Source
-from pymim.engine import model_checks
+from pymim.data.reading.selection import selecting
+from pymim.engine import check_predictions, model_checks
 from pymim.errors import InputError, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
@@ -19,7 +20,7 @@ from pymim.outcomes.measures import Measure
 from pymim.problem import FirstStage, add_target, declare_first_stage
 from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
 from pymim.sampling.tables import draws_frame, prior_table, to_arviz
-from pymim.specification import check_choice, check_setting, specify
+from pymim.specification import Specification, check_choice, check_setting, specify
 from pymim.stages.analysis import (
     Analyses,
     SecondStage,
@@ -108,6 +109,8 @@ def synthesize(
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     tables = {role: given.pop(role) for role in TABLES if role in given}
     spec = specify(**spec.to_dict() | given)
+    if target is None and "target_summary" not in tables:
+        trial = _with_target_columns(trial, spec)
     scales = _scales(trial, spec.scale)
     outcomes = tuple(
         replace(o, scale=scale) for o, scale in zip(trial.outcomes, scales, strict=True)
@@ -116,6 +119,7 @@ def synthesize(
     with one_blas_thread():
         problem = add_target(first_stage, Inputs(trial.table, target, **tables))
         check_rows_can_be_reweighted(problem)
+        check_predictions(problem, len(model.posterior.kept))
         predictor, notices = predictor_for(problem, model.posterior)
         notices += model_checks(problem, model.posterior.sampler == "given").notices
         syntheses = draw_syntheses(
@@ -127,6 +131,17 @@ def synthesize(
         + list(syntheses.plan.notices)
     )
     return syntheses
+
+
+def _with_target_columns(trial: Trial, spec: Specification) -> Trial:
+    """Stage one read only its own columns of a large file, and stage two may name others."""
+    is_needed = selecting([spec.by, spec.target_weights], [spec.target_subset])
+    if not any(map(is_needed, trial.table.unread)):
+        return trial
+    table = read_trial(trial.table.path, spec).table
+    if table.sha256 != trial.table.sha256:
+        raise InputError(f"{table.name} has changed since the model was fitted. Fit it again.")
+    return replace(trial, table=table)
 
 
 def _scales(trial: Trial, names: str | None) -> list[Measure]:

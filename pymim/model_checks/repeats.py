@@ -43,7 +43,8 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
     trial, names = problem.trial, problem.trial.table.names
     fitted = trial.fitted
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
-    for name in names:
+    unread = set(trial.table.unread)
+    for name in (name for name in names if name not in unread):
         if name in trial.columns or name == problem.spec.cluster or names.count(name) > 1:
             continue
         cells, is_identifier = trial.table.cells(name), names_patients(name)
@@ -88,8 +89,14 @@ def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: 
 
 def repeats_check(problem: Problem, fit: Fit | None) -> ModelCheck:
     found = [_judge(problem, fit, *candidate) for candidate in _candidates(problem)]
-    if found:
-        return max(found, key=lambda check: (check.status == "doubt", check.figure))
-    return ModelCheck(
-        NAME, "ok", 1.0, "no unused column repeats a patient, or groups rows within arms"
+    check = max(
+        found,
+        key=lambda check: (check.status == "doubt", check.figure),
+        default=ModelCheck(
+            NAME, "ok", 1.0, "no unused column repeats a patient, or groups rows within arms"
+        ),
     )
+    if unread := len(problem.trial.table.unread):
+        unseen = f"; the file is large, so {unread} other columns were not read or checked"
+        return replace(check, finding=check.finding + unseen)
+    return check

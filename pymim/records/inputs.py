@@ -1,7 +1,6 @@
 """Notes in a record where its inputs are, and finds them again."""
 
 import contextlib
-import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ import pandas as pd
 
 from pymim.data.index.trial import strata_columns
 from pymim.data.reading.cells import cell_text
-from pymim.data.reading.files import file_content, open_table
+from pymim.data.reading.content import stored
+from pymim.data.reading.files import open_table
 from pymim.data.reading.table import column_name
 from pymim.errors import InputError
 from pymim.language.evaluation import columns_in
@@ -21,7 +21,7 @@ from pymim.specification import as_label
 
 
 def file_hash(path: Path) -> str:
-    return hashlib.sha256(file_content(path)).hexdigest()
+    return stored(path).sha256()
 
 
 def _storable(column: pd.Series) -> pd.Series:

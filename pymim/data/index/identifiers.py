@@ -1,4 +1,4 @@
-"""Recognizes a column of patient identifiers by its name."""
+"""Recognizes a column of patient identifiers, or of their groups, by its name."""
 
 import re
 
@@ -8,7 +8,16 @@ _IDENTIFIER = re.compile(
     rf"(unique)?(({_PERSON})({_NUMBER})|({_NUMBER})({_PERSON})|subj(ect)?|patient|participant"
     r"|p?id|sid|recordid|caseid|mrn|randno|randid)"
 )
+_GROUP = re.compile(
+    "site|cent(er|re|ro)|zentrum|cluster|hospital|clinic|practice|ward|school|village|household"
+    "|family|invid"
+)
 
 
 def names_patients(column: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(re.sub(r"[\W_]", "", column.casefold())))
+
+
+def names_groups(column: str) -> bool:
+    """Loosely: it only decides which unused columns of a large file a check gets to see."""
+    return bool(_GROUP.search(column.casefold()))

@@ -9,9 +9,11 @@ import numpy as np
 from pymim import limits
 from pymim.data.index import doubts
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
+from pymim.data.index.identifiers import names_groups, names_patients
 from pymim.data.index.levels import event_level, reference_arm
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.reading.files import Source, open_table
+from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice, listing
 from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
@@ -81,10 +83,21 @@ def strata_columns(spec: Specification) -> list[str]:
     return [name.strip() for name in spec.strata.split(",")] if spec.strata else []
 
 
+def _needed(named: list[str], spec: Specification) -> Selection | None:
+    """The trial may be its own target, and a model check looks for patients and sites."""
+    if "." in named:
+        return None
+    return selecting(
+        [*named, spec.treatment, spec.cluster, *strata_columns(spec), spec.by, spec.target_weights],
+        [spec.subset, spec.target_subset],
+        lambda name: names_patients(name) or names_groups(name),
+    )
+
+
 def read_trial(source: Source, spec: Specification) -> Trial:
     named = columns_in(parse(spec.formula)) if re.match(r"\s*[^~\s].*~", spec.formula, re.S) else []
     wanted = {spec.treatment, *named} - {"."}
-    whole = open_table(source, "the index data", spec, wanted, spec.table)
+    whole = open_table(source, "the index data", spec, wanted, spec.table, _needed(named, spec))
     notices = list(whole.notices)
     formula = read_formula(spec.formula, whole.names)
     table = whole.where(spec.subset, notices)

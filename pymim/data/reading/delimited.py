@@ -1,91 +1,93 @@
 """CSV and its relatives, in any encoding and with any separator."""
 
-import codecs
 import csv
-import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Iterator
+from contextlib import closing
 from dataclasses import replace
 
 from pymim.data.reading.cells import QUOTED_NA
+from pymim.data.reading.content import Content
+from pymim.data.reading.decoding import check_lines, detect_encoding, text_blocks
 from pymim.data.reading.grid import (
+    LAST_ROWS,
     SAMPLE,
     Record,
+    TableBuilder,
+    check_columns,
     header_position,
-    table_from_records,
     without_blanks,
 )
+from pymim.data.reading.regular import regular_columns, split_lines
+from pymim.data.reading.selection import Selection
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice
 
 _SEPARATORS = "\t;|, "  # a comma is late because it may be a decimal mark
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
-    start = content[:2000]
-    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > 0.4 * len(start) > 0:
-            return encoding
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        # Accents that stand alone are Western European, which a detector often misjudges.
-        runs = re.findall(rb"[\x80-\xff]+", content)
-        if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(
-            rb"[\x81\x8d\x8f\x90\x9d]", content
-        ):
-            return "cp1252"
-        from charset_normalizer import from_bytes
+class _Reader:
+    """Goes through the blocks of a file, and keeps count of its lines."""
 
-        guess = from_bytes(content).best()
-        return guess.encoding if guess else "latin-1"
-    return "utf-8"
+    def __init__(self, blocks: Iterator[str], separator: str, name: str) -> None:
+        self.blocks, self.separator, self.name = blocks, separator, name
+        self.line = 1  # the next to be read
+        self.waiting: deque[str] = deque()
+        self.has_run_out = False
 
+    def _wait_for(self, block: str) -> bool:
+        self.waiting.extend(block.split("\n")[:-1])
+        return bool(self.waiting)
 
-def _decode(content: bytes, name: str, encoding: str) -> str:
-    try:
-        text = content.decode(encoding)
-    except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{name} cannot be read as {encoding}. Save it as UTF-8, or give the right --encoding."
-        ) from error
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(
-            f"{name} is not text, nor a data format that pymim knows. Save it as CSV or Parquet."
-        )
-    return text
+    def _lines(self) -> Iterator[str]:
+        while self.waiting or self._wait_for(next(self.blocks, "")):
+            self.line += 1
+            line = self.waiting.popleft()
+            yield line.strip() if self.separator == " " else line + "\n"
+        self.has_run_out = True
 
-
-def _records(text: str, separator: str, name: str) -> Iterator[Record]:
-    source = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline=None)
-    lines = (line.strip() for line in source) if separator == " " else source
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            if reader.line_num > line and len(cells) > 1:
-                # A cell may span lines, but not hold whole rows.
-                inner = [part for cell in cells for part in cell.split("\n")[1:]]
-                if any(part.count(separator) >= len(cells) - 1 for part in inner):
+    def records(self) -> Iterator[Record]:
+        """Those of the lines that wait, and of the next block too if a quoted cell runs into it."""
+        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True)
+        while self.waiting:
+            line = self.line
+            try:
+                cells = next(reader)
+                if self.line > line + 1 and (self.has_run_out or self._holds_rows(cells)):
                     raise csv.Error
+            except csv.Error as error:
+                raise InputError(
+                    f"A quote opens in line {line} of {self.name} and does not close. Remove or "
+                    f"close it."
+                ) from error
+            check_columns(len(cells), self.name)
             yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"A quote opens in line {line} of {name} and does not close. Remove or close it."
-        ) from error
+
+    def _holds_rows(self, cells: list[str]) -> bool:
+        """A cell may span lines, but not hold whole rows."""
+        inner = [part for cell in cells for part in cell.split("\n")[1:]]
+        return len(cells) > 1 and any(x.count(self.separator) >= len(cells) - 1 for x in inner)
+
+    def sample(self) -> list[Record]:
+        found: list[Record] = []
+        while len(found) < SAMPLE and self._wait_for(next(self.blocks, "")):
+            found += itertools.islice(without_blanks(self.records()), SAMPLE - len(found))
+        return found
+
+    def read_rest(self, builder: TableBuilder) -> None:
+        left = "".join(line + "\n" for line in self.waiting)
+        self.waiting.clear()
+        for block in filter(None, itertools.chain([left], self.blocks)):
+            columns = regular_columns(block, self.separator, builder.header, builder.kept)
+            if columns is None:
+                self._wait_for(block)
+                builder.add_records(without_blanks(self.records()))
+            else:
+                last = block.rsplit("\n", LAST_ROWS + 1)[-LAST_ROWS - 1 : -1]
+                builder.add_columns(self.line, columns, split_lines(last, self.separator))
+                self.line += len(columns[0])
 
 
 def _separator(text: str, wanted: Collection[str]) -> str:
@@ -114,25 +116,39 @@ def _separator(text: str, wanted: Collection[str]) -> str:
     return best if merits and (merits[best][1] or merits[best][0] > 1) else ";"
 
 
-def _mark_quoted_na(text: str, separator: str) -> str:
-    if '"NA"' not in text:
-        return text
-    edge = re.escape(separator)
-    lines = itertools.islice(filter(None, text.splitlines()), SAMPLE)
+def _with_quoted_na_marked(first: str, rest: Iterator[str], separator: str) -> Iterator[str]:
+    edge, blocks = re.escape(separator), itertools.chain([first], rest)
+    lines = itertools.islice(filter(None, first.splitlines()), SAMPLE)
     if not any(re.search(rf"(^|{edge})[\d-]", re.sub(r'"[^"]*"', '""', line)) for line in lines):
-        return text  # everything is quoted here, so quotes say nothing
-    return re.sub(rf'(?m)(^|{edge})"NA"(?={edge}|\r?$)', rf'\1"{QUOTED_NA}"', text)
+        return blocks  # everything is quoted here, so quotes say nothing
+    # Looking behind only after the text is found keeps the search quick.
+    whole_cell = re.compile(rf'"NA"(?<![^{edge}\n]"NA")(?=[{edge}\n])')
+    return (whole_cell.sub(f'"{QUOTED_NA}"', x) if '"' in x else x for x in blocks)
+
+
+def _gather(
+    content: Content, encoding: str, wanted: Collection[str], columns: Selection | None
+) -> TableBuilder:
+    with closing(text_blocks(content, encoding)) as blocks:
+        first = next(blocks, "")
+        separator = _separator(first, wanted)
+        reader = _Reader(_with_quoted_na_marked(first, blocks, separator), separator, content.name)
+        decimal = None if separator == ";" else "."
+        builder = TableBuilder(reader.sample(), content.name, "line", wanted, decimal, columns)
+        reader.read_rest(builder)
+    return builder
 
 
 def read_delimited(
-    content: bytes, name: str, wanted: Collection[str], encoding: str | None
+    content: Content, wanted: Collection[str], encoding: str | None, columns: Selection | None
 ) -> Table:
-    used = encoding or _detect_encoding(content)
-    text = _decode(content, name, used)
-    separator = _separator(text, wanted)
-    records = _records(_mark_quoted_na(text, separator), separator, name)
-    decimal = None if separator == ";" else "."
-    table = table_from_records(records, name, "line", wanted, decimal)
+    check_lines(content)
+    name, used = content.name, encoding or detect_encoding(content)
+    builder = _gather(content, used, wanted, columns)
+    if columns and (marked := builder.unread_with_totals()):
+        # Only the whole column shows whether such a word marks a summary row.
+        builder = _gather(content, used, wanted, lambda label: columns(label) or label in marked)
+    table = builder.table()
     if encoding or used.startswith("utf"):
         return table
     guessed = Notice(

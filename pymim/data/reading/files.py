@@ -1,13 +1,7 @@
 """Opens whatever a user passes as a table. A file's content, not its name, tells its format."""
 
-import bz2
-import gzip
-import hashlib
-import io
-import lzma
 import os
-import zipfile
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,20 +9,22 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pymim.data.reading import formats
+from pymim.data.reading.content import ZIP, Content, stored, unpacked, zip_members
 from pymim.data.reading.delimited import read_delimited
-from pymim.data.reading.table import Table
+from pymim.data.reading.grid import check_columns, check_rows
+from pymim.data.reading.selection import Selection
+from pymim.data.reading.table import Table, column_name
 from pymim.data.reading.workbook import read_workbook
-from pymim.errors import InputError, PymimError, suggest
+from pymim.errors import InputError, PymimError
 from pymim.specification import Specification
 
 # A path, a pandas or polars frame, or a dict of columns.
 Source: TypeAlias = Any
 
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
+# Up to this many unpacked bytes, reading every column costs little, and lets checks look at all.
+SMALL_BYTES = 25_000_000
+_WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
+_PARQUET, _FEATHER = b"PAR1", b"ARROW1"
 _R_DATA = (b"X\n\0\0", b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"A\n2\n", b"A\n3\n")
 _STATISTICAL = {
     b"HEADER RECORD*******LIB": "xport",
@@ -40,59 +36,99 @@ _STATISTICAL = {
 
 
 def file_content(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except FileNotFoundError as error:
-        nearby = [file.name for file in path.parent.glob(f"*{path.suffix}")] if path.suffix else []
-        hint = suggest(path.name, nearby) if nearby else "Check the path."
-        raise InputError(f"There is no file {str(path)!r}. {hint}") from error
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"Cannot open {str(path)[:200]!r}: {cause}. Give a data file.") from error
+    return stored(path).read()
 
 
-def _unpacked(content: bytes) -> bytes:
-    for magic, decompress in _COMPRESSED.items():
-        if content.startswith(magic):
-            return decompress(content)
-    if content.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
-        if len(members) == 1:
-            return archive.read(members[0])
-    return content
+def _is_text(start: bytes) -> bool:
+    return not start.startswith((*_R_DATA, *_WORKBOOKS, _PARQUET, _FEATHER, *_STATISTICAL))
+
+
+def _check_parquet(content: Content) -> None:
+    """A few kilobytes of Parquet can stand for a billion rows."""
+    from pyarrow.parquet import read_metadata
+
+    with content.open() as stream:
+        metadata = read_metadata(stream)
+    check_columns(metadata.num_columns, content.name)
+    check_rows(metadata.num_rows, content.name)
 
 
 def _parse(
-    content: bytes, path: Path, wanted: Collection[str], encoding: str | None, asked: str | None
+    content: Content,
+    wanted: Collection[str],
+    encoding: str | None,
+    asked: str | None,
+    columns: Selection | None,
 ) -> Table:
-    content, name = _unpacked(content), path.name
-    if content.startswith(_R_DATA):
-        return formats.read_r_data(content, name, wanted, asked)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(content, name, wanted, asked)
-    if content.startswith((b"PAR1", b"ARROW1")):
-        return formats.read_arrow(content, name)
-    kind = next((kind for magic, kind in _STATISTICAL.items() if content.startswith(magic)), None)
-    if kind or (content and path.suffix.lower() == ".dta"):  # old Stata files have no signature
-        return formats.read_statistical(content, name, kind or "dta", encoding)
-    return read_delimited(content, name, wanted, encoding)
+    name, start = content.name, content.read(64)
+    if start.startswith(_R_DATA):
+        return formats.read_r_data(content.read(), name, wanted, asked)
+    if start.startswith(_WORKBOOKS):
+        if start.startswith(ZIP):
+            zip_members(content)  # it may have come out of another archive, unmeasured
+        return read_workbook(content.read(), name, wanted, asked)
+    if start.startswith(_PARQUET):
+        _check_parquet(content)
+    if start.startswith((_PARQUET, _FEATHER)):
+        return formats.read_arrow(content.read(), name)
+    kind = next((kind for magic, kind in _STATISTICAL.items() if start.startswith(magic)), None)
+    if kind or (start and name.lower().endswith(".dta")):  # old Stata files have no signature
+        return formats.read_statistical(content.read(), name, kind or "dta", encoding)
+    return read_delimited(content, wanted, encoding, columns)
+
+
+def _read_content(
+    content: Content,
+    wanted: Collection[str],
+    encoding: str | None,
+    asked: str | None,
+    columns: Selection | None,
+) -> Table:
+    declined: dict[str, None] = {}
+
+    def is_chosen(name: str) -> bool:
+        if columns is None or columns(name):
+            return True
+        declined[column_name(name)] = None
+        return False
+
+    is_large = columns is not None and content.size > SMALL_BYTES
+    table = _parse(content, wanted, encoding, asked, is_chosen if is_large else None)
+    check_columns(len(table.frame.columns), content.name)
+    read = set(table.names)
+    return replace(table, unread=tuple(name for name in declined if name not in read))
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
 def _read_file(
-    path: Path, wanted: Collection[str], encoding: str | None, asked: str | None
+    path: Path,
+    wanted: Collection[str],
+    encoding: str | None,
+    asked: str | None,
+    columns: Selection | None,
 ) -> Table:
-    content = file_content(path)
+    file, version = stored(path), _version(path)
     try:
-        table = _parse(content, path, wanted, encoding, asked)
-    except (PymimError, MemoryError):
+        table = _read_content(unpacked(file, _is_text), wanted, encoding, asked, columns)
+        sha256 = file.sha256()
+    except PymimError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Memory ran out while {path.name} was read. Save only the rows and columns that the "
+            f"analysis needs."
+        ) from error
     except Exception as error:  # each library has errors of its own for a damaged file
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(
             f"{path.name} cannot be read ({cause}). It may be damaged or cut short: save it again."
         ) from error
-    return replace(table, path=path.resolve(), sha256=hashlib.sha256(content).hexdigest())
+    if _version(path) != version:  # the hash would not be that of the rows
+        raise InputError(f"{path.name} changed while it was read. Wait until it is written.")
+    return replace(table, path=path.resolve(), sha256=sha256)
 
 
 def _as_frame(source: Source, role: str) -> pd.DataFrame:
@@ -124,12 +160,16 @@ def open_table(
     spec: Specification,
     wanted: Collection[str],
     asked: str | None = None,
+    columns: Selection | None = None,
 ) -> Table:
-    """`wanted` names help to find the header, or the table among several; `asked` names that."""
+    """`wanted` names help to find the header, or the table among several; `asked` names that.
+
+    Of a large file, only `columns` need be read.
+    """
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):
-        table = _read_file(Path(source).expanduser(), wanted, spec.encoding, asked)
+        table = _read_file(Path(source).expanduser(), wanted, spec.encoding, asked, columns)
     else:
         table = formats.table_from_frame(_as_frame(source, role), role)
     conventions = replace(table.conventions, decimal=spec.decimal, na_values=spec.na_values)

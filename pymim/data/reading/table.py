@@ -30,6 +30,7 @@ class Table:
     column_notices: Mapping[str, Notice] = field(default_factory=dict)  # given if it is used
     path: Path | None = None
     sha256: str | None = None
+    unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -37,7 +38,7 @@ class Table:
     @property
     def names(self) -> tuple[str, ...]:
         """Without the nameless column in which R and pandas write row names."""
-        names = (column_name(name) for name in self.frame.columns.tolist())
+        names = (column_name(name) for name in (*self.frame.columns.tolist(), *self.unread))
         return tuple(name for name in names if name not in ("", "Unnamed: 0"))
 
     def locate(self, row: int) -> str:

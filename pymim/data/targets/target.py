@@ -9,6 +9,7 @@ from pymim import limits
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
+from pymim.data.reading.selection import selecting
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.evaluation import columns_used_as_labels
@@ -65,7 +66,8 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         has_offset = True
     else:
         wanted = [*trial.covariates, *filter(None, [spec.by, spec.target_weights])]
-        whole = open_table(source, "the target data", spec, wanted, spec.target_table)
+        chosen = selecting([*wanted, *names], [spec.target_subset])
+        whole = open_table(source, "the target data", spec, wanted, spec.target_table, chosen)
         notices += whole.notices
         table = whole.where(spec.target_subset, notices)
         rows = np.arange(len(table))

@@ -1,0 +1,179 @@
+"""A file's bytes, unpacked if need be, as a stream whose size is known to be within the limits."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from pymim import limits
+from pymim.errors import InputError, suggest
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+ZIP = b"PK\x03\x04"
+BLOCK = 1 << 20
+# Unpacked bytes after which the start of a text file tells how large the whole will be.
+_TELLING = 16 * BLOCK
+_DOUBT = 1.25  # how far past the limit such a forecast must be
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda packed: io.BufferedReader(
+        pa.CompressedInputStream(packed, "zstd")
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Content:
+    """It can be opened any number of times, so a large file need never be in memory."""
+
+    name: str
+    size: int
+    open: Opener
+
+    def read(self, count: int = -1) -> bytes:
+        with self.open() as stream:
+            return stream.read(count)
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256()
+        with self.open() as stream:
+            while block := stream.read(BLOCK):
+                digest.update(block)
+        return digest.hexdigest()
+
+
+def in_memory(name: str, data: bytes) -> Content:
+    return Content(name, len(data), lambda: io.BytesIO(data))
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
+
+
+def stored(path: Path) -> Content:
+    """The bytes as they lie in the file."""
+    try:
+        with path.open("rb") as file:
+            if not path.is_file():
+                return _piped(file, path.name)
+        size = path.stat().st_size
+    except FileNotFoundError as error:
+        nearby = [file.name for file in path.parent.glob(f"*{path.suffix}")] if path.suffix else []
+        hint = suggest(path.name, nearby) if nearby else "Check the path."
+        raise InputError(f"There is no file {str(path)!r}. {hint}") from error
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        is_locked = isinstance(error, PermissionError) and path.is_file()
+        remedy = "Close it in other programs, or check your rights." if is_locked else None
+        raise InputError(
+            f"Cannot open {str(path)[:200]!r}: {cause}. {remedy or 'Give a data file.'}"
+        ) from error
+    if size > limits.FILE_BYTES:
+        raise InputError(
+            f"{path.name} is {gigabytes(size)}, past the limit of {gigabytes(limits.FILE_BYTES)} "
+            f"for a file. Save only the rows and columns that the analysis needs."
+        )
+    return Content(path.name, size, lambda: path.open("rb"))
+
+
+def _piped(file: IO[bytes], name: str) -> Content:
+    """A pipe can be read only once, so it has to be held."""
+    held = io.BytesIO()
+    while block := file.read(BLOCK):
+        held.write(block)
+        if held.tell() > limits.PIPED_BYTES:
+            raise InputError(
+                f"{name} gives over {gigabytes(limits.PIPED_BYTES)}, past the limit for a pipe. "
+                f"Save the data in a file."
+            )
+    return in_memory(name, held.getvalue())
+
+
+def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
+    """`is_text` tells, from the first unpacked bytes, whether the rest will be much like them."""
+    start = packed.read(16)
+    if start.startswith(ZIP):
+        return _only_member(packed)
+    unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
+    if unpack is None:
+        return packed
+
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        with packed.open() as file, unpack(file) as stream:
+            yield stream
+
+    with packed.open() as file, unpack(sips := _Sips(file, packed.size)) as stream:
+        first = stream.read(BLOCK)
+        block, size, is_even = first, 0, is_text(first)
+        while block:
+            size += len(block)
+            # bzip2 would take a minute to reach the limit itself.
+            forecast = size * packed.size / sips.taken if is_even and size >= _TELLING else 0
+            if size > limits.UNPACKED_BYTES:
+                raise _unpacks_too_far(packed.name, "more than that")
+            if forecast > _DOUBT * limits.UNPACKED_BYTES:
+                raise _unpacks_too_far(packed.name, f"{gigabytes(forecast)} or so, by its start")
+            block = stream.read(BLOCK)
+    if size == len(first):
+        return in_memory(packed.name, first)
+    return Content(packed.name, size, opened)
+
+
+class _Sips(io.RawIOBase):
+    """Gives a file out in small pieces, so that what was taken is close to what was unpacked."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self.file, self.most, self.taken = file, max(size // 2000, 16), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        piece = self.file.read(self.most if size < 0 else min(size, self.most))
+        self.taken += len(piece)
+        return piece
+
+
+def _unpacks_too_far(name: str, amount: str) -> InputError:
+    return InputError(
+        f"{name} unpacks past the limit of {gigabytes(limits.UNPACKED_BYTES)} for a compressed "
+        f"file: it holds {amount}. Save only the rows and columns that the analysis needs."
+    )
+
+
+def zip_members(packed: Content) -> list[zipfile.ZipInfo]:
+    """The files of an archive, or the parts of a workbook. None is read past its stated size."""
+    with packed.open() as file, zipfile.ZipFile(file) as archive:
+        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+    size = sum(member.file_size for member in members)
+    if size > limits.UNPACKED_BYTES:
+        raise _unpacks_too_far(packed.name, gigabytes(size))
+    return members
+
+
+def _only_member(packed: Content) -> Content:
+    members = zip_members(packed)
+    if len(members) != 1:
+        return packed
+
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        with packed.open() as file, zipfile.ZipFile(file) as zipped, zipped.open(members[0]) as one:
+            yield one
+
+    return Content(packed.name, members[0].file_size, opened)
