@@ -1,6 +1,7 @@
 """Notes in a record where its inputs are, and finds them again."""
 
 import contextlib
+import datetime
 import os
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from pymim.data.index.trial import strata_columns
 from pymim.data.reading.cells import cell_text
 from pymim.data.reading.content import stored
+from pymim.data.reading.date_cells import seconds_of
 from pymim.data.reading.files import open_table
 from pymim.data.reading.table import column_name
 from pymim.errors import InputError
@@ -29,6 +31,11 @@ def _storable(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.rename_categories(as_label)
     if pd.api.types.is_object_dtype(column):
+        present = column.dropna()
+        if len(present) and all(isinstance(cell, datetime.date) for cell in present):
+            return pd.to_datetime(column, utc=True)
+        if len(present) and all(isinstance(cell, datetime.time) for cell in present):
+            return column.map(seconds_of, na_action="ignore").astype(float)
         inferred = column.convert_dtypes()
         return (
             column.map(cell_text, na_action="ignore").astype("string")
@@ -41,9 +48,8 @@ def _storable(column: pd.Series) -> pd.Series:
 def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
     """Of patient rows, only the columns that the analysis read, or that a check speaks of."""
     problem, spec = result.problem, result.problem.spec
-    frame = open_table(getattr(problem.inputs, role), role, spec, ()).frame.rename(
-        columns=column_name
-    )
+    table = open_table(getattr(problem.inputs, role), role, spec, ())
+    frame = table.frame.rename(columns=column_name)
     if role in ("index", "target"):
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]
         used = {
@@ -55,6 +61,7 @@ def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
             spec.target_weights,
             *(name for node in conditions for name in columns_in(node)),
         }
+        used = {table.header(name) for name in used if name}
         dotted = role == "index" and "." in columns_in(parse(spec.formula))
         frame = (
             frame

@@ -15,6 +15,7 @@ from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
+from pymim.data.reading.usage import usage_of
 from pymim.errors import InputError, Notice, listing
 from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
 from pymim.language.syntax import Name, Node, deparse, is_call, parse, walk
@@ -98,6 +99,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     named = columns_in(parse(spec.formula)) if re.match(r"\s*[^~\s].*~", spec.formula, re.S) else []
     wanted = {spec.treatment, *named} - {"."}
     whole = open_table(source, "the index data", spec, wanted, spec.table, _needed(named, spec))
+    whole = whole.spelt_as({*wanted, *filter(None, [spec.by, spec.cluster, spec.target_weights])})
     notices = list(whole.notices)
     formula = read_formula(spec.formula, whole.names)
     table = whole.where(spec.subset, notices)
@@ -109,8 +111,9 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         *formula.offset_columns,
         *formula.response_columns,
     ]
+    nodes = (*formula.responses, *formula.variables, *formula.offsets, Name(spec.treatment))
     columns = {
-        name: table.column(name, notices, name in labels and name != spec.treatment)
+        name: table.column(name, notices, name in labels - {spec.treatment}, usage_of(name, nodes))
         for name in dict.fromkeys(names)
     }
     _check_treatment_in(formula, spec.treatment)

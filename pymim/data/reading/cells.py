@@ -1,10 +1,11 @@
 """Gives a column its type. Where the cells could mean two things, it asks and does not guess."""
 
+import datetime
 import decimal
 import numbers
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pymim.data.reading import date_cells
+from pymim.data.reading.usage import Usage
 from pymim.errors import InputError, Notice, listing
 from pymim.language.syntax import composed
-from pymim.language.values import MISSING, Column, Factor, Logical, loose_label, sort_labels
+from pymim.language.values import MISSING, Column, Dates, Factor, Logical, loose_label, sort_labels
 from pymim.specification import as_label
 from pymim.support.arrays import Array
 
@@ -56,6 +59,14 @@ class CellReader:
     conventions: Conventions
     notices: list[Notice]
     as_labels: bool = False  # the user has said that this column is categorical
+    usage: Usage = field(default_factory=Usage)
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        pattern = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)"
+        codes = [float(code) for code in self.conventions.na_values if re.fullmatch(pattern, code)]
+        # Stata's float keeps 99.9 in single precision.
+        return codes + [float(np.float32(code)) for code in codes if code % 1 > 0]
 
     def read(self, cells: pd.Series) -> Column:
         kind = cells.dtype
@@ -64,30 +75,69 @@ class CellReader:
         if pd.api.types.is_bool_dtype(kind):
             return Logical(cells.to_numpy(dtype=float, na_value=np.nan))
         if pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_complex_dtype(kind):
-            return self._finite(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
+            values = self._finite(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
+            if self.as_labels and kind.kind in "iu" and (np.abs(values) >= 1e15).any():
+                # As floats, long identifiers would run together.
+                return self.read(cells.astype("string").mask(np.isnan(values)))
+            return values
+        if kind.kind == "M":
+            zone = getattr(kind, "tz", None) or getattr(getattr(kind, "pyarrow_dtype", 0), "tz", "")
+            return self.dates(date_cells.as_dates(date_cells.stamp_seconds(cells)), str(zone or ""))
         if pd.api.types.is_string_dtype(kind) and not pd.api.types.is_object_dtype(kind):
             return self._text(pa.array(cells, type=pa.large_string()), self.conventions.as_written)
-        values = cells.astype(object).where(cells.notna(), None).tolist()
+        return self._objects(cells.astype(object).where(cells.notna(), None).tolist())
+
+    def _objects(self, values: list[Any]) -> Column:
         types = set(map(type, values)) - {type(None)}
-        for found in types:
-            if not issubclass(found, str | numbers.Real | np.bool_ | decimal.Decimal):
-                raise InputError(
-                    f"Column {self.name!r} of {self.source} holds {found.__name__} values. Convert "
-                    f"it to numbers (for dates, days since a start) or to labels."
+        for temporal in (datetime.date, datetime.time):
+            if types and all(issubclass(found, temporal) for found in types):
+                seconds = np.array(
+                    [np.nan if x is None else date_cells.seconds_of(x) for x in values]
                 )
-        text = pa.array(list(map(cell_text, values)), type=pa.large_string())
+                if temporal is datetime.time:
+                    return seconds
+                zones = {str(x.tzinfo) for x in values if getattr(x, "tzinfo", None)}
+                return self.dates(date_cells.as_dates(seconds), ", ".join(sorted(zones)))
+        for found in types:
+            if issubclass(found, datetime.timedelta):
+                raise self.unreadable("time spans with no unit, such as days")
+            if not issubclass(found, str | numbers.Real | np.bool_ | decimal.Decimal):
+                raise self.unreadable(f"{found.__name__} values")
+        text = pa.array([None if x is None else cell_text(x) for x in values], pa.large_string())
         return self._text(text, self.conventions.as_written or types != {str})
+
+    def unreadable(self, holds: str) -> InputError:
+        return InputError(
+            f"Column {self.name!r} of {self.source} holds {holds}, which cannot be analysed. "
+            f"Convert it to plain numbers, labels or dates."
+        )
+
+    def dates(self, dates: Dates, zone: str = "") -> Dates:
+        codes = [date_cells.iso_seconds(x) for x in self.conventions.na_values if "-" in x[1:]]
+        seconds = dates.values * (1 if dates.timed else date_cells.DAY)
+        absent = np.isin(seconds, codes) | np.isinf(seconds)  # min() of no dates is Inf in R
+        if zone.removeprefix("Etc/") not in ("", "UTC", "GMT", "+00:00"):
+            self.warn(
+                "time-zone",
+                f"holds times in {zone}, which are compared and turned into dates in UTC. Write "
+                f"times in UTC, or add a column of local dates.",
+            )
+        if self.usage.bare and not self.as_labels:
+            self.warn(
+                "dates",
+                f"holds dates, which are used as {'seconds' if dates.timed else 'days'} since "
+                f"1970. Write factor({self.name}) to use them as labels.",
+            )
+        return replace(dates, values=np.where(absent, np.nan, dates.values))
 
     def _refuse(self, row: int, found: Any, rest: str) -> InputError:
         return InputError(f"Column {self.name!r} has {found!r} in {self.locate(row)}{rest}")
 
-    def _warn(self, code: str, rest: str) -> None:
+    def warn(self, code: str, rest: str) -> None:
         self.notices.append(Notice(code, f"Column {self.name!r} of {self.source} {rest}"))
 
     def _finite(self, values: Array) -> Array:
-        for code in self.conventions.na_values:
-            if re.match(r"(?i)^-?(\d+\.?\d*|inf)$", code):
-                values = np.where(values == float(code), np.nan, values)
+        values = np.where(np.isin(values, self.missing_numbers), np.nan, values)
         # Past 1e100, squares overflow; such values are some program's code for missing.
         unusable = np.abs(values) > 1e100
         if unusable.any():
@@ -99,6 +149,7 @@ class CellReader:
 
     def _categories(self, cells: pd.Series) -> Factor:
         labels = tuple(composed(as_label(level)).strip(_SPACES) for level in cells.cat.categories)
+        blank = np.array([*(label == "" for label in labels), False])[cells.cat.codes.to_numpy()]
         factor = Factor(cells.cat.codes.to_numpy(dtype=int), labels, bool(cells.cat.ordered), True)
         absent = ("", *self.conventions.na_values)
         factor = factor.recoded([label for label in dict.fromkeys(labels) if label not in absent])
@@ -106,18 +157,57 @@ class CellReader:
         used = factor.used_levels()
         numeric = [label for label in used if re.match(number_pattern("."), label)]
         if len(numeric) > _FEW_LEVELS and not self.as_labels:
-            self._warn(
+            self.warn(
                 "numbers-as-labels",
                 f"is stored as a factor whose {len(used)} levels are mostly numbers, and is used "
                 f"as one. Convert it if it is a measurement, or write factor({self.name}).",
             )
-        return factor
+        return self._with_blanks(factor, blank)
+
+    def _with_blanks(self, factor: Factor, blank: Array) -> Factor:
+        usage = self.usage
+        if "" in self.conventions.na_values:
+            blank = np.zeros_like(blank)
+        elif factor.levels == ("Y",) and not (usage.names_blanks or usage.tested_for_missing):
+            # pandas and readr read a blank as NA, so in a flag with no blanks, NA stands for one.
+            unset = blank if blank.any() else factor.codes == MISSING
+            if unset.any():
+                what = "blank, so blanks" if blank.any() else "missing, so missing values"
+                self.warn("blank-flag", f"is a flag of 'Y' or {what} are read as 'N'.")
+                return Factor(np.where(unset, 0, np.where(factor.codes, MISSING, 1)), ("N", "Y"))
+        if not blank.any():
+            return factor
+        if (
+            usage.compared or usage.tested_for_missing or usage.searched
+        ) and not usage.names_blanks:
+            self.warn(
+                "blank-text",
+                f'is blank in {blank.sum()} rows. As in R, a condition sees those as "" and not '
+                f'as missing. If they mean missing, give "" in --na-values.',
+            )
+        factor = replace(factor, blank=blank)
+        is_text = usage.only_tested or (usage.names_blanks and not usage.bare)
+        return factor.with_blanks_as_text() if is_text else factor
 
     def _text(self, cells: Any, as_written: bool) -> Column:
-        cells = pc.utf8_trim(pc.fill_null(cells, ""), _SPACES)
         if isinstance(cells, pa.ChunkedArray):
             cells = cells.combine_chunks()
+        cells = pc.utf8_trim(cells, _SPACES)
+        blank = _mask(pc.fill_null(pc.equal(cells, ""), False))
+        column = self._filled_text(pc.fill_null(cells, ""), as_written)
+        return self._with_blanks(column, blank) if isinstance(column, Factor) else column
+
+    def _filled_text(self, cells: Any, as_written: bool) -> Column:
         absent = _mask(pc.is_in(cells, pa.array(_MISSING_NUMBERS + self.conventions.na_values)))
+        usage = self.usage
+        if absent.all() and (self.as_labels or usage.texts or usage.searched):
+            return self._labels(cells, _MISSING_NUMBERS)
+        # Where a source has types, its owner chose text, which stays so until it is ranked.
+        may_be_dates = (as_written or usage.as_number) and not (
+            usage.names_blanks or usage.searched
+        )
+        if may_be_dates and (dates := self._iso_dates(cells, absent)):
+            return dates
         fits = {
             mark: _mask(pc.match_substring_regex(cells, f"{number_pattern(mark)}|{_INFINITY}"))
             for mark in self.conventions.decimal or ".,"
@@ -129,7 +219,7 @@ class CellReader:
         padded = whole and _mask(pc.match_substring_regex(cells, r"^0\d")).any()
         if whole and not absent.all() and (padded or not as_written):
             if not self.as_labels:
-                self._warn(
+                self.warn(
                     "numbers-as-labels",
                     f"holds digits {'with leading zeros' if padded else 'stored as text'}, so it "
                     f"is used as a factor. Convert it if it is a measurement, or write "
@@ -137,13 +227,29 @@ class CellReader:
                 )
             return self._labels(cells, _MISSING_NUMBERS)
         if not as_written and not absent.all():
-            self._warn("text-as-numbers", "holds numbers stored as text, and is used as numbers.")
+            self.warn("text-as-numbers", "holds numbers stored as text, and is used as numbers.")
         mark = marks[0] if len(marks) == 1 else self._decimal_mark(cells, absent)
         plain = pc.if_else(pa.array(absent), "nan", cells)
         other = "," if mark == "." else "."
         plain = pc.replace_substring_regex(plain, f"[{other} '\u00a0\u202f]|^\\+", "")
         plain = pc.replace_substring(pc.replace_substring(plain, "−", "-"), mark, ".")
         return self._finite(pc.cast(plain, pa.float64()).to_numpy())
+
+    def _iso_dates(self, cells: Any, absent: Array) -> Dates | None:
+        if absent.all() or not re.match(date_cells.ISO_DATE, cells[int(absent.argmin())].as_py()):
+            return None
+        if not (_mask(pc.match_substring_regex(cells, date_cells.ISO_DATE)) | absent).all():
+            return None
+        seconds = date_cells.text_seconds(cells, absent)
+        if (impossible := np.isnan(seconds) & ~absent).any():
+            row = int(impossible.argmax())
+            raise self._refuse(
+                row,
+                cells[row].as_py(),
+                ", which is no date. Correct it, or give it in --na-values.",
+            )
+        shifted = _mask(pc.match_substring_regex(cells, date_cells.ISO_WITH_OFFSET)).any()
+        return self.dates(date_cells.as_dates(seconds), "a zone of their own" if shifted else "")
 
     def _decimal_mark(self, cells: Any, absent: Array) -> str:
         """For a column that both marks can read, such as one of 1,250 and 3,400."""
@@ -172,9 +278,6 @@ class CellReader:
         if (truth | absent | _mask(pc.match_substring_regex(cells, "(?i)^false$"))).all():
             return Logical(np.where(absent, np.nan, truth))
         factor = self._labels(cells, _MISSING_LABELS if as_written else ("",))
-        if factor.levels == ("Y",) and (factor.codes == MISSING).any():
-            self._warn("blank-flag", "is a flag of 'Y' or blank, so blanks are read as 'N'.")
-            return Factor(factor.codes + 1, ("N", "Y"))
         measured = len(factor.levels) > _FEW_LEVELS and all(
             map(_NUMBER_WITH_UNIT.fullmatch, factor.levels)
         )
@@ -188,7 +291,7 @@ class CellReader:
             )
         markers = [level for level in factor.levels if level in _MISSING_NUMBERS]
         if markers:
-            self._warn(
+            self.warn(
                 "label-or-missing",
                 f"has the label {listing(markers)}, used as a level of its own. If it means "
                 f"missing, give it in --na-values.",

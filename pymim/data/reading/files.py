@@ -12,7 +12,9 @@ from pymim.data.reading import formats
 from pymim.data.reading.content import ZIP, Content, stored, unpacked, zip_members
 from pymim.data.reading.delimited import read_delimited
 from pymim.data.reading.grid import check_columns, check_rows
+from pymim.data.reading.r_frames import read_r_data
 from pymim.data.reading.selection import Selection
+from pymim.data.reading.statistical import read_statistical
 from pymim.data.reading.table import Table, column_name
 from pymim.data.reading.workbook import read_workbook
 from pymim.errors import InputError, PymimError
@@ -62,7 +64,7 @@ def _parse(
 ) -> Table:
     name, start = content.name, content.read(64)
     if start.startswith(_R_DATA):
-        return formats.read_r_data(content.read(), name, wanted, asked)
+        return read_r_data(content.read(), name, wanted, asked, columns)
     if start.startswith(_WORKBOOKS):
         if start.startswith(ZIP):
             zip_members(content)  # it may have come out of another archive, unmeasured
@@ -70,10 +72,12 @@ def _parse(
     if start.startswith(_PARQUET):
         _check_parquet(content)
     if start.startswith((_PARQUET, _FEATHER)):
-        return formats.read_arrow(content.read(), name)
+        return formats.read_arrow(content.read(), name, columns)
     kind = next((kind for magic, kind in _STATISTICAL.items() if start.startswith(magic)), None)
     if kind or (start and name.lower().endswith(".dta")):  # old Stata files have no signature
-        return formats.read_statistical(content.read(), name, kind or "dta", encoding)
+        return read_statistical(
+            content.read(), name, kind or "dta", encoding, wanted, asked, columns
+        )
     return read_delimited(content, wanted, encoding, columns)
 
 

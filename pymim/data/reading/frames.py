@@ -8,6 +8,7 @@ from pymim.language.values import Column, Dates, Factor, Logical
 
 def as_series(column: Column) -> pd.Series:
     if isinstance(column, Factor):
+        column = column.with_blanks_as_text()
         kind = pd.CategoricalDtype(list(column.levels), column.ordered)
         return pd.Series(pd.Categorical.from_codes(column.codes, dtype=kind))  # type: ignore[arg-type]
     if isinstance(column, Logical):

@@ -1,6 +1,6 @@
 """A table of any origin, which knows where the user finds each of its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,15 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pymim.data.reading.cells import CellReader, Conventions
+from pymim.data.reading.labelled import read_labelled
+from pymim.data.reading.meanings import Meaning, Moments, Unreadable, ValueLabels
+from pymim.data.reading.usage import Usage, usage_of
 from pymim.errors import InputError, Notice, suggest
 from pymim.language.evaluation import Evaluator, check_functions, columns_in, columns_used_as_labels
 from pymim.language.syntax import composed, parse
-from pymim.language.values import Column, Logical
+from pymim.language.values import Column, Dates, Logical
 from pymim.support.arrays import Array
 
 
 def column_name(label: object) -> str:
     return composed(str(label)).strip()
+
+
+def fitting_name(name: str, names: Iterable[str]) -> str | None:
+    """The name itself, or else the only one that differs from it just in case."""
+    alike = {other for other in names if other.casefold() == composed(name).casefold()}
+    if composed(name) in alike:
+        return composed(name)
+    return alike.pop() if len(alike) == 1 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,8 @@ class Table:
     path: Path | None = None
     sha256: str | None = None
     unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)  # by the source's header
+    headers: Mapping[str, str] = field(default_factory=dict)  # the source's, where respelt
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -44,20 +57,64 @@ class Table:
     def locate(self, row: int) -> str:
         return f"{self.unit} {self.row_numbers[row]} of {self.name}"
 
+    def spelt_as(self, wanted: Collection[str]) -> "Table":
+        """With headers in the case of the names that they fit, so that those count as used."""
+        fits = {name: fitting_name(name, self.names) for name in wanted}
+        new = {old: name for name, old in fits.items() if old and old != composed(name)}
+        for old, name in new.items():
+            if list(fits.values()).count(old) > 1:
+                raise InputError(
+                    f"Column {old!r} of {self.name} is written in more than one way, such as "
+                    f"{name!r}. Write {old!r} throughout."
+                )
+        if not new:
+            return self
+        frame = self.frame.rename(columns=lambda label: new.get(column_name(label), label))
+        headers = {composed(name): self.header(old) for old, name in new.items()}
+        return replace(self, frame=frame, headers={**self.headers, **headers})
+
+    def has(self, name: str) -> bool:
+        return fitting_name(name, self.names) is not None
+
+    def header(self, name: str) -> str:
+        """A column's name as the source spells it."""
+        found = fitting_name(name, self.names) or name
+        return self.headers.get(found, found)
+
+    def meaning(self, name: str) -> Meaning | None:
+        return self.meanings.get(self.header(name))
+
     def cells(self, name: str) -> pd.Series:
-        labels = [x for x in self.frame.columns.tolist() if column_name(x) == composed(name)]
+        found = fitting_name(name, self.names) or composed(name)
+        labels = [x for x in self.frame.columns.tolist() if column_name(x) == found]
         if not labels:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.names)}")
         if len(labels) > 1:
             raise InputError(f"{self.name} has {len(labels)} columns named {name!r}. Rename them.")
         return self.frame[labels[0]]
 
-    def column(self, name: str, notices: list[Notice], as_labels: bool = False) -> Column:
+    def column(
+        self, name: str, notices: list[Notice], as_labels: bool = False, usage: Usage | None = None
+    ) -> Column:
         """Doubts about the reading are added to `notices`."""
-        if name in self.column_notices:
-            notices.append(self.column_notices[name])
-        reader = CellReader(name, self.name, self.locate, self.conventions, notices, as_labels)
-        return reader.read(self.cells(name))
+        cells, header, meaning = self.cells(name), self.header(name), self.meaning(name)
+        if header != composed(name):
+            note = f"{self.name} has no column {name!r}, so its column {header!r} is used."
+            if Notice("column-case", note) not in notices:
+                notices.append(Notice("column-case", note))
+        if header in self.column_notices:
+            notices.append(self.column_notices[header])
+        reader = CellReader(
+            name, self.name, self.locate, self.conventions, notices, as_labels, usage or Usage()
+        )
+        match meaning:
+            case Unreadable(holds):
+                raise reader.unreadable(holds)
+            case Moments(timed, zone):
+                return reader.dates(Dates(cells.to_numpy(dtype=float), timed), zone)
+            case ValueLabels():
+                return read_labelled(reader, cells, meaning)
+        return reader.read(cells)
 
     def matching(self, condition: str, notices: list[Notice]) -> Array:
         """The rows in which an R condition is true."""
@@ -65,7 +122,8 @@ class Table:
         check_functions(node)
         categorical = columns_used_as_labels([node], compared=True)
         columns = {
-            name: self.column(name, notices, name in categorical) for name in columns_in(node)
+            name: self.column(name, notices, name in categorical, usage_of(name, [node]))
+            for name in columns_in(node)
         }
         truth = Evaluator(columns, {}).value(node)
         if not columns or not isinstance(truth, Logical):

@@ -1,6 +1,6 @@
 """The target population, checked and put in the trial's coding."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,24 @@ from pymim import limits
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
+from pymim.data.reading.recoding import recoded_like
 from pymim.data.reading.selection import selecting
 from pymim.data.reading.table import Table
+from pymim.data.reading.usage import usage_of
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.evaluation import columns_used_as_labels
 from pymim.language.values import (
     MISSING,
     Column,
     Columns,
+    Dates,
     Factor,
     Logical,
     as_factor,
     loose_label,
     raw,
     take_rows,
+    with_raw,
 )
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -68,6 +72,7 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         wanted = [*trial.covariates, *filter(None, [spec.by, spec.target_weights])]
         chosen = selecting([*wanted, *names], [spec.target_subset])
         whole = open_table(source, "the target data", spec, wanted, spec.target_table, chosen)
+        whole = whole.spelt_as(wanted)
         notices += whole.notices
         table = whole.where(spec.target_subset, notices)
         rows = np.arange(len(table))
@@ -119,7 +124,7 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
 
 def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:
     needed = [name for name in trial.formula.offset_columns if name not in trial.covariates]
-    absent = [name for name in needed if name not in table.names]
+    absent = [name for name in needed if not table.has(name)]
     if not absent:
         return True
     multiplies = all(outcome.family.offset_is_exposure for outcome in trial.outcomes)
@@ -136,7 +141,7 @@ def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:
 
 
 def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice]) -> Column:
-    if name not in table.names:
+    if not table.has(name):
         raise InputError(
             f"{table.name} lacks the covariate {name!r}. Add it, or remove it from the formula. "
             f"{suggest(name, table.names)}"
@@ -145,9 +150,14 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
     categorical = isinstance(known, Factor) or name in columns_used_as_labels(
         trial.formula.variables
     )
-    column = table.column(name, notices, as_labels=categorical)
+    formula = trial.formula
+    usage = usage_of(name, (*formula.variables, *formula.offsets))
+    usage = replace(usage, as_number=not isinstance(known, Factor))
+    column = table.column(name, notices, categorical, usage)
+    column = recoded_like(column, table, known, trial.table, name, notices)
     if isinstance(known, Factor):
-        return _matched_labels(as_factor(column), known, name, table)
+        column = _unset_flag(as_factor(column), known, name, table, notices)
+        return _matched_labels(column, known, name, table)
     if isinstance(column, Factor):
         numbers = np.array([*(_number(level) for level in column.levels), np.nan])[column.codes]
         wrong = np.isnan(numbers) & (column.codes != MISSING)
@@ -157,12 +167,24 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
         wrong |= (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
     if wrong.any():
         row, factor = int(wrong.argmax()), as_factor(column)
-        kind = "TRUE or FALSE" if isinstance(known, Logical) else "numbers"
+        kind = {Logical: "TRUE or FALSE", Dates: "dates"}.get(type(known), "numbers")
         raise InputError(
             f"Column {name!r} has {factor.levels[factor.codes[row]]!r} in {table.locate(row)}, "
             f"where the trial has {kind}. Code it as the trial does."
         )
-    return Logical(numbers) if isinstance(known, Logical) else numbers
+    return with_raw(known, numbers)
+
+
+def _unset_flag(
+    found: Factor, known: Factor, name: str, table: Table, notices: list[Notice]
+) -> Factor:
+    """With no 'Y' in it, only the trial shows that a blank column is a flag."""
+    is_blank = found.with_blanks_as_text().recoded([""]).codes != MISSING
+    if known.levels != ("N", "Y") or not is_blank.all():
+        return found
+    message = f"Column {name!r} of {table.name} is a flag that is all blank, which is read as 'N'."
+    notices.append(Notice("blank-flag", message))
+    return Factor(np.zeros(len(table), dtype=int), known.levels)
 
 
 def _number(label: str) -> float:
@@ -174,7 +196,7 @@ def _number(label: str) -> float:
 
 def _matched_labels(found: Factor, known: Factor, name: str, table: Table) -> Factor:
     for label in found.used_levels():
-        if label not in known.levels:
+        if label and label not in known.levels:
             where = table.locate(int((found.codes == found.levels.index(label)).argmax()))
             twins = [level for level in known.levels if loose_label(level) == loose_label(label)]
             cause = (
@@ -184,7 +206,9 @@ def _matched_labels(found: Factor, known: Factor, name: str, table: Table) -> Fa
             if twins:
                 cause = f"but the trial spells it {twins[0]!r}. Spell them alike."
             raise InputError(f"Column {name!r} has {label!r} in {where}, {cause}")
-    return Factor(found.recoded(known.levels).codes, known.levels, known.ordered, known.declared)
+    # Blank text is a level only where the formula just tests it, so the trial need not have any.
+    levels = (*known.levels, "") if "" in set(found.levels) - set(known.levels) else known.levels
+    return replace(known, codes=found.recoded(levels).codes, levels=levels, blank=found.blank)
 
 
 def _weights(table: Table, name: str, columns: Columns) -> Array:
