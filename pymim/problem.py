@@ -9,9 +9,10 @@ from pymim.data.index.missing import filled
 from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
+from pymim.data.targets.coding import coding_notices
 from pymim.data.targets.comparator import Comparator, read_comparator
 from pymim.data.targets.overlap import Overlap, measure_overlap
-from pymim.data.targets.population import summary_target
+from pymim.data.targets.population import check_shapes, summary_target
 from pymim.data.targets.summary import read_summary
 from pymim.data.targets.target import Target, read_target
 from pymim.errors import InputError, Notice, listing, suggest
@@ -63,6 +64,7 @@ class Problem:
     inputs: Inputs
     tables: dict[str, Table]  # the inputs as read, by role
     option_notices: tuple[Notice, ...] = ()
+    doubts: tuple[Notice, ...] = ()  # about the target's coding, and the published effect
 
     @property
     def spec(self) -> Specification:
@@ -75,7 +77,13 @@ class Problem:
     @property
     def notices(self) -> list[Notice]:
         overlap = self.overlap.notices if self.overlap else []
-        return [*self.option_notices, *self.trial.notices, *self.target.notices, *overlap]
+        return [
+            *self.option_notices,
+            *self.trial.notices,
+            *self.target.notices,
+            *self.doubts,
+            *overlap,
+        ]
 
     def with_settings(self, **changes: Any) -> "Problem":
         """For settings that do not change how data are read, such as the method or seed."""
@@ -123,13 +131,16 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         summary = read_summary(inputs.target_summary, trial, spec)
         target, more = summary_target(summary, inputs.target_correlation, trial, spec)
         tables |= {"target_summary": summary.table} | more
+        for regression in first_stage.regressions:
+            check_shapes(target, regression.encoding, trial)
     elif inputs.target_correlation is not None or spec.marginals:
         given = "--marginals" if spec.marginals else "--target-correlation"
         raise InputError(f"{given} needs --target-summary. Add it.")
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
-    comparator = read_comparator(inputs.comparator_arms, summary, trial, spec)
+    doubts = list(coding_notices(trial, target))
+    comparator = read_comparator(inputs.comparator_arms, summary, trial, spec, doubts)
     if comparator and comparator.table:
         tables["comparator_arms"] = comparator.table
     if comparator and target.trial_rows is not None:
@@ -137,7 +148,8 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
             "An indirect comparison needs the comparator trial's population. Give --target-summary "
             "or --target."
         )
-    return Problem(first_stage, target, measure_overlap(trial, target), comparator, inputs, tables)
+    overlap = measure_overlap(trial, target)
+    return Problem(first_stage, target, overlap, comparator, inputs, tables, doubts=tuple(doubts))
 
 
 def _regression(

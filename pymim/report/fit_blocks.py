@@ -1,5 +1,6 @@
 """The parts of a report on one analysis, from its JSON document."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -77,12 +78,7 @@ def effect_blocks(document: Document) -> list[Block]:
         }
         blocks.append(grid(label_columns(means, document) | arms | estimate_columns(means, level)))
     if published := document["comparator"]:
-        blocks.append(
-            Paragraph(
-                f"Published effect of {published['label']} against {published['anchor']}: "
-                f"{number(published['estimate'])} (SE {number(published['std_error'])})."
-            )
-        )
+        blocks.append(Paragraph(_published_text(published, document["settings"]["scale"])))
     if document["population"]:
         blocks.append(
             Paragraph(
@@ -91,6 +87,25 @@ def effect_blocks(document: Document) -> list[Block]:
             )
         )
     return blocks + [Paragraph(text) for text in _test_sentences(document)]
+
+
+def _published_text(published: Document, scale: str) -> str:
+    """As it was understood, so that a reader can hold it against the paper."""
+    measure, estimate = MEASURES[scale], published["estimate"]
+    words = published.get("measure", measure.words)
+    text = (
+        f"Published effect of {published['label']} against {published['anchor']}: "
+        f"{number(estimate)} (SE {number(published['std_error'])}) as a {words}"
+    )
+    if measure.is_ratio and abs(estimate) < 100:
+        text += f", so the {words.removeprefix('log ')} is {math.exp(estimate):#.3g}"
+    arms = [
+        f"{arm['arm']} has a rate of {number(arm['mean'])} over an exposure of {arm['exposure']:g}"
+        if arm["exposure"]
+        else f"{arm['arm']} has a mean of {number(arm['mean'])} in {arm['n']:g} patients"
+        for arm in published.get("arms", [])
+    ]
+    return f"{text}. As read, {' and '.join(arms)}." if arms else f"{text}."
 
 
 def _test_figures(test: Document) -> str:

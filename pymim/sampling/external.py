@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.data.reading.files import open_table
-from pymim.data.targets.summary import table_numbers
+from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, Notice, listing
 from pymim.model.newton import posterior_mode
 from pymim.problem import FirstStage

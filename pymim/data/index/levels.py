@@ -19,14 +19,22 @@ def _as_number(label: str) -> float | None:
     return float(label) if re.fullmatch(r"-?\d+\.?\d*(e[+-]?\d+)?", label) else None
 
 
-def find_level(asked: str, levels: tuple[str, ...], column: str, option: str) -> str:
+def matching_level(asked: str, levels: tuple[str, ...]) -> str | None:
     for same in (str, loose_label, _as_number):
         for level in levels:
             if same(asked) is not None and same(level) == same(asked):
                 return level
-    raise InputError(
-        f"--{option} is {asked!r}, which {column!r} never is. {suggest(asked, levels)}"
-    )
+    return None
+
+
+def find_level(asked: str, levels: tuple[str, ...], column: str, option: str) -> str:
+    """For a level that an option names."""
+    level = matching_level(asked, levels)
+    if level is None:
+        raise InputError(
+            f"--{option} is {asked!r}, which {column!r} never is. {suggest(asked, levels)}"
+        )
+    return level
 
 
 def reference_arm(column: Column, name: str, asked: str | None, notices: list[Notice]) -> str:

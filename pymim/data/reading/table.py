@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.data.reading.cells import CellReader, Conventions
+from pymim.data.reading.error_cells import read_around_errors
 from pymim.data.reading.labelled import read_labelled
 from pymim.data.reading.meanings import Meaning, Moments, Unreadable, ValueLabels
 from pymim.data.reading.usage import Usage, usage_of
@@ -39,6 +40,8 @@ class Table:
     conventions: Conventions = field(default_factory=Conventions)
     notices: tuple[Notice, ...] = ()
     column_notices: Mapping[str, Notice] = field(default_factory=dict)  # given if it is used
+    # For each column of a sheet, the numbers of the rows that show 40% and store 0.4.
+    shown_as_percent: Mapping[str, set[int]] = field(default_factory=dict)
     path: Path | None = None
     sha256: str | None = None
     unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
@@ -114,7 +117,7 @@ class Table:
                 return reader.dates(Dates(cells.to_numpy(dtype=float), timed), zone)
             case ValueLabels():
                 return read_labelled(reader, cells, meaning)
-        return reader.read(cells)
+        return read_around_errors(reader, cells)
 
     def matching(self, condition: str, notices: list[Notice]) -> Array:
         """The rows in which an R condition is true."""

@@ -1,8 +1,8 @@
-"""Reads a sheet of an xlsx, xls or ods workbook."""
+"""Reads a sheet of an xlsx, xls or ods workbook as its owner sees it."""
 
 import datetime
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,35 +15,105 @@ from pymim.data.reading.grid import (
     table_from_records,
     without_blanks,
 )
+from pymim.data.reading.sheet_marks import Marks, Place, read_marks
 from pymim.data.reading.table import Table
 from pymim.errors import Notice
+
+Rows = list[list[Any]]
+
+
+def _text(cell: Any) -> str:
+    return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else cell_text(cell)
+
+
+def _records(rows: Rows) -> list[Record]:
+    return list(without_blanks((at + 1, list(map(_text, row))) for at, row in enumerate(rows)))
 
 
 def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str | None) -> Table:
     from python_calamine import CalamineWorkbook
 
-    def records(rows: list[list[Any]]) -> list[Record]:
-        return list(
-            without_blanks((at + 1, list(map(cell_text, row))) for at, row in enumerate(rows))
-        )
-
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    sheets = {
-        sheet: workbook.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-        for sheet in workbook.sheet_names
-    }
+    sheets = {title: workbook.get_sheet_by_name(title) for title in workbook.sheet_names}
     headers = {
-        sheet: [cell.strip() for cell in top[header_position(top, wanted)[0]][1]]
-        for sheet, rows in sheets.items()
-        if (top := records(rows[:SAMPLE]))
+        title: top[header_position(top, wanted)[0]]
+        for title, sheet in sheets.items()
+        if (top := _records(sheet.to_python(skip_empty_area=False, nrows=SAMPLE)))
     }
-    sheet = choose_table(headers, wanted, asked, name)
-    table = table_from_records(
-        records(sheets[sheet]), f"{name} (sheet {sheet})", "row", wanted, "."
+    labels = {title: [cell.strip() for cell in cells] for title, (_, cells) in headers.items()}
+    title = choose_table(labels, wanted, asked, name)
+    rows, header_line = sheets[title].to_python(skip_empty_area=False), headers[title][0]
+    found = read_marks(content, title, len(rows), len(rows[0]))
+    marks = found or Marks()
+    _restore_errors(rows, marks)
+    _fill_merged(rows, sheets[title].merged_cell_ranges or marks.merged, header_line, marks)
+    table = table_from_records(_records(rows), f"{name} (sheet {title})", "row", wanted, ".")
+
+    percents: dict[str, set[int]] = {}
+    for row, column in marks.percents:
+        if row >= header_line and column < len(labels[title]):
+            percents.setdefault(labels[title][column], set()).add(row + 1)
+    doubts = {label: _percent_notice(label, table) for label in percents}
+    if found is None:
+        body = [rows[line - 1] for line in table.row_numbers]
+        for label, cells in zip(labels[title], zip(*body, strict=True), strict=False):
+            if "" in cells and any(isinstance(cell, str) and cell for cell in cells):
+                doubts[label] = _blank_notice(label, table)
+    return replace(
+        table,
+        notices=(*table.notices, *_hidden_notices(marks, table)),
+        column_notices={**table.column_notices, **doubts},
+        shown_as_percent=percents,
     )
-    dated = {
-        label: Notice("dates", f"Column {label!r} of {name} holds dates, which are used as labels.")
-        for label, cell in zip(headers[sheet], sheets[sheet][-1], strict=False)
-        if isinstance(cell, datetime.date)
-    }
-    return replace(table, column_notices=dated)
+
+
+def _restore_errors(rows: Rows, marks: Marks) -> None:
+    """As the text that a CSV file would hold, so that the cell reader judges both alike."""
+    for (row, column), error in marks.errors.items():
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = error
+
+
+def _fill_merged(
+    rows: Rows, ranges: Iterable[tuple[Place, Place]], header_line: int, marks: Marks
+) -> None:
+    """A cell merged over several rows belongs to each. A row with nothing of its own stays blank,
+    since it only makes the one above it taller."""
+    for (top, left), (bottom, _) in ranges:
+        if top < header_line:
+            continue
+        for row in range(top + 1, min(bottom + 1, len(rows))):
+            if left < len(rows[row]) and any(cell != "" for cell in rows[row]):
+                rows[row][left] = rows[top][left]
+                if (top, left) in marks.percents:
+                    marks.percents.add((row, left))
+
+
+def _percent_notice(label: str, table: Table) -> Notice:
+    return Notice(
+        "percent-format",
+        f"Column {label!r} of {table.name} is formatted as percentages, and is used as it is "
+        f"stored: 40% is 0.4. If the other tables or the formula have 40, multiply it by 100.",
+    )
+
+
+def _blank_notice(label: str, table: Table) -> Notice:
+    return Notice(
+        "blank-or-error",
+        f"Column {label!r} of {table.name} has blank cells, and in this format an error such as "
+        f"#REF! also reads as blank. Save the file as xlsx, where the two are told apart.",
+    )
+
+
+def _hidden_notices(marks: Marks, table: Table) -> list[Notice]:
+    hidden = sorted({row + 1 for row in marks.hidden_rows} & set(table.row_numbers.tolist()))
+    if not hidden:
+        return []
+    return [
+        Notice(
+            "hidden-rows",
+            f"{table.name} has hidden or filtered rows ({len(hidden)}, from row {hidden[0]}), "
+            f"which are read like the rest. To leave them out, delete them, or use --subset or "
+            f"--target-subset.",
+        )
+    ]

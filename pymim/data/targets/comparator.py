@@ -1,6 +1,7 @@
 """The published effect of B against the common comparator C, for an indirect comparison."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,16 @@ from pymim.data.index.levels import find_level
 from pymim.data.index.trial import Outcome, Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
-from pymim.data.targets.summary import Statistics, Summary, entries, record_outcomes
-from pymim.errors import InputError, listing
-from pymim.language.values import loose_label
+from pymim.data.targets.entries import read_entries
+from pymim.data.targets.plausibility import scale_words, size_doubts, stated_effect_doubts
+from pymim.data.targets.summary import Statistics, Summary, record_outcomes
+from pymim.errors import InputError, Notice, listing
+from pymim.language.evaluation import Evaluator
+from pymim.language.values import loose_label, take_rows
 from pymim.specification import Specification
+from pymim.support.arrays import Array
+
+_RATE_FACTOR = 8  # by which the two trials' rates may differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +27,21 @@ class Comparator:
     anchor: str
     estimate: float  # on the analysis's scale
     std_error: float
+    measure: str  # that scale, in words
+    arms: list[dict[str, Any]] = field(default_factory=list)  # as read, where they were given
     table: Table | None = None
 
 
 def read_comparator(
-    source: Source | None, summary: Summary | None, trial: Trial, spec: Specification
+    source: Source | None,
+    summary: Summary | None,
+    trial: Trial,
+    spec: Specification,
+    notices: list[Notice],
 ) -> Comparator | None:
     stated = (spec.comparator_estimate, spec.comparator_std_error)
     arms = summary.arms if summary else {}
-    summarised = any(set(statistics) - {"n"} for statistics in arms.values())
+    summarised = any(set(statistics) - {"n", "exposure"} for statistics in arms.values())
     if source is None and stated == (None, None) and not summarised:
         if spec.comparator or spec.anchor:
             raise InputError(
@@ -52,23 +65,25 @@ def read_comparator(
                 "Give --comparator-estimate and --comparator-std-error together, on the analysis's "
                 "scale (a log ratio, not a ratio), and without --comparator-arms."
             )
-        return Comparator(
-            spec.comparator or "comparator", spec.anchor or trial.arms[0], stated[0], stated[1]
-        )
+        notices += stated_effect_doubts(stated[0], stated[1], trial)
+        label, anchor = spec.comparator or "comparator", spec.anchor or trial.arms[0]
+        return Comparator(label, anchor, stated[0], stated[1], scale_words(trial))
     table = None
     if source is not None:
         table = open_table(source, "the comparator's arms", spec, ("arm", "trt", "n"))
         found: dict[str | None, Statistics] = {}
-        record_outcomes(found, list(entries(table)), trial)
+        notices += table.notices
+        entries = read_entries(table, bool(trial.formula.offsets), notices)
+        record_outcomes(found, entries, trial, notices)
+        notices += size_doubts(entries)
         arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
     label, anchor = _pair(tuple(arms), trial, spec)
     outcome = trial.outcomes[0]
+    pair = {name: arms[name] for name in (label, anchor)}
     if trial.formula.offsets:
-        raise InputError(
-            "With an offset, published counts need their exposures. Give the published effect as "
-            "--comparator-estimate and --comparator-std-error."
-        )
-    means, variances = np.array([_arm_mean(arms[x], x, outcome) for x in (label, anchor)]).T
+        means, variances = _rates(pair, trial, notices)
+    else:
+        means, variances = np.array([_arm_mean(pair[x], x, outcome) for x in pair]).T
     with np.errstate(invalid="ignore"):
         estimate = outcome.scale.g(means) @ [1, -1]
     if not np.isfinite(estimate):
@@ -77,7 +92,74 @@ def read_comparator(
             "another --scale, or give --comparator-estimate and --comparator-std-error."
         )
     variance = outcome.scale.slope(means) ** 2 @ variances
-    return Comparator(label, anchor, float(estimate), float(np.sqrt(variance)), table)
+    _check_variances(list(pair), means, variances, notices)
+    as_read = [
+        {"arm": name, "n": pair[name].get("n"), "exposure": pair[name].get("exposure"), "mean": x}
+        for name, x in zip(pair, means.tolist(), strict=True)
+    ]
+    std_error = float(np.sqrt(variance))
+    return Comparator(label, anchor, float(estimate), std_error, scale_words(trial), as_read, table)
+
+
+def _check_variances(
+    labels: list[str], means: Array, variances: Array, notices: list[Notice]
+) -> None:
+    certain = [
+        f"{label!r} has {'no events' if mean == 0 else 'the event in everyone'}"
+        for label, mean, variance in zip(labels, means, variances, strict=True)
+        if variance == 0
+    ]
+    cause = f"Of the published arms, {' and '.join(certain)}, so the standard error would be"
+    remedy = (
+        "Give --comparator-estimate and --comparator-std-error from an exact or score interval."
+    )
+    if len(certain) == len(labels):
+        raise InputError(f"{cause} 0, as if the effect were known exactly. {remedy}")
+    if certain:
+        notices.append(Notice("published-no-events", f"{cause} too small. {remedy}"))
+
+
+def _rates(pair: dict[str, Statistics], trial: Trial, notices: list[Notice]) -> Array:
+    """Each arm's events per unit exposure, and their variances. Only in a ratio of rates do the
+    units of exposure, and the lengths of the two trials, cancel."""
+    outcome = trial.outcomes[0]
+    family = outcome.family
+    stated = "the published effect as --comparator-estimate and --comparator-std-error."
+    counts = family.is_discrete and family.offset_is_exposure and not family.is_binary
+    if not counts or not outcome.scale.is_ratio:
+        raise InputError(
+            f"With an offset, published arms give only a log rate ratio of counts. Give {stated}"
+        )
+    rates = []
+    for label, statistics in pair.items():
+        if "exposure" not in statistics or "sum" not in statistics:
+            raise InputError(
+                f"With an offset, the published arm {label!r} needs its events and its total "
+                f"exposure, such as patient-years. Add 'events' and 'exposure', or give {stated}"
+            )
+        if family.aux_names and not {"n", "sd"} <= set(statistics):
+            raise InputError(
+                f"Events and exposure do not tell how overdispersed the published arm {label!r} "
+                f"is. Add its n and the sd of a patient's count, or give {stated}"
+            )
+        if "sd" not in statistics:
+            statistics = {"n": 1.0} | statistics  # a Poisson total's variance needs no n
+        mean, variance = _arm_mean(statistics, label, outcome)
+        each = statistics["exposure"] / statistics["n"]
+        rates.append((mean / each, variance / each**2))
+    evaluator = Evaluator(take_rows(trial.columns, trial.fitted), {})
+    offset = sum((evaluator.numbers(node) for node in trial.formula.offsets), 0 * outcome.y)
+    own, theirs = outcome.y.sum() / np.exp(offset).sum(), rates[1][0]
+    if not own / _RATE_FACTOR < theirs < own * _RATE_FACTOR:
+        notices.append(
+            Notice(
+                "published-exposure",
+                f"The published control arm has {theirs:.3g} events per unit exposure, against "
+                f"{own:.3g} in the trial. Other units of time do no harm, but 'exposure' must be "
+                f"each arm's total, and not its mean.",
+            )
+        )
+    return np.array(rates).T
 
 
 def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, str]:

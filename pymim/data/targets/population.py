@@ -7,19 +7,32 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.data.index.levels import find_level
+from pymim.data.index.levels import matching_level
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.formats import table_from_frame
 from pymim.data.reading.frames import as_series
 from pymim.data.reading.table import Table
+from pymim.data.targets.entries import table_numbers
+from pymim.data.targets.exclusions import (
+    Category,
+    banded_uniforms,
+    combination_notices,
+    tied_levels,
+)
 from pymim.data.targets.marginals import MARGINALS, Quantiles, can_have
-from pymim.data.targets.summary import Summary, table_numbers
+from pymim.data.targets.summary import Summary
 from pymim.data.targets.target import Target, read_target
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.evaluation import columns_tested_for_equality, columns_used_as_labels
-from pymim.language.syntax import composed
-from pymim.language.values import Column, as_factor, is_missing, raw, take
+from pymim.language.evaluation import (
+    Evaluator,
+    columns_in,
+    columns_tested_for_equality,
+    columns_used_as_labels,
+)
+from pymim.language.syntax import composed, deparse
+from pymim.language.values import Basis, Column, Factor, as_factor, is_missing, raw, take
+from pymim.model.design import Encoding
 from pymim.specification import Specification, check_choice
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
@@ -37,6 +50,10 @@ class _Margin:
     published: list[tuple[str, float]]  # (statistic or level, value)
     in_trial: Array  # numbers, or the rank of the level; NaN where missing
 
+    def as_category(self) -> Category:
+        levels, shares = zip(*self.published, strict=True)
+        return Category(self.name, levels, np.array(shares) / sum(shares), self.in_trial)
+
 
 def _categorical(name: str, column: Column, summary: Summary) -> _Margin:
     factor = as_factor(column)
@@ -50,16 +67,27 @@ def _categorical(name: str, column: Column, summary: Summary) -> _Margin:
                 f"{summary.table.name} does not say which level of {name!r} its proportion is for. "
                 f"Add a column 'level', holding one of {listing(levels)}."
             )
-        shares[levels[1] if level is None else find_level(level, levels, name, "level")] = (
-            statistics["mean"]
-        )
+        found = levels[1] if level is None else matching_level(level, levels)
+        if found is None:
+            raise InputError(
+                f"{name!r} has the level {level!r} in {summary.places[variable, level]}, but in "
+                f"the trial it is only ever {listing(levels)}. Spell it as the trial does, or "
+                f"merge it with one of those."
+            )
+        if shares.setdefault(found, statistics["mean"]) != statistics["mean"]:
+            raise InputError(
+                f"{summary.places[variable, level]} gives a second, different proportion for "
+                f"{name} = {found}. Remove one."
+            )
     rest, total = [level for level in levels if level not in shares], sum(shares.values())
     if len(rest) == 1:
         shares[rest[0]] = max(1 - total, 0)
     if abs(sum(shares.values()) - 1) > _ROUNDING or min(shares.values()) < 0:
+        fractions = abs(100 * total - 1) <= _ROUNDING
         raise InputError(
             f"The proportions of {name!r} in {summary.table.name} add up to {total:g}. Give one "
             f"between 0 and 1 for each of {listing(levels)}, or for all but one."
+            + (" Fractions belong under 'proportion', not 'percent'." if fractions else "")
         )
     published = np.array([shares.get(level, 0) for level in levels])
     edges = np.cumsum(published)[:-1] / published.sum()
@@ -180,8 +208,9 @@ def summary_target(
     # Evenly spaced quantiles in the copula's order make each margin all but exact.
     uniforms = (latent.argsort(axis=0).argsort(axis=0) + 0.5) / ROWS
     columns, fit, notices = {}, [], list(summary.notices)
-    for margin, u in zip(margins, uniforms.T, strict=True):
-        values = margin.quantiles(u)
+    built = _values(margins, uniforms, summary.table.name, correlation_source is None, notices)
+    for margin in margins:
+        values = built[margin.name]
         columns[margin.name] = as_series(
             values if margin.examples is None else take(margin.examples, values)
         )
@@ -197,6 +226,53 @@ def summary_target(
         notices=(*notices, *target.notices),
         accounting=target.accounting | {"published_size": summary.size},
     ), tables
+
+
+def _values(
+    margins: list[_Margin], uniforms: Array, source: str, follow_trial: bool, notices: list[Notice]
+) -> dict[str, Array]:
+    """Each covariate's numbers, or the ranks of its levels."""
+    by_name = {margin.name: u for margin, u in zip(margins, uniforms.T, strict=True)}
+    categories = [margin.as_category() for margin in margins if margin.examples is not None]
+    measures = {margin.name: margin.in_trial for margin in margins if margin.examples is None}
+    if follow_trial:
+        by_name |= banded_uniforms(categories, measures, by_name)
+    built = {margin.name: margin.quantiles(by_name[margin.name]) for margin in margins}
+    built |= tied_levels(categories, by_name, source, notices)
+    notices += combination_notices(categories, measures, built)
+    return built
+
+
+def check_shapes(target: Target, encoding: Encoding, trial: Trial) -> None:
+    """A built row where a term has no value is the fault of a marginal: the user has no such row
+    to correct."""
+    continuous = {row["covariate"] for row in target.summary_fit if row["statistic"] == "sd"}
+    formula = encoding.formula
+    used = [formula.variables[at] for at in sorted({at for term in formula.terms for at in term})]
+    treated = take(trial.arm_values, np.arange(len(target)) % len(trial.arms))
+    evaluator = Evaluator(
+        {**target.columns, trial.treatment: treated}, encoding.memory, check_labels=False
+    )
+    for node in [*used, *(formula.offsets if target.has_offset else ())]:
+        names = [name for name in columns_in(node) if name in continuous]
+        if not names:
+            continue
+        value = evaluator.value(node)
+        if isinstance(value, Factor):
+            undefined, other = is_missing(value), "widen the breaks"
+        else:
+            numbers = value.values if isinstance(value, Basis) else raw(value)
+            undefined = ~np.isfinite(numbers.reshape(len(numbers), -1).sum(axis=1))
+            other = "use a term that is defined there"
+        if undefined.any():
+            name = min(names, key=lambda name: raw(target.columns[name])[undefined].min())
+            values = raw(target.columns[name])
+            raise InputError(
+                f"{deparse(node)} has no value in {undefined.mean():.2%} of {target.table.name}, "
+                f"where {name!r} runs from {values.min():.3g} to {values.max():.3g}. Choose a "
+                f"shape that keeps it in range with --marginals, such as {name}=lognormal, "
+                f"{name}=gamma or {name}=beta, or {other}."
+            )
 
 
 def _fit(margin: _Margin, values: Array, notices: list[Notice]) -> list[dict[str, Any]]:

@@ -1,37 +1,22 @@
 """A published table of a population: a row a covariate, or outstandR's long layout."""
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymim.data.index.levels import matching_level
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
-from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.values import MISSING, Factor, as_factor, loose_label, raw
+from pymim.data.targets import plausibility
+from pymim.data.targets.entries import NAME_COLUMNS, Entry, find_column, read_entries
+from pymim.errors import InputError, Notice, suggest
+from pymim.language.values import Factor, as_factor, loose_label, raw
 from pymim.specification import Specification
 
-_STATISTICS = {
-    "mean": "mean", "sd": "sd", "std": "sd", "prop": "proportion", "proportion": "proportion",
-    "percent": "percent", "n": "n", "sum": "sum", "count": "sum", "events": "sum",
-}  # fmt: skip
-_NAME_COLUMNS = ("variable", "covariate", "name")
-_ARM_COLUMNS = ("trt", "arm", "treatment")
-_TOTALS = ("total", "overall", "all", "allpatients", "pooled")
 Statistics = dict[str, float]
-
-
-@dataclass(frozen=True)
-class Entry:
-    variable: str | None
-    level: str | None
-    arm: str | None
-    statistic: str
-    value: float
-    where: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,57 +26,18 @@ class Summary:
     size: float | None
     arms: dict[str, Statistics]  # n and the outcome's statistics
     notices: tuple[Notice, ...]
-
-
-def find_column(table: Table, names: tuple[str, ...]) -> str | None:
-    return next((name for name in table.names if name.lower() in names), None)
-
-
-def _labels(table: Table, names: tuple[str, ...]) -> list[str | None]:
-    name = find_column(table, names)
-    if name is None:
-        return [None] * len(table)
-    factor = as_factor(table.column(name, [], as_labels=True))
-    return [None if code == MISSING else factor.levels[code] for code in factor.codes]
-
-
-def table_numbers(table: Table, name: str) -> list[float]:
-    column = table.column(name, [])
-    if isinstance(column, Factor):
-        raise InputError(
-            f"Column {name!r} of {table.name} holds {listing(column.levels, 3)}. Give plain "
-            "numbers."
-        )
-    return raw(column).tolist()
-
-
-def entries(table: Table) -> Iterator[Entry]:
-    variables, levels = _labels(table, _NAME_COLUMNS), _labels(table, ("level",))
-    arms = [None if loose_label(x or "") in _TOTALS else x for x in _labels(table, _ARM_COLUMNS)]
-    if find_column(table, ("statistic",)):
-        values = table_numbers(table, find_column(table, ("value",)) or "value")
-        cells = list(zip(range(len(table)), _labels(table, ("statistic",)), values, strict=True))
-    else:
-        cells = [
-            (row, name, value)
-            for name in table.names
-            if name.lower() in _STATISTICS
-            for row, value in enumerate(table_numbers(table, name))
-        ]
-    for row, written, value in cells:
-        statistic = _STATISTICS.get((written or "").lower())
-        if statistic and not math.isnan(value):
-            if statistic == "percent":
-                statistic, value = "proportion", value / 100
-            yield Entry(variables[row], levels[row], arms[row], statistic, value, table.locate(row))
+    places: dict[tuple[str, str | None], str]  # where each of `covariates` is first given
 
 
 def record(statistics: Statistics, entry: Entry) -> None:
-    valid = {"sd": entry.value > 0, "n": entry.value > 0, "proportion": 0 <= entry.value <= 1}
-    if not valid.get(entry.statistic, True):
+    if entry.statistic in ("sd", "n", "exposure") and entry.value <= 0:
         raise InputError(
-            f"The {entry.statistic} in {entry.where} is {entry.value:g}. An sd or N must be above "
-            f"zero, and a proportion between 0 and 1."
+            f"The {entry.statistic} in {entry.where} is {entry.value:g}. It must be above zero."
+        )
+    if entry.statistic == "proportion" and not 0 <= entry.value <= 1:
+        raise InputError(
+            f"The proportion in {entry.where} is {entry.value:g}, or {entry.value:.0%}. Give a "
+            f"'proportion' between 0 and 1, or a 'percent' between 0 and 100."
         )
     if statistics.setdefault(entry.statistic, entry.value) != entry.value:
         raise InputError(f"{entry.where} gives a second, different {entry.statistic}. Remove one.")
@@ -104,18 +50,26 @@ def _outcome_names(trial: Trial) -> tuple[set[str], set[str]]:
     return set(map(loose_label, names | {"y"} - derived_from)), derived_from - set(trial.covariates)
 
 
-def record_outcomes(arms: dict[str | None, Statistics], rows: list[Entry], trial: Trial) -> None:
+def record_outcomes(
+    arms: dict[str | None, Statistics], rows: list[Entry], trial: Trial, notices: list[Notice]
+) -> None:
     """Where rows name an outcome level, only those for the event count."""
     event = trial.outcomes[0].event
-    for entry in rows:
-        if entry.level is None or (event and loose_label(entry.level) == loose_label(event)):
-            record(arms.setdefault(entry.arm, {}), entry)
+    used = [
+        entry
+        for entry in rows
+        if entry.level is None or (event and loose_label(entry.level) == loose_label(event))
+    ]
+    for entry in used:
+        record(arms.setdefault(entry.arm, {}), entry)
     for entry in rows:
         if entry.level is not None and not set(arms.get(entry.arm, {})) - {"n"}:
             raise InputError(
                 f"{entry.where} is for the outcome level {entry.level!r}, but the event is "
                 f"{event!r}. Give the published results for the event."
             )
+    sizes = {arm: statistics.get("n") for arm, statistics in arms.items()}
+    notices += plausibility.outcome_doubts(used, sizes, trial)
 
 
 def _infer_sizes(
@@ -135,9 +89,9 @@ def _infer_sizes(
 
 
 def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
-    wanted = (*_NAME_COLUMNS, "statistic", "value", "mean", "sd")
+    wanted = (*NAME_COLUMNS, "statistic", "value", "mean", "sd")
     table = open_table(source, "the target summary", spec, wanted, spec.target_table)
-    if not find_column(table, _NAME_COLUMNS):
+    if not find_column(table, NAME_COLUMNS):
         raise InputError(
             f"{table.name} has no column 'variable'. Give a row a covariate (variable, mean, sd, "
             f"proportion, n), or the long layout (variable, statistic, value, trt)."
@@ -146,16 +100,28 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     arms: dict[str | None, Statistics] = {}
     outcome_rows, notices = [], list(table.notices)
     outcome_names, raw_names = _outcome_names(trial)
-    for entry in entries(table):
+    entries = read_entries(table, bool(trial.formula.offsets), notices)
+    covariate_rows: list[Entry] = []
+    places: dict[tuple[str, str | None], str] = {}
+    for entry in entries:
         name = entry.variable
-        if name is None or (name.lower() == "n" and name not in trial.covariates):
+        if name is None and entry.statistic == "exposure":
+            outcome_rows.append(entry)
+        elif name is None and (entry.level is not None or entry.statistic not in ("n", "sum")):
+            raise InputError(
+                f"{entry.where} has a {entry.statistic} but names no variable, and no row above it "
+                f"does. Name it, or give the study's size as n."
+            )
+        elif name is None or (name.lower() == "n" and name not in trial.covariates):
             record(arms.setdefault(entry.arm, {}), replace(entry, statistic="n"))
         elif name not in trial.covariates and loose_label(name) in outcome_names:
             outcome_rows.append(entry)
         else:
             key = _covariate_key(name, entry.level, trial)
             record(by_arm.setdefault(key, {}).setdefault(entry.arm, {}), entry)
-    record_outcomes(arms, outcome_rows, trial)
+            covariate_rows.append(replace(entry, variable=key[0], level=key[1]))
+            places.setdefault(key, entry.where)
+    record_outcomes(arms, outcome_rows, trial, notices)
     notices += [
         Notice(
             "published-outcome-unused",
@@ -179,7 +145,30 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
                 f"{table.name} has no mean or proportion for the covariate {name!r}. Add it, or "
                 f"remove it from the formula. {suggest(name, listed)}"
             )
-    return Summary(table, covariates, size, named, tuple(notices))
+    sizes = {arm: statistics.get("n") for arm, statistics in arms.items()} | {None: size}
+    used = [entry for entry in covariate_rows if (entry.variable, entry.level) in covariates]
+    notices += [*plausibility.size_doubts(entries), *_covariate_doubts(used, sizes, trial)]
+    return Summary(table, covariates, size, named, tuple(notices), places)
+
+
+def _covariate_doubts(
+    entries: list[Entry], sizes: dict[str | None, float | None], trial: Trial
+) -> Iterator[Notice]:
+    for entry in entries:
+        name, size = entry.variable, sizes.get(entry.arm)
+        if name is None or name not in trial.columns:
+            continue
+        column = trial.columns[name]
+        factor = as_factor(column)
+        levels = factor.used_levels()
+        if entry.level is None and len(levels) > 2 and not isinstance(column, Factor):
+            if entry.statistic == "sd":
+                yield from plausibility.sd_doubts(entry, entries, name, raw(column), size)
+        elif entry.statistic == "sum":
+            yield from plausibility.count_doubts(entry, entries, size, is_share=True)
+        elif level := matching_level(entry.level or levels[-1], levels):
+            share = np.mean(factor.codes[factor.codes >= 0] == factor.levels.index(level))
+            yield from plausibility.percent_doubts(entry, f"{name} = {level}", float(share))
 
 
 def _covariate_key(name: str, level: str | None, trial: Trial) -> tuple[str, str | None]:

@@ -1,0 +1,164 @@
+"""Slips in typing published numbers. What cannot be right is an error; what is only unlikely, to
+judge by the trial, is a warning."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pymim.data.index.trial import Outcome, Trial
+from pymim.data.targets.entries import Entry
+from pymim.errors import InputError, Notice
+from pymim.support.arrays import Array
+
+_SD_FACTOR = 4  # by which a published sd may differ from the trial's
+_ROUNDED_SHARE = 0.011  # a percentage cut to a whole number
+_LARGEST_LOG_RATIO = 5  # a ratio of 150
+_LARGEST_DIFFERENCE = 5  # in the outcome's sds
+
+
+def _is_whole(value: float) -> bool:
+    return abs(value - round(value)) < 1e-6
+
+
+def _beside(entry: Entry, entries: Iterable[Entry]) -> dict[str, float]:
+    """The statistics of the same variable, level and arm."""
+    key = (entry.variable, entry.level, entry.arm)
+    return {x.statistic: x.value for x in entries if (x.variable, x.level, x.arm) == key}
+
+
+def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:
+    for entry in entries:
+        if entry.statistic == "n" and not _is_whole(entry.value):
+            yield Notice(
+                "published-count",
+                f"The n in {entry.where} is {entry.value:g}, which is not a number of people. "
+                f"Correct it, unless it is an effective sample size.",
+            )
+            return
+
+
+def count_doubts(
+    entry: Entry, entries: list[Entry], size: float | None, is_share: bool
+) -> Iterator[Notice]:
+    """For a count of events, or, if `is_share`, of people out of `size`."""
+    beside = _beside(entry, entries)
+    size, share = beside.get("n", size), beside.get("proportion", beside.get("mean"))
+    agrees = bool(size and share is not None and abs(entry.value / size - share) < _ROUNDED_SHARE)
+    if is_share and size and entry.value > size:
+        raise InputError(
+            f"The count in {entry.where} is {entry.value:g}, out of only {size:g} people. Check "
+            f"the count and n."
+        )
+    if not _is_whole(entry.value) and not agrees:
+        cause = f"The count in {entry.where} is {entry.value:g}, which is not a whole number."
+        remedy = (
+            "If it is a percentage, name its column 'percent'; give an estimated share as "
+            "'proportion'."
+            if is_share
+            else "If it is a rate or a mean, give the total count, or name its column 'mean'."
+        )
+        counts = [x.value for x in entries if x.statistic == "sum" and x.variable == entry.variable]
+        if not all(_is_whole(count + 0.5) for count in counts):
+            raise InputError(f"{cause} {remedy}")
+        yield Notice("published-count", f"{cause} It is taken as continuity-corrected. {remedy}")
+    elif is_share and size and share is not None and not agrees:
+        yield Notice(
+            "published-count",
+            f"In {entry.where}, {entry.value:g} of {size:g} is {entry.value / size:.1%}, but the "
+            f"share given is {share:.1%}. Correct one, or give the n that it is out of.",
+        )
+
+
+def percent_doubts(entry: Entry, name: str, trial_share: float) -> Iterator[Notice]:
+    if entry.bare_percent and 0 < entry.value <= 0.01 and trial_share > 10 * entry.value:
+        yield Notice(
+            "published-fraction",
+            f"The percent of {name} in {entry.where} is {100 * entry.value:g}, which is read as "
+            f"{100 * entry.value:g}%, against {trial_share:.0%} in the trial. If it means "
+            f"{100 * entry.value:.0%}, write {1e4 * entry.value:g}, or call it 'proportion'.",
+        )
+
+
+def sd_doubts(
+    entry: Entry, entries: list[Entry], name: str, values: Array, size: float | None
+) -> Iterator[Notice]:
+    beside, own = _beside(entry, entries), float(np.nanstd(values, ddof=1))
+    if not own > 0:
+        return
+    size, ratio, centre = beside.get("n", size), entry.value / own, float(np.nanmean(values))
+    # Where the mean has moved as far, the cause is other units, which have their own warning.
+    if np.nanmin(values) >= 0 and 0.5 < beside.get("mean", 0) / centre / ratio < 2:
+        return
+    implied = entry.value * math.sqrt(size or 1)
+    if ratio < 1 / _SD_FACTOR or (ratio < 0.4 and 2 / 3 < implied / own < 1.5):
+        gives = f", which gives {implied:.3g}" if size else ""
+        remedy = f"If it is a standard error, multiply it by the square root of n{gives}."
+    elif ratio > _SD_FACTOR:
+        remedy = f"If it is a variance, give its square root, {math.sqrt(entry.value):.3g}."
+    else:
+        return
+    yield Notice(
+        "published-sd",
+        f"The sd of {name!r} in {entry.where} is {entry.value:g}, against {own:.3g} in the trial. "
+        f"{remedy}",
+    )
+
+
+def outcome_doubts(
+    entries: list[Entry], sizes: dict[str | None, float | None], trial: Trial
+) -> Iterator[Notice]:
+    outcome = trial.outcomes[0]
+    family = outcome.family
+    for entry in entries:
+        size = sizes.get(entry.arm)
+        if entry.statistic == "sum" and family.is_discrete:
+            yield from count_doubts(entry, entries, size, family.is_binary)
+        elif entry.statistic == "sd" and not family.is_binary:
+            yield from sd_doubts(entry, entries, outcome.name, outcome.y, size)
+        elif entry.statistic == "proportion" and family.is_binary:
+            yield from percent_doubts(entry, repr(outcome.name), float(outcome.y.mean()))
+
+
+def scale_words(trial: Trial) -> str:
+    outcome = trial.outcomes[0]
+    return outcome.family.words_for(outcome.scale, bool(trial.formula.offsets))
+
+
+def _crude_effects(trial: Trial, outcome: Outcome) -> Array:
+    arm = trial.arm[trial.fitted]
+    means = np.array([outcome.y[arm == at].mean() for at in range(len(trial.arms))])
+    with np.errstate(invalid="ignore"):
+        effects = outcome.scale.g(means[1:]) - outcome.scale.g(means[:1])
+    return effects[np.isfinite(effects)]
+
+
+def stated_effect_doubts(estimate: float, std_error: float, trial: Trial) -> Iterator[Notice]:
+    outcome, words = trial.outcomes[0], scale_words(trial)
+    given = f"--comparator-estimate is {estimate:g} (SE {std_error:g}), and is read as a {words}"
+    doubt = None
+    if outcome.scale.is_ratio:
+        own = _crude_effects(trial, outcome)
+        nearest = min(own.tolist(), key=lambda effect: abs(effect - estimate), default=0.0)
+        gap = abs(estimate - nearest)
+        # A ratio exceeds its log by one or more, so that slip opens a wide gap.
+        if estimate > 0 and gap > 0.5 and abs(math.log(estimate) - nearest) < gap:
+            doubt = (
+                f"where the trial's own is about {nearest:.2f}. If {estimate:g} is the ratio "
+                f"itself, give its log, {math.log(estimate):.3g}, and the SE of that log."
+            )
+        elif abs(estimate) > _LARGEST_LOG_RATIO:
+            doubt = "which is beyond belief. If it is a percentage, give the log of the ratio."
+    elif outcome.family.is_binary:
+        remedy = f"For percentage points, give {estimate / 100:g} and {std_error / 100:g}."
+        if abs(estimate) > 1 or std_error > 1:
+            raise InputError(f"{given}, which lies between -1 and 1, as does its SE. {remedy}")
+        if std_error > 0.25:
+            doubt = f"with an SE that only a handful of patients would give. {remedy}"
+    elif max(abs(estimate), std_error) > _LARGEST_DIFFERENCE * outcome.y.std():
+        doubt = (
+            f"where {outcome.name!r} has an sd of only {outcome.y.std():.3g} in the trial. Give it "
+            f"in the trial's units."
+        )
+    if doubt:
+        yield Notice("published-scale", f"{given}, {doubt}")
