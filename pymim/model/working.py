@@ -42,17 +42,20 @@ class Working:
         scale = self.residuals @ self.residuals / self.residual_df
         return (scale if self.family.has_free_scale else 1) * self.root @ self.root.T
 
-    def adjusted_residuals(self, clusters: Array | None) -> Array:
+    def unshrunk(self, values: Array, clusters: Array | None) -> Array:
         """Undoes the fit's pull on each row (HC2), or on each cluster (Bell and McCaffrey's)."""
         if clusters is None:
-            return self.residuals * _unshrinking(self.leverage)
-        adjusted = np.empty(len(self.residuals))
+            return values * _unshrinking(self.leverage)
+        adjusted = np.empty(len(values))
         for rows in _rows_by_cluster(clusters):
-            basis, values, _ = np.linalg.svd(self.orthonormal[rows], full_matrices=False)
-            parts = np.einsum("crk,cr->ck", basis, self.residuals[rows])
-            gains = _unshrinking(values**2) - 1
-            adjusted[rows] = self.residuals[rows] + np.einsum("crk,ck->cr", basis, parts * gains)
+            basis, roots, _ = np.linalg.svd(self.orthonormal[rows], full_matrices=False)
+            parts = np.einsum("crk,cr->ck", basis, values[rows])
+            gains = _unshrinking(roots**2) - 1
+            adjusted[rows] = values[rows] + np.einsum("crk,ck->cr", basis, parts * gains)
         return adjusted
+
+    def adjusted_residuals(self, clusters: Array | None) -> Array:
+        return self.unshrunk(self.residuals, clusters)
 
     def influence(self, clusters: Array | None) -> Array:
         """(rows, columns): summed within clusters, its cross-product is the sandwich."""

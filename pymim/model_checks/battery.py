@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import EstimationError, Notice
-from pymim.model_checks import mean, variance
+from pymim.model_checks import mean, units, variance
 from pymim.model_checks.outcome import events_check, family_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.model_checks.verdict import Fit, ModelCheck
@@ -15,7 +15,7 @@ from pymim.stages.linearization import Linearization, linearize
 
 WARNING_CODES = (
     "variance-misfit", "mean-misfit", "repeated-rows", "few-events", "dispersion-prior",
-    "family-assumed",
+    "family-assumed", "few-units",
 )  # fmt: skip
 
 
@@ -68,5 +68,9 @@ def check_model(
             ]
             if aux and priors_are_ours and any(r.aux_priors for r in regressions):
                 checks.append(variance.dispersion_check(fit, aux, trusts_variance))
-        checks += [repeats_check(problem, fit), events_check(problem), *family_checks(problem, fit)]
+            if not trusts_variance:
+                is_ye = problem.spec.variance == "ye"
+                checks.append(units.ye_check(fit) if is_ye else units.units_check(fit))
+        checks += [repeats_check(problem, fit), events_check(problem)]
+        checks += family_checks(problem, fit, trusts_variance)
     return Checked(tuple(checks), fit.linear if fit else None)

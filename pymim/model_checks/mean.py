@@ -11,6 +11,7 @@ import numpy as np
 from pymim.errors import Notice, PymimError
 from pymim.language.evaluation import columns_in
 from pymim.language.syntax import Name, Node, Number, call, deparse
+from pymim.language.values import Factor
 from pymim.model.formula import read_formula
 from pymim.model.regression import Regression
 from pymim.model.working import cross_product, working_fit
@@ -24,6 +25,7 @@ NAME = "mean model"
 _FALSE_ALARMS = 0.025
 _MATTERS = 0.25  # a move of fewer standard errors costs under one point of coverage
 _ROWS_FOR_EACH = 3
+_OVERRULING = 2  # times the error by the richer model's residuals, which are noisier
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +83,8 @@ def additions_to(regression: Regression, treatment: str) -> Additions:
 def _moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
     """Each effect's move, and its standard error."""
     trial, linear = fit.problem.trial, fit.linear
-    moves, influence = (
-        np.zeros(len(fit.estimates)),
-        np.zeros((len(trial.table), len(fit.estimates))),
-    )
+    moves = np.zeros(len(fit.estimates))
+    influence, refitted = np.zeros((2, len(trial.table), len(fit.estimates)))
     for own, gradient, further in zip(
         additions, linear.gradients, linear.extended_gradients, strict=True
     ):
@@ -100,7 +100,13 @@ def _moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
         moves += working.residuals @ reach
         clusters = None if fit.clusters is None else fit.clusters[regression.rows]
         influence[regression.rows] += reach * working.adjusted_residuals(clusters)[:, None]
-    return moves, np.sqrt(np.diag(cross_product(influence, fit.clusters)))
+        spanning = new @ (vectors[:, kept] / np.sqrt(values[kept]))
+        left = working.residuals - spanning @ (working.residuals @ spanning)
+        leverage = working.leverage + np.einsum("ij,ij->i", spanning, spanning)
+        refitted[regression.rows] += reach * (left / np.maximum(1 - leverage, 1e-8))[:, None]
+    before, after = (np.diag(cross_product(own, fit.clusters)) for own in (influence, refitted))
+    # A gross misfit swells its own residuals, so the richer model's may overrule them.
+    return moves, np.sqrt(np.minimum(before, _OVERRULING**2 * after))
 
 
 def richer_formula(problem: Problem, additions: Additions) -> str:
@@ -112,6 +118,8 @@ def richer_formula(problem: Problem, additions: Additions) -> str:
     # Whatever else reads the treatment stays, unless the crossing gives it.
     rest = [term for term in terms if [x for x in term if x not in arms] not in [[], *plain]]
     arm = deparse(arms[0] if arms else Name(treatment))
+    if len(problem.trial.arms) > 2 and not isinstance(problem.trial.columns[treatment], Factor):
+        arm = deparse(call("factor", Name(treatment)))  # the additions give each dose its own
     crossed = " + ".join(":".join(map(deparse, term)) for term in plain)
     parts = [f"{arm} * ({crossed})" if plain else arm, *(":".join(map(deparse, x)) for x in rest)]
     parts += [deparse(call("offset", offset)) for offset in formula.offsets]

@@ -7,12 +7,13 @@ import numpy as np
 from pymim.errors import Notice
 from pymim.language.syntax import Name, deparse
 from pymim.model.regression import Regression
-from pymim.model_checks.verdict import Fit, ModelCheck, judged
+from pymim.model_checks.verdict import Fit, ModelCheck, judged, robust_option
 from pymim.outcomes.glm import are_counts
 from pymim.problem import Problem
 from pymim.stages.means import unadjusted_effects
 
 _FEWEST_FOR_EACH = 5
+_AMPLE_DF = 20
 _SHORT_SCALE = 10  # values
 _SKEWED = 1.0
 
@@ -31,7 +32,9 @@ def events_check(problem: Problem) -> ModelCheck:
     figure, warning = count / len(poorest.basis), None
     where = f" of {poorest.label}" if poorest.label else ""
     finding = f"{figure:.1f} {unit} for each of the {len(poorest.basis)} coefficients{where}"
-    if figure < _FEWEST_FOR_EACH:
+    # Least squares is unbiased however many coefficients it has.
+    is_exact = poorest.family.link == "identity" and count - len(poorest.basis) >= _AMPLE_DF
+    if figure < _FEWEST_FOR_EACH and not is_exact:
         remedy = "Merge sparse levels, or take terms out of --formula."
         raw = unadjusted_effects(trial, regressions, problem.spec.conf_level)
         if raw and trial.covariates and not trial.clusters:
@@ -47,7 +50,7 @@ def events_check(problem: Problem) -> ModelCheck:
     return judged("events", figure, finding, warning)
 
 
-def family_checks(problem: Problem, fit: Fit | None) -> Iterator[ModelCheck]:
+def family_checks(problem: Problem, fit: Fit | None, warns: bool) -> Iterator[ModelCheck]:
     """For each outcome that is taken as continuous and unbounded."""
     for position, outcome in enumerate(problem.trial.outcomes):
         y, warning = outcome.y, None
@@ -73,6 +76,6 @@ def family_checks(problem: Problem, fit: Fit | None) -> Iterator[ModelCheck]:
             warning = Notice(
                 "family-assumed",
                 f"{finding}, and is taken as {outcome.family.name} only because no --family was "
-                f"given. --variance robust {answer}. {other}",
+                f"given. {robust_option(problem)} {answer}. {other}",
             )
-        yield judged("family", distinct, finding, warning, not outcome.family_was_stated)
+        yield judged("family", distinct, finding, warning, warns and not outcome.family_was_stated)

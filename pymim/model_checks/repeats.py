@@ -9,7 +9,7 @@ import pandas as pd
 from pymim.data.index.grouping import clusters_of
 from pymim.data.index.identifiers import names_patients
 from pymim.errors import Notice
-from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged
+from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 
@@ -38,16 +38,22 @@ def _spans_arms(codes: Array, arm: Array) -> bool:
     return bool(spanning > _STRAYS * (np.bincount(codes) > 1).sum())
 
 
+def _is_identifier(problem: Problem, name: str) -> bool:
+    """One that the formula reads is taken to be there on purpose, as in a crossover."""
+    return names_patients(name) and name not in problem.trial.columns
+
+
 def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
-    """Unused columns that name patients or group rows within arms, with their codes and repeats."""
+    """Columns that name patients or group rows within arms, with their codes and repeats."""
     trial, names = problem.trial, problem.trial.table.names
     fitted = trial.fitted
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
-    unread = set(trial.table.unread)
-    for name in (name for name in names if name not in unread):
-        if name in trial.columns or name == problem.spec.cluster or names.count(name) > 1:
+    exempt = {trial.treatment, problem.spec.cluster, *trial.formula.response_columns}
+    exempt |= set(trial.table.unread)
+    for name in names:
+        if name in exempt or names.count(name) > 1:
             continue
-        cells, is_identifier = trial.table.cells(name), names_patients(name)
+        cells, is_identifier = trial.table.cells(name), _is_identifier(problem, name)
         if not is_identifier and _spans_arms(value_codes(cells.iloc[sample]), trial.arm[sample]):
             continue
         codes = value_codes(cells)
@@ -65,7 +71,7 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
 def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: int) -> ModelCheck:
     trial, warning = problem.trial, None
     finding, answer = f"{repeats} rows repeat a value of {name!r}", "allows for that"
-    is_doubtful, figure = names_patients(name) and not trial.clusters, 1.0
+    is_doubtful, figure = _is_identifier(problem, name) and not trial.clusters, 1.0
     if fit:
         errors = fit.errors(fit.linear.sandwich(codes))
         at = int((errors / fit.sandwich_errors).argmax())
@@ -77,12 +83,14 @@ def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: 
         answer = f"gives {fit.quote(fit.estimates[at], errors[at], df)}"
         is_doubtful = is_doubtful or figure > SE_FACTOR
     elif not trial.clusters:
-        is_doubtful = True  # without a fit, nothing can clear it
+        is_doubtful = name not in trial.columns  # without a fit, nothing can clear it
+        if not trial.incomplete:
+            answer += ", once sparse levels are merged so that maximum likelihood has a fit"
     if is_doubtful:
         warning = Notice(
             "repeated-rows",
-            f"Rows are taken as independent, but {finding}. --cluster {name!r} {answer}. If they "
-            "are different parameters or visits, keep one with --subset.",
+            f"Rows are taken as independent, but {finding}. {robust_option(problem, name)} "
+            f"{answer}. If they are different parameters or visits, keep one with --subset.",
         )
     return replace(judged(NAME, figure, finding, warning), column=name)
 
@@ -93,7 +101,7 @@ def repeats_check(problem: Problem, fit: Fit | None) -> ModelCheck:
         found,
         key=lambda check: (check.status == "doubt", check.figure),
         default=ModelCheck(
-            NAME, "ok", 1.0, "no unused column repeats a patient, or groups rows within arms"
+            NAME, "ok", 1.0, "no column repeats a patient, or groups rows within arms"
         ),
     )
     if unread := len(problem.trial.table.unread):

@@ -6,7 +6,7 @@ from pymim.errors import Notice
 from pymim.model.newton import likeliest_aux, likelihood_maximum, posterior_mode
 from pymim.model.regression import Regression
 from pymim.model.working import working_fit
-from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged
+from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
 from pymim.support.arrays import Array
 
 _CHANCE_MULTIPLE = 2
@@ -56,7 +56,7 @@ def variance_check(fit: Fit, aux: list[Array] | None, warns: bool) -> ModelCheck
         warning = Notice(
             "variance-misfit",
             f"The outcomes do not vary as the family says: {finding}, so the interval is too "
-            f"{'narrow' if ratios[at] > 1 else 'wide'}. --variance robust gives "
+            f"{'narrow' if ratios[at] > 1 else 'wide'}. {robust_option(fit.problem)} gives "
             f"{fit.quote(fit.estimates[at], fit.sandwich_errors[at])}.",
         )
     return judged("variance", ratios[at], finding, warning, warns)

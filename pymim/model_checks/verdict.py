@@ -26,9 +26,7 @@ class ModelCheck:
     figure: float | None
     finding: str  # the figure in words
     warning: Notice | None = None
-    column: str | None = (
-        None  # of the trial, if the finding is about one that the model does not use
-    )
+    column: str | None = None  # of the trial, if the finding is about one
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("name", "status", "figure", "finding")}
@@ -40,6 +38,15 @@ def judged(
     """There is a doubt if there is a `warning`."""
     status = "doubt" if warning else "ok"
     return ModelCheck(name, status, float(figure), finding, warning if warns else None)
+
+
+def robust_option(problem: Problem, cluster: str | None = None) -> str:
+    """The flags that allow for any variance, or for clusters, in this kind of analysis."""
+    trial, flag = problem.trial, f"--cluster {cluster!r}" if cluster else "--variance robust"
+    is_split = cluster and problem.spec.arm_models == "separate"
+    if len(trial.outcomes) > 1 or is_split:
+        flag = f"--method bootstrap {flag}" if cluster else "--method bootstrap"
+    return f"--missing drop {flag}" if trial.incomplete else flag
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ def test_a_continuous_outcome_between_two_binary_ones(rows):
         "cbind(y, score, other) ~ trt + x", rows, "trt", scale="rd,md,log-rr", seed=1, M=100
     )
     assert comparison.failures == []
-    assert "independent fit" in comparison.unchecked[0]
+    assert "independent fit" in comparison.unchecked[-1]
     python = comparison.python
     flipped = python.posterior.correlation_chains.copy()
     flipped[..., [0, 1], [1, 0]] *= 0.9

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import codes
 
@@ -135,3 +136,66 @@ def test_a_check_that_cannot_run_says_so(fit, index):
     result = fit("y ~ trt + x1", index.assign(y=index["x1"] > 1)[::4], target=None, M=100)
     assert [check.status for check in result.checks[:2]] == ["not-run", "not-run"]
     assert result.population.std_error >= result.std_error
+
+
+def noise(size, **columns):
+    return pd.DataFrame({"y": np.random.default_rng(3).normal(size=size)} | columns)
+
+
+def delta(formula, rows, **options):
+    return pymim.gcomp(formula, rows, "trt", method="delta", **options)
+
+
+@pytest.mark.parametrize(("stratum_size", "warns"), [(2, True), (4, True), (20, False)])
+def test_small_strata_are_too_many_for_yes_variance(stratum_size, warns):
+    rows = noise(80, trt=np.arange(80) % 2, s=np.arange(80) // stratum_size)
+    assert ("few-units" in codes(delta("y ~ trt", rows, strata="s"))) == warns
+
+
+@pytest.mark.parametrize(("sizes", "warns"), [([300, 300] + [5] * 38, True), ([20] * 40, False)])
+def test_clusters_count_by_their_weight(sizes, warns):
+    site = np.repeat(np.arange(40), sizes)
+    result = delta("y ~ trt", noise(len(site), trt=site % 2, site=site), cluster="site")
+    assert ("few-units" in codes(result)) == warns
+
+
+def test_the_sandwichs_degrees_of_freedom_are_welchs_for_two_means():
+    result = delta("y ~ trt", noise(60, trt=np.arange(60) < 4), variance="robust")
+    (df,) = [c["figure"] for c in result.to_dict()["checks"] if c["name"] == "degrees of freedom"]
+    assert df == pytest.approx((1 / 4 + 1 / 56) ** 2 / (1 / 4**2 / 3 + 1 / 56**2 / 55))
+    assert "few-units" in codes(result)
+
+
+def test_a_robust_variance_with_no_residual_behind_it_is_refused():
+    with pytest.raises(pymim.EstimationError, match="fits by itself"):
+        delta("y ~ trt", noise(60, trt=np.arange(60) < 1), variance="robust")
+
+
+def test_a_site_number_in_the_formula_is_still_a_cluster():
+    site = np.arange(400) // 40
+    rows = noise(400, trt=site % 2, site=site)
+    assert "repeated-rows" not in codes(delta("y ~ trt + site", rows))
+    rows["y"] += np.random.default_rng(4).normal(size=10)[site]
+    assert "repeated-rows" in codes(delta("y ~ trt + site", rows))
+
+
+def test_a_crossover_is_left_alone():
+    rows = noise(80, trt=np.arange(80) % 2, id=np.arange(80) // 2)
+    assert not {"few-events", "repeated-rows"} & set(codes(delta("y ~ trt + factor(id)", rows)))
+
+
+def test_the_richer_formula_frees_each_dose():
+    rows = noise(400, trt=np.arange(400) % 3, x=np.linspace(-1, 1, 400))
+    rows["y"] += rows["trt"] == 1
+    assert "factor(trt) * (" in message(delta("y ~ trt + x", rows), "mean-misfit")
+
+
+def test_a_gross_misfit_does_not_hide_behind_its_own_residuals():
+    def warns(seed):
+        rng, trt = np.random.default_rng(seed), np.arange(200) % 2
+        x, target = rng.normal(size=200), pd.DataFrame({"x": rng.normal(1.5, 0.5, 300)})
+        y = x + 2 * x**2 * (1 + trt) + rng.normal(size=200)
+        result = delta("y ~ trt * x", pd.DataFrame({"y": y, "x": x, "trt": trt}), target=target)
+        return "mean-misfit" in codes(result) or abs(result.estimate - 5) < result.std_error
+
+    assert sum(map(warns, range(20))) >= 16
