@@ -21,3 +21,5 @@ PREDICTIONS = 100_000_000_000
 SYNTHESIS_ROWS = 2_000_000
 # R holds all predictions at once: M x N* numbers, several times over.
 R_PREDICTIONS = 100_000_000
+# Counted by cbind(successes, failures), which gives each a row.
+GROUPED_PATIENTS = 5_000_000

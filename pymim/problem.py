@@ -95,6 +95,8 @@ def prepare(inputs: Inputs, spec: Specification) -> Problem:
 
 
 def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
+    if not spec.treatment:
+        raise InputError("Name the column that holds the arm with --treatment.")
     trial = read_trial(index, spec)
     outcomes = trial.outcomes
     spec = replace(

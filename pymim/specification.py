@@ -14,6 +14,7 @@ from pymim.language.syntax import format_number
 from pymim.options import OPTIONS, SETTINGS, Option, Settings, flag_of
 from pymim.outcomes.families import FAMILIES, link_names
 from pymim.outcomes.measures import MEASURES
+from pymim.outcomes.spellings import family_and_link, scale_name
 from pymim.support.randomness import new_seed
 
 PRIOR_OPTIONS = tuple(name for name in SETTINGS if name.startswith("prior"))
@@ -137,6 +138,20 @@ def _normalized(name: str, value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _in_our_spelling(given: dict[str, Any]) -> dict[str, Any]:
+    ours: dict[str, Any] = {}
+    if "scale" in given:
+        ours["scale"] = ",".join(map(scale_name, given["scale"].split(",")))
+    if "family" in given:
+        families, links = zip(*map(family_and_link, given["family"].split(",")), strict=True)
+        ours["family"] = ",".join(families)
+        if any(links):
+            ours["link"] = ",".join(links)
+            if given.get("link", ours["link"]) != ours["link"]:
+                raise InputError("--family names one link, and --link another. Remove one.")
+    return ours
+
+
 def specify(formula: str, treatment: str, **options: Any) -> Specification:
     """A specification from keywords as users write them. Without a seed, one is drawn."""
     for name, option in SETTINGS.items():
@@ -151,4 +166,4 @@ def specify(formula: str, treatment: str, **options: Any) -> Specification:
             raise InputError(f"There is no option {name!r}. {suggest(name, OPTIONS)}")
     given = {name: _normalized(name, value) for name, value in options.items() if value is not None}
     given.setdefault("seed", new_seed())
-    return Specification(formula=formula, treatment=treatment, **given)
+    return Specification(formula=formula, treatment=treatment, **given | _in_our_spelling(given))

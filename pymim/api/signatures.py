@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from pymim.errors import InputError
 from pymim.options import OPTIONS, help_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,6 +17,8 @@ def _entry(parameter: inspect.Parameter) -> str | None:
     name = parameter.name
     if name == "index":
         text = _INDEX
+    elif name == "data":
+        text = "The same as `index`."
     elif name in _ALIASES:
         text = f"The same as `{_ALIASES[name]}`."
     elif name in OPTIONS:
@@ -28,6 +31,13 @@ def _entry(parameter: inspect.Parameter) -> str | None:
     else:
         return None
     return f"{name}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
+
+
+def the_trial(index: Any, data: Any) -> Any:
+    """Most other tools call it `data`."""
+    if index is not None and data is not None:
+        raise InputError("index and data are the same argument. Give one of them.")
+    return data if index is None else index
 
 
 def with_options(keywords: Any) -> Callable[[Function], Function]:

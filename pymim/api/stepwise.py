@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pymim.api.keywords import FirstStageOptions, SynthesisOptions
-from pymim.api.signatures import with_options
+from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import announce
 from pymim.data.index.trial import Trial, for_each_outcome, read_trial, scale_for
 from pymim.data.reading.files import Source
@@ -66,9 +66,10 @@ class OutcomeModel:
 @with_options(FirstStageOptions)
 def fit_outcome_model(
     formula: str,
-    index: Source,
-    treatment: str,
+    index: Source = None,
+    treatment: str = "",
     *,
+    data: Source = None,
     draws: Any = None,
     **options: Unpack[FirstStageOptions],
 ) -> OutcomeModel:
@@ -83,7 +84,9 @@ def fit_outcome_model(
             "synthesize(), or use mim() or gcomp() for the whole analysis."
         )
     with one_blas_thread():
-        first_stage = declare_first_stage(index, specify(formula, treatment, **options))
+        first_stage = declare_first_stage(
+            the_trial(index, data), specify(formula, treatment, **options)
+        )
         check_samplable(first_stage)
         if draws is None:
             posterior = sample_posterior(first_stage)

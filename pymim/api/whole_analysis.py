@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from pymim import engine
 from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.result import Result
-from pymim.api.signatures import with_options
+from pymim.api.signatures import the_trial, with_options
 from pymim.data.reading.files import Source
 from pymim.errors import InputError, Notice, PymimWarning
 from pymim.estimators.methods import estimator_of
@@ -63,9 +63,11 @@ def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any)
 @with_options(AnalysisOptions)
 def mim(
     formula: str,
-    index: Source,
-    treatment: str,
+    index: Source = None,
+    treatment: str = "",
     target: Source | None = None,
+    *,
+    data: Source = None,
     **options: Unpack[AnalysisOptions],
 ) -> Result:
     """The marginal treatment effect by multiple imputation marginalization.
@@ -75,7 +77,7 @@ def mim(
     Tables are paths, or pandas or polars frames. Doubts are raised as `PymimWarning`s, and stay in
     the `Result`.
     """
-    result = analyse_quietly(formula, index, treatment, target=target, **options)
+    result = analyse_quietly(formula, the_trial(index, data), treatment, target=target, **options)
     announce(result.warnings)
     return result
 
@@ -83,15 +85,18 @@ def mim(
 @with_options(GcompOptions)
 def gcomp(
     formula: str,
-    index: Source,
-    treatment: str,
+    index: Source = None,
+    treatment: str = "",
     target: Source | None = None,
     *,
+    data: Source = None,
     method: str = "bootstrap",
     **options: Unpack[GcompOptions],
 ) -> Result:
     """The marginal treatment effect by standard G-computation: the outcome model's predictions are
     averaged over the target, with no outcome synthesized."""
-    result = analyse_quietly(formula, index, treatment, target=target, method=method, **options)
+    result = analyse_quietly(
+        formula, the_trial(index, data), treatment, target=target, method=method, **options
+    )
     announce(result.warnings)
     return result

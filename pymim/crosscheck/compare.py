@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack
 from pymim import engine
 from pymim.api.keywords import CompareOptions
 from pymim.api.result import Result
-from pymim.api.signatures import with_options
+from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import announce
 from pymim.bridge.authors import run_authors
 from pymim.bridge.installation import r_is_available, require_r
@@ -205,6 +205,7 @@ def compare(
     treatment: str | None = None,
     target: Source | None = None,
     *,
+    data: Source = None,
     recorded: bool = False,
     precision: Literal["standard", "high"] | None = None,
     **options: Unpack[CompareOptions],
@@ -216,7 +217,13 @@ def compare(
     `precision="high"` raises the draws until a variance's tolerance is 10% of it or less.
     """
     comparison = compare_quietly(
-        formula, index, treatment, target=target, recorded=recorded, precision=precision, **options
+        formula,
+        the_trial(index, data),
+        treatment,
+        target=target,
+        recorded=recorded,
+        precision=precision,
+        **options,
     )
     announce(comparison.python.warnings)
     return comparison

@@ -1,6 +1,6 @@
 """Evaluates an expression on columns, with R's meaning. Only the functions listed here exist."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,15 +57,17 @@ _BASES: dict[str, tuple[Callable[..., bases.Replay], tuple[str, ...]]] = {
     "ns": (bases.learn_ns, ("x", "df", "knots", "Boundary.knots")),
     "bs": (bases.learn_bs, ("x", "df", "knots", "degree", "Boundary.knots")),
 }
-LEARNED_BASES = frozenset(_BASES)
+# rcs() becomes ns() once the trial has given it knots.
+LEARNED_BASES = frozenset({*_BASES, "rcs"})
 FACTOR_FUNCTIONS = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel"})
 _CROSSINGS = ("interaction", "strata")
 FUNCTIONS = frozenset(
-    {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *_BASES, *FACTOR_FUNCTIONS}
+    {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *LEARNED_BASES, *FACTOR_FUNCTIONS}
     | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut", ":"}
     | {"as.character", "grepl", "as.Date", "difftime", *_CROSSINGS}
 )
 _SWITCHES = {"T": True, "F": False}
+_CONSTANTS: dict[str, Node] = {"pi": Number(np.pi), "T": Truth(True), "F": Truth(False)}
 _SWITCH_KEYWORDS = (
     "raw",
     "center",
@@ -88,6 +90,20 @@ def check_functions(node: Node) -> None:
                 f"{part.function!r} in {deparse(node)} is not supported. {hint}Add the computed "
                 f"column to the data, or use one of {', '.join(named)}."
             )
+
+
+def with_constants(node: Node, columns: Collection[str]) -> Node:
+    """R's pi, T and F, unless a column has that name."""
+    if isinstance(node, Call):
+        # A switch keeps its spelling, which is part of a coefficient's name.
+        arguments = (
+            x if keyword in _SWITCH_KEYWORDS else with_constants(x, columns)
+            for keyword, x in zip(node.keywords, node.arguments, strict=True)
+        )
+        return replace(node, arguments=tuple(arguments))
+    if isinstance(node, Name) and node.name in _CONSTANTS and node.name not in columns:
+        return _CONSTANTS[node.name]
+    return node
 
 
 def columns_in(node: Node) -> list[str]:
@@ -204,6 +220,8 @@ class Evaluator:
             "grepl": self._search,
             **dict.fromkeys(_CROSSINGS, self._cross),
         }
+        if function not in others:
+            raise InputError(f"{deparse(node)} can only be a term of the formula.")
         return others[function](node)
 
     def _as_r_sees(self, node: Node) -> Column:

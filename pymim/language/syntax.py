@@ -65,7 +65,7 @@ _RESERVED = {
 _NAME = r"(?:[^\W\d_]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?
-    |(?:splines|stats|base)::(?P<qualified>{_NAME})
+    |(?:splines|stats|base|survival|rms)::(?P<qualified>{_NAME})
     |(?P<name>{_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |"(?P<double>(?:[^"\\]|\\.)*)"|'(?P<single>(?:[^'\\]|\\.)*)'

@@ -9,7 +9,7 @@ import formulaic
 
 from pymim import limits
 from pymim.errors import InputError
-from pymim.language.evaluation import LEARNED_BASES, check_functions, columns_in
+from pymim.language.evaluation import LEARNED_BASES, check_functions, columns_in, with_constants
 from pymim.language.syntax import (
     Call,
     Name,
@@ -24,6 +24,7 @@ from pymim.language.syntax import (
 )
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(")
+_CONDITIONS = ("==", "!=", "<", ">", "<=", ">=", "!", "&")
 _REFUSED = {
     "|": "Random effects such as (1 | site) are not supported. Use factor(site) as a fixed effect.",
     "~": "A formula has one '~'.",
@@ -56,6 +57,12 @@ class Formula:
     @property
     def offset_columns(self) -> list[str]:
         return _columns(self.offsets)
+
+    def respelled(self, parts: Mapping[Node, Node]) -> "Formula":
+        """With some variables, or crossings of them, written another way."""
+        return (
+            _read_right_side(self.responses, substitute(self.right_side, parts)) if parts else self
+        )
 
     def without(self, column: str) -> "Formula":
         """The model within one value of `column`: every term loses its variables that read it."""
@@ -93,10 +100,11 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     """`columns` are what '.' stands for, before the response is taken out."""
     if "~" not in text or text.lstrip().startswith("~"):
         raise InputError(f"The formula {text!r} has no outcome. Write it as 'y ~ trt + x'.")
-    tree = parse(text)
+    tree = with_constants(parse(text), columns)
     if not isinstance(tree, Call) or tree.function != "~":
         raise InputError(f"The formula {text!r} is not of the form 'y ~ trt + x'.")
     left, right = tree.arguments
+    _refuse_bare_condition(right)
     responses = left.arguments if isinstance(left, Call) and left.function == "cbind" else (left,)
     for response in responses or (left,):
         _check_variable(response, top_level_basis=False)
@@ -105,9 +113,38 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     return _read_right_side(responses, substitute(right, dot))
 
 
+def _outermost_term(node: Node, side: int) -> Node:
+    while isinstance(node, Call) and node.function in "+-*/:" and len(node.arguments) == 2:
+        node = node.arguments[side]
+    return node
+
+
+def swallowed_terms(node: Node) -> str | None:
+    """A condition binds more loosely than '+', so it takes the terms beside it for arithmetic.
+    If this one did, gives the condition that was probably meant."""
+    if not isinstance(node, Call) or node.function not in _CONDITIONS:
+        return None
+    if node.function == "&":
+        return next(filter(None, map(swallowed_terms, node.arguments)), None)
+    *left, right = node.arguments
+    meant = call(node.function, *(_outermost_term(x, 1) for x in left), _outermost_term(right, 0))
+    return f"I({deparse(meant)})" if set(columns_in(meant)) != set(columns_in(node)) else None
+
+
+def _refuse_bare_condition(node: Node) -> None:
+    if meant := swallowed_terms(node):
+        raise InputError(
+            f"In a formula, {deparse(node)} is one condition on the sum of those terms, in R too. "
+            f"Write the condition as {meant}."
+        )
+    if isinstance(node, Call) and node.function in _TERM_OPERATORS and node.function != "(":
+        for argument in node.arguments:
+            _refuse_bare_condition(argument)
+
+
 def substitute(node: Node, variables: Mapping[Node, Node]) -> Node:
     """Replaces whole variables in the term algebra, and nothing inside a function call."""
-    if isinstance(node, Call) and node.function in _TERM_OPERATORS:
+    if isinstance(node, Call) and node.function in _TERM_OPERATORS and node not in variables:
         return replace(node, arguments=tuple(substitute(a, variables) for a in node.arguments))
     return variables.get(node, node)
 

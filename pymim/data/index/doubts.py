@@ -6,8 +6,10 @@ import numpy as np
 
 from pymim.data.reading.table import Table
 from pymim.errors import Notice
+from pymim.language.syntax import deparse
 from pymim.language.values import Columns, is_missing, raw
 from pymim.model.design import Locate
+from pymim.model.formula import Formula, swallowed_terms
 from pymim.support.arrays import Array
 
 _SUBJECT_COLUMNS = ("USUBJID", "SUBJID")
@@ -37,6 +39,17 @@ def repeated_patients(table: Table, rows: Array) -> Iterator[Notice]:
             "interval is too narrow. Keep one parameter and visit with --subset, or use "
             "--cluster.",
         )
+
+
+def summed_conditions(formula: Formula) -> Iterator[Notice]:
+    """In parentheses, as in trt * (sex + age > 65), the sum may be meant, and seldom is."""
+    for variable in formula.variables:
+        if meant := swallowed_terms(variable):
+            yield Notice(
+                "summed-condition",
+                f"{deparse(variable)} is one condition on the sum of those terms. If you meant "
+                f"{meant} as a term of its own, write that; if not, wrap the whole in I().",
+            )
 
 
 def tied_to_arm(covariates: Columns, arm: Array, arms: tuple[str, ...]) -> Iterator[Notice]:

@@ -8,10 +8,13 @@ import numpy as np
 
 from pymim import limits
 from pymim.data.index import doubts
+from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
 from pymim.data.index.identifiers import names_groups, names_patients
 from pymim.data.index.levels import event_level, reference_arm
 from pymim.data.index.missing import counts_text, incomplete_rows
+from pymim.data.index.respelling import respelled
+from pymim.data.index.tested_columns import as_tested
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
@@ -33,7 +36,6 @@ from pymim.language.values import (
 from pymim.model.design import Locate, require_finite
 from pymim.model.formula import Formula, read_formula
 from pymim.outcomes.families import FAMILIES, default_kind
-from pymim.outcomes.glm import are_counts
 from pymim.outcomes.kind import OutcomeKind
 from pymim.outcomes.measures import MEASURES, Measure
 from pymim.specification import Specification
@@ -117,13 +119,18 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         for name in dict.fromkeys(names)
     }
     _check_treatment_in(formula, spec.treatment)
+    accounting: dict[str, Any] = {"read": len(whole), "outside_subset": len(whole) - len(table)}
+    for name in [name for name in columns if name != spec.treatment]:
+        columns[name] = as_tested(name, columns[name], formula, notices)
+    if (counts := grouped_counts(formula, columns, spec.family, table)) is not None:
+        formula, columns, table = one_row_each(counts, formula, columns, table, notices)
+        accounting["read"] = accounting["outside_subset"] + len(table)
 
     needed = formula.offset_columns + ([] if spec.missing == "impute" else formula.term_columns)
     predictors = {name: columns[name] for name in needed}
     dropped, lacking = incomplete_rows(predictors, len(table), spec.missing, table.locate)
     responses = _response_columns(formula, columns)
     unobserved = incomplete_rows(responses, len(table), spec.missing, table.locate)[0][~dropped]
-    accounting: dict[str, Any] = {"read": len(whole), "outside_subset": len(whole) - len(table)}
     if unobserved.all():
         raise InputError(
             f"No row of {table.name} is complete (missing: {counts_text(lacking)}). Leave out the "
@@ -151,6 +158,9 @@ def read_trial(source: Source, spec: Specification) -> Trial:
             )
         )
     fitted = np.flatnonzero(~unobserved)
+    notices += doubts.summed_conditions(formula)
+    apart = spec.treatment if spec.arm_models == "separate" else None
+    formula = respelled(formula, take_rows(columns, fitted), apart)
     columns[spec.treatment], arms, arm = _read_arms(
         columns[spec.treatment], fitted, formula, spec, notices
     )
@@ -188,7 +198,7 @@ def _response_columns(formula: Formula, columns: Columns) -> Columns:
     """What decides whether an outcome is missing. It may fill its own gaps, as with is.na()."""
     found: dict[str, Column] = {}
     for node in formula.responses:
-        if any(is_call(part, "is.na", "%in%") for part in walk(node)):
+        if any(is_call(part, "is.na", "%in%", "grepl") for part in walk(node)):
             found[deparse(node)] = Evaluator(columns, {}).column(node)
         else:
             found |= {name: columns[name] for name in columns_in(node)}
@@ -253,8 +263,6 @@ def _read_outcomes(
 ) -> tuple[Outcome, ...]:
     nodes = formula.responses
     values = [Evaluator(columns, {}).column(node) for node in nodes]
-    if len(nodes) == 2:
-        _refuse_aggregated(nodes, values, spec)
     options = [
         for_each_outcome(getattr(spec, option), len(nodes), option)
         for option in ("family", "link", "scale", "event")
@@ -266,24 +274,6 @@ def _read_outcomes(
     if len({outcome.name for outcome in outcomes}) < len(outcomes):
         raise InputError("cbind() lists an outcome twice. Remove one.")
     return outcomes
-
-
-def _refuse_aggregated(nodes: tuple[Node, ...], values: list[Column], spec: Specification) -> None:
-    if any(isinstance(value, Factor) for value in values):
-        return
-    both = np.stack([raw(value) for value in values])
-    if not are_counts(both).all():
-        return
-    constant_total = np.ptp(both.sum(axis=0)) == 0
-    derived = bool(set(columns_in(nodes[0])) & set(columns_in(nodes[1])))
-    stated = spec.family is not None and ("," in spec.family or not FAMILIES[spec.family].is_binary)
-    if constant_total or ((both.max() > 1 or derived) and not stated):
-        raise InputError(
-            f"cbind({deparse(nodes[0])}, {deparse(nodes[1])}) looks like R's cbind(successes, "
-            "failures), which is not supported: give a row a patient, with a 0/1 outcome. If "
-            "these are two outcomes, state each one's family, giving --family as "
-            "'gaussian,binomial'."
-        )
 
 
 def _read_outcome(

@@ -13,7 +13,13 @@ from pymim.data.reading.labelled import read_labelled
 from pymim.data.reading.meanings import Meaning, Moments, Unreadable, ValueLabels
 from pymim.data.reading.usage import Usage, usage_of
 from pymim.errors import InputError, Notice, suggest
-from pymim.language.evaluation import Evaluator, check_functions, columns_in, columns_used_as_labels
+from pymim.language.evaluation import (
+    Evaluator,
+    check_functions,
+    columns_in,
+    columns_used_as_labels,
+    with_constants,
+)
 from pymim.language.syntax import composed, parse
 from pymim.language.values import Column, Dates, Logical
 from pymim.support.arrays import Array
@@ -121,7 +127,7 @@ class Table:
 
     def matching(self, condition: str, notices: list[Notice]) -> Array:
         """The rows in which an R condition is true."""
-        node = parse(condition)
+        node = with_constants(parse(condition), self.names)
         check_functions(node)
         categorical = columns_used_as_labels([node], compared=True)
         columns = {

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.data.index.missing import counts_text, incomplete_rows
+from pymim.data.index.tested_columns import as_tested, with_gap_labels
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.recoding import recoded_like
@@ -157,7 +158,12 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
     column = recoded_like(column, table, known, trial.table, name, notices)
     if isinstance(known, Factor):
         column = _unset_flag(as_factor(column), known, name, table, notices)
-        return _matched_labels(column, known, name, table)
+        column = as_factor(as_tested(name, column, formula, notices))
+        return _matched_labels(column, with_gap_labels(known, column), name, table)
+    if not isinstance(column, Factor):
+        tested = as_tested(name, column, formula, notices)
+        if tested is not column:
+            return tested  # numbers with gaps, which the formula only tests
     if isinstance(column, Factor):
         numbers = np.array([*(_number(level) for level in column.levels), np.nan])[column.codes]
         wrong = np.isnan(numbers) & (column.codes != MISSING)

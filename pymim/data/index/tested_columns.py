@@ -1,0 +1,69 @@
+"""Columns that a formula only tests, where R has an answer for blank text or a missing value."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymim.errors import Notice
+from pymim.language.evaluation import Evaluator, columns_in
+from pymim.language.syntax import Call, Name, Node
+from pymim.language.values import MISSING, Column, Factor, as_factor, is_missing, raw
+from pymim.model.formula import Formula
+
+_SEE_BLANKS = ("==", "!=", "%in%", "grepl", "is.na")
+_SEE_MISSING = ("%in%", "grepl")
+_ABSENT = "(missing)"
+
+
+def _uses(node: Node, name: str, parent: Call | None = None) -> Iterator[Call | None]:
+    """The call that each mention of a column stands in."""
+    if node == Name(name):
+        yield parent
+    elif isinstance(node, Call):
+        for argument in node.arguments:
+            yield from _uses(argument, name, node)
+
+
+def _all_uses(formula: Formula, name: str) -> list[Call | None]:
+    nodes = (*formula.responses, *formula.variables, *formula.offsets)
+    return [use for node in nodes for use in _uses(node, name)]
+
+
+def _keeps_missing_rows(name: str, uses: list[Call | None]) -> bool:
+    """Whether every use is FALSE for a missing value, and would be for a label in its place."""
+    stand_in = Evaluator({name: Factor(np.zeros(1, int), (_ABSENT,))}, {}, check_labels=False)
+    return all(
+        use
+        and use.function in _SEE_MISSING
+        and columns_in(use) == [name]
+        and not raw(stand_in.column(use)).any()
+        for use in uses
+    )
+
+
+def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]) -> Column:
+    """With a label for blank or missing values, if R would keep those rows."""
+    uses = _all_uses(formula, name)
+    if isinstance(column, Factor) and all(use and use.function in _SEE_BLANKS for use in uses):
+        column = column.with_blanks_as_text()
+    absent = is_missing(column)
+    if not absent.any() or name not in formula.term_columns or not _keeps_missing_rows(name, uses):
+        return column
+    notices.append(
+        Notice(
+            "missing-as-false",
+            f"{name!r} is missing in {absent.sum()} rows, where the formula's test of it is FALSE, "
+            "as in R. Use == to have them treated as missing.",
+        )
+    )
+    factor = as_factor(column)
+    labelled = factor.recoded([*factor.levels, _ABSENT])
+    codes = np.where(factor.codes == MISSING, len(factor.levels), labelled.codes)
+    return Factor(codes, labelled.levels, declared=factor.declared)
+
+
+def with_gap_labels(known: Factor, found: Column) -> Factor:
+    """The trial's column, with any label that `as_tested` gave to the target's gaps."""
+    labels = found.used_levels() if isinstance(found, Factor) else []
+    gaps = [label for label in ("", _ABSENT) if label in labels and label not in known.levels]
+    return known.recoded([*known.levels, *gaps]) if gaps else known
