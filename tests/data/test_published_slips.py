@@ -74,6 +74,7 @@ def stated(estimate, std_error, **options):
         HEAD + AGE + "sex,,,,,,\n,M,,,,160,\n,F,,,,240,\n",
         HEAD + "age,,55,9,,,\nsex,M,,,,160,\n,F,,,,240,\n,,,,,,400\n",
         HEAD + AGE + "sex,M,,,40%,,\n",
+        SUMMARY + "Total,,55,9,40,,800\n",
         "variable,level,mean,sd,proportion,n\nage,,55,9,,400\nsex,M,,,40 %,\n",
         "variable,level,statistic,value\nage,,mean,55\n,,sd,9\nsex,M,percent,40\n,,N,400\n",
         "variable,level,arm,mean,sd,count,n\nage,,,55,9,,400\nsex,M,B,,,70,200\n,,C,,,90,200\n",

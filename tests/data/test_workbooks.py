@@ -79,6 +79,14 @@ def test_a_merged_name_is_not_the_studys_size(tmp_path, male_share):
     assert male_share(save(tmp_path, rows, merged=["A2:A3", "D2:D3"])) == pytest.approx(0.4)
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path, male_share):
+    path = save(tmp_path, [["variable", "level", "percent"], ["sex", "M", 40]])
+    book = openpyxl.load_workbook(path)
+    book["empty"]["A1"] = "From table 1 of the paper"
+    book.save(path)
+    assert male_share(path) == pytest.approx(0.4)
+
+
 def test_merged_cells_of_patients(tmp_path):
     rows = [["site", "x"], [], ["a", 1], [None, 2], ["b", 3], [], [None, 4]]
     path = save(tmp_path, rows, merged=["A1:A2", "B1:B2", "A3:A4", "A5:A6", "B5:B6"])

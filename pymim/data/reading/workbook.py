@@ -41,7 +41,9 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
         if (top := _records(sheet.to_python(skip_empty_area=False, nrows=SAMPLE)))
     }
     labels = {title: [cell.strip() for cell in cells] for title, (_, cells) in headers.items()}
-    title = choose_table(labels, wanted, asked, name)
+    # A sheet of notes has none of the wanted names, and is no rival to one that has some.
+    likely = {title: names for title, names in labels.items() if set(names) & set(wanted)}
+    title = choose_table(likely if likely and asked is None else labels, wanted, asked, name)
     rows, header_line = sheets[title].to_python(skip_empty_area=False), headers[title][0]
     found = read_marks(content, title, len(rows), len(rows[0]))
     marks = found or Marks()

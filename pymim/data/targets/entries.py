@@ -43,6 +43,10 @@ class _Cell:
     bare_percent: bool
 
 
+def is_total(label: str | None) -> bool:
+    return loose_label(label or "") in _TOTALS
+
+
 def find_column(table: Table, names: tuple[str, ...]) -> str | None:
     return next((name for name in table.names if name.lower() in names), None)
 
@@ -210,7 +214,7 @@ def read_entries(table: Table, with_exposure: bool, notices: list[Notice]) -> li
     if arms[0] is not None and len({key[:3] for key in armless}) < len(armless):
         for row in range(1, len(arms)):
             arms[row] = arms[row] or arms[row - 1]
-    arms = [None if loose_label(arm or "") in _TOTALS else arm for arm in arms]
+    arms = [None if is_total(arm) else arm for arm in arms]
     return [
         Entry(
             variables[cell.row],

@@ -11,7 +11,7 @@ from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
 from pymim.data.targets import plausibility
-from pymim.data.targets.entries import NAME_COLUMNS, Entry, find_column, read_entries
+from pymim.data.targets.entries import NAME_COLUMNS, Entry, find_column, is_total, read_entries
 from pymim.errors import InputError, Notice, suggest
 from pymim.language.values import Factor, as_factor, loose_label, raw
 from pymim.specification import Specification
@@ -101,6 +101,8 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     outcome_rows, notices = [], list(table.notices)
     outcome_names, raw_names = _outcome_names(trial)
     entries = read_entries(table, bool(trial.formula.offsets), notices)
+    # A spreadsheet's row of column totals has a mean, and its n is not the study's size.
+    summed = {x.where for x in entries if x.statistic == "mean" and is_total(x.variable)}
     covariate_rows: list[Entry] = []
     places: dict[tuple[str, str | None], str] = {}
     for entry in entries:
@@ -116,6 +118,8 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
             record(arms.setdefault(entry.arm, {}), replace(entry, statistic="n"))
         elif name not in trial.covariates and loose_label(name) in outcome_names:
             outcome_rows.append(entry)
+        elif name not in trial.columns and entry.where in summed:
+            continue
         else:
             key = _covariate_key(name, entry.level, trial)
             record(by_arm.setdefault(key, {}).setdefault(entry.arm, {}), entry)
