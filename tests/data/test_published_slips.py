@@ -100,11 +100,14 @@ def test_a_lone_level_y_does_not_make_the_blank_levels_n(run, trial):
     assert run(SUMMARY.replace(",M,", ",Y,"), data=flagged).estimate == run().estimate
 
 
-def test_dummies_give_what_their_factor_gives(run):
-    dummies = run("variable,proportion\necog1,0.4\necog2,0.4", formula="y ~ trt * (ecog1 + ecog2)")
-    factor = run(
-        "variable,level,proportion\necog,1,0.4\necog,2,0.4", formula="y ~ trt*factor(ecog)"
-    )
+def test_dummies_give_what_their_factor_gives(run, trial):
+    # Both dummies raise the risk steeply, so rows with both would move the effect.
+    chance = np.random.default_rng(5).random(len(trial))
+    data = trial.assign(y=chance < 0.15 + 0.1 * trial["trt"] + 0.5 * (trial["ecog"] > 0))
+    shares = "variable,proportion\necog1,0.4\necog2,0.4"
+    dummies = run(shares, formula="y ~ trt * (ecog1 + ecog2)", data=data)
+    levels = "variable,level,proportion\necog,1,0.4\necog,2,0.4"
+    factor = run(levels, formula="y ~ trt * factor(ecog)", data=data)
     assert dummies.estimate == pytest.approx(factor.estimate, abs=1e-3)
     assert doubts(dummies) == {}
 

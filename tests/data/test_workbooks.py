@@ -75,8 +75,9 @@ def test_formats_are_by_cell(tmp_path, male_share):
 
 
 def test_a_merged_name_is_not_the_studys_size(tmp_path, male_share):
-    rows = [["variable", "level", "count", "n"], ["sex", "M", 120, 300], [None, "F", 180, None]]
-    assert male_share(save(tmp_path, rows, merged=["A2:A3", "D2:D3"])) == pytest.approx(0.4)
+    rows = [["variable", "level", "count", "n"], ["x1", None, 1, 300]]
+    rows += [["sex", "M", 120, None], [None, "F", 180, None]]
+    assert male_share(save(tmp_path, rows, merged=["A3:A4"])) == pytest.approx(0.4)
 
 
 def test_a_sheet_of_notes_is_passed_over(tmp_path, male_share):
