@@ -1,7 +1,8 @@
 """Sizes past which input is refused at once. All lie well above real use."""
 
 FILE_BYTES = 4_000_000_000
-UNPACKED_BYTES = 2_000_000_000
+UNPACKED_TEXT_BYTES = 2_000_000_000
+UNPACKED_OTHER_BYTES = 1_000_000_000  # other formats are read whole, and grow in memory
 PIPED_BYTES = 500_000_000  # they have to be held in memory
 LINE_CHARACTERS = 10_000_000
 TABLE_COLUMNS = 20_000

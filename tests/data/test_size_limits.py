@@ -51,14 +51,15 @@ def test_compressed_files(kind, block, index, plug_in, refusal, tmp_path, monkey
     (tmp_path / "packed").write_bytes(packed)
     assert plug_in(data=tmp_path / "packed") == plug_in()
     assert "cut short" in refusal(packed[: len(packed) // 2])
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", len(text) - 1)
+    monkeypatch.setattr(limits, "UNPACKED_TEXT_BYTES", len(text) - 1)
     assert "unpacks past the limit" in refusal(packed)
 
 
 def test_text_is_judged_by_its_start_and_other_formats_are_not(refusal, monkeypatch):
     monkeypatch.setattr(content, "BLOCK", 1000)
     monkeypatch.setattr(content, "_TELLING", 10_000)
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", 200_000)
+    monkeypatch.setattr(limits, "UNPACKED_TEXT_BYTES", 200_000)
+    monkeypatch.setattr(limits, "UNPACKED_OTHER_BYTES", 200_000)
     rows = gzip.compress(b"0,1\n" * 1000) * 250
     assert "by its start" in refusal(rows)
     assert "more than that" in refusal(gzip.compress(b"RDX3\n") + rows)
@@ -66,7 +67,7 @@ def test_text_is_judged_by_its_start_and_other_formats_are_not(refusal, monkeypa
 
 def test_a_workbook_is_measured_unpacked(index, refusal, monkeypatch):
     index.to_excel(book := io.BytesIO())
-    monkeypatch.setattr(limits, "UNPACKED_BYTES", len(book.getvalue()) + 1)
+    monkeypatch.setattr(limits, "UNPACKED_OTHER_BYTES", len(book.getvalue()) + 1)
     assert "unpacks past the limit" in refusal(book.getvalue())
     assert "unpacks past the limit" in refusal(gzip.compress(book.getvalue()))
 

@@ -107,7 +107,7 @@ def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
     """`is_text` tells, from the first unpacked bytes, whether the rest will be much like them."""
     start = packed.read(16)
     if start.startswith(ZIP):
-        return _only_member(packed)
+        return _only_member(packed, is_text)
     unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
     if unpack is None:
         return packed
@@ -120,14 +120,16 @@ def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
     with packed.open() as file, unpack(sips := _Sips(file, packed.size)) as stream:
         first = stream.read(BLOCK)
         block, size, is_even = first, 0, is_text(first)
+        limit = _limit(is_even)
         while block:
             size += len(block)
             # bzip2 would take a minute to reach the limit itself.
             forecast = size * packed.size / sips.taken if is_even and size >= _TELLING else 0
-            if size > limits.UNPACKED_BYTES:
-                raise _unpacks_too_far(packed.name, "more than that")
-            if forecast > _DOUBT * limits.UNPACKED_BYTES:
-                raise _unpacks_too_far(packed.name, f"{gigabytes(forecast)} or so, by its start")
+            if size > limit:
+                raise _unpacks_too_far(packed.name, limit, "more than that")
+            if forecast > _DOUBT * limit:
+                amount = f"{gigabytes(forecast)} or so, to judge by its start"
+                raise _unpacks_too_far(packed.name, limit, amount)
             block = stream.read(BLOCK)
     if size == len(first):
         return in_memory(packed.name, first)
@@ -149,25 +151,32 @@ class _Sips(io.RawIOBase):
         return piece
 
 
-def _unpacks_too_far(name: str, amount: str) -> InputError:
+def _limit(is_text: bool) -> int:
+    return limits.UNPACKED_TEXT_BYTES if is_text else limits.UNPACKED_OTHER_BYTES
+
+
+def _unpacks_too_far(name: str, limit: int, amount: str) -> InputError:
     return InputError(
-        f"{name} unpacks past the limit of {gigabytes(limits.UNPACKED_BYTES)} for a compressed "
-        f"file: it holds {amount}. Save only the rows and columns that the analysis needs."
+        f"{name} unpacks past the limit of {gigabytes(limit)}: it holds {amount}. Save only the "
+        f"rows and columns that the analysis needs, or give it uncompressed, up to "
+        f"{gigabytes(limits.FILE_BYTES)}."
     )
 
 
-def zip_members(packed: Content) -> list[zipfile.ZipInfo]:
-    """The files of an archive, or the parts of a workbook. None is read past its stated size."""
+def _members(packed: Content) -> list[zipfile.ZipInfo]:
+    """None of them can be read past the size that it states."""
     with packed.open() as file, zipfile.ZipFile(file) as archive:
-        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
-    size = sum(member.file_size for member in members)
-    if size > limits.UNPACKED_BYTES:
-        raise _unpacks_too_far(packed.name, gigabytes(size))
-    return members
+        return [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
 
 
-def _only_member(packed: Content) -> Content:
-    members = zip_members(packed)
+def check_parts(workbook: Content) -> None:
+    size = sum(member.file_size for member in _members(workbook))
+    if size > limits.UNPACKED_OTHER_BYTES:
+        raise _unpacks_too_far(workbook.name, limits.UNPACKED_OTHER_BYTES, gigabytes(size))
+
+
+def _only_member(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
+    members = _members(packed)
     if len(members) != 1:
         return packed
 
@@ -176,4 +185,8 @@ def _only_member(packed: Content) -> Content:
         with packed.open() as file, zipfile.ZipFile(file) as zipped, zipped.open(members[0]) as one:
             yield one
 
-    return Content(packed.name, members[0].file_size, opened)
+    member = Content(packed.name, members[0].file_size, opened)
+    limit = _limit(is_text(member.read(BLOCK)))
+    if member.size > limit:
+        raise _unpacks_too_far(packed.name, limit, gigabytes(member.size))
+    return member

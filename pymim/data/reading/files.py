@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pymim.data.reading import formats
-from pymim.data.reading.content import ZIP, Content, stored, unpacked, zip_members
+from pymim.data.reading.content import ZIP, Content, check_parts, stored, unpacked
 from pymim.data.reading.delimited import read_delimited
 from pymim.data.reading.grid import check_columns, check_rows
 from pymim.data.reading.r_frames import read_r_data
@@ -67,7 +67,7 @@ def _parse(
         return read_r_data(content.read(), name, wanted, asked, columns)
     if start.startswith(_WORKBOOKS):
         if start.startswith(ZIP):
-            zip_members(content)  # it may have come out of another archive, unmeasured
+            check_parts(content)
         return read_workbook(content.read(), name, wanted, asked)
     if start.startswith(_PARQUET):
         _check_parquet(content)
