@@ -65,7 +65,7 @@ def show(label: str, command: list[Any], refused: bool = False) -> None:
     )
     message = process.stderr.read().strip() if process.stderr else ""
     _, status, usage = os.wait4(process.pid, 0)
-    if bool(status) != refused:
+    if bool(status) != refused or (refused and "the limit" not in message):
         raise click.ClickException(f"{label} did not end as expected: {message}")
     seconds = usage.ru_utime + usage.ru_stime
     megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6

@@ -1,5 +1,6 @@
 """Whether rows that the analysis takes as independent belong together."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from pymim.data.index.grouping import clusters_of
 from pymim.data.index.identifiers import names_patients
+from pymim.data.reading.table import column_name
 from pymim.errors import Notice
 from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
 from pymim.problem import Problem
@@ -45,15 +47,16 @@ def _is_identifier(problem: Problem, name: str) -> bool:
 
 def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
     """Columns that name patients or group rows within arms, with their codes and repeats."""
-    trial, names = problem.trial, problem.trial.table.names
+    trial, counts = problem.trial, Counter(problem.trial.table.names)
     fitted = trial.fitted
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
     exempt = {trial.treatment, problem.spec.cluster, *trial.formula.response_columns}
-    exempt |= set(trial.table.unread)
-    for name in names:
-        if name in exempt or names.count(name) > 1:
+    # Not by name: each look-up goes through the whole header, which may have thousands.
+    for label, cells in trial.table.frame.items():
+        name = column_name(label)
+        if name in exempt or counts[name] != 1:
             continue
-        cells, is_identifier = trial.table.cells(name), _is_identifier(problem, name)
+        is_identifier = _is_identifier(problem, name)
         if not is_identifier and _spans_arms(value_codes(cells.iloc[sample]), trial.arm[sample]):
             continue
         codes = value_codes(cells)

@@ -55,6 +55,14 @@ def test_only_the_needed_columns_are_read(path, wide, delta):
     assert any("6 other columns were not read" in check.finding for check in result.checks)
 
 
+@pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_a_header_in_another_case_is_read(write, wide, delta, tmp_path):
+    write(wide.rename(columns=str.upper), tmp_path / "upper", index=False)
+    result = delta(tmp_path / "upper", subset="sex == 1")
+    assert result.estimate == delta(wide, subset="sex == 1").estimate
+    assert "DAYS" in result.problem.trial.table.unread
+
+
 @pytest.mark.parametrize(
     "options",
     [

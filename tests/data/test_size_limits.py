@@ -9,6 +9,7 @@ import zipfile
 import pandas as pd
 import pyarrow as pa
 import pytest
+import rdata
 
 import pymim
 from pymim import limits
@@ -53,6 +54,12 @@ def test_compressed_files(kind, block, index, plug_in, refusal, tmp_path, monkey
     assert "cut short" in refusal(packed[: len(packed) // 2])
     monkeypatch.setattr(limits, "UNPACKED_TEXT_BYTES", len(text) - 1)
     assert "unpacks past the limit" in refusal(packed)
+
+
+def test_an_rds_in_zstd(index, plug_in, tmp_path):
+    rdata.write_rds(tmp_path / "plain.rds", index.astype(float), compression=None)
+    (tmp_path / "new.rds").write_bytes(PACKERS["zstd"]((tmp_path / "plain.rds").read_bytes()))
+    assert plug_in(data=tmp_path / "new.rds") == plug_in()
 
 
 def test_text_is_judged_by_its_start_and_other_formats_are_not(refusal, monkeypatch):

@@ -29,6 +29,7 @@ _MISSING_NUMBERS = (
     "<NA>", "\\N",
 )  # fmt: skip
 _SPACES = " \t\r\n\u00a0\u202f\u200b\ufeff"
+_PLAIN = r"^-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?$"
 _INFINITY = r"(?i)^[+-]?inf(inity)?$"
 _NUMBER_WITH_UNIT = re.compile(r"[<>$€£]?\s*-?[\d.,]*\d\s*(%|[^\W\d][\w/²^]*|[$€£])?")
 _FEW_LEVELS = 10
@@ -208,6 +209,15 @@ class CellReader:
         )
         if may_be_dates and (dates := self._iso_dates(cells, absent)):
             return dates
+        # The usual column needs none of the passes below, which take seconds for a million rows.
+        has_points = (self.conventions.decimal or self.conventions.likely_decimal) == "."
+        if (
+            as_written
+            and has_points
+            and (_mask(pc.match_substring_regex(cells, _PLAIN)) | absent).all()
+        ):
+            numbers = pc.cast(pc.if_else(pa.array(absent), "nan", cells), pa.float64())
+            return self._finite(numbers.to_numpy())
         fits = {
             mark: _mask(pc.match_substring_regex(cells, f"{number_pattern(mark)}|{_INFINITY}"))
             for mark in self.conventions.decimal or ".,"
