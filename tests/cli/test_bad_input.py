@@ -11,7 +11,7 @@ NESTED = "y ~ trt + " + "I(" * 300 + "x1" + ")" * 300
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--formula", "y ~ trt + X1"], "Did you mean 'x1'"),
+        (["--formula", "y ~ trt + xx1"], "Did you mean 'x1'"),
         (["--formula", "y ~ x1"], "not among the formula's terms"),
         (["--formula", "trt + x1"], "no outcome"),
         (["--formula", "y ~ trt +"], "ends too early"),
