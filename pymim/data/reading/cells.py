@@ -207,6 +207,11 @@ class CellReader:
         may_be_dates = (as_written or usage.as_number) and not (
             usage.names_blanks or usage.searched
         )
+        if usage.as_date and not may_be_dates:
+            raise InputError(
+                f"Column {self.name!r} is used both as text and as dates. Write "
+                f"as.Date({self.name}) where it is compared with a date."
+            )
         if may_be_dates and (dates := self._iso_dates(cells, absent)):
             return dates
         # The usual column needs none of the passes below, which take seconds for a million rows.
@@ -246,9 +251,13 @@ class CellReader:
         return self._finite(pc.cast(plain, pa.float64()).to_numpy())
 
     def _iso_dates(self, cells: Any, absent: Array) -> Dates | None:
-        if absent.all() or not re.match(date_cells.ISO_DATE, cells[int(absent.argmin())].as_py()):
-            return None
-        if not (_mask(pc.match_substring_regex(cells, date_cells.ISO_DATE)) | absent).all():
+        others = ~_mask(pc.match_substring_regex(cells, date_cells.ISO_DATE)) & ~absent
+        if others.any() and self.usage.as_date:
+            row = int(others.argmax())
+            raise self._refuse(
+                row, cells[row].as_py(), ", where a date is needed. Write dates as 2020-02-25."
+            )
+        if others.any() or absent.all():
             return None
         seconds = date_cells.text_seconds(cells, absent)
         if (impossible := np.isnan(seconds) & ~absent).any():

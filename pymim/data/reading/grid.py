@@ -30,7 +30,8 @@ def _filled(cells: Sequence[str]) -> int:
 
 def header_position(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int, int]:
     """Which record is the header, and how many of the wanted names it holds."""
-    matches = [len({cell.strip() for cell in cells} & set(wanted)) for _, cells in sample]
+    folded = {name.casefold() for name in wanted}
+    matches = [len({cell.strip().casefold() for cell in cells} & folded) for _, cells in sample]
     if max(matches):
         # Of two that hold as many, a line of notes has fewer cells than the header.
         best = [at for at, count in enumerate(matches) if count == max(matches)]

@@ -1,8 +1,10 @@
 """What a formula or subset asks of a column, for columns that can be seen in two ways."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pymim.data.reading.date_cells import ISO_DATE
 from pymim.language.evaluation import FACTOR_FUNCTIONS, columns_in
 from pymim.language.syntax import Call, Name, Node, Number, Text, is_call, walk
 
@@ -14,6 +16,7 @@ _ON_LABELS = {*FACTOR_FUNCTIONS, "interaction", "strata", "as.character", "as.Da
 class Usage:
     bare: bool = False  # a term or outcome of its own
     as_number: bool = False
+    as_date: bool = False  # ranked against a date
     compared: bool = False
     searched: bool = False  # by grepl()
     tested_for_missing: bool = False
@@ -79,4 +82,6 @@ def usage_of(name: str, nodes: Iterable[Node]) -> Usage:
             usage.as_number |= not texts and (has_numbers or any(map(columns_in, others)))
         elif is_direct and call.function not in _ON_LABELS:
             usage.as_number = True
+            is_ranking = call.function in ("<", "<=", ">", ">=")
+            usage.as_date |= is_ranking and any(re.match(ISO_DATE, text) for text in texts)
     return usage
