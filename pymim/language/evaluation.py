@@ -295,7 +295,12 @@ class Evaluator:
             raise InputError("c() is empty. List the values in it.")
         if any(isinstance(argument, Text) for argument in node.arguments):
             return text_factor([label for part in node.arguments for label in self._labels(part)])
-        return np.concatenate([self._constant(argument) for argument in node.arguments])
+        numbers = np.concatenate([self._constant(argument) for argument in node.arguments])
+        if all(isinstance(argument, Truth) for argument in node.arguments):
+            return Logical(numbers)
+        if all(is_call(argument, "as.Date") for argument in node.arguments):
+            return Dates(numbers)
+        return numbers
 
     def _check_labels(self, node: Node, factor: Factor, labels: list[str]) -> None:
         for label in labels if self.check_labels else ():
@@ -349,6 +354,9 @@ class Evaluator:
         given = bind(node, ("test", "yes", "no"), required=3)
         test = self.numbers(given["test"])
         yes, no = self.column(given["yes"]), self.column(given["no"])
+        for branch, value in ((given["yes"], yes), (given["no"], no)):
+            if len(raw(value)) != 1 and not columns_in(branch):
+                raise InputError(f"In {deparse(node)}, {deparse(branch)} must be a single value.")
         if isinstance(yes, Factor) or isinstance(no, Factor):
             for branch, value in ((given["yes"], yes), (given["no"], no)):
                 is_text = is_call(branch, "ifelse", "as.character") or not columns_in(branch)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,9 +51,13 @@ def matches(factor: Factor, pattern: str, fixed: bool, ignore_case: bool) -> Log
     import pyarrow.compute as pc
 
     search = pc.match_substring if fixed else pc.match_substring_regex
+    # R's \< and \> are the ends of a word, which Arrow would take for the signs themselves.
+    spelt = re.sub(r"\\(.)", lambda escape: r"\b" if escape[1] in "<>" else escape[0], pattern)
     try:
         found = search(
-            pa.array(factor.levels, pa.string()), pattern, ignore_case=ignore_case and not fixed
+            pa.array(factor.levels, pa.string()),
+            pattern if fixed else spelt,
+            ignore_case=ignore_case and not fixed,
         )
     except pa.ArrowInvalid as error:
         raise InputError(f"{pattern!r} is not a regular expression. Use fixed = TRUE.") from error

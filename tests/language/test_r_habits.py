@@ -21,6 +21,7 @@ HABITS = [
     ),
     ("y ~ trt + I(gaps %in% c(1, 2))", None),
     ("y ~ trt + age", "!gaps %in% 1"),
+    ("y ~ trt + age", r'!grepl("\\<B\\>", site)'),
     ("y ~ trt + age", 'start >= "2020-02-25"'),
     ("y ~ trt + I(end - start)", 'start < as.Date("2020-06-01") + 30 & !is.na(end)'),
     (
@@ -91,6 +92,55 @@ def test_a_target_may_have_gaps_in_a_tested_column(rows):
     expected = pymim.gcomp(formula, filled, "trt", filled[:200], **options).estimate
     for index, target in [(rows, rows), (filled, rows), (rows, filled)]:
         assert pymim.gcomp(formula, index, "trt", target[:200], **options).estimate == expected
+
+
+@pytest.mark.parametrize(
+    ("term", "values", "stored"),
+    [
+        ("x %in% TRUE", [True, False, False], "float"),
+        ("x %in% c(TRUE)", [True, False, False], "boolean"),
+        ("x %in% 10", [10, 20, 30], "float"),
+        (
+            'x %in% c(as.Date("2020-01-01"), as.Date("2020-01-09"))',
+            pd.date_range("2020-01-01", periods=3),
+            "datetime64[s]",
+        ),
+    ],
+)
+def test_gaps_in_the_target_alone_leave_its_other_rows_as_they_are(rows, term, values, stored):
+    index = rows.assign(x=np.array(values)[rows["k"] % 3])
+    target = index.assign(x=index["x"].astype(stored).mask(rows["k"] == 1))
+    ours = pymim.gcomp(f"y ~ trt * I({term})", index, "trt", target, method="delta")
+    whole = pymim.gcomp(f"y ~ trt * I({term})", index, "trt", index, method="delta")
+    assert ours.estimate == pytest.approx(whole.estimate)
+    assert not {"extrapolation", "target-coding"} & set(codes(ours))
+
+
+def test_a_test_that_gaps_would_change_is_refused(rows):
+    index = rows.assign(x=rows["k"] == 0)
+    target = index.assign(x=index["x"].astype("boolean").mask(rows["k"] == 1))
+    with pytest.raises(pymim.InputError, match="such as TRUE"):
+        pymim.gcomp("y ~ trt * I(x %in% 1)", index, "trt", target, method="delta")
+
+
+def test_a_branch_of_ifelse_is_not_a_list(rows):
+    with pytest.raises(pymim.InputError, match="single value"):
+        pymim.gcomp("y ~ trt + ifelse(age > 60, c(1, 2), 0)", rows, "trt", method="delta")
+
+
+def test_group_sizes_that_count_twice_are_doubted(rows):
+    groups = rows.groupby(["trt", "site", "sex"])["y"].agg(events="sum", n="size").reset_index()
+    groups["w"] = np.where(groups["sex"] == "F", 2, 1)
+
+    def doubts(second, **options):
+        formula = f"cbind(events, {second}) ~ trt * sex"
+        fit = pymim.gcomp(formula, groups, "trt", method="delta", family="binomial", **options)
+        return {"total-as-failures", "weights-twice"} & set(codes(fit))
+
+    assert doubts("n") == {"total-as-failures"}
+    assert doubts("n - events", target_weights="n") == {"weights-twice"}
+    assert not doubts("n - events", target_weights="w")
+    assert not doubts("n - events", target=groups, target_weights="n")
 
 
 def test_rcs_is_the_restricted_cubic_spline_at_harrells_knots(rows):

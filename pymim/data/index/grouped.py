@@ -16,6 +16,8 @@ from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.glm import are_counts
 from pymim.support.arrays import Array
 
+_TOTALS = ("n", "total", "size", "trials", "patients")
+
 
 def grouped_counts(
     formula: Formula, columns: dict[str, Column], family: str | None, table: Table
@@ -64,7 +66,7 @@ def one_row_each(
 ) -> tuple[Formula, dict[str, Column], Table]:
     """The outcome takes the name of the successes, and is 1 for them and 0 for the failures."""
     rows = np.repeat(np.arange(len(table)), counts.sum(axis=0))
-    first = formula.responses[0]
+    first, second = formula.responses
     name = first.name if isinstance(first, Name) else deparse(first)
     if name in formula.term_columns + formula.offset_columns:
         raise InputError(f"{name} is on both sides of the formula. Remove one.")
@@ -76,6 +78,14 @@ def one_row_each(
             "patients. If a row's patients are alike, as at one site, name it with --cluster.",
         )
     )
+    if deparse(second).lower() in _TOTALS and (counts[1] >= counts[0]).all():
+        notices.append(
+            Notice(
+                "total-as-failures",
+                f"As in R, {deparse(second)} is taken for the failures. If it counts all patients, "
+                f"write cbind({name}, {deparse(second)} - {name}).",
+            )
+        )
     return (
         replace(formula, responses=(Name(name),)),
         take_rows(columns, rows) | {name: outcome},

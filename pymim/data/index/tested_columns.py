@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymim.errors import Notice
+from pymim.errors import InputError, Notice
 from pymim.language.evaluation import Evaluator, columns_in
-from pymim.language.syntax import Call, Name, Node
+from pymim.language.syntax import Call, Name, Node, deparse
 from pymim.language.values import MISSING, Column, Factor, as_factor, is_missing, raw
 from pymim.model.formula import Formula
 
@@ -41,6 +41,19 @@ def _keeps_missing_rows(name: str, uses: list[Call | None]) -> bool:
     )
 
 
+def _check_same_as_labels(name: str, column: Column, uses: list[Call | None]) -> None:
+    """TRUE is 1 and a date is a number, but their labels are not alike."""
+    views = [Evaluator({name: x}, {}, check_labels=False) for x in (column, as_factor(column))]
+    for use in filter(None, uses):
+        as_stored, as_labels = (raw(view.column(use)) for view in views)
+        if not np.array_equal(as_stored, as_labels):
+            example = as_factor(column).levels[-1]
+            raise InputError(
+                f"{name!r} has missing values, so {deparse(use)} must list values as the column "
+                f"has them, such as {example}. Or use ==, which treats those rows as missing."
+            )
+
+
 def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]) -> Column:
     """With a label for blank or missing values, if R would keep those rows."""
     uses = _all_uses(formula, name)
@@ -49,6 +62,7 @@ def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]
     absent = is_missing(column)
     if not absent.any() or name not in formula.term_columns or not _keeps_missing_rows(name, uses):
         return column
+    _check_same_as_labels(name, column, uses)
     notices.append(
         Notice(
             "missing-as-false",

@@ -23,7 +23,7 @@ def coding_notices(trial: Trial, target: Target) -> Iterator[Notice]:
     pairs = {
         name: (raw(trial.columns[name]), raw(column)[thinned])
         for name, column in target.columns.items()
-        if not isinstance(trial.columns[name], Factor)
+        if not isinstance(column, Factor) and target.is_coded_as(trial, name)
     }
     for name, (own, other) in pairs.items():
         known = ~np.isnan(other)

@@ -48,10 +48,10 @@ class Overlap:
         ]
 
 
-def _features(columns: Columns, trial: Trial) -> list[tuple[str, str, int | None]]:
+def _features(columns: Columns, names: list[str]) -> list[tuple[str, str, int | None]]:
     """(label, column, level): one for a number, and one for each level of a factor."""
     features: list[tuple[str, str, int | None]] = []
-    for name in trial.covariates:
+    for name in names:
         column = columns[name]
         if isinstance(column, Factor):
             levels = column.used_levels()
@@ -68,7 +68,8 @@ def _values(columns: Columns, name: str, level: int | None) -> Array:
 
 
 def measure_overlap(trial: Trial, target: Target) -> Overlap | None:
-    if target.trial_rows is not None or not trial.covariates:
+    names = [name for name in trial.covariates if target.is_coded_as(trial, name)]
+    if target.trial_rows is not None or not names:
         return None
     own, other = filled(take_rows(trial.columns, trial.fitted)), filled(target.columns)
     weights = np.ones(len(target)) if target.weights is None else target.weights
@@ -76,7 +77,7 @@ def measure_overlap(trial: Trial, target: Target) -> Overlap | None:
     thinned = slice(None, None, -(-len(target) // _JOINT_ROWS))
     rows, anywhere = [], np.zeros(len(target), dtype=bool)
     inside, beside = [], []
-    for label, name, level in _features(own, trial):
+    for label, name, level in _features(own, names):
         x, z = _values(own, name, level), _values(other, name, level)
         centre, spread, mean = float(x.mean()), float(x.std(ddof=1)) or 1.0, float(weights @ z)
         outside = (z < x.min()) | (z > x.max())

@@ -56,6 +56,10 @@ class Target:
     def __len__(self) -> int:
         return len(self.table)
 
+    def is_coded_as(self, trial: Trial, name: str) -> bool:
+        """Not so for numbers that the formula only tests, where only the target has gaps."""
+        return isinstance(self.columns[name], Factor) == isinstance(trial.columns[name], Factor)
+
 
 def read_target(source: Source | None, trial: Trial, spec: Specification) -> Target:
     """With no source, the trial's own rows."""
@@ -109,6 +113,15 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         "missing": lacking,
     }
     weights = _weights(table, spec.target_weights, extras) if spec.target_weights else None
+    if source is None and weights is not None and _are_group_sizes(weights, table):
+        notices.append(
+            Notice(
+                "weights-twice",
+                f"The weights {spec.target_weights!r} are the sizes of the trial's groups, which "
+                "already count once for each patient, so the sizes are squared. For the trial's "
+                "own population, leave out --target-weights.",
+            )
+        )
     kept = np.flatnonzero(~dropped if weights is None else ~dropped & (weights > 0))
     accounting["zero_weight"] = int((~dropped).sum()) - len(kept)
     if len(kept) < len(table):
@@ -160,10 +173,6 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
         column = _unset_flag(as_factor(column), known, name, table, notices)
         column = as_factor(as_tested(name, column, formula, notices))
         return _matched_labels(column, with_gap_labels(known, column), name, table)
-    if not isinstance(column, Factor):
-        tested = as_tested(name, column, formula, notices)
-        if tested is not column:
-            return tested  # numbers with gaps, which the formula only tests
     if isinstance(column, Factor):
         numbers = np.array([*(_number(level) for level in column.levels), np.nan])[column.codes]
         wrong = np.isnan(numbers) & (column.codes != MISSING)
@@ -178,7 +187,7 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
             f"Column {name!r} has {factor.levels[factor.codes[row]]!r} in {table.locate(row)}, "
             f"where the trial has {kind}. Code it as the trial does."
         )
-    return with_raw(known, numbers)
+    return as_tested(name, with_raw(known, numbers), formula, notices)
 
 
 def _unset_flag(
@@ -232,6 +241,12 @@ def _weights(table: Table, name: str, columns: Columns) -> Array:
     if not (weights > 0).any():
         raise InputError(f"Every weight in {name!r} is zero. Give some rows a weight.")
     return weights
+
+
+def _are_group_sizes(weights: Array, table: Table) -> bool:
+    """The patients of a row of grouped binomial data share its number."""
+    _, group, sizes = np.unique(table.row_numbers, return_inverse=True, return_counts=True)
+    return bool(np.ptp(sizes)) and np.allclose(weights / weights.max(), sizes[group] / sizes.max())
 
 
 def _groups(name: str, columns: Columns) -> tuple[Group, ...]:
