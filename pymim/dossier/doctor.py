@@ -3,7 +3,6 @@
 import importlib.metadata
 import importlib.util
 import re
-import shutil
 import sys
 from dataclasses import dataclass
 
@@ -48,18 +47,16 @@ def _python_engine() -> Finding:
 
 def _nuts() -> Finding:
     try:
+        import nutpie
         import pymc
     except Exception as error:
         return Finding(
             "NUTS",
             "broken",
-            f"PyMC does not import ({error}). Upgrade or remove arviz-plots, or reinstall PyMC.",
+            f"PyMC or nutpie does not import ({error}). Upgrade or remove arviz-plots, or "
+            "reinstall them.",
         )
-    if pymc.__version__.startswith("5.") and not (shutil.which("g++") or shutil.which("clang++")):
-        return Finding(
-            "NUTS", "missing", "PyMC 5 finds no C++ compiler, and will be very slow. Install g++."
-        )
-    return Finding("NUTS", "ok", f"PyMC {pymc.__version__} imports")
+    return Finding("NUTS", "ok", f"PyMC {pymc.__version__} and nutpie {nutpie.__version__} import")
 
 
 def _r_engine() -> Finding:

@@ -22,7 +22,7 @@ from pymim.language.values import Basis, Column, Columns, Factor, Logical, is_mi
 from pymim.model.design import Encoding, Locate
 from pymim.outcomes.kind import Tensor
 from pymim.sampling.imputed import ImputationModel, Imputed
-from pymim.sampling.pymc_terms import LOG_DENSITY, as_input, times
+from pymim.sampling.pymc_terms import LOG_DENSITY
 from pymim.support.arrays import Array
 
 _MOST_VERSIONS = 500
@@ -159,9 +159,8 @@ class CovariateModel:
             indicators = (raw(self.columns[name])[:, None] == self.levels[name][1:]).astype(float)
             if indicators.size:
                 shape = (indicators.shape[1], fixed.shape[1])
-                logits = times(
-                    fixed[:, None], pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape)
-                )
+                slopes = pm.Normal(f"category {number}", 0, _PRIOR_SCALE, shape=shape)
+                logits = pt.dot(fixed, slopes.T)
                 density += (indicators * logits).sum(axis=1) - pt.log1p(pt.exp(logits).sum(axis=1))
                 fixed = np.column_stack([fixed, self._features(name)])
         for number, (name, scale) in enumerate(self.scales.items()):
@@ -171,7 +170,7 @@ class CovariateModel:
             position = np.maximum(np.cumsum(absent) - 1, 0)[self.parent]
             latent = pt.switch(absent[self.parent], unknown[position], standard)
             slopes = pm.Normal(f"slopes {number}", 0, _PRIOR_SCALE, shape=fixed.shape[1] + number)
-            mean = times(fixed, slopes[: fixed.shape[1]])
+            mean = pt.dot(fixed, slopes[: fixed.shape[1]])
             for at, earlier in enumerate(self.latent.values()):
                 mean += slopes[fixed.shape[1] + at] * earlier
             density += pm.logp(pm.Normal.dist(mean, pm.Exponential(f"spread {number}", 1)), latent)
@@ -202,7 +201,7 @@ class CovariateModel:
         return sum(
             math.prod(
                 (functions[v][part] for v, part in key),
-                start=times(known[:, at], coefficients[at]),
+                start=pt.dot(known[:, at], coefficients[at]),
             )
             for key, at in alike.items()
         )
@@ -245,8 +244,7 @@ class CovariateModel:
 def _interpolated(table: Array, x: Tensor) -> Tensor:
     step, slopes = _GRID[1] - _GRID[0], np.diff(table)
     if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
-        line = as_input(np.array([table[0], (table[-1] - table[0]) / np.ptp(_GRID)]))
-        return line[0] + line[1] * (x - _GRID[0])
+        return (x - _GRID[0]) * ((table[-1] - table[0]) / np.ptp(_GRID)) + table[0]
     position = (x - _GRID[0]) / step
     cell = pt.clip(pt.cast(pt.floor(position), "int64"), 0, len(slopes) - 1)
     return pt.constant(table)[cell] + pt.constant(slopes)[cell] * (position - cell)

@@ -1,4 +1,4 @@
-"""PyMC's NUTS: for any first stage, and the only sampler for joint outcomes and imputation."""
+"""NUTS on PyMC models: for any first stage, and alone for joint outcomes and imputation."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,6 @@ from pymim.sampling.pymc_terms import (
     Parameters,
     add_parameters,
     run_nuts,
-    times,
 )
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
@@ -71,7 +70,7 @@ def _incomplete_density(
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
         in_arms = np.isin(treatment, raw(trial.arm_values)[list(regression.arms)])
         rows = np.flatnonzero(in_arms & ~np.isnan(y[parent]))
-        coefficients = times(regression.basis, own.whitened)
+        coefficients = pt.dot(regression.basis, own.whitened)
         eta = covariates.linear_predictor(
             regression.encoding, coefficients, rows, trial.table.locate
         )
@@ -86,7 +85,7 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
     root = add_correlation(order) if len(order) > 1 else []
     by_arms: dict[tuple[int, ...], list[tuple[OutcomeKind, Array, Tensor, Tensor]]] = {}
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
-        eta = times(regression.whitened, own.whitened) + regression.offset
+        eta = pt.dot(regression.whitened, own.whitened) + regression.offset
         by_arms.setdefault(regression.arms, []).append(
             (regression.family, regression.y, eta, own.aux)
         )
@@ -119,7 +118,7 @@ def log_posterior(
     """PyMC's density of a plain first stage, at (draws, dimensions) for each regression."""
     with pm.Model() as model:
         names = _declare(first_stage, approximations)[0]
-    density = model.compile_logp(mode="FAST_COMPILE")  # a few points are not worth a compiler
+    density = model.compile_logp(mode="FAST_COMPILE")  # a few points are not worth compiling
     standard = [
         np.linalg.solve(approximation.root, (own - approximation.mean).T).T
         for approximation, own in zip(approximations, points, strict=True)
