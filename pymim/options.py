@@ -112,7 +112,9 @@ class Settings:
         "COL,…",
     )
     engine: str = _choice(_METHOD, "Where to run it; r is rstanarm.", "python", "r")
-    sampler: str = _choice(_METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "pymc")
+    sampler: str = _choice(
+        _METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "hmc", "pymc"
+    )
     synthesis: str = _choice(
         _METHOD, "The design of the syntheses; fixed is the paper's.", "auto", "fixed", "resampled"
     )

@@ -76,7 +76,61 @@ walk_evidence <- function(regression, analysis, draws) {
   }
   kept <- matrix(state, steps)[seq(to = steps, by = 2, length.out = shared_walk), ]
   list(centre = centre, root = root, normal = normal, chi_squared = chi_squared, uniform = uniform,
-       draws = as_draws(proposals[as.vector(kept), , drop = FALSE], analysis))
+       draws = as_draws(proposals[as.vector(kept), , drop = FALSE], analysis),
+       paths = path_evidence(regression, analysis, centre, root))
+}
+
+# The log posterior's slope at a point, along each column of `root`, by central differences.
+slope_function <- function(regression, analysis, root) {
+  design <- design_builder(regression)(regression$data)
+  offset <- offset_in(regression$formula, regression$data)
+  prior <- function(points) log_prior(regression, analysis, points)
+  function(point) {
+    eta <- drop(design %*% point[seq_len(ncol(design))]) + offset
+    density <- function(by_eta, by_aux) {
+      outcome_density(regression$data$.outcome, eta + by_eta, exp(point[length(point)] + by_aux), analysis)
+    }
+    nudge <- 1e-5 * if (analysis$family == "gaussian") exp(point[length(point)]) else 1
+    slope <- drop((density(nudge, 0) - density(-nudge, 0)) %*% design) / (2 * nudge)
+    if (has_dispersion(analysis)) slope <- c(slope, sum(density(0, 1e-4) - density(0, -1e-4)) / 2e-4)
+    ends <- matrix(prior(t(cbind(point + 1e-5 * root, point - 1e-5 * root))), ncol = 2)
+    drop(slope %*% root) + (ends[, 1] - ends[, 2]) / 2e-5
+  }
+}
+
+# Hamiltonian transitions as docs/method.md specifies them, with steps so long that some are refused.
+path_evidence <- function(regression, analysis, centre, root, chains = 8, transitions = 3) {
+  size <- length(centre)
+  slope_at <- slope_function(regression, analysis, root)
+  point <- function(position) centre + drop(root %*% position)
+  energy <- function(position, momentum) {
+    sum(momentum^2) / 2 - log_posterior(regression, analysis, rbind(point(position)))
+  }
+  step <- 1.7 * size^-0.25
+  lengths <- step * runif(transitions, 1.6, 2)
+  start <- position <- matrix(rnorm(chains * size, sd = 0.7), chains)
+  momenta <- matrix(rnorm(transitions * chains * size), transitions * chains)
+  uniform <- matrix(runif(transitions * chains), transitions)
+  visited <- NULL
+  for (transition in seq_len(transitions)) for (chain in seq_len(chains)) {
+    q <- position[chain, ]
+    p <- momenta[(transition - 1) * chains + chain, ]
+    before <- energy(q, p)
+    count <- ceiling(lengths[transition] / step)
+    width <- lengths[transition] / count
+    for (leap in seq_len(count)) {
+      p <- p + width / (if (leap == 1) 2 else 1) * suppressWarnings(slope_at(point(q)))
+      q <- q + width * p
+    }
+    gain <- suppressWarnings(before - energy(q, p + width / 2 * slope_at(point(q))))
+    if (!is.finite(gain)) gain <- -Inf
+    # Rounding must not decide a path.
+    if (abs(log(uniform[transition, chain]) - gain) < 0.01) uniform[transition, chain] <- uniform[transition, chain] / 2
+    if (log(uniform[transition, chain]) < gain) position[chain, ] <- q
+    visited <- rbind(visited, point(position[chain, ]))
+  }
+  list(step = step, lengths = lengths, start = start, momenta = momenta, uniform = uniform,
+       draws = as_draws(visited, analysis))
 }
 
 # Synthesis ----

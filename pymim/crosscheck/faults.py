@@ -18,7 +18,7 @@ from pymim.crosscheck.compare import Comparison, default_problem, judge
 from pymim.data.targets.target import read_target
 from pymim.estimators import bayes, mim
 from pymim.model.regression import Regression
-from pymim.sampling import laplace_mh
+from pymim.sampling import hmc, laplace_mh
 from pymim.stages import drawing, pooling
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import Predictor
@@ -79,6 +79,10 @@ def _accepts_all(right: Any, log_weights: Array, slack: Array) -> Array:
     return np.arange(len(log_weights))
 
 
+def _accepts_any_path(right: Any, gain: Array, slack: Array) -> Array:
+    return np.isfinite(gain)
+
+
 def _no_priors(right: Any, regression: Regression) -> Any:
     flat = tuple(replace(prior, scale=1e9) for prior in regression.priors)
     return right(replace(regression, priors=flat))
@@ -129,7 +133,18 @@ FAULTS = {
         _one_stream,
     ),
     "accept-all": Fault(
-        "Metropolis accepts every proposal", "accept-reject walk", laplace_mh, "_walk", _accepts_all
+        "Metropolis accepts every proposal",
+        "accept-reject walk",
+        laplace_mh,
+        "accept_reject_walk",
+        _accepts_all,
+    ),
+    "accept-all-paths": Fault(
+        "The Hamiltonian sampler accepts every path",
+        "Hamiltonian paths",
+        hmc,
+        "_accepts",
+        _accepts_any_path,
     ),
     "no-priors": Fault(
         "The sampler's density leaves out the priors",

@@ -9,10 +9,11 @@ from pymim.bridge.witness import checked_draws
 from pymim.crosscheck.checks import Check, exact, same_density
 from pymim.crosscheck.replay import replaying
 from pymim.model.newton import posterior_mode
+from pymim.model.regression import Regression
 from pymim.problem import FirstStage
 from pymim.results.findings import Findings
-from pymim.sampling import laplace_mh
-from pymim.sampling.density import Approximation, laplace_approximation, points_at
+from pymim.sampling import hmc, laplace_mh
+from pymim.sampling.density import Approximation, laplace_approximation, parameters_at, points_at
 from pymim.sampling.posterior import Posterior
 from pymim.support.arrays import Array
 
@@ -49,19 +50,45 @@ def _density_checks(python: Findings, draws: Array, theirs: Array) -> Iterator[C
         "laplace-mh": (_fast_density(first_stage, draws), theirs),
         "pymc": (_pymc_density(first_stage, draws[few]), theirs[few]),
     }
-    yield same_density("log posterior", *densities.pop(python.posterior.sampler))
+    yield same_density(
+        "log posterior",
+        *densities.pop("pymc" if python.posterior.sampler == "pymc" else "laplace-mh"),
+    )
     for sampler, pair in densities.items():
         yield same_density(f"log posterior of {sampler}", *pair)
 
 
+def _approximation(regression: Regression, walk: Answer) -> Approximation:
+    columns = len(regression.basis)
+    moments = np.column_stack([walk["centre"], walk["root"]])
+    moments[:columns] = np.linalg.solve(regression.basis, moments[:columns])
+    return Approximation(moments[:, 0], moments[:, 1:])
+
+
+def _path_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check]:
+    for regression, walk in zip(first_stage.regressions, walks, strict=True):
+        paths, visited = walk["paths"], []
+        chains = hmc.Chains(regression, _approximation(regression, walk), paths["start"])
+        momenta = paths["momenta"].reshape(-1, *paths["start"].shape)
+        for length, momentum, uniform in zip(
+            paths["lengths"], momenta, paths["uniform"], strict=True
+        ):
+            chains.move(length, paths["step"][0], momentum, -np.log(uniform))
+            visited.append(parameters_at(regression, chains.points(chains.position)))
+        yield exact(
+            "Hamiltonian paths" + (f" ({regression.label})" if regression.label else ""),
+            np.concatenate(visited),
+            paths["draws"],
+            "iterative",
+            walk["draws"].std(axis=0),
+        )
+
+
 def _walk_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check]:
     for regression, walk in zip(first_stage.regressions, walks, strict=True):
-        columns = len(regression.basis)
-        moments = np.column_stack([walk["centre"], walk["root"]])
-        moments[:columns] = np.linalg.solve(regression.basis, moments[:columns])
         run = laplace_mh.sample(
             regression,
-            Approximation(moments[:, 0], moments[:, 1:]),
+            _approximation(regression, walk),
             len(walk["draws"]) // laplace_mh.CHAINS,
             replaying(walk),
             thinnings=(2,),
@@ -87,6 +114,7 @@ def posterior_checks(python: Findings, r: Findings, evidence: Answer) -> Iterato
         draws = sampled[checked] if witnessed else np.concatenate(r.posterior.chains)
         yield from _density_checks(python, draws, theirs)
         yield from _walk_checks(first_stage, evidence["walks"])
+        yield from _path_checks(first_stage, evidence["walks"])
         # Whatever moves a draw after the sampler made it also changes its density.
         yield same_density(
             "draws as sampled",

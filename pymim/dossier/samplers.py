@@ -1,4 +1,5 @@
-"""The samplers: calibration of the fast one, its agreement with NUTS, and the PyMC-only models."""
+"""The samplers: calibration of the fast ones, their agreement with NUTS, and the PyMC-only
+models."""
 
 import contextlib
 from dataclasses import replace
@@ -43,7 +44,7 @@ _ROWS, _PRIOR_SD, _AUX_MEAN = 40, 0.7, 3.0
 _CALIBRATION_ALARMS = 0.002
 
 
-def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
+def _rank_of_truth(sampler: str, family: str, link: str, rng: Rng) -> Array:
     """Parameters from the prior, data from them, and the share of posterior draws below each."""
     index = patients(rng, _ROWS).assign(trt=np.arange(_ROWS) % 2)
     design = index[["trt", "x"]].to_numpy()
@@ -61,7 +62,7 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
         "trt",
         family=family,
         link=link,
-        sampler="laplace-mh",
+        sampler=sampler,
         seed=int(rng.integers(2**31)),
         prior=prior,
         prior_intercept=prior,
@@ -72,9 +73,9 @@ def _rank_of_truth(family: str, link: str, rng: Rng) -> Array:
     return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
 
 
-def _calibration(context: Context) -> Evidence:
+def _calibration(sampler: str, quick: int, context: Context) -> Evidence:
     """Simulation-based calibration: if the sampler is right, the ranks of the truth are uniform."""
-    count = context.replicates(quick=150)
+    count = context.replicates(quick=quick)
     ranks: dict[str, Array] = {}
     for number, (family, link) in enumerate(_MODELS):
         found = []
@@ -82,7 +83,9 @@ def _calibration(context: Context) -> Evidence:
             # Refusing data by their values alone, such as all zeros, leaves the ranks uniform.
             with contextlib.suppress(InputError):
                 found.append(
-                    _rank_of_truth(family, link, generator(SEED, Stream.DATA, number, replicate))
+                    _rank_of_truth(
+                        sampler, family, link, generator(SEED, Stream.DATA, number, replicate)
+                    )
                 )
         ranks |= {
             f"{family}, {link}: {name}": column
@@ -165,20 +168,19 @@ _HARD = {
 
 def _against_nuts(name: str, context: Context) -> Evidence:
     case = _HARD[name][1](generator(SEED, Stream.DATA, list(_HARD).index(name)))
-    fast, nuts = (
-        analyse_case(case, sampler=sampler, seed=SEED + at)
-        for at, sampler in enumerate(("laplace-mh", "pymc"))
-    )
-    checks = within_error(result_pairs(fast, nuts), 1000, share=1 / len(_HARD))
-    worst = max(
-        checks[:-4], key=lambda c: abs(float(c.python or 0) - float(c.r or 0)) / c.tolerance
-    )
-    shown = replace(
-        worst, name=f"the worst of {len(checks) - 4} posterior means and sds ({worst.name})"
-    )
-    return Evidence(
-        [shown, *checks[-4:]], data={"laplace-mh": fast.diagnostics, "pymc": nuts.diagnostics}
-    )
+    nuts = analyse_case(case, sampler="pymc", seed=SEED + 1)
+    comparisons, data = [], {"pymc": nuts.diagnostics}
+    for sampler in ("laplace-mh", "hmc"):
+        fast = analyse_case(case, sampler=sampler, seed=SEED)
+        checks = within_error(result_pairs(fast, nuts), 1000, share=1 / len(_HARD))
+        worst = max(
+            checks[:-4], key=lambda c: abs(float(c.python or 0) - float(c.r or 0)) / c.tolerance
+        )
+        words = f"the worst of {len(checks) - 4} posterior means and sds ({worst.name})"
+        shown = [replace(worst, name=words), *checks[-4:]]
+        comparisons += [replace(check, name=f"{sampler}: {check.name}") for check in shown]
+        data[sampler] = fast.diagnostics
+    return Evidence(comparisons, data=data)
 
 
 def _recovers(name: str, estimate: float, std_error: float, truth: float) -> Check:
@@ -239,10 +241,21 @@ def _categories(context: Context) -> Evidence:
 
 
 VALIDATIONS = [
-    Validation("sampler.calibration", "Simulation-based calibration of laplace-mh", _calibration),
+    Validation(
+        "sampler.calibration",
+        "Simulation-based calibration of laplace-mh",
+        partial(_calibration, "laplace-mh", 150),
+    ),
+    Validation(
+        "sampler.hmc-calibration",
+        "Simulation-based calibration of hmc",
+        partial(_calibration, "hmc", 40),
+    ),
     *(
         Validation(
-            f"sampler.{name}", f"laplace-mh against NUTS: {words}", partial(_against_nuts, name)
+            f"sampler.{name}",
+            f"laplace-mh and hmc against NUTS: {words}",
+            partial(_against_nuts, name),
         )
         for name, (words, _) in _HARD.items()
     ),

@@ -14,6 +14,7 @@ from pymim.stages.prediction import Predictor, expectations
 
 _SAMPLERS = {
     "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
+    "hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
     "pymc": "PyMC's No-U-Turn sampler",
     "rstanarm": "rstanarm's stan_glm",
     "given": "the user's own sampler",

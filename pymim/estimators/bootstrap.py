@@ -11,6 +11,7 @@ import numpy as np
 
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
+from pymim.kernels.sums import pick_counts
 from pymim.model.batch_newton import BatchFitter
 from pymim.model.newton import full_fit
 from pymim.problem import FirstStage, Problem
@@ -78,12 +79,6 @@ def _parameters(first_stage: FirstStage, whitened: list[Array]) -> Array:
             for part in (own @ regression.basis.T, np.ones((len(own), len(regression.aux_priors))))
         ]
     )
-
-
-def pick_counts(picks: Array, size: int) -> Array:
-    """(resamples, size): how often each unit is among a resample's picks, (resamples, picks)."""
-    flat = picks + size * np.arange(len(picks))[:, None]
-    return np.bincount(flat.ravel(), minlength=len(picks) * size).reshape(-1, size).astype(float)
 
 
 def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymim.kernels.sums import product
 from pymim.model.newton import Maximum, maximize
 from pymim.model.regression import Regression
 from pymim.outcomes.kind import OutcomeKind
@@ -50,12 +51,11 @@ def weighted_sums(
     """Gradients (fits, columns) and packed informations (fits, pairs), at coefficients
     (fits, columns) under weights (fits, rows)."""
     dtype = rows.design.dtype
-    eta, weights = whitened.astype(dtype) @ rows.transposed, np.asarray(weights, dtype)
+    eta, weights = product(whitened.astype(dtype), rows.transposed), np.asarray(weights, dtype)
     if rows.offset.any():
         eta += rows.offset
-    score, curvature = family.derivatives(rows.y, eta, rows.aux)
-    gradient = np.multiply(score, weights, out=score) @ rows.design
-    return gradient.astype(float), ((curvature * weights) @ rows.products).astype(float)
+    score, curvature = family.weighted_derivatives(rows.y, eta, rows.aux, weights)
+    return (score @ rows.design).astype(float), (curvature @ rows.products).astype(float)
 
 
 class BatchFitter:

@@ -1,6 +1,7 @@
 """Priors, with rstanarm's names, arguments and scaling."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +65,16 @@ class Prior:
         df = self.df or 1
         return -0.5 * (df + 1) * np.log1p(z * z / df)
 
+    def slope(self, x: Array) -> Array:
+        """Of `log_density`."""
+        scale, df = self.scale or 1, self.df or 1
+        z = (x - self.location) / scale
+        if self.distribution == "normal":
+            return -z / scale
+        if self.distribution in ("laplace", "exponential"):
+            return -np.sign(z) / scale
+        return -(df + 1) * z / (df + z * z) / scale
+
     def precision(self, x: float) -> float:
         """Of the normal prior that pulls as hard at `x`; Laplace's kink is rounded off."""
         scale = self.scale or 1
@@ -74,6 +85,31 @@ class Prior:
             return scale**-2 / math.hypot(z, 1)
         df = self.df or 1
         return scale**-2 * (df + 1) / (df + z * z)
+
+
+class Priors:
+    """Several priors at once, of values (points, priors)."""
+
+    def __init__(self, priors: Sequence[Prior]) -> None:
+        self.locations = np.array([prior.location for prior in priors])
+        self.scales = np.array([prior.scale or 1 for prior in priors])
+        shapes = [Prior(prior.distribution, df=prior.df) for prior in priors]
+        self.groups = {
+            shape: np.flatnonzero([each == shape for each in shapes])
+            for shape in dict.fromkeys(shapes)
+        }
+
+    def log_density(self, values: Array) -> Array:
+        z, total = (values - self.locations) / self.scales, np.zeros(len(values))
+        for shape, at in self.groups.items():
+            total += shape.log_density(z[:, at]).sum(axis=1)
+        return total
+
+    def slope(self, values: Array) -> Array:
+        z = (values - self.locations) / self.scales
+        for shape, at in self.groups.items():
+            z[:, at] = shape.slope(z[:, at])
+        return z / self.scales
 
 
 def normal(location: float = 0, scale: float | None = None, autoscale: bool = False) -> Prior:

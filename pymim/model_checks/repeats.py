@@ -28,16 +28,25 @@ def value_codes(cells: pd.Series) -> Array:
         codes, values = pd.factorize(cells)
     except TypeError:  # lists, say
         return np.arange(len(cells))
-    for blank in np.flatnonzero(pd.Index(values).isin(["", "NA", "."])):
-        codes[codes == blank] = -1
+    if not pd.api.types.is_numeric_dtype(cells):
+        for blank in np.flatnonzero(pd.Index(values).isin(["", "NA", "."])):
+            codes[codes == blank] = -1
+    if codes.min() >= 0:
+        return codes
     codes[codes < 0] = len(values) + np.arange((codes < 0).sum())
     return np.unique(codes, return_inverse=True)[1]
 
 
-def _spans_arms(codes: Array, arm: Array) -> bool:
-    """Whether more than a few of the values that repeat do so in several arms."""
-    spanning = len(np.unique(codes * (arm.max() + 2) + arm)) - len(np.unique(codes))
-    return bool(spanning > _STRAYS * (np.bincount(codes) > 1).sum())
+def _count(codes: Array) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def _groups_within_arms(codes: Array, arm: Array, fewest_repeats: int) -> bool:
+    """Whether enough values repeat, and only a few of those in several arms."""
+    groups = _count(codes)
+    spanning = _count(codes * (arm.max() + 2) + arm) - groups
+    is_within = spanning <= _STRAYS * (np.bincount(codes) > 1).sum()
+    return bool(is_within and len(codes) - groups >= fewest_repeats)
 
 
 def _is_identifier(problem: Problem, name: str) -> bool:
@@ -57,14 +66,15 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
         if name in exempt or counts[name] != 1:
             continue
         is_identifier = _is_identifier(problem, name)
-        if not is_identifier and _spans_arms(value_codes(cells.iloc[sample]), trial.arm[sample]):
+        looks_first = not is_identifier and len(sample) < len(fitted)
+        if looks_first and not _groups_within_arms(
+            value_codes(cells.iloc[sample]), trial.arm[sample], 0
+        ):
             continue
         codes = value_codes(cells)
-        groups = len(np.unique(codes[fitted]))
+        groups = _count(codes[fitted])
         repeats = len(fitted) - groups
-        is_grouping = repeats >= _FEWEST_REPEATS and not _spans_arms(
-            codes[fitted], trial.arm[fitted]
-        )
+        is_grouping = _groups_within_arms(codes[fitted], trial.arm[fitted], _FEWEST_REPEATS)
         if groups >= _FEWEST_GROUPS * len(trial.arms) and (
             is_grouping or (is_identifier and repeats)
         ):

@@ -4,8 +4,10 @@ for."""
 import numpy as np
 from scipy import special
 
+from pymim.kernels.sums import logistic_terms
+from pymim.kernels.variates import draw_counts, draw_events, suits_inversion, unit_gammas
+from pymim.outcomes import likelihoods
 from pymim.outcomes.kind import Likelihood, OutcomeKind, Tensor
-from pymim.outcomes.likelihoods import gaussian_likelihood, logistic_likelihood
 from pymim.outcomes.measures import Measure
 from pymim.support.arrays import Array
 
@@ -33,14 +35,12 @@ class Binomial(OutcomeKind):
             measure.name, measure.words
         )
 
-    def mean(self, eta: Array) -> Array:
-        if self.link == "probit":
-            return special.ndtr(eta, out=eta)
-        with np.errstate(over="ignore"):
-            if self.link == "cloglog":
-                return -np.expm1(-np.exp(eta, out=eta))
-            odds_against = np.exp(np.negative(eta, out=eta), out=eta)
-        return np.divide(1, np.add(odds_against, 1, out=eta), out=eta)
+    def weighted_derivatives(
+        self, y: Array, eta: Array, aux: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        if self.link == "logit":
+            return logistic_terms(y, eta, weights)
+        return super().weighted_derivatives(y, eta, aux, weights)
 
     def mean_slope(self, eta: Array) -> Array:
         if self.link == "probit":
@@ -85,16 +85,14 @@ class Binomial(OutcomeKind):
         return mu * (1 - mu)
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
-        if mu.dtype != np.float32:
-            return rng.random(mu.shape) < mu
-        # Each 64-bit word gives two uniforms, at a third of the cost of `rng.random`.
-        words = rng.bit_generator.random_raw((mu.size + 1) // 2).view(np.uint32)
-        uniforms = words[: mu.size].reshape(mu.shape).astype(np.float32)
-        return np.multiply(uniforms, np.float32(2.0**-32), out=uniforms) < mu
+        return draw_events(rng, mu) if mu.dtype == np.float32 else rng.random(mu.shape) < mu
 
     def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
-        fastest = logistic_likelihood if self.link == "logit" else super().likelihood
-        return fastest(design, y, offset)
+        if self.link == "logit":
+            return likelihoods.logistic(design, y, offset)
+        return likelihoods.binary(
+            self.link, design, y, offset, super().likelihood(design, y, offset)
+        )
 
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pytensor.tensor as pt
@@ -156,12 +154,16 @@ class Gaussian(OutcomeKind):
         return mu + aux * rng.standard_normal(mu.shape)
 
     def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
-        return gaussian_likelihood(design, y - offset)
+        return likelihoods.gaussian(design, y - offset)
 
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pymc as pm
 
         return pm.logp(pm.Normal.dist(eta, aux[0]), y)
+
+
+def _draw_gammas(rng: np.random.Generator, mu: Array, shape: Array) -> Array:
+    return mu * unit_gammas(rng, np.broadcast_to(shape[..., 0], len(mu)), mu.shape[1])
 
 
 def are_counts(y: Array) -> Array:
@@ -195,7 +197,11 @@ class Poisson(_Counts):
         return 3 + 1 / mu
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
-        return rng.poisson(mu)
+        spreads = np.zeros(1)
+        return draw_counts(rng, mu, spreads) if suits_inversion(mu, spreads) else rng.poisson(mu)
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        return likelihoods.poisson(design, y, offset)
 
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pymc as pm
@@ -226,7 +232,12 @@ class NegativeBinomial(_Counts):
         return 3 + 6 / aux + 1 / self.variance(mu, aux)
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
-        return rng.poisson(rng.gamma(aux, mu / aux))
+        if suits_inversion(mu, spreads := 1 / aux[..., 0]):
+            return draw_counts(rng, mu, spreads)
+        return rng.poisson(_draw_gammas(rng, mu, aux))
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        return likelihoods.negative_binomial(design, y, offset)
 
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pymc as pm
@@ -258,7 +269,10 @@ class Gamma(OutcomeKind):
         return 3 + 6 / aux
 
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
-        return rng.gamma(aux, mu / aux)
+        return _draw_gammas(rng, mu, aux)
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        return likelihoods.gamma(design, y, offset)
 
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pymc as pm

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymim.errors import InputError, listing
+from pymim.kernels.links import inverse_link
 from pymim.outcomes.measures import Measure
 from pymim.support.arrays import Array
 
@@ -68,7 +69,14 @@ class OutcomeKind(ABC):
 
     def mean(self, eta: Array) -> Array:
         """The inverse link. It may overwrite `eta`, which saves a copy in the hot loops."""
-        return np.exp(eta, out=eta)
+        return inverse_link(self.link, eta)
+
+    def weighted_derivatives(
+        self, y: Array, eta: Array, aux: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """`derivatives`, times weights, for (fits, rows). It may overwrite `eta`."""
+        score, curvature = self.derivatives(y, eta, aux)
+        return score * weights, curvature * weights
 
     def mean_slope(self, eta: Array) -> Array:
         """The derivative of `mean`."""

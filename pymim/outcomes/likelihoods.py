@@ -1,16 +1,21 @@
 """Log likelihoods at many points at once, for the kinds that have a faster way than row by row."""
 
-import numpy as np
+from collections.abc import Iterator
 
+import numpy as np
+from scipy import special
+
+from pymim.kernels.links import inverse_link
+from pymim.kernels.sums import log_sums, product, softplus_sums
 from pymim.outcomes.kind import Likelihood
 from pymim.support.arrays import Array
 
 _TILE = 2**16  # numbers, so that a tile stays in the processor's cache
-_PRODUCT = 16
+_WIDTH = 128  # points
 _MOST_SINGLE_ROWS = 4096  # so that rounding moves an acceptance ratio by under 0.01%
 
 
-def gaussian_likelihood(design: Array, y: Array) -> Likelihood:
+def gaussian(design: Array, y: Array) -> Likelihood:
     """From sufficient statistics."""
     gram = design.T @ design
     fit = np.linalg.solve(gram, design.T @ y)
@@ -24,35 +29,97 @@ def gaussian_likelihood(design: Array, y: Array) -> Likelihood:
     return likelihood
 
 
-def logistic_likelihood(design: Array, y: Array, offset: Array) -> Likelihood:
-    # Each row adds -log(1 + exp(signed eta)). Multiplying rows first saves 15 logarithms in 16.
-    sign = 1 - 2 * y
-    signed = np.column_stack([design, offset]) * sign[:, None]
-    padding = -len(sign) % _PRODUCT  # a row of zeros adds the constant -log(2)
-    signed = np.pad(signed, ((0, padding), (0, 0)))
-    width = 64
-    height = _TILE // width
-    # Single precision is four times as fast without AVX-512, and errs by about 1e-7 a row.
-    rough = signed.astype(np.float32) if len(signed) <= _MOST_SINGLE_ROWS else signed
+def _blocks(count: int, rows: int) -> Iterator[slice]:
+    height = max(1, _TILE // rows)
+    return (slice(start, start + height) for start in range(0, count, height))
 
-    def evaluate(rows: Array, points: Array) -> Array:
-        transposed = np.vstack([points.T, np.ones(len(points))]).astype(rows.dtype)
-        total = np.zeros(len(points))
-        for start in range(0, len(points), width):
-            block = np.ascontiguousarray(transposed[:, start : start + width])
-            for top in range(0, len(rows), height):
-                tile = rows[top : top + height] @ block
-                np.exp(tile, out=tile)
-                tile += 1
-                products = np.multiply.reduce(tile.reshape(_PRODUCT, -1, block.shape[1]))
-                total[start : start + width] -= np.log(products).sum(axis=0, dtype=float)
-        return total
+
+def _with_offset(design: Array, offset: Array) -> Array:
+    """(columns + 1, rows), for coefficients that end with a one."""
+    return np.ascontiguousarray(np.vstack([design.T, offset]))
+
+
+def _with_one(coefficients: Array) -> Array:
+    return np.column_stack([coefficients, np.ones(len(coefficients))])
+
+
+def _sums(link: str, points: Array, transposed: Array) -> Array:
+    """For each point, the sum over rows of an inverse link."""
+    ones = np.ones(transposed.shape[1])
+    blocks = _blocks(len(points), len(ones))
+    return np.concatenate(
+        [inverse_link(link, product(points[at], transposed)) @ ones for at in blocks]
+    )
+
+
+def logistic(design: Array, y: Array, offset: Array) -> Likelihood:
+    # Each row adds -log(1 + exp(signed eta)).
+    signed = np.column_stack([design, offset]) * (1 - 2 * y)[:, None]
+    # Single precision is three times as fast, and errs by about 1e-7 a row.
+    signed = signed.astype(np.float32) if len(signed) <= _MOST_SINGLE_ROWS else signed
+    height = _TILE // _WIDTH
 
     def likelihood(points: Array) -> Array:
-        total = evaluate(rough, points)
-        if rough is not signed:
-            overflowed = ~np.isfinite(total)
-            total[overflowed] = evaluate(signed, points[overflowed])
+        points, total = _with_one(points).astype(signed.dtype), np.zeros(len(points))
+        for start in range(0, len(points), _WIDTH):
+            at = slice(start, start + _WIDTH)
+            for top in range(0, len(signed), height):
+                total[at] -= softplus_sums(product(signed[top : top + height], points[at].T))
+        return total
+
+    return likelihood
+
+
+def binary(link: str, design: Array, y: Array, offset: Array, plain: Likelihood) -> Likelihood:
+    """Probit or cloglog. `plain` takes the points at which a risk underflows."""
+    ordered = _with_offset(design, offset)
+    events, others = (np.ascontiguousarray(ordered[:, y == value]) for value in (1, 0))
+    if link == "probit":
+        events, others = np.hstack([events, -others]), others[:, :0]
+
+    def likelihood(points: Array) -> Array:
+        extended = _with_one(points)
+        total = -_sums("log", extended, others) if others.size else np.zeros(len(points))
+        for at in _blocks(len(points), len(y)):
+            total[at] += log_sums(inverse_link(link, extended[at] @ events))
+        if (lost := ~np.isfinite(total)).any():
+            total[lost] = plain(points[lost])
+        return total
+
+    return likelihood
+
+
+def poisson(design: Array, y: Array, offset: Array) -> Likelihood:
+    transposed, totals = _with_offset(design, offset), y @ design
+    return lambda points: points @ totals - _sums("log", _with_one(points), transposed)
+
+
+def gamma(design: Array, y: Array, offset: Array) -> Likelihood:
+    transposed = _with_offset(-design, np.log(y) - offset)  # gives log(y / mu)
+    totals = transposed.sum(axis=1)
+
+    def likelihood(points: Array) -> Array:
+        extended, log_shape = _with_one(points[:, :-1]), points[:, -1]
+        fit = len(y) * log_shape + extended @ totals - _sums("log", extended, transposed)
+        return np.exp(log_shape) * fit - len(y) * special.gammaln(np.exp(log_shape))
+
+    return likelihood
+
+
+def negative_binomial(design: Array, y: Array, offset: Array) -> Likelihood:
+    transposed = _with_offset(np.column_stack([design, -np.ones(len(y))]), offset)  # log(mu / size)
+    totals, weights = transposed @ y, np.column_stack([y, np.ones(len(y))])
+    values, repeats = np.unique(y, return_counts=True)
+
+    def likelihood(points: Array) -> Array:
+        extended, size = _with_one(points), np.exp(points[:, -1:])
+        total = extended @ totals
+        for at in _blocks(len(points), len(y)):
+            by_count, plain = (
+                inverse_link("softplus", product(extended[at], transposed)) @ weights
+            ).T
+            total[at] -= by_count + size[at, 0] * plain
+            total[at] += (special.gammaln(values + size[at]) - special.gammaln(size[at])) @ repeats
         return total
 
     return likelihood

@@ -12,7 +12,7 @@ from pymim.language.values import Columns, Factor, raw
 from pymim.problem import Problem
 from pymim.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "pymc", "pytensor", "nutpie")
+_PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "pytensor", "nutpie")
 
 
 @functools.cache

@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.model.newton import Maximum
+from pymim.model.priors import Priors
 from pymim.model.regression import Regression
 from pymim.support.arrays import Array
+
+_AUX_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +59,47 @@ def points_at(regression: Regression, parameters: Array) -> Array:
 def log_posterior(regression: Regression) -> Callable[[Array], Array]:
     """A function of (points, dimensions), up to a constant."""
     likelihood = regression.family.likelihood(regression.whitened, regression.y, regression.offset)
+    priors = Priors(regression.priors)
 
     def density(points: Array) -> Array:
         with np.errstate(all="ignore"):
             total = likelihood(points)
             whitened, log_aux = regression.split(points)
-            for prior, value in zip(
-                regression.priors, regression.prior_basis @ whitened.T, strict=True
-            ):
-                total += prior.log_density(value)
+            total += priors.log_density(whitened @ regression.prior_basis.T)
             for prior, value in zip(regression.aux_priors, log_aux.T, strict=True):
                 total += prior.log_density(np.exp(value)) + value
         return np.where(np.isfinite(total), total, -np.inf)
 
     return density
+
+
+def log_posterior_slope(
+    regression: Regression, approximation: Approximation
+) -> Callable[[Array], Array]:
+    """A function of (points, dimensions), both in units of the approximation.
+
+    The likelihood's slope in aux is by differences, so that a kind need not supply it. An inexact
+    slope costs a Hamiltonian sampler some acceptances, and never its target.
+    """
+    family, y, root = regression.family, regression.y, approximation.root
+    design, one = regression.whitened, np.ones(1)
+    priors, aux_priors = Priors(regression.priors), Priors(regression.aux_priors)
+    likelihood = family.likelihood(design, y, regression.offset) if regression.aux_priors else None
+    nudges = _AUX_STEP * np.eye(len(root))[len(regression.basis) :]
+
+    def slope(standard: Array) -> Array:
+        points = approximation.mean + standard @ root.T
+        whitened, log_aux = regression.split(points)
+        aux = np.exp(log_aux)
+        scores = family.weighted_derivatives(y, whitened @ design.T + regression.offset, aux, one)[
+            0
+        ]
+        pull = priors.slope(whitened @ regression.prior_basis.T) @ regression.prior_basis
+        parts = [scores @ design + pull]
+        if likelihood:
+            nudged = points + np.concatenate([nudges, -nudges])[:, None]
+            above, below = likelihood(np.concatenate(nudged)).reshape(2, len(nudges), -1)
+            parts.append((above - below).T / (2 * _AUX_STEP) + aux_priors.slope(aux) * aux + 1)
+        return np.hstack(parts) @ root
+
+    return slope

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pymim.kernels.sums import accept_reject_walk
 from pymim.model.regression import Regression
 from pymim.sampling.density import Approximation, log_posterior, parameters_at
 from pymim.sampling.diagnostics import Convergence, convergence, pareto_k
@@ -17,6 +18,8 @@ from pymim.support.arrays import Array
 
 CHAINS = 2
 _THINNINGS = (2, 3, 4, 8, 16, 32, 64)
+# Past this, or with so few proposals accepted, the Hamiltonian sampler is the faster.
+_CHEAP_THINNING, _HOPELESS = 16, 0.3
 _MOST_NUMBERS = 30_000_000
 _WARM_UP = 25
 _GOOD_ACCEPTANCE = 0.7
@@ -77,18 +80,6 @@ def _propose(
     )
 
 
-def _walk(log_weights: Array, slack: Array) -> Array:
-    """The proposal at which one chain stands after each step."""
-    states, current, state = [], -np.inf, 0
-    for step, (weight, bar) in enumerate(
-        zip(log_weights.tolist(), (log_weights + slack).tolist(), strict=True)
-    ):
-        if bar >= current:
-            current, state = weight, step
-        states.append(state)
-    return np.array(states)
-
-
 def _adapted(proposal: Approximation, points: Array, log_weights: Array) -> Approximation:
     """Moves the proposal towards the weighted points, as far as their effective number allows."""
     dimension = len(proposal.mean)
@@ -109,6 +100,7 @@ def sample(
     length: int,
     rng: np.random.Generator,
     thinnings: tuple[int, ...] = _THINNINGS,
+    may_give_up: bool = False,
 ) -> Run:
     """`length` draws a chain, thinned more and more until they are nearly independent."""
     density, dimension = log_posterior(regression), len(proposal.mean)
@@ -123,7 +115,9 @@ def sample(
             else fresh
         )
         points, log_density, log_weights, slack = pool
-        states = np.array([_walk(*chain) for chain in zip(log_weights, slack, strict=True)])
+        states = np.array(
+            [accept_reject_walk(*chain) for chain in zip(log_weights, slack, strict=True)]
+        )
         kept = states[:, -thinning * (length - 1) - 1 :: thinning]
         draws = parameters_at(regression, points[np.arange(CHAINS)[:, None], kept])
         run = Run(
@@ -137,6 +131,8 @@ def sample(
             longest_stay=float(1 / np.exp(log_weights - log_weights.max()).mean() / thinning),
         )
         if run.is_good or 2 * points.size > _MOST_NUMBERS:
+            break
+        if may_give_up and (run.acceptance < _HOPELESS or thinning == _CHEAP_THINNING):
             break
         if run.acceptance < _GOOD_ACCEPTANCE:
             # The chain starts afresh, so that the draws kept come from one fixed proposal.

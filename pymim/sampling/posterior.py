@@ -1,5 +1,6 @@
 """The first stage's posterior: chooses a sampler, checks it, and keeps M draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.model.newton import Maximum, likelihood_maximum, posterior_mode, separating_columns
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage
-from pymim.sampling import laplace_mh
+from pymim.sampling import hmc, laplace_mh
 from pymim.sampling.density import Approximation, laplace_approximation
 from pymim.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.sampling.imputed import Imputed
@@ -98,8 +99,8 @@ def from_chains(
         notices.append(
             Notice(
                 "divergences",
-                f"NUTS diverged in {divergences} transitions, so it may have missed part of the "
-                f"posterior. Simplify the model, or use tighter priors.",
+                f"The sampler diverged in {divergences} transitions, so it may have missed part "
+                "of the posterior. Simplify the model, or use tighter priors.",
             )
         )
     details = {} if divergences is None else {"divergences": divergences}
@@ -146,37 +147,53 @@ def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
     ]
 
 
+def _joined(
+    sampler: str, runs: Sequence[laplace_mh.Run | hmc.Run], count: int, **details: Any
+) -> Posterior:
+    """From a run for each regression."""
+    chains = np.concatenate([run.draws for run in runs], axis=2)
+    known = runs[0].convergence if len(runs) == 1 else None
+    posterior = from_chains(sampler, chains, count, details.get("divergences"), known)
+    shared = {
+        "acceptance": min(run.acceptance for run in runs),
+        "thinning": max(run.thinning for run in runs),
+    }
+    log_density = np.sum([run.log_density for run in runs], axis=0)
+    return replace(posterior, details=shared | details, log_density=log_density)
+
+
+def _streams(first_stage: FirstStage, *keys: int) -> list[np.random.Generator]:
+    seed, count = first_stage.spec.seed, len(first_stage.regressions)
+    return [generator(seed, Stream.SAMPLER, at, *keys) for at in range(count)]
+
+
 def _laplace_mh(
-    first_stage: FirstStage, approximations: list[Approximation], length: int
+    first_stage: FirstStage, approximations: list[Approximation]
 ) -> tuple[Posterior, bool]:
     """The posterior, and whether it can be trusted."""
     spec = first_stage.spec
-    runs = [
-        laplace_mh.sample(
-            regression, approximation, length, generator(spec.seed, Stream.SAMPLER, at)
-        )
-        for at, (regression, approximation) in enumerate(
-            zip(first_stage.regressions, approximations, strict=True)
-        )
-    ]
-    chains = np.concatenate([run.draws for run in runs], axis=2)
-    posterior = from_chains(
-        "laplace-mh", chains, spec.syntheses, known=runs[0].convergence if len(runs) == 1 else None
-    )
-    details = {
-        "acceptance": min(run.acceptance for run in runs),
-        "thinning": max(run.thinning for run in runs),
-        "pareto_k": max(run.pareto_k for run in runs),
-    }
-    log_density = np.sum([run.log_density for run in runs], axis=0)
-    posterior = replace(posterior, details=details, log_density=log_density)
+    length, is_auto = _chain_length(spec.syntheses), spec.sampler == "auto"
+    parts = zip(first_stage.regressions, approximations, _streams(first_stage), strict=True)
+    runs = [laplace_mh.sample(r, a, length, rng, may_give_up=is_auto) for r, a, rng in parts]
+    worst = max(run.pareto_k for run in runs)
+    posterior = _joined("laplace-mh", runs, spec.syntheses, pareto_k=worst)
     return posterior, all(run.is_usable for run in runs)
 
 
-def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: int) -> Posterior:
+def _hmc(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[Posterior, bool]:
+    count = first_stage.spec.syntheses
+    parts = zip(first_stage.regressions, approximations, _streams(first_stage, 1), strict=True)
+    runs = [hmc.sample(r, a, _chain_length(count, hmc.CHAINS), rng) for r, a, rng in parts]
+    step, divergences = min(run.step_size for run in runs), sum(run.divergences for run in runs)
+    posterior = _joined("hmc", runs, count, step_size=step, divergences=divergences)
+    return posterior, all(run.is_usable for run in runs)
+
+
+def _nuts(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[Posterior, bool]:
+    """There is nothing to hand over to, so its own warnings say how far to trust it."""
     from pymim.sampling import nuts
 
-    run = nuts.sample(first_stage, approximations, length)
+    run = nuts.sample(first_stage, approximations, _chain_length(first_stage.spec.syntheses))
     checks = convergence(_with_correlations(run.draws, run.correlation).transpose(2, 0, 1))
     posterior = from_chains("pymc", run.draws, first_stage.spec.syntheses, run.divergences, checks)
     return replace(
@@ -184,11 +201,14 @@ def _nuts(first_stage: FirstStage, approximations: list[Approximation], length: 
         correlation_chains=run.correlation,
         log_density=run.log_density,
         imputed=run.imputed and run.imputed.thinned(posterior.kept),
-    )
+    ), True
 
 
-def _chain_length(count: int) -> int:
-    return -(-max(count, _FEWEST_SAMPLED) // laplace_mh.CHAINS)
+_SAMPLERS = {"laplace-mh": _laplace_mh, "hmc": _hmc, "pymc": _nuts}  # as `auto` tries them
+
+
+def _chain_length(count: int, chains: int = laplace_mh.CHAINS) -> int:
+    return -(-max(count, _FEWEST_SAMPLED) // chains)
 
 
 def impute_target(
@@ -208,8 +228,8 @@ def impute_target(
 
 def check_samplable(first_stage: FirstStage) -> None:
     trial = first_stage.trial
-    if first_stage.spec.sampler == "laplace-mh" and not first_stage.is_plain:
-        raise InputError("laplace-mh cannot impute or fit joint outcomes. Use --sampler auto.")
+    if (sampler := first_stage.spec.sampler) not in ("auto", "pymc") and not first_stage.is_plain:
+        raise InputError(f"{sampler} cannot impute or fit joint outcomes. Use --sampler auto.")
     if first_stage.spec.variance == "ye":
         raise InputError("--variance ye and --strata are built only for --method delta. Use that.")
     if first_stage.spec.variance == "robust":
@@ -232,7 +252,6 @@ def check_samplable(first_stage: FirstStage) -> None:
 
 def sample_posterior(first_stage: FirstStage) -> Posterior:
     spec = first_stage.spec
-    length = _chain_length(spec.syntheses)
     notices, approximations = [], []
     for regression in first_stage.regressions:
         mode = posterior_mode(regression)
@@ -244,22 +263,25 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
                 "the offset, and check that the priors are in the covariates' units."
             ) from error
         notices += separation_notices(regression) or _intercept_conflict(regression, mode)
-    if spec.sampler == "pymc" or not first_stage.is_plain:
-        posterior = _nuts(first_stage, approximations, length)
+    names = list(_SAMPLERS) if spec.sampler == "auto" else [spec.sampler]
+    abandoned: dict[str, Any] = {}
+    for name in names if first_stage.is_plain else ["pymc"]:
+        posterior, trusted = _SAMPLERS[name](first_stage, approximations)
+        posterior = replace(posterior, details=posterior.details | abandoned)
+        if trusted:
+            break
+        abandoned = abandoned or {"handed_over_from": posterior.diagnostics()}
     else:
-        posterior, trusted = _laplace_mh(first_stage, approximations, length)
-        if not trusted and spec.sampler == "auto":
-            abandoned = {"handed_over_from": posterior.diagnostics()}
-            posterior = _nuts(first_stage, approximations, length)
-            posterior = replace(posterior, details=posterior.details | abandoned)
-        elif not trusted:
-            notices.append(
-                Notice(
-                    "poor-sampler",
-                    f"laplace-mh fits this posterior poorly (acceptance "
-                    f"{posterior.details['acceptance']:.0%}, Pareto k "
-                    f"{posterior.details['pareto_k']:.2f}), so the interval may be wrong. Use "
-                    "--sampler auto or pymc.",
-                )
-            )
+        notices.append(_poor_sampler(posterior))
     return replace(posterior, notices=(*notices, *posterior.notices))
+
+
+def _poor_sampler(posterior: Posterior) -> Notice:
+    figures = posterior.diagnostics()
+    tail = f", Pareto k {figures['pareto_k']:.2f}" if "pareto_k" in figures else ""
+    return Notice(
+        "poor-sampler",
+        f"{posterior.sampler} fits this posterior poorly (acceptance {figures['acceptance']:.0%}, "
+        f"bulk ESS {figures['ess_bulk']:.0f}{tail}), so the interval may be wrong. Use --sampler "
+        "auto or pymc.",
+    )

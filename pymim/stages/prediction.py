@@ -23,11 +23,13 @@ from pymim.stages.row_arithmetic import linear_predictors, paired_linear_predict
 from pymim.support.arrays import Array
 from pymim.support.progress import Advance, progress_bar
 from pymim.support.randomness import Stream, generator
+from pymim.support.threads import run_side_by_side, usable_cores
 
 # Both are part of what a seed means, since each block of draws has its own random stream.
 BLOCK = 64
-CHUNK = 1024
-_LONG_JOB = 200_000_000  # predictions: about a second
+CHUNK = 2048
+_LONG_JOB = 500_000_000  # predictions: about a second
+_THREADED_JOB = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,12 @@ class Predictor:
 
     def progress(self, description: str, extra_work: int = 0) -> AbstractContextManager[Advance]:
         return progress_bar(description, self.size, show=self.size + extra_work > _LONG_JOB)
+
+    def for_each_cell(self, work: Callable[[int, int], Iterator[int]], advance: Advance) -> None:
+        """A large job has a thread for each cell. Cells share no sum and no random stream, so the
+        digits are the same with any number of threads."""
+        jobs = [work(group, arm) for group, arm in self.cells]
+        run_side_by_side(jobs, advance, usable_cores() if self.size > _THREADED_JOB else 1)
 
     def covariates(self, rows: Array, draw: int) -> dict[str, Column]:
         """Target rows, as completed in one draw."""
@@ -214,24 +222,27 @@ def expectations(
     chunk_weights = [
         np.zeros((len(mean), -(-len(group.rows) // CHUNK))) for group in predictor.target.groups
     ]
+
+    def average(group: int, arm: int) -> Iterator[int]:
+        for tile in predictor.tiles(group, arm, dtype):
+            weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
+            chunk_weights[group][tile.draws, tile.chunk] = weight  # the same in each arm
+            for outcome, (family, mu) in enumerate(
+                zip(predictor.families, tile.means, strict=True)
+            ):
+                at = (tile.draws, group, arm, outcome)
+                mean[at] += tile.total(mu)
+                if variances:
+                    noise[at] += tile.total(family.variance(mu, tile.aux[outcome]))
+                    mu -= centres[outcome]
+                    square[at] += tile.total(np.square(mu, out=mu))
+            yield tile.means[0].size
+
     with (
         predictor.progress("Averaging over the target") as advance,
         np.errstate(over="ignore", invalid="ignore"),
     ):
-        for group, arm in predictor.cells:
-            for tile in predictor.tiles(group, arm, dtype):
-                weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
-                chunk_weights[group][tile.draws, tile.chunk] = weight
-                for outcome, (family, mu) in enumerate(
-                    zip(predictor.families, tile.means, strict=True)
-                ):
-                    at = (tile.draws, group, arm, outcome)
-                    mean[at] += tile.total(mu)
-                    if variances:
-                        noise[at] += tile.total(family.variance(mu, tile.aux[outcome]))
-                        mu -= centres[outcome]
-                        square[at] += tile.total(np.square(mu, out=mu))
-                advance(tile.means[0].size)
+        predictor.for_each_cell(average, advance)
         totals = np.stack([weights.sum(axis=1) for weights in chunk_weights], axis=1)[
             :, :, None, None
         ]

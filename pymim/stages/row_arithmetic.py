@@ -1,21 +1,26 @@
 """Arithmetic over target rows: arrays in, arrays out."""
 
+import functools
+
 import numpy as np
 
+from pymim.kernels.sums import product
 from pymim.support.arrays import Array
+
+_ones = functools.lru_cache(8)(np.ones)
 
 
 def weighted_total(values: Array, weights: Array | None) -> Array:
     """(draws,) from values (draws, rows), and weights (rows,) or (draws, rows)."""
     if weights is None:
-        weights = np.ones(values.shape[1], values.dtype)
+        weights = _ones(values.shape[1], values.dtype)
     return values @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", values, weights)
 
 
 def linear_predictors(coefficients: Array, transposed: Array, offset: Array | None) -> Array:
     """(draws, rows) from coefficients (draws, columns) and a design (columns, rows), in the
     design's precision."""
-    values = coefficients.astype(transposed.dtype) @ transposed
+    values = product(coefficients.astype(transposed.dtype), transposed)
     if offset is not None:
         values += offset
     return values
@@ -46,8 +51,3 @@ def at_picks(values: Array, picks: Array) -> Array:
 def correlated_normals(rng: np.random.Generator, correlation: Array, rows: int) -> Array:
     """(draws, outcomes, rows) from correlations (draws, outcomes, outcomes)."""
     return np.linalg.cholesky(correlation) @ rng.standard_normal((*correlation.shape[:2], rows))
-
-
-def count_events(events: Array) -> Array:
-    """(draws, 1) from booleans (draws, rows)."""
-    return np.bitwise_count(np.packbits(events, axis=1)).sum(axis=1, keepdims=True)

@@ -14,11 +14,11 @@ import pandas as pd
 from pymim import limits
 from pymim.data.reading.frames import as_series
 from pymim.errors import InputError
+from pymim.kernels.sums import count_events
 from pymim.language.values import take
 from pymim.stages.drawing import Batch, batches, event_counts, rows_given_events
 from pymim.stages.planning import Plan, counts_suffice
 from pymim.stages.prediction import BLOCK, Predictor
-from pymim.stages.row_arithmetic import count_events
 from pymim.support.arrays import Array
 from pymim.support.threads import one_blas_thread
 
@@ -119,11 +119,13 @@ def _replay(predictor: Predictor, plan: Plan, group: int, arm: int, block: int) 
 
 def _moments(batch: Batch, centres: Array) -> tuple[Array, Array]:
     """Sums (draws, outcomes) and sums of products, about the centres."""
-    values = np.stack(batch.y, axis=1) - centres[:, None]
+    values = np.empty((len(batch.y[0]), len(centres), batch.y[0].shape[1]))
+    for at, y in enumerate(batch.y):
+        np.subtract(y, centres[at], out=values[:, at])
     if batch.counts is not None and batch.counts.min() < values.shape[2]:
         padding = np.arange(values.shape[2]) >= batch.counts[:, None]
         values = np.where(padding[:, None], 0.0, values)
-    return values.sum(axis=2), values @ values.transpose(0, 2, 1)
+    return values @ np.ones(values.shape[2]), values @ values.transpose(0, 2, 1)
 
 
 def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
@@ -141,7 +143,8 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
     else:
         rows_drawn = 4 * (plan.size or 0) * shape[0] * len(predictor.cells)
         with predictor.progress("Synthesizing", rows_drawn) as advance:
-            for group, arm in predictor.cells:
+
+            def synthesize(group: int, arm: int) -> Iterator[int]:
                 for batch in batches(predictor, plan, group, arm):
                     at = (batch.draws, group, arm)
                     if binary:
@@ -153,7 +156,9 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
                     if plan.size is None:
                         for outcome, mu in enumerate(batch.tile.means):
                             expected[(*at, outcome)] += batch.tile.total(mu)
-                    advance(len(batch.y[0]) * len(batch.tile.rows))
+                    yield len(batch.y[0]) * len(batch.tile.rows)
+
+            predictor.for_each_cell(synthesize, advance)
     means = sums / per_cell
     if binary:
         covariances = (means * (1 - means))[..., None]

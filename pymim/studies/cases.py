@@ -237,3 +237,11 @@ def replicate_table(
     return pd.DataFrame(
         sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
     )
+
+
+def wide_case(rng: Rng, size: int, columns: int) -> Case:
+    """A logistic model with so many coefficients, in a trial that is its own target."""
+    x, trt = rng.standard_normal((size, columns - 2)), np.arange(size) % 2
+    index = pd.DataFrame(x, columns=[f"x{k + 1}" for k in range(columns - 2)]).assign(trt=trt)
+    eta = -0.5 - 0.5 * trt + x.sum(axis=1) * 1.5 / np.sqrt(columns)
+    return Case(index.assign(y=draw_outcomes(rng, "binomial", "logit", eta)), [], {}, "y ~ .")

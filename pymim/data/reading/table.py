@@ -1,5 +1,6 @@
 """A table of any origin, which knows where the user finds each of its rows."""
 
+import functools
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -31,9 +32,10 @@ def column_name(label: object) -> str:
 
 def fitting_name(name: str, names: Iterable[str]) -> str | None:
     """The name itself, or else the only one that differs from it just in case."""
-    alike = {other for other in names if other.casefold() == composed(name).casefold()}
-    if composed(name) in alike:
-        return composed(name)
+    name = composed(name)
+    alike = {other for other in names if other.casefold() == name.casefold()}
+    if name in alike:
+        return name
     return alike.pop() if len(alike) == 1 else None
 
 
@@ -57,7 +59,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
-    @property
+    @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """Without the nameless column in which R and pandas write row names."""
         names = (column_name(name) for name in (*self.frame.columns.tolist(), *self.unread))

@@ -1,0 +1,5 @@
+"""Sizes that the loops and their callers must agree on."""
+
+LANES = 32  # generators that run side by side; part of what a seed means
+STRIP = 64  # rows whose counts are found together
+THIN = 8  # terms in each sum of a matrix product, past which BLAS is as fast
