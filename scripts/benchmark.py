@@ -1,20 +1,23 @@
-"""Times both engines in one run, on one core, at the paper's size: N = 1000, target 2000, M =
-1000."""
+"""Times pymim on one core, beside a release of it, R and statsmodels, in one run."""
 
+import io
 import json
 import os
 import platform
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 import pandas as pd
+from benchmark_tasks import Task, statsmodels_seconds, tasks
 
 import pymim
 from pymim.bridge.installation import require_r, rscript
@@ -23,138 +26,160 @@ from pymim.bridge.session import call_r
 from pymim.engine import read_problem
 from pymim.report.blocks import Grid, Paragraph
 from pymim.report.text import as_text
-from pymim.studies.replicate import Task, run_task
-from pymim.studies.scenarios import PAPER_SCENARIO, Scenario
+from pymim.studies.scenarios import Scenario
 from pymim.support.progress import hidden_progress
 
-FORMULA = PAPER_SCENARIO.formula
-PYTHON_RUNS, R_RUNS = 31, 2
+ROOT = Path(__file__).resolve().parents[1]
+Figures = dict[str, Any]
+Timer = Callable[[int], Figures]  # from a seed
+
+# A child's peak memory starts from its parent's, so a small process starts the one that is
+# measured.
+_MEASURE = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss)
+sys.exit(bool(status))
+"""
 
 
-def timed(run: Callable[[int], Any], times: int) -> tuple[float, list[Any]]:
-    """The median of the seconds that each seed took, and the results."""
-    seconds, results = [], []
-    for seed in range(1, times + 1):
-        start = time.perf_counter()
-        results.append(run(seed))
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), results
+def environment(source: Path, **settings: str) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": str(source)} | settings
 
 
-def peak_megabytes(command: list[Any]) -> float:
-    """Runs a whole process."""
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise click.ClickException(f"This failed: {' '.join(map(str, command))}")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def start_worker(source: Path, **settings: str) -> subprocess.Popen[str]:
+    command = [sys.executable, str(ROOT / "scripts" / "benchmark_worker.py")]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=environment(source, **settings), **pipes)
 
 
-def fit_command(folder: Path, target: pd.DataFrame) -> list[Any]:
-    target.to_csv(folder / "target.csv", index=False)
-    model = ["--formula", FORMULA, "--treatment", "trt", "--seed", "1"]
-    return [
-        sys.executable,
-        "-m",
-        "pymim",
-        "fit",
-        folder / "index.csv",
-        "--target",
-        folder / "target.csv",
-        *model,
-    ]
+def ask(worker: Any, request: Figures, seed: int) -> Figures:
+    print(json.dumps(request | {"seed": seed}), file=worker.stdin, flush=True)
+    return dict(json.loads(worker.stdout.readline()))
 
 
-def in_process(index: pd.DataFrame, target: pd.DataFrame) -> dict[str, Any]:
-    def python(**options: Any) -> Callable[[int], Any]:
-        def run(seed: int) -> Any:
-            return pymim.mim(FORMULA, index, "trt", target, seed=seed, **options).diagnostics
+def whole_process(command: list[Any], source: Path, folder: Path, seed: int = 0) -> Figures:
+    measured = [sys.executable, "-c", _MEASURE, *command]
+    output = subprocess.check_output(measured, env=environment(source), cwd=folder)
+    seconds, peak = map(float, output.split())
+    return {"seconds": seconds, "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)}
 
-        run(0)  # imports and compiles, as loading rstanarm does for R
-        return run
 
-    def r(**options: str) -> Callable[[int], Any]:
-        return lambda seed: ask_r(
-            "effects", read_problem(FORMULA, index, "trt", target=target, seed=seed, **options)
-        )
-
-    call_r("load")
-    mim, diagnostics = timed(python(), PYTHON_RUNS)
-    r_mim, answers = timed(r(synthesis="fixed"), R_RUNS)
-    r_bootstrap = timed(r(method="bootstrap"), R_RUNS)[0]
-    replicate = timed(lambda seed: run_task(Task(PAPER_SCENARIO, seed, "python", 1)), PYTHON_RUNS)[
-        0
-    ]
-    return {
-        "times": {
-            "MIM": (mim, r_mim),
-            "Bootstrap": (timed(python(method="bootstrap"), PYTHON_RUNS)[0], r_bootstrap),
-            "One study replicate, both methods": (replicate, r_mim + r_bootstrap),
-            "MIM with PyMC's NUTS": (timed(python(sampler="pymc"), 1)[0], r_mim),
-        },
-        "lowest_bulk_ess": min(each["ess_bulk"] for each in diagnostics),
-        "r_sampling_seconds": statistics.median(
-            answer["sampling_seconds"][0] for answer in answers
-        ),
+def in_turn(timers: dict[str, Timer], runs: int, warm_up: bool = True) -> Figures:
+    """Median seconds. The timers take turns, so that the machine's moods fall on all alike."""
+    rounds = [
+        {name: timer(seed) for name, timer in timers.items()}
+        for seed in range(0 if warm_up else 1, runs + 1)
+    ][-runs:]
+    ours = [each["pymim"] for each in rounds]
+    medians = {name: statistics.median(each[name]["seconds"] for each in rounds) for name in timers}
+    sizes = [each["ess_bulk"] for each in ours if each.get("ess_bulk")]
+    return medians | {
+        "sampler": ours[0].get("sampler"),
+        "lowest_bulk_ess": min(sizes, default=None),
+        "megabytes": ours[0].get("megabytes"),
     }
+
+
+def r_seconds(task: Task) -> float:
+    """R makes the paper's fixed syntheses."""
+    options = task.options | ({} if "method" in task.options else {"synthesis": "fixed"})
+    start = time.perf_counter()
+    ask_r(
+        "effects",
+        read_problem(task.formula, task.index, "trt", target=task.target, seed=1, **options),
+    )
+    return time.perf_counter() - start
+
+
+def time_task(task: Task, workers: dict[str, Any], folder: Path) -> Figures:
+    files = {role: str(folder / f"{role}.csv") for role in ("index", "target")}
+    task.index.to_csv(files["index"], index=False)
+    task.target.to_csv(files["target"], index=False)
+    request = files | task.options | {"formula": task.formula}
+    names = ["pymim", *["release"] * task.in_release, *["no compiler"] * ("missing" in request)]
+    return in_turn({name: partial(ask, workers[name], request) for name in names}, task.runs) | {
+        "r": r_seconds(task) if task.in_r else None,
+        "statsmodels": statsmodels_seconds(task) if task.glm else None,
+    }
+
+
+def time_commands(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Figures]:
+    model = ["--formula", task.formula, "--treatment", "trt", "--seed", "1"]
+    command = [sys.executable, "-m", "pymim", "fit", "index.csv", "--target", "target.csv", *model]
+    timers: dict[str, Timer] = {
+        name: partial(whole_process, command, source, folder) for name, source in sources.items()
+    }
+    task.index.to_csv(folder / "index.csv", index=False)
+    task.target.to_csv(folder / "target.csv", index=False)
+    result = pymim.mim(task.formula, task.index, "trt", task.target, seed=1)
+    result.export("script", folder / "analysis.R")
+    small = in_turn(timers, 7)
+    small["r"] = whole_process([rscript(), "analysis.R"], ROOT, folder)["seconds"]
+    million = pd.DataFrame(Scenario(target_size=10**6).generate(1)[1])
+    million.to_csv(folder / "target.csv", index=False)
+    return {
+        "Whole process": small,
+        "Whole process, a million target rows": in_turn(timers, 1, False),
+    }
+
+
+def table(rows: dict[str, Figures]) -> str:
+    def against(row: Figures, other: str) -> str:
+        if not row.get(other):
+            return ""
+        ratio = row[other] / row["pymim"]
+        return f"{row[other]:.3g} ({ratio:.{2 if ratio < 10 else 0}f})"
+
+    def note(row: Figures) -> str:
+        if row["megabytes"]:
+            return f"{row['megabytes']:.0f} MB"
+        return f"{row['sampler']}, {row['lowest_bulk_ess']:.0f}" if row["sampler"] else ""
+
+    others = ("release", "r", "statsmodels")
+    heads = ["Task", "pymim (s)", "Release", "R", "statsmodels", "Sampler, lowest ESS; or memory"]
+    cells = [
+        [name, f"{row['pymim']:.3g}", *(against(row, other) for other in others), note(row)]
+        for name, row in rows.items()
+    ]
+    words = (
+        "In parentheses: how many times as fast pymim is. Imputation with no C++ compiler: "
+        f"{against(rows['Imputation'], 'no compiler')}."
+    )
+    return as_text([Grid(heads, cells), Paragraph(words)])
 
 
 @click.command()
+@click.option("--release", default="b417ba6", help="The commit to time beside this one.")
 @click.option("--json", "as_json", is_flag=True)
-def main(as_json: bool) -> None:
+def main(release: str, as_json: bool) -> None:
     require_r()
     if hasattr(os, "sched_setaffinity"):  # R and the other processes inherit it
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    index, target = pymim.example_data()
     with tempfile.TemporaryDirectory() as scratch, hidden_progress():
-        # A child's peak memory starts from its parent's, so these come before PyMC is loaded here.
-        folder, large = Path(scratch), {}
-        index.to_csv(folder / "index.csv", index=False)
-        pymim.mim(FORMULA, index, "trt", target, seed=1).export("script", folder / "analysis.R")
-        command = fit_command(folder, target)
-        whole = (
-            timed(lambda _: peak_megabytes(command), 5),
-            timed(lambda _: peak_megabytes([rscript(), folder / "analysis.R"]), 1),
-        )
-        for rows in (250_000, 1_000_000):
-            command = fit_command(folder, pd.DataFrame(Scenario(target_size=rows).generate(1)[1]))
-            start = time.perf_counter()
-            large[rows] = {
-                "megabytes": peak_megabytes(command),
-                "seconds": time.perf_counter() - start,
-            }
-        figures = in_process(index, target)
-    figures["times"]["Whole process, against Rscript"] = (whole[0][0], whole[1][0])
-    figures |= {
-        "megabytes": {"python": whole[0][1][0], "r": whole[1][1][0]},
-        "large_targets": large,
-    }
-    figures["versions"] = {
-        "python": platform.python_version(),
-        "machine": platform.machine(),
-    } | r_versions()
-    table = [
-        [name, f"{ours:.4f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"]
-        for name, (ours, theirs) in figures["times"].items()
-    ]
-    report = as_text(
-        [
-            Grid(["Task", "Python (s)", "R (s)", "R / Python"], table),
-            Paragraph(
-                f"Lowest bulk ESS in {PYTHON_RUNS} runs: {figures['lowest_bulk_ess']:.0f} of 1000. "
-                f"R's sampling alone: {figures['r_sampling_seconds']:.2f} s. Peak memory of the "
-                f"whole process: Python {whole[0][1][0]:.0f} MB, R {whole[1][1][0]:.0f} MB."
-            ),
-            Grid(
-                ["Target rows", "Whole process (s)", "Peak MB"],
-                [
-                    [f"{rows:,}", f"{x['seconds']:.1f}", f"{x['megabytes']:.0f}"]
-                    for rows, x in large.items()
-                ],
-            ),
-        ]
+        folder = Path(scratch)
+        sources = {"pymim": ROOT, "release": folder / "release"}
+        archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(sources["release"], filter="data")
+        for source in sources.values():
+            subprocess.check_call([sys.executable, "-m", "compileall", "-q", source / "pymim"])
+        workers = {name: start_worker(source) for name, source in sources.items()}
+        workers["no compiler"] = start_worker(ROOT, PYTENSOR_FLAGS="cxx=")
+        call_r("load")
+        rows, all_tasks = {}, tasks()
+        for name, task in all_tasks.items():
+            click.echo(f"Timing: {name}", err=True)
+            rows[name] = time_task(task, workers, folder)
+        for worker in workers.values():
+            worker.communicate()
+        rows |= time_commands(all_tasks["Logistic"], sources, folder)
+    versions = {"python": platform.python_version(), "machine": platform.machine()} | r_versions()
+    click.echo(
+        json.dumps({"tasks": rows, "versions": versions}, indent=2) if as_json else table(rows)
     )
-    click.echo(json.dumps(figures, indent=2) if as_json else report)
 
 
 if __name__ == "__main__":

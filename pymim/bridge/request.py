@@ -8,7 +8,7 @@ import numpy as np
 from pymim import limits
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
-from pymim.language.syntax import Call, Name, Node, call, walk
+from pymim.language.syntax import Call, Name, Node, call, deparse, is_call, walk
 from pymim.language.values import (
     Column,
     Columns,
@@ -63,7 +63,25 @@ def _prior(text: str) -> dict[str, Any]:
     return {name: value for name, value in vars(read_prior(text)).items() if value is not None}
 
 
+def _check_date_lists(problem: Problem) -> None:
+    """R's %in% matches a date only with a date, and a column of dates with gaps goes as labels."""
+    parts = (part for node in problem.trial.formula.variables for part in walk(node))
+    for part in parts:
+        if not (isinstance(part, Call) and part.function == "%in%"):
+            continue
+        tested, listed = part.arguments
+        lists_dates = any(is_call(each, "as.Date") for each in walk(listed))
+        for columns in (problem.trial.columns, problem.target.columns):
+            column = columns.get(tested.name) if isinstance(tested, Name) else None
+            if isinstance(column, Factor if lists_dates else Dates):
+                raise InputError(
+                    f"The R engine is not built for {deparse(part)} on these dates. Write it with "
+                    "== and |, or use the Python engine."
+                )
+
+
 def formula_tree(problem: Problem, outcome: int = 0) -> Node:
+    _check_date_lists(problem)
     formula = problem.trial.formula
     used = {variable for term in formula.terms for variable in term}
     # R still looks for a variable whose terms were all removed, as in `. - id`.

@@ -87,6 +87,17 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "Negative binomial, log ratio of means",
         _case("negative-binomial", "log", "log-rr"),
     ),
+    "hmc": (
+        "The Hamiltonian sampler: negative binomial, Student t priors",
+        _case(
+            "negative-binomial",
+            "log",
+            "log-rr",
+            method="bayes",
+            sampler="hmc",
+            prior="student_t(5, 0, 1)",
+        ),
+    ),
     "gamma": ("Gamma, mean difference", _case("gamma", "log", "md")),
     "priors": (
         "Student t, sceptical, named and dispersion priors",

@@ -15,7 +15,7 @@ from pymim.stages.prediction import Predictor, expectations
 _SAMPLERS = {
     "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
     "hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
-    "pymc": "PyMC's No-U-Turn sampler",
+    "pymc": "nutpie's No-U-Turn sampler, on a PyMC model",
     "rstanarm": "rstanarm's stan_glm",
     "given": "the user's own sampler",
     None: "the authors' R function",

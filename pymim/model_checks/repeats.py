@@ -11,6 +11,7 @@ from pymim.data.index.grouping import clusters_of
 from pymim.data.index.identifiers import names_patients
 from pymim.data.reading.table import column_name
 from pymim.errors import Notice
+from pymim.language.values import raw
 from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
 from pymim.problem import Problem
 from pymim.support.arrays import Array
@@ -44,7 +45,7 @@ def _count(codes: Array) -> int:
 def _groups_within_arms(codes: Array, arm: Array, fewest_repeats: int) -> bool:
     """Whether enough values repeat, and only a few of those in several arms."""
     groups = _count(codes)
-    spanning = _count(codes * (arm.max() + 2) + arm) - groups
+    spanning = _count(codes * (arm.max() + 2) + arm + 1) - groups  # a missing arm is -1
     is_within = spanning <= _STRAYS * (np.bincount(codes) > 1).sum()
     return bool(is_within and len(codes) - groups >= fewest_repeats)
 
@@ -60,6 +61,8 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
     fitted = trial.fitted
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
     exempt = {trial.treatment, problem.spec.cluster, *trial.formula.response_columns}
+    # A site's number may stand in the formula, but a measurement there is not taken for one.
+    exempt |= {name for name, column in trial.columns.items() if (raw(column) % 1 > 0).any()}
     # Not by name: each look-up goes through the whole header, which may have thousands.
     for label, cells in trial.table.frame.items():
         name = column_name(label)

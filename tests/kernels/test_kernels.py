@@ -133,9 +133,7 @@ def test_outcomes_have_their_moments_by_either_route(rng, name, mean):
     assert y.var() == pytest.approx(variance, rel=0.03)
 
 
-@pytest.mark.parametrize(
-    ("name", "link"), [(n, x) for n, kind in FAMILIES.items() for x in kind.links]
-)
+@pytest.mark.parametrize(("name", "link"), [(n, x) for n in FAMILIES for x in FAMILIES[n].links])
 def test_each_fast_likelihood_is_the_plain_one(rng, name, link):
     family = FAMILIES[name](link)
     design, offset = rng.normal(size=(300, 3)), rng.normal(0, 0.3, 300)

@@ -198,3 +198,11 @@ def test_other_tools_spellings(rows):
     assert theirs.tidy().equals(ours.tidy())
     with pytest.raises(pymim.InputError, match="no link 'inverse'"):
         pymim.gcomp("age ~ trt", rows, "trt", family="Gamma()")
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("test", ["start %in% c({})", "end %in% as.Date(c({}))"])
+def test_the_r_engine_refuses_a_list_of_dates_that_r_would_not_match(rows, test):
+    days = ", ".join(f'"{day:%Y-%m-%d}"' for day in rows[test.split()[0]].dropna()[:40])
+    with pytest.raises(pymim.InputError, match="R engine is not built"):
+        pymim.gcomp(f"y ~ trt + I({test.format(days)})", rows, "trt", method="delta", engine="r")

@@ -59,4 +59,4 @@ def test_poor_mixing_in_the_targets_imputation_is_reported(fit, target, monkeypa
     rows = target.assign(x1=target["x1"].mask(target.index < 5))
     messages = {n.code: n.message for n in fit(target=rows, missing="impute", M=100).warnings}
     assert "target's covariates: The sampler mixed poorly" in messages["convergence"]
-    assert "target's covariates: NUTS diverged in 3" in messages["divergences"]
+    assert "target's covariates: The sampler diverged in 3" in messages["divergences"]

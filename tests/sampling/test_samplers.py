@@ -5,6 +5,7 @@ import pytest
 from conftest import codes
 
 from pymim.model.newton import posterior_mode
+from pymim.outcomes.families import FAMILIES
 from pymim.sampling import hmc, laplace_mh
 from pymim.sampling.density import laplace_approximation, log_posterior, log_posterior_slope
 from pymim.studies.cases import analyse_case, glm_case, wide_case
@@ -48,7 +49,13 @@ def test_the_hamiltonian_sampler_knows_when_it_is_poor(fit):
 @pytest.mark.parametrize("family", ["binomial", "gaussian", "negative-binomial", "gamma"])
 def test_the_slope_is_that_of_the_density(family, prior):
     rng = np.random.default_rng(1)
-    result = analyse_case(glm_case(rng, family), prior=prior, method="bayes", M=10, seed=1)
+    result = analyse_case(
+        glm_case(rng, family, FAMILIES[family].links[0], "md"),
+        prior=prior,
+        method="bayes",
+        M=10,
+        seed=1,
+    )
     regression = result.problem.first_stage.regressions[0]
     around = laplace_approximation(regression, posterior_mode(regression))
     point = rng.normal(size=(1, len(around.mean)))

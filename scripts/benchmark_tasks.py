@@ -1,0 +1,77 @@
+"""What the benchmark times, and the plain Python that it is measured against."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from formulaic import model_matrix
+
+import pymim
+from pymim.studies.cases import wide_case
+from pymim.studies.scenarios import PAPER_SCENARIO
+
+_TIMED_RESAMPLES = 50
+
+
+@dataclass(frozen=True)
+class Task:
+    index: pd.DataFrame
+    target: pd.DataFrame
+    options: dict[str, Any] = field(default_factory=dict)
+    glm: Any = None  # statsmodels' family, if it has a counterpart
+    formula: str = PAPER_SCENARIO.formula
+    runs: int = 7
+    in_r: bool = True
+    in_release: bool = True
+
+
+def _wide(size: int, columns: int, in_release: bool) -> Task:
+    index = wide_case(np.random.default_rng(1), size, columns).index
+    target = index.drop(columns=["y", "trt"])
+    formula = f"y ~ trt + {' + '.join(target.columns)}"
+    return Task(index, target, {}, sm.families.Binomial(), formula, 1, in_release=in_release)
+
+
+def tasks() -> dict[str, Task]:
+    index, target = pymim.example_data()
+    rng, families, links = np.random.default_rng(1), sm.families, sm.families.links
+    eta = (0.3 + 0.5 * index["x1"] + 0.4 * index["x2"] - 0.4 * index["trt"]).to_numpy()
+    skewed = rng.gamma(2, np.exp(eta) / 2)
+    incomplete = index.assign(x1=index["x1"].mask(rng.random(len(index)) < 0.2))
+
+    def of(family: str, y: Any, glm: Any) -> Task:
+        return Task(index.assign(y=y), target, {"family": family}, glm)
+
+    return {
+        "Logistic": Task(index, target, {}, families.Binomial(), runs=31),
+        "Logistic, bootstrap": Task(
+            index, target, {"method": "bootstrap"}, families.Binomial(), runs=31
+        ),
+        "Probit": Task(index, target, {"link": "probit"}, families.Binomial(links.Probit())),
+        "Gaussian": of("gaussian", rng.normal(eta), families.Gaussian()),
+        "Poisson": of("poisson", rng.poisson(np.exp(eta)), families.Poisson()),
+        "Negative binomial": of(
+            "negative-binomial", rng.poisson(skewed), families.NegativeBinomial(alpha=0.5)
+        ),
+        "Gamma": of("gamma", skewed, families.Gamma(links.Log())),
+        "82 columns, N = 1000": _wide(1000, 82, in_release=True),
+        "200 columns, N = 2000": _wide(2000, 200, in_release=False),
+        "Imputation": Task(incomplete, target, {"missing": "impute"}, runs=1, in_r=False),
+    }
+
+
+def statsmodels_seconds(task: Task) -> float:
+    """For G-computation in 1000 resamples, from the time of the first few."""
+    y, design = model_matrix(task.formula, task.index)
+    arms = [design.model_spec.get_model_matrix(task.target.assign(trt=arm)) for arm in (0, 1)]
+    y, design, *arms = (np.asarray(each) for each in (y, design, *arms))
+    rng, start = np.random.default_rng(1), time.perf_counter()
+    for _ in range(_TIMED_RESAMPLES):
+        rows = rng.integers(len(y), size=len(y))
+        fit = sm.GLM(y[rows, 0], design[rows], task.glm).fit()
+        for arm in arms:
+            fit.predict(arm).mean()
+    return (time.perf_counter() - start) * 1000 / _TIMED_RESAMPLES
