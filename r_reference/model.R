@@ -72,7 +72,11 @@ fit_outcome_model <- function(analysis) {
     settings <- list(formula = regression$formula, data = quote(regression$data),
                      family = stan_family(analysis), chains = 2, warmup = 2000,
                      iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
-    regression$fit <- do.call(rstanarm::stan_glm, c(settings, prior_arguments(regression, analysis)))
+    settings <- c(settings, prior_arguments(regression, analysis))
+    regression$fit <- do.call(rstanarm::stan_glm, settings)
+    # It returns a bare list if a chain cannot start, as under the probit link from far in a tail.
+    if (!inherits(regression$fit, "stanreg")) regression$fit <- do.call(rstanarm::stan_glm, c(settings, init_r = 0.1))
+    if (!inherits(regression$fit, "stanreg")) stop("rstanarm's chains could not start")
     regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
     if (analysis$variance == "robust") {
       regression$stretched <- stretch_draws(as.matrix(regression$fit)[regression$kept, , drop = FALSE], regression, analysis)

@@ -306,3 +306,14 @@ def test_the_conda_check_says_how_to_get_micromamba(tmp_path):
     )
     assert done.returncode == 2
     assert "micromamba is not on the PATH. Install it" in done.stderr
+
+
+@pytest.mark.r
+def test_rstanarm_starts_again_when_a_probit_chain_cannot():
+    index, target = pymim.example_data()
+    options = {"link": "probit", "method": "bayes", "seed": 1}  # with which one chain cannot
+    ours, theirs = (
+        pymim.gcomp("y ~ trt * (x1 + x2)", index, "trt", target[:50], engine=engine, **options)
+        for engine in ("python", "r")
+    )
+    assert theirs.estimate == pytest.approx(ours.estimate, abs=0.2 * ours.std_error)
