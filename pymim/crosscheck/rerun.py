@@ -18,6 +18,7 @@ from pymim.options import SETTINGS
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
 from pymim.support.document import SCHEMA, Documented, Folder, Text
+from pymim.version import __version__
 
 _TABLE_NAME = r"the target (data|summary)|\S+|.+\.[A-Za-z]\w*"  # a frame's, or a file's
 
@@ -141,7 +142,7 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in SETTINGS["sampler"].choices:
         settings["sampler"] = None  # R's, or the user's own
-    if handed_over:
+    if handed_over and versions.get("pymim") == __version__:
         settings["sampler"] = "auto"  # so that the abandoned sampler's figures are repeated too
     try:
         result = analyse_quietly(

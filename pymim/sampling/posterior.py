@@ -177,7 +177,8 @@ def _laplace_mh(
     runs = [laplace_mh.sample(r, a, length, rng, may_give_up=is_auto) for r, a, rng in parts]
     worst = max(run.pareto_k for run in runs)
     posterior = _joined("laplace-mh", runs, spec.syntheses, pareto_k=worst)
-    return posterior, all(run.is_usable for run in runs)
+    # A run that gave up is never kept, so `auto` and the sampler's name give the same draws.
+    return posterior, all(run.is_usable and (run.is_good or not is_auto) for run in runs)
 
 
 def _hmc(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[Posterior, bool]:
