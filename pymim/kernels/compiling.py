@@ -23,10 +23,15 @@ def _signature(letters: str) -> Any:
 
 def compile_loops() -> dict[str, tuple[str, Any]]:
     """Each loop's signature, and its C callback."""
-    return {
-        name: (letters, numba.cfunc(_signature(letters), **FLAGS)(loop))
-        for name, (letters, loop) in LOOPS.items()
-    }
+    config: Any = numba.config
+    was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # pointers mean nothing to Python
+    try:
+        return {
+            name: (letters, numba.cfunc(_signature(letters), **FLAGS)(loop))
+            for name, (letters, loop) in LOOPS.items()
+        }
+    finally:
+        config.DISABLE_JIT = was_disabled
 
 
 def object_code(callback: Any, machine: Any) -> bytes | None:

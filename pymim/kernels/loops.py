@@ -59,7 +59,7 @@ def _for_precision(functions: Elementary, letter: str) -> None:
         tail = exp(log_tail(abs(x)))
         return one - tail if x > zero else tail
 
-    _in_place("logit", letter, lambda x: one / (one + bounded_exp(-x)))
+    _in_place("logit", letter, lambda x: one / (one + exp(-x)))
     _in_place("probit", letter, normal_cdf)
     _in_place("cloglog", letter, lambda x: -expm1(-exp(x)))
     _in_place("log", letter, lambda x: exp(x))

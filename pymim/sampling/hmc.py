@@ -119,6 +119,6 @@ def sample(
         draws = parameters_at(regression, chains.points(positions))
         checks, acceptance = convergence(draws.transpose(2, 0, 1)), float(np.mean(acceptances))
         run = Run(draws, log_density, checks, acceptance, thinning, step, chains.divergences)
-        if run.has_mixed:
+        if run.has_mixed or step <= 2 * _SHORTEST_STEP:  # such steps are too dear to go on with
             break
     return run

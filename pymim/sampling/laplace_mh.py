@@ -20,6 +20,7 @@ CHAINS = 2
 _THINNINGS = (2, 3, 4, 8, 16, 32, 64)
 # Past this, or with so few proposals accepted, the Hamiltonian sampler is the faster.
 _CHEAP_THINNING, _HOPELESS = 16, 0.3
+_MOST_ADAPTED = 20  # dimensions in which refitting may still rescue a hopeless proposal
 _MOST_NUMBERS = 30_000_000
 _WARM_UP = 25
 _GOOD_ACCEPTANCE = 0.7
@@ -132,7 +133,8 @@ def sample(
         )
         if run.is_good or 2 * points.size > _MOST_NUMBERS:
             break
-        if may_give_up and (run.acceptance < _HOPELESS or thinning == _CHEAP_THINNING):
+        is_hopeless = run.acceptance < _HOPELESS and dimension > _MOST_ADAPTED
+        if may_give_up and (is_hopeless or thinning == _CHEAP_THINNING):
             break
         if run.acceptance < _GOOD_ACCEPTANCE:
             # The chain starts afresh, so that the draws kept come from one fixed proposal.

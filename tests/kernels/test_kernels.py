@@ -37,6 +37,11 @@ def test_inverse_links(link, dtype):
     np.testing.assert_allclose(inverse_link(link, eta), plain, rtol=tolerance, atol=1e-36)
 
 
+@pytest.mark.parametrize("link", ["log", "logit", "probit"])
+def test_a_mean_that_underflows_is_zero_and_not_a_floor(link):
+    assert not inverse_link(link, np.full(5000, -2000.0)).any()
+
+
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("inner", range(1, 10))
 def test_product(rng, dtype, inner):

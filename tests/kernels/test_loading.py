@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -29,7 +30,8 @@ def test_a_damaged_cache_is_refused(tmp_path):
     assert loading._read(path) is None
 
 
-def test_kernels_work_where_nothing_can_be_written(tmp_path, monkeypatch):
+def test_kernels_work_with_nowhere_to_write_and_numba_switched_off(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     (tmp_path / "file").touch()
     monkeypatch.setattr(loading, "_folders", lambda: [tmp_path / "file" / "cache"])
     values = np.zeros(3)

@@ -63,3 +63,10 @@ def test_the_slope_is_that_of_the_density(family, prior):
     above, below = (log_posterior(regression)(centre + h * around.root.T) for h in (0.01, -0.01))
     slope = log_posterior_slope(regression, around)(point)[0]
     assert slope == pytest.approx((above - below) / 0.02, abs=0.02)
+
+
+def test_a_small_model_may_refit_its_proposal_before_giving_up():
+    rng = np.random.default_rng(1)
+    case = glm_case(rng, "negative-binomial", "log", "log-rr")
+    case.index["y"] = rng.poisson(1e9 * rng.gamma(5, 0.2, len(case.index)))
+    assert analyse_case(case, method="bayes", seed=1).diagnostics["sampler"] == "laplace-mh"
