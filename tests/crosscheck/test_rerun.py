@@ -40,8 +40,9 @@ def test_frames_and_options_rerun(fit, tmp_path, monkeypatch, options):
     assert pymim.rerun(tmp_path).status == "identical"
 
 
-def test_a_schema_1_record_still_reruns():
-    path = Path(__file__).parent.parent / "stored" / "record-1" / "record.json"
+@pytest.mark.parametrize("name", ["record-1", "record-1-clustered"])
+def test_a_schema_1_record_still_reruns(name):
+    path = Path(__file__).parent.parent / "stored" / name / "record.json"
     outcome = pymim.rerun(path)
     assert outcome.passed
     assert len(outcome.numbers) == len(list(numbers_in(json.loads(path.read_text())))) - 1  # schema
