@@ -65,7 +65,11 @@ def _compile(point: Tensor, outputs: list[Tensor]) -> Callable[[Array], tuple[Ar
 
 def compile_model(model: pm.Model, names: list[str]) -> CompiledModel:
     # A compiler that is there is hidden, so that the digits do not depend on it.
-    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
+    # The default casting would give a size the smallest integer type that holds it.
+    with (
+        pytensor.config.change_flags(cxx="", cast_policy="numpy+floatX"),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")  # PyTensor's remarks on its own rewrites
         starts = model.initial_point()
         point, parts, first = pt.dvector("point"), {}, 0
