@@ -81,11 +81,17 @@ def _rows_by_cluster(clusters: Array) -> list[Array]:
     return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
+def cluster_sums(values: Array, clusters: Array | None) -> Array:
+    """(clusters, columns) from (rows, columns). Without clusters, each row is its own."""
+    if clusters is None:
+        return values
+    return np.column_stack([np.bincount(clusters, column) for column in values.T])
+
+
 def cross_product(influence: Array, clusters: Array | None) -> Array:
     """(columns, columns) from (rows, columns), with rows first summed within clusters."""
-    if clusters is not None:
-        influence = np.column_stack([np.bincount(clusters, column) for column in influence.T])
-    return influence.T @ influence
+    sums = cluster_sums(influence, clusters)
+    return sums.T @ sums
 
 
 @once_for_each

@@ -3,18 +3,12 @@
 import numpy as np
 
 from pymim.errors import EstimationError, Notice
-from pymim.model.working import working_fit
+from pymim.model.working import cluster_sums, working_fit
 from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged
 from pymim.stages.effects import critical_value
 from pymim.support.arrays import Array
 
 _YE_SHORTFALL = 0.15  # of the variance: about two points of coverage
-
-
-def _unit_sums(values: Array, clusters: Array | None) -> Array:
-    if clusters is None:
-        return values
-    return np.column_stack([np.bincount(clusters, column) for column in values.T])
 
 
 def sandwich_support(fit: Fit) -> tuple[Array, Array]:
@@ -29,8 +23,8 @@ def sandwich_support(fit: Fit) -> tuple[Array, Array]:
         scale = np.mean(working.residuals**2) if regression.family.has_free_scale else 1
         for at, reach in enumerate(reaches.T * np.sqrt(scale)):
             adjusted = working.unshrunk(reach, clusters)[:, None]
-            own = _unit_sums(adjusted**2, clusters)[:, 0]
-            fitted = _unit_sums(adjusted * working.orthonormal, clusters)
+            own = cluster_sums(adjusted**2, clusters)[:, 0]
+            fitted = cluster_sums(adjusted * working.orthonormal, clusters)
             lost = (fitted**2).sum(axis=1)
             whole[at] += reach @ reach
             shown[at] += (own - lost).sum()
