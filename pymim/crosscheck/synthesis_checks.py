@@ -1,6 +1,7 @@
 """Checks of the synthesis, which Python runs on the draws that R used."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,13 +21,16 @@ def _shared_outcomes(syntheses: Syntheses, shared: Answer) -> Check:
     theirs = np.array(shared["outcomes"])
     count, rows = len(theirs), theirs.shape[-1]
     tile = next(predictor.tiles(0, 0, drawing.precision_of(predictor, syntheses.plan)))
-    ours = drawing.draw_outcomes(
-        predictor,
-        replaying({name: np.array(values) for name, values in shared.items()}),
-        slice(0, count),
-        [mu[:count, :rows] for mu in tile.means],
-        [aux[:count] for aux in tile.aux],
+    variates = replaying({name: np.array(values) for name, values in shared.items()})
+    first = replace(
+        tile,
+        draws=slice(0, count),
+        predict=lambda _: [mu[:count, :rows] for mu in tile.means],
+        aux=[aux[:count] for aux in tile.aux],
+        weights=None,
+        risks=tile.risks and tile.risks[:count].of_first_rows(rows),
     )
+    ours = drawing.fixed_batch(predictor, variates, first).y
     return exact(
         "outcomes from the same random numbers",
         np.stack(ours, axis=1).reshape(theirs.shape),

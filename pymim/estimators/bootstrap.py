@@ -24,7 +24,7 @@ from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 from pymim.support.randomness import Stream, generator
 
-_TILE = 2**16
+_TILE = 2**18
 _BOUNDARY = 1e-5  # a marginal risk or rate this far below the full fit's has run off to zero
 _LONG_JOB = 30_000_000
 

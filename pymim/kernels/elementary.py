@@ -15,9 +15,15 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 Function = Callable[[Any], Any]
-# Sums may not be reordered: the rounding trick in `split_power` would be optimized away.
+# Sums may not be reordered: the rounding trick in `split_twos` would be optimized away.
 FLAGS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 inlined = register_jitable(forceinline=True, **FLAGS)
+
+
+@register_jitable(forceinline=True, fastmath={"contract", "reassoc"})
+def add_in_any_order(total: Any, term: Any) -> Any:
+    """So that a sum over rows can take several at once."""
+    return total + term
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Elementary:
     real: Any
     exp: Function
     bounded_exp: Function  # quicker: it never reaches zero or infinity
+    power_of_two: Function  # quickest: the result must be a normal number
     expm1: Function  # of zero or less
     log: Function  # of a positive, finite number
     log_normal_tail: Function  # beyond a number that is not negative
@@ -53,28 +60,41 @@ def _polynomial(coefficients: Any, real: Any) -> Function:
     return inlined(lambda x: even(x * x) + x * odd(x * x))  # type: ignore[no-any-return]
 
 
-def _exponentials(real: Any, whole: Any, terms: int) -> tuple[Function, Function, Function]:
+def _exponentials(
+    real: Any, whole: Any, terms: int
+) -> tuple[Function, Function, Function, Function]:
     digits, bias = np.finfo(real).nmant, np.finfo(real).maxexp - 1
     rounder, per_two = real(1.5 * 2.0**digits), real(1 / math.log(2))
     lowest, highest = real(2 - bias), real(bias - 2)
     zero, one, infinity = real(0), real(1), real(np.inf)
-    series = _polynomial([math.log(2) ** k / math.factorial(k) for k in range(1, terms + 1)], real)
+    taylor = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(1, terms + 3)])
+    # Dropping Chebyshev's last terms, and not Taylor's, saves a term at the same error.
+    shortened = taylor.convert(kind=Chebyshev, domain=[-0.5, 0.5]).truncate(terms)
+    series = _polynomial(shortened.convert(kind=Polynomial).coef, real)
 
     @inlined
-    def split_power(x: Any) -> tuple[Any, Any]:
-        """exp(x) as power * (1 + excess), held within the range of normal numbers."""
-        twos = x * per_two
-        twos = lowest if lowest > twos else twos  # in this order, NaN stays NaN
-        twos = highest if highest < twos else twos
+    def split_twos(twos: Any) -> tuple[Any, Any]:
+        """2 ** twos as power * (1 + excess)."""
         shifted = real(twos + rounder)  # which leaves the nearest integer in its lowest bits
         fraction = twos - (shifted - rounder)
         power = whole((shifted.view(whole) + bias) << digits).view(real)
         return power, fraction * series(fraction)
 
     @inlined
-    def bounded_exp(x: Any) -> Any:
-        power, excess = split_power(x)
+    def in_twos(x: Any) -> Any:
+        """Held within the range of normal numbers."""
+        twos = x * per_two
+        twos = lowest if lowest > twos else twos  # in this order, NaN stays NaN
+        return highest if highest < twos else twos
+
+    @inlined
+    def power_of_two(twos: Any) -> Any:
+        power, excess = split_twos(twos)
         return power + power * excess
+
+    @inlined
+    def bounded_exp(x: Any) -> Any:
+        return power_of_two(in_twos(x))
 
     @inlined
     def exp(x: Any) -> Any:
@@ -83,10 +103,10 @@ def _exponentials(real: Any, whole: Any, terms: int) -> tuple[Function, Function
 
     @inlined
     def expm1(x: Any) -> Any:
-        power, excess = split_power(x)
+        power, excess = split_twos(in_twos(x))
         return power * excess + (power - one)
 
-    return exp, bounded_exp, expm1
+    return exp, bounded_exp, power_of_two, expm1
 
 
 def _logarithm(real: Any, whole: Any, terms: int) -> Function:
@@ -141,5 +161,5 @@ def _in(real: Any, whole: Any, exp_terms: int, odd_terms: int, tail_degree: int)
     return Elementary(real, *_exponentials(real, whole, exp_terms), log, tail, sine)
 
 
-SINGLE = _in(np.float32, np.int32, 6, 5, 10)
-DOUBLE = _in(np.float64, np.int64, 12, 10, 24)
+SINGLE = _in(np.float32, np.int32, 5, 5, 10)
+DOUBLE = _in(np.float64, np.int64, 11, 10, 24)

@@ -6,7 +6,6 @@ Numba's own cache needs Numba to be imported and started, which takes as long as
 
 import contextlib
 import ctypes
-import functools
 import hashlib
 import importlib.metadata
 import json
@@ -37,6 +36,9 @@ class _Kernel:
 
     def __call__(self, *arguments: Any) -> None:
         self.function(*map(_passed, arguments, self.dtypes))
+
+
+_loaded: dict[str, _Kernel] = {}
 
 
 def _passed(argument: Any, dtype: Any) -> int:
@@ -92,7 +94,6 @@ def _file_name(processor: str) -> str:
     return f"kernels-{digest.hexdigest()[:20]}.zip"
 
 
-@functools.cache
 def _load() -> dict[str, _Kernel]:
     from llvmlite import binding
 
@@ -124,9 +125,11 @@ def _load() -> dict[str, _Kernel]:
 
 def kernels() -> dict[str, _Kernel]:
     with _lock:
-        return _load()
+        if not _loaded:
+            _loaded.update(_load())
+    return _loaded
 
 
 def run(name: str, *arguments: Array | int) -> None:
     """The caller answers for the sizes: a kernel cannot check them."""
-    kernels()[name](*arguments)
+    (_loaded or kernels())[name](*arguments)

@@ -1,7 +1,7 @@
 """The kernels. Each takes pointers and sizes, allocates nothing and cannot raise.
 
 A signature has a letter for each argument: `n` for an integer, and for a pointer NumPy's letter of
-its type. The functions of `links`, `sums` and `variates` check shapes, and are the only callers.
+its type. The functions of the other modules here check shapes, and are the only callers.
 """
 
 from collections.abc import Callable
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymim.kernels.elementary import DOUBLE, SINGLE, Elementary, Function, inlined
-from pymim.kernels.sizes import LANES, STRIP, THIN
+from pymim.kernels.elementary import DOUBLE, SINGLE, Elementary, Function, add_in_any_order, inlined
+from pymim.kernels.sizes import FUSED, LANES, STRIP, THIN
 
 Pointer = Any
 Loop = Callable[..., None]
@@ -19,6 +19,7 @@ LOOPS: dict[str, tuple[str, Loop]] = {}
 _exp, _log = DOUBLE.exp, DOUBLE.log
 _exp_single, _log_single, _sine_single = SINGLE.exp, SINGLE.log, SINGLE.sine
 _single = np.float32
+_LOG_TWO = float(np.log(2))
 
 
 def _kernel(signature: str, name: str = "") -> Callable[[Loop], Loop]:
@@ -125,17 +126,23 @@ def tally(picks: Pointer, counts: Pointer, resamples: int, taken: int, size: int
             counts[resample * size + picks[resample * taken + at]] += 1
 
 
+@inlined
+def _sfc64_step(a: Any, b: Any, c: Any, counter: int) -> tuple[Any, Any, Any, Any]:
+    word, turned = a + b + np.uint64(counter), (c << np.uint64(24)) | (c >> np.uint64(40))
+    return b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), turned + word, word
+
+
 @_kernel("QQn")
 def sfc64(state: Pointer, words: Pointer, rounds: int) -> None:
-    """Doty-Humphrey's generator, as in NumPy, in lanes. The state is (3, lanes)."""
-    for step in range(rounds):
+    """Doty-Humphrey's generator, as in NumPy, in lanes. The state is (3, lanes). It is stored only
+    after every fourth round, so `rounds` is a multiple of four."""
+    for start in range(0, rounds, 4):
         for lane in range(LANES):
             a, b, c = state[lane], state[LANES + lane], state[2 * LANES + lane]
-            word = a + b + np.uint64(step + 1)
-            state[lane] = b ^ (b >> np.uint64(11))
-            state[LANES + lane] = c + (c << np.uint64(3))
-            state[2 * LANES + lane] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + word
-            words[step * LANES + lane] = word
+            for later in range(4):
+                a, b, c, word = _sfc64_step(a, b, c, start + later + 1)
+                words[(start + later) * LANES + lane] = word
+            state[lane], state[LANES + lane], state[2 * LANES + lane] = a, b, c
 
 
 @inlined
@@ -144,10 +151,89 @@ def _uniform(bits: Any) -> Any:
     return (np.float64(np.int32(bits ^ 0x80000000)) + (2.0**31 + 0.5)) * 2.0**-32
 
 
+@inlined
+def _is_event(bits: Any, risk: Any) -> Any:
+    return _single(np.int32(bits >> 1)) * _single(2.0**-31) < risk
+
+
 @_kernel("fIBn")
 def events(risks: Pointer, bits: Pointer, y: Pointer, count: int) -> None:
     for at in range(count):
-        y[at] = _single(np.int32(bits[at] >> 1)) * _single(2.0**-31) < risks[at]
+        y[at] = _is_event(bits[at], risks[at])
+
+
+def _fused_logistic(functions: Elementary, letter: str, inner: int) -> None:
+    """Coefficients (draws, inner) and a design (inner, rows) give the binary logarithm of the odds
+    against. No risk is ever stored."""
+    power_of_two = functions.power_of_two
+    zero, one, floor = functions.real(0), functions.real(1), functions.real(-100)
+
+    @inlined
+    def eta_of(left: Pointer, right: Pointer, row: int, column: int, width: int) -> Any:
+        eta = zero
+        for k in range(inner):
+            eta += left[row * inner + k] * right[k * width + column]
+        return eta
+
+    @inlined
+    def risk_of(coefficients: Pointer, design: Pointer, draw: int, row: int, rows: int) -> Any:
+        return one / (one + power_of_two(eta_of(coefficients, design, draw, row, rows)))
+
+    @_kernel(f"{letter * 3}dnn", f"risk_moments_{inner}_{letter}")
+    def risk_moments(
+        coefficients: Pointer,
+        design: Pointer,
+        weights: Pointer,
+        out: Pointer,
+        draws: int,
+        rows: int,
+    ) -> None:
+        for draw in range(draws):
+            total = square = zero
+            for row in range(rows):
+                risk = risk_of(coefficients, design, draw, row, rows)
+                total = add_in_any_order(total, weights[row] * risk)
+                square = add_in_any_order(square, weights[row] * risk * risk)
+            out[draw], out[draws + draw] = total, square
+
+    if letter == "d":
+        return
+
+    @_kernel("ffffdnn", f"logistic_deviances_{inner}")
+    def logistic_deviances(
+        signed: Pointer, points: Pointer, product: Pointer, linear: Pointer, total: Pointer,
+        rows: int, count: int,
+    ) -> None:  # fmt: skip
+        """As `softplus_sums`, from a design (rows, inner) and points (inner, count) whose
+        product is in binary logarithms."""
+        for top in range(0, rows, 64):
+            for point in range(count):
+                product[point], linear[point] = one, zero
+            for row in range(top, min(top + 64, rows)):
+                for point in range(count):
+                    x = eta_of(signed, points, row, point, count)
+                    product[point] *= one + power_of_two(floor if floor > -abs(x) else -abs(x))
+                    linear[point] += zero if x < zero else x
+            for point in range(count):
+                total[point] += _log(np.float64(product[point])) + linear[point] * _LOG_TWO
+
+    @_kernel("ffIBdnn", f"logistic_events_{inner}")
+    def logistic_events(
+        coefficients: Pointer, design: Pointer, bits: Pointer, y: Pointer, out: Pointer,
+        draws: int, rows: int,
+    ) -> None:  # fmt: skip
+        for draw in range(draws):
+            total, count = zero, np.int32(0)
+            for row in range(rows):
+                risk = risk_of(coefficients, design, draw, row, rows)
+                y[draw * rows + row] = is_event = _is_event(bits[draw * rows + row], risk)
+                total, count = add_in_any_order(total, risk), np.int32(count + is_event)
+            out[draw], out[draws + draw] = count, total
+
+
+for _inner in FUSED:
+    _fused_logistic(SINGLE, "f", _inner)
+    _fused_logistic(DOUBLE, "d", _inner)
 
 
 @_kernel("Bdnn")

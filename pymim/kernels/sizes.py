@@ -3,3 +3,4 @@
 LANES = 32  # generators that run side by side; part of what a seed means
 STRIP = 64  # rows whose counts are found together
 THIN = 8  # terms in each sum of a matrix product, past which BLAS is as fast
+FUSED = (3, 6, THIN)  # terms for which the fused logistic kernels are compiled

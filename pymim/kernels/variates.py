@@ -19,7 +19,7 @@ def random_bits(rng: np.random.Generator, count: int) -> Array:
     words = (count + 1) // 2
     if words < _FEWEST_WORDS:
         return rng.bit_generator.random_raw(words).view(np.uint32)[:count]
-    rounds = _WARM_UP + -(-words // LANES)
+    rounds = _WARM_UP + 4 * -(-words // (4 * LANES))
     output = np.empty((rounds, LANES), np.uint64)
     run("sfc64", rng.bit_generator.random_raw(3 * LANES), output, rounds)
     return output[_WARM_UP:].ravel().view(np.uint32)[:count]

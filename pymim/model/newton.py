@@ -137,7 +137,9 @@ def maximize(
 
 @once_for_each
 def posterior_mode(regression: Regression) -> Maximum:
-    return maximize(regression, with_priors=True)
+    fit = likelihood_maximum(regression)  # which the model checks need anyway
+    is_near = fit.converged and fit.escape is None and not regression.aux_priors
+    return maximize(regression, with_priors=True, start=fit if is_near else None)
 
 
 @once_for_each

@@ -47,6 +47,10 @@ class Regression:
         return self.design @ self.basis
 
     @functools.cached_property
+    def whitening(self) -> Array:
+        return np.linalg.inv(self.basis)
+
+    @functools.cached_property
     def prior_basis(self) -> Array:
         """Maps whitened coefficients to the quantities that the priors are on."""
         mapping = self.basis.copy()

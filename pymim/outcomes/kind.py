@@ -105,6 +105,11 @@ class OutcomeKind(ABC):
         return self.link == "log"
 
     @property
+    def is_logistic(self) -> bool:
+        """Whether the fused kernels of `kernels.logistic` apply."""
+        return self.is_binary and self.link == "logit"
+
+    @property
     def offset_is_exposure(self) -> bool:
         """Whether a mean with no offset is a rate per unit exposure."""
         return self.has_log_link

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from pymim.kernels.links import inverse_link
+from pymim.kernels.logistic import softplus_of_products
+from pymim.kernels.sizes import THIN
 from pymim.kernels.sums import log_sums, product, softplus_sums
 from pymim.outcomes.kind import Likelihood
 from pymim.support.arrays import Array
@@ -54,13 +56,17 @@ def _sums(link: str, points: Array, transposed: Array) -> Array:
 
 def logistic(design: Array, y: Array, offset: Array) -> Likelihood:
     # Each row adds -log(1 + exp(signed eta)).
-    signed = np.column_stack([design, offset]) * (1 - 2 * y)[:, None]
+    has_offset = bool(offset.any())
+    signed = (np.column_stack([design, offset]) if has_offset else design) * (1 - 2 * y)[:, None]
     # Single precision is three times as fast, and errs by about 1e-7 a row.
     signed = signed.astype(np.float32) if len(signed) <= _MOST_SINGLE_ROWS else signed
     height = _TILE // _WIDTH
 
     def likelihood(points: Array) -> Array:
-        points, total = _with_one(points).astype(signed.dtype), np.zeros(len(points))
+        points = (_with_one(points) if has_offset else points).astype(signed.dtype)
+        if signed.dtype == np.float32 and signed.shape[1] <= THIN:
+            return -softplus_of_products(signed, points)
+        total = np.zeros(len(points))
         for start in range(0, len(points), _WIDTH):
             at = slice(start, start + _WIDTH)
             for top in range(0, len(signed), height):

@@ -5,6 +5,7 @@ and to loop over parameters, than a whole analysis takes; the tests hold them to
 Draws are (parameters, chains, draws).
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,12 @@ def _split(draws: Array) -> Array:
     return np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
 
 
+@functools.lru_cache(4)
+def _normal_scores(size: int) -> Array:
+    """By twice the rank."""
+    return special.ndtri((np.arange(2 * size + 1) / 2 - 0.375) / (size + 0.25))
+
+
 def _rank_normalize(draws: Array) -> Array:
     flat = draws.reshape(len(draws), -1)
     size = flat.shape[1]
@@ -40,9 +47,8 @@ def _rank_normalize(draws: Array) -> Array:
     first = np.flatnonzero(starts)
     lengths = np.diff(first, append=flat.size)
     twice_ranks = np.repeat(2 * (first % size) + lengths + 1, lengths)
-    scores = special.ndtri((np.arange(2 * size + 1) / 2 - 0.375) / (size + 0.25))
     normalized = np.empty(flat.size)
-    normalized[order.ravel()] = scores[twice_ranks]
+    normalized[order.ravel()] = _normal_scores(size)[twice_ranks]
     return normalized.reshape(draws.shape)
 
 
@@ -77,11 +83,16 @@ def _ess(draws: Array) -> Array:
     return chains * length / np.maximum(tau, 1 / np.log10(chains * length))
 
 
+def _quantiles(values: Array, shares: list[float]) -> Array:
+    """`np.quantile` along rows, which takes five times as long."""
+    ordered, places = np.sort(values, axis=1).T, np.multiply(shares, values.shape[1] - 1)
+    below = places.astype(int)
+    return ordered[below] + (places - below)[:, None] * (ordered[below + 1] - ordered[below])
+
+
 def convergence(draws: Array) -> Convergence:
     count = len(draws)
-    low, median, high = np.quantile(draws.reshape(count, -1), [0.05, 0.5, 0.95], axis=1)[
-        ..., None, None
-    ]
+    low, median, high = _quantiles(draws.reshape(count, -1), [0.05, 0.5, 0.95])[..., None, None]
     halves = _split(draws)
     normalized = _rank_normalize(np.concatenate([halves, np.abs(halves - median)]))
     sizes = _ess(np.concatenate([normalized[:count], halves <= low, halves <= high])).reshape(

@@ -22,7 +22,7 @@ from pymim.support.progress import progress_bar
 
 CHAINS = 2
 LOG_DENSITY = "log density"
-_WARM_UP = 400
+_WARM_UP = 300
 _ACCEPTANCES = (0.8, 0.95)  # a run that diverges is made again with shorter steps
 
 

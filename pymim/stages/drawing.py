@@ -26,6 +26,8 @@ class Batch:
     picks: Array | None  # which of the tile's rows were drawn; None for each row once
     counts: Array | None
     y: list[Array]
+    expected: list[Array] | None = None  # the sums of each outcome's means, for fixed rows
+    events: Array | None = None  # their number in each synthesis, if counted as they were drawn
 
 
 def draw_outcomes(
@@ -53,6 +55,14 @@ def draw_outcomes(
 def precision_of(predictor: Predictor, plan: Plan) -> type:
     """Single precision halves the time, and shifts a risk by under 1e-6."""
     return np.float32 if plan.size is None and counts_suffice(predictor) else np.float64
+
+
+def fixed_batch(predictor: Predictor, rng: np.random.Generator, tile: Tile) -> Batch:
+    if tile.risks:
+        outcomes, events, expected = tile.risks.draw(rng)
+        return Batch(tile, tile.draws, None, None, [outcomes], [expected], events)
+    y = draw_outcomes(predictor, rng, tile.draws, tile.means, tile.aux)
+    return Batch(tile, tile.draws, None, None, y, list(map(tile.total, tile.means)))
 
 
 def _resampled_batches(
@@ -83,8 +93,7 @@ def batches(
             streams[tile.block] = generator(seed, Stream.SYNTHESIS, group, arm, tile.block)
         rng = streams[tile.block]
         if plan.size is None or plan.expected is None:
-            y = draw_outcomes(predictor, rng, tile.draws, tile.means, tile.aux)
-            yield Batch(tile, tile.draws, None, None, y)
+            yield fixed_batch(predictor, rng, tile)
             continue
         if tile.chunk == 0:
             shares = plan.expected.chunk_weights[group][tile.draws]

@@ -7,13 +7,14 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pymim.data.index.missing import filled
 from pymim.data.targets.target import Target
+from pymim.kernels.logistic import LogisticRisks, logistic_risks
 from pymim.language.values import Column, Columns, raw, take, take_rows, with_raw
 from pymim.model.regression import Regression
 from pymim.outcomes.kind import OutcomeKind
@@ -38,9 +39,15 @@ class Tile:
     block: int
     rows: Array  # positions in the target
     draws: slice
-    means: list[Array]  # for each outcome, (draws, rows)
+    predict: Callable[[slice], list[Array]]
     aux: list[Array]  # for each outcome, (draws, its own parameters)
     weights: Array | None  # (rows,), or (draws, rows) under the Bayesian bootstrap
+    risks: LogisticRisks | None  # a faster way than `means` to their sums, and to events
+
+    @functools.cached_property
+    def means(self) -> list[Array]:
+        """For each outcome, (draws, rows)."""
+        return self.predict(self.draws)
 
     def total(self, values: Array) -> Array:
         """The weighted sum over rows."""
@@ -64,6 +71,10 @@ class Predictor:
     draws: Array  # (draws, parameters)
     correlation: Array | None = None
     imputed: Imputed | None = None
+    # A small target's designs and offsets by cell, which the plan and the syntheses share.
+    _designs: dict[tuple[int, int], list[tuple[Array, Array]]] = field(
+        default_factory=dict, init=False
+    )
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -86,7 +97,9 @@ class Predictor:
         return replace(self, first_stage=self.first_stage.with_settings(**changes))
 
     def head(self, count: int) -> "Predictor":
-        return replace(self, draws=self.draws[:count])
+        first = replace(self, draws=self.draws[:count])
+        object.__setattr__(first, "_designs", self._designs)
+        return first
 
     def progress(self, description: str, extra_work: int = 0) -> AbstractContextManager[Advance]:
         return progress_bar(description, self.size, show=self.size + extra_work > _LONG_JOB)
@@ -116,19 +129,33 @@ class Predictor:
         fitted, weights_of = list(self._fitted(arm)), self._weigher(group)
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
-            predictors = [
-                self._linear_predictor(regression, whitened, columns, rows, arm, dtype)
-                for regression, whitened, _ in fitted
+            designs = self._designs.get((group, arm)) or [
+                self.design(r, take_rows(columns, rows), rows, arm) for r, *_ in fitted
             ]
+            if len(self.target) <= CHUNK:
+                self._designs[group, arm] = designs
+            predictors = [
+                self._linear_predictor(regression, whitened, design, columns, rows, arm, dtype)
+                for (regression, whitened, _), design in zip(fitted, designs, strict=True)
+            ]
+            predict, risks = functools.partial(self._means, predictors), None
+            if self._is_plainly_logistic:
+                (regression, whitened, _), (design, offset) = fitted[0], designs[0]
+                risks = logistic_risks(whitened, regression.basis.T @ design.T, offset, dtype)
             for block in blocks:
                 draws = slice(block * BLOCK, min((block + 1) * BLOCK, len(self.draws)))
-                means = [
-                    family.mean(eta(draws))
-                    for family, eta in zip(self.families, predictors, strict=True)
-                ]
                 aux = [own[draws] for *_, own in fitted]
                 weights = weights_of(rows, block, draws.stop - draws.start)
-                yield Tile(chunk, block, rows, draws, means, aux, weights)
+                yield Tile(chunk, block, rows, draws, predict, aux, weights, risks and risks[draws])
+
+    @property
+    def _is_plainly_logistic(self) -> bool:
+        is_steady = not (self.imputed or self.first_stage.spec.target_uncertainty)
+        return is_steady and [family.is_logistic for family in self.families] == [True]
+
+    def _means(self, predictors: list[Callable[[slice], Array]], draws: slice) -> list[Array]:
+        pairs = zip(self.families, predictors, strict=True)
+        return [family.mean(eta(draws)) for family, eta in pairs]
 
     def _weigher(self, group: int) -> Callable[[Array, int, int], Array | None]:
         """Gives the weights of some rows, in a block with so many draws."""
@@ -152,7 +179,7 @@ class Predictor:
         for regression, parameters in zip(self.first_stage.regressions, blocks, strict=True):
             if arm in regression.arms:
                 coefficients, aux = regression.split(parameters)
-                yield regression, coefficients @ np.linalg.inv(regression.basis).T, aux
+                yield regression, coefficients @ regression.whitening.T, aux
 
     def design(
         self, regression: Regression, columns: Columns, rows: Array, arm: int
@@ -176,12 +203,13 @@ class Predictor:
         self,
         regression: Regression,
         whitened: Array,
+        predictors: tuple[Array, Array],
         columns: Columns,
         rows: Array,
         arm: int,
         dtype: type,
     ) -> Callable[[slice], Array]:
-        design, offset = self.design(regression, take_rows(columns, rows), rows, arm)
+        design, offset = predictors
         transposed: Array = (regression.basis.T @ design.T).astype(dtype)
         added = offset if offset.any() else None
         gaps = (
@@ -227,16 +255,21 @@ def expectations(
         for tile in predictor.tiles(group, arm, dtype):
             weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
             chunk_weights[group][tile.draws, tile.chunk] = weight  # the same in each arm
-            for outcome, (family, mu) in enumerate(
-                zip(predictor.families, tile.means, strict=True)
-            ):
-                at = (tile.draws, group, arm, outcome)
-                mean[at] += tile.total(mu)
+            at = (tile.draws, group, arm)
+            if tile.risks:
+                total, squares = tile.risks.moments(tile.weights)[..., None]
+                mean[at] += total
                 if variances:
-                    noise[at] += tile.total(family.variance(mu, tile.aux[outcome]))
+                    noise[at] += total - squares
+                    square[at] += squares - 2 * centres * total + centres**2 * weight
+            for outcome, mu in enumerate(() if tile.risks else tile.means):
+                own, family = (*at, outcome), predictor.families[outcome]
+                mean[own] += tile.total(mu)
+                if variances:
+                    noise[own] += tile.total(family.variance(mu, tile.aux[outcome]))
                     mu -= centres[outcome]
-                    square[at] += tile.total(np.square(mu, out=mu))
-            yield tile.means[0].size
+                    square[own] += tile.total(np.square(mu, out=mu))
+            yield len(tile.rows) * (tile.draws.stop - tile.draws.start)
 
     with (
         predictor.progress("Averaging over the target") as advance,

@@ -147,15 +147,16 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
             def synthesize(group: int, arm: int) -> Iterator[int]:
                 for batch in batches(predictor, plan, group, arm):
                     at = (batch.draws, group, arm)
-                    if binary:
+                    if batch.events is not None:
+                        sums[(*at, 0)] += batch.events
+                    elif binary:
                         sums[at] += count_events(batch.y[0])
                     else:
                         first, second = _moments(batch, centres)
                         sums[at] += first
                         products[at] += second
-                    if plan.size is None:
-                        for outcome, mu in enumerate(batch.tile.means):
-                            expected[(*at, outcome)] += batch.tile.total(mu)
+                    for outcome, total in enumerate(batch.expected or ()):
+                        expected[(*at, outcome)] += total
                     yield len(batch.y[0]) * len(batch.tile.rows)
 
             predictor.for_each_cell(synthesize, advance)

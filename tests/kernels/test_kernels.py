@@ -6,6 +6,7 @@ from scipy import special, stats
 
 from pymim.kernels import sums, variates
 from pymim.kernels.links import PLAIN, inverse_link
+from pymim.kernels.logistic import logistic_risks, softplus_of_products
 from pymim.kernels.sizes import LANES
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
@@ -151,3 +152,32 @@ def test_each_fast_likelihood_is_the_plain_one(rng, name, link):
         plain = OutcomeKind.likelihood(family, design, y, offset)(points)
     rounding = 1e-4 if link == "logit" else 1e-9
     np.testing.assert_allclose(fast - fast[0], plain - plain[0], atol=rounding, rtol=rounding / 100)
+
+
+@pytest.mark.parametrize("columns", [1, 3, 5, 7])
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_fused_logistic_risks(rng, dtype, columns):
+    design, offset, weights = rng.normal(size=(columns, 901)), rng.random(901), rng.random(901)
+    design = np.vstack([design, design[:1], 0 * offset])  # as under one arm
+    coefficients = rng.normal(size=(20, len(design)))
+    plain = special.expit(coefficients @ design + offset)
+    risks = logistic_risks(coefficients, design, offset, dtype)
+    twin = [plain @ weights, plain**2 @ weights]
+    np.testing.assert_allclose(risks.moments(weights), twin, rtol=3 * TOLERANCES[dtype])
+    if dtype is np.float32:
+        events, counts, expected = risks.draw(np.random.default_rng(2))
+        assert (events == variates.draw_events(np.random.default_rng(2), plain.astype(dtype))).all()
+        assert (counts == events.sum(axis=1)).all()
+        np.testing.assert_allclose(expected, plain.sum(axis=1), rtol=3e-6)
+
+
+def test_risks_that_may_underflow_are_not_fused():
+    assert logistic_risks(np.array([[-900.0]]), np.ones((1, 5)), np.zeros(5), np.float64) is None
+
+
+@pytest.mark.parametrize("columns", [1, 4, 8])
+def test_fused_logistic_likelihood(rng, columns):
+    signed, points = rng.normal(size=(201, columns)), rng.normal(size=(700, columns))
+    points[:5] *= 300
+    plain = np.logaddexp(0, points @ signed.T).sum(axis=1)
+    np.testing.assert_allclose(softplus_of_products(signed, points), plain, rtol=1e-6)

@@ -35,7 +35,7 @@ def test_kernels_work_with_nowhere_to_write_and_numba_switched_off(tmp_path, mon
     (tmp_path / "file").touch()
     monkeypatch.setattr(loading, "_folders", lambda: [tmp_path / "file" / "cache"])
     values = np.zeros(3)
-    loading._load.__wrapped__()["logit_d"](values, 3)
+    loading._load()["logit_d"](values, 3)
     assert values.tolist() == [0.5] * 3
 
 
