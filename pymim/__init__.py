@@ -17,6 +17,7 @@ from pymim.version import __version__
 
 if TYPE_CHECKING:
     from pymim import paper
+    from pymim.api.families import compare_families
     from pymim.api.keywords import AnalysisOptions
     from pymim.api.result import Result
     from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
@@ -29,8 +30,9 @@ if TYPE_CHECKING:
     from pymim.model_checks.verdict import ModelCheck
     from pymim.stages.analysis import Analyses
     from pymim.stages.effects import Effect, Effects, JointTest
-    from pymim.stages.means import ArmMean, Unadjusted
+    from pymim.stages.means import ArmMean
     from pymim.stages.synthesis import Syntheses
+    from pymim.stages.unadjusted import Unadjusted
     from pymim.studies.scenarios import Scenario, example_data
     from pymim.studies.simulate import Study, simulate
 
@@ -38,10 +40,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "model_checks.verdict": ("ModelCheck",),
     "api.keywords": ("AnalysisOptions",),
-    "stages.means": (
-        "ArmMean",
-        "Unadjusted",
-    ),
+    "stages.means": ("ArmMean",),
+    "stages.unadjusted": ("Unadjusted",),
+    "api.families": ("compare_families",),
     "crosscheck.checks": ("Check",),
     "api.whole_analysis": ("mim", "gcomp"),
     "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
@@ -96,6 +97,7 @@ __all__ = [
     "analyze",
     "cauchy",
     "compare",
+    "compare_families",
     "example_data",
     "exponential",
     "fit_outcome_model",

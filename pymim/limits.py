@@ -24,3 +24,5 @@ SYNTHESIS_ROWS = 2_000_000
 R_PREDICTIONS = 100_000_000
 # Counted by cbind(successes, failures), which gives each a row.
 GROUPED_PATIENTS = 5_000_000
+# Rows an arm of a synthesis of event times, which are sorted 64 syntheses at a time.
+SURVIVAL_SYNTHESIS_ROWS = 100_000

@@ -70,7 +70,8 @@ class Settings:
         "each-outcome",
         _MODEL,
         "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or "
-        "gamma. For cbind(), one for each outcome.",
+        "gamma. For cbind(), one for each outcome. For Surv(): piecewise (default), exponential, "
+        "weibull, gompertz, lognormal, loglogistic or spline.",
         "NAME",
     )
     link: str | None = _option(
@@ -79,8 +80,23 @@ class Settings:
     scale: str | None = _option(
         "each-outcome",
         _MODEL,
-        "log-or, log-rr (any log ratio of means), rd or md. Default: the family's usual one.",
+        "log-or, log-rr (any log ratio of means), rd or md; for Surv(), log-hr, or a difference in "
+        "rmst or survival. One outcome may have several. Default: the family's usual one.",
         "NAME",
+    )
+    horizon: float | None = _option(
+        "real",
+        _MODEL,
+        "For Surv(): the time up to which, or at which, effects are taken. Default: the longest "
+        "follow-up in the arm where that is shortest.",
+        "T",
+        bounds=_POSITIVE,
+    )
+    knots: str | None = _option(
+        "label",
+        _MODEL,
+        "The inner knots of a piecewise or spline baseline. Default: quantiles of the event times.",
+        "T,…",
     )
     method: str = _option(
         "choice",
@@ -168,7 +184,10 @@ class Settings:
         "prior", _PRIORS, "For the intercept at the covariates' means.", "PRIOR"
     )
     prior_aux: str | None = _option(
-        "prior", _PRIORS, "For sigma, the shape or the reciprocal dispersion.", "PRIOR"
+        "prior",
+        _PRIORS,
+        "For sigma, the shape, the reciprocal dispersion, or each parameter of a baseline hazard.",
+        "PRIOR",
     )
     prior_interactions: str | None = _option(
         "prior",

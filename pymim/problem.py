@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymim.data.index.follow_up import follow_up_of, read_knots
 from pymim.data.index.missing import filled
 from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
@@ -25,6 +26,8 @@ from pymim.model.regression import (
     whitening_basis,
 )
 from pymim.options import Inputs
+from pymim.outcomes.survival import SurvivalKind
+from pymim.outcomes.time_grid import time_grid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -106,11 +109,61 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
         event=",".join(o.event or "" for o in outcomes) if any(o.event for o in outcomes) else None,
         family=",".join(outcome.family.name for outcome in outcomes),
         link=",".join(outcome.family.link for outcome in outcomes),
-        scale=",".join(outcome.scale.name for outcome in outcomes),
+        scale=",".join(scale.name for outcome in outcomes for scale in outcome.scales),
     )
+    _check_survival_options(trial, spec)
     first_stage = FirstStage(spec, trial, regressions_of(trial, spec))
     _check_priors_apply(first_stage)
-    return first_stage
+    return with_horizon(first_stage)
+
+
+def _check_survival_options(trial: Trial, spec: Specification) -> None:
+    family = trial.outcomes[0].family
+    if spec.knots is not None and not (isinstance(family, SurvivalKind) and family.has_knots):
+        raise InputError(f"The {family.name} family has no knots. Remove --knots.")
+    if not family.is_censored:
+        return
+    if spec.missing == "impute":
+        raise InputError("Imputation is not built for Surv(). Use --missing drop.")
+    if spec.variance == "ye":
+        raise InputError(
+            "--variance ye and --strata are not built for Surv(). Put the strata in the formula, "
+            "and use --variance robust with --target-uncertainty."
+        )
+
+
+def with_horizon(first_stage: FirstStage) -> FirstStage:
+    """With the horizon resolved, and the times at which curves are held."""
+    trial, horizon = first_stage.trial, first_stage.spec.horizon
+    kinds = [r.family for r in first_stage.regressions if isinstance(r.family, SurvivalKind)]
+    if not kinds:
+        if horizon is not None:
+            raise InputError("--horizon is for a Surv() outcome. Remove it.")
+        return first_stage
+    horizon = float(horizon or follow_up_of(trial.outcomes[0].y, trial.arm[trial.fitted]))
+    grid = time_grid(horizon, np.concatenate([kind.kinks for kind in kinds]))
+    trial = replace(trial, outcomes=(replace(trial.outcomes[0], grid=grid),))
+    return replace(first_stage.with_settings(horizon=horizon), trial=trial)
+
+
+def _horizon_notices(trial: Trial) -> list[Notice]:
+    if trial.grid is None:
+        return []
+    y, horizon = trial.outcomes[0].y, trial.grid.horizon
+    longest = follow_up_of(y, trial.arm[trial.fitted])
+    if horizon < y[y[:, 1] == 1, 0].min():
+        raise InputError(
+            f"--horizon {horizon:g} comes before the first event. Give it in the units of the "
+            f"times, which run to {longest:g} in every arm."
+        )
+    if horizon <= longest:
+        return []
+    message = (
+        f"The horizon, {horizon:g}, is beyond an arm's longest follow-up, {longest:g}. From there "
+        "on the answer rests on the family's form, which the data cannot check. Try other "
+        "families, or lower --horizon."
+    )
+    return [Notice("beyond-follow-up", message)]
 
 
 def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
@@ -141,8 +194,12 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
-    doubts = list(coding_notices(trial, target))
+    doubts = [*_horizon_notices(trial), *coding_notices(trial, target)]
     comparator = read_comparator(inputs.comparator_arms, summary, trial, spec, doubts)
+    if trial.outcomes[0].further_scales and (comparator or spec.by):
+        raise InputError(
+            "Several scales are not built with --by or an indirect comparison. Give one --scale."
+        )
     if comparator and comparator.table:
         tables["comparator_arms"] = comparator.table
     if comparator and target.trial_rows is not None:
@@ -171,6 +228,12 @@ def _regression(
         return trial.table.locate(rows[row])
 
     try:
+        if isinstance(family, SurvivalKind):
+            if not y[:, 1].any():
+                raise InputError(
+                    "There are no events to fit a baseline to. Use --arm-models shared."
+                )
+            family = family.learnt(y, read_knots(spec.knots))
         encoding = learn_encoding(formula, columns)
         design = encoding.matrix(columns, len(rows), locate)
         basis = whitening_basis(design, encoding.names)

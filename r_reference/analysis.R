@@ -10,7 +10,36 @@ has_model_variance <- function(analysis) {
   analysis$family == "binomial" || (analysis$family == "poisson" && analysis$synthesis == "fixed")
 }
 
+# Matrices with a column a cell, one for each scale or outcome, as one in which that varies fastest.
+interleave <- function(matrices) {
+  together <- do.call(cbind, matrices)
+  together[, as.vector(t(matrix(seq_len(ncol(together)), ncol = length(matrices)))), drop = FALSE]
+}
+
+on_scale <- function(analysis, scale) modifyList(analysis, list(scale = scale))
+
+# The effects' slopes in the means.
+contrast_slopes <- function(means, analysis) {
+  if (is_survival(analysis)) return(slopes_of(function(at) drop(contrast_curves(rbind(at), analysis)), means, 1e-6 * max(1 - means)))
+  t(interleave(lapply(analysis$scale, function(scale) {
+    link <- make.link(scale_link(scale))
+    contrast_means(diag(1 / link$mu.eta(link$linkfun(means))), on_scale(analysis, "md"))
+  })))
+}
+
+# A regression for each scale. Their covariance follows from that of the arms' means.
+several_second_stages <- function(dataset, analysis, control) {
+  fits <- lapply(analysis$scale, function(scale) second_stage(dataset, on_scale(analysis, scale), control))
+  means <- unname(fits[[1]]$means)
+  spread <- if (has_model_variance(analysis)) outcome_variance(means, NULL, analysis) else tapply(dataset$y, dataset$arm, var)
+  slopes <- contrast_slopes(means, analysis)
+  list(estimate = interleave(lapply(fits, function(fit) rbind(fit$estimate))), means = means,
+       covariance = slopes %*% (as.vector(spread / table(dataset$arm)) * t(slopes)))
+}
+
 second_stage <- function(dataset, analysis, control) {
+  if (is_survival(analysis)) return(survival_second_stage(dataset, analysis))
+  if (length(analysis$scale) > 1) return(several_second_stages(dataset, analysis, control))
   link <- make.link(scale_link(analysis$scale))
   modelled <- has_model_variance(analysis)
   family <- if (!modelled) gaussian(link) else if (analysis$family == "binomial") binomial(link) else poisson(link)
@@ -29,7 +58,7 @@ second_stage <- function(dataset, analysis, control) {
        means = link$linkinv(coef(fit)[1] + c(0, coef(fit)[-1])))
 }
 
-# `syntheses(m)` gives a data set for each subgroup. Effects are ordered by subgroup, then arm.
+# `syntheses(m)` gives a data set for each subgroup. Effects are ordered by subgroup, then arm, then scale.
 analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control(), stage = second_stage) {
   fits <- lapply(seq_len(M), function(m) lapply(syntheses(m), stage, analysis, control))
   gather <- function(part) do.call(rbind, lapply(fits, function(fit) unname(unlist(lapply(fit, part)))))
@@ -44,6 +73,10 @@ analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control()
 
 # `means` has a row a draw, and a column for each subgroup and arm.
 contrast_means <- function(means, analysis) {
+  if (is_survival(analysis)) return(contrast_curves(means, analysis))
+  if (length(analysis$scale) > 1) {
+    return(interleave(lapply(analysis$scale, function(scale) contrast_means(means, on_scale(analysis, scale)))))
+  }
   g <- switch(scale_link(analysis$scale), logit = qlogis, log = log, identity = identity)
   arms <- length(analysis$arms)
   is_reference <- seq_len(ncol(means)) %% arms == 1

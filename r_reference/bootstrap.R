@@ -8,8 +8,14 @@ fit_maximum_likelihood <- function(formula, data, analysis, control) {
   glm(formula, MASS::negative.binomial(exp(12)), data, control = control)
 }
 
+fit_regression <- function(regression, analysis, control) {
+  if (is_survival(analysis)) return(fit_survival(regression, control = control))
+  fit_maximum_likelihood(regression$formula, regression$data, analysis, control)
+}
+
 # Marginal means from one fit for each regression.
 plug_in_means <- function(fits, regressions, analysis) {
+  if (is_survival(analysis)) return(marginal_curves(target_designs(regressions, analysis), lapply(fits, coef), analysis))
   predictions <- Map(function(fit, regression) {
     lapply(regression$arms, function(arm) {
       rows <- under_arm(analysis, arm)
@@ -23,16 +29,20 @@ plug_in_means <- function(fits, regressions, analysis) {
 
 # A marginal risk or rate this close to its limit is there in truth, and its log is infinite.
 on_boundary <- function(means, plug_in, analysis) {
-  link <- scale_link(analysis$scale)
-  if (link == "identity") return(FALSE)
+  if (is_survival(analysis)) {
+    ends <- seq_along(means) %% length(analysis$grid$times) == 0
+    return("log-hr" %in% analysis$scale && any(1 - means[ends] < 1e-5 * (1 - plug_in[ends])))
+  }
+  links <- sapply(analysis$scale, scale_link)
+  if (all(links == "identity")) return(FALSE)
   lowest <- if (analysis$family == "gaussian") 0 else 1e-5 * plug_in
-  any(means <= lowest) || (link == "logit" && any(1 - means < 1e-5 * (1 - plug_in)))
+  any(means <= lowest) || ("logit" %in% links && any(1 - means < 1e-5 * (1 - plug_in)))
 }
 
 bootstrap_gcomp <- function(analysis, control = glm.control()) {
   set.seed(analysis$seed)
   regressions <- regressions_of(analysis)
-  full <- lapply(regressions, function(r) fit_maximum_likelihood(r$formula, r$data, analysis, control))
+  full <- lapply(regressions, fit_regression, analysis, control)
   plug_in <- plug_in_means(full, regressions, modifyList(analysis, list(concentration = NULL)))
   failure <- rep(NA_real_, length(plug_in))
   index <- analysis$index
@@ -44,7 +54,10 @@ bootstrap_gcomp <- function(analysis, control = glm.control()) {
     parts <- if (analysis$separate) regressions_of(analysis, index[rows, ]) else list(list(data = index[rows, ]))
     tryCatch(suppressWarnings({
       # The full fit's terms keep its spline and polynomial bases.
-      fits <- Map(function(whole, part) fit_maximum_likelihood(terms(whole), part$data, analysis, control), full, parts)
+      fits <- Map(function(whole, regression, part) {
+        if (is_survival(analysis)) return(fit_survival(regression, part$data, control))
+        fit_maximum_likelihood(terms(whole), part$data, analysis, control)
+      }, full, regressions, parts)
       coefficients <- unlist(lapply(fits, coef))
       complete <- !anyNA(coefficients) && length(coefficients) == length(unlist(lapply(full, coef)))
       means <- if (complete) plug_in_means(fits, regressions, analysis)

@@ -1,10 +1,24 @@
 # Maximum-likelihood G-computation with an analytic variance. A cell is a subgroup under an arm.
 
+target_shares <- function(analysis) {
+  weights <- or_else(analysis$weights, rep(1, nrow(analysis$target)))
+  weights / rowsum(weights, analysis$groups)[analysis$groups]
+}
+
+# Each row's influence on the cells' means, as a member of the population that is averaged over.
+target_influence <- function(predictions, analysis) {
+  shares <- target_shares(analysis)
+  means <- rowsum(predictions * shares, analysis$groups)
+  do.call(cbind, lapply(seq_len(nrow(means)), function(group) {
+    sweep(predictions, 2, means[group, ]) * shares * (analysis$groups == group)
+  })) / sqrt(or_else(analysis$concentration, 1))
+}
+
 # Each target row's prediction under each arm, and each regression's gradient of the cells' means.
 linearize <- function(fits, regressions, analysis) {
-  weights <- or_else(analysis$weights, rep(1, nrow(analysis$target)))
+  if (is_survival(analysis)) return(linearize_curves(fits, regressions, analysis))
   groups <- analysis$groups
-  shares <- weights / rowsum(weights, groups)[groups]
+  shares <- target_shares(analysis)
   arms <- length(analysis$arms)
   predictions <- matrix(0, length(shares), arms)
   gradients <- Map(function(fit, regression) {
@@ -18,13 +32,8 @@ linearize <- function(fits, regressions, analysis) {
     }
     gradient
   }, fits, regressions)
-  means <- rowsum(predictions * shares, groups)
-  # Each row's influence on the cells' means, as a member of the population that is averaged over.
-  influence <- do.call(cbind, lapply(seq_len(max(groups)), function(group) {
-    sweep(predictions, 2, means[group, ]) * shares * (groups == group)
-  }))
-  list(means = as.vector(t(means)), predictions = predictions, gradients = gradients,
-       influence = influence / sqrt(or_else(analysis$concentration, 1)))
+  list(means = as.vector(t(rowsum(predictions * shares, groups))), predictions = predictions, gradients = gradients,
+       influence = target_influence(predictions, analysis))
 }
 
 # Ye, Bannick, Yi and Shao (2023), for a randomized trial that is its own target.
@@ -50,13 +59,16 @@ covariance_of_means <- function(linear, fits, regressions, analysis) {
   own <- analysis$own_target
   if (analysis$variance == "robust" && uncertain && !is.null(own)) {
     parts <- Map(function(fit, regression, gradient) {
-      coefficient_influence(fit, regression$data$.cluster) %*% t(gradient)
+      influence <- if (is_survival(analysis)) survival_influence(fit, regression) else coefficient_influence(fit, regression$data$.cluster)
+      influence %*% t(gradient)
     }, fits, regressions, linear$gradients)
     rows <- match(unlist(lapply(regressions, function(r) rownames(r$data))), rownames(analysis$index))
     return(crossprod(rowsum(rbind(do.call(rbind, parts), linear$influence), c(own$index[rows], own$target))))
   }
   parts <- Map(function(fit, regression, gradient) {
-    covariance <- if (analysis$variance == "robust") sandwich_of(fit, regression$data$.cluster) else model_covariance(fit, analysis)
+    covariance <- if (analysis$variance != "robust") model_covariance(fit, analysis) else {
+      if (is_survival(analysis)) survival_sandwich(fit, regression) else sandwich_of(fit, regression$data$.cluster)
+    }
     gradient %*% covariance %*% t(gradient)
   }, fits, regressions, linear$gradients)
   Reduce(`+`, parts) + if (uncertain) crossprod(linear$influence) else 0
@@ -66,18 +78,17 @@ has_free_scale <- function(analysis) analysis$family %in% c("gaussian", "gamma")
 
 # vcov(fit), but with the final coefficients' weights, where glm keeps those of the step before.
 model_covariance <- function(fit, analysis) {
+  if (is_survival(analysis)) return(fit$covariance())
   working <- summary(working_regression(fit))
   working$cov.unscaled * if (has_free_scale(analysis)) working$sigma^2 else 1
 }
 
 delta_gcomp <- function(analysis) {
   regressions <- regressions_of(analysis)
-  fits <- lapply(regressions, function(r) fit_maximum_likelihood(r$formula, r$data, analysis, tight))
+  fits <- lapply(regressions, fit_regression, analysis, tight)
   linear <- linearize(fits, regressions, analysis)
   of_means <- covariance_of_means(linear, fits, regressions, analysis)
-  link <- make.link(scale_link(analysis$scale))
-  slopes <- diag(1 / link$mu.eta(link$linkfun(linear$means)))
-  jacobian <- t(contrast_means(slopes, modifyList(analysis, list(scale = "md"))))
+  jacobian <- contrast_slopes(linear$means, analysis)
   covariance <- jacobian %*% of_means %*% t(jacobian)
   df <- cluster_df(analysis)
   if (is.null(analysis$cluster) && analysis$variance != "ye" && has_free_scale(analysis)) {

@@ -69,15 +69,19 @@ fit_outcome_model <- function(analysis) {
   per_chain <- ceiling(max(analysis$M, 1000) / 2)
   regressions <- regressions_of(analysis)
   Map(function(regression, seed) {
-    settings <- list(formula = regression$formula, data = quote(regression$data),
-                     family = stan_family(analysis), chains = 2, warmup = 2000,
-                     iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
-    settings <- c(settings, prior_arguments(regression, analysis))
+    settings <- list(chains = 2, warmup = 2000, iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
+    regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
+    if (is_survival(analysis)) {
+      if (!analysis$family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", analysis$family, " family")
+      regression <- fit_piecewise(regression, analysis, settings)
+      return(with_survival_draws(regression, apply(regression$chains, 3, c)[regression$kept, , drop = FALSE], analysis))
+    }
+    settings <- c(list(formula = regression$formula, data = quote(regression$data), family = stan_family(analysis)),
+                  settings, prior_arguments(regression, analysis))
     regression$fit <- do.call(rstanarm::stan_glm, settings)
     # It returns a bare list if a chain cannot start, as under the probit link from far in a tail.
     if (!inherits(regression$fit, "stanreg")) regression$fit <- do.call(rstanarm::stan_glm, c(settings, init_r = 0.1))
     if (!inherits(regression$fit, "stanreg")) stop("rstanarm's chains could not start")
-    regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
     if (analysis$variance == "robust") {
       regression$stretched <- stretch_draws(as.matrix(regression$fit)[regression$kept, , drop = FALSE], regression, analysis)
     }
@@ -120,6 +124,7 @@ dispersions <- function(model) {
 
 # The marginal means of each posterior draw, with no outcome simulated.
 marginal_means <- function(model, analysis) {
+  if (is_survival(analysis)) return(posterior_curves(model, analysis))
   average_draws(predict_arms(model, analysis, rstanarm::posterior_epred), analysis)
 }
 

@@ -2,8 +2,10 @@
 #
 # arms     the values of the treatment column, the reference first
 # event    the outcome value that counts as the event
-# family   "binomial", "gaussian", "poisson", "negative-binomial" or "gamma"
-# scale    "log-or", "log-rr", "rd" or "md"
+# family   "binomial", "gaussian", "poisson", "negative-binomial" or "gamma"; for Surv(), one of those
+#          in survival_models.R
+# scale    one or more of "log-or", "log-rr", "rd" and "md"; for Surv(), "log-hr", "rmst" and "survival"
+# horizon, knots   for Surv(): the end of the effects, and a baseline's inner knots
 # groups   each target row's subgroup, numbered from 1
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
@@ -20,13 +22,19 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              pooling = "rules", conf_level = 0.95, priors = list(),
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
-                             own_target = NULL, per_unit_exposure = FALSE, seed = 1) {
+                             own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
+                             seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.
   if (".unused" %in% all.vars(formula)) index$.unused <- target$.unused <- 0
   require_columns(c(all.vars(formula), treatment), index, "trial")
-  outcome <- eval(formula[[2]], index, environment(formula))
+  outcome <- eval(formula[[2]], c(index, list(Surv = function(...) survival::Surv(...))), environment(formula))
+  if (inherits(outcome, "Surv")) {
+    index$.time <- outcome[, "time"]
+    outcome <- outcome[, "status"]
+    horizon <- or_else(horizon, min(tapply(index$.time, match(index[[treatment]], arms), max)))
+  }
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
   index$.cluster <- cluster
@@ -37,7 +45,8 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   }
   require_columns(setdiff(all.vars(formula[[3]]), treatment), target, "target")
   has_offset <- !per_unit_exposure
-  mget(c(names(formals()), "has_offset"))
+  analysis <- mget(c(names(formals()), "has_offset"))
+  c(analysis, if (is_survival(analysis)) list(grid = time_grid(analysis)))
 }
 
 require_columns <- function(wanted, rows, role) {
@@ -80,11 +89,14 @@ formula_within_arm <- function(analysis) {
 # The regressions to fit: one, or one for each arm.
 regressions_of <- function(analysis, index = analysis$index) {
   arms <- seq_along(analysis$arms)
-  if (!analysis$separate) return(list(list(formula = analysis$formula, data = index, arms = arms)))
-  lapply(arms, function(arm) {
-    own <- which(index[[analysis$treatment]] == analysis$arms[arm])
-    list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
-  })
+  regressions <- if (!analysis$separate) list(list(formula = analysis$formula, data = index, arms = arms)) else {
+    lapply(arms, function(arm) {
+      own <- which(index[[analysis$treatment]] == analysis$arms[arm])
+      list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
+    })
+  }
+  if (!is_survival(analysis)) return(regressions)
+  lapply(regressions, function(regression) c(regression, list(baseline = baseline_of(regression$data, analysis))))
 }
 
 inverse_link <- function(eta, analysis) {

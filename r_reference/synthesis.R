@@ -3,7 +3,9 @@
 
 synthesize <- function(model, analysis) {
   members <- split(seq_len(nrow(analysis$target)), analysis$groups)
-  if (analysis$synthesis == "fixed") {
+  if (is_survival(analysis)) {
+    survival_syntheses(model, analysis, members)
+  } else if (analysis$synthesis == "fixed") {
     fixed_syntheses(model, analysis, members)
   } else {
     resampled_syntheses(model, analysis, members)

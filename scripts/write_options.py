@@ -31,7 +31,7 @@ _NOT_FIRST_STAGE = {
     *(name for name, option in OPTIONS.items() if option.about == "Indirect comparison"),
 }  # fmt: skip
 _SYNTHESIS = {
-    "synthesis", "synthesis_size", "scale", "seed", "target_subset", "target_table",
+    "synthesis", "synthesis_size", "scale", "horizon", "seed", "target_subset", "target_table",
     *(name for name, option in OPTIONS.items() if option.about == "Target"),
 }  # fmt: skip
 # Each function's keywords, as (the class that they extend, all their names).

@@ -13,9 +13,10 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.model.newton import full_fit
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
+from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws
-from pymim.stages.prediction import Predictor, expectations
+from pymim.stages.prediction import Predictor
 
 
 class Student(OutcomeKind):

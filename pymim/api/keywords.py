@@ -11,7 +11,10 @@ Label: TypeAlias = str | float | bool
 
 
 class SynthesisOptions(TypedDict, total=False):
-    scale: Literal["log-or", "log-rr", "rd", "md"] | Sequence[str] | None
+    scale: (
+        Literal["log-or", "log-rr", "rd", "md", "log-hr", "rmst", "survival"] | Sequence[str] | None
+    )
+    horizon: float | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
     synthesis_size: int | None
     seed: int | None
@@ -29,12 +32,29 @@ class FirstStageOptions(TypedDict, total=False):
     reference: Label | Sequence[Label | None] | None
     event: Label | Sequence[Label | None] | None
     family: (
-        Literal["binomial", "gaussian", "poisson", "negative-binomial", "gamma"]
+        Literal[
+            "binomial",
+            "gaussian",
+            "poisson",
+            "negative-binomial",
+            "gamma",
+            "piecewise",
+            "exponential",
+            "weibull",
+            "gompertz",
+            "lognormal",
+            "loglogistic",
+            "spline",
+        ]
         | Sequence[str]
         | None
     )
     link: Literal["logit", "probit", "cloglog", "identity", "log"] | Sequence[str] | None
-    scale: Literal["log-or", "log-rr", "rd", "md"] | Sequence[str] | None
+    scale: (
+        Literal["log-or", "log-rr", "rd", "md", "log-hr", "rmst", "survival"] | Sequence[str] | None
+    )
+    horizon: float | None
+    knots: Label | Sequence[Label | None] | None
     arm_models: Literal["shared", "separate"] | None
     variance: Literal["model", "robust", "ye"] | None
     cluster: str | None

@@ -33,7 +33,7 @@ class Result(Findings, Documented):
 
     def plot(self, kind: str = "forest") -> "Figure":
         """One of forest, overlap, posterior, trace, residuals and ppc (posterior predictive
-        check)."""
+        check); for Surv(), also curves, hazard-ratio, kaplan-meier and proportional-hazards."""
         from pymim.report.plots import plot
 
         return plot(self, kind)
@@ -47,7 +47,8 @@ class Result(Findings, Documented):
         save_result(self, folder, overwrite, export)
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
-        """Writes effects, means, draws or syntheses as .csv or .rds, or an R script as .R."""
+        """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as
+        .R."""
         from pymim.report.export import export
 
         export(self, what, path, overwrite)

@@ -8,7 +8,7 @@ import pandas as pd
 from pymim.api.keywords import FirstStageOptions, SynthesisOptions
 from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import announce
-from pymim.data.index.trial import Trial, for_each_outcome, read_trial, scale_for
+from pymim.data.index.trial import Trial, read_trial, with_scales
 from pymim.data.reading.files import Source
 from pymim.data.reading.selection import selecting
 from pymim.engine import check_predictions, model_checks
@@ -16,8 +16,7 @@ from pymim.errors import InputError, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
-from pymim.outcomes.measures import Measure
-from pymim.problem import FirstStage, add_target, declare_first_stage
+from pymim.problem import FirstStage, add_target, declare_first_stage, with_horizon
 from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
 from pymim.sampling.tables import draws_frame, prior_table, to_arviz
 from pymim.specification import Specification, check_choice, check_setting, specify
@@ -26,7 +25,6 @@ from pymim.stages.analysis import (
     SecondStage,
     analyses_from,
     own_analyses,
-    saturated_analyses,
 )
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_cluster_df, with_p_values
@@ -114,11 +112,8 @@ def synthesize(
     spec = specify(**spec.to_dict() | given)
     if target is None and "target_summary" not in tables:
         trial = _with_target_columns(trial, spec)
-    scales = _scales(trial, spec.scale)
-    outcomes = tuple(
-        replace(o, scale=scale) for o, scale in zip(trial.outcomes, scales, strict=True)
-    )
-    first_stage = replace(model.first_stage, spec=spec, trial=replace(trial, outcomes=outcomes))
+    trial = replace(trial, outcomes=with_scales(trial.outcomes, spec.scale))
+    first_stage = with_horizon(replace(model.first_stage, spec=spec, trial=trial))
     with one_blas_thread():
         problem = add_target(first_stage, Inputs(trial.table, target, **tables))
         check_rows_can_be_reweighted(problem)
@@ -147,15 +142,6 @@ def _with_target_columns(trial: Trial, spec: Specification) -> Trial:
     return replace(trial, table=table)
 
 
-def _scales(trial: Trial, names: str | None) -> list[Measure]:
-    if names is None:
-        return [outcome.scale for outcome in trial.outcomes]
-    chosen = for_each_outcome(names, len(trial.outcomes), "scale")
-    return [
-        scale_for(o.name, o.family, name) for o, name in zip(trial.outcomes, chosen, strict=True)
-    ]
-
-
 def analyze(
     syntheses: Syntheses, second_stage: SecondStage | str | None = None, *, scale: str | None = None
 ) -> Analyses:
@@ -175,7 +161,10 @@ def analyze(
         analyses = own_analyses(syntheses, second_stage)
     else:
         check_choice("second stage", second_stage, ("glm",))
-        contrasts = contrasts_of(trial, predictor.target, _scales(trial, scale))
+        if scale is not None:
+            named = specify(spec.formula, spec.treatment, scale=scale).scale
+            trial = replace(trial, outcomes=with_scales(trial.outcomes, named))
+        contrasts = contrasts_of(trial, predictor.target)
         if scale is not None and syntheses.design == "fixed":
             # The design was chosen for another scale, and may understate this one's variance.
             announce(plan_synthesis(predictor.with_settings(synthesis="fixed"), contrasts).notices)
@@ -184,9 +173,7 @@ def analyze(
 
             analyses = glm_analyses(syntheses, contrasts)
         else:
-            analyses = saturated_analyses(
-                contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
-            )
+            analyses = syntheses.analysed(contrasts)
     return replace(
         analyses,
         defaults={"pooling": spec.pooling, "conf_level": spec.conf_level, "seed": spec.seed},

@@ -1,10 +1,11 @@
 # The log posterior in plain R, for points that Stan did not visit and models that it cannot fit.
 # A point is the coefficients, then the log of the dispersion where the family has one.
 
-has_dispersion <- function(analysis) !analysis$family %in% c("binomial", "poisson")
+has_dispersion <- function(analysis) analysis$family %in% c("gaussian", "negative-binomial", "gamma")
 
 # Each parameter's prior, scaled by the rules that rstanarm documents.
 scaled_priors <- function(regression, analysis) {
+  if (is_survival(analysis)) return(survival_priors(regression, analysis))
   y <- regression$data$.outcome
   gaussian <- analysis$family == "gaussian"
   outcome_sd <- if (gaussian) sd(y) else 1
@@ -72,6 +73,7 @@ log_posterior <- function(regression, analysis, points) {
   design <- design_builder(regression)(regression$data)
   offset <- offset_in(regression$formula, regression$data)
   likelihood <- apply(as_draws(points, analysis), 1, function(draw) {
+    if (is_survival(analysis)) return(sum(survival_likelihood(draw, design, regression$data, regression$baseline)))
     eta <- linear_predictor(design, draw) + offset
     sum(outcome_density(regression$data$.outcome, eta, draw[length(draw)], analysis))
   })

@@ -9,12 +9,6 @@ shared_target_rows <- 2000
 shared_outcome_rows <- 100
 shared_walk <- 100
 
-# Matrices with a column a cell, one for each outcome, as one in which the outcome varies fastest.
-interleave <- function(matrices) {
-  together <- do.call(cbind, matrices)
-  together[, as.vector(t(matrix(seq_len(ncol(together)), ncol = length(matrices)))), drop = FALSE]
-}
-
 with_fixed_target <- function(analysis) modifyList(analysis, list(concentration = NULL))
 
 designs <- function(analysis, rows = shared_target_rows, regressions = regressions_of(analysis)) {
@@ -82,6 +76,11 @@ walk_evidence <- function(regression, analysis, draws) {
 
 # The log posterior's slope at a point, along each column of `root`, by central differences.
 slope_function <- function(regression, analysis, root) {
+  if (is_survival(analysis)) {
+    return(function(point) {
+      drop(matrix(log_posterior(regression, analysis, t(cbind(point + 1e-4 * root, point - 1e-4 * root))), ncol = 2) %*% c(1, -1)) / 2e-4
+    })
+  }
   design <- design_builder(regression)(regression$data)
   offset <- offset_in(regression$formula, regression$data)
   prior <- function(points) log_prior(regression, analysis, points)
@@ -180,13 +179,15 @@ outcome_evidence <- function(outcomes, correlation) {
 
 # `analyse(syntheses, M, control)` is the second stage.
 mim_evidence <- function(outcomes, result, analyse, correlation = NULL) {
-  analysis <- outcomes[[1]]$analysis
+  c(list(noise = interleave(lapply(outcomes, noise_variances)), shared = outcome_evidence(outcomes, correlation)),
+    analysis_evidence(outcomes[[1]]$analysis, result, analyse))
+}
+
+analysis_evidence <- function(analysis, result, analyse) {
   datasets <- lapply(seq_len(min(shared_syntheses, analysis$M)), result$syntheses)
   variates <- pooling_variates(analysis$M, 2000)
   methods <- c("rules", "normal", "satterthwaite", if (analysis$M >= 5) "simulation")
-  list(noise = interleave(lapply(outcomes, noise_variances)),
-       shared = outcome_evidence(outcomes, correlation),
-       outcomes = lapply(datasets, function(groups) unname(lapply(groups, function(dataset) dataset$y))),
+  list(outcomes = lapply(datasets, function(groups) unname(lapply(groups, function(dataset) dataset$y))),
        analyses = suppressWarnings(analyse(function(m) datasets[[m]], length(datasets), tight)),
        variates = variates,
        pooled = sapply(methods, function(method) {
@@ -234,6 +235,7 @@ contrast_outcomes <- function(means, outcomes) {
 
 gather_evidence <- function(analysis, result, request) {
   evidence <- list(designs = designs(analysis), bootstrap = bootstrap_evidence(list(analysis)))
+  if (is_survival(analysis)) return(c(evidence, survival_evidence(analysis, result, request)))
   if (is.null(result$model)) return(evidence)
   model <- result$model
   outcomes <- list(list(analysis = analysis, aux = dispersions(model),

@@ -9,7 +9,7 @@ formula_functions <- c(
   "&", "|", "I", "c", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceiling",
   "pmin", "pmax", "as.numeric", "as.integer", "is.na", "ifelse", "cut", "factor", "as.factor",
   "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset", "as.character",
-  "grepl", "as.Date", "difftime", "interaction", "strata")
+  "grepl", "as.Date", "difftime", "interaction", "strata", "Surv")
 
 # `tokens` lists the tree with each call after its arguments.
 build_formula <- function(tokens) {
@@ -63,7 +63,7 @@ checksums <- function(request) {
 }
 
 job_versions <- function(request) {
-  packages <- c("rstanarm", "rstan", "boot", "MASS", "posterior", "sandwich")
+  packages <- c("rstanarm", "rstan", "boot", "MASS", "posterior", "sandwich", "survival")
   found <- lapply(packages, function(name) {
     if (nzchar(system.file(package = name))) as.character(packageVersion(name))
   })
@@ -71,15 +71,16 @@ job_versions <- function(request) {
          BLAS = basename(extSoftVersion()[["BLAS"]])), setNames(found, packages))
 }
 
-run_method <- function(analysis, method) {
+run_method <- function(analysis, method, ...) {
   switch(method, mim = mim, bayes_gcomp = bayes_gcomp, bootstrap_gcomp = bootstrap_gcomp, delta_gcomp = delta_gcomp,
-         stop("there is no method ", method))(analysis)
+         stop("there is no method ", method))(analysis, ...)
 }
 
 posterior_of <- function(model) {
   lapply(model, function(regression) {
     sampler <- rstan::get_sampler_params(regression$fit$stanfit, inc_warmup = FALSE)
-    list(names = colnames(as.matrix(regression$fit)), draws = as.array(regression$fit),
+    chains <- or_else(regression$chains, as.array(regression$fit))
+    list(names = dimnames(chains)[[3]], draws = chains,
          divergences = sum(sapply(sampler, function(chain) sum(chain[, "divergent__"]))))
   })
 }
@@ -103,7 +104,7 @@ job_fit <- function(request) {
   analysis <- build_analysis(request)
   result <- run_method(analysis, request$method)
   answer <- result_fields(result, request$published, analysis$conf_level)
-  if (request$method == "mim") answer$means <- marginal_means(result$model, analysis)
+  if (request$method == "mim") answer$means <- result$means <- marginal_means(result$model, analysis)
   if (!is.null(result$model)) answer$posterior <- posterior_of(result$model)
   if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
   c(answer, list(checksums = checksums(request)))

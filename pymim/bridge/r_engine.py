@@ -152,8 +152,10 @@ def _with_rs_figures(table: Effects, theirs: dict[str, Array]) -> Effects:
 def _estimation(
     problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None
 ) -> Estimation:
-    level, labels = problem.spec.conf_level, contrasts_of(problem.trial, problem.target).labels
-    shape = (-1, len(problem.target.groups), len(problem.trial.arms), len(problem.trial.outcomes))
+    contrasts = contrasts_of(problem.trial, problem.target)
+    level, labels = problem.spec.conf_level, contrasts.labels
+    cells, grid = (len(problem.target.groups), len(problem.trial.arms)), problem.trial.grid
+    shape = (-1, *cells, len(grid.times) if grid else len(problem.trial.outcomes))
     if "plug_in_covariance" in answer:
         theirs, plug_in = answer["effects"], answer["plug_in"].reshape(shape)
         df = float(theirs["df"][0]) if theirs["df"][0] < math.inf else None
@@ -169,20 +171,21 @@ def _estimation(
     posterior = _posterior(problem, answer["posterior"]) if "posterior" in answer else given
     if "analyses" in answer:
         analyses = r_analyses(problem, answer["analyses"])
-        synthetic = answer["analyses"]["means"].reshape(shape)
+        synthetic = answer["analyses"]["means"].reshape(len(means), *cells, -1)
         table = _pooled(problem, answer, analyses)
         return Estimation(table, means, synthetic, posterior, plan, analyses)
     table = summarize_draws(labels, answer["draws"], level, "linear")
     table = _with_rs_figures(
         with_cluster_df(table, problem.trial.cluster_df, level), answer["effects"]
     )
+    summaries = contrasts.summaries(means)
     if "succeeded" not in answer:
-        return Estimation(table, means, means, posterior)
+        return Estimation(table, means, summaries, posterior)
     succeeded, plug_in = answer["succeeded"] > 0, answer["plug_in"].reshape(shape)
     resamples = Resamples(np.empty(0), plug_in, means, succeeded, np.zeros_like(succeeded))
     notices = tuple(resamples.notices())
     return Estimation(
-        table, means, means, plug_in=plug_in, diagnostics=resamples.diagnostics, notices=notices
+        table, means, summaries, plug_in=plug_in, diagnostics=resamples.diagnostics, notices=notices
     )
 
 

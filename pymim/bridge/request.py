@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
+from pymim.data.index.follow_up import read_knots
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import Call, Name, Node, call, deparse, is_call, walk
@@ -33,6 +34,10 @@ def beyond_rstanarm(problem: Problem) -> str | None:
         return "imputed covariates, which stan_glm cannot model"
     for regression in problem.first_stage.regressions:
         kinds = {p.distribution for p in regression.priors[regression.encoding.formula.intercept :]}
+        if regression.family.is_censored and estimator_of(problem.spec).has_posterior:
+            if not regression.survival.stan_glm_fits:
+                return f"a Bayesian {regression.survival.words} model, which stan_glm cannot fit"
+            kinds.add(regression.priors[0].distribution)  # which is a coefficient there
         if "laplace" in kinds and len(kinds) > 1:
             return "laplace priors mixed with others, which stan_glm cannot combine"
     return None
@@ -144,7 +149,9 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "event": outcome.event,
         "family": outcome.family.r_family,
         "link": outcome.family.link,
-        "scale": outcome.scale.name,
+        "scale": tuple(scale.name for scale in outcome.scales),
+        "horizon": spec.horizon,
+        "knots": np.array(knots) if (knots := read_knots(spec.knots)) else None,
         "M": spec.syntheses,
         "resamples": spec.resamples,
         "synthesis": spec.synthesis if estimator_of(spec).has_syntheses else None,

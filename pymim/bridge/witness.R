@@ -1,5 +1,5 @@
-# R's witness for what stan_glm cannot fit: imputed covariates, joint outcomes, and Laplace priors
-# mixed with others. R works out the log posterior at Python's draws, and runs the later stages on them.
+# R's witness for what stan_glm cannot fit: imputed covariates, joint outcomes, most survival families,
+# and Laplace priors mixed with others. R works out the log posterior at Python's draws, and runs the later stages on them.
 
 # Gaps take observed values in turn. Prior scales, levels and knots are learnt from such rows.
 filled <- function(rows) {
@@ -126,6 +126,7 @@ job_witness <- function(request) {
   analyses <- lapply(request$outcomes, build_analysis)
   analysis <- analyses[[1]]
   answer <- list(checksums = checksums(request$outcomes[[1]]))
+  if (is_survival(analysis)) return(c(answer, survival_witness(analysis, request)))
   complete <- is.null(request$imputed) && is.null(request$target_imputed)
   evidence <- list(bootstrap = if (complete) bootstrap_evidence(analyses))
   if (request$method == "bootstrap_gcomp") {

@@ -30,6 +30,13 @@ def _show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -
     click.echo(json_text(document) if as_json else summary())
 
 
+def _require_model(settings: dict[str, Any]) -> None:
+    if settings["formula"] is None or settings["treatment"] is None:
+        raise InputError(
+            'This needs --formula and --treatment, as in --formula "y ~ trt + x" --treatment trt.'
+        )
+
+
 def _check_destination(out: str | None, export: tuple[str, ...], overwrite: bool) -> None:
     if out is not None:
         check_free(Path(out).expanduser(), ANALYSIS_FILES, overwrite)
@@ -58,10 +65,7 @@ def fit(
     **settings: Any,
 ) -> int:
     """Estimate the marginal effect from the trial in the file INDEX."""
-    if settings["formula"] is None or settings["treatment"] is None:
-        raise InputError(
-            'fit needs --formula and --treatment, as in --formula "y ~ trt + x" --treatment trt.'
-        )
+    _require_model(settings)
     _check_destination(out, export, overwrite)
     from pymim.api.whole_analysis import analyse_quietly
 
@@ -111,7 +115,25 @@ def compare(
 
 
 @cli.command()
-@flag("--study", "NAME", "main (default), appendix or prognostic.")
+@click.argument("index")
+@flags.analysis_flags(without=("family", "draws", "authors_code"), saves=False)
+@flag("--families", "NAME,…", "Those to fit. Default: every survival family.")
+def families(index: str, as_json: bool, **settings: Any) -> int:
+    """Fit each survival family to the trial in INDEX, and rank them by LOO and AIC."""
+    _require_model(settings)
+    from pymim.api.families import families_table
+    from pymim.report.families_summary import families_summary
+
+    with _messages_only():
+        table, notices = families_table(index=index, **settings)
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    document = {"schema": SCHEMA, "families": rows, "warnings": list(map(asdict, notices))}
+    _show(document, as_json, lambda: families_summary(document))
+    return 0
+
+
+@cli.command()
+@flag("--study", "NAME", "main (default), appendix, prognostic or survival.")
 @flag("--scenarios", "FILE", "Your own scenarios, as TOML or JSON, in place of a study.")
 @flag("--replicates", "N", "For each scenario. Default: 1000.", type=int, default=1000)
 @flag(

@@ -69,9 +69,10 @@ _OUTPUT = [
 ]
 
 
-def analysis_flags(without: tuple[str, ...] = ()) -> Decorator:
+def analysis_flags(without: tuple[str, ...] = (), saves: bool = True) -> Decorator:
     def decorate(command: Any) -> Any:
-        for add in reversed([*(declared(x) for x in OPTIONS if x not in without), *_OUTPUT]):
+        output = _OUTPUT if saves else [as_json]
+        for add in reversed([*(declared(x) for x in OPTIONS if x not in without), *output]):
             command = add(command)
         return command
 

@@ -21,6 +21,7 @@ from pymim.crosscheck.checks import Check, identical, staged, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded_answer import recorded_answer
 from pymim.crosscheck.stage_checks import STAGES, check_stages
+from pymim.crosscheck.timed_checks import reading_checks
 from pymim.data.reading.files import Source
 from pymim.engine import read_problem
 from pymim.errors import InputError
@@ -90,7 +91,12 @@ def _checksums(problem: Problem, answer: Answer) -> list[Check]:
 @one_blas_thread()
 def judge(python: Findings, answer: Answer, reference: str, share: float = 1.0) -> Comparison:
     """Checks a Python result against R's answer. `share` is its part of the false-alarm rate."""
-    problem = python.resolved_problem
+    problem, reading = python.resolved_problem, []
+    if problem.trial.grid:
+        reading = staged("Data", reading_checks(problem, answer["evidence"]["reading"]))
+        if not all(check.passed for check in reading):
+            unchecked = ["Every later stage, since the engines read the outcome differently."]
+            return Comparison(reference, Result.of(python), None, reading, unchecked)
     r = r_result(problem, python.estimation.plan, answer, python.estimation.posterior)
     r = replace(r, engine_provenance=r.engine_provenance | {"reference": reference})
     found = check_stages(python, r, answer)
@@ -110,7 +116,8 @@ def judge(python: Findings, answer: Answer, reference: str, share: float = 1.0) 
         )
     # Recorded data are matched by fingerprint instead, since another processor changes last digits.
     sums = _checksums(problem, answer) if reference == "live" else []
-    checks = sums + found.checks + within_error(found.pairs, draw_count(problem.spec), share)
+    checks = sums + reading + found.checks
+    checks += within_error(found.pairs, draw_count(problem.spec), share)
     checks.sort(key=lambda check: STAGES.index(check.stage))
     return Comparison(reference, Result.of(python), Result.of(r), checks, unchecked)
 
@@ -140,7 +147,8 @@ def _precisely(problem: Problem, run: Callable[[Problem], Comparison]) -> Compar
     problem = precisions.forecast_draws(problem)
     while True:
         comparison = run(problem)
-        assert comparison.r
+        if comparison.r is None:
+            return comparison
         count = sum(check.kind == "monte-carlo" for check in comparison.checks)
         tolerance = precisions.variance_tolerance(comparison.python, comparison.r, count)
         raised = precisions.with_more_draws(comparison.python.problem, tolerance)

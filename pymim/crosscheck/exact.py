@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymim.bridge.r_engine import Answer, r_analyses
+from pymim.crosscheck import timed_checks
 from pymim.crosscheck.checks import Check, exact, identical
 from pymim.data.index.missing import filled
 from pymim.errors import EstimationError
@@ -13,8 +14,8 @@ from pymim.estimators.bootstrap import resample
 from pymim.language.values import take_rows
 from pymim.problem import Problem
 from pymim.results.findings import Findings
-from pymim.stages.analysis import saturated_analyses
-from pymim.stages.contrasts import contrasts_of
+from pymim.stages.analysis import Analyses, saturated_analyses
+from pymim.stages.contrasts import CurveContrasts, contrasts_of
 from pymim.stages.effects import Effects, summarize_draws, with_cluster_df
 from pymim.stages.pooling import Variates, pool_analyses
 from pymim.stages.prediction import Predictor
@@ -22,6 +23,11 @@ from pymim.support.arrays import Array
 
 _RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
 _FIGURES = ("estimate", "variance", "conf_low", "conf_high")
+
+
+def fitted_rule(problem: Problem) -> str:
+    """The tolerance for what follows from a fit."""
+    return "integration" if problem.trial.grid else "iterative"
 
 
 def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
@@ -67,14 +73,13 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
     )
     ours = resample(problem, contrasts, theirs["indices"].astype(int) - 1)
     # A coefficient near zero is judged by its share of the linear predictor.
-    floor = np.concatenate(
-        [np.abs(r.basis).max(axis=1) * r.family.prior_units(r.y)[1] for r in regressions]
-    )
+    rule, sizes = fitted_rule(problem), []
+    for r in regressions:
+        sizes += [*np.abs(r.basis).max(axis=1) * r.family.prior_units(r.y)[1]]
+        sizes += [1.0] * len(r.aux_priors) * r.family.is_censored
+    yield exact("maximum-likelihood fit", ours.coefficients, theirs["coefficients"], rule, sizes)
     yield exact(
-        "maximum-likelihood fit", ours.coefficients, theirs["coefficients"], "iterative", floor
-    )
-    yield exact(
-        "plug-in estimate", contrasts.effects(ours.plug_in), theirs["plug_in"], "iterative", spread
+        "plug-in estimate", contrasts.effects(ours.plug_in), theirs["plug_in"], rule, spread
     )
     # A separated resample has no finite fit, so where each side stops is arbitrary.
     succeeded, finite = theirs["succeeded"] > 0, ~ours.separated
@@ -89,7 +94,7 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
             "bootstrap on the same resamples",
             draws,
             theirs["draws"][both[succeeded]],
-            "iterative",
+            rule,
             spread,
         )
     table = summarize_draws(contrasts.labels, theirs["draws"], problem.spec.conf_level, "weibull")
@@ -105,7 +110,11 @@ def likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) ->
         return list(_bootstrap_checks(problem, theirs, spread))
     except EstimationError as error:
         regressions = problem.first_stage.regressions
-        design = block_diag(*(regression.design for regression in regressions))
+        # R's coefficients are followed by any baseline's.
+        extra = [len(r.aux_priors) * r.family.is_censored for r in regressions]
+        design = block_diag(
+            *(np.pad(r.design, [(0, 0), (0, k)]) for r, k in zip(regressions, extra, strict=True))
+        )
         runs_off = np.ptp(design @ theirs["coefficients"]) > _RUNS_OFF
         if (runs_off and not regressions[0].family.is_signed) or not np.isfinite(
             theirs["plug_in"]
@@ -114,11 +123,13 @@ def likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) ->
         return [identical("maximum-likelihood fit", str(error), "a finite fit")]
 
 
-def second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
-    arms = len(problem.trial.arms)
+def _second_stage(problem: Problem, datasets: list[list[Array]]) -> Analyses:
+    contrasts = contrasts_of(problem.trial, problem.target)
+    if isinstance(contrasts, CurveContrasts):
+        return timed_checks.second_stage(contrasts, datasets)
     # Each synthetic data set as (arms, rows, outcomes).
-    shape = (arms, -1, len(problem.trial.outcomes))
-    outcomes = [[y.reshape(shape) for y in groups] for groups in theirs["outcomes"]]
+    shape = (len(problem.trial.arms), -1, len(problem.trial.outcomes))
+    outcomes = [[y.reshape(shape) for y in groups] for groups in datasets]
     means = np.array([[y.mean(axis=1) for y in groups] for groups in outcomes])
     variances = np.array(
         [
@@ -127,9 +138,11 @@ def second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iter
         ]
     )
     sizes = np.array([y.shape[1] for y in outcomes[0]])
-    ours = saturated_analyses(
-        contrasts_of(problem.trial, problem.target), problem.spec.synthesis, sizes, means, variances
-    )
+    return saturated_analyses(contrasts, problem.spec.synthesis, sizes, means, variances)
+
+
+def second_stage_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
+    ours = _second_stage(problem, theirs["outcomes"])
     analyses = r_analyses(problem, theirs["analyses"])
     yield exact("second-stage estimates", ours.estimates, analyses.estimates, "iterative", spread)
     python, r = (np.append(side.variances, side.within) for side in (ours, analyses))
@@ -160,8 +173,11 @@ def pooling_checks(problem: Problem, r: Findings, theirs: Answer) -> Iterator[Ch
 
 def analytic_checks(python: Findings, r: Findings, answer: Answer) -> Iterator[Check]:
     """Neither engine draws a random number, so the whole results must agree."""
-    yield table_check("estimate, variance and interval", python, answer["effects"], "iterative")
+    rule = fitted_rule(python.problem)
+    yield table_check("estimate, variance and interval", python, answer["effects"], rule)
     theirs = np.asarray(r.estimation.plug_in_covariance)
-    spreads = np.sqrt(np.diag(theirs))
+    spreads = np.sqrt(np.abs(np.diag(theirs)))
+    if python.problem.trial.grid:  # a curve has no variance at first
+        spreads = np.maximum(spreads, spreads.max() / 100)
     ours, floor = python.estimation.plug_in_covariance, np.outer(spreads, spreads)
-    yield exact("covariance of the arms' means", ours, theirs, "iterative", floor)
+    yield exact("covariance of the arms' means", ours, theirs, rule, floor)

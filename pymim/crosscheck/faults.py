@@ -15,6 +15,7 @@ import numpy as np
 from pymim import engine, problem
 from pymim.bridge.r_engine import Answer
 from pymim.crosscheck.compare import Comparison, default_problem, judge
+from pymim.data.index import follow_up
 from pymim.data.targets.target import read_target
 from pymim.estimators import bayes, mim
 from pymim.model.regression import Regression
@@ -163,6 +164,47 @@ FAULTS = {
         )
         for percent in (5, 10, 15)
     },
+}
+
+
+def _conditional_ratio(right: Any, predictor: Predictor, plan: Any) -> Any:
+    (regression,) = predictor.first_stage.regressions
+    kept = np.ones(predictor.draws.shape[1], bool)
+    kept[1 : len(regression.basis)] = regression.encoding.reads(
+        predictor.first_stage.spec.treatment
+    )[1:]
+    return right(replace(predictor, draws=predictor.draws * kept), plan)
+
+
+def _known_baseline(right: Any, first_stage: problem.FirstStage) -> Any:
+    posterior, columns = right(first_stage), len(first_stage.regressions[0].basis)
+    chains = posterior.chains.copy()
+    chains[..., columns:] = chains[..., columns:].mean(axis=(0, 1))
+    return replace(posterior, chains=chains)
+
+
+def _reversed_flag(right: Any, *arguments: Any) -> Array:
+    return 1 - right(*arguments)
+
+
+SURVIVAL_FAULTS = {
+    "conditional-ratio": Fault(
+        "The conditional hazard ratio",
+        "synthesis noise: mean",
+        mim,
+        "draw_syntheses",
+        _conditional_ratio,
+    ),
+    "known-baseline": Fault(
+        "A baseline held at its estimate",
+        "draws as sampled",
+        bayes,
+        "sample_posterior",
+        _known_baseline,
+    ),
+    "reversed-flag": Fault(
+        "The event flag reversed", "times and events", follow_up, "_events", _reversed_flag
+    ),
 }
 
 

@@ -52,7 +52,8 @@ def result_pairs(python: Findings, r: Findings) -> list[Pair]:
         names = python.problem.first_stage.parameter_names
         pairs += posterior_pairs(names, python.posterior.chains, r.posterior.chains)
     for ours, theirs in zip(python.effects, r.effects, strict=True):
-        which = ", ".join(filter(None, [ours.contrast, ours.subgroup]))
+        scale = ours.scale if python.problem.trial.outcomes[0].further_scales else None
+        which = ", ".join(filter(None, [scale, ours.contrast, ours.subgroup]))
         for name, (figure, error) in _EFFECT_FIGURES.items():
             name = name if python.estimation.plan else name.removeprefix("pooled ")
             std_error = math.hypot(getattr(ours, error), getattr(theirs, error))

@@ -6,17 +6,18 @@ import numpy as np
 
 from pymim.bridge.r_engine import Answer
 from pymim.crosscheck import exact as steps
-from pymim.crosscheck import synthesis_checks
+from pymim.crosscheck import synthesis_checks, timed_checks
 from pymim.crosscheck.checks import Check, Pair, exact, staged
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.posterior_checks import posterior_checks
 from pymim.estimators import bayes
 from pymim.estimators.mim import synthesize_and_analyse
 from pymim.results.findings import Findings
+from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.indirect import indirect_effects
-from pymim.stages.prediction import Predictor, expectations
+from pymim.stages.prediction import Predictor
 
 STAGES = (
     "Data", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
@@ -47,8 +48,13 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
     predictor = _predictor_on_rs_draws(python, r)
     fixed = predictor.with_settings(target_uncertainty=False)
     ours, theirs = contrasts.effects(expectations(fixed).mean), evidence["effect_draws"]
-    marginal = exact("marginalization of the same draws", ours, theirs, "iterative", spread)
+    marginal = exact(
+        "marginalization of the same draws", ours, theirs, steps.fitted_rule(problem), spread
+    )
     found.checks.extend(staged("Synthesis", [marginal]))
+    if problem.trial.grid:
+        integrated = timed_checks.integration_check(ours[0], evidence["integrated"], spread)
+        found.checks.extend(staged("Synthesis", [integrated]))
     if spec.target_uncertainty:
         reweighted = contrasts.effects(expectations(predictor).mean)
         found.pairs.append(synthesis_checks.reweighting_pair(reweighted, r.effect_draws, theirs))
@@ -59,11 +65,16 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
         found.checks.extend(staged("Pooling", [summary]))
         return
     syntheses, analyses = synthesize_and_analyse(fixed)
-    found.pairs.extend(synthesis_checks.noise_pairs(syntheses, evidence))
+    if problem.trial.grid:
+        found.pairs.extend(timed_checks.noise_pairs(analyses, syntheses.design, theirs))
+        drawn = timed_checks.synthesis_checks(syntheses, evidence)
+    else:
+        found.pairs.extend(synthesis_checks.noise_pairs(syntheses, evidence))
+        drawn = synthesis_checks.exact_synthesis_checks(syntheses, evidence)
     if r.estimation.analyses and not spec.target_uncertainty:
         found.pairs.extend(synthesis_checks.analysis_pairs(analyses, r.estimation.analyses))
     found.checks.extend(
-        staged("Synthesis", synthesis_checks.exact_synthesis_checks(syntheses, evidence))
+        staged("Synthesis", drawn)
         + staged("Analysis", steps.second_stage_checks(problem, evidence["mim"], spread))
         + staged("Pooling", steps.pooling_checks(problem, r, evidence["mim"]))
     )
@@ -77,6 +88,9 @@ def _add_likelihood(found: Gathered, python: Findings, r: Findings, evidence: An
     spread = np.array([effect.std_error for effect in r.effects])
     fixed_target = problem.with_settings(target_uncertainty=False)
     checks = steps.likelihood_checks(fixed_target, evidence["bootstrap"], spread)
+    if problem.trial.grid and not python.estimation.posterior:
+        plug_in = np.array([effect.plug_in for effect in python.effects])
+        checks.append(timed_checks.integration_check(plug_in, evidence["integrated"], spread))
     found.checks.extend(staged("Maximum likelihood", checks))
     if not checks:
         found.unchecked.append(

@@ -71,8 +71,8 @@ def _name(document: Document, place: Place) -> str:
     if len(place) < 3 or not isinstance(place[-2], int) or not isinstance(row, dict):
         return _path(place)
     words = [row.get(key) for key in ("contrast", "name", "covariate", "outcome", "subgroup")]
-    if place[0] == "means":
-        words.insert(0, f"mean under {row.get('arm')}")
+    if place[0] in ("means", "curves", "medians"):
+        words.insert(0, f"{place[0][:-1]} under {row.get('arm')}")
     elif place[0] not in ("effects", "indirect"):
         words.insert(0, place[0])
     return f"{', '.join(map(str, filter(None, words)))}: {place[-1]}"
@@ -171,8 +171,10 @@ class _Judge:
                 "sd": (math.log, error),
             }
             return noises.get(name, (float, None))
-        if section == "means" and name in FIGURES:
+        if section in ("means", "curves", "medians") and name in FIGURES:
             error = 1.5 * max(self.shift, self.draws**-0.5)
+            if row["std_error"] is None:  # the bound of a median that is not reached
+                return float, error * row[name]
             if name == "estimate":
                 return float, error * row["std_error"]
             if name == "std_error":

@@ -54,7 +54,7 @@ def exact_synthesis_checks(syntheses: Syntheses, evidence: Answer) -> Iterator[C
         yield _shared_outcomes(syntheses, evidence["mim"]["shared"])
 
 
-def _mean_pair(name: str, terms: Array, known: float, normal_sd: float) -> Pair:
+def mean_pair(name: str, terms: Array, known: float, normal_sd: float) -> Pair:
     """`terms` has a row a synthesis. Heavy tails may widen the error that normal noise has."""
     by_synthesis = terms.reshape(len(terms), -1).mean(axis=1)
     spread = max(by_synthesis.std(), normal_sd * np.sqrt(len(terms) / terms.size))
@@ -68,8 +68,8 @@ def noise_pairs(syntheses: Syntheses, evidence: Answer) -> Iterator[Pair]:
         for values in (evidence["expected"], evidence["mim"]["noise"])
     )
     noise = (syntheses.means - expected) / np.sqrt(np.maximum(variance, 1e-300))
-    yield _mean_pair("synthesis noise: mean", noise, 0, 1)
-    yield _mean_pair("synthesis noise: variance", noise**2, 1, np.sqrt(2))
+    yield mean_pair("synthesis noise: mean", noise, 0, 1)
+    yield mean_pair("synthesis noise: variance", noise**2, 1, np.sqrt(2))
     products = {
         "arms": noise[:, :, 1:] * noise[:, :, :-1],
         "subgroups": noise[:, 1:] * noise[:, :-1],
@@ -78,7 +78,7 @@ def noise_pairs(syntheses: Syntheses, evidence: Answer) -> Iterator[Pair]:
     }
     for between, terms in products.items():
         if terms.size:
-            yield _mean_pair(f"synthesis noise: correlation of {between}", terms, 0, 1)
+            yield mean_pair(f"synthesis noise: correlation of {between}", terms, 0, 1)
 
 
 def _paired(name: str, ours: Array, theirs: Array, stage: str, least: float = 0.0) -> Pair:

@@ -70,6 +70,7 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "Logit link, risk difference, normal pooling",
         _case(scale="rd", pooling="normal"),
     ),
+    "scales": ("Three scales from one fit", _case(scale="rd,log-or,log-rr", arms=3)),
     "probit": (
         "Probit link, log risk ratio, Satterthwaite's df",
         _case(link="probit", scale="log-rr", pooling="satterthwaite"),

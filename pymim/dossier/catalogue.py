@@ -15,6 +15,7 @@ from pymim.dossier import (
     long_run,
     qualification,
     samplers,
+    timed_outcomes,
     whole_analyses,
     wrong_model_studies,
 )
@@ -34,6 +35,7 @@ VALIDATIONS = {
         long_run,
         estimator_studies,
         wrong_model_studies,
+        timed_outcomes,
     )
     for validation in module.VALIDATIONS
 }

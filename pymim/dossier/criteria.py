@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, signal, stats
 
-from pymim.crosscheck.checks import Check, monte_carlo_multiple
+from pymim.crosscheck.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
 from pymim.dossier.evidence import within, within_errors
 from pymim.studies.performance import covers
 from pymim.support.arrays import Array
@@ -24,6 +24,19 @@ Measures = dict[str, Any]
 def unbiased(name: str, row: Measures, checks: int) -> Check:
     multiple = monte_carlo_multiple(checks, 5 * row["replicates"])
     return within_errors(f"{name}: bias", row["bias"], 0, row["bias_mcse"], multiple)
+
+
+def nearly_unbiased(name: str, row: Measures, checks: int) -> Check:
+    """For an estimator whose small-sample bias is not zero."""
+    multiple, allowed = monte_carlo_multiple(checks, 5 * row["replicates"]), 0.1 * row["ese"]
+    return within(
+        f"{name}: bias",
+        row["bias"],
+        0,
+        allowed + multiple * row["bias_mcse"],
+        f"A tenth of the standard error, and {multiple:.2f} Monte Carlo errors.",
+        allowed + (multiple + POWER_MULTIPLE) * row["bias_mcse"],
+    )
 
 
 def true_standard_error(name: str, rows: Sequence[Measures], checks: int) -> Check:

@@ -3,14 +3,20 @@
 from typing import Any
 
 from pymim.errors import Notice
-from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
+from pymim.estimators.estimator import (
+    Estimation,
+    Estimator,
+    check_rows_can_be_reweighted,
+    sandwich_words,
+)
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior, check_samplable, impute_target, sample_posterior
 from pymim.sampling.stretch import stretched
 from pymim.specification import PRIOR_OPTIONS
+from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
-from pymim.stages.prediction import Predictor, expectations
+from pymim.stages.prediction import Predictor
 
 _SAMPLERS = {
     "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
@@ -54,6 +60,8 @@ class BayesianEstimator(Estimator):
 
     def describe(self, settings: dict[str, Any]) -> list[str]:
         priors = "rstanarm's default priors"
+        if settings["horizon"]:
+            priors = "weakly informative normal priors, scaled as rstanarm's are"
         if settings["sampler"] == "given":
             priors = "the user's priors"
         elif any(settings[name] for name in PRIOR_OPTIONS):
@@ -65,7 +73,8 @@ class BayesianEstimator(Estimator):
         if settings["variance"] == "robust":
             sentences.append(
                 "The draws were stretched about their mean, from the model's covariance to the "
-                "sandwich's (HC2), so that the result does not rely on the family's variance."
+                f"{sandwich_words(settings)}'s, so that the result does not rely on the family's "
+                "variance."
             )
         return sentences
 
@@ -83,4 +92,5 @@ class Bayes(BayesianEstimator):
             contrasts.labels, contrasts.effects(means), problem.spec.conf_level, "linear"
         )
         table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
-        return Estimation(table, means, means, posterior, predictor=predictor, notices=notices)
+        summaries = contrasts.summaries(means)
+        return Estimation(table, means, summaries, posterior, predictor=predictor, notices=notices)

@@ -13,13 +13,16 @@ from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
 from pymim.kernels.sums import pick_counts
 from pymim.model.batch_newton import BatchFitter
+from pymim.model.batch_survival import SurvivalFitter
 from pymim.model.newton import full_fit
+from pymim.model.regression import Regression
 from pymim.problem import FirstStage, Problem
 from pymim.sampling.posterior import Posterior
+from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import Contrasts, contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.planning import Plan
-from pymim.stages.prediction import Predictor, expectations
+from pymim.stages.prediction import Predictor
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 from pymim.support.randomness import Stream, generator
@@ -31,7 +34,7 @@ _LONG_JOB = 30_000_000
 
 @dataclass(frozen=True, eq=False)
 class Resamples:
-    coefficients: Array  # of the full-data fit
+    coefficients: Array  # of the full-data fit, with any baseline
     plug_in: Array  # its marginal means, (1, groups, arms, outcomes)
     means: Array  # those of the resamples that succeeded
     succeeded: Array  # a mask over all resamples
@@ -70,15 +73,24 @@ class Resamples:
         return notices
 
 
-def _parameters(first_stage: FirstStage, whitened: list[Array]) -> Array:
+def _as_known(regression: Regression, fitted: Array) -> Array:
+    """Whitened coefficients as users know them, followed by any baseline."""
+    whitened, baseline = regression.split(fitted)
+    return np.concatenate([whitened @ regression.basis.T, baseline], axis=-1)
+
+
+def _parameters(first_stage: FirstStage, fitted: list[Array]) -> Array:
     """(fits, parameters). Marginal means need no dispersion, so 1 stands in for it."""
-    return np.column_stack(
-        [
-            part
-            for regression, own in zip(first_stage.regressions, whitened, strict=True)
-            for part in (own @ regression.basis.T, np.ones((len(own), len(regression.aux_priors))))
-        ]
-    )
+    parts = []
+    for regression, own in zip(first_stage.regressions, fitted, strict=True):
+        absent = len(regression.parameter_names) - own.shape[1]
+        parts += [_as_known(regression, own), np.ones((len(own), absent))]
+    return np.column_stack(parts)
+
+
+def _fitter(regression: Regression) -> BatchFitter | SurvivalFitter:
+    sort = SurvivalFitter if regression.family.is_censored else BatchFitter
+    return sort(regression, full_fit(regression))
 
 
 def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
@@ -98,26 +110,28 @@ def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array
         yield counts if members is None else counts[:, members]
 
 
-def _on_boundary(problem: Problem, contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
+def _on_boundary(contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
     """Resamples whose effect is infinite in truth, however finite the last iteration left it."""
-    boundary = ~np.isfinite(contrasts.g(means))
-    for at, (outcome, scale) in enumerate(
-        zip(problem.trial.outcomes, contrasts.scales, strict=True)
+    failed = contrasts.undefined(means)
+    for at, outcome, scale in zip(
+        contrasts.sources, contrasts.outcomes, contrasts.scales, strict=True
     ):
-        if scale.is_ratio and not outcome.family.is_signed:
-            boundary[..., at] |= means[..., at] < _BOUNDARY * plug_in[..., at]
-        if scale.is_of_odds:
-            boundary[..., at] |= 1 - means[..., at] < _BOUNDARY * (1 - plug_in[..., at])
-    return np.asarray(boundary.any(axis=(1, 2, 3)))
+        own, full = contrasts.summaries(means)[..., at], contrasts.summaries(plug_in)[..., at]
+        if scale.is_ratio and not (outcome.family.is_signed or scale.is_fit):
+            failed |= (own < _BOUNDARY * full).any(axis=(1, 2))
+        if scale.is_of_odds or scale.is_fit:
+            failed |= (1 - own < _BOUNDARY * (1 - full)).any(axis=(1, 2))
+    return failed
 
 
 def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:
     """`indices` gives the resamples, (resamples, fitted rows), in place of the seed."""
     first_stage, fitted = problem.first_stage, problem.trial.fitted
-    fitters = [
-        BatchFitter(regression, full_fit(regression)) for regression in first_stage.regressions
+    fitters = list(map(_fitter, first_stage.regressions))
+    estimates = [
+        fitter.full.point if problem.trial.grid else fitter.full.whitened for fitter in fitters
     ]
-    full = _parameters(first_stage, [fitter.full.whitened[None] for fitter in fitters])
+    full = _parameters(first_stage, [own[None] for own in estimates])
     positions = [np.searchsorted(fitted, fitter.regression.rows) for fitter in fitters]
     parameters, separated, count = [], [], problem.spec.resamples
     cost = count * len(fitted) * (1 if fitters[0].batched else 30)
@@ -134,10 +148,9 @@ def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = Non
     plug_in = expectations(Predictor(fixed_target, problem.target, full)).mean
     contrasts.effects(plug_in, "fits")  # refuses a scale on which the estimate does not exist
     means = expectations(Predictor(first_stage, problem.target, np.concatenate(parameters))).mean
-    succeeded = ~_on_boundary(problem, contrasts, means, plug_in)
-    coefficients = [fitter.regression.basis @ fitter.full.whitened for fitter in fitters]
+    succeeded = ~_on_boundary(contrasts, means, plug_in)
     return Resamples(
-        np.concatenate(coefficients),
+        np.concatenate(list(map(_as_known, first_stage.regressions, estimates))),
         plug_in,
         means[succeeded],
         succeeded,
@@ -180,7 +193,7 @@ class Bootstrap(Estimator):
         return Estimation(
             table,
             resamples.means,
-            resamples.means,
+            contrasts.summaries(resamples.means),
             plug_in=resamples.plug_in,
             diagnostics=resamples.diagnostics,
             notices=notices,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import EstimationError, InputError
-from pymim.estimators.estimator import Estimation, Estimator
+from pymim.estimators.estimator import Estimation, Estimator, sandwich_words
 from pymim.model.working import cross_product, working_fit
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
@@ -19,7 +19,7 @@ from pymim.support.arrays import Array
 
 _VARIANCES = {
     "model": "the delta method, from the model's covariance of the coefficients",
-    "robust": "the delta method, from the sandwich (HC2) covariance of the coefficients",
+    "robust": "the delta method, from the {sandwich} covariance of the coefficients",
     "ye": "the method of Ye, Bannick, Yi and Shao, which rests on randomization alone",
 }
 
@@ -96,7 +96,7 @@ def _table(linear: Linearization, covariance: Array) -> Effects:
         contrasts.jacobian(linear.means),
     )
     of_effects = jacobian @ covariance @ jacobian.T
-    if not (np.diag(of_effects) > 0).all() or not (np.diag(covariance) >= 0).all():
+    if not (np.diag(of_effects) > 0).all() or not (np.diag(covariance) >= -1e-30).all():
         raise EstimationError(
             "A variance is not positive. Give the treatment a main effect in the formula; in a "
             "small trial, use --variance robust."
@@ -147,7 +147,8 @@ class Delta(Estimator):
         strata = ""
         if settings["strata"]:
             strata = f", allowing for randomization in blocks within strata of {settings['strata']}"
+        variance = _VARIANCES[settings["variance"]].format(sandwich=sandwich_words(settings))
         return [
-            f"The variance was found by {_VARIANCES[settings['variance']]}{strata}. No random "
+            f"The variance was found by {variance}{strata}. No random "
             "numbers were used, so the result has no Monte Carlo error."
         ]

@@ -17,11 +17,12 @@ from pymim.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """Means are (draws, groups, arms, outcomes). An estimator fills only the parts that it has."""
+    """Means are (draws, groups, arms, outcomes). For a time to an event they are survival curves,
+    with times on the last axis. An estimator fills only the parts that it has."""
 
     table: Effects
     mean_draws: Array  # free of synthesis noise
-    analysed_means: Array  # those that the effects were computed from
+    analysed_means: Array  # the arms' summaries that the effects were computed from
     posterior: Posterior | None = None
     plan: Plan | None = None
     analyses: Analyses | None = None
@@ -71,3 +72,7 @@ def check_rows_can_be_reweighted(problem: Problem) -> None:
             "In a trial that is its own target, --target-uncertainty with --cluster is built only "
             "for --method delta. Use that, or read the population's interval in the summary."
         )
+
+
+def sandwich_words(settings: dict[str, Any]) -> str:
+    return "HC1 sandwich" if settings["horizon"] else "HC2 sandwich"

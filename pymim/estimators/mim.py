@@ -4,9 +4,10 @@ from typing import Any
 
 from pymim.estimators.bayes import Bayes, BayesianEstimator
 from pymim.estimators.estimator import Estimation
+from pymim.outcomes.measures import MEASURES
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
-from pymim.stages.analysis import Analyses, saturated_analyses
+from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import with_cluster_df
 from pymim.stages.planning import Plan, plan_synthesis
@@ -27,9 +28,7 @@ _POOLING = {
 def synthesize_and_analyse(predictor: Predictor) -> tuple[Syntheses, Analyses]:
     contrasts = contrasts_of(predictor.first_stage.trial, predictor.target)
     syntheses = draw_syntheses(predictor, plan_synthesis(predictor, contrasts))
-    return syntheses, saturated_analyses(
-        contrasts, syntheses.design, syntheses.sizes, syntheses.means, syntheses.covariances
-    )
+    return syntheses, syntheses.analysed(contrasts)
 
 
 class Mim(BayesianEstimator):
@@ -70,8 +69,11 @@ class Mim(BayesianEstimator):
         rows = "every target row"
         if settings["synthesis"] != "fixed":
             rows = f"{settings['synthesis_size']} rows drawn from the target with replacement"
+        is_fit = any(MEASURES[name].is_fit for name in settings["scale"].split(","))
+        cox = ", for the hazard ratio by Cox's model with a robust variance" if is_fit else ""
         return [
             *super().describe(settings),
             f"For each draw, outcomes were synthesized under each treatment for {rows}, and "
-            f"regressed on treatment. The analyses were pooled by {_POOLING[settings['pooling']]}.",
+            f"regressed on treatment{cox}. The analyses were pooled by "
+            f"{_POOLING[settings['pooling']]}.",
         ]

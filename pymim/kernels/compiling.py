@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+from pymim.kernels import survival_loops  # noqa: F401 (it adds to LOOPS)
 from pymim.kernels.elementary import FLAGS
 from pymim.kernels.loops import LOOPS
 

@@ -20,7 +20,14 @@ import numpy as np
 
 from pymim.support.arrays import Array
 
-_SOURCES = ("elementary.py", "loops.py", "sizes.py", "compiling.py", "loading.py")
+_SOURCES = (
+    "elementary.py",
+    "loops.py",
+    "survival_loops.py",
+    "sizes.py",
+    "compiling.py",
+    "loading.py",
+)
 _INDEX = "index.json"
 _lock = threading.Lock()
 

@@ -22,7 +22,7 @@ _single = np.float32
 _LOG_TWO = float(np.log(2))
 
 
-def _kernel(signature: str, name: str = "") -> Callable[[Loop], Loop]:
+def kernel(signature: str, name: str = "") -> Callable[[Loop], Loop]:
     def register(loop: Loop) -> Loop:
         LOOPS[name or loop.__name__] = signature, loop
         return loop
@@ -33,7 +33,7 @@ def _kernel(signature: str, name: str = "") -> Callable[[Loop], Loop]:
 def _in_place(name: str, letter: str, function: Function) -> None:
     each = inlined(function)
 
-    @_kernel(f"{letter}n", f"{name}_{letter}")
+    @kernel(f"{letter}n", f"{name}_{letter}")
     def apply(values: Pointer, count: int) -> None:
         for at in range(count):
             values[at] = each(values[at])
@@ -42,7 +42,7 @@ def _in_place(name: str, letter: str, function: Function) -> None:
 def _thin_product(letter: str, zero: Any, inner: int) -> None:
     """A kernel for each number of terms, so that the compiler unrolls their sum."""
 
-    @_kernel(f"{letter * 3}nn", f"product_{inner}_{letter}")
+    @kernel(f"{letter * 3}nn", f"product_{inner}_{letter}")
     def product(left: Pointer, right: Pointer, out: Pointer, height: int, width: int) -> None:
         for row in range(height):
             for column in range(width):
@@ -68,7 +68,7 @@ def _for_precision(functions: Elementary, letter: str) -> None:
     for inner in range(1, THIN + 1):
         _thin_product(letter, zero, inner)
 
-    @_kernel(f"{letter * 4}nn", f"logistic_terms_{letter}")
+    @kernel(f"{letter * 4}nn", f"logistic_terms_{letter}")
     def logistic_terms(
         eta: Pointer, y: Pointer, weights: Pointer, curvature: Pointer, fits: int, rows: int
     ) -> None:
@@ -79,7 +79,7 @@ def _for_precision(functions: Elementary, letter: str) -> None:
                 eta[at] = weights[at] * (y[row] - risk)
                 curvature[at] = weights[at] * risk * (one - risk)
 
-    @_kernel(f"{letter * 3}dnn", f"softplus_sums_{letter}")
+    @kernel(f"{letter * 3}dnn", f"softplus_sums_{letter}")
     def softplus_sums(
         eta: Pointer, product: Pointer, linear: Pointer, total: Pointer, rows: int, points: int
     ) -> None:
@@ -110,7 +110,7 @@ def _softplus(x: float) -> float:
 _in_place("softplus", "d", _softplus)
 
 
-@_kernel("dddn")
+@kernel("dddn")
 def walk(log_weights: Pointer, slack: Pointer, states: Pointer, steps: int) -> None:
     current, state = -np.inf, 0
     for step in range(steps):
@@ -119,7 +119,7 @@ def walk(log_weights: Pointer, slack: Pointer, states: Pointer, steps: int) -> N
         states[step] = state
 
 
-@_kernel("qdnnn")
+@kernel("qdnnn")
 def tally(picks: Pointer, counts: Pointer, resamples: int, taken: int, size: int) -> None:
     for resample in range(resamples):
         for at in range(taken):
@@ -132,7 +132,7 @@ def _sfc64_step(a: Any, b: Any, c: Any, counter: int) -> tuple[Any, Any, Any, An
     return b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), turned + word, word
 
 
-@_kernel("QQn")
+@kernel("QQn")
 def sfc64(state: Pointer, words: Pointer, rounds: int) -> None:
     """Doty-Humphrey's generator, as in NumPy, in lanes. The state is (3, lanes). It is stored only
     after every fourth round, so `rounds` is a multiple of four."""
@@ -156,7 +156,7 @@ def _is_event(bits: Any, risk: Any) -> Any:
     return _single(np.int32(bits >> 1)) * _single(2.0**-31) < risk
 
 
-@_kernel("fIBn")
+@kernel("fIBn")
 def events(risks: Pointer, bits: Pointer, y: Pointer, count: int) -> None:
     for at in range(count):
         y[at] = _is_event(bits[at], risks[at])
@@ -179,7 +179,7 @@ def _fused_logistic(functions: Elementary, letter: str, inner: int) -> None:
     def risk_of(coefficients: Pointer, design: Pointer, draw: int, row: int, rows: int) -> Any:
         return one / (one + power_of_two(eta_of(coefficients, design, draw, row, rows)))
 
-    @_kernel(f"{letter * 3}dnn", f"risk_moments_{inner}_{letter}")
+    @kernel(f"{letter * 3}dnn", f"risk_moments_{inner}_{letter}")
     def risk_moments(
         coefficients: Pointer,
         design: Pointer,
@@ -199,7 +199,7 @@ def _fused_logistic(functions: Elementary, letter: str, inner: int) -> None:
     if letter == "d":
         return
 
-    @_kernel("ffffdnn", f"logistic_deviances_{inner}")
+    @kernel("ffffdnn", f"logistic_deviances_{inner}")
     def logistic_deviances(
         signed: Pointer, points: Pointer, product: Pointer, linear: Pointer, total: Pointer,
         rows: int, count: int,
@@ -217,7 +217,7 @@ def _fused_logistic(functions: Elementary, letter: str, inner: int) -> None:
             for point in range(count):
                 total[point] += _log(np.float64(product[point])) + linear[point] * _LOG_TWO
 
-    @_kernel("ffIBdnn", f"logistic_events_{inner}")
+    @kernel("ffIBdnn", f"logistic_events_{inner}")
     def logistic_events(
         coefficients: Pointer, design: Pointer, bits: Pointer, y: Pointer, out: Pointer,
         draws: int, rows: int,
@@ -236,7 +236,7 @@ for _inner in FUSED:
     _fused_logistic(DOUBLE, "d", _inner)
 
 
-@_kernel("Bdnn")
+@kernel("Bdnn")
 def count_events(y: Pointer, counts: Pointer, draws: int, rows: int) -> None:
     for draw in range(draws):
         count = np.int32(0)
@@ -245,7 +245,7 @@ def count_events(y: Pointer, counts: Pointer, draws: int, rows: int) -> None:
         counts[draw] = count
 
 
-@_kernel("ddIddnnn")
+@kernel("ddIddnnn")
 def counts(
     means: Pointer,
     spreads: Pointer,
@@ -294,7 +294,7 @@ def _rough_uniform(bits: Any) -> Any:
     return (_single(np.int32(bits >> 1)) + _single(0.5)) * _single(2.0**-31)
 
 
-@_kernel("fIfnn")
+@kernel("fIfnn")
 def gamma_attempts(shapes: Pointer, bits: Pointer, y: Pointer, draws: int, rows: int) -> None:
     """Marsaglia and Tsang's proposal from Box and Muller's normal, scaled to a mean of one; or
     zero where it is refused."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.kernels.sums import product
-from pymim.model.newton import Maximum, maximize
+from pymim.model.maximum import Maximum
+from pymim.model.newton import maximize
 from pymim.model.regression import Regression
 from pymim.outcomes.kind import OutcomeKind
 from pymim.support.arrays import Array
@@ -56,6 +57,15 @@ def weighted_sums(
         eta += rows.offset
     score, curvature = family.weighted_derivatives(rows.y, eta, rows.aux, weights)
     return (score @ rows.design).astype(float), (curvature @ rows.products).astype(float)
+
+
+def refit(regression: Regression, weights: Array, full: Maximum) -> Maximum | None:
+    """One fit with every safeguard. None if a level has no rows left, or it does not converge."""
+    gram = (regression.whitened.T * weights) @ regression.whitened
+    if np.linalg.eigvalsh(gram)[0] <= 1e-10 * len(regression.y):
+        return None
+    fit = maximize(regression, with_priors=False, weights=weights, start=full)
+    return fit if fit.converged else None
 
 
 class BatchFitter:
@@ -120,10 +130,7 @@ class BatchFitter:
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 whitened, done = self._newton(weights)
         for at in np.flatnonzero(~done):
-            whitened[at] = np.nan
-            gram = (regression.whitened.T * weights[at]) @ regression.whitened
-            if np.linalg.eigvalsh(gram)[0] > 1e-10 * len(regression.y):
-                fit = maximize(regression, with_priors=False, weights=weights[at], start=self.full)
-                if fit.converged:
-                    whitened[at], separated[at] = fit.whitened, fit.escape is not None
+            fit = refit(regression, weights[at], self.full)
+            whitened[at] = fit.whitened if fit else np.nan
+            separated[at] = bool(fit and fit.escape is not None)
         return whitened, separated

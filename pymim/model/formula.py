@@ -22,6 +22,7 @@ from pymim.language.syntax import (
     parse,
     walk,
 )
+from pymim.model.surv import time_and_event
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(")
 _CONDITIONS = ("==", "!=", "<", ">", "<=", ">=", "!", "&")
@@ -29,7 +30,7 @@ _REFUSED = {
     "|": "Random effects such as (1 | site) are not supported. Use factor(site) as a fixed effect.",
     "~": "A formula has one '~'.",
     "%in%": "Nesting with %in% is not supported. Write a/b, or I(x %in% c(...)) for membership.",
-    "Surv": "Time-to-event outcomes (Surv) are not supported.",
+    "Surv": "Surv() must be the whole left side: it is not built within cbind() or as a term.",
     "s": "Smooth terms (s) are not supported. Use ns(x, df) or bs(x, df).",
     "offset": "offset() must be a term of its own, added with '+'.",
 }
@@ -53,6 +54,14 @@ class Formula:
     @property
     def response_columns(self) -> list[str]:
         return _columns(self.responses)
+
+    @property
+    def surv(self) -> tuple[Node, ...] | None:
+        """The time and any event, if the outcome is a time to an event."""
+        first = self.responses[0]
+        return (
+            time_and_event(first) if isinstance(first, Call) and first.function == "Surv" else None
+        )
 
     @property
     def offset_columns(self) -> list[str]:
@@ -106,11 +115,29 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     left, right = tree.arguments
     _refuse_bare_condition(right)
     responses = left.arguments if isinstance(left, Call) and left.function == "cbind" else (left,)
-    for response in responses or (left,):
+    is_timed = isinstance(left, Call) and left.function == "Surv"
+    for response in time_and_event(left) if is_timed else responses or (left,):  # type: ignore[arg-type]
         _check_variable(response, top_level_basis=False)
     others = [Name(name) for name in columns if name not in _columns(responses)]
     dot: dict[Node, Node] = {Name("."): call("(", _sum(others))} if others else {}
-    return _read_right_side(responses, substitute(right, dot))
+    formula = _read_right_side(responses, substitute(right, dot))
+    if is_timed:
+        _check_survival_terms(formula)
+    return formula
+
+
+def _check_survival_terms(formula: Formula) -> None:
+    if any(is_call(variable, "strata") for variable in formula.variables):
+        raise InputError(
+            "With Surv(), strata() would give each stratum a baseline of its own, which is not "
+            "built. Write factor() for a hazard ratio between them, or use --arm-models separate "
+            "for a baseline in each arm."
+        )
+    if formula.offsets or not formula.intercept:
+        raise InputError(
+            "With Surv(), a formula with an offset or without an intercept is not built. Write it "
+            "with plain terms."
+        )
 
 
 def _outermost_term(node: Node, side: int) -> Node:

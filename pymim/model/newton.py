@@ -5,27 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import EstimationError, listing
+from pymim.model.joint_newton import maximize_jointly
+from pymim.model.maximum import CONVERGED, FLAT, ITERATIONS, RUNNING_OFF, Maximum
 from pymim.model.regression import Regression
 from pymim.support.arrays import Array
 from pymim.support.memory import once_for_each
 
-_ITERATIONS = 100
-_CONVERGED = 1e-13  # in Newton's decrement: twice the log density still to be gained
-_FLAT = 1e-8
-# In the linear predictor. Under separation a step is about 1, but only 0.03 in cloglog's upper
-# tail.
-_RUNNING_OFF = 0.01
 _AUX_STEP = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Maximum:
-    whitened: Array
-    information: Array  # minus the Hessian in the whitened coefficients
-    aux: Array
-    aux_information: Array  # minus the curvature in the log of each
-    converged: bool
-    escape: Array | None  # under separation, the whitened direction in which the fit runs off
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +66,8 @@ def maximize(
     weights: Array | None = None,
     start: Maximum | None = None,
 ) -> Maximum:
+    if regression.family.is_censored:
+        return maximize_jointly(regression, with_priors, weights, start)
     objective = _Objective(regression, 1.0 if weights is None else weights, with_priors)
     family, design, y = regression.family, regression.whitened, regression.y
     mapping = regression.prior_basis
@@ -91,7 +79,7 @@ def maximize(
     fits_aux = with_priors or family.aux_moves_coefficients
     aux_information, aux_gain = np.zeros(len(aux)), 0.0
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
+        for _ in range(ITERATIONS):
             eta = objective.eta(whitened)
             if fits_aux:
                 aux, aux_information, aux_gain = objective.improved_aux(eta, aux)
@@ -111,14 +99,9 @@ def maximize(
             shift = design @ step
             reach = np.abs(shift if weights is None else shift[weights > 0]).max()
             # Long steps that gain nothing mean that the maximum is at infinity.
-            if (
-                not with_priors
-                and not family.is_quadratic
-                and gain < _FLAT
-                and reach > _RUNNING_OFF
-            ):
+            if not with_priors and not family.is_quadratic and gain < FLAT and reach > RUNNING_OFF:
                 return Maximum(whitened, information, aux, aux_information, True, step)
-            if gain < (_FLAT if with_priors else _CONVERGED) and aux_gain < _FLAT:
+            if gain < (FLAT if with_priors else CONVERGED) and aux_gain < FLAT:
                 return Maximum(whitened + step, information, aux, aux_information, True, None)
             length = 1.0
             if reach > 0.5 and not family.is_quadratic:
@@ -138,7 +121,8 @@ def maximize(
 @once_for_each
 def posterior_mode(regression: Regression) -> Maximum:
     fit = likelihood_maximum(regression)  # which the model checks need anyway
-    is_near = fit.converged and fit.escape is None and not regression.aux_priors
+    is_near = fit.converged and fit.escape is None
+    is_near &= regression.family.is_censored or not regression.aux_priors
     return maximize(regression, with_priors=True, start=fit if is_near else None)
 
 
@@ -153,7 +137,7 @@ def likeliest_aux(regression: Regression, fit: Maximum) -> Array:
     objective = _Objective(regression, 1.0, with_priors=False)
     eta, aux = objective.eta(fit.whitened), posterior_mode(regression).aux
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
+        for _ in range(ITERATIONS):
             aux, _, gain = objective.improved_aux(eta, aux)
             if gain < 1e-3:
                 break

@@ -9,6 +9,7 @@ from pymim.errors import InputError, listing
 from pymim.model.design import Encoding
 from pymim.model.priors import Prior, exponential, normal, read_prior
 from pymim.outcomes.kind import OutcomeKind
+from pymim.outcomes.survival import SurvivalKind
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -41,6 +42,12 @@ class Regression:
     def split(self, parameters: Array) -> tuple[Array, Array]:
         """(..., parameters) as the coefficients, and the outcome kind's own parameters."""
         return parameters[..., : len(self.basis)], parameters[..., len(self.basis) :]
+
+    @property
+    def survival(self) -> SurvivalKind:
+        """Its family, for code that handles only times to events."""
+        assert isinstance(self.family, SurvivalKind)
+        return self.family
 
     @functools.cached_property
     def whitened(self) -> Array:
@@ -128,6 +135,11 @@ def scaled_priors(
         )
     if not family.aux_names:
         return tuple(priors), ()
+    if isinstance(family, SurvivalKind):
+        baseline = _allowed(spec.prior_aux, "A baseline", ("laplace", "exponential")) or normal()
+        return tuple(priors), (baseline.scaled(family.aux_prior_scale, 1, 1),) * len(
+            family.aux_names
+        )
     aux = _allowed(spec.prior_aux, "The dispersion", ("laplace",)) or exponential(autoscale=True)
     if aux.location:
         raise InputError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import EstimationError, Notice
-from pymim.model_checks import mean, units, variance
+from pymim.model_checks import mean, over_time, units, variance
 from pymim.model_checks.outcome import events_check, family_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.model_checks.verdict import Fit, ModelCheck
@@ -15,7 +15,7 @@ from pymim.stages.linearization import Linearization, linearize
 
 WARNING_CODES = (
     "variance-misfit", "mean-misfit", "repeated-rows", "few-events", "dispersion-prior",
-    "family-assumed", "few-units",
+    "family-assumed", "few-units", "hazards-not-proportional", "baseline-misfit",
 )  # fmt: skip
 
 
@@ -60,7 +60,7 @@ def check_model(
             checks = [ModelCheck(name, "not-run", None, reason) for name in ("variance", mean.NAME)]
         else:
             aux = None
-            if is_bayesian:
+            if is_bayesian and not problem.trial.grid:
                 aux = variance.posterior_aux(fit) if priors_are_ours else variance.data_aux(fit)
             checks = [
                 variance.variance_check(fit, aux, trusts_variance),
@@ -71,6 +71,10 @@ def check_model(
             if not trusts_variance:
                 is_ye = problem.spec.variance == "ye"
                 checks.append(units.ye_check(fit) if is_ye else units.units_check(fit))
+        if problem.trial.grid:
+            checks.append(over_time.proportional_hazards_check(problem))
+            if fit and not regressions[0].survival.has_knots:
+                checks.append(over_time.baseline_check(problem))
         checks += [repeats_check(problem, fit), events_check(problem)]
         checks += family_checks(problem, fit, trusts_variance)
     return Checked(tuple(checks), fit.linear if fit else None)

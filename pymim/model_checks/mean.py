@@ -13,7 +13,9 @@ from pymim.language.evaluation import columns_in
 from pymim.language.syntax import Name, Node, Number, call, deparse
 from pymim.language.values import Factor
 from pymim.model.formula import read_formula
+from pymim.model.joint_newton import information_at, row_scores
 from pymim.model.regression import Regression
+from pymim.model.survival_fit import survival_fit
 from pymim.model.working import cross_product, working_fit
 from pymim.model_checks.verdict import Fit, ModelCheck, judged
 from pymim.problem import Problem, regressions_of
@@ -109,6 +111,35 @@ def _moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
     return moves, np.sqrt(np.minimum(before, _OVERRULING**2 * after))
 
 
+def _timed_moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
+    """As `_moves`, by the observed information of a survival regression with the columns added."""
+    trial, linear = fit.problem.trial, fit.linear
+    moves, influence = (
+        np.zeros(len(fit.estimates)),
+        np.zeros((len(trial.table), len(fit.estimates))),
+    )
+    parts = zip(additions, linear.points, linear.gradients, linear.extended_gradients, strict=True)
+    for own, point, gradient, further in parts:
+        regression, columns = own.regression, len(own.regression.basis)
+        added = own.columns(regression.design, trial.arm[regression.rows])
+        spanned = regression.whitened.T @ added / len(added)
+        new = added - regression.whitened @ spanned
+        values, vectors = np.linalg.eigh(new.T @ new / len(new))
+        mapping = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+        design = np.hstack([regression.whitened, new @ mapping])
+        richer = replace(regression, design=design, basis=np.eye(design.shape[1]))
+        start = np.insert(point, columns, np.zeros(mapping.shape[1]))
+        on_new = (further - gradient[:, :columns] @ spanned) @ mapping
+        slopes = fit.jacobian @ np.hstack([gradient[:, :columns], on_new, gradient[:, columns:]])
+        reach = np.linalg.pinv(information_at(richer, start), hermitian=True) @ slopes.T
+        before = survival_fit(regression)
+        gaps = row_scores(richer, start) @ reach
+        gaps -= before.scores @ before.covariance @ (fit.jacobian @ gradient).T
+        moves += gaps.sum(axis=0)
+        influence[regression.rows] += gaps
+    return moves, np.sqrt(np.diag(cross_product(influence, fit.clusters)))
+
+
 def richer_formula(problem: Problem, additions: Additions) -> str:
     formula, treatment = problem.trial.formula, problem.trial.treatment
     terms = [[formula.variables[variable] for variable in term] for term in formula.terms]
@@ -144,13 +175,16 @@ def _refitted(fit: Fit, text: str, at: int) -> str | None:
 
 
 def is_affordable(additions: list[Additions]) -> bool:
-    return all(_ROWS_FOR_EACH * own.count <= len(own.regression.y) for own in additions)
+    def rows(regression: Regression) -> float:
+        return regression.y[:, 1].sum() if regression.family.is_censored else len(regression.y)
+
+    return all(_ROWS_FOR_EACH * own.count <= rows(own.regression) for own in additions)
 
 
 def mean_check(fit: Fit, additions: list[Additions]) -> ModelCheck:
     if not is_affordable(additions):
         return ModelCheck(NAME, "not-run", None, "there are too few rows for a richer model")
-    moves, errors = _moves(fit, additions)
+    moves, errors = (_timed_moves if fit.problem.trial.grid else _moves)(fit, additions)
     sizes = np.abs(moves) / fit.sandwich_errors
     z = np.where(sizes > 1e-8, np.abs(moves) / np.maximum(errors, 1e-300), 0)
     limit = critical_value(1 - _FALSE_ALARMS / len(z), fit.problem.trial.cluster_df)

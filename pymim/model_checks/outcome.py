@@ -10,7 +10,7 @@ from pymim.model.regression import Regression
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, robust_option
 from pymim.outcomes.glm import are_counts
 from pymim.problem import Problem
-from pymim.stages.means import unadjusted_effects
+from pymim.stages.unadjusted import unadjusted_effects
 
 _FEWEST_FOR_EACH = 5
 _AMPLE_DF = 20
@@ -20,6 +20,8 @@ _SKEWED = 1.0
 
 def _information(regression: Regression) -> tuple[float, str]:
     y, family = regression.y, regression.family
+    if family.is_censored:
+        return y[:, 1].sum(), "events"
     if family.is_binary:
         return min(y.sum(), len(y) - y.sum()), "patients with the rarer outcome"
     return (y.sum(), "events") if family.is_discrete and y.mean() < 1 else (len(y), "rows")

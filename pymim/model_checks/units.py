@@ -32,9 +32,28 @@ def sandwich_support(fit: Fit) -> tuple[Array, Array]:
     return shown**2 / squared, shown / whole
 
 
+def _timed_support(fit: Fit) -> tuple[Array, Array]:
+    """As `sandwich_support`, with a unit's share of the variance taken from its share of its arm's
+    expected events."""
+    trial, regressions = fit.problem.trial, fit.problem.first_stage.regressions
+    expected = np.zeros((len(trial.table), len(trial.arms)))
+    for regression, point in zip(regressions, fit.linear.points, strict=True):
+        whitened, aux = regression.split(point)
+        hazards = regression.survival.cumulative_hazard(
+            regression.y[:, 0], regression.whitened @ whitened, aux
+        )
+        expected[regression.rows, trial.arm[regression.rows]] = np.minimum(hazards, 1)
+    totals = expected.sum(axis=0)
+    shares = cluster_sums(expected / totals**2, fit.clusters)
+    pairs = shares[:, 1:] + shares[:, :1]
+    df = pairs.sum(axis=0) ** 2 / (pairs**2).sum(axis=0) - 1
+    each = np.resize(np.repeat(df, len(fit.contrasts.scales)), len(fit.estimates))
+    return np.maximum(each, 1), np.ones(len(each))
+
+
 def units_check(fit: Fit) -> ModelCheck:
     spec, unit = fit.problem.spec, "row" if fit.clusters is None else "cluster"
-    df, shown = sandwich_support(fit)
+    df, shown = (_timed_support if fit.problem.trial.grid else sandwich_support)(fit)
     if spec.variance == "robust" and shown.min() < SE_FACTOR**-2:
         raise EstimationError(
             f"{1 - shown.min():.0%} of the variance of the effect{fit.which(int(shown.argmin()))} "

@@ -45,10 +45,18 @@ def _chance_error(fit: Fit, aux: list[Array]) -> Array:
     return np.sqrt(fourths) / (2 * squares)
 
 
+def _observed_chance_error(fit: Fit) -> Array:
+    """The same from the rows' own influences, since censoring leaves the model no kurtosis."""
+    squares = (fit.linear.fit_influence(None) @ fit.jacobian.T) ** 2
+    return squares.std(axis=0) * np.sqrt(len(squares)) / (2 * squares.sum(axis=0))
+
+
 def variance_check(fit: Fit, aux: list[Array] | None, warns: bool) -> ModelCheck:
     """`aux` is what the method's own variance rests on, if not Pearson's statistic."""
     ratios = fit.sandwich_errors / fit.errors(fit.linear.model_covariance(aux))
-    by_chance = _CHANCE_MULTIPLE * _chance_error(fit, aux or data_aux(fit))
+    is_timed = fit.problem.trial.grid is not None
+    error = _observed_chance_error(fit) if is_timed else _chance_error(fit, aux or data_aux(fit))
+    by_chance = _CHANCE_MULTIPLE * error
     excess = np.abs(np.log(ratios)) / np.maximum(np.log(SE_FACTOR), by_chance)
     at, warning = int(excess.argmax()), None
     finding = f"the sandwich SE{fit.which(at)} is {ratios[at]:.2f} times the model's"

@@ -71,6 +71,7 @@ class Fit:
         several_outcomes = len(self.problem.trial.outcomes) > 1
         parts = [
             labels[at].outcome if several_outcomes else None,
+            labels[at].scale if self.problem.trial.outcomes[0].further_scales else None,
             labels[at].contrast,
             labels[at].subgroup,
         ]

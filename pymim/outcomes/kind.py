@@ -15,7 +15,7 @@ from pymim.kernels.links import inverse_link
 from pymim.outcomes.measures import Measure
 from pymim.support.arrays import Array
 
-# From points, (draws, coefficients and then the logs of aux), to their log likelihoods.
+# From points, (draws, coefficients and then aux as it is sampled), to their log likelihoods.
 Likelihood = Callable[[Array], Array]
 Tensor = Any  # PyTensor's
 
@@ -27,10 +27,12 @@ class OutcomeKind(ABC):
     support: ClassVar[str]  # in words
     links: ClassVar[tuple[str, ...]] = ("log",)  # the default first
     scales: ClassVar[tuple[str, ...]] = ("log-rr", "md")  # the default first
-    aux_names: ClassVar[tuple[str, ...]] = ()  # as rstanarm names them; each is above zero
+    aux_names: tuple[str, ...] = ()  # as rstanarm names them
+    aux_is_positive: ClassVar[bool] = True  # and so is sampled as its logarithm
 
     is_binary: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False  # whole numbers, so a group can have no events
+    is_censored: ClassVar[bool] = False  # a time to an event; see `SurvivalKind`
     is_signed: ClassVar[bool] = False  # its mean can be negative
     is_quadratic: ClassVar[bool] = False  # its log likelihood is, so one Newton step fits it
     # Whether the mean of fixed rows has the variance that the kind gives that mean.
@@ -66,6 +68,13 @@ class OutcomeKind(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array: ...
+
+    def aux_at(self, points: Array) -> Array:
+        """From the scale on which aux is sampled."""
+        return np.exp(points) if self.aux_is_positive else points
+
+    def aux_points(self, aux: Array) -> Array:
+        return np.log(aux) if self.aux_is_positive else aux
 
     def mean(self, eta: Array) -> Array:
         """The inverse link. It may overwrite `eta`, which saves a copy in the hot loops."""
@@ -136,7 +145,7 @@ class OutcomeKind(ABC):
             for start in range(0, len(points), height):
                 block = points[start : start + height]
                 eta = block[:, :columns] @ transposed + offset
-                rows = self.log_likelihood(y, eta, np.exp(block[:, columns:]))
+                rows = self.log_likelihood(y, eta, self.aux_at(block[:, columns:]))
                 total[start : start + height] = rows.sum(axis=1)
             return total
 

@@ -29,11 +29,15 @@ LOGIT = Link("logit", special.logit, special.expit, _logit_slope)
 
 @dataclass(frozen=True)
 class Measure:
-    """A contrast of two arms' means, as users name it in `scale`."""
+    """A comparison of two arms, as users name it in `scale`."""
 
     name: str
     link: Link  # of the second-stage regression
     words: str
+    # Of a survival curve: 0 for its restricted mean, and 1 for its end. That is what is contrasted,
+    # or, where the measure is a fit, what is shown for each arm.
+    summary: int | None = None
+    is_fit: bool = False  # of Cox's model, and not a contrast of the arms' means
 
     @property
     def is_ratio(self) -> bool:
@@ -66,6 +70,10 @@ MEASURES = Registry(
             Measure("log-rr", LOG, "log ratio of means"),
             Measure("rd", IDENTITY, "risk difference"),
             Measure("md", IDENTITY, "mean difference"),
+            Measure("log-hr", LOG, "log hazard ratio", summary=1, is_fit=True),
+            Measure("rmst", IDENTITY, "difference in restricted mean survival time", summary=0),
+            Measure("survival", IDENTITY, "difference in survival probability", summary=1),
         )
     },
 )
+SUMMARIES = (MEASURES["rmst"], MEASURES["survival"])  # in the order of `Measure.summary`

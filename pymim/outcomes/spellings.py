@@ -6,11 +6,15 @@ _FAMILIES = {
     "bernoulli": "binomial", "logistic": "binomial", "normal": "gaussian",
     "negbin": "negative-binomial", "negativebinomial": "negative-binomial",
     "negbinomial2": "negative-binomial", "nbinom2": "negative-binomial",
+    "exp": "exponential", "pwe": "piecewise", "piecewiseexponential": "piecewise",
+    "weibullph": "weibull", "lnorm": "lognormal", "lognormal": "lognormal",
+    "llogis": "loglogistic", "loglogistic": "loglogistic", "roystonparmar": "spline",
 }  # fmt: skip
 _SCALES = {
     "logodds": "log-or", "logoddsratio": "log-or", "logor": "log-or",
     "logrelativerisk": "log-rr", "logriskratio": "log-rr", "lograteratio": "log-rr",
     "logrr": "log-rr", "riskdifference": "rd", "meandifference": "md",
+    "loghr": "log-hr", "loghazardratio": "log-hr",
 }  # fmt: skip
 _CALL = re.compile(r"""(\w+)\((?:(?:link=)?["']?(\w+)["']?)?\)""")
 # R's defaults, where they are not ours.

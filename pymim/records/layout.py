@@ -5,6 +5,7 @@ RECORD = "record.json"
 EXPORTS = {
     "effects.rds": "effects",
     "means.rds": "means",
+    "curves.rds": "curves",
     "draws.csv": "draws",
     "draws.rds": "draws",
     "syntheses.csv": "syntheses",
@@ -20,6 +21,7 @@ ANALYSIS_FILES = (
     "comparison.json",
     "effects.csv",
     "means.csv",
+    "curves.csv",
     *EXPORTS,
     *COPIES.values(),
 )

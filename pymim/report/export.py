@@ -14,7 +14,7 @@ from pymim.specification import check_choice
 from pymim.support.atomic import check_free, whole_file
 from pymim.support.document import Folder
 
-_TABLES = ("effects", "means", "draws", "syntheses")
+_TABLES = ("effects", "means", "curves", "draws", "syntheses")
 _MOST_RDS_ROWS = 30_000_000
 
 
@@ -30,8 +30,10 @@ def _frames(result: Findings, what: str) -> Iterator[pd.DataFrame]:
                 for e in result.effects + (result.indirect.effects if result.indirect else ())
             ]
         )
+    elif what == "means":
+        yield pd.DataFrame(list(map(asdict, result.means)))
     else:
-        yield result.draws if what == "draws" else pd.DataFrame(list(map(asdict, result.means)))
+        yield result.draws if what == "draws" else result.curves
 
 
 def export(result: Findings, what: str, destination: Folder, overwrite: bool) -> None:

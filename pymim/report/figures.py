@@ -5,6 +5,7 @@ import io
 import warnings
 from typing import Any
 
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from pymim.report.blocks import printable
@@ -28,6 +29,19 @@ def panels(count: int, width: float, height: float, across: int = 3) -> tuple[Fi
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def ratio_axis(axis: Any, which: str) -> None:
+    """A logarithmic scale, marked with round ratios."""
+    getattr(axis, f"set_{which}scale")("log")
+    low, high = getattr(axis, f"get_{which}lim")()
+    marks = getattr(axis, f"{which}axis")
+    if high / low < 4:
+        marks.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        marks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    marks.set_major_formatter("{x:g}")
+    marks.set_minor_locator(ticker.NullLocator())
 
 
 def literal(text: str, most: int = 48) -> str:

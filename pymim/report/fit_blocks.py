@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pymim.estimators.methods import ESTIMATORS
+from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number, rounded
 
@@ -76,7 +77,14 @@ def effect_blocks(document: Document) -> list[Block]:
                 f"{document['settings']['treatment']} = {row['arm']}" for row in means
             ]
         }
+        if document["curves"]:
+            arms = {
+                "In the target": arms["Marginal mean"],
+                "Measure": list(map(_measure_text, means)),
+            }
         blocks.append(grid(label_columns(means, document) | arms | estimate_columns(means, level)))
+    if document["medians"]:
+        blocks.append(_median_grid(document))
     if published := document["comparator"]:
         blocks.append(Paragraph(_published_text(published, document["settings"]["scale"])))
     if document["population"]:
@@ -87,6 +95,43 @@ def effect_blocks(document: Document) -> list[Block]:
             )
         )
     return blocks + [Paragraph(text) for text in _test_sentences(document)]
+
+
+def _measure_text(mean: Document) -> str:
+    what = "Survival at" if MEASURES[mean["measure"]].summary else "Restricted mean to"
+    return f"{what} {mean['time']:g}"
+
+
+def _median_grid(document: Document) -> Grid:
+    rows, settings = document["medians"], document["settings"]
+
+    def each(name: str) -> list[str]:
+        return [number(row[name], 3) or "not reached" for row in rows]
+
+    ends = zip(each("conf_low"), each("conf_high"), strict=True)
+    return grid(
+        label_columns(rows, document)
+        | {
+            "In the target": [f"{settings['treatment']} = {row['arm']}" for row in rows],
+            "Median survival": each("estimate"),
+            f"{100 * settings['conf_level']:g}% interval": list(map(" to ".join, ends)),
+        }
+    )
+
+
+def _model_words(document: Document) -> str:
+    settings = document["settings"]
+    if not document["baselines"]:
+        return f"a {settings['family']} family and {settings['link']} link"
+    kind: Any = FAMILIES[settings["family"]]
+    sort = "proportional-hazards" if kind.has_proportional_hazards else "accelerated-failure-time"
+    knots = ", and at ".join(
+        ", ".join(number(knot, 3) for knot in baseline["knots"])
+        for baseline in document["baselines"]
+        if baseline["knots"]
+    )
+    article = "an" if kind.words[0] in "aeiou" else "a"
+    return f"{article} {kind.words} baseline{f' (knots at {knots})' * bool(knots)} in {sort} form"
 
 
 def _published_text(published: Document, scale: str) -> str:
@@ -165,10 +210,13 @@ def _rows_text(counts: Document) -> str:
 def fact_rows(document: Document) -> list[tuple[str, str]]:
     settings, checks = document["settings"], document["diagnostics"]
     separate = "; fitted to each arm" if settings["arm_models"] == "separate" else ""
+    form = f"{settings['family']}, {settings['link']} link"
+    if baselines := document["baselines"]:
+        form = f"{sum(each['events'] for each in baselines)} events; {_model_words(document)}"
     rows = [
         (
             "Model",
-            f"{settings['formula']}  ({settings['family']}, {settings['link']} link{separate})",
+            f"{settings['formula']}  ({form}{separate})",
         ),
         ("Trial", _rows_text(document["data"]["index"])),
         ("Target", _rows_text(document["data"]["target"])),
@@ -308,11 +356,16 @@ def methods_paragraph(document: Document) -> Paragraph:
         f"The marginal {scales} was estimated by {estimator.title} "
         "(Remiro-Azócar, Heath and Baio), with pymim "
         f"{document['provenance']['versions']['pymim']} and {engine}{seed}.",
-        f"The outcome model, {settings['formula']}, had a {settings['family']} family and "
-        f"{settings['link']} link, and was fitted to {document['data']['index']['used']} "
+        f"The outcome model, {settings['formula']}, had {_model_words(document)}, "
+        f"and was fitted to {document['data']['index']['used']} "
         f"{units}{separately}.",
         *estimator.describe(settings),
     ]
+    if document["baselines"]:
+        sentences.append(
+            f"Effects were taken up to a horizon of {settings['horizon']:g}, and censoring was "
+            "assumed to be independent of the event, given the model's terms."
+        )
     if settings["cluster"]:
         sentences.append(
             f"Rows with the same {settings['cluster']} were taken as a cluster, and intervals used "

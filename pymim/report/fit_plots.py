@@ -33,7 +33,7 @@ class _ArmFit:
     aux: Array  # (draws, parameters)
 
 
-def _parameters(result: Findings) -> list[Array]:
+def fitted_parameters(result: Findings) -> list[Array]:
     """For each regression: posterior draws, or else the maximum-likelihood fit as one draw."""
     first_stage = result.problem.first_stage
     if posterior := result.estimation.posterior:
@@ -46,15 +46,17 @@ def _parameters(result: Findings) -> list[Array]:
 def _arm_fits(result: Findings) -> Iterator[_ArmFit]:
     trial, regressions = result.problem.trial, result.problem.first_stage.regressions
     gaps = np.any([is_missing(trial.columns[name]) for name in trial.formula.term_columns], axis=0)
-    for regression, parameters in zip(regressions, _parameters(result), strict=True):
+    for regression, parameters in zip(regressions, fitted_parameters(result), strict=True):
         coefficients, aux = regression.split(parameters)
         for arm in regression.arms:
             own = np.flatnonzero((~gaps & (trial.arm == arm))[regression.rows])
             if len(own):
                 own = own[:: -(-len(own) // _MOST_ROWS)]
                 eta = coefficients @ regression.design[own].T + regression.offset[own]
-                means = regression.family.mean(eta)
-                yield _ArmFit(regression, arm, regression.rows[own], regression.y[own], means, aux)
+                y, means = regression.y[own], regression.family.mean(eta)
+                if trial.grid:  # events, and their expected numbers
+                    y, means = y[:, 1], regression.survival.cumulative_hazard(y[:, 0], eta, aux)
+                yield _ArmFit(regression, arm, regression.rows[own], y, means, aux)
 
 
 def _equal_groups(values: Array) -> list[Array]:
@@ -65,6 +67,8 @@ def _equal_groups(values: Array) -> list[Array]:
 def predictive_check(result: Findings) -> Figure:
     if result.estimation.posterior is None:
         raise InputError("This result has no posterior draws. Use kind='residuals'.")
+    if result.problem.trial.grid:
+        raise InputError("For a Surv() outcome, that check is the plot 'kaplan-meier'. Use that.")
     trial, fits = result.problem.trial, list(_arm_fits(result))[:_MOST_PANELS]
     figure, axes = panels(len(fits), 4.0, 3.2, across=min(len(trial.arms), 3))
     rng = generator(result.problem.spec.seed, Stream.PLOTS)
@@ -125,10 +129,8 @@ def residual_plot(result: Findings) -> Figure:
             labels = [literal(level, 12) for level in column.levels]
             axis.set_xticks(range(len(labels)), labels, rotation=30 if len(labels) > 4 else 0)
         axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
-        axis.set(
-            xlabel=literal(name),
-            ylabel=f"Observed − fitted {literal(trial.outcomes[outcome].name, 16)}",
-        )
+        what = "events" if trial.grid else literal(trial.outcomes[outcome].name, 16)
+        axis.set(xlabel=literal(name), ylabel=f"Observed − fitted {what}")
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(
         handles, labels, title=literal(trial.treatment), loc="outside upper center",

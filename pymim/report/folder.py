@@ -43,7 +43,7 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         *fit_blocks.warning_blocks(document["warnings"]),
         Heading("Effects"),
         *fit_blocks.effect_blocks(document),
-        *_pictures(result, "forest", "posterior"),
+        *_pictures(result, "forest", "curves", "hazard-ratio", "posterior"),
         *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
         Heading("Data"),
         Grid([], [row for row in facts if row[0] in about_data]),
@@ -51,7 +51,7 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         *_pictures(result, "overlap"),
         Heading("Model checks"),
         *fit_blocks.check_blocks(document),
-        *_pictures(result, "residuals", "ppc"),
+        *_pictures(result, "kaplan-meier", "proportional-hazards", "residuals", "ppc"),
         Heading("Diagnostics"),
         Grid([], [row for row in facts if row[0] not in about_data]),
         *fit_blocks.parameter_blocks(document),
@@ -85,7 +85,8 @@ def save_result(
         document["provenance"] = document["provenance"] | {
             "inputs": record_inputs(result, folder, staging)
         }
-        for name in dict.fromkeys(("effects.csv", "means.csv", *exports)):
+        curves = ["curves.csv"] if document["curves"] else []
+        for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
             export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
         page = as_html("Marginal treatment effect", _report(result, document, comparison))
         write_whole(staging / "report.html", page)

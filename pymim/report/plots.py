@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
 from pymim.outcomes.measures import MEASURES
+from pymim.report import survival_plots
 from pymim.report.figures import BLUE, GREY, ORANGE, PALETTE, literal, panels
 from pymim.report.fit_plots import predictive_check, residual_plot
 from pymim.results.findings import Findings
@@ -35,9 +36,10 @@ def _forest(result: Findings) -> Figure:
     ):
         rows += [(effect, note, colour) for effect in (table.effects if table else ())]
     rows += [(effect, ", unadjusted in trial", GREY) for effect in result.unadjusted]
-    figure, axes = panels(len(outcomes), 7.5, 1.0 + 0.36 * len(rows) / len(outcomes), across=1)
-    for axis, outcome in zip(axes, outcomes, strict=True):
-        own = [row for row in rows if row[0].outcome == outcome.name]
+    shown = [(outcome, scale) for outcome in outcomes for scale in outcome.scales]
+    figure, axes = panels(len(shown), 7.5, 1.0 + 0.36 * len(rows) / len(shown), across=1)
+    for axis, (outcome, scale) in zip(axes, shown, strict=True):
+        own = [row for row in rows if (row[0].outcome, row[0].scale) == (outcome.name, scale.name)]
         for at, (effect, _, colour) in enumerate(own):
             axis.plot([effect.conf_low, effect.conf_high], [at, at], color=colour, linewidth=2)
             axis.plot(effect.estimate, at, "s", color=colour)
@@ -48,8 +50,7 @@ def _forest(result: Findings) -> Figure:
         axis.set_ylim(len(own) - 0.4, -0.6)
         axis.locator_params(axis="x", nbins=5)
         axis.set_xlabel(
-            f"{literal(outcome.name)}: {outcome.scale.words}, with {100 * spec.conf_level:g}% "
-            "interval"
+            f"{literal(outcome.name)}: {scale.words}, with {100 * spec.conf_level:g}% interval"
         )
     return figure
 
@@ -133,6 +134,22 @@ PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
         residual_plot,
         "Mean residuals by arm, with two standard errors either way. They should lie along zero; "
         "a curve calls for a square or a spline, and arms that part for an interaction.",
+    ),
+    "curves": (survival_plots.curves_plot, "Survival in the target, with pointwise intervals."),
+    "hazard-ratio": (
+        survival_plots.hazard_ratio_plot,
+        "The marginal hazard ratio over time. Even where the model's own ratio is constant, it "
+        "drifts towards one as the frailest patients leave.",
+    ),
+    "kaplan-meier": (
+        survival_plots.kaplan_meier_plot,
+        "Kaplan–Meier curves, and the model's curves for the same patients, which should follow "
+        "them.",
+    ),
+    "proportional-hazards": (
+        survival_plots.proportional_hazards_plot,
+        "How far the treatment's log hazard ratio, given the covariates, strays in each period "
+        "(scaled Schoenfeld residuals). Under proportional hazards the points lie along zero.",
     ),
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymim.estimators.estimator import Estimation
 from pymim.problem import Problem
+from pymim.sampling.density import points_at
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effect, Effects, JointTest, smallest_df, wald_test
 from pymim.stages.linearization import Linearization, linearize
@@ -41,7 +42,11 @@ def population_effects(
         first_stage = problem.first_stage
         centres = first_stage.by_regression(estimation.posterior.draws.mean(axis=0))
         pairs = zip(first_stage.regressions, centres, strict=True)
-        linear = linearize(problem, [np.linalg.solve(r.basis, r.split(x)[0]) for r, x in pairs])
+        points = [
+            points_at(r, x[None])[0][: None if problem.trial.grid else len(r.basis)]
+            for r, x in pairs
+        ]
+        linear = linearize(problem, points)
     jacobian = contrasts_of(problem.trial, problem.target).jacobian(linear.means)
     added, table = jacobian @ linear.target_covariance() @ jacobian.T, estimation.table
     if not np.isfinite(added).all():

@@ -5,8 +5,9 @@ from pymim.problem import Problem
 
 
 def _measure(outcome: Outcome, has_exposure: bool) -> str:
-    words = outcome.family.words_for(outcome.scale, has_exposure)
-    return f"{words} of {outcome.name}" + (f" = {outcome.event}" if outcome.event else "")
+    words = " and ".join(outcome.family.words_for(scale, has_exposure) for scale in outcome.scales)
+    words += f" of {outcome.name}" + (f" = {outcome.event}" if outcome.event else "")
+    return f"{words}, with a horizon of {outcome.grid.horizon:g}" if outcome.grid else words
 
 
 def _population(problem: Problem) -> str:
@@ -34,6 +35,11 @@ def describe_estimand(problem: Problem) -> str:
         if problem.spec.target_uncertainty or problem.spec.variance == "ye"
         else "The target is taken as fixed.",
     ]
+    if any(scale.is_fit for scale in trial.outcomes[0].scales):
+        sentences.append(
+            "The hazard ratio is that which Cox's model would find in two large, equal arms that "
+            "are followed to the horizon."
+        )
     if has_exposure:
         sentences.append(
             "Means are at each row's own offset."

@@ -15,11 +15,19 @@ from pymim.results.companions import modifiers
 from pymim.results.estimand import describe_estimand
 from pymim.results.provenance import describe_provenance
 from pymim.sampling.posterior import Posterior
-from pymim.sampling.tables import draws_frame, parameter_table, prior_table, to_arviz
-from pymim.stages.contrasts import Contrasts, contrasts_of
+from pymim.sampling.tables import (
+    baseline_table,
+    draws_frame,
+    parameter_table,
+    prior_table,
+    to_arviz,
+)
+from pymim.stages.contrasts import Contrasts, CurveContrasts, contrasts_of
+from pymim.stages.curves import Curves, curves_of_draws, curves_of_fit
 from pymim.stages.effects import Effects, JointTest
-from pymim.stages.means import ArmMean, Unadjusted, arm_means, plug_in_arm_means, unadjusted_effects
+from pymim.stages.means import ArmMean, arm_means, plug_in_arm_means
 from pymim.stages.synthesis import Syntheses
+from pymim.stages.unadjusted import Unadjusted, unadjusted_effects
 from pymim.support.arrays import Array
 from pymim.support.document import SCHEMA
 
@@ -77,6 +85,26 @@ class Findings(Effects):
             self._contrasts, parts.mean_draws, parts.analysed_means, parts.plug_in, level
         )
 
+    @functools.cached_property
+    def standardized_curves(self) -> Curves:
+        contrasts, parts, level = self._contrasts, self.estimation, self.problem.spec.conf_level
+        if not isinstance(contrasts, CurveContrasts):
+            raise InputError("Only a Surv() outcome has survival curves.")
+        if parts.plug_in is not None and parts.plug_in_covariance is not None:
+            df = self.effects[0].df
+            return curves_of_fit(contrasts, parts.plug_in, parts.plug_in_covariance, df, level)
+        return curves_of_draws(contrasts, parts.mean_draws, level)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """Each arm's survival in the target, up to the horizon, with pointwise intervals."""
+        return pd.DataFrame(self.standardized_curves.points())
+
+    @property
+    def medians(self) -> pd.DataFrame:
+        """Each arm's median survival in the target; missing where not reached by the horizon."""
+        return pd.DataFrame(self.standardized_curves.medians())
+
     @property
     def unadjusted(self) -> list[Unadjusted]:
         problem = self.problem
@@ -122,7 +150,7 @@ class Findings(Effects):
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
         problem, posterior = self.problem, self.estimation.posterior
-        comparator = problem.comparator
+        comparator, curves = problem.comparator, problem.trial.grid and self.standardized_curves
         published = comparator and {
             name: value for name, value in vars(comparator).items() if name != "table"
         }
@@ -131,6 +159,9 @@ class Findings(Effects):
             "estimand": self.estimand,
             "effects": [effect.to_dict() for effect in self.effects],
             "means": list(map(asdict, self.means)),
+            "curves": curves.points() if curves else [],
+            "medians": curves.medians() if curves else [],
+            "baselines": baseline_table(problem.first_stage),
             "unadjusted": list(map(asdict, self.unadjusted)),
             "indirect": _rows(self.indirect),
             "population": _rows(self.population),

@@ -1,6 +1,8 @@
 """One regression's log posterior at many points at once, and its Laplace approximation.
 
-A point is the whitened coefficients, followed by the logs of the outcome kind's own parameters.
+A point is the whitened coefficients, followed by the outcome kind's own parameters: as logs, if
+they
+are positive.
 """
 
 from collections.abc import Callable
@@ -8,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymim.model.joint_newton import gradients
 from pymim.model.newton import Maximum
 from pymim.model.priors import Priors
 from pymim.model.regression import Regression
@@ -22,7 +25,20 @@ class Approximation:
     root: Array  # root @ root.T is the covariance
 
 
+def _joint_approximation(regression: Regression, mode: Maximum, covariance: Array) -> Approximation:
+    """Moved from the mode towards the mean, by the slopes a little way off along each axis."""
+    root, reach = np.linalg.cholesky(covariance), 0.25
+    with np.errstate(all="ignore"):
+        slopes = gradients(
+            regression, mode.point + reach * np.vstack([root.T, -root.T, 0 * root[0]])
+        )
+    move = root.T @ (slopes[:-1] - slopes[-1]).sum(axis=0) / (2 * reach**2)
+    return Approximation(mode.point + root @ np.clip(np.nan_to_num(move), -1, 1), root)
+
+
 def laplace_approximation(regression: Regression, mode: Maximum) -> Approximation:
+    if mode.covariance is not None:
+        return _joint_approximation(regression, mode, mode.covariance)
     design, family = regression.whitened, regression.family
     covariance = np.linalg.inv(mode.information)
     # The mode misses the mean of a skewed posterior, by much when there are many columns. One
@@ -46,28 +62,31 @@ def laplace_approximation(regression: Regression, mode: Maximum) -> Approximatio
 
 def parameters_at(regression: Regression, points: Array) -> Array:
     """Coefficients, then aux, as users know them."""
-    whitened, log_aux = regression.split(points)
-    return np.concatenate([whitened @ regression.basis.T, np.exp(log_aux)], axis=-1)
+    whitened, aux = regression.split(points)
+    return np.concatenate([whitened @ regression.basis.T, regression.family.aux_at(aux)], axis=-1)
 
 
 def points_at(regression: Regression, parameters: Array) -> Array:
     """The inverse of `parameters_at`, for (draws, parameters)."""
     coefficients, aux = regression.split(parameters)
-    return np.column_stack([np.linalg.solve(regression.basis, coefficients.T).T, np.log(aux)])
+    whitened = np.linalg.solve(regression.basis, coefficients.T).T
+    return np.column_stack([whitened, regression.family.aux_points(aux)])
 
 
 def log_posterior(regression: Regression) -> Callable[[Array], Array]:
     """A function of (points, dimensions), up to a constant."""
-    likelihood = regression.family.likelihood(regression.whitened, regression.y, regression.offset)
-    priors = Priors(regression.priors)
+    family = regression.family
+    likelihood = family.likelihood(regression.whitened, regression.y, regression.offset)
+    priors, aux_priors = Priors(regression.priors), Priors(regression.aux_priors)
 
     def density(points: Array) -> Array:
         with np.errstate(all="ignore"):
             total = likelihood(points)
-            whitened, log_aux = regression.split(points)
+            whitened, aux = regression.split(points)
             total += priors.log_density(whitened @ regression.prior_basis.T)
-            for prior, value in zip(regression.aux_priors, log_aux.T, strict=True):
-                total += prior.log_density(np.exp(value)) + value
+            if regression.aux_priors:
+                total += aux_priors.log_density(family.aux_at(aux))
+                total += aux.sum(axis=1) * family.aux_is_positive  # the Jacobian
         return np.where(np.isfinite(total), total, -np.inf)
 
     return density
@@ -90,11 +109,12 @@ def log_posterior_slope(
     def slope(standard: Array) -> Array:
         points = approximation.mean + standard @ root.T
         whitened, log_aux = regression.split(points)
-        aux = np.exp(log_aux)
-        scores = family.weighted_derivatives(y, whitened @ design.T + regression.offset, aux, one)[
-            0
-        ]
+        aux = family.aux_at(log_aux)
         pull = priors.slope(whitened @ regression.prior_basis.T) @ regression.prior_basis
+        if family.is_censored:
+            return (gradients(regression, points) + np.hstack([pull, aux_priors.slope(aux)])) @ root
+        eta = whitened @ design.T + regression.offset
+        scores = family.weighted_derivatives(y, eta, aux, one)[0]
         parts = [scores @ design + pull]
         if likelihood:
             nudged = points + np.concatenate([nudges, -nudges])[:, None]

@@ -63,7 +63,7 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
         )
     draws = np.array([table_numbers(table, given[_key(name)]) for name in names]).T
     blocks = zip(first_stage.regressions, first_stage.by_regression(draws), strict=True)
-    positive = all((regression.split(own)[1] > 0).all() for regression, own in blocks)
+    positive = all((r.split(own)[1] > 0).all() for r, own in blocks if r.family.aux_is_positive)
     if np.isnan(draws).any() or not positive or len(draws) < 2:
         raise InputError(
             "The draws must be two or more complete rows, with any dispersion above zero."

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymim.data.targets.target import Target
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.model.newton import Maximum, likelihood_maximum, posterior_mode, separating_columns
+from pymim.model.maximum import Maximum
+from pymim.model.newton import likelihood_maximum, posterior_mode, separating_columns
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage
 from pymim.sampling import hmc, laplace_mh
@@ -110,7 +111,7 @@ def from_chains(
 
 
 def separation_notices(regression: Regression) -> list[Notice]:
-    if not regression.family.is_discrete:
+    if not (regression.family.is_discrete or regression.family.is_censored):
         return []
     columns = separating_columns(regression, likelihood_maximum(regression))
     if not columns:

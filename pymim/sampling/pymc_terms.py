@@ -59,8 +59,10 @@ def add_parameters(name: str, regression: Regression, approximation: Approximati
         pm.Potential(f"{name} {kind} priors", _prior_density(priors, values[chosen]))
     aux = []
     for at, prior in enumerate(regression.aux_priors, columns):
-        aux.append(pt.exp(point[at]))
-        pm.Potential(f"{name} aux prior {at}", _prior_density([prior], aux[-1]) + point[at])
+        is_positive = regression.family.aux_is_positive
+        aux.append(pt.exp(point[at]) if is_positive else point[at])
+        jacobian = point[at] if is_positive else 0
+        pm.Potential(f"{name} aux prior {at}", _prior_density([prior], aux[-1]) + jacobian)
     return Parameters(point[:columns] if aux else point, aux)
 
 

@@ -1,10 +1,11 @@
 """The robust variance for posterior draws: they are stretched to the sandwich's spread."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymim.errors import EstimationError, InputError
 from pymim.model.regression import Regression
-from pymim.model.working import working_fit
+from pymim.model.survival_fit import likelihood_fit
 from pymim.problem import FirstStage
 from pymim.support.arrays import Array
 
@@ -32,18 +33,20 @@ def _stretch(regression: Regression, draws: Array, clusters: Array | None) -> Ar
     """About the draws' mean, by the symmetric root of the sandwich in the space where the model's
     covariance is the identity. So the posterior's shape, and the priors' part in it, carry over."""
     try:
-        working = working_fit(regression)
+        working = likelihood_fit(regression)
     except EstimationError as error:
         raise EstimationError(
             f"The robust variance needs a finite maximum-likelihood fit, and there is none: "
             f"{str(error).partition('. Use')[0]}. Merge sparse levels, or use --variance model."
         ) from error
-    coefficients, aux = regression.split(draws)
-    root = np.linalg.cholesky(working.model_covariance(aux.mean(axis=0)))
+    root = np.linalg.cholesky(working.model_covariance(regression.split(draws)[1].mean(axis=0)))
+    # A baseline hazard is stretched with the coefficients, and a dispersion is not.
+    coefficients, aux = np.split(draws, [len(root)], axis=1)
+    basis = block_diag(regression.basis, np.eye(len(root) - len(regression.basis)))
     whitening = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(whitening @ working.sandwich(clusters) @ whitening.T)
     symmetric = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    centre, to_coefficients = coefficients.mean(axis=0), regression.basis @ root
+    centre, to_coefficients = coefficients.mean(axis=0), basis @ root
     standard = np.linalg.solve(to_coefficients, (coefficients - centre).T)
     return np.column_stack([centre + (to_coefficients @ symmetric @ standard).T, aux])
 

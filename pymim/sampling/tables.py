@@ -50,6 +50,20 @@ def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     ]
 
 
+def baseline_table(first_stage: FirstStage) -> list[dict[str, Any]]:
+    """What each survival regression took from the data, which its parameters are relative to."""
+    return [
+        {
+            "name": r.label,
+            "events": int(r.y[:, 1].sum()),
+            "knots": r.survival.knots.tolist(),
+            "unit": r.survival.unit,
+        }
+        for r in first_stage.regressions
+        if r.family.is_censored
+    ]
+
+
 def to_arviz(first_stage: FirstStage, posterior: Posterior) -> Any:
     import arviz
 

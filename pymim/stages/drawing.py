@@ -33,13 +33,14 @@ class Batch:
 def draw_outcomes(
     predictor: Predictor,
     rng: np.random.Generator,
+    tile: Tile,
     draws: slice,
     means: list[Array],
     aux: list[Array],
 ) -> list[Array]:
     if predictor.correlation is None:
         try:
-            return [predictor.families[0].draw(rng, means[0], aux[0])]
+            return [tile.families[0].draw(rng, means[0], aux[0])]
         except ValueError as error:
             raise EstimationError(
                 f"The model predicts a mean of {means[0].max():.3g} for a target row, too large to "
@@ -61,7 +62,7 @@ def fixed_batch(predictor: Predictor, rng: np.random.Generator, tile: Tile) -> B
     if tile.risks:
         outcomes, events, expected = tile.risks.draw(rng)
         return Batch(tile, tile.draws, None, None, [outcomes], [expected], events)
-    y = draw_outcomes(predictor, rng, tile.draws, tile.means, tile.aux)
+    y = draw_outcomes(predictor, rng, tile, tile.draws, tile.means, tile.aux)
     return Batch(tile, tile.draws, None, None, y, list(map(tile.total, tile.means)))
 
 
@@ -78,7 +79,7 @@ def _resampled_batches(
             weights = weights[part]
         picks = pick_rows(rng, weights, len(tile.rows), (len(counts[part]), counts[part].max()))
         means = [at_picks(mu[part], picks) for mu in tile.means]
-        y = draw_outcomes(predictor, rng, draws, means, [aux[part] for aux in tile.aux])
+        y = draw_outcomes(predictor, rng, tile, draws, means, [aux[part] for aux in tile.aux])
         yield Batch(tile, draws, picks, counts[part], y)
 
 
@@ -88,7 +89,8 @@ def batches(
     seed = predictor.first_stage.spec.seed
     streams: dict[int, np.random.Generator] = {}
     chunk_counts: dict[int, Array] = {}
-    for tile in predictor.tiles(group, arm, precision_of(predictor, plan), only_block):
+    blocks = None if only_block is None else range(only_block, only_block + 1)
+    for tile in predictor.tiles(group, arm, precision_of(predictor, plan), blocks):
         if tile.chunk == 0:
             streams[tile.block] = generator(seed, Stream.SYNTHESIS, group, arm, tile.block)
         rng = streams[tile.block]
@@ -115,7 +117,7 @@ def rows_given_events(
     """Target rows and their outcomes, given how many of them had the event (Bayes' rule)."""
     block, at = divmod(draw, BLOCK)
     risks, weights = [], []
-    for tile in predictor.tiles(group, arm, only_block=block):
+    for tile in predictor.tiles(group, arm, blocks=range(block, block + 1)):
         risks.append(tile.means[0][at].copy())
         weights.append(
             np.broadcast_to(1.0 if tile.weights is None else tile.weights, tile.means[0].shape)[

@@ -36,6 +36,7 @@ class Effect:
     between: float | None = None  # the paper's b
     within: float | None = None  # the paper's v-bar
     p_value: float | None = None  # two-sided, for no effect
+    time: float | None = None  # the horizon, of a time to an event
 
     @property
     def variance(self) -> float:
@@ -190,7 +191,8 @@ def wald_test(
 def joint_test(
     effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None
 ) -> JointTest | None:
-    if len(effects) < 2:
+    distinct = {(effect.contrast, effect.outcome, effect.subgroup) for effect in effects}
+    if len(effects) < 2 or len(distinct) < len(effects):  # one effect on several scales
         return None
     estimates = np.array([effect.estimate for effect in effects])
     return wald_test(estimates, covariance, smallest_df(effects), noise)

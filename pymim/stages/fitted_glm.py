@@ -24,8 +24,11 @@ _LINKS = {
 
 
 def glm_analyses(syntheses: Syntheses, contrasts: Contrasts) -> Analyses:
-    if len(contrasts.scales) > 1 or len(contrasts.subgroups) > 1:
-        raise InputError("second_stage='glm' takes one outcome and no subgroups. Use the default.")
+    if len(contrasts.scales) > 1 or len(contrasts.subgroups) > 1 or contrasts.trial.grid:
+        raise InputError(
+            "second_stage='glm' takes one outcome on one scale, no Surv() and no subgroups. Use "
+            "the default."
+        )
     contrasts.effects(syntheses.means, "syntheses")  # refuses arms with no events
     outcome, size, arms = (
         contrasts.trial.outcomes[0],

@@ -6,14 +6,15 @@ the conditional means, and the pooled variance falls short by as much. Drawing r
 (`resampled`) makes the outcomes identically distributed, and the rule exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymim import limits
 from pymim.errors import EstimationError, InputError, Notice, worded
-from pymim.stages.contrasts import Contrasts
-from pymim.stages.prediction import BLOCK, Expectations, Predictor, expectations
+from pymim.stages.averaging import Expectations, expectations
+from pymim.stages.contrasts import Contrasts, CurveContrasts
+from pymim.stages.prediction import BLOCK, Predictor
 from pymim.support.arrays import Array
 
 _UNDERSTATEMENT = 0.01  # of the standard error
@@ -33,7 +34,7 @@ class Plan:
     reason: str
     understatement: float  # of the standard error, under the fixed design
     notices: tuple[Notice, ...] = ()
-    expected: Expectations | None = None  # always there when resampled
+    expected: Expectations | None = None  # always there when resampled, and for event times
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +56,37 @@ def counts_suffice(predictor: Predictor) -> bool:
     return [family.is_binary for family in predictor.families] == [True]
 
 
-def _rates(predictor: Predictor, contrasts: Contrasts, mean: Array) -> Array:
-    rates = np.full(mean.shape, np.inf)
-    for at, (family, scale) in enumerate(zip(predictor.families, contrasts.scales, strict=True)):
-        if scale.is_ratio and family.is_discrete:
-            own = mean[..., at]
-            rates[..., at] = np.minimum(own, 1 - own) if scale.is_of_odds else own
-    return rates.min(axis=(0, 2, 3))
+def _rates(contrasts: Contrasts, mean: Array) -> Array:
+    """For each subgroup, the smallest risk or rate that enters a log."""
+    rates = np.full(mean.shape[1], np.inf)
+    for at, outcome, scale in zip(
+        contrasts.sources, contrasts.outcomes, contrasts.scales, strict=True
+    ):
+        if scale.is_fit or (scale.is_ratio and outcome.family.is_discrete):
+            own = contrasts.summaries(mean)[..., at]
+            own = 1 - own if scale.is_fit else np.minimum(own, 1 - own) if scale.is_of_odds else own
+            rates = np.minimum(rates, own.min(axis=(0, 2)))
+    return rates
+
+
+def _timed_noise(predictor: Predictor, contrasts: CurveContrasts, curves: Array) -> Array:
+    """(2, effects): the variance of one row an arm, and the part that covariates explain. Both are
+    at the posterior's mean, and the second is from the target's first chunk."""
+    centre = curves.mean(axis=0)
+    slopes = contrasts.jacobian(centre[None]).reshape(-1, *centre.shape)
+    typical = replace(predictor, draws=predictor.draws.mean(axis=0, keepdims=True))
+    variances = np.zeros((2, len(slopes)))
+    for group, arm in predictor.cells:
+        curve, own, tile = (
+            centre[group, arm],
+            slopes[:, group, arm],
+            next(typical.tiles(group, arm)),
+        )
+        covariance = np.minimum.outer(curve, curve) - np.outer(curve, curve)
+        kind = next(typical.fitted(arm))[0].survival
+        rows = kind.conditional_curves(contrasts.grid.times, tile.means[0][0], tile.aux[0][0])
+        variances += [((own @ covariance) * own).sum(axis=1), (rows @ own.T).var(axis=0)]
+    return variances
 
 
 def _forecast(predictor: Predictor, contrasts: Contrasts, expected: Expectations) -> _Forecast:
@@ -75,18 +100,25 @@ def _forecast(predictor: Predictor, contrasts: Contrasts, expected: Expectations
         )
     sizes = np.array([len(group.rows) for group in predictor.target.groups])
 
+    rates = _rates(contrasts, expected.mean)
+    fewest_events = float((rates * sizes).min()) if sizes.min() > 1 else 0.0
+    if isinstance(contrasts, CurveContrasts):
+        unit, explained = _timed_noise(predictor, contrasts, expected.mean) / posterior
+        rows = np.repeat(sizes, len(posterior) // len(sizes))
+        figures = [float(x.max()) for x in (explained / rows, unit / rows, unit)]
+        return _Forecast(figures[0], figures[1], figures[2], fewest_events, float(rates.min()))
+
     def relative(variances: Array) -> float:
         return float((contrasts.variances(expected.mean, variances).mean(axis=0) / posterior).max())
 
     counted = expected.spread / sizes[:, None, None]
     if predictor.families[0].sums_keep_variance:
         counted[...] = 0  # its second stage estimates the real noise of fixed rows
-    rates = _rates(predictor, contrasts, expected.mean)
     return _Forecast(
         shortfall=relative(counted),
         fixed_noise=relative(counted + expected.noise / sizes[:, None, None]),
         unit_noise=relative(expected.spread + expected.noise),
-        fewest_events=float((rates * sizes).min()) if sizes.min() > 1 else 0.0,
+        fewest_events=fewest_events,
         rarest=float(rates.min()),
     )
 
@@ -131,7 +163,17 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
             "or synthesis size. Use --synthesis resampled."
         )
     resampled = spec.synthesis == "resampled" or spec.synthesis_size is not None
-    if count > _PILOT and not (resampled or weighted):
+    is_timed = isinstance(contrasts, CurveContrasts)
+    if (
+        is_timed
+        and spec.synthesis == "fixed"
+        and len(predictor.target) > limits.SURVIVAL_SYNTHESIS_ROWS
+    ):
+        raise InputError(
+            f"Fixed synthesis of event times is built for up to {limits.SURVIVAL_SYNTHESIS_ROWS:,} "
+            "target rows. Use --synthesis resampled."
+        )
+    if count > _PILOT and not (resampled or weighted or is_timed):
         forecast = _pilot_forecast(predictor.head(_PILOT), contrasts)
         if _objection(forecast, count, _PILOT_MARGIN) is None:
             return _fixed(forecast, spec.synthesis)
@@ -142,8 +184,12 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
         reason = "It was asked for."
     elif weighted:
         reason = "The target's rows are weighted, which the paper's fixed design cannot express."
+    elif is_timed and spec.synthesis != "fixed":
+        reason = "Event times are resampled by default, which makes the combining rule exact."
     elif objection is None or spec.synthesis == "fixed":
-        return _fixed(forecast, spec.synthesis, objection)
+        return replace(
+            _fixed(forecast, spec.synthesis, objection), expected=expected if is_timed else None
+        )
     else:
         reason = worded(f"The paper's fixed design {objection}. Force it with --synthesis fixed.")
     size = _resampled_size(predictor, forecast)
@@ -177,6 +223,8 @@ def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Pla
 def _resampled_size(predictor: Predictor, forecast: _Forecast) -> int:
     spec, safe = predictor.first_stage.spec, _safe_noise(len(predictor.draws))
     most = _LARGEST_COUNT if counts_suffice(predictor) else limits.SYNTHESIS_ROWS
+    if predictor.first_stage.trial.grid:
+        most = limits.SURVIVAL_SYNTHESIS_ROWS
     if spec.synthesis_size:
         if spec.synthesis_size > most:
             raise InputError(f"--synthesis-size is past the limit of {most} rows an arm. Lower it.")

@@ -39,6 +39,7 @@ class Tile:
     block: int
     rows: Array  # positions in the target
     draws: slice
+    families: list[OutcomeKind]  # as they were fitted
     predict: Callable[[slice], list[Array]]
     aux: list[Array]  # for each outcome, (draws, its own parameters)
     weights: Array | None  # (rows,), or (draws, rows) under the Bayesian bootstrap
@@ -49,19 +50,14 @@ class Tile:
         """For each outcome, (draws, rows)."""
         return self.predict(self.draws)
 
+    @property
+    def weight(self) -> Array | int:
+        """Of all its rows."""
+        return len(self.rows) if self.weights is None else self.weights.sum(axis=-1)
+
     def total(self, values: Array) -> Array:
         """The weighted sum over rows."""
         return weighted_total(values, self.weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Expectations:
-    """Weighted averages over the target's rows, with no outcome drawn."""
-
-    mean: Array
-    spread: Array  # the variance of the conditional means between rows
-    noise: Array  # the mean conditional variance
-    chunk_weights: list[Array]  # for each group, (draws, chunks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +117,13 @@ class Predictor:
         return take_rows(columns, rows)
 
     def tiles(
-        self, group: int, arm: int, dtype: type = np.float64, only_block: int | None = None
+        self, group: int, arm: int, dtype: type = np.float64, blocks: range | None = None
     ) -> Iterator[Tile]:
         members = self.target.groups[group].rows
-        blocks = range(-(-len(self.draws) // BLOCK)) if only_block is None else [only_block]
+        blocks = blocks or range(-(-len(self.draws) // BLOCK))
         columns = filled(self.target.columns) if self.imputed else self.target.columns
-        fitted, weights_of = list(self._fitted(arm)), self._weigher(group)
+        fitted, weights_of = list(self.fitted(arm)), self._weigher(group)
+        families = [regression.family for regression, *_ in fitted]
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
             designs = self._designs.get((group, arm)) or [
@@ -146,7 +143,17 @@ class Predictor:
                 draws = slice(block * BLOCK, min((block + 1) * BLOCK, len(self.draws)))
                 aux = [own[draws] for *_, own in fitted]
                 weights = weights_of(rows, block, draws.stop - draws.start)
-                yield Tile(chunk, block, rows, draws, predict, aux, weights, risks and risks[draws])
+                yield Tile(
+                    chunk,
+                    block,
+                    rows,
+                    draws,
+                    families,
+                    predict,
+                    aux,
+                    weights,
+                    risks and risks[draws],
+                )
 
     @property
     def _is_plainly_logistic(self) -> bool:
@@ -173,7 +180,7 @@ class Predictor:
 
         return weights_of
 
-    def _fitted(self, arm: int) -> Iterator[tuple[Regression, Array, Array]]:
+    def fitted(self, arm: int) -> Iterator[tuple[Regression, Array, Array]]:
         """For each outcome: its regression, whitened coefficients and own parameters."""
         blocks = self.first_stage.by_regression(self.draws)
         for regression, parameters in zip(self.first_stage.regressions, blocks, strict=True):
@@ -238,47 +245,3 @@ class Predictor:
             completed[name] = with_raw(completed[name], values.ravel())
         design = self.design(regression, completed, stacked, arm)[0] @ regression.basis
         return design.reshape(count, len(rows), -1)
-
-
-def expectations(
-    predictor: Predictor, variances: bool = False, dtype: type = np.float64
-) -> Expectations:
-    """The marginal means of each draw: Bayesian G-computation, where these are posterior draws."""
-    mean, square, noise = np.zeros((3, *predictor.shape))
-    # Squares are taken about the trial's mean, so that a large constant costs no digits.
-    centres = np.array([outcome.y.mean() for outcome in predictor.first_stage.trial.outcomes])
-    chunk_weights = [
-        np.zeros((len(mean), -(-len(group.rows) // CHUNK))) for group in predictor.target.groups
-    ]
-
-    def average(group: int, arm: int) -> Iterator[int]:
-        for tile in predictor.tiles(group, arm, dtype):
-            weight = len(tile.rows) if tile.weights is None else tile.weights.sum(axis=-1)
-            chunk_weights[group][tile.draws, tile.chunk] = weight  # the same in each arm
-            at = (tile.draws, group, arm)
-            if tile.risks:
-                total, squares = tile.risks.moments(tile.weights)[..., None]
-                mean[at] += total
-                if variances:
-                    noise[at] += total - squares
-                    square[at] += squares - 2 * centres * total + centres**2 * weight
-            for outcome, mu in enumerate(() if tile.risks else tile.means):
-                own, family = (*at, outcome), predictor.families[outcome]
-                mean[own] += tile.total(mu)
-                if variances:
-                    noise[own] += tile.total(family.variance(mu, tile.aux[outcome]))
-                    mu -= centres[outcome]
-                    square[own] += tile.total(np.square(mu, out=mu))
-            yield len(tile.rows) * (tile.draws.stop - tile.draws.start)
-
-    with (
-        predictor.progress("Averaging over the target") as advance,
-        np.errstate(over="ignore", invalid="ignore"),
-    ):
-        predictor.for_each_cell(average, advance)
-        totals = np.stack([weights.sum(axis=1) for weights in chunk_weights], axis=1)[
-            :, :, None, None
-        ]
-        mean /= totals
-        spread = np.maximum(square / totals - (mean - centres) ** 2, 0)
-    return Expectations(mean, spread, noise / totals, chunk_weights)

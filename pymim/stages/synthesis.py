@@ -12,13 +12,18 @@ import numpy as np
 import pandas as pd
 
 from pymim import limits
+from pymim.data.index.trial import Trial
 from pymim.data.reading.frames import as_series
 from pymim.errors import InputError
 from pymim.kernels.sums import count_events
+from pymim.language.syntax import Name
 from pymim.language.values import take
+from pymim.stages.analysis import Analyses, saturated_analyses
+from pymim.stages.contrasts import Contrasts, CurveContrasts, contrasts_of
 from pymim.stages.drawing import Batch, batches, event_counts, rows_given_events
 from pymim.stages.planning import Plan, counts_suffice
 from pymim.stages.prediction import BLOCK, Predictor
+from pymim.stages.timed_analysis import timed_analyses
 from pymim.support.arrays import Array
 from pymim.support.threads import one_blas_thread
 
@@ -29,7 +34,8 @@ _CellRows = tuple[Array, list[Array]]  # positions in the target, and each outco
 class Syntheses(Sequence[pd.DataFrame]):
     """A sequence of M data frames: the target's covariates, the treatment and the outcomes.
 
-    A binary outcome is 1 for the event. Active arms come first and the reference last.
+    A binary outcome is 1 for the event. A time to an event is censored at the horizon, and has a
+    second column that is 1 for an event. Active arms come first and the reference last.
     """
 
     predictor: Predictor
@@ -37,7 +43,8 @@ class Syntheses(Sequence[pd.DataFrame]):
     sizes: Array  # rows an arm, for each subgroup
     means: Array  # (M, groups, arms, outcomes)
     covariances: Array  # between the outcomes of a row, (M, groups, arms, outcomes, outcomes)
-    expected_means: Array  # what `means` would be without synthesis noise
+    expected_means: Array  # what `means` would be without synthesis noise; or survival curves
+    timed: Analyses | None = None  # Cox's model needs every row, so it is fitted as they are drawn
     _replayed: dict[tuple[int, int, int], list[_CellRows]] = field(default_factory=dict)
 
     @property
@@ -61,6 +68,16 @@ class Syntheses(Sequence[pd.DataFrame]):
         chosen = range(len(self))[m]
         return self.dataset(chosen) if isinstance(chosen, int) else list(map(self.dataset, chosen))
 
+    def analysed(self, contrasts: Contrasts) -> Analyses:
+        """By the built-in second stage."""
+        if not isinstance(contrasts, CurveContrasts):
+            return saturated_analyses(
+                contrasts, self.design, self.sizes, self.means, self.covariances
+            )
+        if self.timed and self.timed.labels == contrasts.labels:
+            return self.timed
+        return timed_analyses(self.predictor, self.plan, contrasts)[1]
+
     def dataset(self, m: int) -> pd.DataFrame:
         """Synthesis number `m`, counted from zero."""
         predictor, m = self.predictor, range(len(self))[m]
@@ -83,6 +100,11 @@ class Syntheses(Sequence[pd.DataFrame]):
         columns[trial.treatment] = as_series(take(trial.arm_values, arm_of))
         for at, outcome in enumerate(trial.outcomes):
             y = np.concatenate([outcomes[at] for _, outcomes in parts])
+            if outcome.grid:
+                time, event = _timed_names(trial, set(columns))
+                columns[time] = pd.Series(np.minimum(y, outcome.grid.horizon))
+                columns[event] = pd.Series((y < outcome.grid.horizon).astype(int))
+                continue
             columns[outcome.name] = pd.Series(y.astype(int) if y.dtype == bool else y)
         return pd.DataFrame(columns)
 
@@ -100,6 +122,14 @@ class Syntheses(Sequence[pd.DataFrame]):
                 self.predictor, self.plan, group, arm, block
             )
         return self._replayed[block, group, arm][at]
+
+
+def _timed_names(trial: Trial, taken: set[str]) -> list[str]:
+    """The trial's own, where Surv() was given plain columns."""
+    given = [*(trial.formula.surv or ()), None]
+    pairs = zip(given, ("time", "event"), strict=False)
+    names = [node.name if isinstance(node, Name) else plain for node, plain in pairs]
+    return [f".{name}" if name in taken else name for name in names]
 
 
 def _replay(predictor: Predictor, plan: Plan, group: int, arm: int, block: int) -> list[_CellRows]:
@@ -135,6 +165,11 @@ def draw_syntheses(predictor: Predictor, plan: Plan) -> Syntheses:
         raise InputError(
             "Fixed synthesis needs two target rows or more. Use --synthesis resampled."
         )
+    contrasts = contrasts_of(predictor.first_stage.trial, predictor.target)
+    if isinstance(contrasts, CurveContrasts):
+        assert plan.expected
+        means, analyses = timed_analyses(predictor, plan, contrasts)
+        return Syntheses(predictor, plan, sizes, means, np.empty(0), plan.expected.mean, analyses)
     per_cell = sizes[:, None, None]
     centres = np.array([outcome.y.mean() for outcome in predictor.first_stage.trial.outcomes])
     sums, expected, products = np.zeros(shape), np.zeros(shape), np.zeros((*shape, shape[3]))

@@ -97,7 +97,11 @@ def glm_case(
     index, target = patients(rng, size), patients(rng, target_size, shifted=True)
     index["trt"] = np.arange(size) % arms
     index["y"] = draw_outcomes(rng, family, link, _eta(index, index["trt"].to_numpy(), modifier))
-    truths = [_truth(target, link, scale, arm=arm, modifier=modifier) for arm in range(1, arms)]
+    truths = [
+        _truth(target, link, each, arm=arm, modifier=modifier)
+        for arm in range(1, arms)
+        for each in scale.split(",")
+    ]
     settings = {"target": target, "family": family, "link": link, "scale": scale} | options
     return Case(index, truths, settings, FORMULA if arms == 2 else "y ~ factor(trt) * x + z")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pymim.bridge.fingerprint import fingerprint, same_data
 from pymim.errors import InputError, MissingComponentError
 from pymim.studies.replicate import Row, Task
-from pymim.studies.scenarios import STUDIES, Scenario
+from pymim.studies.scenarios import STUDIES, AnyScenario
 from pymim.support.resources import resource
 
 TABLE = resource("validation") / "recorded" / "studies.csv"
@@ -19,7 +19,7 @@ def about_recording() -> dict[str, Any]:
     return json.loads(ABOUT.read_text(encoding="utf-8"))
 
 
-def recorded_rows(scenarios: tuple[Scenario, ...], replicates: int, seed: int) -> list[Row]:
+def recorded_rows(scenarios: tuple[AnyScenario, ...], replicates: int, seed: int) -> list[Row]:
     """As many of the replicates as were recorded, each checked against today's data."""
     recorded_seed = about_recording()["seed"]
     if seed != recorded_seed or not set(scenarios) <= {*STUDIES["main"], *STUDIES["appendix"]}:

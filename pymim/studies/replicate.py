@@ -8,7 +8,8 @@ from pymim.bridge.fingerprint import fingerprint
 from pymim.engine import read_problem
 from pymim.errors import EstimationError, InputError, RError, RProcessError, naming_flags
 from pymim.problem import Problem
-from pymim.studies.scenarios import METHODS, Scenario
+from pymim.studies.scenarios import METHODS, AnyScenario
+from pymim.studies.survival_scenarios import SurvivalScenario
 from pymim.support.progress import hidden_progress
 
 Row = dict[str, Any]
@@ -27,7 +28,7 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Task:
-    scenario: Scenario
+    scenario: AnyScenario
     replicate: int
     engine: str
     seed: int
@@ -40,31 +41,38 @@ class Task:
         scenario = self.scenario
         index, target = scenario.generate(self.seed, self.replicate)
         return read_problem(
-            scenario.formula, index, "trt", target=target, family="binomial",
+            scenario.formula, index, "trt", target=target, **scenario.analysis,
             M=scenario.syntheses, resamples=scenario.resamples,
             seed=scenario.analysis_seed(self.seed, self.replicate),
         )  # fmt: skip
 
 
-def _in_python(problem: Problem) -> Row:
+def _in_python(problem: Problem) -> list[Row]:
     result = engine.run(problem)
-    return {name: getattr(result, name) for name in FIGURES} | {
-        "synthesis": result.settings["synthesis"]
-    }
+    synthesis = {"synthesis": result.settings["synthesis"]}
+    return [{name: getattr(e, name) for name in FIGURES} | synthesis for e in result.effects]
 
 
-def _in_r(problem: Problem) -> Row:
+def _in_r(problem: Problem) -> list[Row]:
     from pymim.bridge.r_engine import ask_r, plan_for_r, r_figures
 
     problem, plan = plan_for_r(problem)
-    figures = r_figures(ask_r("effects", problem)["effects"], 0)
-    return {"variance": figures.pop("std_error") ** 2, **figures, "synthesis": plan and plan.design}
+    table, synthesis = ask_r("effects", problem)["effects"], plan and plan.design
+    each = [r_figures(table, at) for at in range(len(table["estimate"]))]
+    return [{"variance": x.pop("std_error") ** 2, **x, "synthesis": synthesis} for x in each]
+
+
+def _fits(scenario: AnyScenario) -> list[tuple[tuple[str, ...], dict[str, Any]]]:
+    """The rows that each fit fills, and its settings."""
+    if isinstance(scenario, SurvivalScenario):
+        return [(scenario.methods, {})]
+    return [((method,), METHODS[method]) for method in scenario.methods]
 
 
 def run_task(task: Task) -> list[Row]:
     """A row a method. A failure that the data cause is a row too, with its reason."""
     rows, problem = [], None
-    for method in task.scenario.methods:
+    for methods, settings in _fits(task.scenario):
         row = dict.fromkeys(COLUMNS) | dict(
             zip(("scenario", "replicate", "engine"), task.key, strict=True)
         )
@@ -73,12 +81,12 @@ def run_task(task: Task) -> list[Row]:
             with hidden_progress(), naming_flags(False):
                 problem = problem or task.problem()
                 row["fingerprint"] = fingerprint(problem)
-                row |= (_in_r if task.engine == "r" else _in_python)(
-                    problem.with_settings(**METHODS[method])
+                found = (_in_r if task.engine == "r" else _in_python)(
+                    problem.with_settings(**settings)
                 )
         except RProcessError:
             raise
         except (EstimationError, InputError, RError) as error:
-            row["error"] = f"{type(error).__name__}: {error}"
-        rows.append(row | {"method": method})
+            found = [{"error": f"{type(error).__name__}: {error}"}] * len(methods)
+        rows += [row | own | {"method": x} for x, own in zip(methods, found, strict=True)]
     return rows

@@ -16,6 +16,7 @@ from pymim.data.reading.files import file_content
 from pymim.errors import InputError
 from pymim.language.syntax import composed
 from pymim.specification import check_choice
+from pymim.studies.survival_scenarios import SURVIVAL_STUDY, SurvivalScenario
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -146,6 +147,13 @@ class Scenario:
         """The marginal log odds ratio in the target population."""
         return float(np.diff(special.logit(self.true_risks))[0])
 
+    def truth_of(self, method: str) -> float:
+        return self.truth
+
+    @property
+    def analysis(self) -> dict[str, Any]:
+        return {"family": "binomial"}
+
     def analysis_seed(self, seed: int, replicate: int) -> int:
         return derived_seed(seed, Stream.REPLICATE, zlib.crc32(self.name.encode()), replicate)
 
@@ -237,6 +245,8 @@ STUDIES: dict[str, tuple[Scenario, ...]] = {
     ),
 }
 PAPER_SCENARIO = STUDIES["main"][1]
+AnyScenario = Scenario | SurvivalScenario
+NAMED_STUDIES: dict[str, tuple[AnyScenario, ...]] = {**STUDIES, "survival": SURVIVAL_STUDY}
 
 
 def example_data(seed: int = 1) -> tuple[pd.DataFrame, pd.DataFrame]:

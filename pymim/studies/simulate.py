@@ -17,7 +17,7 @@ from pymim.studies.journal import Journal, open_journal
 from pymim.studies.performance import performance_rows
 from pymim.studies.recorded_results import about_recording, recorded_rows
 from pymim.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
-from pymim.studies.scenarios import STUDIES, Scenario
+from pymim.studies.scenarios import NAMED_STUDIES, AnyScenario, Scenario
 from pymim.support.document import SCHEMA, Documented, Text
 from pymim.support.progress import progress_bar
 from pymim.support.workers import run_tasks
@@ -73,10 +73,10 @@ class Study(Documented):
         return STUDY_PLOTS[kind](self.replicates)
 
 
-def _scenarios(study: str | Scenario | Sequence[Scenario]) -> tuple[Scenario, ...]:
+def _scenarios(study: str | Scenario | Sequence[Scenario]) -> tuple[AnyScenario, ...]:
     if isinstance(study, str):
-        check_choice("study", study, tuple(STUDIES))
-        return STUDIES[study]
+        check_choice("study", study, tuple(NAMED_STUDIES))
+        return NAMED_STUDIES[study]
     scenarios = tuple(study) if isinstance(study, list | tuple) else (study,)
     if not scenarios or not all(isinstance(scenario, Scenario) for scenario in scenarios):
         raise InputError("A study is a name, a pymim.Scenario, or a list of scenarios.")
@@ -100,7 +100,7 @@ def _complete(journal: Journal, tasks: list[Task], jobs: int | None, scheduler: 
             advance(cost[rows[0]["engine"]])
 
 
-def _table(rows: list[Row], scenarios: tuple[Scenario, ...], recorded: bool) -> pd.DataFrame:
+def _table(rows: list[Row], scenarios: tuple[AnyScenario, ...], recorded: bool) -> pd.DataFrame:
     order = {
         (s.name, method): (i, j)
         for i, s in enumerate(scenarios)
@@ -118,12 +118,13 @@ def _table(rows: list[Row], scenarios: tuple[Scenario, ...], recorded: bool) -> 
         "source",
         table["engine"].map({"python": "live", "r": "recorded" if recorded else "live"}),
     )
-    table.insert(5, "truth", table["scenario"].map({s.name: s.truth for s in scenarios}))
+    truths = {(s.name, method): s.truth_of(method) for s in scenarios for method in s.methods}
+    table.insert(5, "truth", [truths[row["scenario"], row["method"]] for row in rows])
     return table
 
 
 def further_replicates(
-    scenarios: tuple[Scenario, ...], replicates: range, seed: int, jobs: int | None
+    scenarios: tuple[AnyScenario, ...], replicates: range, seed: int, jobs: int | None
 ) -> pd.DataFrame:
     """Python's rows for these replicates alone, as `simulate` would give them."""
     journal = Journal()
@@ -174,7 +175,7 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     recorded: bool = False,
 ) -> Study:
-    """Runs the "main", "appendix" or "prognostic" study, or scenarios of your own.
+    """Runs the "main", "appendix", "prognostic" or "survival" study, or scenarios of your own.
 
     `engine` is "python", "r" or "both". R runs live if it is installed, unless `recorded` asks for
     its recorded results. With `out`, results are saved as they come, and the same call resumes.

@@ -12,6 +12,7 @@ from pymim.errors import InputError
 from pymim.report.figures import GREY, PALETTE, RED, literal, panels
 from pymim.studies.equivalence import paired
 from pymim.studies.performance import measure
+from pymim.studies.scenarios import METHODS
 from pymim.studies.study_summary import with_error
 
 _MEASURES = {"bias": "Bias", "ese": "ESE", "mse": "MSE", "coverage": "Coverage"}
@@ -47,6 +48,8 @@ def ridgelines(replicates: pd.DataFrame) -> Figure:
         for (method, engine, source), own in rows.groupby(keys[1:], sort=False):
             base -= 1
             _ridge(axis, own["estimate"], grid, base, PALETTE[methods.index(method) % len(PALETTE)])
+            truth = [own["truth"].iloc[0]] * 2
+            axis.plot(truth, [base, base + 1], color=RED, linestyle="--", linewidth=1.1, zorder=5)
             side = (
                 "Python" if engine == "python" else "R (recorded)" if source == "recorded" else "R"
             )
@@ -64,14 +67,6 @@ def ridgelines(replicates: pd.DataFrame) -> Figure:
                     va="center",
                     fontsize=8.5,
                 )
-        axis.plot(
-            [rows["truth"].iloc[0]] * 2,
-            [base, top + 0.2],
-            color=RED,
-            linestyle="--",
-            linewidth=1.1,
-            zorder=5,
-        )
         axis.text(
             0.005,
             top + 0.05,
@@ -93,11 +88,12 @@ def ridgelines(replicates: pd.DataFrame) -> Figure:
             fontsize=9,
             weight="bold",
         )
+    what = "log odds ratio" if set(methods) <= set(METHODS) else "effect"
     limits = (base + _GAP - 0.1, 0.9)
     axis.set(
         xlim=(grid[0], grid[-1]),
         ylim=limits,
-        xlabel="Estimated marginal log odds ratio (dashed: the truth)",
+        xlabel=f"Estimated marginal {what} (dashed: the truth)",
     )
     axis.set_yticks(ticks, labels, fontsize=8.5)
     axis.tick_params(axis="y", length=0)

@@ -16,6 +16,8 @@ _R_FILES = (
     "bootstrap",
     "robust",
     "delta",
+    "survival_models",
+    "survival_effects",
     "mim",
 )
 

@@ -16,7 +16,7 @@ NESTED = "y ~ trt + " + "I(" * 300 + "x1" + ")" * 300
         (["--formula", "trt + x1"], "no outcome"),
         (["--formula", "y ~ trt +"], "ends too early"),
         (["--formula", "y ~ trt + (1 | x1)"], "Random effects"),
-        (["--formula", "Surv(x1, y) ~ trt"], "Time-to-event"),
+        (["--formula", "Surv(x2, x1, y) ~ trt"], "Delayed entry"),
         (["--formula", "y ~ trt + x1^2"], "I(x1^2)"),
         (["--formula", "y ~ trt + I(scale(x1)^2)"], "term of its own"),
         (["--formula", "y ~ trt + log(x1)"], "not a finite number in line"),

@@ -1,13 +1,15 @@
 """The index study, checked: its arms, outcomes and usable rows."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pymim import limits
 from pymim.data.index import doubts
+from pymim.data.index.follow_up import read_follow_up
 from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
 from pymim.data.index.identifiers import names_groups, names_patients
@@ -35,9 +37,10 @@ from pymim.language.values import (
 )
 from pymim.model.design import Locate, require_finite
 from pymim.model.formula import Formula, read_formula
-from pymim.outcomes.families import FAMILIES, default_kind
+from pymim.outcomes.families import DEFAULT_SURVIVAL, FAMILIES, default_kind, survival_names
 from pymim.outcomes.kind import OutcomeKind
 from pymim.outcomes.measures import MEASURES, Measure
+from pymim.outcomes.time_grid import TimeGrid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -50,6 +53,15 @@ class Outcome:
     scale: Measure
     event: str | None
     family_was_stated: bool = True
+    further_scales: tuple[Measure, ...] = ()
+    grid: TimeGrid | None = None  # of a time to an event, up to the horizon
+
+    @property
+    def scales(self) -> tuple[Measure, ...]:
+        return self.scale, *self.further_scales
+
+    def on_scales(self, scales: Sequence[Measure]) -> "Outcome":
+        return replace(self, scale=scales[0], further_scales=tuple(scales[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +83,15 @@ class Trial:
     @property
     def covariates(self) -> list[str]:
         return [name for name in self.formula.term_columns if name != self.treatment]
+
+    @property
+    def grid(self) -> TimeGrid | None:
+        """None unless the outcome is a time to an event."""
+        return self.outcomes[0].grid
+
+    @property
+    def horizon(self) -> float | None:
+        return self.grid.horizon if self.grid else None
 
     @property
     def cluster_df(self) -> int | None:
@@ -113,7 +134,12 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         *formula.offset_columns,
         *formula.response_columns,
     ]
-    nodes = (*formula.responses, *formula.variables, *formula.offsets, Name(spec.treatment))
+    nodes = (
+        *(formula.surv or formula.responses),
+        *formula.variables,
+        *formula.offsets,
+        Name(spec.treatment),
+    )
     columns = {
         name: table.column(name, notices, name in labels - {spec.treatment}, usage_of(name, nodes))
         for name in dict.fromkeys(names)
@@ -197,7 +223,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
 def _response_columns(formula: Formula, columns: Columns) -> Columns:
     """What decides whether an outcome is missing. It may fill its own gaps, as with is.na()."""
     found: dict[str, Column] = {}
-    for node in formula.responses:
+    for node in formula.surv or formula.responses:
         if any(is_call(part, "is.na", "%in%", "grepl") for part in walk(node)):
             found[deparse(node)] = Evaluator(columns, {}).column(node)
         else:
@@ -262,24 +288,46 @@ def _read_outcomes(
     formula: Formula, columns: Columns, spec: Specification, locate: Locate, notices: list[Notice]
 ) -> tuple[Outcome, ...]:
     nodes = formula.responses
-    values = [Evaluator(columns, {}).column(node) for node in nodes]
-    options = [
-        for_each_outcome(getattr(spec, option), len(nodes), option)
-        for option in ("family", "link", "scale", "event")
-    ]
-    outcomes = tuple(
-        _read_outcome(node, value, chosen, locate, notices)
-        for node, value, *chosen in zip(nodes, values, *options, strict=True)
-    )
+    if formula.surv:
+        outcomes: tuple[Outcome, ...] = (_read_survival(formula, columns, spec, locate, notices),)
+    else:
+        values = [Evaluator(columns, {}).column(node) for node in nodes]
+        options = [
+            for_each_outcome(getattr(spec, option), len(nodes), option)
+            for option in ("family", "link", "event")
+        ]
+        outcomes = tuple(
+            _read_outcome(node, value, chosen, locate, notices)
+            for node, value, *chosen in zip(nodes, values, *options, strict=True)
+        )
     if len({outcome.name for outcome in outcomes}) < len(outcomes):
         raise InputError("cbind() lists an outcome twice. Remove one.")
-    return outcomes
+    return with_scales(outcomes, spec.scale)
+
+
+def _read_survival(
+    formula: Formula, columns: Columns, spec: Specification, locate: Locate, notices: list[Notice]
+) -> Outcome:
+    assert formula.surv
+    (family_name,) = for_each_outcome(spec.family, 1, "family")
+    family = FAMILIES[family_name] if family_name else DEFAULT_SURVIVAL
+    if not family.is_censored:
+        raise InputError(
+            f"The {family.name} family is not for Surv(). Choose from {listing(survival_names())}."
+        )
+    if spec.event is not None:
+        raise InputError(
+            "With Surv(), name the event in the formula, as in Surv(time, status == 'dead'), and "
+            "remove --event."
+        )
+    y, name = read_follow_up(formula.surv, columns, locate, notices), deparse(formula.responses[0])
+    return Outcome(name, y, family(spec.link), MEASURES[family.scales[0]], None, bool(family_name))
 
 
 def _read_outcome(
     node: Node, value: Column, chosen: list[str | None], locate: Locate, notices: list[Notice]
 ) -> Outcome:
-    family_name, link, scale_name, event = chosen
+    family_name, link, event = chosen
     name = node.name if isinstance(node, Name) else deparse(node)
     numbers = raw(value)
     require_finite(np.where(is_missing(value), np.nan, numbers), node, locate)
@@ -288,6 +336,11 @@ def _read_outcome(
         raise InputError(f"The outcome {name!r} is the same in every row, so it shows no effect.")
     third = (numbers != low) & (numbers != high)
     family = FAMILIES[family_name] if family_name else default_kind(two_valued=not third.any())
+    if family.is_censored:
+        raise InputError(
+            f"The {family.name} family is for a time to an event. Write the outcome as "
+            f"Surv({deparse(node)}, event), or choose another --family."
+        )
     if (third.any() and family.is_binary) or (isinstance(value, Factor) and not family.is_binary):
         levels = as_factor(value).used_levels()
         raise InputError(
@@ -312,14 +365,26 @@ def _read_outcome(
             f"The outcome {name!r} is {numbers[row]:g} in {locate(row)}, but the {family.name} "
             f"family needs {family.support}. Correct it, or choose another --family."
         )
-    scale = scale_for(name, fitted_family, scale_name)
+    scale = MEASURES[family.scales[0]]
     return Outcome(name, numbers, fitted_family, scale, event, family_name is not None)
 
 
-def scale_for(outcome: str, family: OutcomeKind, asked: str | None) -> Measure:
+def _scale_for(outcome: Outcome, asked: str | None) -> Measure:
+    family = outcome.family
     if asked is not None and asked not in family.scales:
         raise InputError(
-            f"The scale {asked!r} does not suit the {family.name} outcome {outcome!r}. "
+            f"The scale {asked!r} does not suit the {family.name} outcome {outcome.name!r}. "
             f"Choose from {listing(family.scales)}."
         )
     return MEASURES[asked or family.scales[0]]
+
+
+def with_scales(outcomes: tuple[Outcome, ...], names: str | None) -> tuple[Outcome, ...]:
+    """One outcome may have several, and several have one each."""
+    if len(outcomes) > 1:
+        chosen = for_each_outcome(names, len(outcomes), "scale")
+        return tuple(o.on_scales([_scale_for(o, x)]) for o, x in zip(outcomes, chosen, strict=True))
+    scales = [_scale_for(outcomes[0], name or None) for name in (names or "").split(",")]
+    if len({scale.link if scale.summary is None else scale for scale in scales}) < len(scales):
+        raise InputError(f"--scale {names} names one measure twice. Remove one.")
+    return (outcomes[0].on_scales(scales),)

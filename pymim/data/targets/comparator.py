@@ -68,6 +68,11 @@ def read_comparator(
         notices += stated_effect_doubts(stated[0], stated[1], trial)
         label, anchor = spec.comparator or "comparator", spec.anchor or trial.arms[0]
         return Comparator(label, anchor, stated[0], stated[1], scale_words(trial))
+    if trial.grid:
+        raise InputError(
+            "For Surv(), a published effect from arms' counts or means is not built. Give "
+            "--comparator-estimate and --comparator-std-error."
+        )
     table = None
     if source is not None:
         table = open_table(source, "the comparator's arms", spec, ("arm", "trt", "n"))

@@ -114,7 +114,7 @@ def outcome_doubts(
         size = sizes.get(entry.arm)
         if entry.statistic == "sum" and family.is_discrete:
             yield from count_doubts(entry, entries, size, family.is_binary)
-        elif entry.statistic == "sd" and not family.is_binary:
+        elif entry.statistic == "sd" and not (family.is_binary or family.is_censored):
             yield from sd_doubts(entry, entries, outcome.name, outcome.y, size)
         elif entry.statistic == "proportion" and family.is_binary:
             yield from percent_doubts(entry, repr(outcome.name), float(outcome.y.mean()))
@@ -127,7 +127,9 @@ def scale_words(trial: Trial) -> str:
 
 def _crude_effects(trial: Trial, outcome: Outcome) -> Array:
     arm = trial.arm[trial.fitted]
-    means = np.array([outcome.y[arm == at].mean() for at in range(len(trial.arms))])
+    means = np.array([outcome.y[arm == at].mean(axis=0) for at in range(len(trial.arms))])
+    if outcome.grid:
+        means = means[:, 1] / means[:, 0]  # events per unit of time
     with np.errstate(invalid="ignore"):
         effects = outcome.scale.g(means[1:]) - outcome.scale.g(means[:1])
     return effects[np.isfinite(effects)]
@@ -149,7 +151,12 @@ def stated_effect_doubts(estimate: float, std_error: float, trial: Trial) -> Ite
             )
         elif abs(estimate) > _LARGEST_LOG_RATIO:
             doubt = "which is beyond belief. If it is a percentage, give the log of the ratio."
-    elif outcome.family.is_binary:
+    elif outcome.grid and outcome.scale.summary == 0:
+        if max(abs(estimate), std_error) > outcome.grid.horizon:
+            raise InputError(
+                f"{given}, which cannot exceed the horizon. Give it in the trial's units."
+            )
+    elif outcome.family.is_binary or outcome.grid:
         remedy = f"For percentage points, give {estimate / 100:g} and {std_error / 100:g}."
         if abs(estimate) > 1 or std_error > 1:
             raise InputError(f"{given}, which lies between -1 and 1, as does its SE. {remedy}")

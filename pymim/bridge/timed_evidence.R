@@ -1,0 +1,83 @@
+# R's side of the checks for a time to an event.
+
+reading_evidence <- function(analysis) {
+  index <- analysis$index
+  list(y = cbind(index$.time, index$.outcome), times = analysis$grid$times,
+       baselines = unlist(lapply(regressions_of(analysis), function(r) c(r$baseline$knots, r$baseline$unit))))
+}
+
+# The first subgroup's first contrast under one set of parameters, by adaptive quadrature of the true
+# densities. It checks the grid, which both engines otherwise share.
+integrated_effects <- function(regressions, parameters, analysis) {
+  rows <- which(analysis$groups == 1)
+  shares <- target_shares(analysis)[rows]
+  marginal <- function(f) for_each_arm(target_designs(regressions, analysis)[1:2], parameters, function(eta, aux, baseline) {
+    function(times) drop(shares %*% exp(outer(eta[rows], times, function(eta, time) f(time, eta, aux, baseline))))
+  })
+  alive <- marginal(log_survival)
+  events <- marginal(log_density)
+  edges <- analysis$grid$edges
+  total <- function(f) sum(mapply(function(from, to) integrate(f, from, to, rel.tol = 1e-7, stop.on.error = FALSE)$value, head(edges, -1), edges[-1]))
+  score <- function(beta) total(function(t) {
+    share <- plogis(beta + log(pmax(alive[[2]](t), 1e-300) / pmax(alive[[1]](t), 1e-300)))
+    (1 - share) * events[[2]](t) - share * events[[1]](t)
+  })
+  vapply(analysis$scale, function(scale) switch(scale,
+    "log-hr" = uniroot(score, c(-1, 1), extendInt = "downX", tol = 1e-8)$root,
+    "rmst" = total(function(t) alive[[2]](t) - alive[[1]](t)),
+    "survival" = alive[[2]](analysis$horizon) - alive[[1]](analysis$horizon)), 0, USE.NAMES = FALSE)
+}
+
+# Each arm's first times, from random numbers that Python can use too.
+shared_times <- function(model, analysis) {
+  rows <- head(which(analysis$groups == 1), shared_outcome_rows)
+  draws <- seq_len(min(shared_syntheses, analysis$M))
+  uniform <- matrix(runif(length(draws) * length(rows)), length(draws))
+  reference <- target_designs(model, analysis)[1]
+  list(uniform = uniform, outcomes = do.call(rbind, lapply(draws, function(m) {
+    for_each_arm(reference, draw_of(model, m), function(eta, aux, baseline) event_times(-log(uniform[m, ]), eta[rows], aux, baseline))[[1]]
+  })))
+}
+
+# At Stan's draws, or at Python's if `request` has them. Stan's own figure is for auxiliary variables
+# unless every prior is normal.
+survival_log_posterior <- function(regression, analysis, request) {
+  if (is.null(regression$fit)) return(log_posterior(regression, analysis, regression$given[request$checked, , drop = FALSE]))
+  is_normal <- all(sapply(survival_priors(regression, analysis), `[[`, "distribution") == "normal")
+  if (is_normal) as.matrix(regression$fit$stanfit)[, "log-posterior"] else log_posterior(regression, analysis, apply(regression$chains, 3, c))
+}
+
+survival_evidence <- function(analysis, result, request) {
+  evidence <- list(reading = reading_evidence(analysis))
+  model <- result$model
+  fixed <- with_fixed_target(analysis)
+  if (is.null(model)) {
+    regressions <- regressions_of(analysis)
+    parameters <- lapply(regressions, function(regression) coef(fit_survival(regression)))
+    return(c(evidence, list(integrated = integrated_effects(regressions, parameters, fixed))))
+  }
+  evidence$integrated <- integrated_effects(model, draw_of(model, 1), fixed)
+  evidence$priors <- lapply(model, function(regression) {
+    priors <- survival_priors(regression, analysis)
+    list(location = sapply(priors, `[[`, "location"), scale = sapply(priors, `[[`, "scale"))
+  })
+  evidence$log_posterior <- Reduce(`+`, lapply(model, survival_log_posterior, analysis, request))
+  evidence$walks <- lapply(model, function(regression) {
+    walk_evidence(regression, analysis, or_else(regression$sampled, apply(regression$chains, 3, c)))
+  })
+  evidence$expected <- if (is.null(analysis$concentration)) result$means else posterior_curves(model, fixed)
+  evidence$effect_draws <- contrast_curves(evidence$expected, analysis)
+  if (request$method != "mim") return(evidence)
+  analyse <- function(syntheses, M, control) analyze(syntheses, analysis, M)
+  c(evidence, list(mim = c(list(shared = shared_times(model, analysis)), analysis_evidence(analysis, result, analyse))))
+}
+
+survival_witness <- function(analysis, request) {
+  model <- Map(function(regression, given, sampled) {
+    c(with_survival_draws(regression, given, analysis), list(given = given, sampled = sampled))
+  }, regressions_of(analysis), request$draws[[1]], request$chains)
+  result <- run_method(analysis, request$method, model)
+  if (request$method == "mim") result$means <- marginal_means(model, analysis)
+  c(result_fields(result, request$outcomes[[1]]$published, analysis$conf_level),
+    list(evidence = gather_evidence(analysis, result, request)))
+}

@@ -1,0 +1,94 @@
+"""The kernels of time-to-event outcomes."""
+
+import numpy as np
+
+from pymim.kernels.elementary import DOUBLE, add_in_any_order
+from pymim.kernels.loops import Pointer, kernel
+from pymim.kernels.sizes import NODES, NODES_A_UNIT, REACH
+
+_exp, _log = DOUBLE.exp, DOUBLE.log
+
+
+@kernel("dddddnnn")
+def spread(
+    eta: Pointer, shifts: Pointer, factors: Pointer, weights: Pointer, nodes: Pointer,
+    draws: int, rows: int, weights_a_draw: int,
+) -> None:  # fmt: skip
+    """Shares each row's weight among six nodes, by Lagrange's interpolation."""
+    for draw in range(draws):
+        for row in range(rows):
+            z = shifts[draw] + factors[draw] * eta[draw * rows + row]
+            z = z if z > -REACH else -REACH  # which NaN is too
+            place = ((z if z < REACH else REACH) + REACH) * NODES_A_UNIT
+            first = np.int64(place)
+            x, weight = place - first, weights[draw * weights_a_draw + row] / 120
+            outer, middle, inner = (x + 2) * (x - 3), (x + 1) * (x - 2), x * (x - 1)
+            far, near, close = (
+                weight * middle * inner,
+                weight * outer * inner,
+                weight * outer * middle,
+            )
+            at = draw * NODES + first
+            nodes[at] -= far * (x - 3)
+            nodes[at + 1] += 5 * near * (x - 2)
+            nodes[at + 2] -= 10 * close * (x - 1)
+            nodes[at + 3] += 10 * close * x
+            nodes[at + 4] -= 5 * near * (x + 1)
+            nodes[at + 5] += far * (x + 2)
+
+
+@kernel("ddqqddddnn")
+def cox(
+    control: Pointer, treated: Pointer, control_events: Pointer, treated_events: Pointer,
+    work: Pointer, estimates: Pointer, on_control: Pointer, on_treated: Pointer,
+    draws: int, size: int,
+) -> None:  # fmt: skip
+    """Two arms of sorted times, without ties, whose events all come before their censorings.
+
+    For each event, `work` has its arm, and how many of each arm are at risk.
+    """
+    arms, controls, treats = 0, 2 * size, 4 * size
+    for draw in range(draws):
+        start, own, other = draw * size, treated_events[draw], control_events[draw]
+        if own == 0 or other == 0:
+            estimates[draw] = np.nan
+            continue
+        i = j = 0
+        for at in range(own + other):
+            next_control = control[start + i] if i < other else np.inf
+            next_treated = treated[start + j] if j < own else np.inf
+            is_treated = 1 if next_treated < next_control else 0
+            work[arms + at], work[controls + at], work[treats + at] = is_treated, size - i, size - j
+            i, j = i + 1 - is_treated, j + is_treated
+        estimate, step, information, ratio = _log(own / other), 1.0, 1.0, 1.0
+        for _ in range(50):
+            ratio, expected, information = _exp(estimate), 0.0, 0.0
+            for at in range(own + other):
+                share = (
+                    ratio * work[treats + at] / (work[controls + at] + ratio * work[treats + at])
+                )
+                expected = add_in_any_order(expected, share)
+                information = add_in_any_order(information, share * (1 - share))
+            step = (own - expected) / information
+            estimate += min(max(step, -1.0), 1.0)
+            if abs(step) < 1e-9:
+                break
+        estimates[draw] = estimate if abs(step) < 1e-9 else np.nan
+        # Each patient's influence is the score residual over the information.
+        i = j = 0
+        owed_control = owed_treated = 0.0
+        for at in range(own + other):
+            hazard = 1 / (work[controls + at] + ratio * work[treats + at])
+            share = ratio * work[treats + at] * hazard
+            owed_control += share * hazard
+            owed_treated -= ratio * (1 - share) * hazard
+            if work[arms + at] > 0:
+                on_treated[start + j] = (1 - share + owed_treated) / information
+                j += 1
+            else:
+                on_control[start + i] = (owed_control - share) / information
+                i += 1
+        for row in range(other, size):
+            on_control[start + row] = owed_control / information
+        for row in range(own, size):
+            on_treated[start + row] = owed_treated / information

@@ -1,0 +1,39 @@
+"""How well a regression predicts: its likelihood's maximum, and leave-one-out cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymim.model.regression import Regression
+from pymim.support.arrays import Array
+
+_ROWS_AT_ONCE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveOneOut:
+    """For each row."""
+
+    elpd: Array  # its log predictive density, had it been left out
+    pareto_k: Array  # over 0.7, that is unreliable
+
+
+def row_log_likelihoods(regression: Regression, draws: Array, rows: slice = slice(None)) -> Array:
+    """(draws, rows), from draws as users know them."""
+    coefficients, aux = regression.split(draws)
+    eta = coefficients @ regression.design[rows].T + regression.offset[rows]
+    with np.errstate(divide="ignore", over="ignore"):
+        return regression.family.log_likelihood(regression.y[rows], eta, aux)
+
+
+def leave_one_out(regression: Regression, draws: Array) -> LeaveOneOut:
+    """By Pareto-smoothed importance sampling, with the draws taken as independent."""
+    from arviz_stats.base import array_stats
+
+    parts = []
+    for start in range(0, len(regression.y), _ROWS_AT_ONCE):
+        rows = row_log_likelihoods(regression, draws, slice(start, start + _ROWS_AT_ONCE)).T
+        log_weights, shapes = array_stats.psislw(rows.copy(), r_eff=1, axis=-1)
+        parts.append((special.logsumexp(log_weights + rows, axis=1), shapes))
+    return LeaveOneOut(*map(np.concatenate, zip(*parts, strict=True)))

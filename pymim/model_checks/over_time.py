@@ -1,0 +1,115 @@
+"""Whether hazards move over time as a survival model says that they do."""
+
+import numpy as np
+from scipy import special
+
+from pymim.errors import EstimationError, Notice
+from pymim.model.joint_newton import STEP
+from pymim.model.regression import Regression
+from pymim.model.risk_sets import CoxFit, fit_cox
+from pymim.model.survival_fit import survival_fit
+from pymim.model_checks.verdict import ModelCheck, judged
+from pymim.problem import Problem
+from pymim.support.arrays import Array
+
+PROPORTIONAL, BASELINE = "proportional hazards", "baseline"
+_TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
+_EVENTS_A_CELL, _MOST_PERIODS = 10, 5
+
+
+def p_words(p: float) -> str:
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+
+
+def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
+    """Cox's model with the same terms; and the columns of the active arms, and of the
+    covariates."""
+    trial, regressions = problem.trial, problem.first_stage.regressions
+    arms = 1.0 * (trial.arm[trial.fitted, None] == np.arange(1, len(trial.arms)))
+    terms, covariates = [arms] * (len(regressions) > 1), []
+    for regression in regressions:
+        own = np.zeros((2, len(arms), len(regression.basis) - 1))
+        standard = (regression.design - regression.design.mean(axis=0))[:, 1:]
+        rows = np.searchsorted(trial.fitted, regression.rows)
+        own[:, rows] = regression.whitened[:, 1:], standard / standard.std(axis=0)
+        terms.append(own[0])
+        covariates.append(own[1][:, ~regression.encoding.reads(trial.treatment)[1:]])
+    return fit_cox(trial.outcomes[0].y, np.hstack(terms)), arms, np.hstack(covariates)
+
+
+def proportional_hazards_check(problem: Problem) -> ModelCheck:
+    """It warns only of a proportionality that the model assumes."""
+    try:
+        fit, arms, covariates = cox_counterpart(problem)
+    except EstimationError:
+        return ModelCheck(PROPORTIONAL, "not-run", None, "Cox's model has no finite fit")
+    regressions, warning = problem.first_stage.regressions, None
+    of_arms = fit.proportionality_test(arms)
+    finding = f"{p_words(of_arms)} that the treatment's hazard ratio is constant"
+    assumes = regressions[0].survival.has_proportional_hazards
+    if of_arms < _TREATMENT_LEVEL:
+        warning = Notice(
+            "hazards-not-proportional",
+            f"The model takes the treatment's hazard ratio as constant, but it changes over time "
+            f"({p_words(of_arms)}), so the curves and the effects may be biased. Use --arm-models "
+            "separate, and prefer --scale rmst to a hazard ratio, which depends on the horizon.",
+        )
+    if covariates.shape[1]:
+        of_covariates = fit.proportionality_test(covariates)
+        finding += f", and {p_words(of_covariates)} that the covariates' are"
+        if of_covariates < _COVARIATE_LEVEL and (warning is None or len(regressions) > 1):
+            warning = Notice(
+                "hazards-not-proportional",
+                f"The model takes the covariates' hazard ratios as constant, but they change over "
+                f"time ({p_words(of_covariates)}), which can bias an effect in a target unlike the "
+                "trial. Try --family lognormal or loglogistic, and compare the families' fit.",
+            )
+            return judged(PROPORTIONAL, of_arms, finding + _unless(assumes), warning, assumes)
+    assumes &= len(regressions) == 1
+    finding += _unless(assumes) if warning else ""
+    return judged(PROPORTIONAL, of_arms, finding, warning, assumes)
+
+
+def _unless(assumes: bool) -> str:
+    return "" if assumes else "; the model does not assume that, but a hazard ratio is an average"
+
+
+def _misfit(regression: Regression, arm: Array) -> tuple[float, int]:
+    """Hjort's chi-squared and its df, from events observed and expected in periods of each arm."""
+    y, fit = regression.y, survival_fit(regression)
+    events, arms = np.sort(y[y[:, 1] == 1, 0]), arm[:, None] == np.array(regression.arms)
+    periods = int(np.clip(y[:, 1] @ arms / _EVENTS_A_CELL, 1, _MOST_PERIODS).min())
+    ends = np.append(np.unique(events[np.arange(1, periods) * len(events) // periods]), np.inf)
+    steps = STEP * np.eye(len(fit.point))
+    whitened, aux = regression.split(fit.point + np.vstack([0 * fit.point, steps, -steps]))
+    eta, kind = whitened @ regression.whitened.T, regression.survival
+    by_end = [
+        kind.cumulative_hazard(np.minimum(y[:, 0], end), eta, aux) @ (1.0 * arms) for end in ends
+    ]
+    expected = np.diff(by_end, axis=0, prepend=0).transpose(1, 0, 2).reshape(len(eta), -1)
+    observed = np.diff([(y[:, 1] * (y[:, 0] <= end)) @ arms for end in ends], axis=0, prepend=0)
+    used = expected[0] > 1
+    slopes = np.subtract(*np.split(expected[1:, used], 2)) / (2 * STEP) / np.sqrt(expected[0, used])
+    values, vectors = np.linalg.eigh(np.eye(used.sum()) - slopes.T @ fit.covariance @ slopes)
+    gaps = (observed.ravel() - expected[0])[used] / np.sqrt(expected[0, used]) @ vectors
+    free = values > 0.25  # the other directions are all but fitted, and their variances unsteady
+    return float((gaps[free] ** 2 / values[free]).sum()), int(free.sum())
+
+
+def baseline_check(problem: Problem) -> ModelCheck:
+    """For a family with no knots, whose form cannot follow the data."""
+    regressions = problem.first_stage.regressions
+    statistic, df = np.sum([_misfit(r, problem.trial.arm[r.rows]) for r in regressions], axis=0)
+    if not df:
+        return ModelCheck(BASELINE, "not-run", None, "there are too few events to test its form")
+    p, words, warning = float(special.chdtrc(df, statistic)), regressions[0].survival.words, None
+    if p < _BASELINE_LEVEL:
+        warning = Notice(
+            "baseline-misfit",
+            f"The events do not fall over time as the {words} model says ({p_words(p)}), so the "
+            "curves and the effects may be biased. Use --family spline or piecewise, with "
+            "--arm-models separate if the arms' curves differ in shape.",
+        )
+    return judged(
+        BASELINE, p, f"{p_words(p)} that events fall over time as the model says", warning
+    )

@@ -1,0 +1,177 @@
+"""Plots of a time to an event."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pymim.errors import EstimationError, InputError
+from pymim.language.syntax import deparse
+from pymim.model.risk_sets import RiskSets
+from pymim.model_checks.over_time import cox_counterpart, p_words
+from pymim.outcomes.time_grid import time_grid
+from pymim.report.figures import GREY, PALETTE, literal, panels, ratio_axis
+from pymim.report.fit_plots import fitted_parameters
+from pymim.results.findings import Findings
+from pymim.stages.effects import critical_value
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
+
+_MOST_PANELS = 6
+_MOST_ROWS = 2000
+_SLOPE_DRAWS = 400
+
+
+def _time_label(result: Findings) -> str:
+    surv = result.problem.trial.formula.surv
+    if surv is None:
+        raise InputError("This plot is for a Surv() outcome.")
+    return f"Time: {literal(deparse(surv[0]))}"
+
+
+def _colour(arm: int) -> str:
+    return PALETTE[arm % len(PALETTE)]
+
+
+def _subgroup_panels(result: Findings) -> tuple[Figure, list[Any]]:
+    groups = result.problem.target.groups[:_MOST_PANELS]
+    figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
+    for axis, group in zip(axes, groups, strict=True):
+        axis.set(xlabel=_time_label(result), xlim=(0, result.problem.trial.horizon))
+        if group.label is not None:
+            axis.set_title(literal(f"{result.problem.spec.by} = {group.label}"), fontsize=10)
+    return figure, axes
+
+
+def curves_plot(result: Findings) -> Figure:
+    (figure, axes), curves = _subgroup_panels(result), result.standardized_curves
+    times, trial = curves.contrasts.grid.times, result.problem.trial
+    for group, axis in enumerate(axes):
+        for arm, label in enumerate(trial.arms):
+            at, colour = (group, arm), _colour(arm)
+            axis.fill_between(
+                times, curves.conf_low[at], curves.conf_high[at], color=colour, alpha=0.18, lw=0
+            )
+            axis.plot(times, curves.estimate[at], color=colour, label=literal(label))
+        axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
+    axes[0].legend(title=literal(trial.treatment), frameon=False, fontsize=9, loc="lower left")
+    return figure
+
+
+def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) -> None:
+    """Kaplan and Meier's curve."""
+    sets = RiskSets(y, weights)
+    times = np.concatenate([[0], sets.times, [y[:, 0].max()]])
+    axis.step(times, sets.survival_at(times), where="post", **style)
+
+
+def kaplan_meier_plot(result: Findings) -> Figure:
+    trial, label = result.problem.trial, _time_label(result)
+    figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * len(trial.arms), across=1)
+    axis.get_subplotspec().get_gridspec().set_height_ratios([12, 0.6 + len(trial.arms)])
+    end = max(trial.outcomes[0].y[:, 0].max(), trial.horizon or 0)
+    axis.set(xlabel=label, ylabel="Survival in the trial", xlim=(0, end * 1.01), ylim=(0, 1.02))
+    ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
+    regressions = result.problem.first_stage.regressions
+    for regression, parameters in zip(regressions, fitted_parameters(result), strict=True):
+        kind = regression.survival
+        times = time_grid(end, kind.kinks).times
+        for arm in regression.arms:
+            own = trial.arm[regression.rows] == arm
+            y, design = regression.y[own], regression.design[own][:: -(-own.sum() // _MOST_ROWS)]
+            pairs = zip(*regression.split(parameters), strict=True)
+            fitted = [
+                kind.conditional_curves(times, design @ b, aux).mean(axis=0) for b, aux in pairs
+            ]
+            draw_steps(axis, y, color=_colour(arm), linewidth=1, label=literal(trial.arms[arm]))
+            axis.plot(times, np.mean(fitted, axis=0), color=_colour(arm), linestyle="--")
+            for tick in ticks:
+                at_risk = str((y[:, 0] >= tick).sum())
+                table.text(
+                    tick, arm, at_risk, ha="center", va="center", fontsize=8, color=_colour(arm)
+                )
+    axis.plot([], [], color=GREY, linestyle="--", label="Fitted")
+    axis.axvline(trial.horizon, color=GREY, linewidth=0.8, linestyle=":", label="Horizon")
+    axis.legend(frameon=False, fontsize=9, loc="lower left")
+    table.set(xlim=axis.get_xlim(), ylim=(len(trial.arms) - 0.5, -0.5), xticks=[])
+    table.set_yticks(range(len(trial.arms)), [literal(arm, 20) for arm in trial.arms], fontsize=8)
+    table.set_title("Number at risk", fontsize=9, loc="left")
+    table.tick_params(length=0, pad=16)
+    table.spines[:].set_visible(False)
+    return figure
+
+
+def _curve_draws(result: Findings) -> Array:
+    """Without draws, some from the fit's normal approximation, for a band alone."""
+    parts = result.estimation
+    if len(parts.mean_draws) or parts.plug_in is None or parts.plug_in_covariance is None:
+        return parts.mean_draws
+    rng, centre = generator(0, Stream.PLOTS), parts.plug_in[0]
+    gaps = rng.multivariate_normal(
+        0 * centre.ravel(), parts.plug_in_covariance, _SLOPE_DRAWS, "ignore"
+    )
+    with np.errstate(all="ignore"):  # on the log of the cumulative hazard
+        moves = np.nan_to_num(gaps.reshape(-1, *centre.shape) / (centre * np.log(centre)))
+        return centre ** np.exp(moves)
+
+
+def hazard_ratio_plot(result: Findings) -> Figure:
+    (figure, axes), trial = _subgroup_panels(result), result.problem.trial
+    assert trial.grid
+    middles, hazards = trial.grid.interval_hazards(_curve_draws(result))
+    # The first panels are slivers, in which a ratio may run off to either side.
+    shown, tail = middles > trial.grid.horizon / 100, (1 - result.problem.spec.conf_level) / 2
+    with np.errstate(all="ignore"):
+        ratios = (hazards[:, :, 1:] / hazards[:, :, :1])[..., shown]
+    low, middle, high = np.nanquantile(
+        np.where(ratios > 0, ratios, np.nan), [tail, 0.5, 1 - tail], axis=0
+    )
+    for group, axis in enumerate(axes):
+        for other, label in enumerate(trial.arms[1:]):
+            at, colour = (group, other), _colour(other + 1)
+            axis.fill_between(middles[shown], low[at], high[at], color=colour, alpha=0.18, lw=0)
+            axis.plot(
+                middles[shown],
+                middle[at],
+                color=colour,
+                label=literal(f"{label} vs {trial.arms[0]}"),
+            )
+        axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
+        axis.set_ylabel("Marginal hazard ratio")
+        ratio_axis(axis, "y")
+    axes[0].legend(frameon=False, fontsize=9)
+    return figure
+
+
+def proportional_hazards_plot(result: Findings) -> Figure:
+    label, trial = _time_label(result), result.problem.trial
+    try:
+        fit, arms, _ = cox_counterpart(result.problem)
+    except EstimationError as error:
+        raise InputError(f"There is nothing to plot: {error}") from error
+    events, residuals = fit.sets.events, fit.schoenfeld(arms)
+    count = int(np.clip(events.sum() // 20, 2, 10))
+    periods = ((np.cumsum(events) - events / 2) * count // events.sum()).astype(int)
+    figure, (axis,) = panels(1, 6.4, 3.6)
+    multiple = critical_value(result.problem.spec.conf_level, None)
+    for period in np.unique(periods):
+        own = periods == period
+        covariance = np.linalg.pinv(fit.information(arms, arms, 1.0 * own))
+        moves, middle = covariance @ residuals[own].sum(axis=0), np.median(fit.sets.times[own])
+        for other, (move, variance) in enumerate(zip(moves, np.diag(covariance), strict=True)):
+            name = literal(f"{trial.arms[other + 1]} vs {trial.arms[0]}") if period == 0 else None
+            axis.errorbar(
+                middle,
+                move,
+                multiple * variance**0.5,
+                fmt="o",
+                color=_colour(other + 1),
+                label=name,
+            )
+    axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
+    axis.set(xlabel=label, ylabel="Log hazard ratio, less its average", xlim=(0, None))
+    axis.set_title(
+        f"Test of a constant ratio: {p_words(fit.proportionality_test(arms))}", fontsize=10
+    )
+    axis.legend(frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,129 @@
+# Marginal survival curves, the effects that follow from them, and syntheses of event times.
+# A cell's "means" are its survival at the times of the grid.
+
+lobatto_nodes <- (1 + c(-1, -sqrt(3 / 7), 0, sqrt(3 / 7), 1)) / 2
+lobatto_weights <- c(9, 49, 64, 49, 9) / 180
+
+# Panels of five nodes. They end wherever a hazard jumps, and shrink towards zero.
+time_grid <- function(analysis) {
+  jumps <- if (analysis$family == "piecewise") unlist(lapply(regressions_of(analysis), function(r) r$baseline$knots))
+  jumps <- unique(jumps[jumps < analysis$horizon * (1 - 1e-9)])
+  regular <- analysis$horizon * c(0, 3^(-5:-1) / 6, 1:6 / 6)
+  edges <- sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), regular), jumps))
+  starts <- outer(lobatto_nodes[-5], diff(edges)) + rep(edges[-length(edges)], each = 4)
+  list(edges = edges, times = c(starts, analysis$horizon), panels = outer(1:5, 4 * (seq_along(diff(edges)) - 1), "+"))
+}
+
+# A row for each linear predictor, and a column for each time.
+conditional_curves <- function(eta, aux, baseline, times) {
+  later <- times[-1]
+  if (is_accelerated(baseline$family)) {
+    return(cbind(1, exp(outer(eta, later, function(eta, time) log_survival(time, eta, aux, baseline)))))
+  }
+  # A spline's hazard may dip below zero between events, and is then levelled.
+  cbind(1, exp(outer(exp(eta), rev(cummax(rev(log_survival(later, 0, aux, baseline)))))))
+}
+
+# For each arm, its regression's number and baseline, and the target's design.
+target_designs <- function(regressions, analysis) {
+  unlist(lapply(seq_along(regressions), function(at) lapply(regressions[[at]]$arms, function(arm) {
+    list(regression = at, baseline = regressions[[at]]$baseline, design = design_builder(regressions[[at]])(under_arm(analysis, arm)))
+  })), recursive = FALSE)
+}
+
+# `parameters` has a vector for each regression. `f` takes an arm's linear predictors, aux and baseline.
+for_each_arm <- function(arms, parameters, f, ...) {
+  lapply(arms, function(arm) {
+    own <- unname(parameters[[arm$regression]])
+    coefficients <- seq_len(ncol(arm$design))
+    f(drop(arm$design %*% own[coefficients]), own[-coefficients], arm$baseline, ...)
+  })
+}
+
+# Ordered by subgroup, then arm, then time.
+marginal_curves <- function(arms, parameters, analysis) {
+  average_over_target(for_each_arm(arms, parameters, conditional_curves, analysis$grid$times), analysis)
+}
+
+draw_of <- function(model, m) lapply(model, function(regression) regression$used[m, ])
+
+posterior_curves <- function(model, analysis) {
+  arms <- target_designs(model, analysis)
+  t(sapply(seq_len(analysis$M), function(m) marginal_curves(arms, draw_of(model, m), analysis)))
+}
+
+restricted_mean <- function(curve, grid) sum(lobatto_weights %*% matrix(curve[grid$panels], 5) * diff(grid$edges))
+
+# From a polynomial's values at the nodes to its slopes there.
+lobatto_slopes <- outer(lobatto_nodes, 0:4, function(x, k) k * x^pmax(k - 1, 0)) %*% solve(outer(lobatto_nodes, 0:4, "^"))
+
+# The root of Cox's score in two large, equal arms that are followed to the horizon.
+limiting_log_hr <- function(control, treated, grid) {
+  alive <- lapply(list(control, treated), function(curve) matrix(pmax(curve[grid$panels], 1e-150), 5))
+  events <- lapply(alive, function(values) -lobatto_weights * lobatto_slopes %*% values)
+  if (anyNA(c(control, treated)) || min(sapply(events, sum)) < 1e-12) return(NA_real_)
+  score <- function(beta) sum(events[[2]] - (events[[1]] + events[[2]]) * plogis(beta + log(alive[[2]] / alive[[1]])))
+  uniroot(score, c(-1, 1), extendInt = "downX", tol = 1e-13)$root
+}
+
+# `curves` has a row a draw. Effects are ordered by subgroup, then arm, then scale.
+contrast_curves <- function(curves, analysis) {
+  grid <- analysis$grid
+  effect <- function(scale, control, treated) {
+    switch(scale, "log-hr" = limiting_log_hr(control, treated, grid), "rmst" = restricted_mean(treated - control, grid),
+           "survival" = tail(treated - control, 1))
+  }
+  do.call(rbind, lapply(seq_len(nrow(curves)), function(draw) {
+    cells <- array(curves[draw, ], c(length(grid$times), length(analysis$arms), max(analysis$groups)))
+    unlist(lapply(seq_len(dim(cells)[3]), function(group) lapply(2:dim(cells)[2], function(arm) {
+      vapply(analysis$scale, effect, 0, cells[, 1, group], cells[, arm, group], USE.NAMES = FALSE)
+    })))
+  }))
+}
+
+# As `synthesize` gives them. y is a time, censored at the horizon.
+survival_syntheses <- function(model, analysis, members) {
+  arms <- target_designs(model, analysis)
+  function(m) {
+    weights <- target_weights(analysis)
+    lapply(members, function(rows) stack_arms(for_each_arm(arms, draw_of(model, m), function(eta, aux, baseline) {
+      if (analysis$synthesis != "fixed") rows <- rows[sample.int(length(rows), analysis$size, replace = TRUE, prob = weights[rows])]
+      pmin(event_times(rexp(length(rows)), eta[rows], aux, baseline), analysis$horizon)
+    })))
+  }
+}
+
+# Cox's model of each arm against the reference, or a difference of means. The covariance is from each
+# patient's influences, which for Cox's model is coxph's robust variance.
+survival_second_stage <- function(dataset, analysis) {
+  event <- dataset$y < analysis$horizon
+  arm <- as.integer(dataset$arm)
+  size <- sum(arm == 1)
+  values <- list(rmst = dataset$y, survival = 1 - event)
+  fits <- unlist(lapply(2:max(arm), function(other) lapply(analysis$scale, function(scale) {
+    sign <- (arm == other) - (arm == 1)
+    if (scale != "log-hr") {
+      gaps <- values[[scale]] - ave(values[[scale]], arm)
+      return(list(estimate = sum(sign * values[[scale]]) / size, influence = sign * gaps / sqrt(size * (size - 1))))
+    }
+    pair <- data.frame(time = dataset$y, event, treated = sign > 0)[sign != 0, ]
+    fit <- survival::coxph(survival::Surv(time, event) ~ treated, pair, ties = "breslow", timefix = FALSE, x = TRUE)
+    list(estimate = coef(fit), influence = replace(0 * sign, sign != 0, residuals(fit, "dfbeta")))
+  })), recursive = FALSE)
+  list(estimate = sapply(fits, `[[`, "estimate"), covariance = crossprod(sapply(fits, `[[`, "influence")),
+       means = as.vector(t(sapply(values, tapply, arm, mean))))
+}
+
+# As `linearize` gives it. Gradients are by differences.
+linearize_curves <- function(fits, regressions, analysis) {
+  arms <- target_designs(regressions, analysis)
+  parameters <- lapply(fits, coef)
+  fixed <- modifyList(analysis, list(concentration = NULL))
+  means <- marginal_curves(arms, parameters, fixed)
+  gradients <- lapply(seq_along(fits), function(at) {
+    moved <- function(by) marginal_curves(arms, replace(parameters, at, list(parameters[[at]] + drop(fits[[at]]$to_units %*% by))), fixed)
+    slopes_of(moved, 0 * parameters[[at]]) %*% solve(fits[[at]]$to_units)
+  })
+  predictions <- do.call(cbind, for_each_arm(arms, parameters, conditional_curves, analysis$grid$times))
+  list(means = means, gradients = gradients, influence = target_influence(predictions, analysis))
+}

@@ -1,0 +1,227 @@
+# Time-to-event models. A regression's parameters are its coefficients, then those of its baseline.
+
+is_survival <- function(analysis) {
+  analysis$family %in% c("piecewise", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "spline")
+}
+
+is_accelerated <- function(family) family %in% c("lognormal", "loglogistic")
+
+# What a family takes from the data: its knots, its unit of time, and its parameters' names.
+baseline_of <- function(data, analysis) {
+  family <- analysis$family
+  events <- sort(data$.time[data$.outcome == 1])
+  knots <- numeric()
+  if (family == "piecewise") {
+    pieces <- min(max(length(events) %/% 10, 1), 8)
+    knots <- or_else(analysis$knots, setdiff(events[(seq_len(pieces - 1) * length(events)) %/% pieces], max(events)))
+  }
+  if (family == "spline") {
+    knots <- unique(c(min(events), or_else(analysis$knots, events[(1:2 * length(events)) %/% 3 + 1]), max(events)))
+  }
+  names <- switch(family, piecewise = , exponential = sprintf("piece%d", seq_along(knots) + 1), weibull = "log_shape",
+                  gompertz = "growth", spline = paste0("knot", seq_along(knots)[-2]), "log_sigma")
+  list(family = family, knots = knots, unit = mean(data$.time), names = names)
+}
+
+# log(cumulative hazard / time), as a function of log time.
+baseline_spline <- function(aux, baseline) splinefun(log(baseline$knots), append(aux, 0, 1), method = "natural")
+
+# The next two take times and linear predictors of one length.
+log_survival <- function(time, eta, aux, baseline) {
+  unit <- baseline$unit
+  starts <- c(0, baseline$knots)
+  switch(baseline$family,
+    piecewise = , exponential = {
+      piece <- findInterval(time, starts)
+      -exp(eta) * (cumsum(c(0, exp(c(0, aux))[-length(starts)] * diff(starts)))[piece] + exp(c(0, aux))[piece] * (time - starts[piece]))
+    },
+    weibull = pweibull(time, exp(aux), unit * (unit * exp(eta))^-exp(-aux), lower.tail = FALSE, log.p = TRUE),
+    gompertz = -exp(eta) * if (aux == 0) time else expm1(aux * time / unit) * unit / aux,
+    spline = -exp(eta) * time * exp(baseline_spline(aux, baseline)(log(time))),
+    lognormal = plnorm(time, eta, exp(aux), lower.tail = FALSE, log.p = TRUE),
+    loglogistic = plogis(log(time), eta, exp(aux), lower.tail = FALSE, log.p = TRUE))
+}
+
+log_density <- function(time, eta, aux, baseline) {
+  unit <- baseline$unit
+  alive <- log_survival(time, eta, aux, baseline)
+  switch(baseline$family,
+    piecewise = , exponential = eta + c(0, aux)[findInterval(time, baseline$knots, left.open = TRUE) + 1] + alive,
+    weibull = dweibull(time, exp(aux), unit * (unit * exp(eta))^-exp(-aux), log = TRUE),
+    gompertz = eta + aux * time / unit + alive,
+    spline = log(pmax(1 + baseline_spline(aux, baseline)(log(time), deriv = 1), 0) * -alive / time) + alive,
+    lognormal = dlnorm(time, eta, exp(aux), log = TRUE),
+    loglogistic = dlogis(log(time), eta, exp(aux), log = TRUE) - log(time))
+}
+
+# The times by which rows' cumulative hazards reach `hazard`; Inf if they never do.
+event_times <- function(hazard, eta, aux, baseline) {
+  unit <- baseline$unit
+  own <- hazard * exp(-eta)
+  starts <- c(0, baseline$knots)
+  switch(baseline$family,
+    piecewise = , exponential = {
+      reached <- -log_survival(starts, 0, aux, baseline)
+      piece <- findInterval(own, reached)
+      starts[piece] + (own - reached[piece]) / exp(c(0, aux))[piece]
+    },
+    weibull = qweibull(-hazard, exp(aux), unit * (unit * exp(eta))^-exp(-aux), lower.tail = FALSE, log.p = TRUE),
+    gompertz = log1p(pmax(own * aux / unit, -1)) * unit / aux,
+    spline = {
+      ends <- log(range(baseline$knots))
+      logs <- c(ends[1] - 60, seq(ends[1], ends[2], length.out = 5000), ends[2] + 60)
+      reached <- logs + baseline_spline(aux, baseline)(logs)
+      reached[-length(logs)] <- rev(cummin(rev(reached[-length(logs)])))
+      exp(approx(cummax(reached), logs, log(own), rule = 2, ties = "ordered")$y)
+    },
+    lognormal = qlnorm(-hazard, eta, exp(aux), lower.tail = FALSE, log.p = TRUE),
+    loglogistic = exp(qlogis(-hazard, eta, exp(aux), lower.tail = FALSE, log.p = TRUE)))
+}
+
+# Row by row. `parameters` go with the columns of `design`, and then the baseline.
+survival_likelihood <- function(parameters, design, data, baseline) {
+  own <- seq_len(ncol(design))
+  eta <- drop(design %*% parameters[own])
+  aux <- unname(parameters[-own])
+  ifelse(data$.outcome == 1, log_density(data$.time, eta, aux, baseline), log_survival(data$.time, eta, aux, baseline))
+}
+
+# A row for each piece that a patient lives into.
+split_follow_up <- function(data, baseline) {
+  rows <- data.frame(patient = seq_len(nrow(data)), time = data$.time, event = data$.outcome, tstart = 0, piece = 1)
+  if (length(baseline$knots)) {
+    rows <- survival::survSplit(data = rows[1:3], cut = baseline$knots, end = "time", event = "event", episode = "piece")
+  }
+  list(patient = rows$patient, event = rows$event, log_exposure = log(rows$time - rows$tstart),
+       pieces = outer(rows$piece, seq_along(baseline$knots) + 1, "==") + 0)
+}
+
+# Each parameter's prior. They are scaled here, by the patients, since rstanarm would see the split rows.
+survival_priors <- function(regression, analysis) {
+  scaled <- function(prior, default, spread = 1) {
+    prior$scale <- or_else(prior$scale, default) / if (prior$autoscale) spread else 1
+    prior
+  }
+  normal <- function(location) list(distribution = "normal", location = location, autoscale = FALSE)
+  given <- analysis$priors
+  columns <- chosen_priors(regression, analysis)
+  log_rate <- log(sum(regression$data$.outcome) / sum(regression$data$.time))
+  centre <- normal(if (is_accelerated(analysis$family)) -log_rate else log_rate)
+  spread <- switch(analysis$family, piecewise = 2.5, gompertz = , spline = 5, 1)
+  c(list(scaled(or_else(given$coefficients[["(Intercept)"]], or_else(given$intercept, centre)), 2.5)),
+    unname(Map(scaled, columns$priors, 2.5, apply(columns$design, 2, sd))),
+    rep(list(scaled(or_else(given$aux, normal(0)), spread)), length(regression$baseline$names)))
+}
+
+# The piecewise-exponential model is a Poisson regression of split follow-up. The intercept's prior is
+# at the patients' means, so the columns are centred here and rstanarm is given no intercept of its own.
+fit_piecewise <- function(regression, analysis, settings) {
+  design <- design_builder(regression)(regression$data)
+  means <- c(0, colMeans(design)[-1])
+  split <- split_follow_up(regression$data, regression$baseline)
+  columns <- unname(cbind(sweep(design, 2, means)[split$patient, , drop = FALSE], split$pieces))
+  priors <- survival_priors(regression, analysis)
+  field <- function(name, default) sapply(priors, function(prior) or_else(prior[[name]], default))
+  is_normal <- field("distribution") == "normal"
+  prior <- if (all(is_normal)) rstanarm::normal(field("location"), field("scale")) else {
+    rstanarm::student_t(ifelse(is_normal, 1e8, field("df", 1)), field("location"), field("scale"))
+  }
+  rows <- data.frame(columns, event = split$event, log_exposure = split$log_exposure)
+  formula <- reformulate(c("0", names(rows)[seq_len(ncol(columns))], "offset(log_exposure)"), "event")
+  regression$fit <- do.call(rstanarm::stan_glm, c(list(formula, poisson(), quote(rows), prior = prior), settings))
+  chains <- as.array(regression$fit)
+  chains[, , 1] <- chains[, , 1] - apply(chains[, , seq_along(means), drop = FALSE], 1:2, `%*%`, means)
+  dimnames(chains)[[3]] <- c(colnames(design), regression$baseline$names)
+  regression$chains <- chains
+  regression
+}
+
+# Maximum likelihood ----
+
+# Central differences of a function of `at`, with a column for each of its elements.
+slopes_of <- function(f, at, step = 1e-5) {
+  do.call(cbind, lapply(seq_along(at), function(k) {
+    (f(replace(at, k, at[k] + step)) - f(replace(at, k, at[k] - step))) / (2 * step)
+  }))
+}
+
+# Each of these gives `parameters` for the columns of `design`, and a function for their covariance.
+fit_by_glm <- function(design, data, baseline, control) {
+  split <- split_follow_up(data, baseline)
+  columns <- cbind(design[split$patient, , drop = FALSE], split$pieces)
+  fit <- glm.fit(columns, split$event, offset = split$log_exposure, family = poisson(), control = control)
+  list(parameters = fit$coefficients, covariance = function() solve(crossprod(columns * sqrt(fit$fitted.values))))
+}
+
+fit_by_survreg <- function(design, data, baseline) {
+  fit <- survival::survreg(survival::Surv(data$.time, data$.outcome) ~ 0 + design, dist = baseline$family,
+                           control = survival::survreg.control(maxiter = 200, rel.tolerance = 1e-13))
+  # survreg has every model in accelerated time, and pymim has the Weibull's in hazards.
+  ours <- function(theirs) {
+    if (is_accelerated(baseline$family)) return(theirs)
+    aux <- head(tail(c(theirs, 0), if (baseline$family == "weibull") 2 else 1), 1)
+    coefficients <- -theirs[seq_len(ncol(design))] / exp(aux)
+    coefficients[1] <- coefficients[1] + expm1(-aux) * log(baseline$unit)
+    c(coefficients, if (baseline$family == "weibull") -aux)
+  }
+  theirs <- c(coef(fit), if (baseline$family != "exponential") log(fit$scale))
+  list(parameters = ours(theirs), covariance = function() slopes_of(ours, theirs) %*% vcov(fit) %*% t(slopes_of(ours, theirs)))
+}
+
+fit_by_optim <- function(design, data, baseline) {
+  total <- function(parameters) sum(survival_likelihood(parameters, design, data, baseline))
+  gradient <- function(parameters) drop(slopes_of(total, parameters))
+  start <- c(log(sum(data$.outcome) / sum(data$.time)), numeric(ncol(design) + length(baseline$names) - 1))
+  best <- optim(start, total, method = "BFGS", control = list(fnscale = -nrow(data), maxit = 500, ndeps = rep(1e-6, length(start))))$par
+  covariance <- function() solve(-optimHess(best, total, gradient, control = list(ndeps = rep(1e-4, length(best)))))
+  # optim stops with about four digits right.
+  inverse <- covariance()
+  for (polish in 1:4) best <- best + drop(inverse %*% gradient(best))
+  list(parameters = best, covariance = covariance)
+}
+
+# The fit is in standardized columns, where one step of differences suits every parameter. `to_units`
+# gives the parameters as users know them. `regression` has the levels and knots of the whole trial.
+fit_survival <- function(regression, data = regression$data, control = tight) {
+  baseline <- regression$baseline
+  design <- design_builder(regression)(data)
+  if (qr(design)$rank < ncol(design)) stop("a level has no rows", call. = FALSE)
+  root <- unname(qr.R(qr(design)))
+  to_units <- diag(ncol(design) + length(baseline$names))
+  to_units[seq_len(ncol(design)), seq_len(ncol(design))] <- solve(root / root[1, 1])
+  design <- design %*% solve(root / root[1, 1])
+  fit <- switch(baseline$family, piecewise = fit_by_glm(design, data, baseline, control),
+                gompertz = , spline = fit_by_optim(design, data, baseline), fit_by_survreg(design, data, baseline))
+  scores <- function() slopes_of(function(at) survival_likelihood(at, design, data, baseline), fit$parameters)
+  list(coefficients = drop(to_units %*% fit$parameters), to_units = to_units,
+       covariance = function() to_units %*% fit$covariance() %*% t(to_units),
+       influence = function() scores() %*% fit$covariance() %*% t(to_units))
+}
+
+# Each row's, enlarged for what the fit takes from the rows or the clusters.
+survival_influence <- function(fit, regression) {
+  influence <- fit$influence()
+  cluster <- regression$data$.cluster
+  units <- if (is.null(cluster)) nrow(influence) else length(unique(cluster))
+  lost <- if (is.null(cluster)) ncol(influence) else length(regression$arms)
+  influence * sqrt(units / max(units - lost, 1))
+}
+
+survival_sandwich <- function(fit, regression) {
+  crossprod(rowsum(survival_influence(fit, regression), or_else(regression$data$.cluster, seq_len(nrow(regression$data)))))
+}
+
+# As `stretch_draws`, with the baseline stretched too.
+stretch_survival_draws <- function(draws, regression) {
+  fit <- fit_survival(regression)
+  root <- t(chol(fit$covariance()))
+  parts <- eigen(forwardsolve(root, t(forwardsolve(root, survival_sandwich(fit, regression)))), symmetric = TRUE)
+  symmetric <- parts$vectors %*% (sqrt(pmax(parts$values, 0)) * t(parts$vectors))
+  draws[] <- t(colMeans(draws) + root %*% symmetric %*% forwardsolve(root, t(draws) - colMeans(draws)))
+  draws
+}
+
+# `used` are the draws that the later stages take.
+with_survival_draws <- function(regression, draws, analysis) {
+  c(regression, list(used = if (analysis$variance == "robust") stretch_survival_draws(draws, regression) else draws))
+}
