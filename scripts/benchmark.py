@@ -17,7 +17,7 @@ from typing import Any
 
 import click
 import pandas as pd
-from benchmark_tasks import Task, statsmodels_seconds, tasks
+from benchmark_tasks import Task, statsmodels_seconds, tasks, timed_data
 
 import pymim
 from pymim.bridge.installation import require_r, rscript
@@ -106,12 +106,22 @@ def time_task(task: Task, workers: dict[str, Any], folder: Path) -> Figures:
     }
 
 
-def time_commands(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Figures]:
+def command_timers(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Timer]:
     model = ["--formula", task.formula, "--treatment", "trt", "--seed", "1"]
     command = [sys.executable, "-m", "pymim", "fit", "index.csv", "--target", "target.csv", *model]
-    timers: dict[str, Timer] = {
+    return {
         name: partial(whole_process, command, source, folder) for name, source in sources.items()
     }
+
+
+def time_large_survival(task: Task, folder: Path) -> Figures:
+    for name, frame in zip(("index.csv", "target.csv"), timed_data(10**6), strict=True):
+        frame.to_csv(folder / name, index=False)
+    return in_turn(command_timers(task, {"pymim": ROOT}, folder), 1, False)
+
+
+def time_commands(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Figures]:
+    timers = command_timers(task, sources, folder)
     task.index.to_csv(folder / "index.csv", index=False)
     task.target.to_csv(folder / "target.csv", index=False)
     result = pymim.mim(task.formula, task.index, "trt", task.target, seed=1)
@@ -176,6 +186,7 @@ def main(release: str, as_json: bool) -> None:
         for worker in workers.values():
             worker.communicate()
         rows |= time_commands(all_tasks["Logistic"], sources, folder)
+        rows["The same, hazard ratio"] = time_large_survival(all_tasks["Hazard ratio"], folder)
     versions = {"python": platform.python_version(), "machine": platform.machine()} | r_versions()
     click.echo(
         json.dumps({"tasks": rows, "versions": versions}, indent=2) if as_json else table(rows)

@@ -1,7 +1,7 @@
 """What the benchmark times, and the plain Python that it is measured against."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 
 import pymim
-from pymim.studies.cases import wide_case
+from pymim.studies.cases import patients, wide_case
 from pymim.studies.scenarios import PAPER_SCENARIO
+from pymim.studies.survival_scenarios import STRONG
 
-_TIMED_RESAMPLES = 50
+_TIMED_RESAMPLES = 20
+_TIMED = replace(STRONG, n=1000, modifier=0.2)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ def _wide(size: int, columns: int, in_release: bool) -> Task:
     target = index.drop(columns=["y", "trt"])
     formula = f"y ~ trt + {' + '.join(target.columns)}"
     return Task(index, target, {}, sm.families.Binomial(), formula, 1, in_release=in_release)
+
+
+def timed_data(target_size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    return _TIMED.generate(1)[0], patients(np.random.default_rng(1), target_size, shifted=True)
 
 
 def tasks() -> dict[str, Task]:
@@ -60,6 +66,7 @@ def tasks() -> dict[str, Task]:
         "82 columns, N = 1000": _wide(1000, 82, in_release=True),
         "200 columns, N = 2000": _wide(2000, 200, in_release=False),
         "Imputation": Task(incomplete, target, {"missing": "impute"}, runs=1, in_r=False),
+        "Hazard ratio": Task(*timed_data(2000), formula=_TIMED.formula, in_release=False),
     }
 
 

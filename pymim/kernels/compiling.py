@@ -26,6 +26,8 @@ def compile_loops() -> dict[str, tuple[str, Any]]:
     """Each loop's signature, and its C callback."""
     config: Any = numba.config
     was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # pointers mean nothing to Python
+    # A polynomial's steps wait for one another, so two vectors at a time keep the processor busy.
+    binding.set_option("pymim", "-force-vector-interleave=2")
     try:
         return {
             name: (letters, numba.cfunc(_signature(letters), **FLAGS)(loop))
@@ -33,6 +35,7 @@ def compile_loops() -> dict[str, tuple[str, Any]]:
         }
     finally:
         config.DISABLE_JIT = was_disabled
+        binding.set_option("pymim", "-force-vector-interleave=0")  # LLVM's own choice
 
 
 def object_code(callback: Any, machine: Any) -> bytes | None:

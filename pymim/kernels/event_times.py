@@ -34,3 +34,15 @@ def cox_fits(control: Array, treated: Array, horizon: float) -> tuple[Array, Arr
     estimates, influences = np.empty(draws), np.zeros((2, draws, size))
     run("cox", control, treated, *events, np.empty(6 * size), estimates, *influences, draws, size)
     return estimates, influences[0], influences[1]
+
+
+def broken_lines(x: Array, corners: Array, changes: Array) -> Array:
+    """(draws, rows): each draw's line leaves the origin at a slope of one, and changes it at each
+    of
+    its corners, (draws, corners). It may overwrite `x`."""
+    x, y = np.ascontiguousarray(x, float), np.empty(x.shape)
+    bends = np.array(
+        [np.broadcast_to(part, (len(x), corners.shape[1])) for part in (corners, changes)]
+    )
+    run("broken_line", x, *bends, y, *x.shape, corners.shape[1])
+    return y

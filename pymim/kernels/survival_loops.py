@@ -92,3 +92,17 @@ def cox(
             on_control[start + row] = owed_control / information
         for row in range(own, size):
             on_treated[start + row] = owed_treated / information
+
+
+@kernel("ddddnnn")
+def broken_line(
+    x: Pointer, corners: Pointer, changes: Pointer, y: Pointer, draws: int, rows: int, count: int
+) -> None:
+    """From the origin at a slope of one, which changes at each of a draw's corners."""
+    for draw in range(draws):
+        for at in range(draw * rows, (draw + 1) * rows):
+            y[at] = x[at] = x[at] if x[at] < 1e200 else 1e200
+        for corner in range(draw * count, (draw + 1) * count):
+            start, change = corners[corner], changes[corner]
+            for at in range(draw * rows, (draw + 1) * rows):
+                y[at] += change * (x[at] - start if x[at] > start else 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from pymim.errors import InputError
+from pymim.kernels.event_times import broken_lines
 from pymim.kernels.links import inverse_link
 from pymim.outcomes.kind import Likelihood, Tensor
 from pymim.outcomes.survival import SurvivalKind, log_event_rate
@@ -134,13 +135,8 @@ class Piecewise(ProportionalHazards):
 
     def baseline_time(self, cumulative: Array, aux: Array) -> Array:
         levels = np.exp(self._log_levels(aux))
-        times = cumulative.copy()
-        # Past each knot, time runs at the next piece's pace.
-        reached, changes = levels @ self._exposures(self.knots).T, np.diff(1 / levels, axis=1)
-        for start, change in zip(reached.T, changes.T, strict=True):
-            past = np.maximum(np.minimum(cumulative, 1e200) - start[:, None], 0)
-            times += np.multiply(past, change[:, None], out=past)
-        return times
+        reached = levels @ self._exposures(self.knots).T
+        return broken_lines(cumulative, reached, np.diff(1 / levels, axis=1))
 
     def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
         """A product with the exposures, so that follow-up is never split into rows."""

@@ -45,13 +45,12 @@ def _marginal_curves(predictor: Predictor, times: Array) -> Expectations:
     """A row's curve depends on one number. Those are gathered on nodes first, so that the curves
     cost no more for a large target than for a small one."""
     curves, chunk_weights = np.ones((*predictor.shape[:3], len(times))), _chunk_weights(predictor)
-    count = -(-len(curves) // BLOCK)
 
     def average(group: int, arm: int) -> Iterator[int]:
         ((regression, _, aux),) = predictor.fitted(arm)
         kind = regression.survival
-        for first in range(0, count, _BLOCKS_HELD):
-            blocks = range(first, min(first + _BLOCKS_HELD, count))
+        for first in predictor.blocks[::_BLOCKS_HELD]:
+            blocks = predictor.blocks[first : first + _BLOCKS_HELD]
             held = slice(first * BLOCK, blocks.stop * BLOCK)
             shifts, factors = kind.shift(times[1:], aux[held]), kind.eta_factor(aux[held])[:, 0]
             nodes = np.zeros((len(shifts), len(NODE_VALUES)))

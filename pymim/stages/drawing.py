@@ -87,12 +87,10 @@ def batches(
     predictor: Predictor, plan: Plan, group: int, arm: int, only_block: int | None = None
 ) -> Iterator[Batch]:
     seed = predictor.first_stage.spec.seed
-    streams: dict[int, np.random.Generator] = {}
+    blocks = predictor.blocks if only_block is None else range(only_block, only_block + 1)
+    streams = {block: generator(seed, Stream.SYNTHESIS, group, arm, block) for block in blocks}
     chunk_counts: dict[int, Array] = {}
-    blocks = None if only_block is None else range(only_block, only_block + 1)
     for tile in predictor.tiles(group, arm, precision_of(predictor, plan), blocks):
-        if tile.chunk == 0:
-            streams[tile.block] = generator(seed, Stream.SYNTHESIS, group, arm, tile.block)
         rng = streams[tile.block]
         if plan.size is None or plan.expected is None:
             yield fixed_batch(predictor, rng, tile)

@@ -82,6 +82,10 @@ class Predictor:
         return list(itertools.product(range(self.shape[1]), range(self.shape[2])))
 
     @property
+    def blocks(self) -> range:
+        return range(-(-len(self.draws) // BLOCK))
+
+    @property
     def families(self) -> list[OutcomeKind]:
         return [outcome.family for outcome in self.first_stage.trial.outcomes]
 
@@ -120,7 +124,7 @@ class Predictor:
         self, group: int, arm: int, dtype: type = np.float64, blocks: range | None = None
     ) -> Iterator[Tile]:
         members = self.target.groups[group].rows
-        blocks = blocks or range(-(-len(self.draws) // BLOCK))
+        blocks = blocks or self.blocks
         columns = filled(self.target.columns) if self.imputed else self.target.columns
         fitted, weights_of = list(self.fitted(arm)), self._weigher(group)
         families = [regression.family for regression, *_ in fitted]

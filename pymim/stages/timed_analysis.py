@@ -86,7 +86,7 @@ def timed_analyses(
     ) as advance:
         for group in range(groups):
             parts = []
-            for block in range(-(-count // BLOCK)):
+            for block in predictor.blocks:
                 times = np.stack(
                     [_drawn_times(predictor, plan, group, a, block) for a in range(arms)]
                 )
