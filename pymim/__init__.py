@@ -17,7 +17,7 @@ from pymim.version import __version__
 
 if TYPE_CHECKING:
     from pymim import paper
-    from pymim.api.families import compare_families
+    from pymim.api.family_ranking import compare_families
     from pymim.api.keywords import AnalysisOptions
     from pymim.api.result import Result
     from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
@@ -42,7 +42,7 @@ _HOMES = {
     "api.keywords": ("AnalysisOptions",),
     "stages.means": ("ArmMean",),
     "stages.unadjusted": ("Unadjusted",),
-    "api.families": ("compare_families",),
+    "api.family_ranking": ("compare_families",),
     "crosscheck.checks": ("Check",),
     "api.whole_analysis": ("mim", "gcomp"),
     "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),

@@ -129,7 +129,7 @@ class Settings:
     )
     engine: str = _choice(_METHOD, "Where to run it; r is rstanarm.", "python", "r")
     sampler: str = _choice(
-        _METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "hmc", "pymc"
+        _METHOD, "The sampler of the posterior.", "auto", "laplace-mh", "laplace-hmc", "pymc"
     )
     synthesis: str = _choice(
         _METHOD, "The design of the syntheses; fixed is the paper's.", "auto", "fixed", "resampled"

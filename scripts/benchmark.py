@@ -17,7 +17,7 @@ from typing import Any
 
 import click
 import pandas as pd
-from benchmark_tasks import Task, statsmodels_seconds, tasks, timed_data
+from benchmark_tasks import Task, statsmodels_seconds, tasks, timed_data, timed_task
 
 import pymim
 from pymim.bridge.installation import require_r, rscript
@@ -154,17 +154,17 @@ def table(rows: dict[str, Figures]) -> str:
         [name, f"{row['pymim']:.3g}", *(against(row, other) for other in others), note(row)]
         for name, row in rows.items()
     ]
-    words = (
-        "In parentheses: how many times as fast pymim is. Imputation with no C++ compiler: "
-        f"{against(rows['Imputation'], 'no compiler')}."
-    )
+    words = "In parentheses: how many times as fast pymim is."
+    if "Imputation" in rows:
+        words += f" Imputation with no C++ compiler: {against(rows['Imputation'], 'no compiler')}."
     return as_text([Grid(heads, cells), Paragraph(words)])
 
 
 @click.command()
 @click.option("--release", default="b417ba6", help="The commit to time beside this one.")
 @click.option("--json", "as_json", is_flag=True)
-def main(release: str, as_json: bool) -> None:
+@click.option("--survival", is_flag=True, help="Time the hazard ratio, in place of the rest.")
+def main(release: str, as_json: bool, survival: bool) -> None:
     require_r()
     if hasattr(os, "sched_setaffinity"):  # R and the other processes inherit it
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -179,14 +179,16 @@ def main(release: str, as_json: bool) -> None:
         workers = {name: start_worker(source) for name, source in sources.items()}
         workers["no compiler"] = start_worker(ROOT, PYTENSOR_FLAGS="cxx=")
         call_r("load")
-        rows, all_tasks = {}, tasks()
+        rows, all_tasks = {}, {"Hazard ratio": timed_task()} if survival else tasks()
         for name, task in all_tasks.items():
             click.echo(f"Timing: {name}", err=True)
             rows[name] = time_task(task, workers, folder)
         for worker in workers.values():
             worker.communicate()
-        rows |= time_commands(all_tasks["Logistic"], sources, folder)
-        rows["The same, hazard ratio"] = time_large_survival(all_tasks["Hazard ratio"], folder)
+        if survival:
+            rows["Whole process, a million target rows"] = time_large_survival(timed_task(), folder)
+        else:
+            rows |= time_commands(all_tasks["Logistic"], sources, folder)
     versions = {"python": platform.python_version(), "machine": platform.machine()} | r_versions()
     click.echo(
         json.dumps({"tasks": rows, "versions": versions}, indent=2) if as_json else table(rows)

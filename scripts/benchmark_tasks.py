@@ -41,6 +41,10 @@ def timed_data(target_size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return _TIMED.generate(1)[0], patients(np.random.default_rng(1), target_size, shifted=True)
 
 
+def timed_task() -> Task:
+    return Task(*timed_data(2000), formula=_TIMED.formula, in_release=False)
+
+
 def tasks() -> dict[str, Task]:
     index, target = pymim.example_data()
     rng, families, links = np.random.default_rng(1), sm.families, sm.families.links
@@ -66,7 +70,6 @@ def tasks() -> dict[str, Task]:
         "82 columns, N = 1000": _wide(1000, 82, in_release=True),
         "200 columns, N = 2000": _wide(2000, 200, in_release=False),
         "Imputation": Task(incomplete, target, {"missing": "impute"}, runs=1, in_r=False),
-        "Hazard ratio": Task(*timed_data(2000), formula=_TIMED.formula, in_release=False),
     }
 
 

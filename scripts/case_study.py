@@ -14,8 +14,7 @@ from pymim.bridge.installation import require_r, rscript
 from pymim.report.figures import rendered
 
 DOCS = Path(__file__).parent.parent / "docs"
-FORMULA = "died ~ arm * (log(bili) + age) + albumin + I(edema > 0)"
-HORIZON = 2 * 365.25
+FORMULA = "Surv(time / 365.25, status == 2) ~ arm * (log(bili) + age) + albumin + I(edema > 0)"
 
 
 def read_pbc() -> pd.DataFrame:
@@ -24,19 +23,23 @@ def read_pbc() -> pd.DataFrame:
             [str(rscript()), "-e", "write.csv(survival::pbc, 'pbc.csv')"], cwd=scratch, check=True
         )
         pbc = pd.read_csv(Path(scratch, "pbc.csv"))
-    died = (pbc["status"] == 2) & (pbc["time"] <= HORIZON)
-    known = died | (pbc["time"] > HORIZON)
-    return pbc.assign(
-        died=died.astype(float).where(known),
-        arm=pbc["trt"].map({1: "D-penicillamine", 2: "placebo"}),
-    )
+    return pbc.assign(arm=pbc["trt"].map({1: "D-penicillamine", 2: "placebo"}))
+
+
+def cells(result: pymim.Result) -> str:
+    ratio, *others = (effect.to_dict() for effect in result.effects)
+    texts = ["{ratio:.2f} ({ratio_low:.2f} to {ratio_high:.2f})".format(**ratio)]
+    texts += [
+        "{estimate:.2f} ({conf_low:.2f} to {conf_high:.2f})".format(**each) for each in others
+    ]
+    return " | ".join(texts).replace("-", "−")
 
 
 def main() -> None:
     require_r()
     pbc = read_pbc()
     trial, cohort = pbc[pbc["arm"].notna()], pbc[pbc["arm"].isna()]
-    options: dict[str, Any] = {"scale": "rd", "seed": 1}
+    options: dict[str, Any] = {"scale": "log-hr,rmst,survival", "horizon": 10, "seed": 1}
     comparison = pymim.compare(FORMULA, trial, "arm", cohort, **options)
     assert comparison.r
     results = {
@@ -53,17 +56,17 @@ def main() -> None:
             prior_interactions="normal(0, 0.25, autoscale = TRUE)",
             **options,
         ),
+        "Cohort, spline baseline": pymim.mim(
+            FORMULA, trial, "arm", cohort, family="spline", **options
+        ),
         "The trial's own patients": pymim.mim(FORMULA, trial, "arm", **options),
     }
     lines = [
-        "| Population and analysis | Risk, placebo | Risk, treated | Difference (95% interval) |",
+        "| Population and analysis | Hazard ratio | Years gained, of 10 | Survival gained at 10 "
+        "years |",
         "|---|---|---|---|",
+        *(f"| {name} | {cells(result)} |" for name, result in results.items()),
     ]
-    for name, r in results.items():
-        risks = " | ".join(f"{mean.estimate:.3f}" for mean in r.means)
-        lines.append(
-            f"| {name} | {risks} | {r.estimate:.3f} ({r.conf_low:.3f} to {r.conf_high:.3f}) |"
-        )
     passed = len(comparison.checks) - len(comparison.failures)
     lines += ["", f"Python and R agree on {passed} of {len(comparison.checks)} checks."]
     page, block = DOCS / "case-study.md", "\n".join(["<!-- results -->", *lines, "<!-- end -->"])
@@ -73,7 +76,7 @@ def main() -> None:
         ),
         encoding="utf-8",
     )
-    for kind in ("forest", "overlap", "ppc"):
+    for kind in ("curves", "overlap", "kaplan-meier"):
         (DOCS / "images" / f"pbc-{kind}.png").write_bytes(rendered(comparison.python.plot(kind)))
     print(comparison.python.summary(), *lines, sep="\n")
 

@@ -11,6 +11,7 @@ import pytest
 import pymim
 from pymim.bridge.installation import find_installation, rscript
 from pymim.cli import main
+from pymim.studies.survival_scenarios import STRONG
 
 
 def need(problem, switch):
@@ -42,6 +43,23 @@ def fit(index, target):
         return pymim.mim(
             formula, data, **{"treatment": "trt", "target": target, "seed": 1} | options
         )
+
+    return run
+
+
+@pytest.fixture
+def timed():
+    """A trial of 500 with a time to an event, and its target."""
+    return STRONG.generate(1)
+
+
+@pytest.fixture
+def survival(timed):
+    """A seeded analysis of `timed`, by the delta method unless another is named."""
+
+    def run(formula="Surv(time, event) ~ trt + x + z", data=timed[0], **options):
+        given = {"treatment": "trt", "target": timed[1], "seed": 1, "method": "delta"}
+        return pymim.mim(formula, data, **given | options)
 
     return run
 

@@ -1,6 +1,7 @@
 """Rules of the layout that import-linter cannot state."""
 
 import ast
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -22,6 +23,7 @@ def names_tested(source, names):
         if isinstance(node, ast.Compare | ast.MatchValue)
         and any(isinstance(part, ast.Constant) and part.value in names for part in ast.walk(node))
         # A study's table of replicates has a column of methods.
+        and not re.search("distribution|laplace", ast.unparse(node))  # a prior can be exponential
         and "['method']" not in ast.unparse(node).replace("settings['method']", "")
     ]
 

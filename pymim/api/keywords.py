@@ -58,7 +58,7 @@ class FirstStageOptions(TypedDict, total=False):
     arm_models: Literal["shared", "separate"] | None
     variance: Literal["model", "robust", "ye"] | None
     cluster: str | None
-    sampler: Literal["auto", "laplace-mh", "hmc", "pymc"] | None
+    sampler: Literal["auto", "laplace-mh", "laplace-hmc", "pymc"] | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
     synthesis_size: int | None
     pooling: Literal["rules", "normal", "satterthwaite", "simulation"] | None

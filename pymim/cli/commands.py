@@ -121,7 +121,7 @@ def compare(
 def families(index: str, as_json: bool, **settings: Any) -> int:
     """Fit each survival family to the trial in INDEX, and rank them by LOO and AIC."""
     _require_model(settings)
-    from pymim.api.families import families_table
+    from pymim.api.family_ranking import families_table
     from pymim.report.families_summary import families_summary
 
     with _messages_only():

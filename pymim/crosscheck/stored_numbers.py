@@ -228,7 +228,7 @@ def _derivations(place: Place) -> Iterator[tuple[str, Callable[[Document], float
     if name == "variance":
         yield "std_error", lambda d: own(d, "std_error") ** 2
         yield "between and within", pooled
-    if name in ("conf_low", "conf_high"):
+    if name in ("conf_low", "conf_high") and section != "curves":  # near 1, it can hold by chance
         yield "estimate, std_error and df", bound
     if section == "covariance" and place[1] == place[-1]:
         yield "effect's variance", lambda d: d["effects"][place[1]]["variance"]

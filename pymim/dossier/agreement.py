@@ -95,7 +95,7 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
             "log",
             "log-rr",
             method="bayes",
-            sampler="hmc",
+            sampler="laplace-hmc",
             prior="student_t(5, 0, 1)",
         ),
     ),

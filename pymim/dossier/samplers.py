@@ -170,7 +170,7 @@ def _against_nuts(name: str, context: Context) -> Evidence:
     case = _HARD[name][1](generator(SEED, Stream.DATA, list(_HARD).index(name)))
     nuts = analyse_case(case, sampler="pymc", seed=SEED + 1)
     comparisons, data = [], {"pymc": nuts.diagnostics}
-    for sampler in ("laplace-mh", "hmc"):
+    for sampler in ("laplace-mh", "laplace-hmc"):
         fast = analyse_case(case, sampler=sampler, seed=SEED)
         checks = within_error(result_pairs(fast, nuts), 1000, share=1 / len(_HARD))
         worst = max(
@@ -248,13 +248,13 @@ VALIDATIONS = [
     ),
     Validation(
         "sampler.hmc-calibration",
-        "Simulation-based calibration of hmc",
-        partial(_calibration, "hmc", 40),
+        "Simulation-based calibration of laplace-hmc",
+        partial(_calibration, "laplace-hmc", 40),
     ),
     *(
         Validation(
             f"sampler.{name}",
-            f"laplace-mh and hmc against NUTS: {words}",
+            f"laplace-mh and laplace-hmc against NUTS: {words}",
             partial(_against_nuts, name),
         )
         for name, (words, _) in _HARD.items()

@@ -20,7 +20,7 @@ from pymim.stages.prediction import Predictor
 
 _SAMPLERS = {
     "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
-    "hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
+    "laplace-hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
     "pymc": "nutpie's No-U-Turn sampler, on a PyMC model",
     "rstanarm": "rstanarm's stan_glm",
     "given": "the user's own sampler",

@@ -1,4 +1,4 @@
-"""Turns the loops into machine code. Only this needs Numba, and it takes a few seconds."""
+"""Turns the loops into machine code. Only this needs Numba, and it takes several seconds."""
 
 from typing import Any
 

@@ -54,13 +54,17 @@ def cox(
             estimates[draw] = np.nan
             continue
         i = j = 0
+        expected = 0.0
         for at in range(own + other):
             next_control = control[start + i] if i < other else np.inf
             next_treated = treated[start + j] if j < own else np.inf
             is_treated = 1 if next_treated < next_control else 0
             work[arms + at], work[controls + at], work[treats + at] = is_treated, size - i, size - j
             i, j = i + 1 - is_treated, j + is_treated
-        estimate, step, information, ratio = _log(own / other), 1.0, 1.0, 1.0
+            expected += (size - j + 0.5) / (2 * size - i - j + 1)
+        # From the ratio of observed to expected events, which is a step or two nearer than theirs.
+        estimate = _log(own * (own + other - expected) / (other * expected))
+        step = information = ratio = 1.0
         for _ in range(50):
             ratio, expected, information = _exp(estimate), 0.0, 0.0
             for at in range(own + other):
@@ -71,23 +75,27 @@ def cox(
                 information = add_in_any_order(information, share * (1 - share))
             step = (own - expected) / information
             estimate += min(max(step, -1.0), 1.0)
-            if abs(step) < 1e-9:
+            if abs(step) < 1e-7:
                 break
-        estimates[draw] = estimate if abs(step) < 1e-9 else np.nan
+        estimates[draw] = estimate if abs(step) < 1e-7 else np.nan
         # Each patient's influence is the score residual over the information.
-        i = j = 0
-        owed_control = owed_treated = 0.0
         for at in range(own + other):
             hazard = 1 / (work[controls + at] + ratio * work[treats + at])
-            share = ratio * work[treats + at] * hazard
+            work[controls + at], work[treats + at] = hazard, ratio * work[treats + at] * hazard
+        i = j = 0
+        owed_control = owed_treated = 0.0
+        per_information = 1 / information
+        for at in range(own + other):
+            hazard, share = work[controls + at], work[treats + at]
             owed_control += share * hazard
             owed_treated -= ratio * (1 - share) * hazard
-            if work[arms + at] > 0:
-                on_treated[start + j] = (1 - share + owed_treated) / information
-                j += 1
-            else:
-                on_control[start + i] = (owed_control - share) / information
-                i += 1
+            # Both are written, to spare a branch that cannot be foreseen. The arm without the event
+            # writes again later.
+            if i < size:
+                on_control[start + i] = (owed_control - share) * per_information
+            if j < size:
+                on_treated[start + j] = (1 - share + owed_treated) * per_information
+            i, j = i + 1 - int(work[arms + at]), j + int(work[arms + at])
         for row in range(other, size):
             on_control[start + row] = owed_control / information
         for row in range(own, size):

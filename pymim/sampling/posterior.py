@@ -187,7 +187,7 @@ def _hmc(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[
     parts = zip(first_stage.regressions, approximations, _streams(first_stage, 1), strict=True)
     runs = [hmc.sample(r, a, _chain_length(count, hmc.CHAINS), rng) for r, a, rng in parts]
     step, divergences = min(run.step_size for run in runs), sum(run.divergences for run in runs)
-    posterior = _joined("hmc", runs, count, step_size=step, divergences=divergences)
+    posterior = _joined("laplace-hmc", runs, count, step_size=step, divergences=divergences)
     return posterior, all(run.is_usable for run in runs)
 
 
@@ -206,7 +206,7 @@ def _nuts(first_stage: FirstStage, approximations: list[Approximation]) -> tuple
     ), True
 
 
-_SAMPLERS = {"laplace-mh": _laplace_mh, "hmc": _hmc, "pymc": _nuts}  # as `auto` tries them
+_SAMPLERS = {"laplace-mh": _laplace_mh, "laplace-hmc": _hmc, "pymc": _nuts}  # as `auto` tries them
 
 
 def _chain_length(count: int, chains: int = laplace_mh.CHAINS) -> int:

@@ -20,6 +20,7 @@ from pymim.support.arrays import Array
 _UNDERSTATEMENT = 0.01  # of the standard error
 _FIXED_NOISE = 1.0  # the most that v-bar may be, in posterior variances
 _RESAMPLED_NOISE = 0.2  # what v-bar is made to be
+_TIMED_NOISE = 1 / 3  # and for event times, which cost ten times as much to draw and analyse
 _EVENTS = 30  # expected in every arm of every synthesis, so that a log ratio is all but unbiased
 _PILOT = 2 * BLOCK
 _PILOT_MARGIN = 1.7  # over three standard errors of a variance from the pilot's draws
@@ -223,8 +224,9 @@ def _fixed(forecast: _Forecast, asked: str, objection: str | None = None) -> Pla
 def _resampled_size(predictor: Predictor, forecast: _Forecast) -> int:
     spec, safe = predictor.first_stage.spec, _safe_noise(len(predictor.draws))
     most = _LARGEST_COUNT if counts_suffice(predictor) else limits.SYNTHESIS_ROWS
+    noise = _RESAMPLED_NOISE
     if predictor.first_stage.trial.grid:
-        most = limits.SURVIVAL_SYNTHESIS_ROWS
+        most, noise = limits.SURVIVAL_SYNTHESIS_ROWS, _TIMED_NOISE
     if spec.synthesis_size:
         if spec.synthesis_size > most:
             raise InputError(f"--synthesis-size is past the limit of {most} rows an arm. Lower it.")
@@ -240,6 +242,6 @@ def _resampled_size(predictor: Predictor, forecast: _Forecast) -> int:
             f"A synthesis would need over {most} rows an arm, because {cause}. Use --method bayes, "
             f"which gives the same posterior without synthesis."
         )
-    size = max(_FEWEST_ROWS, for_events, forecast.unit_noise / min(_RESAMPLED_NOISE, safe))
+    size = max(_FEWEST_ROWS, for_events, forecast.unit_noise / min(noise, safe))
     unit = 10 ** (int(np.log10(size)) - 1)
     return min(int(np.ceil(size / unit)) * unit, most)

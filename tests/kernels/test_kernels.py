@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymim.kernels import sums, variates
+from pymim.kernels import event_times, sums, variates
 from pymim.kernels.links import PLAIN, inverse_link
 from pymim.kernels.logistic import logistic_risks, softplus_of_products
-from pymim.kernels.sizes import LANES
+from pymim.kernels.sizes import LANES, NODES
+from pymim.model.risk_sets import fit_cox
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
 
@@ -139,7 +140,9 @@ def test_outcomes_have_their_moments_by_either_route(rng, name, mean):
     assert y.var() == pytest.approx(variance, rel=0.03)
 
 
-@pytest.mark.parametrize(("name", "link"), [(n, x) for n in FAMILIES for x in FAMILIES[n].links])
+@pytest.mark.parametrize(
+    ("name", "link"), [(f.name, x) for f in FAMILIES.values() for x in f.links if not f.is_censored]
+)
 def test_each_fast_likelihood_is_the_plain_one(rng, name, link):
     family = FAMILIES[name](link)
     design, offset = rng.normal(size=(300, 3)), rng.normal(0, 0.3, 300)
@@ -181,3 +184,34 @@ def test_fused_logistic_likelihood(rng, columns):
     points[:5] *= 300
     plain = np.logaddexp(0, points @ signed.T).sum(axis=1)
     np.testing.assert_allclose(softplus_of_products(signed, points), plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [None, (300,), (4, 300)])
+def test_nodes_stand_for_the_rows(rng, shape):
+    eta, weights = rng.normal(0, 3, (4, 300)), shape and rng.random(shape)
+    eta[:, 0] = [-1e9, 1e9, 36, -36]
+    shifts, factors, nodes = rng.normal(size=4), rng.normal(size=4), np.zeros((4, NODES))
+    event_times.spread_over_nodes(eta, shifts, factors, weights, nodes)
+    z = shifts[:, None] + factors[:, None] * eta
+    plain = (special.expit(z) * (1 if weights is None else weights)).sum(axis=1)
+    np.testing.assert_allclose(nodes @ special.expit(event_times.NODE_VALUES), plain, rtol=1e-8)
+
+
+def test_cox_in_sorted_arms(rng):
+    times = np.sort(np.minimum(rng.exponential([[[1]], [[2]]], (2, 3, 80)), 1.5))
+    times[1, 2] = 1.5
+    estimates, *influences = event_times.cox_fits(*times, 1.5)
+    assert np.isnan(estimates[2])
+    for at in range(2):
+        y = times[:, at].ravel()
+        twin = fit_cox(np.column_stack([y, y < 1.5]), np.repeat([[0.0], [1.0]], 80, axis=0))
+        assert estimates[at] == pytest.approx(twin.coefficients[0], abs=1e-9)
+        np.testing.assert_allclose(
+            np.ravel([x[at] for x in influences]), twin.influence[:, 0], atol=1e-8
+        )
+
+
+def test_broken_lines(rng):
+    x, corners, changes = rng.random((3, 50)), np.sort(rng.random((3, 4))), rng.normal(size=(3, 4))
+    twin = x + (np.maximum(x[:, :, None] - corners[:, None], 0) * changes[:, None]).sum(axis=2)
+    np.testing.assert_allclose(event_times.broken_lines(x, corners, changes), twin)

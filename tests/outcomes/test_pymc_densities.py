@@ -14,7 +14,8 @@ SLOWLY = {"mode": "FAST_COMPILE"}  # evaluates without waiting for a compiler
 
 
 @pytest.mark.parametrize(
-    ("name", "link"), [(f.name, link) for f in FAMILIES.values() for link in f.links]
+    ("name", "link"),
+    [(f.name, link) for f in FAMILIES.values() for link in f.links if not f.is_censored],
 )
 def test_both_samplers_have_one_likelihood(name, link):
     rng, family = np.random.default_rng(1), FAMILIES[name](link)

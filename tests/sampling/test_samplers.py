@@ -14,9 +14,9 @@ from pymim.studies.cases import analyse_case, glm_case, wide_case
 def test_a_poor_fast_sampler_hands_over_or_warns(fit, monkeypatch):
     monkeypatch.setattr(laplace_mh.Run, "is_usable", False)
     assert "poor-sampler" in codes(fit(sampler="laplace-mh"))
-    assert fit().settings["sampler"] == "hmc"
+    assert fit().settings["sampler"] == "laplace-hmc"
     monkeypatch.setattr(hmc.Run, "is_usable", False)
-    assert "poor-sampler" in codes(fit(sampler="hmc"))
+    assert "poor-sampler" in codes(fit(sampler="laplace-hmc"))
     handed = fit()
     assert handed.settings["sampler"] == "pymc"
     assert handed.diagnostics["handed_over_from"]["sampler"] == "laplace-mh"
@@ -32,7 +32,7 @@ def test_a_bad_proposal_is_detected(fit):
 
 def test_a_wide_model_goes_to_the_hamiltonian_sampler_at_once():
     result = analyse_case(wide_case(np.random.default_rng(1), 1000, 82), method="bayes", seed=1)
-    assert result.diagnostics["sampler"] == "hmc"
+    assert result.diagnostics["sampler"] == "laplace-hmc"
     assert result.diagnostics["handed_over_from"]["thinning"] <= 3
     assert "convergence" not in codes(result)
 

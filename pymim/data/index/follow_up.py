@@ -68,7 +68,7 @@ def _flag_doubts(node: Node, times: Array, events: Array) -> Iterator[Notice]:
     early, late = ordered[: len(ordered) // 2].mean(), ordered[-len(ordered) // 10 :].mean()
     if isinstance(node, Name) and _CENSORING.fullmatch(node.name):
         cause = f"{node.name!r} is named like a censoring flag, as ADaM's CNSR is"
-    elif len(ordered) >= _FEWEST_TO_JUDGE and late >= 0.9 and early <= late / 2:
+    elif len(ordered) >= _FEWEST_TO_JUDGE and late >= 0.8 and early <= late / 3:
         cause = (
             f"{late:.0%} of the longest times end in an event, against {early:.0%} of the shorter "
             "half, as when the end of the study is counted as one"
