@@ -1,6 +1,6 @@
 """Evaluates an expression on columns, with R's meaning. Only the functions listed here exist."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from pymim import limits
 from pymim.errors import InputError, listing, suggest
 from pymim.language import bases, dates
 from pymim.language.labels import as_text, chosen_labels, crossed, label_numbers, matches
+from pymim.language.mentions import CROSSINGS, FACTOR_FUNCTIONS, SWITCHES, columns_in
 from pymim.language.syntax import (
     Call,
     Name,
@@ -59,25 +60,10 @@ _BASES: dict[str, tuple[Callable[..., bases.Replay], tuple[str, ...]]] = {
 }
 # rcs() becomes ns() once the trial has given it knots.
 LEARNED_BASES = frozenset({*_BASES, "rcs"})
-FACTOR_FUNCTIONS = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel"})
-_CROSSINGS = ("interaction", "strata")
 FUNCTIONS = frozenset(
     {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *LEARNED_BASES, *FACTOR_FUNCTIONS}
     | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut", ":"}
-    | {"as.character", "grepl", "as.Date", "difftime", *_CROSSINGS}
-)
-_SWITCHES = {"T": True, "F": False}
-_CONSTANTS: dict[str, Node] = {"pi": Number(np.pi), "T": Truth(True), "F": Truth(False)}
-_SWITCH_KEYWORDS = (
-    "raw",
-    "center",
-    "scale",
-    "ordered",
-    "right",
-    "include.lowest",
-    "drop",
-    "fixed",
-    "ignore.case",
+    | {"as.character", "grepl", "as.Date", "difftime", *CROSSINGS}
 )
 
 
@@ -90,52 +76,6 @@ def check_functions(node: Node) -> None:
                 f"{part.function!r} in {deparse(node)} is not supported. {hint}Add the computed "
                 f"column to the data, or use one of {', '.join(named)}."
             )
-
-
-def with_constants(node: Node, columns: Collection[str]) -> Node:
-    """R's pi, T and F, unless a column has that name."""
-    if isinstance(node, Call):
-        # A switch keeps its spelling, which is part of a coefficient's name.
-        arguments = (
-            x if keyword in _SWITCH_KEYWORDS else with_constants(x, columns)
-            for keyword, x in zip(node.keywords, node.arguments, strict=True)
-        )
-        return replace(node, arguments=tuple(arguments))
-    if isinstance(node, Name) and node.name in _CONSTANTS and node.name not in columns:
-        return _CONSTANTS[node.name]
-    return node
-
-
-def columns_in(node: Node) -> list[str]:
-    """The columns that an expression reads, in order of appearance."""
-    if not isinstance(node, Call):
-        return [node.name] if isinstance(node, Name) else []
-    names: list[str] = []
-    for keyword, argument in zip(node.keywords, node.arguments, strict=True):
-        abbreviated = isinstance(argument, Name) and argument.name in _SWITCHES
-        if not (abbreviated and keyword in _SWITCH_KEYWORDS):
-            names += columns_in(argument)
-    return list(dict.fromkeys(names))
-
-
-def columns_tested_for_equality(nodes: Iterable[Node]) -> set[str]:
-    parts = (part for node in nodes for part in walk(node) if is_call(part, "==", "!=", "%in%"))
-    return {name for part in parts for name in columns_in(part)}
-
-
-def columns_used_as_labels(nodes: Iterable[Node], compared: bool = False) -> set[str]:
-    """The columns that the user wraps in factor(), or, if `compared`, sets against quoted text."""
-    names: set[str] = set()
-    for part in (part for node in nodes for part in walk(node)):
-        if isinstance(part, Call):
-            quoted = part.function in ("==", "!=", "%in%") and any(
-                isinstance(inner, Text) for inner in walk(part)
-            )
-            if part.function in (*FACTOR_FUNCTIONS, *_CROSSINGS, "as.character", "grepl") or (
-                compared and quoted
-            ):
-                names |= {item.name for item in part.arguments if isinstance(item, Name)}
-    return names
 
 
 @dataclass(frozen=True)
@@ -218,7 +158,7 @@ class Evaluator:
             "as.Date": lambda node: dates.as_dates(self.column(bind(node, ("x",))["x"])),
             "difftime": self._time_between,
             "grepl": self._search,
-            **dict.fromkeys(_CROSSINGS, self._cross),
+            **dict.fromkeys(CROSSINGS, self._cross),
         }
         if function not in others:
             raise InputError(f"{deparse(node)} can only be a term of the formula.")
@@ -280,8 +220,8 @@ class Evaluator:
     def _option(self, node: Node) -> Any:
         if isinstance(node, Truth):
             return node.value
-        if isinstance(node, Name) and node.name in _SWITCHES:
-            return _SWITCHES[node.name]
+        if isinstance(node, Name) and node.name in SWITCHES:
+            return SWITCHES[node.name]
         return self._constant(node)
 
     def _labels(self, node: Node) -> list[str]:

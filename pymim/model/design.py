@@ -10,7 +10,8 @@ import numpy as np
 from pymim import limits
 from pymim.errors import InputError, listing
 from pymim.language.bases import Replay, polynomial_contrasts
-from pymim.language.evaluation import Evaluator, columns_in
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Node, deparse
 from pymim.language.values import (
     MISSING,

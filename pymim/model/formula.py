@@ -9,7 +9,8 @@ import formulaic
 
 from pymim import limits
 from pymim.errors import InputError
-from pymim.language.evaluation import LEARNED_BASES, check_functions, columns_in, with_constants
+from pymim.language.evaluation import LEARNED_BASES, check_functions
+from pymim.language.mentions import columns_in, with_constants
 from pymim.language.syntax import (
     Call,
     Name,

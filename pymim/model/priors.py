@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import InputError, listing
-from pymim.language.evaluation import Evaluator, check_functions, columns_in
+from pymim.language.evaluation import Evaluator, check_functions
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Call, Name, Truth, bind, parse
 from pymim.support.arrays import Array
 

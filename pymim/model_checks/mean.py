@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import Notice, PymimError
-from pymim.language.evaluation import columns_in
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Name, Node, Number, call, deparse
 from pymim.language.values import Factor
 from pymim.model.formula import read_formula

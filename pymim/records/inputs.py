@@ -15,7 +15,7 @@ from pymim.data.reading.date_cells import seconds_of
 from pymim.data.reading.files import open_table
 from pymim.data.reading.table import column_name
 from pymim.errors import InputError
-from pymim.language.evaluation import columns_in
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import parse
 from pymim.records.layout import COPIES
 from pymim.results.findings import Findings

@@ -33,6 +33,16 @@ def _colour(arm: int) -> str:
     return PALETTE[arm % len(PALETTE)]
 
 
+def _legend_above(figure: Figure, axis: Any) -> None:
+    figure.legend(
+        *axis.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+    )
+
+
 def _subgroup_panels(result: Findings) -> tuple[Figure, list[Any]]:
     groups = result.problem.target.groups[:_MOST_PANELS]
     figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
@@ -139,7 +149,7 @@ def hazard_ratio_plot(result: Findings) -> Figure:
         axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
         axis.set_ylabel("Marginal hazard ratio")
         ratio_axis(axis, "y")
-    axes[0].legend(frameon=False, fontsize=9)
+    _legend_above(figure, axes[0])
     return figure
 
 
@@ -161,7 +171,8 @@ def proportional_hazards_plot(result: Findings) -> Figure:
         for other, (move, variance) in enumerate(zip(moves, np.diag(covariance), strict=True)):
             name = literal(f"{trial.arms[other + 1]} vs {trial.arms[0]}") if period == 0 else None
             axis.errorbar(
-                middle,
+                middle
+                + other * fit.sets.times[-1] / 100,  # so that the bars do not hide each other
                 move,
                 multiple * variance**0.5,
                 fmt="o",
@@ -173,5 +184,5 @@ def proportional_hazards_plot(result: Findings) -> Figure:
     axis.set_title(
         f"Test of a constant ratio: {p_words(fit.proportionality_test(arms))}", fontsize=10
     )
-    axis.legend(frameon=False, fontsize=9)
+    _legend_above(figure, axis)
     return figure

@@ -16,7 +16,8 @@ import pytensor.tensor as pt
 
 from pymim.data.index.missing import filled
 from pymim.errors import InputError
-from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in, columns_used_as_labels
 from pymim.language.syntax import Node, deparse
 from pymim.language.values import Basis, Column, Columns, Factor, Logical, is_missing, raw, take
 from pymim.model.design import Encoding, Locate

@@ -8,7 +8,8 @@ import numpy as np
 from pymim import limits
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice
-from pymim.language.evaluation import Evaluator, columns_in
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Name, deparse
 from pymim.language.values import Column, Factor, raw, take_rows
 from pymim.model.formula import Formula

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymim.errors import InputError
-from pymim.language.evaluation import Evaluator, columns_in
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Call, Node, Number, bind, call, deparse, is_call, walk
 from pymim.language.values import Columns, Factor, Logical
 from pymim.model.formula import Formula

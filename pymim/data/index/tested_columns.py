@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymim.errors import InputError, Notice
-from pymim.language.evaluation import Evaluator, columns_in
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Call, Name, Node, deparse
 from pymim.language.values import MISSING, Column, Factor, as_factor, is_missing, raw
 from pymim.model.formula import Formula

@@ -22,7 +22,8 @@ from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
 from pymim.data.reading.usage import usage_of
 from pymim.errors import InputError, Notice, listing
-from pymim.language.evaluation import Evaluator, columns_in, columns_used_as_labels
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in, columns_used_as_labels
 from pymim.language.syntax import Name, Node, deparse, is_call, parse, walk
 from pymim.language.values import (
     MISSING,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from pymim.data.reading.table import column_name
-from pymim.language.evaluation import columns_in
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import parse
 
 # Whether to read the column of this name.

@@ -14,13 +14,8 @@ from pymim.data.reading.labelled import read_labelled
 from pymim.data.reading.meanings import Meaning, Moments, Unreadable, ValueLabels
 from pymim.data.reading.usage import Usage, usage_of
 from pymim.errors import InputError, Notice, suggest
-from pymim.language.evaluation import (
-    Evaluator,
-    check_functions,
-    columns_in,
-    columns_used_as_labels,
-    with_constants,
-)
+from pymim.language.evaluation import Evaluator, check_functions
+from pymim.language.mentions import columns_in, columns_used_as_labels, with_constants
 from pymim.language.syntax import composed, parse
 from pymim.language.values import Column, Dates, Logical
 from pymim.support.arrays import Array

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pymim.data.reading.date_cells import ISO_DATE
-from pymim.language.evaluation import FACTOR_FUNCTIONS, columns_in
+from pymim.language.mentions import FACTOR_FUNCTIONS, columns_in
 from pymim.language.syntax import Call, Name, Node, Number, Text, is_call, walk
 
 _EQUALITY = ("==", "!=", "%in%")

@@ -24,12 +24,8 @@ from pymim.data.targets.marginals import MARGINALS, Quantiles, can_have
 from pymim.data.targets.summary import Summary
 from pymim.data.targets.target import Target, read_target
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.evaluation import (
-    Evaluator,
-    columns_in,
-    columns_tested_for_equality,
-    columns_used_as_labels,
-)
+from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in, columns_tested_for_equality, columns_used_as_labels
 from pymim.language.syntax import composed, deparse
 from pymim.language.values import Basis, Column, Factor, as_factor, is_missing, raw, take
 from pymim.model.design import Encoding

@@ -15,7 +15,7 @@ from pymim.data.reading.selection import selecting
 from pymim.data.reading.table import Table
 from pymim.data.reading.usage import usage_of
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.evaluation import columns_used_as_labels
+from pymim.language.mentions import columns_used_as_labels
 from pymim.language.values import (
     MISSING,
     Column,
