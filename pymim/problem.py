@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim.data.index.follow_up import follow_up_of, read_knots
+from pymim.data.index.horizon import horizon_notices
 from pymim.data.index.missing import filled
 from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
@@ -146,26 +147,6 @@ def with_horizon(first_stage: FirstStage) -> FirstStage:
     return replace(first_stage.with_settings(horizon=horizon), trial=trial)
 
 
-def _horizon_notices(trial: Trial) -> list[Notice]:
-    if trial.grid is None:
-        return []
-    y, horizon = trial.outcomes[0].y, trial.grid.horizon
-    longest = follow_up_of(y, trial.arm[trial.fitted])
-    if horizon < y[y[:, 1] == 1, 0].min():
-        raise InputError(
-            f"--horizon {horizon:g} comes before the first event. Give it in the units of the "
-            f"times, which run to {longest:g} in every arm."
-        )
-    if horizon <= longest:
-        return []
-    message = (
-        f"The horizon, {horizon:g}, is beyond an arm's longest follow-up, {longest:g}. From there "
-        "on the answer rests on the family's form, which the data cannot check. Try other "
-        "families, or lower --horizon."
-    )
-    return [Notice("beyond-follow-up", message)]
-
-
 def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
     everyone = tuple(range(len(trial.arms)))
     arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
@@ -194,7 +175,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
-    doubts = [*_horizon_notices(trial), *coding_notices(trial, target)]
+    doubts = [*horizon_notices(trial, spec.by), *coding_notices(trial, target)]
     comparator = read_comparator(inputs.comparator_arms, summary, trial, spec, doubts)
     if trial.outcomes[0].further_scales and (comparator or spec.by):
         raise InputError(

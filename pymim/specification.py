@@ -102,7 +102,11 @@ def check_whole_number(name: str, value: Any, low: float, high: float) -> None:
 
 def _check_real(name: str, value: Any, option: Option) -> None:
     low, high = option.bounds
-    if isinstance(value, numbers.Real) and low < float(value) < high:
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and low < float(value) < high
+    ):
         return
     if high < math.inf:
         rule = f"lie between {low} and {high}, such as {option.default}"

@@ -97,6 +97,11 @@ def _table(linear: Linearization, covariance: Array) -> Effects:
     )
     of_effects = jacobian @ covariance @ jacobian.T
     if not (np.diag(of_effects) > 0).all() or not (np.diag(covariance) >= -1e-30).all():
+        if horizon := problem.trial.horizon:
+            raise EstimationError(
+                f"An effect has no variance, as when nobody is left by the horizon, {horizon:g}. "
+                "Give --horizon in the units of the times, and the treatment a main effect."
+            )
         raise EstimationError(
             "A variance is not positive. Give the treatment a main effect in the formula; in a "
             "small trial, use --variance robust."

@@ -134,6 +134,9 @@ def _check_survival_terms(formula: Formula) -> None:
             "built. Write factor() for a hazard ratio between them, or use --arm-models separate "
             "for a baseline in each arm."
         )
+    for part in formula.surv or ():
+        if set(columns_in(part)) <= set(formula.term_columns):
+            raise InputError(f"{deparse(part)} is on both sides of the formula. Remove one.")
     if formula.offsets or not formula.intercept:
         raise InputError(
             "With Surv(), a formula with an offset or without an intercept is not built. Write it "

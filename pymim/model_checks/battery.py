@@ -73,6 +73,8 @@ def check_model(
                 checks.append(units.ye_check(fit) if is_ye else units.units_check(fit))
         if problem.trial.grid:
             checks.append(over_time.proportional_hazards_check(problem))
+            if fit:
+                checks.append(over_time.curves_check(problem))
             if fit and not regressions[0].survival.has_knots:
                 checks.append(over_time.baseline_check(problem))
         checks += [repeats_check(problem, fit), events_check(problem)]

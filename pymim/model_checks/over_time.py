@@ -6,13 +6,17 @@ from scipy import special
 from pymim.errors import EstimationError, Notice
 from pymim.model.joint_newton import STEP
 from pymim.model.regression import Regression
-from pymim.model.risk_sets import CoxFit, fit_cox
+from pymim.model.risk_sets import CoxFit, RiskSets, fit_cox
 from pymim.model.survival_fit import survival_fit
+from pymim.model.working import cross_product
 from pymim.model_checks.verdict import ModelCheck, judged
+from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem
+from pymim.stages.linearization import curve_terms
 from pymim.support.arrays import Array
 
-PROPORTIONAL, BASELINE = "proportional hazards", "baseline"
+PROPORTIONAL, BASELINE, CURVES = "proportional hazards", "baseline", "fitted curves"
+_STEADY_AT_RISK, _CURVE_Z, _MATTERS = 15, 3.3, 0.5
 _TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
 _EVENTS_A_CELL, _MOST_PERIODS = 10, 5
 
@@ -113,3 +117,58 @@ def baseline_check(problem: Problem) -> ModelCheck:
     return judged(
         BASELINE, p, f"{p_words(p)} that events fall over time as the model says", warning
     )
+
+
+def _gaps(regression: Regression, own: Array, end: float, clusters: Array | None) -> Array:
+    """For the restricted mean and the survival at `end`, in one arm's own rows: the model's values,
+    Kaplan and Meier's, the standard errors of their gaps, and those of the model's values."""
+    fit, kind, shares = survival_fit(regression), regression.survival, own / own.sum()
+    grid, (whitened, aux) = time_grid(end, kind.kinks), regression.split(fit.point)
+    eta = regression.whitened[own] @ whitened
+    curve, by_eta, by_aux = curve_terms(kind, grid.times, eta, aux, shares[own])
+    slopes = grid.summaries.T @ np.hstack([by_eta @ regression.whitened[own], by_aux])
+    through_fit, fitted = fit.scores @ fit.covariance @ slopes.T, curve @ grid.summaries
+    observed, influence = RiskSets(regression.y, 1.0 * own).summaries(end)
+    rows = kind.conditional_curves(grid.times, eta, aux) @ grid.summaries
+    influence[own] -= shares[own, None] * (rows - fitted)
+    errors = np.sqrt(np.diag(slopes @ fit.covariance @ slopes.T))
+    spreads = np.sqrt(np.diag(cross_product(influence - through_fit, clusters)))
+    return np.array([fitted, observed, spreads, errors])
+
+
+def curves_check(problem: Problem) -> ModelCheck:
+    """Whether the model gives each arm its own Kaplan-Meier values, where the effects are taken."""
+    trial, found = problem.trial, []
+    assert trial.horizon
+    for regression in problem.first_stage.regressions:
+        clusters = trial.clusters.codes[regression.rows] if trial.clusters else None
+        for arm in regression.arms:
+            own = trial.arm[regression.rows] == arm
+            if own.sum() < 2 * _STEADY_AT_RISK:
+                continue
+            end = min(trial.horizon, np.sort(regression.y[own, 0])[-_STEADY_AT_RISK])
+            figures = zip(
+                ("restricted mean to", "survival at"),
+                _gaps(regression, own, end, clusters).T,
+                strict=True,
+            )
+            for what, (fitted, observed, spread, error) in figures:
+                size = abs(fitted - observed) / error
+                excess = min(size * error / spread / _CURVE_Z, size / _MATTERS)
+                words = (
+                    f"in arm {trial.arms[arm]!r}, the model's {what} {end:.3g} is {fitted:.4g} and "
+                    f"Kaplan–Meier's is {observed:.4g}"
+                )
+                found.append((np.nan_to_num(excess), size, words))
+    if not found:
+        return ModelCheck(CURVES, "not-run", None, "the arms are too small")
+    (excess, size, finding), warning = max(found), None
+    if excess > 1:
+        warning = Notice(
+            "baseline-misfit",
+            f"The fitted curves miss the data: {finding}, which is {size:.1f} standard errors "
+            "away. Use --family spline, or give --knots on both sides of the horizon. If events "
+            "are seen only at visits, put each midway between its visits: interval censoring is "
+            "not built.",
+        )
+    return judged(CURVES, np.nan_to_num(size), finding, warning)

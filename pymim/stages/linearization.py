@@ -108,7 +108,7 @@ def _shares(problem: Problem, rows: Array) -> Array:
     )
 
 
-def _curve_terms(
+def curve_terms(
     kind: SurvivalKind, times: Array, eta: Array, aux: Array, shares: Array
 ) -> tuple[Array, Array, Array]:
     """Some rows' part of the marginal curve; its slopes in their linear predictors, (times, rows);
@@ -159,7 +159,7 @@ def linearize(
                 eta = design @ (regression.basis @ whitened) + offset
                 with np.errstate(over="ignore", invalid="ignore"):
                     if grid:
-                        part, slopes, by_aux = _curve_terms(
+                        part, slopes, by_aux = curve_terms(
                             regression.survival, grid.times, eta, aux, shares
                         )
                         sums[cell][:, len(whitened) : len(point)] += by_aux

@@ -36,7 +36,8 @@ def test_a_censoring_flag_is_noticed_by_its_name_or_its_pattern(survival, timed)
     data = timed[0].assign(CNSR=timed[0]["event"], cens=1 - timed[0]["event"])
     assert "censoring-flag" in codes(survival("Surv(time, CNSR) ~ trt", data))
     assert "censoring-flag" in codes(survival("Surv(time, cens) ~ trt", data))
-    assert "censoring-flag" not in codes(survival("Surv(time, CNSR == 1) ~ trt", data))
+    assert "censoring-flag" in codes(survival("Surv(time, CNSR == 1) ~ trt", data))
+    assert "censoring-flag" not in codes(survival("Surv(time, cens == 1) ~ trt", data))
 
 
 @pytest.mark.parametrize(
@@ -50,6 +51,7 @@ def test_a_censoring_flag_is_noticed_by_its_name_or_its_pattern(survival, timed)
         ("Surv(event, time) ~ trt", {}, "time first"),
         ("Surv(time, event) ~ trt + strata(z)", {}, "baseline of its own"),
         ("Surv(time, event) ~ trt + offset(x)", {}, "offset"),
+        ("Surv(time, event) ~ trt + log(time)", {}, "both sides"),
         ("cbind(Surv(time, event), x) ~ trt", {}, "cbind"),
         ("Surv(time, event) ~ trt", {"family": "poisson"}, "not for Surv"),
         ("time ~ trt", {"family": "weibull"}, "time to an event"),
@@ -84,3 +86,12 @@ def test_a_missing_time_or_event_leaves_the_fit(survival, timed):
         time=lambda d: d["time"].mask(d.index < 5), event=lambda d: d["event"].mask(d.index > 494)
     )
     assert survival(data=data).estimate == survival(data=timed[0][5:495]).estimate
+
+
+def test_a_subgroup_with_short_follow_up(survival, timed):
+    cut = (timed[0]["z"] == 1) & (timed[0]["time"] > 0.7)
+    data = timed[0].assign(
+        time=lambda d: d["time"].mask(cut, 0.7), event=lambda d: d["event"].mask(cut, 0)
+    )
+    assert "beyond-follow-up" in codes(survival(data=data, by="z"))
+    assert "beyond-follow-up" not in codes(survival(by="z"))

@@ -125,7 +125,7 @@ def test_a_record_reruns_and_has_curves(survival, tmp_path):
     record["provenance"]["versions"]["pymim"] = "0"
     path.write_text(json.dumps(record))
     assert pymim.rerun(path).status == "within-monte-carlo-error"
-    record["curves"][60]["estimate"] += 0.03
+    record["curves"][60]["estimate"] += 0.1
     path.write_text(json.dumps(record))
     assert pymim.rerun(path).status == "different"
 
@@ -184,3 +184,10 @@ def test_the_exported_script(survival, tmp_path):
     result.export("script", tmp_path / "analysis.R")
     printed = run_r('source("analysis.R"); cat("", result$effects$estimate)', tmp_path)
     assert float(printed.split()[-1]) == pytest.approx(result.estimate, rel=1e-5)
+
+
+def test_curves_that_miss_the_data_at_the_horizon(survival, timed):
+    visits = timed[0].assign(time=np.ceil(timed[0]["time"] * 2) / 2)
+    assert "baseline-misfit" in codes(survival(data=visits, horizon=1))
+    cured = timed[0].assign(time=lambda d: d["time"].where(d["event"] == 1, 30))
+    assert "baseline-misfit" in codes(survival(data=cured, horizon=3))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymim.errors import InputError, Notice, listing
 from pymim.language.evaluation import Evaluator
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Name, Node, deparse, is_call
 from pymim.language.values import Columns, Dates, Factor, raw
 from pymim.model.design import Locate, require_finite
@@ -63,22 +64,35 @@ def _events(node: Node, columns: Columns, locate: Locate) -> Array:
     )
 
 
-def _flag_doubts(node: Node, times: Array, events: Array) -> Iterator[Notice]:
-    ordered, cause = events[np.lexsort([events, times])], ""
+def _flag_doubts(node: Node, columns: Columns, times: Array, events: Array) -> Iterator[Notice]:
+    ordered = events[np.lexsort([events, times])]
     early, late = ordered[: len(ordered) // 2].mean(), ordered[-len(ordered) // 10 :].mean()
-    if isinstance(node, Name) and _CENSORING.fullmatch(node.name):
-        cause = f"{node.name!r} is named like a censoring flag, as ADaM's CNSR is"
-    elif len(ordered) >= _FEWEST_TO_JUDGE and late >= 0.8 and early <= late / 3:
-        cause = (
-            f"{late:.0%} of the longest times end in an event, against {early:.0%} of the shorter "
-            "half, as when the end of the study is counted as one"
+    flags = [name for name in columns_in(node) if _CENSORING.fullmatch(name)]
+    if (
+        flags
+        and not isinstance(columns[flags[0]], Factor)
+        and np.array_equal(events == 1, raw(columns[flags[0]]) >= 1)
+    ):
+        yield Notice(
+            "censoring-flag",
+            f"The event is counted where {flags[0]!r} is 1, but that is named like a censoring "
+            f"flag, as ADaM's CNSR is. If 1 means censored, write the event as {flags[0]} == 0. If "
+            "not, rename the column.",
         )
-    if cause:
+    # A comparison says what it means.
+    elif (
+        len(ordered) >= _FEWEST_TO_JUDGE
+        and late >= 0.8
+        and early <= late / 3
+        and not is_call(node, "==", "!=")
+    ):
         written = deparse(node) if isinstance(node, Name) else f"({deparse(node)})"
         yield Notice(
             "censoring-flag",
-            f"Surv() takes 1 for the event, but {cause}. If 1 means censored, write the event as "
-            f"{written} == 0. If not, {written} == 1 confirms it.",
+            f"{late:.0%} of the longest times end in an event, against {early:.0%} of the shorter "
+            f"half, as when censoring is counted as the event. If so, write the event as {written} "
+            f"== {raw(Evaluator(columns, {}).column(node)).min():g}. If not, a comparison with the "
+            "other value confirms it.",
         )
 
 
@@ -92,8 +106,7 @@ def read_follow_up(
     events = _events(parts[1], columns, locate)
     if not events.any():
         raise InputError(f"The event {deparse(parts[1])} is never 1, so there is nothing to model.")
-    if not is_call(parts[1], "==", "!="):  # a comparison says what it means
-        notices += _flag_doubts(parts[1], times, events)
+    notices += _flag_doubts(parts[1], columns, times, events)
     return np.column_stack([times, events])
 
 
