@@ -13,7 +13,7 @@ from pymim import limits
 # What an option holds. `specification` checks each form, and `cli.flags` makes its flag.
 Form = Literal[
     "text", "label", "labels", "choice", "each-outcome", "whole", "real", "switch", "prior",
-    "pairs", "condition", "table", "path",
+    "pairs", "condition", "table", "path", "interval",
 ]  # fmt: skip
 
 
@@ -56,7 +56,9 @@ class Settings:
     formula: str = _required(
         _MODEL, 'The outcome model in R\'s notation, such as "y ~ trt * (x1 + x2)".', "FORMULA"
     )
-    treatment: str = _required(_MODEL, "The column that holds the arm.", "COL")
+    treatment: str = _required(
+        _MODEL, "The column that holds the arm, unless there is only one.", "COL"
+    )
     seed: int = _option(
         "whole", _PRECISION, "Without it, one is drawn and recorded.", "N", bounds=(0, 2**63 - 1)
     )
@@ -102,7 +104,7 @@ class Settings:
         "choice",
         _METHOD,
         "mim; or G-computation: bayes, or maximum likelihood with the bootstrap or the delta "
-        "method.",
+        "method; or weighting: maic, or dr (doubly robust).",
         "NAME",
         default="mim",
     )
@@ -110,9 +112,17 @@ class Settings:
         "choice",
         _METHOD,
         "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
-        "method in a randomized trial that is its own target.",
-        "model|robust|ye",
-        choices=("model", "robust", "ye"),
+        "method in a randomized trial that is its own target. maic and dr take robust (their "
+        "default) or bootstrap.",
+        "model|robust|ye|bootstrap",
+        choices=("model", "robust", "ye", "bootstrap"),
+    )
+    balance: str | None = _option(
+        "text",
+        _METHOD,
+        'The terms whose means maic and dr match, such as "age + I(age^2) + sex". Default: the '
+        "formula's covariates.",
+        "TERMS",
     )
     cluster: str | None = _option(
         "text",
@@ -219,6 +229,13 @@ class Settings:
         "COL=SHAPE",
         default=(),
     )
+    target_names: tuple[tuple[str, str], ...] = _option(
+        "pairs",
+        _TARGET,
+        "The trial's column for a row of a published table.",
+        "ROW=COL",
+        default=(),
+    )
     by: str | None = _option(
         "text", _TARGET, "A marginal effect for each value of this column of the target.", "COL"
     )
@@ -239,6 +256,26 @@ class Settings:
     )
     comparator_std_error: float | None = _option(
         "real", _INDIRECT, "The published effect's standard error.", "X", bounds=_POSITIVE
+    )
+    comparator_ratio: float | None = _option(
+        "real",
+        _INDIRECT,
+        "The published effect as a hazard, odds, risk or rate ratio.",
+        "R",
+        bounds=_POSITIVE,
+    )
+    comparator_interval: tuple[float, ...] = _option(
+        "interval",
+        _INDIRECT,
+        "The 95% interval of the published ratio or estimate, as it is printed.",
+        "LOW HIGH",
+        default=(),
+    )
+    unanchored: bool = _option(
+        "switch",
+        _INDIRECT,
+        "Compare with the published arm directly, with no arm in common.",
+        default=False,
     )
     encoding: str | None = _option(
         "text", _READING, "The files' text encoding. Default: detected.", "NAME"
@@ -269,7 +306,7 @@ class Inputs:
         "table", _TARGET, "The population to average over. Default: the trial's own rows.", "FILE"
     )
     target_summary: Any = _option(
-        "table", _TARGET, "A target known only by published means, sds and proportions.", "FILE"
+        "table", _TARGET, "A target known only by its published baseline table.", "FILE"
     )
     target_correlation: Any = _option(
         "table",
@@ -280,8 +317,20 @@ class Inputs:
     comparator_arms: Any = _option(
         "table",
         _INDIRECT,
-        "Published arms (arm, n, and events or mean and sd), for an anchored indirect comparison.",
+        "Published arms: arm, n, and events, or mean and sd or se; or events and exposure.",
         "FILE",
+    )
+    comparator_data: Any = _option(
+        "table",
+        _INDIRECT,
+        "The competitor's patients, real or reconstructed: time, event and arm.",
+        "FILE",
+    )
+    comparator_curve: Any = _option(
+        "table", _INDIRECT, "A digitized Kaplan–Meier curve: arm, time and survival.", "FILE"
+    )
+    comparator_at_risk: Any = _option(
+        "table", _INDIRECT, "That curve's numbers at risk: arm, time and n_risk.", "FILE"
     )
 
 

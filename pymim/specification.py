@@ -48,7 +48,7 @@ class Specification(Settings):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that `specify` takes back."""
-        plain: dict[str, Any] = {"pairs": dict, "labels": list}
+        plain: dict[str, Any] = {"pairs": dict, "labels": list, "interval": list}
         return {
             name: plain[option.form](value) if option.form in plain else value
             for name, option in SETTINGS.items()
@@ -80,6 +80,12 @@ def check_setting(name: str, value: Any) -> None:
                 raise InputError(f"{name} must be True or False.")
         case "pairs" | "labels":
             pass
+        case "interval":
+            is_pair = len(value) == 2 and all(isinstance(x, numbers.Real) for x in value)
+            if value and not (is_pair and -math.inf < value[0] < value[1] < math.inf):
+                raise InputError(
+                    f"{flag_of(name)} must be two numbers, the lower first, not {value!r}."
+                )
         case _ if not isinstance(value, str):
             raise InputError(f"{name} must be text, not {value!r}.")
         case "each-outcome":
@@ -137,6 +143,8 @@ def _normalized(name: str, value: Any) -> Any:
         return next(iter(listed), None)
     if form == "labels":
         return tuple(map(as_label, listed))
+    if form == "interval":
+        return tuple(x.item() if isinstance(x, np.generic) else x for x in listed)
     if form == "prior":
         return str(value)
     return value.item() if isinstance(value, np.generic) else value

@@ -17,6 +17,7 @@ _TYPES = {
     "condition": "str",
     "label": "Label | Sequence[Label | None]",
     "labels": "Label | Sequence[Label]",
+    "interval": "Sequence[float]",
     "whole": "int",
     "real": "float",
     "switch": "bool",
@@ -27,7 +28,7 @@ _TYPES = {
 }
 _POSITIONAL = {"formula", "treatment", "target"}
 _NOT_FIRST_STAGE = {
-    *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata",
+    *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata", "balance",
     *(name for name, option in OPTIONS.items() if option.about == "Indirect comparison"),
 }  # fmt: skip
 _SYNTHESIS = {

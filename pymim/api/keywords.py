@@ -22,6 +22,7 @@ class SynthesisOptions(TypedDict, total=False):
     target_weights: str | None
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
+    target_names: Mapping[str, Any] | None
     by: str | None
     target_summary: Source | None
     target_correlation: Source | None
@@ -56,7 +57,7 @@ class FirstStageOptions(TypedDict, total=False):
     horizon: float | None
     knots: Label | Sequence[Label | None] | None
     arm_models: Literal["shared", "separate"] | None
-    variance: Literal["model", "robust", "ye"] | None
+    variance: Literal["model", "robust", "ye", "bootstrap"] | None
     cluster: str | None
     sampler: Literal["auto", "laplace-mh", "laplace-hmc", "pymc"] | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
@@ -77,6 +78,7 @@ class FirstStageOptions(TypedDict, total=False):
     target_weights: str | None
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
+    target_names: Mapping[str, Any] | None
     by: str | None
     encoding: str | None
     decimal: Literal[".", ","] | None
@@ -86,6 +88,7 @@ class FirstStageOptions(TypedDict, total=False):
 
 
 class _SharedOptions(FirstStageOptions, total=False):
+    balance: str | None
     strata: Label | Sequence[Label | None] | None
     resamples: int | None
     target_mcse: float | None
@@ -95,7 +98,13 @@ class _SharedOptions(FirstStageOptions, total=False):
     anchor: Label | Sequence[Label | None] | None
     comparator_estimate: float | None
     comparator_std_error: float | None
+    comparator_ratio: float | None
+    comparator_interval: Sequence[float] | None
+    unanchored: bool | None
     comparator_arms: Source | None
+    comparator_data: Source | None
+    comparator_curve: Source | None
+    comparator_at_risk: Source | None
 
 
 class CompareOptions(_SharedOptions, total=False):

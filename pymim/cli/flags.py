@@ -40,6 +40,7 @@ _CLICK_SETTINGS: dict[str, dict[str, Any]] = {
     "whole": {"type": int},
     "real": {"type": float},
     "switch": {"is_flag": True},
+    "interval": {"type": float, "nargs": 2},
     "labels": {"multiple": True},
     "pairs": {"multiple": True, "callback": _pairs},
     "condition": {"multiple": True},

@@ -1,5 +1,7 @@
 """The files of an analysis folder."""
 
+from pymim.options import TABLES
+
 RECORD = "record.json"
 # What --export can add, and what each file holds.
 EXPORTS = {
@@ -12,7 +14,7 @@ EXPORTS = {
     "syntheses.rds": "syntheses",
     "analysis.R": "script",
 }
-ROLES = ("index", "target", "target_summary", "target_correlation", "comparator_arms", "draws")
+ROLES = ("index", *TABLES, "draws")
 # Copies of inputs that were given as frames and not as files.
 COPIES = {role: f"input-{role}.parquet" for role in ROLES}
 ANALYSIS_FILES = (

@@ -80,10 +80,18 @@ class Trial:
     notices: tuple[Notice, ...]
     clusters: Clusters | None = None
     strata: Array | None = None  # each row's, from zero
+    balance: Formula | None = None  # the terms that weights must match, if the user gave them
 
     @property
     def covariates(self) -> list[str]:
-        return [name for name in self.formula.term_columns if name != self.treatment]
+        """The columns that a target must have."""
+        names = self.formula.term_columns + (self.balance.term_columns if self.balance else [])
+        return [name for name in dict.fromkeys(names) if name != self.treatment]
+
+    @property
+    def variables(self) -> tuple[Node, ...]:
+        """The expressions in which those columns are used."""
+        return self.formula.variables + (self.balance.variables if self.balance else ())
 
     @property
     def grid(self) -> TimeGrid | None:

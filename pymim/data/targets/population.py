@@ -153,8 +153,8 @@ def _given_correlation(table: Table, names: list[str]) -> Array:
 
 
 def _margins(summary: Summary, trial: Trial, spec: Specification) -> list[_Margin]:
-    labelled = columns_used_as_labels(trial.formula.variables)
-    labelled |= columns_tested_for_equality(trial.formula.variables)
+    labelled = columns_used_as_labels(trial.variables)
+    labelled |= columns_tested_for_equality(trial.variables)
     labelled |= {variable for variable, level in summary.covariates if level is not None}
     published = {variable for variable, _ in summary.covariates}
     chosen = dict(spec.marginals)
@@ -177,7 +177,11 @@ def _margins(summary: Summary, trial: Trial, spec: Specification) -> list[_Margi
 
 
 def summary_target(
-    summary: Summary, correlation_source: Source | None, trial: Trial, spec: Specification
+    summary: Summary,
+    correlation_source: Source | None,
+    trial: Trial,
+    spec: Specification,
+    means_suffice: bool = False,
 ) -> tuple[Target, dict[str, Table]]:
     """The target, and any further table that was read for it."""
     from scipy.stats import qmc

@@ -52,6 +52,9 @@ class Target:
     # How many real people each row stands for, when rows were made up to match a summary.
     people_per_row: float = 1.0
     summary_fit: list[dict[str, Any]] = field(default_factory=list)
+    # For such rows: weights near one, under which the published figures hold to the last digit.
+    exact_weights: Array | None = None
+    as_read: list[dict[str, Any]] = field(default_factory=list)  # a printed table, cell by cell
 
     def __len__(self) -> int:
         return len(self.table)
@@ -161,11 +164,9 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
             f"{suggest(name, table.names)}"
         )
     known = trial.columns[name]
-    categorical = isinstance(known, Factor) or name in columns_used_as_labels(
-        trial.formula.variables
-    )
+    categorical = isinstance(known, Factor) or name in columns_used_as_labels(trial.variables)
     formula = trial.formula
-    usage = usage_of(name, (*formula.variables, *formula.offsets))
+    usage = usage_of(name, (*trial.variables, *formula.offsets))
     usage = replace(usage, as_number=not isinstance(known, Factor))
     column = table.column(name, notices, categorical, usage)
     column = recoded_like(column, table, known, trial.table, name, notices)
