@@ -95,13 +95,13 @@ def check_together(curve: Array, at_risk: Array, arm: str) -> None:
             f"The curve of {arm} ends at time {end:g}, and its numbers at risk at {times[-1]:g}. "
             "Give both in the same unit of time."
         )
-    if sizes[-1] == 0 and (empty := times[sizes == 0][0]) < end - 3 * slack:
-        if height(curve, np.array(empty + 3 * slack)) > SURVIVAL_NOISE:
-            raise InputError(
-                f"No one in {arm} is at risk at time {empty:g}, yet its curve goes on to {end:g}. "
-                "Check that the arms are labelled alike and the times are in the same unit, and "
-                "remove any points beyond the curve's end."
-            )
+    empty = times[sizes == 0].min(initial=np.inf)
+    if empty < end - 3 * slack and height(curve, empty + 3 * slack) > SURVIVAL_NOISE:
+        raise InputError(
+            f"No one in {arm} is at risk at time {empty:g}, yet its curve goes on to {end:g}. "
+            "Check that the arms are labelled alike and the times are in the same unit, and "
+            "remove any points beyond the curve's end."
+        )
     # Without any censoring, the numbers would fall just as the curve does.
     lowest = curve[np.minimum(curve[:, 0].searchsorted(times + slack), len(curve) - 1), 1]
     lowest[0] = 1

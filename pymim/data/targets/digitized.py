@@ -43,12 +43,13 @@ class Reconstruction:
 def _paired(curves: ByArm, numbers: ByArm) -> dict[str, tuple[Array, Array]]:
     if len(curves) == len(numbers) == 1 and None in (*curves, *numbers):
         label = next(filter(None, (*curves, *numbers)), UNNAMED_ARM)
-        return {label: (*curves.values(), *numbers.values())}  # type: ignore[dict-item]
+        (points,), (sizes,) = curves.values(), numbers.values()
+        return {label: (points, sizes)}
     ours, theirs = ([loose_label(x or "") for x in found] for found in (curves, numbers))
     if sorted(ours) != sorted(theirs) or len(set(ours)) < len(ours):
-        named = ["no names" if None in found else listing(found) for found in (curves, numbers)]
+        named = ["unnamed" if None in found else listing(found) for found in (curves, numbers)]
         raise InputError(
-            f"The curve's arms have {named[0]}, and those of the numbers at risk {named[1]}. Give "
+            f"The curve's arms are {named[0]}, and those of the numbers at risk {named[1]}. Give "
             "both tables a column 'arm', with the same arms, each spelt one way."
         )
     by_key = dict(zip(theirs, numbers.values(), strict=True))

@@ -1,7 +1,8 @@
 """Patients from a Kaplan–Meier curve and its numbers at risk, after Guyot and others (2012).
 
-Between two numbers at risk, censoring is taken to be even. Its amount is that with which the
-events that the curve then implies leave the next number at risk.
+Between two numbers at risk, censoring is taken to be even, unless the steps' heights say
+otherwise. Its amount is that with which the events that the curve then implies leave the next
+number at risk.
 """
 
 import itertools
@@ -14,7 +15,10 @@ from pymim.model.risk_sets import RiskSets
 from pymim.support.arrays import Array
 
 TIME_NOISE = 0.01  # how far a click may stray sideways, as a share of the curve's length
-_CLOSE_ENOUGH = 0.01  # in survival
+# In survival. Chasing a closer fit would favour many small late steps, and so too many events.
+_CLOSE_ENOUGH = 0.04
+_ZERO = 0.01  # a survival that noise cannot tell from none
+_LEANS = (1.4, 0.7, 2, 0.5, 3, 0.33)
 
 
 @dataclass(frozen=True)
@@ -70,25 +74,46 @@ def _walk(
     return _Stretch(events, exits[:gone], size, survival, gap)
 
 
-def _even(start: float, end: float, count: int) -> Array:
-    return start + (end - start) * np.arange(1, count + 1) / (count + 1)
+def _even(start: float, end: float, count: int, lean: float = 1.0) -> Array:
+    """A `lean` over 1 moves the times towards the start."""
+    return start + (end - start) * (np.arange(1, count + 1) / (count + 1)) ** lean
 
 
 def _between(
-    points: list[list[float]], start: float, end: float, size: int, survival: float, after: int
+    points: list[list[float]],
+    start: float,
+    end: float,
+    size: int,
+    survival: float,
+    after: int,
+    rate: float,
 ) -> _Stretch:
     """Exactly `after` are left. An event for which there is no room moves to the next stretch."""
-    count, tried = 0, {}
-    while count not in tried:
-        tried[count] = _walk(points, _even(start, end, count), size, survival, 0)
-        count = max(size - after - len(tried[count].events), 0)
-    count = min(tried, key=lambda c: abs(size - after - len(tried[c].events) - c))
-    events = _walk(points, _even(start, end, count), size, survival, after).events
-    censored = _even(start, end, size - after - len(events))
-    if after == 0 and len(censored):
-        censored[-1] = end  # a curve is drawn as far as its last patient
-    at_risk = size - np.arange(len(events)) - censored.searchsorted(events)
-    return _Stretch(events, censored.tolist(), after, survival * np.prod(1 - 1 / at_risk), 0)
+    # Any amount of censoring suits a curve that falls to zero, so there it goes on at `rate`.
+    to_zero = not after and points[-1][1] < _ZERO
+    guess = min(round(rate * (end - start)), size - 1) if to_zero else 0
+
+    def exits(count: int, lean: float) -> Array:
+        if after or to_zero or not count:
+            return _even(start, end, count, lean)
+        return np.append(_even(start, end, count - 1, lean), end)  # a curve ends with a patient
+
+    def fitted(lean: float) -> _Stretch:
+        count, tried = guess, dict[int, _Stretch]()
+        while count not in tried:
+            tried[count] = _walk(points, exits(count, lean), size, survival, after)
+            count = size - after - len(tried[count].events)
+        best = min(tried, key=lambda c: abs(size - after - len(tried[c].events) - c))
+        events, gap = tried[best].events, tried[best].gap
+        censored = exits(size - after - len(events), lean)
+        at_risk = size - np.arange(len(events)) - censored.searchsorted(events)
+        return _Stretch(events, censored.tolist(), after, survival * np.prod(1 - 1 / at_risk), gap)
+
+    # A tall step shows how few were at risk, which even censoring may contradict.
+    even = fitted(1)
+    if even.gap <= _CLOSE_ENOUGH:
+        return even
+    return min([even, *map(fitted, _LEANS)], key=lambda stretch: max(stretch.gap, _CLOSE_ENOUGH))
 
 
 def _tail(
@@ -129,7 +154,7 @@ def _patients(curve: Array, at_risk: Array, total: int | None) -> Array:
     for (start, size), (stop, after) in itertools.pairwise(zip(times, sizes, strict=True)):
         if size:
             last = min(end, np.nextafter(stop, 0))
-            stretch = _between(points(start, stop), start, last, size, survival, after)
+            stretch = _between(points(start, stop), start, last, size, survival, after, rate)
             events, censored = events + stretch.events, censored + stretch.censored
             survival, rate = stretch.survival, len(stretch.censored) / (stop - start)
     if sizes[-1]:

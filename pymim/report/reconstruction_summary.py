@@ -1,0 +1,97 @@
+"""What a reconstruction gives, to set beside the paper: as plain values, and as blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from pymim.data.targets.digitized import Reconstruction
+from pymim.errors import EstimationError
+from pymim.model.risk_sets import RiskSets, fit_cox
+from pymim.report.blocks import Block, Heading, Paragraph, grid, number
+from pymim.report.fit_blocks import Document
+from pymim.stages.effects import critical_value
+from pymim.support.arrays import Array
+
+
+def _median(y: Array) -> float | None:
+    """As in R, the middle of a stretch at exactly one half."""
+    sets = RiskSets(y)
+    reached, passed = (sets.times[sets.survival < 0.5 + margin] for margin in (1e-9, -1e-9))
+    if not len(reached):
+        return None
+    return float(reached[0] + (passed[0] if len(passed) else y[:, 0].max())) / 2
+
+
+def hazard_ratio(y: Array, reference: Array) -> dict[str, Any]:
+    """Cox's, with a 95% interval. The figures are None where there is no finite fit."""
+    names = ("estimate", "conf_low", "conf_high")
+    design = np.repeat([1.0, 0.0], [len(y), len(reference)])[:, None]
+    try:
+        fit = fit_cox(np.vstack([y, reference]), design)
+    except EstimationError:
+        return dict.fromkeys(names)
+    reach = critical_value(0.95, None) * fit.covariance[0, 0] ** 0.5
+    ratios = np.exp(fit.coefficients[0] + reach * np.array([0, -1, 1]))
+    return dict(zip(names, ratios.tolist(), strict=True))
+
+
+def reconstruction_document(reconstruction: Reconstruction) -> Document:
+    arms, (first, *others) = reconstruction.arms, reconstruction.arms
+    return {
+        "arms": [
+            {
+                "arm": label,
+                "patients": len(arms[label]),
+                "events": int(arms[label][:, 1].sum()),
+                "published_events": fit.published_events,
+                "median": _median(arms[label]),
+                "points": len(fit.points),
+                "largest_gap": float(np.abs(fit.gaps).max()),
+                "at_risk_times": fit.times.tolist(),
+                "published_at_risk": fit.published_at_risk.tolist(),
+                "reconstructed_at_risk": fit.reconstructed_at_risk.tolist(),
+            }
+            for label, fit in reconstruction.fits.items()
+        ],
+        "hazard_ratios": [
+            {"contrast": f"{label} vs {first}"} | hazard_ratio(arms[label], arms[first])
+            for label in others
+        ],
+    }
+
+
+def reconstruction_blocks(document: Document) -> list[Block]:
+    arms = document["arms"]
+
+    def met(arm: Document) -> str:
+        same = np.equal(arm["published_at_risk"], arm["reconstructed_at_risk"])
+        return f"{same.sum()} of {len(same)}"
+
+    def ratio(row: Document) -> str:
+        if row["estimate"] is None:
+            return "none, as when an arm has no events"
+        return "{estimate:.3f} (95% CI {conf_low:.3f} to {conf_high:.3f})".format(**row)
+
+    columns = {
+        "Arm": [arm["arm"] for arm in arms],
+        "Patients": [str(arm["patients"]) for arm in arms],
+        "Events": [str(arm["events"]) for arm in arms],
+        "Published": [number(arm["published_events"]) for arm in arms],
+        "Median": [number(arm["median"], 3) or "not reached" for arm in arms],
+        "Largest gap": [f"{arm['largest_gap']:.1%}" for arm in arms],
+        "At risk met": list(map(met, arms)),
+    }
+    words = (
+        "A gap is a digitized point's distance from the reconstructed curve. The numbers at risk "
+        "are met by construction, so judge the result by the plot, and by the paper's events, "
+        "medians and hazard ratio."
+    )
+    return [
+        Heading("Reconstructed patients"),
+        grid(columns),
+        *(
+            Paragraph(f"Hazard ratio, {row['contrast']}: {ratio(row)}")
+            for row in document["hazard_ratios"]
+        ),
+        Paragraph(words),
+    ]

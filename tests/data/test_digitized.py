@@ -1,0 +1,168 @@
+"""Patients from a digitized curve: what is recovered, tolerated, doubted and refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymim.api.reconstruction import reconstruct_quietly
+from pymim.errors import InputError
+from pymim.model.risk_sets import RiskSets
+from pymim.studies.digitizing import digitize, simulated_arms
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rng = np.random.default_rng(1)
+    arms = simulated_arms(rng)
+    return arms, *digitize(arms, "corners", rng)
+
+
+def one_arm(points, numbers, **options):
+    found, notices = reconstruct_quietly(
+        pd.DataFrame(points, columns=["x", "y"]),
+        pd.DataFrame(numbers, columns=["time", "n"]),
+        **options,
+    )
+    return found.arms["comparator"], [notice.code for notice in notices]
+
+
+def same(first, second):
+    return list(first.arms) == list(second.arms) and all(
+        np.allclose(first.arms[label], second.arms[label]) for label in first.arms
+    )
+
+
+def test_a_curve_worked_by_hand():
+    # Of 10, one dies at 1 and two at 2. Two are censored, and then one of 5 dies at 7.
+    points = [(0, 1), (1, 1), (1, 0.9), (2, 0.9), (2, 0.7), (7, 0.7), (7, 0.56), (8, 0.56)]
+    y, codes = one_arm(points, [(0, 10), (3, 7), (6, 5), (8, 4)])
+    assert y[y[:, 1] == 1, 0].tolist() == [1, 2, 2, 7]
+    assert y[y[:, 1] == 0, 0] == pytest.approx([4, 5, 8, 8, 8, 8])
+    assert codes == []
+
+
+def test_a_noisy_curve_gives_back_its_trial(trial):
+    arms, curve, at_risk = trial
+    found, notices = reconstruct_quietly(curve, at_risk)
+    assert notices == []
+    assert set(found.tables) == {"comparator_curve", "comparator_at_risk"}
+    for label, real in arms.items():
+        y, own = found.arms[label], at_risk[at_risk["arm"] == label]
+        assert [(y[:, 0] >= time).sum() for time in own["time"]] == own["n_risk"].tolist()
+        assert y[:, 1].sum() == pytest.approx(real[:, 1].sum(), rel=0.03)
+        assert y[:, 0].min() > 0
+        ours, theirs = (RiskSets(x).summaries(24)[0][0] for x in (y, real))
+        assert ours == pytest.approx(theirs, rel=0.01)
+
+
+def test_order_scale_and_headers_do_not_matter(trial):
+    _, curve, at_risk = trial
+    mixed = pd.concat([rows[::-1] for _, rows in curve.groupby("arm", sort=False)])
+    mixed = mixed.assign(survival=mixed["survival"] * 100)
+    mixed.columns = ["Group", "Time (months)", "Survival (%)"]
+    numbers = at_risk[::-1].assign(arm=at_risk["arm"].str.upper())
+    numbers.columns = ["TRT", "Months", "n.risk"]
+    assert same(reconstruct_quietly(mixed, numbers)[0], reconstruct_quietly(curve, at_risk)[0])
+
+
+@pytest.mark.parametrize("corner", ["arm", "No. at risk", ""])
+@pytest.mark.parametrize("cell", ["{}", "{} (3)"])
+def test_numbers_at_risk_as_a_journal_prints_them(trial, tmp_path, corner, cell):
+    _, curve, at_risk = trial
+    wide = at_risk.pivot(index="arm", columns="time", values="n_risk").map(cell.format)
+    wide.rename(columns=int).to_csv(tmp_path / "risk.csv", index_label=corner)
+    found = reconstruct_quietly(curve, tmp_path / "risk.csv")[0]
+    assert same(found, reconstruct_quietly(curve, at_risk)[0])
+
+
+def test_a_tall_step_whose_corners_changed_places_stays_where_it_is():
+    points = [(0, 1), (5.02, 1), (4.98, 0.6), (10.02, 0.6), (9.98, 0.3), (12, 0.3)]
+    y, codes = one_arm(points, [(0, 100), (8, 60), (12, 30)])
+    assert y[y[:, 1] == 1, 0] == pytest.approx([5] * 40 + [10] * 30, abs=0.03)
+    assert codes == []
+
+
+def test_sparse_clicks_do_not_make_the_events_late():
+    times = np.arange(31.0)
+    survival = np.exp(-times / 12)
+    y, codes = one_arm(np.c_[times, survival], np.c_[times, (1000 * survival).round()][::10])
+    assert y[:, 0].sum() / y[:, 1].sum() == pytest.approx(12, rel=0.01)  # 12.5 if left at clicks
+    assert codes == []
+
+
+def test_a_last_drop_to_zero_is_not_everyone_left():
+    points = [(0, 1), (1, 1), (1, 0.5), (29, 0.5), (29, 0)]
+    y, _ = one_arm(points, [(0, 100), (10, 40), (20, 15), (30, 0)])
+    assert y[:, 1].sum() <= 51
+
+
+def test_a_total_of_events_stands_in_for_the_numbers_at_risk(trial):
+    arms, curve, at_risk = trial
+    sizes, totals = at_risk[at_risk["time"] == 0], {x: y[:, 1].sum() for x, y in arms.items()}
+    without, notices = reconstruct_quietly(curve, sizes)
+    assert {notice.code for notice in notices} == {"reconstruction-at-risk"}
+    for label, y in reconstruct_quietly(curve, sizes, totals)[0].arms.items():
+        assert y[:, 1].sum() == totals[label] < without.arms[label][:, 1].sum()
+
+
+def codes_of(curve, at_risk, events=None):
+    return {notice.code for notice in reconstruct_quietly(curve, at_risk, events)[1]}
+
+
+def test_each_doubt(trial):
+    _, curve, at_risk = trial
+    stray = pd.concat([curve, pd.DataFrame({"arm": ["active"], "time": [20], "survival": [0.9]})])
+    assert codes_of(stray, at_risk) == {"reconstruction-misfit"}
+    assert codes_of(curve, at_risk, {"active": 60}) == {"reconstruction-misfit"}
+    assert codes_of(curve[curve["time"] < 20], at_risk) == {"reconstruction-short"}
+    assert codes_of(curve, at_risk[at_risk["time"] < 13]) == {"reconstruction-at-risk"}
+    assert one_arm([(0, 1), (10, 0.5)], [(0, 100), (10, 50)])[1] == ["reconstruction-sparse"]
+
+
+def changed(frame, **columns):
+    return frame.assign(**{name: change(frame[name]) for name, change in columns.items()})
+
+
+@pytest.mark.parametrize(
+    ("curve", "at_risk", "words"),
+    [
+        ({"survival": lambda s: 1 - s}, {}, "rises"),
+        ({"survival": lambda s: s * 1.2}, {}, "outside 0 to 1"),
+        ({"survival": lambda s: s * 0.8}, {}, "starts at 80%"),
+        ({"survival": lambda s: s.mask(s.index == 3)}, {}, "no value in row"),
+        ({"time": lambda t: t - 6}, {}, "before zero"),
+        ({"time": lambda t: t * 30.4}, {}, "same unit"),
+        ({"time": lambda t: t * 4.35}, {}, "same unit"),
+        ({"time": lambda t: t / 12}, {}, "same unit"),
+        ({"arm": lambda a: a.replace("active", "drug")}, {}, "same arms"),
+        ({}, {"n_risk": lambda n: n.mask(n.index == 3, 240)}, "rise from"),
+        ({}, {"n_risk": lambda n: n.mask(n.index == 1, 249)}, "leave at most"),
+        ({}, {"n_risk": lambda n: n.mask(n.index.isin([3, 4, 5]), 0)}, "No one"),
+        ({}, {"n_risk": lambda n: n / 250}, "whole numbers"),
+        ({}, {"time": lambda t: t + 1}, "at time 0"),
+        ({}, {"time": lambda t: t.replace(12, 6)}, "two numbers"),
+    ],
+)
+def test_refusals(trial, curve, at_risk, words):
+    with pytest.raises(InputError, match=words):
+        reconstruct_quietly(changed(trial[1], **curve), changed(trial[2], **at_risk))
+
+
+def test_two_arms_without_names_are_refused():
+    times = np.linspace(0, 30, 100)
+    points = np.vstack([np.c_[times, np.exp(-times / scale)] for scale in (12, 18)])
+    with pytest.raises(InputError, match="one falling curve"):
+        one_arm(points, [(0, 200)])
+
+
+def test_headers_that_name_other_units_are_refused(trial):
+    with pytest.raises(InputError, match="in weeks"):
+        reconstruct_quietly(
+            trial[1].rename(columns={"time": "weeks"}), trial[2].rename(columns={"time": "Month"})
+        )
+
+
+@pytest.mark.parametrize("events", [{"drug": 5}, {"active": 251}, {"active": 1.5}, 100])
+def test_bad_totals(trial, events):
+    with pytest.raises(InputError, match="vents"):
+        reconstruct_quietly(*trial[1:], events)
