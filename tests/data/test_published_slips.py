@@ -217,10 +217,10 @@ def test_what_cannot_be_right_is_refused(run, options, message):
          "published-unread", "'x'"),
         ({"arms": EXPOSED, "formula": "k ~ trt + age + sex", "family": "poisson"},
          "published-unread", "offset"),
-        ({"summary": "variable,mean,sd,min,max\nage,55,9,18,80", "formula": "y ~ trt * age"},
-         "published-unread", "'min', 'max'"),
-        ({"summary": "variable,statistic,value\nage,mean,55\nage,sd,9\nage,median,54",
-          "formula": "y ~ trt * age"}, "published-unread", "'median'"),
+        ({"summary": "variable,mean,sd,low,high\nage,55,9,18,80", "formula": "y ~ trt * age"},
+         "published-unread", "'low', 'high'"),
+        ({"summary": "variable,statistic,value\nage,mean,55\nage,sd,9\nage,mode,54",
+          "formula": "y ~ trt * age"}, "published-unread", "'mode'"),
         ({"arms": "arm,n,events,exposure\nB,200,300,0.5\n0,198,250,1", "formula": RATES,
           "family": "poisson"}, "published-exposure", "total"),
         ({"summary": SUMMARY.replace("55,9", "660,108")}, "target-coding", "12 times larger"),
@@ -304,5 +304,6 @@ def test_units_and_codes_of_target_rows(run, trial, change, words):
 def test_a_term_with_no_value_in_a_built_population_blames_the_shape(run, term):
     options = {"summary": "variable,mean,sd\ncrp,4,4", "formula": f"y ~ trt * {term}"}
     with pytest.raises(pymim.InputError, match=r"`marginals`, such as crp=lognormal"):
-        run(**options)
+        run(**options, marginals={"crp": "normal"})
+    assert doubts(run(**options)) == {}
     assert doubts(run(**options, marginals={"crp": "gamma"})) == {}

@@ -15,11 +15,15 @@ from pymim.language.values import MISSING, Factor, as_factor, loose_label, raw
 _STATISTICS = {
     "mean": "mean", "sd": "sd", "std": "sd", "prop": "proportion", "proportion": "proportion",
     "percent": "percent", "n": "n", "sum": "sum", "count": "sum", "events": "sum",
+    "se": "se", "sem": "se", "median": "median", "q1": "q1", "q3": "q3", "min": "min", "max": "max",
 }  # fmt: skip
-_EXPOSURE = re.compile(r"exposure|(person|patient)[-_. ]?(years|time)")
+EXPOSURE = re.compile(r"exposure|(person|patient)[-_. ]?(years|time)")
 NAME_COLUMNS = ("variable", "covariate", "name")
 _ARM_COLUMNS = ("trt", "arm", "treatment")
-_TOTALS = ("total", "overall", "all", "allpatients", "pooled")
+_TOTALS = re.compile(
+    r"(total|overall|all|pooled|combined)(patients|subjects|participants|population|cohort)?"
+)
+_WORDS = {"sum": "count", "q1": "lower quartile", "q3": "upper quartile", "iqr": "IQR's width"}
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,\s]*(e[-+]?\d+)?%?")
 _WITH_SIGN = re.compile(r"(.*\d)\s*%")
 
@@ -44,7 +48,7 @@ class _Cell:
 
 
 def is_total(label: str | None) -> bool:
-    return loose_label(label or "") in _TOTALS
+    return bool(_TOTALS.fullmatch(loose_label(label or "")))
 
 
 def find_column(table: Table, names: tuple[str, ...]) -> str | None:
@@ -73,6 +77,55 @@ def _labels(table: Table, names: tuple[str, ...]) -> list[str | None]:
     blank = ("", "N") if any(notice.code == "blank-flag" for notice in notices) else ("",)
     labels = [None if code == MISSING else factor.levels[code] for code in factor.codes]
     return [None if label in blank else label for label in labels]
+
+
+def arm_labels(table: Table) -> list[str | None]:
+    return _labels(table, _ARM_COLUMNS)
+
+
+def names_statistics(table: Table) -> bool:
+    """Whether its headers are those of the long layout, or of a row a covariate."""
+    is_long = find_column(table, ("statistic",)) and find_column(table, ("value",))
+    return bool(is_long or any(_statistic(name, True) for name in table.names))
+
+
+def echo(
+    row: str,
+    arm: str,
+    cell: str,
+    read: dict[str, float] | str,
+    column: str | None,
+    level: str | None = None,
+) -> dict[str, str | None]:
+    """How a cell was read, for the report."""
+    if not isinstance(read, str):
+        read = ", ".join(f"{_WORDS.get(name, name)} {value:.6g}" for name, value in read.items())
+    words = read if level is None else f"{level}: {read}"
+    return {"row": row, "arm": arm, "cell": cell.strip(), "read_as": words, "column": column}
+
+
+def with_sds(entries: list[Entry], notices: list[Notice]) -> list[Entry]:
+    """Each standard error of a mean, turned into an sd."""
+    values = {(x.variable, x.level, x.arm, x.statistic): x.value for x in entries}
+    sizes = {
+        x.arm: x.value
+        for x in entries
+        if (x.variable or "").lower() == "n" or (x.variable is None and x.statistic == "n")
+    }
+    kept = []
+    for entry in entries:
+        place = (entry.variable, entry.level, entry.arm)
+        if entry.statistic != "se":
+            kept.append(entry)
+        elif (*place, "mean") not in values:
+            message = f"The se in {entry.where} was not used, since no mean is beside it. Add one."
+            notices.append(Notice("published-unread", message))
+        elif (*place, "sd") not in values:
+            size = values.get((*place, "n"), sizes.get(entry.arm, 0))
+            if not size > 0:
+                raise InputError(f"The se in {entry.where} gives no sd without its n. Add that.")
+            kept.append(replace(entry, statistic="sd", value=entry.value * math.sqrt(size)))
+    return kept
 
 
 def table_numbers(table: Table, name: str) -> list[float]:
@@ -106,7 +159,7 @@ def _shown_numbers(table: Table, name: str) -> list[tuple[float, bool]]:
 
 def _statistic(written: str | None, with_exposure: bool) -> str | None:
     name = (written or "").lower()
-    return "exposure" if with_exposure and _EXPOSURE.fullmatch(name) else _STATISTICS.get(name)
+    return "exposure" if with_exposure and EXPOSURE.fullmatch(name) else _STATISTICS.get(name)
 
 
 def _holds_numbers(table: Table, position: int) -> bool:
@@ -117,8 +170,9 @@ def _holds_numbers(table: Table, position: int) -> bool:
 def _unread_notice(table: Table, what: str, names: list[str]) -> Notice:
     remedy = (
         "An exposure is used only where the formula has an offset, such as offset(log(years))."
-        if any(_EXPOSURE.fullmatch(name.lower()) for name in names)
-        else "Only mean, sd, proportion, percent, count, events and n are: rename or remove it."
+        if any(EXPOSURE.fullmatch(name.lower()) for name in names)
+        else "Only mean, sd, se, median, q1, q3, min, max, proportion, percent, count, events and "
+        "n are: rename or remove it."
     )
     return Notice(
         "published-unread",
@@ -160,7 +214,7 @@ def _cells(table: Table, with_exposure: bool, notices: list[Notice]) -> Iterator
 
 
 def _signed_notice(statistic: str, value: float, where: str) -> Notice:
-    if statistic not in ("mean", "sd"):
+    if statistic in ("n", "sum", "exposure"):
         raise InputError(
             f"{where} has {100 * value:g}% where a count belongs. Give the count, or put the "
             f"percentage under 'percent'."
@@ -215,7 +269,7 @@ def read_entries(table: Table, with_exposure: bool, notices: list[Notice]) -> li
         for row in range(1, len(arms)):
             arms[row] = arms[row] or arms[row - 1]
     arms = [None if is_total(arm) else arm for arm in arms]
-    return [
+    entries = [
         Entry(
             variables[cell.row],
             levels[cell.row],
@@ -227,3 +281,4 @@ def read_entries(table: Table, with_exposure: bool, notices: list[Notice]) -> li
         )
         for cell in cells
     ]
+    return with_sds(entries, notices)

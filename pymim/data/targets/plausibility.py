@@ -1,6 +1,7 @@
 """Slips in typing published numbers. What cannot be right is an error; what is only unlikely, to
 judge by the trial, is a warning."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 
@@ -25,6 +26,16 @@ def _beside(entry: Entry, entries: Iterable[Entry]) -> dict[str, float]:
     """The statistics of the same variable, level and arm."""
     key = (entry.variable, entry.level, entry.arm)
     return {x.statistic: x.value for x in entries if (x.variable, x.level, x.arm) == key}
+
+
+def check_order(statistics: dict[str, float], what: str) -> None:
+    for names in (("min", "q1", "median", "q3", "max"), ("min", "mean", "max")):
+        for low, high in itertools.pairwise(name for name in names if name in statistics):
+            if statistics[low] > statistics[high]:
+                raise InputError(
+                    f"{what} has a {low} of {statistics[low]:g}, above its {high} of "
+                    f"{statistics[high]:g}. Correct one, or the label that says what they are."
+                )
 
 
 def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:

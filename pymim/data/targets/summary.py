@@ -1,7 +1,8 @@
-"""A published table of a population: a row a covariate, or outstandR's long layout."""
+"""A published table of a population, in any layout, with its arms pooled."""
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,12 +12,23 @@ from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
 from pymim.data.targets import plausibility
-from pymim.data.targets.entries import NAME_COLUMNS, Entry, find_column, is_total, read_entries
-from pymim.errors import InputError, Notice, suggest
+from pymim.data.targets.entries import (
+    NAME_COLUMNS,
+    Entry,
+    find_column,
+    is_total,
+    names_statistics,
+    read_entries,
+)
+from pymim.data.targets.printed import SIZE, has_sized_arms, read_printed
+from pymim.data.targets.row_names import UNUSED, RowNames
+from pymim.data.targets.suffixed import has_suffixes, read_suffixed
+from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import Factor, as_factor, loose_label, raw
 from pymim.specification import Specification
 
 Statistics = dict[str, float]
+_ORDER_STATISTICS = ("median", "q1", "q3", "iqr", "min", "max")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +39,11 @@ class Summary:
     arms: dict[str, Statistics]  # n and the outcome's statistics
     notices: tuple[Notice, ...]
     places: dict[tuple[str, str | None], str]  # where each of `covariates` is first given
+    as_read: list[dict[str, str | None]]
 
 
 def record(statistics: Statistics, entry: Entry) -> None:
-    if entry.statistic in ("sd", "n", "exposure") and entry.value <= 0:
+    if entry.statistic in ("sd", "iqr", "n", "exposure") and entry.value <= 0:
         raise InputError(
             f"The {entry.statistic} in {entry.where} is {entry.value:g}. It must be above zero."
         )
@@ -68,6 +81,14 @@ def record_outcomes(
                 f"{entry.where} is for the outcome level {entry.level!r}, but the event is "
                 f"{event!r}. Give the published results for the event."
             )
+    if unused := [entry for entry in used if entry.statistic in _ORDER_STATISTICS]:
+        notices.append(
+            Notice(
+                "published-unread",
+                f"The outcome's {unused[0].statistic} in {unused[0].where} was not used: an effect "
+                f"needs each arm's events, or its mean and sd. Remove it.",
+            )
+        )
     sizes = {arm: statistics.get("n") for arm, statistics in arms.items()}
     notices += plausibility.outcome_doubts(used, sizes, trial)
 
@@ -88,19 +109,54 @@ def _infer_sizes(
                 sizes["n"] = max(sizes.get("n", 0), statistics["n"])
 
 
+def _is_typed(table: Table) -> bool:
+    has_sizes = any(SIZE.search(name) for name in table.names)
+    return bool(find_column(table, NAME_COLUMNS)) and names_statistics(table) and not has_sizes
+
+
+def _opened(source: Source, spec: Specification) -> Table:
+    """In a printed table, a row called "Mean" must not be taken for the header."""
+    role, wanted = "the target summary", (*NAME_COLUMNS, "statistic", "value", "mean", "sd")
+    try:
+        if _is_typed(table := open_table(source, role, spec, wanted, spec.target_table)):
+            return table
+    except InputError as error:
+        with suppress(InputError):
+            table = open_table(source, role, spec, (), spec.target_table)
+            if not _is_typed(table) and (has_suffixes(table) or has_sized_arms(table)):
+                return table
+        raise error
+    return open_table(source, role, spec, (), spec.target_table)
+
+
+def _renamed(entry: Entry, names: RowNames) -> Entry:
+    if entry.variable is None or not names.given:
+        return entry
+    variable = names.named(entry.variable)
+    level = names.named(f"{entry.variable} {entry.level}", entry.level) if entry.level else None
+    match = level or variable
+    if match is None:
+        return entry
+    column = f"{entry.variable} (set aside)" if match.column == UNUSED else match.column
+    return replace(entry, variable=column, level=match.level or entry.level)
+
+
 def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
-    wanted = (*NAME_COLUMNS, "statistic", "value", "mean", "sd")
-    table = open_table(source, "the target summary", spec, wanted, spec.target_table)
-    if not find_column(table, NAME_COLUMNS):
-        raise InputError(
-            f"{table.name} has no column 'variable'. Give a row a covariate (variable, mean, sd, "
-            f"proportion, n), or the long layout (variable, statistic, value, trt)."
-        )
+    table, names = _opened(source, spec), RowNames(trial, spec)
     by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]] = {}
     arms: dict[str | None, Statistics] = {}
     outcome_rows, notices = [], list(table.notices)
     outcome_names, raw_names = _outcome_names(trial)
-    entries = read_entries(table, bool(trial.formula.offsets), notices)
+    as_read: list[dict[str, str | None]] = []
+    if _is_typed(table):
+        entries = read_entries(table, bool(trial.formula.offsets or trial.grid), notices)
+        rows = [entry.variable for entry in entries if entry.variable]
+        entries = [_renamed(entry, names) for entry in entries]
+    else:
+        entries, as_read = (read_suffixed if has_suffixes(table) else read_printed)(table, names)
+        labels = (str(x["row"]).split(": ")[0] for x in as_read if x["read_as"] == "not used")
+        rows = list(dict.fromkeys(labels))
+    names.check_all_met(table.name, rows)
     # A spreadsheet's row of column totals has a mean, and its n is not the study's size.
     summed = {x.where for x in entries if x.statistic == "mean" and is_total(x.variable)}
     covariate_rows: list[Entry] = []
@@ -125,6 +181,10 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
             record(by_arm.setdefault(key, {}).setdefault(entry.arm, {}), entry)
             covariate_rows.append(replace(entry, variable=key[0], level=key[1]))
             places.setdefault(key, entry.where)
+    # A printed outcome may be out of fewer patients than the header's N.
+    enrolled = {arm: x["n"] for arm, x in arms.items() if as_read and "n" in x}
+    analysed = {x.arm: x.value for x in outcome_rows if x.statistic == "n" and x.arm in enrolled}
+    arms |= {arm: {"n": count} for arm, count in analysed.items()}
     record_outcomes(arms, outcome_rows, trial, notices)
     notices += [
         Notice(
@@ -136,7 +196,8 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     ]
     _infer_sizes(arms, by_arm)
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
-    size = arms.get(None, {}).get("n") or sum(s.get("n", 0) for s in named.values()) or None
+    arms = arms | {arm: {"n": count} for arm, count in enrolled.items()}
+    size = arms.get(None, {}).get("n") or sum(arms[arm].get("n", 0) for arm in named) or None
     covariates = {
         key: _pooled(statistics, arms, size, f"{key[0]!r} in {table.name}")
         for key, statistics in by_arm.items()
@@ -144,6 +205,12 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     }
     for name in trial.covariates:
         if not any(variable == name for variable, _ in covariates):
+            if as_read:
+                raise InputError(
+                    f"No row of {table.name} is surely the covariate {name!r}. Name its row, as in "
+                    f"--target-names 'ROW={name}', or 'ROW={name}:LEVEL' for one level. "
+                    + (f"The rows left are {listing(rows, 12)}." if rows else "No row is left.")
+                )
             listed = [variable for variable, _ in by_arm] or ["mean", "sd", "proportion"]
             raise InputError(
                 f"{table.name} has no mean or proportion for the covariate {name!r}. Add it, or "
@@ -152,7 +219,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     sizes = {arm: statistics.get("n") for arm, statistics in arms.items()} | {None: size}
     used = [entry for entry in covariate_rows if (entry.variable, entry.level) in covariates]
     notices += [*plausibility.size_doubts(entries), *_covariate_doubts(used, sizes, trial)]
-    return Summary(table, covariates, size, named, tuple(notices), places)
+    return Summary(table, covariates, size, named, tuple(notices), places, as_read)
 
 
 def _covariate_doubts(
@@ -192,25 +259,55 @@ def _pooled(
     size: float | None,
     what: str,
 ) -> Statistics:
-    """The mean and sd over all arms."""
-    parts = {None: by_arm[None]} if None in by_arm else by_arm
-    sizes, means = [], []
+    """Each statistic over all arms: as it is given overall, or else from the arms."""
+    named: dict[str | None, Statistics] = {arm: x for arm, x in by_arm.items() if arm is not None}
+    for statistics in by_arm.values():
+        plausibility.check_order(statistics, what)
+    is_whole = len(named) >= sum(arm is not None for arm in arms)
+    if None in by_arm:
+        has_more = is_whole and any(set(x) - {"n", *by_arm[None]} for x in named.values())
+        is_sized = all("n" in arms.get(arm, {}) for arm in named)
+        overall = _combined({None: by_arm[None]}, {None: {"n": size} if size else {}}, what)
+        pooled = (_combined(named, arms, what) if has_more and is_sized else {}) | overall
+    elif is_whole:
+        pooled = _combined(named, arms, what)
+    else:
+        raise InputError(f"{what} is given for only some arms. Give it for each, or overall.")
+    if not pooled:
+        raise InputError(f"{what} has no mean, median or proportion in every arm. Add one.")
+    return pooled
+
+
+def _combined(
+    parts: dict[str | None, Statistics], arms: dict[str | None, Statistics], what: str
+) -> Statistics:
+    sizes, rows = [], []
     for arm, statistics in parts.items():
-        count = statistics.get("n") or (size if arm is None else arms.get(arm, {}).get("n"))
+        count = statistics.get("n") or arms.get(arm, {}).get("n")
         if count is None and (len(parts) > 1 or "sum" in statistics):
             raise InputError(
                 f"{what} is given by arm or as a count, so each arm needs its N. Add it."
             )
-        mean = statistics.get("mean", statistics.get("proportion"))
-        if mean is None and "sum" not in statistics:
-            raise InputError(f"{what} has no mean or proportion. Add one.")
         sizes.append(count or 1.0)
-        means.append(statistics["sum"] / sizes[-1] if mean is None else mean)
-    if None not in parts and len(parts) < sum(arm is not None for arm in arms):
-        raise InputError(f"{what} is given for only some arms. Give it for each, or overall.")
-    pooled = {"mean": float(np.average(means, weights=sizes))}
-    if all("sd" in statistics for statistics in parts.values()):
-        n, sds = np.array(sizes), np.array([statistics["sd"] for statistics in parts.values()])
-        squares = (n - 1) @ sds**2 + n @ (np.array(means) - pooled["mean"]) ** 2
-        pooled["sd"] = float(sds[0] if len(n) == 1 else np.sqrt(squares / (n.sum() - 1)))
+        share = statistics["sum"] / sizes[-1] if "sum" in statistics else None
+        mean = statistics.get("mean", statistics.get("proportion", share))
+        rows.append(statistics | ({} if mean is None else {"mean": mean}))
+    n = np.array(sizes)
+    known = {
+        name: np.array([row[name] for row in rows])
+        for name in ("mean", "sd", *_ORDER_STATISTICS)
+        if all(name in row for row in rows)
+    }
+    # Randomized arms differ little, so the average of their quantiles is near the pooled one.
+    pooled = {
+        name: float(np.average(x, weights=n) if np.ptp(x) else x[0]) for name, x in known.items()
+    }
+    if "mean" in known:
+        pooled["mean"] = float(np.average(known["mean"], weights=n))
+    pooled |= {
+        name: float(f(known[name])) for name, f in (("min", min), ("max", max)) if name in known
+    }
+    if "sd" in known and len(n) > 1:
+        between = n @ (known["mean"] - pooled["mean"]) ** 2 if "mean" in known else 0
+        pooled["sd"] = float(np.sqrt(((n - 1) @ known["sd"] ** 2 + between) / (n.sum() - 1)))
     return pooled

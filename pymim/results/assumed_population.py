@@ -1,0 +1,137 @@
+"""How far the effects rest on what a published table leaves open: shapes and correlations."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymim.data.targets.marginals import MARGINALS
+from pymim.data.targets.population import BuiltTarget, rebuilt_columns
+from pymim.data.targets.target import Group
+from pymim.errors import Notice, PymimError
+from pymim.estimators.estimator import Estimation
+from pymim.language.values import as_factor
+from pymim.model.newton import full_fit, posterior_mode
+from pymim.model.regression import Regression
+from pymim.problem import Problem
+from pymim.stages.contrasts import contrasts_of
+from pymim.stages.linearization import linearize
+from pymim.support.arrays import Array
+
+_ROWS = 2**11  # enough for a difference between two populations on the same points
+_NOTABLE = 0.5  # standard errors
+_STRETCH = 1.5
+_SHAPES = {"trial": "shaped as in the trial"}
+
+# In words; the correlations; and the sorted values of any measures that change.
+Alternative = tuple[str, Array, dict[str, Array]]
+
+
+def _stronger(correlation: Array) -> Array:
+    """Twice as far from zero on Fisher's scale, or as near to that as is possible."""
+    doubled = 2 * correlation / (1 + correlation**2)
+    for _ in range(20):
+        if np.linalg.eigvalsh(doubled)[0] > 1e-4:
+            return doubled
+        doubled = (doubled + correlation) / 2
+    return correlation
+
+
+def _alternatives(target: BuiltTarget) -> Iterator[Alternative]:
+    """One covariate at a time, since changes to several could cancel."""
+    for margin in target.margins:
+        if (measure := margin.measure) is None:
+            continue
+        is_positive = measure.trial.min() >= 0 and measure.centre > 0
+        shapes = ("normal", "lognormal", "gamma", "trial") if is_positive else ("normal", "trial")
+        floor = 0.0 if is_positive else -np.inf
+        others = {
+            _SHAPES.get(shape, shape): replace(measure, marginal=shape, floor=floor)
+            for shape in MARGINALS
+            if shape in shapes and shape != measure.marginal
+        }
+        if not measure.has_spread:
+            others["half as widely spread again"] = replace(measure, stretch=_STRETCH)
+            others["two thirds as widely spread"] = replace(measure, stretch=1 / _STRETCH)
+        for words, other in others.items():
+            if (values := other.values(_ROWS)) is not None and not other.misfit(values):
+                yield f"{margin.name} is {words}", target.correlation, {margin.name: values}
+    if len(target.margins) > 1:
+        yield "the covariates are independent", np.eye(len(target.margins)), {}
+        yield "the correlations are about twice as strong", _stronger(target.correlation), {}
+
+
+def _point(regression: Regression) -> Array:
+    try:
+        fit = full_fit(regression)
+    except PymimError:
+        fit = posterior_mode(regression)
+    return fit.point if regression.family.is_censored else fit.whitened
+
+
+def rebuilt_problems(problem: Problem) -> Iterator[tuple[str, Problem]]:
+    """First a small copy of the population as it was built, and then each alternative to it."""
+    target, by = problem.target, problem.spec.by
+    if not isinstance(target, BuiltTarget):
+        return
+    rows = np.arange(_ROWS)
+    small = replace(target, table=target.table.take(rows), exact_weights=None)
+    own = {x.name: x.measure.values(_ROWS) for x in target.margins if x.measure}
+    steps = {name: values for name, values in own.items() if values is not None}
+    for words, correlation, changed in [("", target.correlation, {}), *_alternatives(target)]:
+        columns = rebuilt_columns(target, _ROWS, correlation, steps | changed)
+        groups: tuple[Group, ...] = (Group(None, rows),)
+        if by and target.groups[0].label is not None:
+            factor = as_factor(columns[by])
+            labels = np.array(factor.levels)[factor.codes]
+            groups = tuple(Group(x.label, rows[labels == x.label]) for x in target.groups)
+        name = problem.spec.target_weights
+        weights = np.asarray(columns[name]) if name and target.weights is not None else None
+        other = replace(small, columns=columns, groups=groups, weights=weights)
+        yield words, replace(problem, target=other)
+
+
+def population_assumptions(
+    problem: Problem, estimation: Estimation
+) -> tuple[list[dict[str, Any]], list[Notice]]:
+    """Each effect's shift under each alternative, at one fit, and a warning if any is large."""
+    if not isinstance(problem.target, BuiltTarget) or len(problem.trial.arms) < 2:
+        return [], []
+    points = list(map(_point, problem.first_stage.regressions))
+    contrasts = contrasts_of(problem.trial, problem.target)
+    found: dict[str, Array] = {}
+    for words, other in rebuilt_problems(problem):
+        try:
+            found[words] = contrasts.effects(linearize(other, points).means, "fits")[0]
+        except PymimError:  # a term or the effect has no value in that population
+            if not words:
+                return [], []
+    own = found.pop("")
+    errors = {
+        (x.contrast, x.scale, x.outcome, x.subgroup): x.std_error for x in estimation.table.effects
+    }
+    rows: list[dict[str, Any]] = [
+        {
+            "assumption": words,
+            "contrast": label.contrast,
+            "scale": label.scale,
+            "subgroup": label.subgroup,
+            "shift": shift,
+            "shift_in_std_errors": shift / error,
+        }
+        for words, effects in found.items()
+        for label, shift in zip(contrasts.labels, (effects - own).tolist(), strict=True)
+        if (error := errors.get((label.contrast, label.scale, label.outcome, label.subgroup)))
+    ]
+    worst = max(rows, key=lambda row: abs(row["shift_in_std_errors"]), default=None)
+    if worst is None or abs(worst["shift_in_std_errors"]) <= _NOTABLE:
+        return rows, []
+    message = (
+        f"If {worst['assumption']}, which the published table allows, the effect of "
+        f"{worst['contrast']} moves by {worst['shift']:+.3g}, or "
+        f"{abs(worst['shift_in_std_errors']):.1f} standard errors. The interval leaves this out. "
+        f"Add published quantiles or thresholds to the table, or report the results under other "
+        f"--marginals and --target-correlation too."
+    )
+    return rows, [Notice("summary-shape", message)]

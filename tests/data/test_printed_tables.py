@@ -1,0 +1,285 @@
+"""Baseline tables as journals print them, and the populations built from them."""
+
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import pymim
+from pymim import engine
+from pymim.data.targets.entries import read_entries
+from pymim.data.targets.population import summary_target
+from pymim.data.targets.summary import read_summary
+from pymim.dossier import published_tables
+from pymim.dossier.evidence import Context
+from pymim.results.assumed_population import population_assumptions
+
+HEADER = "Characteristic|B (N=200)\n"
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rng, n = np.random.default_rng(3), 600
+    frame = pd.DataFrame(
+        {
+            "trt": np.arange(n) % 2,
+            "AGE": rng.normal(55, 9, n).round(),
+            "SEX": rng.choice(["F", "M"], n),
+            "DUR": rng.lognormal(1.8, 0.6, n),
+            "CHG": rng.normal(0, 2, n),
+            "REGION": rng.choice(["Asia", "Europe", "North America"], n),
+            "ECOG": rng.integers(3, size=n),
+            "SMOKER": rng.choice(["N", "Y"], n),
+            "LINES": rng.integers(1, 5, n),
+            "RESP": rng.integers(2, size=n),
+            "time": rng.exponential(2, n),
+        }
+    )
+    return frame.assign(
+        SEX_MALE=(frame["SEX"] == "M") * 1,
+        ECOG0=(frame["ECOG"] == 0) * 1,
+        z=3 * frame["trt"] * (frame["DUR"] > 7) + rng.standard_normal(n),
+    )
+
+
+def frame_of(text):
+    return pd.read_csv(io.StringIO(text), sep="|", dtype=str)
+
+
+@pytest.fixture
+def read(trial):
+    def read(terms, text, outcome="RESP", **options):
+        if isinstance(text, str):
+            text = frame_of(text if "N=" in text or "|A|" in text else HEADER + text)
+        formula = f"{outcome} ~ trt * ({terms})"
+        return engine.read_problem(formula, trial, "trt", target_summary=text, **options)
+
+    return read
+
+
+def published(problem):
+    fit = problem.target.summary_fit
+    for row in fit:
+        if row["statistic"] not in ("min", "max"):
+            assert row["built"] == pytest.approx(row["published"], rel=0.005, abs=0.002)
+    assert not problem.target.notices
+    return {row["statistic"]: row["published"] for row in fit}
+
+
+AGE = {"mean": 54.3, "sd": 9.1}
+QUARTILES = {"median": 6.1, "q1": 4, "q3": 9.2}
+MALE = {"proportion F": 0.4, "proportion M": 0.6}
+FLAG = {"proportion 0": 0.4, "proportion 1": 0.6}
+REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North America": 0.25}
+
+
+@pytest.mark.parametrize(
+    ("terms", "text", "expected"),
+    [
+        ("AGE", "Age, mean (SD)|54.3 (9.1)", AGE),
+        ("AGE", "Age — yr†|54.3±9.1", AGE),
+        ("AGE", "Mean age (years) ± SD|54·3 ± 9·1*", AGE),
+        ("AGE", "Age, years, mean (SD)|54,3 (9,1)", AGE),
+        ("AGE", "Age (years)|\nn|100\nMean (SE)|54.3 (0.91)", AGE),
+        ("AGE", "Age|\nMean|54.3\nSD|9.1\nMin, Max|30, 75", AGE | {"min": 30, "max": 75}),
+        ("AGE", "Age|54.3 (9.1)\nAge ≥ 65 years|30 (15)", AGE | {"proportion < 65": 0.85}),
+        ("AGE", "Age group, n (%)|\n<65|170 (85)\n≥65|30 (15)", {"proportion < 65": 0.85}),
+        (
+            "AGE",
+            "Age, n (%)|\n18–64 y|150 (75)\n65 to 74|40 (20)\n75 or older|10 (5)",
+            {"proportion < 18": 0, "proportion < 65": 0.75, "proportion < 75": 0.95},
+        ),
+        ("DUR", "Dur, median (IQR)|6.1 (4.0–9.2)", QUARTILES),
+        ("DUR", "Dur, median [Q1, Q3]|6.1 [4.0, 9.2]", QUARTILES),
+        ("DUR", "Median dur (IQR), months|6.1 (4.0 to 9.2)", QUARTILES),
+        ("DUR", "Dur|6.1 (4.0-9.2)\nData are median (IQR) or n (%).|", QUARTILES),
+        ("DUR", "Dur, median (IQR)|6.1 (5.2)", {"median": 6.1, "iqr": 5.2}),
+        ("DUR", "Dur|\n Median|6\n Range|1-20", {"median": 6, "min": 1, "max": 20}),
+        ("CHG", "Chg, median (IQR)|−1 (−2.5–−0.2)", {"median": -1, "q1": -2.5, "q3": -0.2}),
+        ("LINES", "Lines, median (IQR)|2 (2-3)", {"median": 2, "q1": 2, "q3": 3}),
+        ("SEX", "Male sex — no. (%)|120 (60.0)", MALE),
+        ("SEX", "Women|40%", MALE),
+        ("SEX", "Sex, male|90/150 (60%)", MALE),
+        ("SEX", "Gender|\nMale|120 (60)\nFemale|80 (40)\nDiabetes|20 (10)", MALE),
+        ("SEX", "Sex, %|\nMale|54\nFemale|36\nUnknown|10", MALE),
+        ("SEX_MALE", "Sex|\n  Female|80 (40)\n  Male|120 (60)", FLAG),
+        ("ECOG0", "ECOG PS|\n0|108 (54)\n1|72 (36)\nMissing|20 (10)", FLAG),
+        ("SMOKER", "History, n (%)|\nSmoker|50 (25)", {"proportion N": 0.75, "proportion Y": 0.25}),
+        (
+            "REGION",
+            "Region|\nASIA|45 (22.5)\nEurope|90 (45)\nNorth-America|45 (22.5)\nMissing|20 (10)",
+            REGIONS,
+        ),
+    ],
+)
+def test_styles(read, terms, text, expected):
+    found = read(terms, text)
+    if "Age group" in text:
+        assert [x.code for x in found.target.notices] == ["summary-spread"]
+        assert np.mean(found.target.columns["AGE"] >= 65) == pytest.approx(0.15, abs=1e-3)
+    else:
+        assert published(found) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("terms", "text", "message"),
+    [
+        ("DUR", "Dur|6.1 (4.0-9.2)", "quartiles, a range or"),
+        ("DUR", "Dur, median|6.1 (4.0-9.2)", "quartiles, a range or"),
+        ("DUR", "Dur, median (IQR)|3.1 (4.0-9.2)", "above its median"),
+        ("DUR", "Dur, geometric mean (SD)|6 (2)", "not read"),
+        ("DUR", "Duration, mean (SD)|6 (3)", "'ROW=DUR'.*'Duration"),
+        ("AGE", "Age|54.3 (0.6)", "may not hold an SD"),
+        ("AGE", "Age|54.3 ± 9.1\nValues are mean ± SEM|", "table's notes"),
+        ("AGE", "Age (at diagnosis), mean (SD)|50 (9)", "No row"),
+        ("AGE", "Age, n (%)|20 (10)", "counts people"),
+        ("AGE", "Age, mean (SD)|about 54", "cannot be read"),
+        ("AGE", "Age, mean|54", "no sd"),
+        ("AGE", "Age|\n<65|100 (50)\n≥65|60 (30)", "add up to 80%"),
+        ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
+        ("SEX", "Sex, n (%)|120 (60)", "which level"),
+        ("SEX", "Male|60", "not clearly"),
+        ("SEX", "Male|54 (9)", "not a count with"),
+        ("SEX", "Male|120/80", "not clearly"),
+        ("REGION", "Region|\nAsia|50 (25)\nEurope|100 (50)\nOther|50 (25)", "Other=REGION:"),
+        ("REGION", "Birthplace|\nAsia|50 (25)\nEurope|100 (50)", "No row"),
+        ("SMOKER", "Smoker|50 (25)\nFamily history|\nSmoker|50 (25)", "both read as"),
+    ],
+)
+def test_what_is_unclear_is_refused(read, terms, text, message):
+    with pytest.raises(pymim.InputError, match=message):
+        read(terms, text)
+
+
+def test_names_are_given(read):
+    text = "Area|\nAsia|50 (25)\nWest|60 (30)\nEast|40 (20)\nNorth America|50 (25)"
+    names = {"Area": "REGION", "West": "REGION:Europe", "East": "REGION:Europe"}
+    assert published(read("REGION", text, target_names=names)) == pytest.approx(REGIONS)
+    with pytest.raises(pymim.InputError, match="'Aera', which is no row"):
+        read("REGION", text, target_names={"Aera": "REGION"})
+    typed = pd.DataFrame({"variable": ["Years"], "mean": [54.3], "sd": [9.1]})
+    assert published(read("AGE", typed, target_names={"Years": "AGE"})) == AGE
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_file_with_arms_a_total_and_an_outcome(read, tmp_path, suffix):
+    text = (
+        " |B|0|Total|P value\nN|100|300|400|\nAge||||0.2\nMean|50|54|53|\nSD|8|10|9.7|\n"
+        "Weight, kg|80 (12)|81 (11)||<0.001\nResp, n (%)|45/90 (50)|100 (33.3)||"
+    )
+    path, frame = tmp_path / f"table.{suffix}", frame_of(text)
+    (frame.to_csv if suffix == "csv" else frame.to_excel)(path, index=False)
+    problem = read("AGE", path)
+    assert published(problem) == {"mean": 53, "sd": 9.7}
+    assert problem.target.accounting["published_size"] == 400
+    assert problem.comparator.estimate == pytest.approx(special.logit(0.5) - special.logit(1 / 3))
+    echoed = {(x["cell"], x["read_as"], x["column"]) for x in problem.target.as_read}
+    assert {("80 (12)", "not used", None), ("8", "sd 8", "AGE")} <= echoed
+    assert len(pickle.loads(pickle.dumps(problem.target))) == len(problem.target)
+
+
+def test_a_count_that_misses_its_percentage_is_named(read):
+    notices = read("SEX", "Male, n (%)|120 (70)").target.notices
+    assert [notice.code for notice in notices] == ["published-count"]
+
+
+def test_suffixed_columns_and_exact_weights(read):
+    wide = pd.DataFrame(
+        {
+            "ARM": ["Total", "Drug"],
+            "N": [300, None],
+            "AGE_MEAN": [51, None],
+            "AGE_MEDIAN": [49, None],
+            "AGE_SD": [3.25, None],
+            "SEX_MALE_COUNT": [147, None],
+            "ECOG0_PROP": [0.35, None],
+            "LINES_MEDIAN": [2, None],
+        }
+    )
+    problem = read("AGE + SEX_MALE + ECOG0 + I(LINES > 2)", wide)
+    published(problem)
+    assert problem.target.exact_weights is None
+    assert np.mean(problem.target.columns["LINES"] > 2) == 0.5
+    summary = read_summary(wide, problem.trial, problem.spec)
+    target = summary_target(summary, None, problem.trial, problem.spec, True)[0]
+    x, weights = target.columns, target.exact_weights
+    means = np.array([x["AGE"], x["AGE"] ** 2, x["SEX_MALE"], x["ECOG0"], x["LINES"] > 2])
+    expected = [51, 51**2 + 3.25**2, 0.49, 0.35, 0.5]
+    assert means @ weights / weights.sum() == pytest.approx(expected, rel=1e-9)
+    assert np.abs(weights - 1).max() < 0.05
+
+
+def test_a_mean_suffices_only_for_a_bare_term(read):
+    def build(terms):
+        problem = read(terms, "Age, mean (SD)|50 (9)")
+        summary = read_summary(frame_of(HEADER + "Age, mean|50"), problem.trial, problem.spec)
+        return summary_target(summary, None, problem.trial, problem.spec, True)[0]
+
+    assert build("AGE").columns["AGE"].mean() == pytest.approx(50)
+    with pytest.raises(pymim.InputError, match="no sd"):
+        build("AGE + I(AGE^2)")
+
+
+def test_the_mean_and_sd_come_first(read):
+    target = read("AGE", "Age, mean (SD)|51 (3)\nAge, median|45").target
+    assert [notice.code for notice in target.notices] == ["summary-misfit"]
+    age = target.columns["AGE"]
+    assert (age.mean(), age.std()) == pytest.approx((51, 3), rel=1e-3)
+
+
+def test_default_shapes(read):
+    columns = read("AGE + DUR", "Age, mean (SD)|50 (9)\nDur, mean (SD)|8 (6)").target.columns
+    normal = 50 + 9 * special.ndtri((np.arange(8192) + 0.5) / 8192)
+    assert np.array_equal(np.sort(columns["AGE"]), normal)
+    assert np.median(columns["DUR"]) == pytest.approx(8 / 1.25, rel=1e-3)  # a lognormal's
+    wide = read("AGE", "Age, mean (SD)|40 (16)")
+    assert published(wide) == {"mean": 40, "sd": 16}
+    assert wide.target.columns["AGE"].min() > 0
+    bounded = read("AGE", "Age, mean (SD)|50 (9)\nRange|35-70").target.columns["AGE"]
+    assert 35 <= bounded.min() < bounded.max() <= 70
+
+
+def test_a_standard_error_gives_an_sd():
+    from pymim.data.reading.formats import table_from_frame
+
+    arms = pd.DataFrame({"arm": ["B"], "n": [100], "mean": [2.0], "se": [0.3]})
+    entries = read_entries(table_from_frame(arms, "arms"), False, [])
+    assert {x.statistic: x.value for x in entries} == {"n": 100, "mean": 2, "sd": 3}
+    with pytest.raises(pymim.InputError, match="without its n"):
+        read_entries(table_from_frame(arms.drop(columns="n"), "arms"), False, [])
+
+
+def assumptions(problem):
+    return population_assumptions(problem, engine.run(problem).estimation)
+
+
+def test_a_shape_that_matters_is_named_and_sized(read):
+    text, options = "Dur, mean (SD)|8 (6)", {"outcome": "z", "method": "delta"}
+    rows, notices = assumptions(read("I(DUR > 7)", text, **options))
+    assert [notice.code for notice in notices] == ["summary-shape"]
+    own, other = (
+        engine.run(read("I(DUR > 7)", text, **options, **more)).effects[0].estimate
+        for more in ({}, {"marginals": {"DUR": "gamma"}})
+    )
+    shifts = {row["assumption"]: row["shift"] for row in rows}
+    assert shifts["DUR is gamma"] == pytest.approx(other - own, abs=0.003)
+    rows, notices = assumptions(read("I(DUR > 7)", text + "\nDur > 7|90 (45)", **options))
+    assert rows
+    assert not notices
+
+
+@pytest.mark.parametrize("outcome", ["RESP", "Surv(time, RESP)"])
+def test_assumptions_by_subgroup(read, outcome):
+    text = "Age, mean (SD)|50 (9)\nMale|120 (60)"
+    rows, notices = assumptions(read("AGE + SEX", text, outcome, method="delta", by="SEX"))
+    assert {row["subgroup"] for row in rows} == {"F", "M"}
+    assert "the covariates are independent" in {row["assumption"] for row in rows}
+    assert not notices
+
+
+def test_the_table_worked_by_hand():
+    checks = published_tables.VALIDATIONS[0].run(Context()).comparisons
+    assert [check.name for check in checks if not check.passed] == []
