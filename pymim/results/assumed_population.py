@@ -20,6 +20,7 @@ from pymim.stages.linearization import linearize
 from pymim.support.arrays import Array
 
 _ROWS = 2**11  # enough for a difference between two populations on the same points
+_CURVE_ROWS = 2**9  # where each row costs a whole survival curve
 _NOTABLE = 0.5  # standard errors
 _STRETCH = 1.5
 _SHAPES = {"trial": "shaped as in the trial"}
@@ -38,7 +39,7 @@ def _stronger(correlation: Array) -> Array:
     return correlation
 
 
-def _alternatives(target: BuiltTarget) -> Iterator[Alternative]:
+def _alternatives(target: BuiltTarget, size: int) -> Iterator[Alternative]:
     """One covariate at a time, since changes to several could cancel."""
     for margin in target.margins:
         if (measure := margin.measure) is None:
@@ -56,6 +57,7 @@ def _alternatives(target: BuiltTarget) -> Iterator[Alternative]:
             others["two thirds as widely spread"] = replace(measure, stretch=1 / _STRETCH)
         for words, other in others.items():
             if (values := other.values(_ROWS)) is not None and not other.misfit(values):
+                values = values.reshape(size, -1).mean(axis=1)
                 yield f"{margin.name} is {words}", target.correlation, {margin.name: values}
     if len(target.margins) > 1:
         yield "the covariates are independent", np.eye(len(target.margins)), {}
@@ -75,12 +77,13 @@ def rebuilt_problems(problem: Problem) -> Iterator[tuple[str, Problem]]:
     target, by = problem.target, problem.spec.by
     if not isinstance(target, BuiltTarget):
         return
-    rows = np.arange(_ROWS)
+    size = _CURVE_ROWS if problem.trial.grid else _ROWS
+    rows = np.arange(size)
     small = replace(target, table=target.table.take(rows), exact_weights=None)
     own = {x.name: x.measure.values(_ROWS) for x in target.margins if x.measure}
-    steps = {name: values for name, values in own.items() if values is not None}
-    for words, correlation, changed in [("", target.correlation, {}), *_alternatives(target)]:
-        columns = rebuilt_columns(target, _ROWS, correlation, steps | changed)
+    steps = {name: x.reshape(size, -1).mean(axis=1) for name, x in own.items() if x is not None}
+    for words, correlation, changed in [("", target.correlation, {}), *_alternatives(target, size)]:
+        columns = rebuilt_columns(target, size, correlation, steps | changed)
         groups: tuple[Group, ...] = (Group(None, rows),)
         if by and target.groups[0].label is not None:
             factor = as_factor(columns[by])

@@ -95,11 +95,7 @@ def _categorical(name: str, column: Column, summary: Summary) -> _Margin:
                 f"{name!r} has the level {level!r} in {summary.places[variable, level]}, but in "
                 f"the trial it is only ever {listing(levels)}. Spell it as the trial does, or "
                 f"merge it with one of those"
-                + (
-                    f", as in --target-names '{level}={name}:{levels[-1]}'."
-                    if summary.as_read
-                    else "."
-                )
+                + (f", as in --target-names 'ROW={name}:LEVEL'." if summary.as_read else ".")
             )
         if shares.setdefault(found, statistics["mean"]) != statistics["mean"]:
             raise InputError(

@@ -34,6 +34,7 @@ _SIZE_ROW = re.compile(
     r"(total)?(n|no|number|samplesize|((no|number)(of)?)?(patients|subjects|participants))"
     r"(randomi[sz]ed)?"
 )
+_SUBHEADING = re.compile(r"|distribution|categor(y|ies)|groups?")
 _MISSING = re.compile(
     r"(data)?(missing|unknown|not(reported|available|recorded|known|done)|or|data|values?)+"
 )
@@ -176,13 +177,12 @@ def _level_of(block: _Block, row: _Row, names: RowNames, decimal: str) -> Match 
     if column in names.measures and not (name.isdigit() and is_plain):
         return None
     if row.indent <= block.indent:
-        has_ended = any(x.indent > block.indent for x, _ in block.rows)
-        if (
-            has_ended
-            or row.label.hints
-            or _is_complete(block, decimal)
-            or names.row(row.label, None)
-        ):
+        has_ended = not is_plain or any(x.indent > block.indent for x, _ in block.rows)
+        # "Other, n (%)" may be a level, unless the two levels leave room for no third.
+        has_ended |= bool(row.label.hints) and (
+            key(column) == "sex" or bool(names.flag_level(column))
+        )
+        if has_ended or _is_complete(block, decimal) or names.row(row.label, None):
             return None
     return Match(column, row.label.text)  # a level that the trial lacks, which is refused later
 
@@ -199,7 +199,7 @@ def _blocks(rows: list[_Row], names: RowNames, decimal: str) -> list[_Block]:
         under = [f"{x.label.name} {label.name}" for x in (block, heading) if x and label.name]
         named = names.named(*under, label.text, label.name)
         if not row.cells:
-            if label.name or not block:
+            if not block or not _SUBHEADING.fullmatch(key(label.name)):
                 heading = _Block(label, named or names.row(label, None), row.indent, True)
                 blocks.append(heading)
                 is_indented = False

@@ -118,7 +118,9 @@ def measure_in(
             "is a share, but the trial has a measure there",
             "Put its threshold in the row's label, as in 'Age >= 65', or drop the % sign.",
         )
-    if cell.form == "11" and named in ([], ["mean"]):
+    if (cell.form, *named) in (("11", "sd"), ("11", "se"), ("12", "iqr")):
+        named = ["mean" if cell.form == "11" else "median", *named]
+    elif cell.form == "11" and named in ([], ["mean"]):
         if "se" in notes or (not named and "median" in notes and "mean" not in notes):
             raise cell.unclear("need not be a mean and SD, by the table's notes", remedy)
         # A standard error is several times smaller, so the trial's spread tells them apart.
