@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pymim import paper
     from pymim.api.family_ranking import compare_families
     from pymim.api.keywords import AnalysisOptions
+    from pymim.api.reconstruction import reconstruct
     from pymim.api.result import Result
     from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
     from pymim.api.whole_analysis import gcomp, mim
@@ -46,6 +47,7 @@ _HOMES = {
     "crosscheck.checks": ("Check",),
     "api.whole_analysis": ("mim", "gcomp"),
     "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
+    "api.reconstruction": ("reconstruct",),
     "api.result": ("Result",),
     "stages.effects": ("JointTest", "Effect", "Effects"),
     "stages.synthesis": ("Syntheses",),
@@ -107,6 +109,7 @@ __all__ = [
     "normal",
     "paper",
     "pool",
+    "reconstruct",
     "rerun",
     "simulate",
     "student_t",

@@ -13,6 +13,7 @@ from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
 from pymim.model_checks.battery import Checked, check_model
+from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
 from pymim.results.companions import interaction_test, population_effects
@@ -21,7 +22,7 @@ from pymim.sampling.posterior import Posterior
 from pymim.specification import specify
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
-from pymim.stages.indirect import indirect_effects
+from pymim.stages.indirect import anchored_effects, unanchored_effects
 from pymim.support.threads import one_blas_thread
 
 _MCSE_HEADROOM = 1.2
@@ -30,9 +31,10 @@ _MCSE_HEADROOM = 1.2
 @one_blas_thread()
 def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Problem:
     tables = {role: options.pop(role, None) for role in TABLES}
-    spec = specify(formula, treatment, **options)
+    spec = specify(formula, treatment or "", **options)
     estimator = estimator_of(spec)
-    problem = prepare(Inputs(index, **tables), spec)
+    spec = estimator.with_defaults(spec)
+    problem = prepare(Inputs(index, **tables), spec, means_suffice=not estimator.has_outcome_model)
     estimator.check(problem)
     return replace(problem, option_notices=tuple(unused_options(spec)))
 
@@ -71,14 +73,33 @@ def _finished(problem: Problem, estimation: Estimation, table: Effects | None = 
     """A table with its plug-in estimates and p-values."""
     table = table or estimation.table
     if estimation.plug_in is not None:
-        values = contrasts_of(problem.trial, problem.target).effects(estimation.plug_in)[0].tolist()
-        pairs = zip(table.effects, values, strict=True)
+        values = estimation.plug_in_effects
+        if values is None:
+            values = contrasts_of(problem.trial, problem.target).effects(estimation.plug_in)[0]
+        pairs = zip(table.effects, values.tolist(), strict=True)
         table = replace(table, effects=tuple(replace(e, plug_in=x) for e, x in pairs))
     return with_p_values(table, problem.spec.conf_level)
 
 
+def indirect_table(problem: Problem, estimation: Estimation) -> Effects | None:
+    if problem.comparator is None:
+        return None
+    table, level = _finished(problem, estimation), problem.spec.conf_level
+    if problem.comparator.known_arm is None:
+        return with_p_values(
+            anchored_effects(table, problem.trial.arms, problem.comparator, level), level
+        )
+    added, means = estimation.known_covariance, estimation.plug_in
+    if added is None:
+        means = estimation.mean_draws.mean(axis=0, keepdims=True) if means is None else means
+        added = contrasts_of(problem.trial, problem.target).known_covariance(means)
+    return with_p_values(unanchored_effects(table, added, level), level)
+
+
 def model_checks(problem: Problem, draws_are_given: bool = False) -> Checked:
     estimator = estimator_of(problem.spec)
+    if not estimator.has_outcome_model:
+        return Checked((repeats_check(problem, None),), None)
     return check_model(
         problem,
         is_bayesian=estimator.has_posterior,
@@ -108,17 +129,16 @@ def assemble(
         gathered += plan.notices
     checked = model_checks(problem, draws_are_given=diagnostics.get("sampler") == "given")
     gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
-    indirect, level = None, problem.spec.conf_level
-    if comparator := problem.comparator:
-        indirect = with_p_values(
-            indirect_effects(table, problem.trial.arms, comparator, level), level
-        )
+    diagnostics |= estimation.diagnostics | table.diagnostics
+    indirect = indirect_table(problem, estimation)
+    if indirect and problem.target.known_arm:
+        table = indirect  # there is no other effect
     population = population_effects(problem, estimation, checked.linear)
     return Findings(
         effects=table.effects,
         covariance=table.covariance,
         joint_test=table.joint_test,
-        diagnostics=diagnostics | estimation.diagnostics | table.diagnostics,
+        diagnostics=diagnostics,
         warnings=tuple(dict.fromkeys(gathered)),
         problem=problem,
         estimation=estimation,
@@ -132,7 +152,10 @@ def assemble(
 
 def run_to_precision(problem: Problem, run_once: Callable[[Problem], Findings]) -> Findings:
     """Raises M, or the number of resamples, until the target Monte Carlo error is met."""
-    goal, name = problem.spec.target_mcse, estimator_of(problem.spec).draws_option
+    goal, name = (
+        problem.spec.target_mcse,
+        estimator_of(problem.spec).draws_under(problem.spec.variance),
+    )
     while True:
         findings = run_once(problem)
         worst = max(effect.mcse for effect in findings.effects)

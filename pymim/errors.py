@@ -21,6 +21,8 @@ _OTHER_VALUES = (
     "bayes",
     "bootstrap",
     "delta",
+    "maic",
+    "dr",
     "negative-binomial",
     "both",
     "standard",

@@ -12,7 +12,8 @@ from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
 from pymim.data.targets.coding import coding_notices
-from pymim.data.targets.comparator import Comparator, read_comparator
+from pymim.data.targets.comparator import Comparator, compared_patients, read_comparator
+from pymim.data.targets.competitor import Competitor, read_competitor
 from pymim.data.targets.overlap import Overlap, measure_overlap
 from pymim.data.targets.population import check_shapes, summary_target
 from pymim.data.targets.summary import read_summary
@@ -26,7 +27,7 @@ from pymim.model.regression import (
     treatment_interactions,
     whitening_basis,
 )
-from pymim.options import Inputs
+from pymim.options import Inputs, flag_of
 from pymim.outcomes.survival import SurvivalKind
 from pymim.outcomes.time_grid import time_grid
 from pymim.specification import Specification
@@ -94,19 +95,29 @@ class Problem:
         return replace(self, first_stage=self.first_stage.with_settings(**changes))
 
 
-def prepare(inputs: Inputs, spec: Specification) -> Problem:
-    return add_target(declare_first_stage(inputs.index, spec), inputs)
+def prepare(inputs: Inputs, spec: Specification, means_suffice: bool = False) -> Problem:
+    """`means_suffice` where only a published target's means will be used."""
+    first_stage = declare_first_stage(inputs.index, spec)
+    competitor = read_competitor(inputs, first_stage.trial, spec)
+    if competitor and spec.horizon is None:
+        arms = compared_patients(competitor, first_stage.trial, spec).values()
+        shortest = min(first_stage.spec.horizon or 0, *(float(y[:, 0].max()) for y in arms))
+        first_stage = with_horizon(first_stage.with_settings(horizon=shortest))
+    return add_target(first_stage, inputs, competitor, means_suffice)
 
 
 def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
-    if not spec.treatment:
-        raise InputError("Name the column that holds the arm with --treatment.")
+    if not spec.treatment and not spec.unanchored:
+        raise InputError(
+            "Name the column that holds the arm with --treatment. A study with one arm needs "
+            "--unanchored."
+        )
     trial = read_trial(index, spec)
     outcomes = trial.outcomes
     spec = replace(
         spec,
         variance=spec.variance_in_force,
-        reference=trial.arms[0],
+        reference=trial.arms[0] if trial.arms[1:] else None,
         event=",".join(o.event or "" for o in outcomes) if any(o.event for o in outcomes) else None,
         family=",".join(outcome.family.name for outcome in outcomes),
         link=",".join(outcome.family.link for outcome in outcomes),
@@ -157,7 +168,12 @@ def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
     )
 
 
-def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
+def add_target(
+    first_stage: FirstStage,
+    inputs: Inputs,
+    competitor: Competitor | None = None,
+    means_suffice: bool = False,
+) -> Problem:
     trial, spec = first_stage.trial, first_stage.spec
     tables = {"index": trial.table}
     summary = None
@@ -165,24 +181,35 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         if inputs.target is not None:
             raise InputError("Give --target or --target-summary, not both.")
         summary = read_summary(inputs.target_summary, trial, spec)
-        target, more = summary_target(summary, inputs.target_correlation, trial, spec)
+        target, more = summary_target(
+            summary, inputs.target_correlation, trial, spec, means_suffice
+        )
         tables |= {"target_summary": summary.table} | more
         for regression in first_stage.regressions:
             check_shapes(target, regression.encoding, trial)
-    elif inputs.target_correlation is not None or spec.marginals:
-        given = "--marginals" if spec.marginals else "--target-correlation"
-        raise InputError(f"{given} needs --target-summary. Add it.")
+    elif inputs.target_correlation is not None or spec.marginals or spec.target_names:
+        given = next(
+            (x for x in ("marginals", "target_names") if getattr(spec, x)), "target_correlation"
+        )
+        raise InputError(f"{flag_of(given)} needs --target-summary. Add it.")
     else:
         target = read_target(inputs.target, trial, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
     doubts = [*horizon_notices(trial, spec.by), *coding_notices(trial, target)]
-    comparator = read_comparator(inputs.comparator_arms, summary, trial, spec, doubts)
+    doubts += competitor.notices if competitor else ()
+    comparator = read_comparator(inputs.comparator_arms, competitor, summary, trial, spec, doubts)
     if trial.outcomes[0].further_scales and (comparator or spec.by):
         raise InputError(
             "Several scales are not built with --by or an indirect comparison. Give one --scale."
         )
-    if comparator and comparator.table:
-        tables["comparator_arms"] = comparator.table
+    if comparator:
+        tables |= comparator.tables
+        target = replace(target, known_arm=comparator.known_arm)
+    if target.known_arm and trial.formula.offsets and target.has_offset:
+        raise InputError(
+            "An unanchored comparison of rates is per unit exposure. Remove the offset's column "
+            "from the target."
+        )
     if comparator and target.trial_rows is not None:
         raise InputError(
             "An indirect comparison needs the comparator trial's population. Give --target-summary "
@@ -195,7 +222,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
 def _regression(
     trial: Trial, spec: Specification, outcome: int, arms: tuple[int, ...]
 ) -> Regression:
-    separate = len(arms) == 1
+    separate = len(arms) < len(trial.arms)
     chosen = trial.arm[trial.fitted] == arms[0] if separate else np.ones(len(trial.fitted), bool)
     rows, y = trial.fitted[chosen], trial.outcomes[outcome].y[chosen]
     formula = trial.formula.without(trial.treatment) if separate else trial.formula

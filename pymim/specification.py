@@ -35,7 +35,7 @@ class Specification(Settings):
         needs = {"robust": self.cluster and "--cluster", "ye": self.strata and "--strata"}
         chosen = self.variance or next((name for name, flag in needs.items() if flag), "model")
         for name, flag in needs.items():
-            if flag and chosen != name:
+            if flag and chosen != name and (name, chosen) != ("robust", "bootstrap"):
                 raise InputError(
                     f"{flag} goes only with --variance {name}, and this analysis has {chosen}. "
                     "Remove one of the options."

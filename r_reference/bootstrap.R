@@ -39,32 +39,36 @@ on_boundary <- function(means, plug_in, analysis) {
   any(means <= lowest) || ("logit" %in% links && any(1 - means < 1e-5 * (1 - plug_in)))
 }
 
+# `statistic` takes a resample's rows, and gives `count` numbers, which are NA if it stops. A resample takes
+# as many clusters as they have degrees of freedom, which makes its variance unbiased.
+resample_trial <- function(analysis, count, statistic) {
+  patients <- seq_len(nrow(analysis$index))
+  members <- split(patients, or_else(analysis$cluster, patients))
+  taken <- seq_len(min(cluster_df(analysis), length(members)))
+  boot::boot(seq_along(members), R = analysis$resamples, function(units, picks) {
+    tryCatch(suppressWarnings(statistic(unlist(members[picks[taken]], use.names = FALSE))), error = function(condition) rep(NA_real_, count))
+  })
+}
+
 bootstrap_gcomp <- function(analysis, control = glm.control()) {
   set.seed(analysis$seed)
   regressions <- regressions_of(analysis)
   full <- lapply(regressions, fit_regression, analysis, control)
   plug_in <- plug_in_means(full, regressions, modifyList(analysis, list(concentration = NULL)))
-  failure <- rep(NA_real_, length(plug_in))
   index <- analysis$index
-  # A resample takes as many clusters as they have degrees of freedom, which makes its variance unbiased.
-  members <- split(seq_len(nrow(index)), or_else(analysis$cluster, seq_len(nrow(index))))
-  taken <- min(cluster_df(analysis), length(members))
-  statistic <- function(units, picks) {
-    rows <- unlist(members[picks[seq_len(taken)]], use.names = FALSE)
+  resamples <- resample_trial(analysis, length(plug_in), function(rows) {
     parts <- if (analysis$separate) regressions_of(analysis, index[rows, ]) else list(list(data = index[rows, ]))
-    tryCatch(suppressWarnings({
-      # The full fit's terms keep its spline and polynomial bases.
-      fits <- Map(function(whole, regression, part) {
-        if (is_survival(analysis)) return(fit_survival(regression, part$data, control))
-        fit_maximum_likelihood(terms(whole), part$data, analysis, control)
-      }, full, regressions, parts)
-      coefficients <- unlist(lapply(fits, coef))
-      complete <- !anyNA(coefficients) && length(coefficients) == length(unlist(lapply(full, coef)))
-      means <- if (complete) plug_in_means(fits, regressions, analysis)
-      if (complete && !on_boundary(means, plug_in, analysis)) means else failure
-    }), error = function(condition) failure)
-  }
-  resamples <- boot::boot(seq_along(members), statistic, R = analysis$resamples)
+    # The full fit's terms keep its spline and polynomial bases.
+    fits <- Map(function(whole, regression, part) {
+      if (is_survival(analysis)) return(fit_survival(regression, part$data, control))
+      fit_maximum_likelihood(terms(whole), part$data, analysis, control)
+    }, full, regressions, parts)
+    coefficients <- unlist(lapply(fits, coef))
+    stopifnot(!anyNA(coefficients), length(coefficients) == length(unlist(lapply(full, coef))))
+    means <- plug_in_means(fits, regressions, analysis)
+    stopifnot(!on_boundary(means, plug_in, analysis))
+    means
+  })
   succeeded <- complete.cases(resamples$t)
   if (sum(succeeded) < 2) stop("nearly every bootstrap resample failed", call. = FALSE)
   draws <- contrast_means(resamples$t[succeeded, , drop = FALSE], analysis)

@@ -53,14 +53,22 @@ ye_covariance <- function(predictions, analysis) {
   covariance / length(y)
 }
 
+fit_influence <- function(fit, regression, analysis) {
+  if (is_survival(analysis)) survival_influence(fit, regression) else coefficient_influence(fit, regression$data$.cluster)
+}
+
+wald_table <- function(estimate, covariance, df, analysis) {
+  half_width <- qt((1 + analysis$conf_level) / 2, df) * sqrt(diag(covariance))
+  data.frame(estimate, variance = diag(covariance), conf_low = estimate - half_width, conf_high = estimate + half_width, df)
+}
+
 covariance_of_means <- function(linear, fits, regressions, analysis) {
   if (analysis$variance == "ye") return(ye_covariance(linear$predictions, analysis))
   uncertain <- !is.null(analysis$concentration)
   own <- analysis$own_target
   if (analysis$variance == "robust" && uncertain && !is.null(own)) {
     parts <- Map(function(fit, regression, gradient) {
-      influence <- if (is_survival(analysis)) survival_influence(fit, regression) else coefficient_influence(fit, regression$data$.cluster)
-      influence %*% t(gradient)
+      fit_influence(fit, regression, analysis) %*% t(gradient)
     }, fits, regressions, linear$gradients)
     rows <- match(unlist(lapply(regressions, function(r) rownames(r$data))), rownames(analysis$index))
     return(crossprod(rowsum(rbind(do.call(rbind, parts), linear$influence), c(own$index[rows], own$target))))
@@ -94,9 +102,6 @@ delta_gcomp <- function(analysis) {
   if (is.null(analysis$cluster) && analysis$variance != "ye" && has_free_scale(analysis)) {
     df <- sum(sapply(fits, df.residual))
   }
-  estimate <- drop(contrast_means(rbind(linear$means), analysis))
-  half_width <- qt((1 + analysis$conf_level) / 2, df) * sqrt(diag(covariance))
-  effects <- data.frame(estimate, variance = diag(covariance), conf_low = estimate - half_width,
-                        conf_high = estimate + half_width, df)
+  effects <- wald_table(drop(contrast_means(rbind(linear$means), analysis)), covariance, df, analysis)
   list(effects = effects, covariance = covariance, plug_in = linear$means, plug_in_covariance = of_means)
 }

@@ -129,7 +129,7 @@ marginal_means <- function(model, analysis) {
 }
 
 average_draws <- function(means, analysis) {
-  t(sapply(seq_len(analysis$M), function(m) {
+  do.call(rbind, lapply(seq_len(analysis$M), function(m) {
     average_over_target(lapply(means, function(arm) arm[m, ]), analysis)
   }))
 }

@@ -59,3 +59,10 @@ indirect_comparison <- function(effects, estimate, std_error, conf_level = 0.95)
   data.frame(estimate = difference, variance, conf_low = difference - half_width,
              conf_high = difference + half_width)
 }
+
+# The unanchored comparison: effects that took the published arm as exact, with its error added.
+unanchored_comparison <- function(result, analysis) {
+  slopes <- unanchored_slopes(or_else(result$plug_in, colMeans(or_else(result$means, marginal_means(result$model, analysis)))), analysis)$theirs
+  added <- or_else(result$known_covariance, slopes %*% analysis$known$covariance %*% t(slopes))
+  indirect_comparison(result$effects, 0, sqrt(diag(added)), analysis$conf_level)
+}

@@ -10,10 +10,13 @@
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
 # concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
-# variance   "model", "robust" or "ye"
+# variance   "model", "robust" or "ye"; or, for weights, "bootstrap"
 # cluster, strata   each row of the trial's cluster or stratum, as a number
 # own_target   where the trial is its own target, the number of each row's patient or cluster:
 #              a list of those in the `index` and those in the `target`
+# known    for an unanchored comparison, the published arm: its mean and covariance, or its patients' time
+#          and event
+# balance  for maic and doubly_robust, a formula of the terms to match; exact_weights are the target's for it
 # per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
@@ -23,7 +26,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
-                             seed = 1) {
+                             known = NULL, balance = NULL, exact_weights = NULL, seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.
@@ -37,6 +40,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   }
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
+  if (!is.null(balance)) balance[[2]] <- quote(.outcome)
   index$.cluster <- cluster
   # predict() wants the offset's columns even where the offset is then taken out.
   offsets <- formula_variables(formula)[attr(terms(formula), "offset")]
@@ -46,7 +50,9 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   require_columns(setdiff(all.vars(formula[[3]]), treatment), target, "target")
   has_offset <- !per_unit_exposure
   analysis <- mget(c(names(formals()), "has_offset"))
-  c(analysis, if (is_survival(analysis)) list(grid = time_grid(analysis)))
+  if (is_survival(analysis)) analysis$grid <- time_grid(analysis)
+  if (!is.null(known)) analysis$known <- known_arm(known, analysis)
+  analysis
 }
 
 require_columns <- function(wanted, rows, role) {

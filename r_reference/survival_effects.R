@@ -57,13 +57,33 @@ restricted_mean <- function(curve, grid) sum(lobatto_weights %*% matrix(curve[gr
 # From a polynomial's values at the nodes to its slopes there.
 lobatto_slopes <- outer(lobatto_nodes, 0:4, function(x, k) k * x^pmax(k - 1, 0)) %*% solve(outer(lobatto_nodes, 0:4, "^"))
 
-# The root of Cox's score in two large, equal arms that are followed to the horizon.
-limiting_log_hr <- function(control, treated, grid) {
-  alive <- lapply(list(control, treated), function(curve) matrix(pmax(curve[grid$panels], 1e-150), 5))
+# Cox's score in two large, equal arms that are followed to the horizon, as a function of the log ratio.
+cox_score <- function(control, treated, grid) {
+  alive <- lapply(list(control, treated), function(curve) matrix(curve[grid$panels], 5))
   events <- lapply(alive, function(values) -lobatto_weights * lobatto_slopes %*% values)
-  if (anyNA(c(control, treated)) || min(sapply(events, sum)) < 1e-12) return(NA_real_)
-  score <- function(beta) sum(events[[2]] - (events[[1]] + events[[2]]) * plogis(beta + log(alive[[2]] / alive[[1]])))
-  uniroot(score, c(-1, 1), extendInt = "downX", tol = 1e-13)$root
+  log_odds <- log(pmax(alive[[2]], 1e-150) / pmax(alive[[1]], 1e-150))
+  function(beta) sum(events[[2]] - (events[[1]] + events[[2]]) * plogis(beta + log_odds))
+}
+
+limiting_log_hr <- function(control, treated, grid) {
+  if (anyNA(c(control, treated)) || max(tail(control, 1), tail(treated, 1)) > 1 - 1e-12) return(NA_real_)
+  uniroot(cox_score(control, treated, grid), c(-1, 1), extendInt = "downX", tol = 1e-13)$root
+}
+
+# The effects' slopes in the curves. A hazard ratio's follow from those of its score.
+curve_slopes <- function(curves, analysis) {
+  grid <- analysis$grid
+  cells <- array(seq_along(curves), c(length(grid$times), length(analysis$arms), max(analysis$groups)))
+  first <- seq_along(grid$times)
+  effects <- expand.grid(scale = analysis$scale, arm = 2:dim(cells)[2], group = seq_len(dim(cells)[3]), stringsAsFactors = FALSE)
+  t(mapply(function(scale, arm, group) {
+    pair <- as.vector(cells[, c(1, arm), group])
+    beta <- if (scale == "log-hr") limiting_log_hr(curves[pair][first], curves[pair][-first], grid)
+    moved <- function(at) switch(scale, "log-hr" = cox_score(at[first], at[-first], grid)(beta),
+                                 "rmst" = restricted_mean(at[-first] - at[first], grid), "survival" = tail(at[-first] - at[first], 1))
+    steepness <- if (scale == "log-hr") -drop(slopes_of(cox_score(curves[pair][first], curves[pair][-first], grid), beta)) else 1
+    replace(0 * curves, pair, slopes_of(moved, curves[pair], 1e-7) / steepness)
+  }, effects$scale, effects$arm, effects$group, USE.NAMES = FALSE))
 }
 
 # `curves` has a row a draw. Effects are ordered by subgroup, then arm, then scale.

@@ -8,13 +8,15 @@ import pandas as pd
 from pymim.api.keywords import FirstStageOptions, SynthesisOptions
 from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import announce
-from pymim.data.index.trial import Trial, read_trial, with_scales
+from pymim.data.index.responses import with_scales
+from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
 from pymim.data.reading.selection import selecting
 from pymim.engine import check_predictions, model_checks
 from pymim.errors import InputError, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
+from pymim.estimators.mim import Mim
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
 from pymim.problem import FirstStage, add_target, declare_first_stage, with_horizon
 from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
@@ -82,9 +84,8 @@ def fit_outcome_model(
             "synthesize(), or use mim() or gcomp() for the whole analysis."
         )
     with one_blas_thread():
-        first_stage = declare_first_stage(
-            the_trial(index, data), specify(formula, treatment, **options)
-        )
+        spec = Mim().with_defaults(specify(formula, treatment, **options))
+        first_stage = declare_first_stage(the_trial(index, data), spec)
         check_samplable(first_stage)
         if draws is None:
             posterior = sample_posterior(first_stage)

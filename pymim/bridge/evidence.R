@@ -234,7 +234,7 @@ contrast_outcomes <- function(means, outcomes) {
 }
 
 gather_evidence <- function(analysis, result, request) {
-  evidence <- list(designs = designs(analysis), bootstrap = bootstrap_evidence(list(analysis)))
+  evidence <- list(designs = designs(analysis), bootstrap = if (request$method != "maic") bootstrap_evidence(list(analysis)))
   if (is_survival(analysis)) return(c(evidence, survival_evidence(analysis, result, request)))
   if (is.null(result$model)) return(evidence)
   model <- result$model

@@ -43,6 +43,7 @@ build_frame <- function(table) list2DF(lapply(table$columns, build_column), tabl
 build_analysis <- function(request) {
   data <- list(formula = build_formula(request$formula), index = build_frame(request$index),
                target = build_frame(request$target), arms = build_column(request$arms))
+  if (!is.null(request$balance)) data$balance <- build_formula(request$balance)
   do.call(specify_analysis, c(data, request$settings))
 }
 
@@ -73,6 +74,7 @@ job_versions <- function(request) {
 
 run_method <- function(analysis, method, ...) {
   switch(method, mim = mim, bayes_gcomp = bayes_gcomp, bootstrap_gcomp = bootstrap_gcomp, delta_gcomp = delta_gcomp,
+         maic = maic, doubly_robust = doubly_robust,
          stop("there is no method ", method))(analysis, ...)
 }
 
@@ -90,21 +92,25 @@ job_effects <- function(request) {
   analysis <- build_analysis(request)
   seconds <- system.time(result <- run_method(analysis, request$method))[["elapsed"]]
   sampling <- sum(unlist(lapply(result$model, function(r) rstan::get_elapsed_time(r$fit$stanfit))))
-  list(effects = result$effects, seconds = seconds, sampling_seconds = sampling)
+  effects <- or_else(result_fields(result, request$published, analysis)$indirect, result$effects)
+  list(effects = effects, seconds = seconds, sampling_seconds = sampling)
 }
 
 # The numbers of a result, without its fitted models.
-result_fields <- function(result, published = NULL, conf_level = NULL) {
-  answer <- result[intersect(names(result), c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in", "plug_in_covariance"))]
-  if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], conf_level)
+result_fields <- function(result, published = NULL, analysis = NULL) {
+  kept <- c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in", "plug_in_covariance", "plug_in_effects",
+            "known_covariance", "weights")
+  answer <- Filter(Negate(is.null), result[intersect(names(result), kept)])
+  if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], analysis$conf_level)
+  if (!is.null(analysis$known)) answer$indirect <- unanchored_comparison(result, analysis)
   answer
 }
 
 job_fit <- function(request) {
   analysis <- build_analysis(request)
   result <- run_method(analysis, request$method)
-  answer <- result_fields(result, request$published, analysis$conf_level)
-  if (request$method == "mim") answer$means <- result$means <- marginal_means(result$model, analysis)
+  if (request$method == "mim") result$means <- marginal_means(result$model, analysis)
+  answer <- result_fields(result, request$published, analysis)
   if (!is.null(result$model)) answer$posterior <- posterior_of(result$model)
   if (isTRUE(request$evidence)) answer$evidence <- gather_evidence(analysis, result, request)
   c(answer, list(checksums = checksums(request)))

@@ -27,6 +27,7 @@ from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effect, Effects, summarize_draws, wald_effects, with_cluster_df
 from pymim.stages.planning import Plan
 from pymim.stages.pooling import SIMULATION_DRAWS, monte_carlo_errors, pooled_table
+from pymim.stages.weighting import weighting_of
 from pymim.support.arrays import Array
 
 Answer = dict[str, Any]
@@ -152,6 +153,22 @@ def _with_rs_figures(table: Effects, theirs: dict[str, Array]) -> Effects:
 def _estimation(
     problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None
 ) -> Estimation:
+    estimation = _estimates(problem, plan, answer, given)
+    if "weights" not in answer:
+        return estimation
+    weighting = replace(weighting_of(problem), weights=answer["weights"])
+    return replace(
+        estimation,
+        weighting=weighting,
+        plug_in_effects=answer["plug_in_effects"],
+        known_covariance=answer.get("known_covariance"),
+        notices=(*weighting.notices, *estimation.notices),
+    )
+
+
+def _estimates(
+    problem: Problem, plan: Plan | None, answer: Answer, given: Posterior | None
+) -> Estimation:
     contrasts = contrasts_of(problem.trial, problem.target)
     level, labels = problem.spec.conf_level, contrasts.labels
     cells, grid = (len(problem.target.groups), len(problem.trial.arms)), problem.trial.grid
@@ -163,7 +180,7 @@ def _estimation(
         return Estimation(
             _with_rs_figures(table, theirs),
             plug_in[:0],
-            plug_in[:0],
+            contrasts.summaries(plug_in),
             plug_in=plug_in,
             plug_in_covariance=answer["plug_in_covariance"],
         )
@@ -203,4 +220,5 @@ def r_result(
         replace(e, **r_figures(answer["indirect"], at))
         for at, e in enumerate(result.indirect.effects)
     )
-    return replace(result, indirect=replace(result.indirect, effects=indirect))
+    effects = indirect if problem.target.known_arm else result.effects
+    return replace(result, effects=effects, indirect=replace(result.indirect, effects=indirect))

@@ -23,6 +23,7 @@ from pymim.language.values import (
 from pymim.model.formula import substitute
 from pymim.model.priors import read_prior
 from pymim.problem import Problem
+from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed
 
 
@@ -128,6 +129,25 @@ def _own_target(problem: Problem) -> dict[str, Any] | None:
     return {"index": units[trial.fitted], "target": units[own_rows]}
 
 
+def _known(problem: Problem) -> dict[str, Any] | None:
+    if (known := problem.target.known_arm) is None:
+        return None
+    if known.patients is None:
+        return {"mean": known.mean, "covariance": known.covariance.ravel()}
+    return {"time": known.patients[:, 0], "event": known.patients[:, 1]}
+
+
+def balance_tree(problem: Problem) -> Node | None:
+    balance = problem.trial.balance
+    return call("~", Name(".outcome"), balance.right_side) if balance else None
+
+
+def published_effect(problem: Problem) -> Array | None:
+    """The estimate and its standard error, in an anchored comparison."""
+    own = problem.comparator
+    return np.array([own.estimate, own.std_error]) if own and own.anchor else None
+
+
 def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     """The arguments of `specify_analysis`, other than the formula and the data, for the outcome
     at this position."""
@@ -145,7 +165,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     if spec.prior_coefficients:
         priors["coefficients"] = {name: _prior(text) for name, text in spec.prior_coefficients}
     settings = {
-        "treatment": spec.treatment,
+        "treatment": trial.treatment,
         "event": outcome.event,
         "family": outcome.family.r_family,
         "link": outcome.family.link,
@@ -167,6 +187,8 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
         "strata": trial.strata,
         "own_target": _own_target(problem),
+        "known": _known(problem),
+        "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,
         "per_unit_exposure": None if target.has_offset else True,
         "seed": derived_seed(spec.seed, Stream.R),
     }
@@ -203,11 +225,12 @@ def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
     tables = {
         role: r_table(columns, sizes[role]) for role, columns in tables_for_r(problem).items()
     }
-    comparator = problem.comparator
+    balance = balance_tree(problem)
     return tables | {
         "formula": [_token(node) for node in walk(formula_tree(problem, outcome))],
         "arms": _column(problem.trial.arm_values),
         "method": estimator_of(problem.spec).r_function,
         "settings": r_settings(problem, outcome),
-        "published": np.array([comparator.estimate, comparator.std_error]) if comparator else None,
+        "published": published_effect(problem),
+        "balance": [_token(node) for node in walk(balance)] if balance else None,
     }

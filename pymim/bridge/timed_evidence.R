@@ -9,6 +9,7 @@ reading_evidence <- function(analysis) {
 # The first subgroup's first contrast under one set of parameters, by adaptive quadrature of the true
 # densities. It checks the grid, which both engines otherwise share.
 integrated_effects <- function(regressions, parameters, analysis) {
+  if (!is.null(analysis$known)) return(NULL)  # a published curve has no density
   rows <- which(analysis$groups == 1)
   shares <- target_shares(analysis)[rows]
   marginal <- function(f) for_each_arm(target_designs(regressions, analysis)[1:2], parameters, function(eta, aux, baseline) {
@@ -51,6 +52,7 @@ survival_evidence <- function(analysis, result, request) {
   evidence <- list(reading = reading_evidence(analysis))
   model <- result$model
   fixed <- with_fixed_target(analysis)
+  if (!is.null(result$weights)) return(evidence)
   if (is.null(model)) {
     regressions <- regressions_of(analysis)
     parameters <- lapply(regressions, function(regression) coef(fit_survival(regression)))
@@ -66,7 +68,7 @@ survival_evidence <- function(analysis, result, request) {
     walk_evidence(regression, analysis, or_else(regression$sampled, apply(regression$chains, 3, c)))
   })
   evidence$expected <- if (is.null(analysis$concentration)) result$means else posterior_curves(model, fixed)
-  evidence$effect_draws <- contrast_curves(evidence$expected, analysis)
+  evidence$effect_draws <- contrast_means(evidence$expected, analysis)
   if (request$method != "mim") return(evidence)
   analyse <- function(syntheses, M, control) analyze(syntheses, analysis, M)
   c(evidence, list(mim = c(list(shared = shared_times(model, analysis)), analysis_evidence(analysis, result, analyse))))
@@ -78,6 +80,6 @@ survival_witness <- function(analysis, request) {
   }, regressions_of(analysis), request$draws[[1]], request$chains)
   result <- run_method(analysis, request$method, model)
   if (request$method == "mim") result$means <- marginal_means(model, analysis)
-  c(result_fields(result, request$outcomes[[1]]$published, analysis$conf_level),
+  c(result_fields(result, request$outcomes[[1]]$published, analysis),
     list(evidence = gather_evidence(analysis, result, request)))
 }

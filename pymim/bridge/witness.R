@@ -172,5 +172,5 @@ job_witness <- function(request) {
     evidence$mim <- mim_evidence(outcomes, result, analyse, request$correlation)
   }
   result$effects <- with_cluster_df(result$effects, analysis)
-  c(answer, result_fields(result, request$outcomes[[1]]$published, analysis$conf_level), list(evidence = evidence))
+  c(answer, result_fields(result, request$outcomes[[1]]$published, analysis), list(evidence = evidence))
 }

@@ -31,7 +31,7 @@ def _show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -
 
 
 def _require_model(settings: dict[str, Any]) -> None:
-    if settings["formula"] is None or settings["treatment"] is None:
+    if settings["formula"] is None or not (settings["treatment"] or settings["unanchored"]):
         raise InputError(
             'This needs --formula and --treatment, as in --formula "y ~ trt + x" --treatment trt.'
         )

@@ -112,7 +112,7 @@ def judge(python: Findings, answer: Answer, reference: str, share: float = 1.0) 
         )
     if problem.comparator:
         unchecked.append(
-            "The reading of the published arms: R is given Python's estimate and its SE."
+            "The reading of the published results: R is given Python's figures, or its patients."
         )
     # Recorded data are matched by fingerprint instead, since another processor changes last digits.
     sums = _checksums(problem, answer) if reference == "live" else []
@@ -195,10 +195,10 @@ def compare_quietly(
             else DEFAULT_SEED
         )
         problem = default_problem(DEFAULT_SEED if recorded else seed, formula, treatment, **options)
-    elif formula is None or treatment is None:
+    elif formula is None or not (treatment or options.get("unanchored")):
         raise InputError("Comparing your own data needs --formula and --treatment. Give both.")
     else:
-        problem = read_problem(formula, index, treatment, **options)
+        problem = read_problem(formula, index, treatment or "", **options)
     if recorded:
         python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.resolved_problem), "recorded")

@@ -174,10 +174,31 @@ def pooling_checks(problem: Problem, r: Findings, theirs: Answer) -> Iterator[Ch
 def analytic_checks(python: Findings, r: Findings, answer: Answer) -> Iterator[Check]:
     """Neither engine draws a random number, so the whole results must agree."""
     rule = fitted_rule(python.problem)
-    yield table_check("estimate, variance and interval", python, answer["effects"], rule)
+    yield table_check(
+        "estimate, variance and interval", python.estimation.table, answer["effects"], rule
+    )
     theirs = np.asarray(r.estimation.plug_in_covariance)
     spreads = np.sqrt(np.abs(np.diag(theirs)))
     if python.problem.trial.grid:  # a curve has no variance at first
         spreads = np.maximum(spreads, spreads.max() / 100)
     ours, floor = python.estimation.plug_in_covariance, np.outer(spreads, spreads)
     yield exact("covariance of the arms' means", ours, theirs, rule, floor)
+
+
+def weighting_checks(python: Findings, r: Findings) -> Iterator[Check]:
+    ours, theirs, rule = python.estimation, r.estimation, fitted_rule(python.problem)
+    assert ours.weighting
+    assert theirs.weighting
+    weights, errors = theirs.weighting.weights, [effect.std_error for effect in r.effects]
+    yield exact("weights", ours.weighting.weights, weights, "iterative", weights.mean())
+    yield exact("weighted estimate", ours.plug_in_effects, theirs.plug_in_effects, rule, errors)
+    if python.indirect and r.indirect:
+        added = [
+            [
+                a.variance - b.variance
+                for a, b in zip(x.indirect.effects, x.estimation.table.effects, strict=True)
+            ]
+            for x in (python, r)
+            if x.indirect
+        ]
+        yield exact("variance from the publication", added[0], added[1], rule)

@@ -20,7 +20,7 @@ from pymim.data.targets.target import read_target
 from pymim.estimators import bayes, mim
 from pymim.model.regression import Regression
 from pymim.sampling import hmc, laplace_mh
-from pymim.stages import drawing, pooling
+from pymim.stages import drawing, indirect, pooling, weighting
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import Predictor
 from pymim.support.arrays import Array
@@ -204,6 +204,30 @@ SURVIVAL_FAULTS = {
     ),
     "reversed-flag": Fault(
         "The event flag reversed", "times and events", follow_up, "_events", _reversed_flag
+    ),
+}
+
+
+def _square_left_out(right: Any, gaps: Array, counts: Array | None = None) -> Array:
+    return right(np.delete(gaps, 1, axis=1), counts)
+
+
+def _exact_publication(
+    right: Any, effect: Any, published: float, added: float, level: float
+) -> Any:
+    return right(effect, published, 0.0, level)
+
+
+WEIGHTING_FAULTS = {
+    "unmatched-square": Fault(
+        "The weights leave out a term", "weights", weighting, "tilting_weights", _square_left_out
+    ),
+    "exact-publication": Fault(
+        "The published effect is taken as exact",
+        "indirect comparison",
+        indirect,
+        "_less_published",
+        _exact_publication,
     ),
 }
 

@@ -26,7 +26,7 @@ def variance_tolerance(python: Findings, r: Findings, checks: int) -> float:
 def with_more_draws(problem: Problem, tolerance: float) -> Problem | None:
     """Enough to bring this tolerance to the goal; None if it is there."""
     spec, goal = problem.spec, tolerances()["monte_carlo"]["high_precision"]
-    name = estimator_of(spec).draws_option
+    name = estimator_of(spec).draws_under(spec.variance)
     if tolerance <= goal or name is None:
         return None
     needed = 100 * math.ceil(draw_count(spec) * (tolerance / goal) ** 2 * _HEADROOM / 100)

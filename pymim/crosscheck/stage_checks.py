@@ -10,18 +10,19 @@ from pymim.crosscheck import synthesis_checks, timed_checks
 from pymim.crosscheck.checks import Check, Pair, exact, staged
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.posterior_checks import posterior_checks
+from pymim.engine import indirect_table
 from pymim.estimators import bayes
+from pymim.estimators.methods import estimator_of
 from pymim.estimators.mim import synthesize_and_analyse
 from pymim.results.findings import Findings
 from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
-from pymim.stages.indirect import indirect_effects
 from pymim.stages.prediction import Predictor
 
 STAGES = (
     "Data", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
-    "Maximum likelihood", "Result",
+    "Weights", "Maximum likelihood", "Result",
 )  # fmt: skip
 
 
@@ -52,7 +53,7 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
         "marginalization of the same draws", ours, theirs, steps.fitted_rule(problem), spread
     )
     found.checks.extend(staged("Synthesis", [marginal]))
-    if problem.trial.grid:
+    if evidence.get("integrated") is not None:
         integrated = timed_checks.integration_check(ours[0], evidence["integrated"], spread)
         found.checks.extend(staged("Synthesis", [integrated]))
     if spec.target_uncertainty:
@@ -88,7 +89,7 @@ def _add_likelihood(found: Gathered, python: Findings, r: Findings, evidence: An
     spread = np.array([effect.std_error for effect in r.effects])
     fixed_target = problem.with_settings(target_uncertainty=False)
     checks = steps.likelihood_checks(fixed_target, evidence["bootstrap"], spread)
-    if problem.trial.grid and not python.estimation.posterior:
+    if evidence.get("integrated") is not None and not python.estimation.posterior:
         plug_in = np.array([effect.plug_in for effect in python.effects])
         checks.append(timed_checks.integration_check(plug_in, evidence["integrated"], spread))
     found.checks.extend(staged("Maximum likelihood", checks))
@@ -106,12 +107,13 @@ def check_stages(python: Findings, r: Findings, answer: Answer) -> Gathered:
     )
     if python.estimation.posterior:
         _add_bayesian(found, python, r, answer)
-    _add_likelihood(found, python, r, answer["evidence"])
-    if problem.comparator:
-        indirect = indirect_effects(
-            r, problem.trial.arms, problem.comparator, problem.spec.conf_level
-        )
-        check = steps.table_check("indirect comparison", indirect, answer["indirect"])
+    if python.estimation.weighting:
+        found.checks.extend(staged("Weights", steps.weighting_checks(python, r)))
+    if estimator_of(problem.spec).has_outcome_model:
+        _add_likelihood(found, python, r, answer["evidence"])
+    if indirect := indirect_table(problem, r.estimation):
+        rule = steps.fitted_rule(problem) if problem.target.known_arm else "arithmetic"
+        check = steps.table_check("indirect comparison", indirect, answer["indirect"], rule)
         found.checks.extend(staged("Result", [check]))
     if len(python.estimation.mean_draws):
         found.pairs.extend(result_pairs(python, r))

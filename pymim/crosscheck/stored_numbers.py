@@ -101,7 +101,7 @@ class _Judge:
         self.shift = max((e["mcse"] / e["std_error"] for e in noisy), default=0.0)
         self.stretch = max(((e["variance_mcse"] or 0) / e["variance"] for e in noisy), default=0.0)
         self.within = max(((e["within"] or 0) / e["variance"] for e in noisy), default=0.0)
-        option = ESTIMATORS[settings["method"]].draws_option
+        option = ESTIMATORS[settings["method"]].draws_under(settings.get("variance"))
         self.draws = settings[option] if option else (self.shift or 1) ** -2
         self.multiple = math.sqrt(2) * monte_carlo_multiple(count, self.draws)  # two runs' errors
 
@@ -164,6 +164,8 @@ class _Judge:
                 "df_residual": self._df_noise(),
             }.get(name, (float, None))
         # The rest carry no errors of their own: these are a normal sample's, widened.
+        if section == "assumptions" and name == "shift_in_std_errors":
+            return float, abs(row[name]) * self.stretch
         if section == "parameters" and self.now["settings"]["sampler"] != "given":
             error = 1.5 / math.sqrt(min(self.draws, row.get("ess_bulk") or self.draws))
             noises: dict[str, tuple[Scale, float | None]] = {

@@ -140,7 +140,7 @@ def _published(context: Context) -> Evidence:
             ),
             exact(
                 "published log odds ratio, and its variance",
-                [problem.comparator.estimate, problem.comparator.std_error**2],
+                [problem.comparator.estimate, (problem.comparator.std_error or 0) ** 2],
                 [math.log((40 / 60) / (180 / 120)), 1 / 40 + 1 / 60 + 1 / 180 + 1 / 120],
             ),
         ]

@@ -12,6 +12,7 @@ from pymim.dossier import (
     by_hand,
     controls,
     estimator_studies,
+    indirect_comparisons,
     long_run,
     qualification,
     samplers,
@@ -36,6 +37,7 @@ VALIDATIONS = {
         estimator_studies,
         wrong_model_studies,
         timed_outcomes,
+        indirect_comparisons,
     )
     for validation in module.VALIDATIONS
 }

@@ -1,7 +1,7 @@
 """Judges a table of replicates, and lays the verdicts out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -45,6 +45,18 @@ def judge_coverage(table: pd.DataFrame, keys: list[str], more: More | None) -> l
         )
         judged.append(Judged(name, dict(zip(keys, key, strict=True)) | measure(rows), coverage))
     return judged
+
+
+def with_small_bias(judged: list[Judged]) -> list[Judged]:
+    """Also judges the standard error, and the bias, which may be a tenth of it."""
+    return [
+        replace(
+            row,
+            bias=criteria.nearly_unbiased(row.name, row.measures, 3 * len(judged)),
+            std_error=criteria.true_standard_error(row.name, [row.measures], 3 * len(judged)),
+        )
+        for row in judged
+    ]
 
 
 def coverage_words(coverage: Check) -> str:

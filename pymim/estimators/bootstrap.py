@@ -48,17 +48,17 @@ class Resamples:
         total, failed = len(self.succeeded), int((~self.succeeded).sum())
         if len(self.means) < max(2, total / 2):
             raise EstimationError(
-                f"{failed} of {total} bootstrap resamples failed, having an arm with no events or "
-                "a level with no rows. Merge sparse levels, or use --method mim."
+                f"{failed} of {total} bootstrap resamples failed, having an arm with no events, a "
+                "level with no rows, or no weights. Merge sparse levels, or use --method mim."
             )
         notices = []
         if failed:
             notices.append(
                 Notice(
                     "failed-resamples",
-                    f"{failed} of {total} bootstrap resamples failed (no fit, an arm with no "
-                    "events, or a level with no rows) and were left out, which can narrow the "
-                    "interval. Merge sparse levels, or use --method mim.",
+                    f"{failed} of {total} bootstrap resamples failed (no fit or weights, an arm "
+                    "with no events, or a level with no rows) and were left out, which can narrow "
+                    "the interval. Merge sparse levels, or use --method mim.",
                 )
             )
         if self.separated.any():
@@ -88,12 +88,29 @@ def _parameters(first_stage: FirstStage, fitted: list[Array]) -> Array:
     return np.column_stack(parts)
 
 
-def _fitter(regression: Regression) -> BatchFitter | SurvivalFitter:
-    sort = SurvivalFitter if regression.family.is_censored else BatchFitter
-    return sort(regression, full_fit(regression))
+class Refitter:
+    """Every regression of the first stage, under many sets of weights for the fitted rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.first_stage, trial = problem.first_stage, problem.trial
+        sort = SurvivalFitter if trial.grid else BatchFitter
+        self.fitters = [sort(r, full_fit(r)) for r in self.first_stage.regressions]
+        self.estimates = [f.full.point if trial.grid else f.full.whitened for f in self.fitters]
+        self.positions = [
+            np.searchsorted(trial.fitted, r.rows) for r in self.first_stage.regressions
+        ]
+
+    def fit(self, weights: Array) -> tuple[Array, Array]:
+        """Parameters (fits, parameters), NaN where a fit failed; and which are separated."""
+        fits = [
+            fitter.fit(weights if len(rows) == weights.shape[1] else weights[:, rows])
+            for fitter, rows in zip(self.fitters, self.positions, strict=True)
+        ]
+        separated = np.any([flags for _, flags in fits], axis=0)
+        return _parameters(self.first_stage, [fitted for fitted, _ in fits]), separated
 
 
-def _resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
+def resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
     """Of the fitted rows. A resample takes as many clusters as they have degrees of freedom,
     which makes its variance unbiased where they are few."""
     trial, clusters = problem.trial, problem.trial.clusters
@@ -126,31 +143,23 @@ def _on_boundary(contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
 
 def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:
     """`indices` gives the resamples, (resamples, fitted rows), in place of the seed."""
-    first_stage, fitted = problem.first_stage, problem.trial.fitted
-    fitters = list(map(_fitter, first_stage.regressions))
-    estimates = [
-        fitter.full.point if problem.trial.grid else fitter.full.whitened for fitter in fitters
-    ]
-    full = _parameters(first_stage, [own[None] for own in estimates])
-    positions = [np.searchsorted(fitted, fitter.regression.rows) for fitter in fitters]
+    first_stage, refits = problem.first_stage, Refitter(problem)
     parameters, separated, count = [], [], problem.spec.resamples
-    cost = count * len(fitted) * (1 if fitters[0].batched else 30)
+    cost = count * len(problem.trial.fitted) * (1 if refits.fitters[0].batched else 30)
     with progress_bar("Bootstrapping", count, show=cost > _LONG_JOB) as advance:
-        for weights in _resample_weights(problem, indices):
-            fits = [
-                fitter.fit(weights if len(rows) == len(fitted) else weights[:, rows])
-                for fitter, rows in zip(fitters, positions, strict=True)
-            ]
-            parameters.append(_parameters(first_stage, [whitened for whitened, _ in fits]))
-            separated.append(np.any([flags for _, flags in fits], axis=0))
+        for weights in resample_weights(problem, indices):
+            own, flags = refits.fit(weights)
+            parameters.append(own)
+            separated.append(flags)
             advance(len(weights))
+    full = _parameters(first_stage, [own[None] for own in refits.estimates])
     fixed_target = problem.with_settings(target_uncertainty=False).first_stage
     plug_in = expectations(Predictor(fixed_target, problem.target, full)).mean
     contrasts.effects(plug_in, "fits")  # refuses a scale on which the estimate does not exist
     means = expectations(Predictor(first_stage, problem.target, np.concatenate(parameters))).mean
     succeeded = ~_on_boundary(contrasts, means, plug_in)
     return Resamples(
-        np.concatenate(list(map(_as_known, first_stage.regressions, estimates))),
+        np.concatenate(list(map(_as_known, first_stage.regressions, refits.estimates))),
         plug_in,
         means[succeeded],
         succeeded,

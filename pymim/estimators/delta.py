@@ -138,7 +138,7 @@ class Delta(Estimator):
         return Estimation(
             table,
             no_draws,
-            no_draws,
+            contrasts_of(problem.trial, problem.target).summaries(linear.means),
             plug_in=linear.means,
             plug_in_covariance=covariance,
             population=_table(linear, _covariance(linear, True)) if own_target else None,

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 from pymim.errors import InputError, Notice
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
+from pymim.specification import Specification
 from pymim.stages.analysis import Analyses
 from pymim.stages.effects import Effects
 from pymim.stages.planning import Plan
 from pymim.stages.prediction import Predictor
 from pymim.stages.synthesis import Syntheses
+from pymim.stages.weighting import Weighting
 from pymim.support.arrays import Array
 
 
@@ -31,6 +33,9 @@ class Estimation:
     plug_in: Array | None = None  # the means of one fit to all the data, with one draw
     plug_in_covariance: Array | None = None  # (cells, cells), where there are no draws
     population: Effects | None = None  # with the target's sampling error, if it has its own way
+    plug_in_effects: Array | None = None  # if they are not the contrasts of `plug_in`
+    known_covariance: Array | None = None  # of the effects from a published arm's error, likewise
+    weighting: Weighting | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
 
@@ -44,8 +49,29 @@ class Estimator(ABC):
     draws_title: ClassVar[str] = "Posterior"
     r_function: ClassVar[str | None] = None  # its counterpart in r_reference
     has_posterior: ClassVar[bool] = False
+    has_outcome_model: ClassVar[bool] = True
+    credit: ClassVar[str] = "Remiro-Azócar, Heath and Baio"
+    assumptions: ClassVar[str] = (
+        "the outcome model is right, that it holds in the target, and that it includes"
+    )
     has_syntheses: ClassVar[bool] = False
     trusts_variance: ClassVar[bool] = True  # the family's, unless another is asked for
+
+    def draws_under(self, variance: str | None) -> str | None:
+        """`draws_option`, which for some depends on the variance."""
+        return self.draws_option
+
+    def with_defaults(self, spec: Specification) -> Specification:
+        """Fills in what it takes for granted, and refuses options before any file is read."""
+        if spec.variance == "bootstrap":
+            raise InputError(
+                "--variance bootstrap is for --method maic and dr. Use --method bootstrap."
+            )
+        if spec.balance:
+            raise InputError(
+                "--balance is for --method maic and dr. Remove it, or use one of them."
+            )
+        return spec
 
     @abstractmethod
     def check(self, problem: Problem) -> None:

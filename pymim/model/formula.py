@@ -127,6 +127,18 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     return formula
 
 
+def read_terms(text: str, model: Formula, treatment: str) -> Formula:
+    """The terms of --balance, as the right side of a formula."""
+    terms = _read_right_side(model.responses, parse(text.lstrip("~ ")))
+    barred = {treatment} | set(model.response_columns) - set(model.term_columns)
+    if barred & set(terms.term_columns) or terms.offsets or not terms.terms:
+        raise InputError(
+            f"--balance {text!r} must be covariates joined by '+', without the treatment, the "
+            "outcome or an offset."
+        )
+    return replace(terms, intercept=True)
+
+
 def _check_survival_terms(formula: Formula) -> None:
     if any(is_call(variable, "strata") for variable in formula.variables):
         raise InputError(

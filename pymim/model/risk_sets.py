@@ -57,11 +57,23 @@ class RiskSets:
         areas, end = np.append(1, self.survival) * widths, self.survival_at(np.array(horizon))
         remaining = np.cumsum(areas[::-1])[::-1][1:]
         stakes = np.column_stack([remaining, end * (self.times <= horizon)])
+        return np.array([areas.sum(), end]), self._influence(stakes)
+
+    def curve(self, times: Array) -> tuple[Array, Array]:
+        """The survival at these times, and each row's influence on it, (rows, times)."""
+        values = self.survival_at(times)
+        return values, self._influence(values * (self.times[:, None] <= times))
+
+    def _influence(self, stakes: Array) -> Array:
+        """`stakes` (event times, figures) are the parts of each figure that lie past each time."""
         left = self.at_risk - self.events
         each = stakes / np.where(left > 1e-12 * self.at_risk, left, np.inf)[:, None]
         expected = self.until_exit(each * (self.events / self.at_risk)[:, None])
-        influence = expected - self.is_event[:, None] * self.at_exit(each)
-        return np.array([areas.sum(), end]), influence * self.weights[:, None]
+        return (expected - self.is_event[:, None] * self.at_exit(each)) * self.weights[:, None]
+
+
+def censored_at(y: Array, horizon: float) -> Array:
+    return np.column_stack([np.minimum(y[:, 0], horizon), y[:, 1] * (y[:, 0] <= horizon)])
 
 
 @dataclass(frozen=True, eq=False)

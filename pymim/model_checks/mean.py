@@ -153,6 +153,7 @@ def richer_formula(problem: Problem, additions: Additions) -> str:
         arm = deparse(call("factor", Name(treatment)))  # the additions give each dose its own
     crossed = " + ".join(":".join(map(deparse, term)) for term in plain)
     parts = [f"{arm} * ({crossed})" if plain else arm, *(":".join(map(deparse, x)) for x in rest)]
+    parts = parts if problem.trial.arms[1:] else [crossed or "1"]
     parts += [deparse(call("offset", offset)) for offset in formula.offsets]
     responses = formula.responses
     outcome = responses[0] if len(responses) == 1 else call("cbind", *responses)

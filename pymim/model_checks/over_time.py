@@ -43,13 +43,15 @@ def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
 
 def proportional_hazards_check(problem: Problem) -> ModelCheck:
     """It warns only of a proportionality that the model assumes."""
+    if len(problem.first_stage.regressions[0].basis) + len(problem.first_stage.regressions) == 2:
+        return ModelCheck(PROPORTIONAL, "not-run", None, "the model has no terms")
     try:
         fit, arms, covariates = cox_counterpart(problem)
     except EstimationError:
         return ModelCheck(PROPORTIONAL, "not-run", None, "Cox's model has no finite fit")
     regressions, warning = problem.first_stage.regressions, None
-    of_arms = fit.proportionality_test(arms)
-    finding = f"{p_words(of_arms)} that the treatment's hazard ratio is constant"
+    of_arms = fit.proportionality_test(arms) if arms.size else 1.0
+    finding = f"{p_words(of_arms)} that the treatment's hazard ratio is constant" * bool(arms.size)
     assumes = regressions[0].survival.has_proportional_hazards
     if of_arms < _TREATMENT_LEVEL:
         warning = Notice(
@@ -60,7 +62,8 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
         )
     if covariates.shape[1]:
         of_covariates = fit.proportionality_test(covariates)
-        finding += f", and {p_words(of_covariates)} that the covariates' are"
+        words = f"{p_words(of_covariates)} that the covariates' hazard ratios are constant"
+        finding = f"{finding}, and {words}" if finding else words
         if of_covariates < _COVARIATE_LEVEL and (warning is None or len(regressions) > 1):
             warning = Notice(
                 "hazards-not-proportional",

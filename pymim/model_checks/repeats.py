@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.data.index.grouping import clusters_of
-from pymim.data.index.identifiers import names_patients
+from pymim.data.index.identifiers import names_groups, names_patients
 from pymim.data.reading.table import column_name
 from pymim.errors import Notice
 from pymim.language.values import raw
@@ -68,6 +68,8 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
         name = column_name(label)
         if name in exempt or counts[name] != 1:
             continue
+        if len(trial.arms) == 1 and not (names_patients(name) or names_groups(name)):
+            continue  # every column's groups lie within the only arm
         is_identifier = _is_identifier(problem, name)
         looks_first = not is_identifier and len(sample) < len(fitted)
         if looks_first and not _groups_within_arms(

@@ -45,7 +45,7 @@ def _timed_support(fit: Fit) -> tuple[Array, Array]:
         expected[regression.rows, trial.arm[regression.rows]] = np.minimum(hazards, 1)
     totals = expected.sum(axis=0)
     shares = cluster_sums(expected / totals**2, fit.clusters)
-    pairs = shares[:, 1:] + shares[:, :1]
+    pairs = shares[:, fit.contrasts.active.start :] + (0 if fit.contrasts.known else shares[:, :1])
     df = pairs.sum(axis=0) ** 2 / (pairs**2).sum(axis=0) - 1
     each = np.resize(np.repeat(df, len(fit.contrasts.scales)), len(fit.estimates))
     return np.maximum(each, 1), np.ones(len(each))

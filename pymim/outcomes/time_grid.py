@@ -75,12 +75,13 @@ class TimeGrid:
         return self._cox_terms(control, treated)[0]
 
     def log_hazard_ratio_slopes(self, control: Array, treated: Array) -> tuple[Array, Array]:
-        """In each curve, for one pair of them."""
+        """In each curve."""
         _, share, events, alive = self._cox_terms(control, treated)
         spread = share * (1 - share) * events
-        by_control = self._nodes @ (spread / alive[0]) - self._falls @ share
-        by_treated = self._falls @ (1 - share) - self._nodes @ (spread / alive[1])
-        return by_control / spread.sum(), by_treated / spread.sum()
+        by_control = (spread / alive[0]) @ self._nodes.T - share @ self._falls.T
+        by_treated = (1 - share) @ self._falls.T - (spread / alive[1]) @ self._nodes.T
+        information = spread.sum(axis=-1, keepdims=True)
+        return by_control / information, by_treated / information
 
     def interval_hazards(self, curves: Array) -> tuple[Array, Array]:
         """The panels' middles, and the mean hazard in each."""

@@ -1,6 +1,7 @@
 """A comparison with R as text and tables, from its JSON document."""
 
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number
+from pymim.report.effect_rows import estimated_rows
 from pymim.report.fit_blocks import (
     Document,
     estimate_columns,
@@ -59,7 +60,7 @@ def _check_blocks(checks: list[Document]) -> list[Block]:
 def comparison_blocks(document: Document) -> list[Block]:
     python, r, checks = document["python"], document["r"], document["checks"]
     sides = {"Python": python} | ({"R": r} if r else {})
-    pairs = zip(*(side["effects"] + side["indirect"] for side in sides.values()), strict=True)
+    pairs = zip(*([row for _, row in estimated_rows(side)] for side in sides.values()), strict=True)
     rows = [row | {"engine": name} for pair in pairs for name, row in zip(sides, pair, strict=True)]
     labels = {name.title(): [row[name] for row in rows] for name in ("engine", "contrast", "scale")}
     blocks: list[Block] = []

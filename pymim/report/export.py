@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pymim.errors import InputError
+from pymim.report.effect_rows import estimated_rows
 from pymim.report.r_script import r_script
 from pymim.report.writers import write_csv, write_rds
 from pymim.results.findings import Findings
@@ -24,12 +25,9 @@ def _frames(result: Findings, what: str) -> Iterator[pd.DataFrame]:
             dataset.insert(0, ".synthesis", number)
             yield dataset
     elif what == "effects":
-        yield pd.DataFrame(
-            [
-                e.to_dict()
-                for e in result.effects + (result.indirect.effects if result.indirect else ())
-            ]
-        )
+        # The trial's own effects come first, as they always have.
+        rows = sorted(estimated_rows(result.to_dict()), key=lambda pair: pair[0] == "indirect")
+        yield pd.DataFrame([row | {"kind": kind} for kind, row in rows])
     elif what == "means":
         yield pd.DataFrame(list(map(asdict, result.means)))
     else:

@@ -7,9 +7,8 @@ from typing import Any
 from pymim.estimators.methods import ESTIMATORS
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.measures import MEASURES
-from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number, rounded
-
-Document = dict[str, Any]
+from pymim.report.blocks import Block, Grid, Paragraph, grid, number, rounded
+from pymim.report.effect_rows import NOTES, Document, all_rows
 
 
 def p_text(p: float | None) -> str:
@@ -52,18 +51,7 @@ def label_columns(rows: list[Document], document: Document) -> dict[str, list[st
 
 def effect_blocks(document: Document) -> list[Block]:
     level, means = document["settings"]["conf_level"], document["means"]
-    kinds = {
-        "effects": "",
-        "overall": ", overall",
-        "population": ", in the population",
-        "indirect": ", indirect",
-        "unadjusted": ", unadjusted in trial",
-    }
-    rows = [
-        row | {"contrast": row["contrast"] + note}
-        for kind, note in kinds.items()
-        for row in document[kind]
-    ]
+    rows = [row | {"contrast": row["contrast"] + NOTES[kind]} for kind, row in all_rows(document)]
     labels = {
         "Contrast": [row["contrast"] for row in rows],
         "Scale": [row["scale"] for row in rows],
@@ -72,11 +60,7 @@ def effect_blocks(document: Document) -> list[Block]:
         grid(label_columns(rows, document) | labels | estimate_columns(rows, level))
     ]
     if means:
-        arms = {
-            "Marginal mean": [
-                f"{document['settings']['treatment']} = {row['arm']}" for row in means
-            ]
-        }
+        arms = {"Marginal mean": [_arm_text(row, document) for row in means]}
         if document["curves"]:
             arms = {
                 "In the target": arms["Marginal mean"],
@@ -97,6 +81,11 @@ def effect_blocks(document: Document) -> list[Block]:
     return blocks + [Paragraph(text) for text in _test_sentences(document)]
 
 
+def _arm_text(row: Document, document: Document) -> str:
+    treatment = document["settings"]["treatment"]
+    return f"{treatment} = {row['arm']}" if treatment else row["arm"]
+
+
 def _measure_text(mean: Document) -> str:
     what = "Survival at" if MEASURES[mean["measure"]].summary else "Restricted mean to"
     return f"{what} {mean['time']:g}"
@@ -112,14 +101,14 @@ def _median_grid(document: Document) -> Grid:
     return grid(
         label_columns(rows, document)
         | {
-            "In the target": [f"{settings['treatment']} = {row['arm']}" for row in rows],
+            "In the target": [_arm_text(row, document) for row in rows],
             "Median survival": each("estimate"),
             f"{100 * settings['conf_level']:g}% interval": list(map(" to ".join, ends)),
         }
     )
 
 
-def _model_words(document: Document) -> str:
+def model_words(document: Document) -> str:
     settings = document["settings"]
     if not document["baselines"]:
         return f"a {settings['family']} family and {settings['link']} link"
@@ -134,23 +123,30 @@ def _model_words(document: Document) -> str:
     return f"{article} {kind.words} baseline{f' (knots at {knots})' * bool(knots)} in {sort} form"
 
 
+def _published_arm_text(arm: Document) -> str:
+    if "mean" not in arm:
+        return f"{arm['arm']} has {arm['events']} events in {arm['n']} patients"
+    if arm["exposure"]:
+        return f"{arm['arm']} has a rate of {number(arm['mean'])} in a time of {arm['exposure']:g}"
+    return f"{arm['arm']} has a mean of {number(arm['mean'])} in {arm['n']:g} patients"
+
+
 def _published_text(published: Document, scale: str) -> str:
     """As it was understood, so that a reader can hold it against the paper."""
-    measure, estimate = MEASURES[scale], published["estimate"]
-    words = published.get("measure", measure.words)
-    text = (
-        f"Published effect of {published['label']} against {published['anchor']}: "
-        f"{number(estimate)} (SE {number(published['std_error'])}) as a {words}"
-    )
-    if measure.is_ratio and abs(estimate) < 100:
-        text += f", so the {words.removeprefix('log ')} is {math.exp(estimate):#.3g}"
-    arms = [
-        f"{arm['arm']} has a rate of {number(arm['mean'])} over an exposure of {arm['exposure']:g}"
-        if arm["exposure"]
-        else f"{arm['arm']} has a mean of {number(arm['mean'])} in {arm['n']:g} patients"
-        for arm in published.get("arms", [])
-    ]
-    return f"{text}. As read, {' and '.join(arms)}." if arms else f"{text}."
+    measure, estimate, sentences = MEASURES[scale], published["estimate"], []
+    if estimate is not None:
+        words = published["measure"]
+        text = (
+            f"Published effect of {published['label']} against {published['anchor']}: "
+            f"{number(estimate)} (SE {number(published['std_error'])}) as a {words}"
+        )
+        if measure.is_ratio and abs(estimate) < 100:
+            text += f", so the {words.removeprefix('log ')} is {math.exp(estimate):#.3g}"
+        sentences.append(f"{text}.")
+    if arms := published["arms"]:
+        how = "reconstructed" if published["source"] == "curve" else "read"
+        sentences.append(f"As {how}, {' and '.join(map(_published_arm_text, arms))}.")
+    return " ".join(sentences)
 
 
 def _test_figures(test: Document) -> str:
@@ -186,6 +182,13 @@ def check_blocks(document: Document) -> list[Block]:
 
 
 def _rows_text(counts: Document) -> str:
+    if "published_size" in counts:
+        size = counts["published_size"]
+        whom = f"{size:,.0f} published patients" if size else "a published population"
+        share = counts["used"] / counts["read"]
+        return f"{whom}, rebuilt from their summary" + (
+            f"; {share:.0%} of them used" if share < 1 else ""
+        )
     parts = [f"{counts['used']:,} of {counts['read']:,} rows used"]
     if "arms" in counts:
         parts[0] += f" ({', '.join(f'{arm}: {size}' for arm, size in counts['arms'].items())})"
@@ -212,7 +215,7 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
     separate = "; fitted to each arm" if settings["arm_models"] == "separate" else ""
     form = f"{settings['family']}, {settings['link']} link"
     if baselines := document["baselines"]:
-        form = f"{sum(each['events'] for each in baselines)} events; {_model_words(document)}"
+        form = f"{sum(each['events'] for each in baselines)} events; {model_words(document)}"
     rows = [
         (
             "Model",
@@ -221,13 +224,25 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         ("Trial", _rows_text(document["data"]["index"])),
         ("Target", _rows_text(document["data"]["target"])),
     ]
+    estimator = ESTIMATORS[settings["method"]]
+    draws = estimator.draws_under(settings["variance"])
+    if not estimator.has_outcome_model:
+        rows = rows[1:]
+    if weights := document["weights"]:
+        by_arm = ", ".join(f"{arm['arm']}: {arm['ess']:.1f}" for arm in weights["arms"])
+        text = f"effective sample size {weights['ess']:.1f} of {weights['n']:,}"
+        text += f" ({by_arm})" * (len(weights["arms"]) > 1)
+        rows.append(("Weights", f"{text}; the largest is {weights['largest']:.1f} times the mean"))
     if overlap := document["overlap"]:
+        reach = "no weights can match it"
+        if overlap["ess"]:
+            reach = f"weights that match it have an effective sample size of {overlap['ess']:.1f}"
         largest = max(abs(row["standardized_difference"]) for row in overlap["covariates"])
         rows.append(
             (
                 "Overlap",
                 f"{overlap['share_outside']:.1%} of the target is outside the trial's range; "
-                f"largest standardized difference {largest:.2f}",
+                f"largest standardized difference {largest:.2f}" + f"; {reach}" * (not weights),
             )
         )
     if "rhat" in checks:
@@ -262,16 +277,16 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             ("Bootstrap", f"{checks['resamples']} resamples, {checks['failed_resamples']} failed")
         )
-    if settings["variance"] != "model" or not ESTIMATORS[settings["method"]].draws_option:
+    if settings["variance"] != "model" or not draws:
         rows.append(("Variance", _variance_text(document)))
-    if ESTIMATORS[settings["method"]].draws_option:
+    if draws:
         return [*rows, ("Seed", str(settings["seed"]))]
     return [*rows, ("Monte Carlo error", "none: no random numbers are used, so no seed matters")]
 
 
 def _variance_text(document: Document) -> str:
     settings, counts = document["settings"], document["data"]["index"]
-    words = {"model": "the model's", "robust": "robust", "ye": "Ye's"}[settings["variance"]]
+    words = {"model": "the model's", "ye": "Ye's"}.get(settings["variance"], settings["variance"])
     if settings["cluster"]:
         return f"{words}, with {counts['clusters']} clusters of {settings['cluster']}"
     if settings["strata"]:
@@ -290,33 +305,6 @@ def plain_grid(rows: list[Document], headers: dict[str, str]) -> Grid:
     return grid(
         {header: [number(row.get(name)) for row in rows] for name, header in headers.items()}
     )
-
-
-def summary_fit_blocks(document: Document) -> list[Block]:
-    headers = {
-        "covariate": "Covariate",
-        "statistic": "Statistic",
-        "published": "Published",
-        "built": "In the population built",
-    }
-    return [plain_grid(document["summary_fit"], headers)] if document["summary_fit"] else []
-
-
-def overlap_blocks(document: Document) -> list[Block]:
-    if not document["overlap"]:
-        return []
-    headers = {
-        "covariate": "Covariate",
-        "trial_mean": "Trial mean",
-        "target_mean": "Target mean",
-        "standardized_difference": "Difference in trial SDs",
-        "share_outside": "Share outside the trial's range",
-    }
-    return [
-        Heading("Overlap"),
-        plain_grid(list(document["overlap"]["covariates"]), headers),
-        *summary_fit_blocks(document),
-    ]
 
 
 def parameter_blocks(document: Document) -> list[Block]:
@@ -340,46 +328,3 @@ def parameter_blocks(document: Document) -> list[Block]:
         "ess_tail": "Tail ESS",
     }
     return [plain_grid(rows, headers)] if rows else []
-
-
-def methods_paragraph(document: Document) -> Paragraph:
-    settings = document["settings"]
-    scales = " and ".join(
-        dict.fromkeys(MEASURES[name].words for name in settings["scale"].split(","))
-    )
-    estimator = ESTIMATORS[settings["method"]]
-    seed = f", at seed {settings['seed']}" if estimator.draws_option else ""
-    units = "rows" if settings["cluster"] else "patients"
-    separately = ", separately in each arm" if settings["arm_models"] == "separate" else ""
-    engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
-    sentences = [
-        f"The marginal {scales} was estimated by {estimator.title} "
-        "(Remiro-Azócar, Heath and Baio), with pymim "
-        f"{document['provenance']['versions']['pymim']} and {engine}{seed}.",
-        f"The outcome model, {settings['formula']}, had {_model_words(document)}, "
-        f"and was fitted to {document['data']['index']['used']} "
-        f"{units}{separately}.",
-        *estimator.describe(settings),
-    ]
-    if document["baselines"]:
-        sentences.append(
-            f"Effects were taken up to a horizon of {settings['horizon']:g}, and censoring was "
-            "assumed to be independent of the event, given the model's terms."
-        )
-    if settings["cluster"]:
-        sentences.append(
-            f"Rows with the same {settings['cluster']} were taken as a cluster, and intervals used "
-            f"Student's t with the degrees of freedom of {document['data']['index']['clusters']} "
-            "clusters."
-        )
-    if any(counts["imputed"] for counts in document["data"].values()):
-        sentences.append(
-            "Missing covariates were imputed from a Bayesian model, assuming that they are "
-            "missing at random."
-        )
-    sentences.append(
-        "The result assumes that the outcome model is right, that it holds in the target, and "
-        "that it includes every confounder and every covariate that modifies the effect and "
-        "differs between trial and target."
-    )
-    return Paragraph(" ".join(sentences))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.errors import InputError
+from pymim.estimators.methods import estimator_of
 from pymim.language.values import Factor, is_missing, raw
 from pymim.model.newton import likelihood_maximum
 from pymim.model.regression import Regression
@@ -36,6 +37,8 @@ class _ArmFit:
 def fitted_parameters(result: Findings) -> list[Array]:
     """For each regression: posterior draws, or else the maximum-likelihood fit as one draw."""
     first_stage = result.problem.first_stage
+    if not estimator_of(first_stage.spec).has_outcome_model:
+        raise InputError("This result has no outcome model whose fit could be plotted.")
     if posterior := result.estimation.posterior:
         step = -(-len(posterior.kept) // _REPLICATIONS)
         return first_stage.by_regression(posterior.draws[::step])

@@ -1,13 +1,13 @@
 """The summary of one analysis, from its JSON document."""
 
 from pymim.estimators.methods import ESTIMATORS
+from pymim.report import population_blocks as population
 from pymim.report.blocks import Grid, Heading, Paragraph
 from pymim.report.fit_blocks import (
     Document,
     check_blocks,
     effect_blocks,
     fact_rows,
-    summary_fit_blocks,
     warning_blocks,
 )
 from pymim.report.text import as_text
@@ -26,7 +26,10 @@ def fit_summary(document: Document) -> str:
             *effect_blocks(document),
             Grid([], fact_rows(document)),
             *check_blocks(document),
-            *summary_fit_blocks(document),
+            *population.balance_blocks(document),
+            *population.as_read_blocks(document),
+            *population.summary_fit_blocks(document),
+            *population.assumption_blocks(document),
             *warning_blocks(document["warnings"]),
         ]
     )

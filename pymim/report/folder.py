@@ -13,7 +13,9 @@ from pymim.report.export import export
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import Document
 from pymim.report.html import as_html
+from pymim.report.methods_text import methods_paragraph
 from pymim.report.plots import PLOTS
+from pymim.report.population_blocks import overlap_blocks
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
@@ -31,7 +33,7 @@ def _pictures(result: Findings, *kinds: str) -> list[Block]:
 
 def _report(result: Findings, document: Document, comparison: Document | None) -> list[Block]:
     provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
-    about_data = ("Trial", "Target")
+    about_data = ("Trial", "Target", "Weights", "Overlap")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
     files = [
         (role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}")
@@ -47,8 +49,8 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
         Heading("Data"),
         Grid([], [row for row in facts if row[0] in about_data]),
-        *fit_blocks.overlap_blocks(document),
-        *_pictures(result, "overlap"),
+        *overlap_blocks(document),
+        *_pictures(result, "overlap", "weights"),
         Heading("Model checks"),
         *fit_blocks.check_blocks(document),
         *_pictures(result, "kaplan-meier", "proportional-hazards", "residuals", "ppc"),
@@ -57,7 +59,7 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         *fit_blocks.parameter_blocks(document),
         *_pictures(result, "trace"),
         Heading("Methods"),
-        fit_blocks.methods_paragraph(document),
+        methods_paragraph(document),
         Heading("Provenance"),
         Grid([], [*files, *versions.items()]),
     ]

@@ -10,8 +10,9 @@ from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
 from pymim.outcomes.measures import MEASURES
 from pymim.report import survival_plots
-from pymim.report.figures import BLUE, GREY, ORANGE, PALETTE, literal, panels
+from pymim.report.figures import BLUE, ORANGE, PALETTE, literal, panels
 from pymim.report.fit_plots import predictive_check, residual_plot
+from pymim.report.forest import forest_plot
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 
@@ -24,34 +25,14 @@ def _name(effect: Any, by: str | None) -> str:
     return effect.contrast + ("" if subgroup is None else f", {by} = {subgroup}")
 
 
-def _forest(result: Findings) -> Figure:
-    spec, outcomes = result.problem.spec, result.problem.trial.outcomes
-    rows: list[tuple[Any, str, str]] = [
-        (effect, "", BLUE) for effect in result.effects[:_MOST_ROWS]
-    ]
-    for table, note, colour in (
-        (result.overall, ", overall", "black"),
-        (None if result.overall else result.population, ", in the population", BLUE),
-        (result.indirect, ", indirect", ORANGE),
-    ):
-        rows += [(effect, note, colour) for effect in (table.effects if table else ())]
-    rows += [(effect, ", unadjusted in trial", GREY) for effect in result.unadjusted]
-    shown = [(outcome, scale) for outcome in outcomes for scale in outcome.scales]
-    figure, axes = panels(len(shown), 7.5, 1.0 + 0.36 * len(rows) / len(shown), across=1)
-    for axis, (outcome, scale) in zip(axes, shown, strict=True):
-        own = [row for row in rows if (row[0].outcome, row[0].scale) == (outcome.name, scale.name)]
-        for at, (effect, _, colour) in enumerate(own):
-            axis.plot([effect.conf_low, effect.conf_high], [at, at], color=colour, linewidth=2)
-            axis.plot(effect.estimate, at, "s", color=colour)
-        axis.axvline(0, color="black", linewidth=0.8, linestyle=":")
-        axis.set_yticks(
-            range(len(own)), [literal(_name(effect, spec.by) + note) for effect, note, _ in own]
-        )
-        axis.set_ylim(len(own) - 0.4, -0.6)
-        axis.locator_params(axis="x", nbins=5)
-        axis.set_xlabel(
-            f"{literal(outcome.name)}: {scale.words}, with {100 * spec.conf_level:g}% interval"
-        )
+def _weights(result: Findings) -> Figure:
+    weights, weighting = result.weights, result.estimation.weighting
+    assert weighting
+    figure, (axis,) = panels(1, 6.0, 3.0)
+    axis.hist(weights, bins=40, color=BLUE)
+    axis.axvline(1, color="black", linewidth=0.8, linestyle=":")
+    axis.set(xlabel="Weight, as a multiple of the mean", ylabel="Patients")
+    axis.set_title(f"Effective sample size {weighting.ess:.1f} of {len(weights):,}", fontsize=10)
     return figure
 
 
@@ -118,7 +99,8 @@ def _trace(result: Findings) -> Figure:
 
 
 PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
-    "forest": (_forest, "The marginal effects, beside the trial's unadjusted comparison."),
+    "forest": (forest_plot, "The marginal effects, beside the comparisons without adjustment."),
+    "weights": (_weights, "The weights. A long tail means that a few patients decide the answer."),
     "overlap": (_overlap, "How the target's covariates differ from the trial's."),
     "posterior": (
         _posterior,

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymim.bridge.installation import UTF8_LOCALES
-from pymim.bridge.request import check_r_can_run, formula_tree, r_settings, tables_for_r
+from pymim.bridge.request import (
+    balance_tree,
+    check_r_can_run,
+    formula_tree,
+    published_effect,
+    r_settings,
+    tables_for_r,
+)
 from pymim.estimators.methods import estimator_of
 from pymim.language.syntax import deparse
 from pymim.language.values import Column, Dates, Factor, Logical
@@ -90,6 +97,8 @@ def r_script(result: Findings) -> str:
         "target": "target",
         "arms": _column(problem.trial.arm_values),
     }
+    if balance := balance_tree(problem):
+        arguments["balance"] = f"as.formula({_string(deparse(balance))})"
     arguments |= {name: _literal(value) for name, value in r_settings(problem).items()}
     call = ",\n".join(f"  {name} = {value}" for name, value in arguments.items())
     theirs = {
@@ -109,13 +118,15 @@ def r_script(result: Findings) -> str:
         "\n# The analysis ----\n",
         f"analysis <- specify_analysis(\n{call})",
         f"result <- {estimator_of(problem.spec).r_function}(analysis)",
+        *["result$effects <- unanchored_comparison(result, analysis)"]
+        * bool(problem.target.known_arm),
         'cat("R gives (a row for each subgroup and active arm):\\n")',
         'print(result$effects[c("estimate", "variance", "conf_low", "conf_high")], digits = 7)',
         'cat("pymim gave, and R should agree to Monte Carlo error:\\n")',
         f"print(as.data.frame({_literal(theirs)}), digits = 7)",
     ]
-    if published := problem.comparator:
-        numbers = ", ".join(map(_literal, (published.estimate, published.std_error)))
+    if (published := published_effect(problem)) is not None:
+        numbers = ", ".join(map(_literal, published))
         lines += [
             'cat("The indirect comparison in R:\\n")',
             f"print(indirect_comparison(result$effects, {numbers}, analysis$conf_level))",

@@ -63,8 +63,20 @@ def curves_plot(result: Findings) -> Figure:
                 times, curves.conf_low[at], curves.conf_high[at], color=colour, alpha=0.18, lw=0
             )
             axis.plot(times, curves.estimate[at], color=colour, label=literal(label))
+        if known := result.problem.target.known_arm:
+            style: dict[str, Any] = {
+                "color": "black",
+                "linewidth": 1,
+                "label": literal(f"{known.label}, published"),
+            }
+            if known.patients is None:
+                axis.plot(times, known.mean, **style)
+            else:
+                draw_steps(axis, known.patients, **style)
         axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
-    axes[0].legend(title=literal(trial.treatment), frameon=False, fontsize=9, loc="lower left")
+    axes[0].legend(
+        title=literal(result.problem.spec.treatment), frameon=False, fontsize=9, loc="lower left"
+    )
     return figure
 
 
@@ -128,6 +140,8 @@ def _curve_draws(result: Findings) -> Array:
 def hazard_ratio_plot(result: Findings) -> Figure:
     (figure, axes), trial = _subgroup_panels(result), result.problem.trial
     assert trial.grid
+    if result.estimation.weighting or result.problem.target.known_arm:
+        raise InputError("Hazards over time need a model of both arms. Use kind='curves'.")
     middles, hazards = trial.grid.interval_hazards(_curve_draws(result))
     # The first panels are slivers, in which a ratio may run off to either side.
     shown, tail = middles > trial.grid.horizon / 100, (1 - result.problem.spec.conf_level) / 2
@@ -155,6 +169,8 @@ def hazard_ratio_plot(result: Findings) -> Figure:
 
 def proportional_hazards_plot(result: Findings) -> Figure:
     label, trial = _time_label(result), result.problem.trial
+    if len(trial.arms) == 1:
+        raise InputError("A study with one arm has no hazard ratio of its own to plot.")
     try:
         fit, arms, _ = cox_counterpart(result.problem)
     except EstimationError as error:

@@ -1,6 +1,7 @@
 """Says in words what an analysis estimates."""
 
 from pymim.data.index.trial import Outcome
+from pymim.estimators.methods import estimator_of
 from pymim.problem import Problem
 
 
@@ -23,13 +24,21 @@ def _population(problem: Problem) -> str:
     return words + (f", within each value of {spec.by}" if spec.by else "")
 
 
+def _comparison(problem: Problem) -> str:
+    trial, comparator = problem.trial, problem.comparator
+    active = " or ".join(trial.arms[1:] or trial.arms)
+    active = f"{trial.treatment} = {active}" if problem.spec.treatment else active
+    if comparator:
+        return f"{active} against the published {comparator.label}"
+    return f"{active} against {trial.treatment} = {trial.arms[0]} (the reference)"
+
+
 def describe_estimand(problem: Problem) -> str:
     trial = problem.trial
     has_exposure = bool(trial.formula.offsets)
     measures = " and ".join(_measure(outcome, has_exposure) for outcome in trial.outcomes)
     sentences = [
-        f"The marginal {measures}, for {trial.treatment} = {' or '.join(trial.arms[1:])} against "
-        f"{trial.treatment} = {trial.arms[0]} (the reference), in {_population(problem)}.",
+        f"The marginal {measures}, for {_comparison(problem)}, in {_population(problem)}.",
         "The target is taken as a sample of a wider population, and the interval includes its "
         "sampling error."
         if problem.spec.target_uncertainty or problem.spec.variance == "ye"
@@ -43,12 +52,18 @@ def describe_estimand(problem: Problem) -> str:
     if has_exposure:
         sentences.append(
             "Means are at each row's own offset."
-            if problem.target.has_offset
+            if problem.target.has_offset and estimator_of(problem.spec).has_outcome_model
             else "Means are per unit exposure."
         )
-    if comparator := problem.comparator:
+    if (comparator := problem.comparator) and comparator.anchor is None:
         sentences.append(
-            f"The indirect comparison subtracts the published effect of {comparator.label} against "
-            f"{comparator.anchor}, taken to be the same treatment as the reference."
+            "The comparison is unanchored: with no arm in common, it holds only if every covariate "
+            "that bears on the outcome has been allowed for, which is a very strong assumption."
+        )
+    elif comparator:
+        sentences.append(
+            f"The comparison is indirect: the effect against {trial.treatment} = {trial.arms[0]} "
+            f"(the reference), less the published effect of {comparator.label} against "
+            f"{comparator.anchor}, which is taken to be the same treatment."
         )
     return " ".join(sentences)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.errors import InputError
+from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.model_checks.verdict import ModelCheck
 from pymim.problem import Problem
 from pymim.results.companions import modifiers
 from pymim.results.estimand import describe_estimand
+from pymim.results.naive import naive_effects
 from pymim.results.provenance import describe_provenance
 from pymim.sampling.posterior import Posterior
 from pymim.sampling.tables import (
@@ -28,6 +29,7 @@ from pymim.stages.effects import Effects, JointTest
 from pymim.stages.means import ArmMean, arm_means, plug_in_arm_means
 from pymim.stages.synthesis import Syntheses
 from pymim.stages.unadjusted import Unadjusted, unadjusted_effects
+from pymim.stages.weighting import weighting_of
 from pymim.support.arrays import Array
 from pymim.support.document import SCHEMA
 
@@ -48,6 +50,7 @@ class Findings(Effects):
     population: Effects | None = None  # that the trial samples, if it is its own target
     overall: Effects | None = None  # in the whole target, beside subgroups
     interaction_test: JointTest | None = None  # that the subgroups have the same effects
+    assumptions: tuple[dict[str, Any], ...] = ()  # other populations that fit a published table
 
     @property
     def _contrasts(self) -> Contrasts:
@@ -80,7 +83,7 @@ class Findings(Effects):
         parts, level = self.estimation, self.problem.spec.conf_level
         if parts.plug_in is not None and parts.plug_in_covariance is not None:
             covariance, df = parts.plug_in_covariance, self.effects[0].df
-            return plug_in_arm_means(self._contrasts, parts.plug_in, covariance, df, level)
+            return plug_in_arm_means(self._contrasts, parts.analysed_means, covariance, df, level)
         return arm_means(
             self._contrasts, parts.mean_draws, parts.analysed_means, parts.plug_in, level
         )
@@ -111,6 +114,28 @@ class Findings(Effects):
         return unadjusted_effects(
             problem.trial, problem.first_stage.regressions, problem.spec.conf_level
         )
+
+    @functools.cached_property
+    def naive(self) -> Effects | None:
+        """The indirect comparison with no adjustment for the populations."""
+        return naive_effects(self.problem)
+
+    @property
+    def weights(self) -> Array:
+        """Each analysed patient's weight, with a mean of one."""
+        if self.estimation.weighting is None:
+            raise InputError("This result has no weights. Use method 'maic' or 'dr'.")
+        return self.estimation.weighting.weights / self.estimation.weighting.weights.mean()
+
+    @functools.cached_property
+    def _overlap(self) -> dict[str, Any] | None:
+        if self.problem.overlap is None:
+            return None
+        try:
+            ess = (self.estimation.weighting or weighting_of(self.problem)).ess
+        except PymimError:  # no weights reach the target
+            ess = None
+        return asdict(self.problem.overlap) | {"ess": ess}
 
     @functools.cached_property
     def provenance(self) -> dict[str, Any]:
@@ -151,9 +176,7 @@ class Findings(Effects):
         """The JSON document."""
         problem, posterior = self.problem, self.estimation.posterior
         comparator, curves = problem.comparator, problem.trial.grid and self.standardized_curves
-        published = comparator and {
-            name: value for name, value in vars(comparator).items() if name != "table"
-        }
+        weighting = self.estimation.weighting
         return {
             "schema": SCHEMA,
             "estimand": self.estimand,
@@ -166,15 +189,19 @@ class Findings(Effects):
             "indirect": _rows(self.indirect),
             "population": _rows(self.population),
             "overall": _rows(self.overall),
-            "comparator": published,
+            "comparator": comparator and comparator.to_dict(),
+            "naive": _rows(self.naive),
+            "weights": weighting and weighting.to_dict(),
             "covariance": None if self.covariance is None else self.covariance.tolist(),
             "joint_test": self.joint_test and asdict(self.joint_test),
             "interaction_test": self.interaction_test and asdict(self.interaction_test),
             "modifiers": modifiers(problem),
             "checks": [check.to_dict() for check in self.checks],
             "data": {"index": problem.trial.accounting, "target": problem.target.accounting},
-            "overlap": problem.overlap and asdict(problem.overlap),
+            "overlap": self._overlap,
             "summary_fit": problem.target.summary_fit,
+            "as_read": problem.target.as_read,
+            "assumptions": list(self.assumptions),
             "parameters": parameter_table(problem.first_stage, posterior) if posterior else [],
             "priors": prior_table(problem.first_stage)
             if posterior and posterior.sampler != "given"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.target import Target
+from pymim.data.targets.target import KnownArm, Target
 from pymim.errors import EstimationError
 from pymim.outcomes.measures import MEASURES, SUMMARIES, Measure
 from pymim.outcomes.time_grid import TimeGrid
@@ -29,6 +29,23 @@ class Contrasts:
     trial: Trial
     subgroups: tuple[str | None, ...]
     scales: tuple[Measure, ...]
+    known: KnownArm | None = None  # which takes the reference's place, and is taken as exact here
+
+    @property
+    def active(self) -> range:
+        """The trial's arms that are set against the reference."""
+        return range(len(self.trial.arms) > 1, len(self.trial.arms))
+
+    def paired(self, cells: Array, reference: Array | float | None = None) -> Array:
+        """(draws, groups, arms, ...) with the reference first, and then the active arms. For a
+        known
+        arm, `reference` is given in place of its mean."""
+        if self.known is None:
+            return cells
+        first = np.broadcast_to(
+            self.known.mean if reference is None else reference, cells[:, :, :1].shape
+        )
+        return np.concatenate([first, cells[:, :, self.active.start :]], axis=2)
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
@@ -43,7 +60,8 @@ class Contrasts:
 
     @property
     def labels(self) -> tuple[Label, ...]:
-        (reference, *others), horizon = self.trial.arms, self.trial.horizon
+        arms, horizon = self.trial.arms, self.trial.horizon
+        reference, others = self.known.label if self.known else arms[0], arms[self.active.start :]
         return tuple(
             Label(f"{arm} vs {reference}", scale.name, outcome.name, subgroup, horizon)
             for subgroup in self.subgroups
@@ -93,26 +111,42 @@ class Contrasts:
                 f"{self.scales[outcome].words} is undefined. Use {remedy}another --scale or a "
                 "simpler model, and check the target's units."
             )
+        values = self.g(self.paired(means)) if self.known else values
         return (values[:, :, 1:] - values[:, :, :1]).reshape(len(means), -1)
 
     def undefined(self, means: Array) -> Array:
         """Which draws have an effect with no value."""
         return np.asarray(~np.isfinite(self.g(means)).all(axis=(1, 2, 3)))
 
-    def jacobian(self, means: Array) -> Array:
-        """(effects, cells): how the effects move with one draw of the means."""
+    def _paired_jacobian(self, means: Array) -> Array:
         steps = np.eye(means.size).reshape(-1, *means.shape[1:])
         moved = steps[..., self.sources] * self.slopes(means)
         return (moved[:, :, 1:] - moved[:, :, :1]).reshape(means.size, -1).T
 
+    def jacobian(self, means: Array) -> Array:
+        """(effects, cells): how the effects move with one draw of the means."""
+        slopes = self._paired_jacobian(self.paired(means))
+        if self.known is None:
+            return slopes
+        own = np.zeros((len(slopes), *means.shape[2:]))
+        own[:, self.active.start :] = slopes.reshape(len(slopes), -1, means.shape[3])[:, 1:]
+        return own.reshape(len(slopes), -1)
+
+    def known_covariance(self, means: Array) -> Array:
+        """(effects, effects): what the known arm's own error adds, at one draw of the means."""
+        assert self.known
+        slopes = self._paired_jacobian(self.paired(means))[:, : means.shape[3]]
+        return slopes @ self.known.covariance @ slopes.T
+
     def variances(self, means: Array, variances_of_means: Array) -> Array:
         """(draws, effects), by the delta method, for arms that are independent."""
-        values = self.slopes(means) ** 2 * variances_of_means[..., self.sources]
+        values = self.paired(self.slopes(means) ** 2 * variances_of_means[..., self.sources], 0)
         return (values[:, :, 1:] + values[:, :, :1]).reshape(len(means), -1)
 
     def mean_covariance(self, means: Array, covariances: Array) -> Array:
         """(effects, effects), averaged over draws, from each cell's covariance between outcomes."""
-        slopes, own = self.slopes(means), covariances[..., self.sources, :][..., self.sources]
+        slopes = self.paired(self.slopes(means), 0)
+        own = self.paired(covariances, 0)[..., self.sources, :][..., self.sources]
         cells = (slopes[..., None] * own * slopes[..., None, :]).mean(axis=0)
         groups, arms, outcomes, _ = cells.shape
         full = np.zeros((groups, arms - 1, outcomes) * 2)
@@ -140,6 +174,7 @@ class CurveContrasts(Contrasts):
         return Contrasts(self.trial, self.subgroups, tuple(SUMMARIES[at] for at in shown))
 
     def _values(self, curves: Array) -> Array:
+        curves = self.paired(curves)
         summaries = self.summaries(curves)
         values = [
             self.grid.log_hazard_ratio(curves[:, :, :1], curves[:, :, 1:])
@@ -167,7 +202,7 @@ class CurveContrasts(Contrasts):
             )
         return effects
 
-    def jacobian(self, means: Array) -> Array:
+    def _paired_jacobian(self, means: Array) -> Array:
         groups, arms, _ = means.shape[1:]
         slopes = np.zeros((groups, arms - 1, len(self.scales), *means.shape[1:]))
         for group, other, at in np.ndindex(slopes.shape[:3]):
@@ -185,4 +220,6 @@ def contrasts_of(
 ) -> Contrasts:
     chosen = scales or [scale for outcome in trial.outcomes for scale in outcome.scales]
     sort = CurveContrasts if trial.grid else Contrasts
-    return sort(trial, tuple(group.label for group in target.groups), tuple(chosen))
+    return sort(
+        trial, tuple(group.label for group in target.groups), tuple(chosen), target.known_arm
+    )

@@ -47,10 +47,14 @@ def arm_means(
 def plug_in_arm_means(
     contrasts: Contrasts, plug_in: Array, covariance: Array, df: float | None, conf_level: float
 ) -> list[ArmMean]:
-    """With Wald intervals on the effects' scale."""
-    mapping = contrasts.summaries(np.eye(plug_in.shape[3]))
-    variances = np.einsum("so,csct,to->co", mapping, _by_arm(covariance, plug_in), mapping)
-    plug_in, contrasts = contrasts.summaries(plug_in), contrasts.of_summaries
+    """With Wald intervals on the effects' scale. `plug_in` holds the arms' summaries, and
+    `covariance` is that of the cells."""
+    arms = plug_in[0, ..., 0].size
+    mapping = contrasts.summaries(np.eye(len(covariance) // arms))
+    variances = np.einsum(
+        "so,csct,to->co", mapping, covariance.reshape((arms, len(mapping)) * 2), mapping
+    )
+    contrasts = contrasts.of_summaries
     means, errors = (
         plug_in[0],
         np.sqrt(variances).reshape(plug_in.shape[1:])[..., contrasts.sources],
@@ -58,10 +62,6 @@ def plug_in_arm_means(
     half = critical_value(conf_level, df) * contrasts.slopes(means) * errors
     low, high = (contrasts.inverse(contrasts.g(means) + sign * half) for sign in (-1, 1))
     return _listed(contrasts, (means[..., contrasts.sources], errors, low, high), plug_in)
-
-
-def _by_arm(covariance: Array, means: Array) -> Array:
-    return covariance.reshape((means[0, ..., 0].size, means.shape[3]) * 2)
 
 
 def _listed(

@@ -36,31 +36,51 @@ def _drawn_times(predictor: Predictor, plan: Plan, group: int, arm: int, block: 
     return times
 
 
+def _against_known(contrasts: CurveContrasts, times: Array) -> tuple[Array, Array]:
+    """From one arm's sorted times (syntheses, rows): its log hazard ratios against the known curve,
+    from its own empirical one, and each patient's influence on them."""
+    assert contrasts.known
+    grid, size = contrasts.grid, times.shape[1]
+    curves = 1 - np.array([own.searchsorted(grid.times) for own in times]) / size
+    slopes = grid.log_hazard_ratio_slopes(contrasts.known.mean, curves)[1]
+    reached = grid.times.searchsorted(times, "right") - 1
+    scores = np.take_along_axis(np.cumsum(slopes, axis=1), reached, axis=1)
+    influence = (scores - scores.mean(axis=1, keepdims=True)) / np.sqrt(size * (size - 1))
+    return grid.log_hazard_ratio(contrasts.known.mean, curves), influence
+
+
 def analyse_times(contrasts: CurveContrasts, times: Array) -> tuple[Array, Array, Array]:
     """From one subgroup's times (arms, syntheses, rows): the arms' summaries (syntheses, arms, 2),
     the effects (syntheses, effects), and their covariances."""
-    horizon, (arms, count, size) = contrasts.grid.horizon, times.shape
+    horizon, (_, count, size) = contrasts.grid.horizon, times.shape
     times = np.sort(np.minimum(times, horizon), axis=2)
     rows = (times, times >= horizon)
     means = np.stack([values.mean(axis=2) for values in rows], axis=-1)
-    effects = np.empty((count, arms - 1, len(contrasts.scales)))
-    on_control, on_treated = np.empty((2, *effects.shape, size))  # each patient's influence
+    effects = np.empty((count, len(contrasts.active), len(contrasts.scales)))
+    on_control, on_treated = np.zeros((2, *effects.shape, size))  # each patient's influence
+    known = contrasts.known
+
+    def influence(arm: int, source: int) -> Array:
+        return (rows[source][arm] - means[arm, :, source, None]) / np.sqrt(size * (size - 1))
+
     for other, at in np.ndindex(effects.shape[1:]):
-        own, source = (slice(None), other, at), contrasts.sources[at]
-        if contrasts.scales[at].is_fit:
-            effects[own], on_control[own], on_treated[own] = cox_fits(
-                times[0], times[other + 1], horizon
+        own, source, arm = (slice(None), other, at), contrasts.sources[at], contrasts.active[other]
+        if not contrasts.scales[at].is_fit:
+            reference = contrasts.summaries(known.mean)[source] if known else means[0, :, source]
+            effects[own], on_treated[own] = (
+                means[arm, :, source] - reference,
+                influence(arm, source),
             )
-            continue
-        effects[own] = means[other + 1, :, source] - means[0, :, source]
-        for influence, arm, sign in ((on_control, 0, -1), (on_treated, other + 1, 1)):
-            gaps = rows[source][arm] - means[arm, :, source, None]
-            influence[own] = gaps * (sign / np.sqrt(size * (size - 1)))
+            on_control[own] = 0 if known else -influence(0, source)
+        elif known:
+            effects[own], on_treated[own] = _against_known(contrasts, times[arm])
+        else:
+            effects[own], on_control[own], on_treated[own] = cox_fits(times[0], times[arm], horizon)
     shared = on_control.reshape(count, -1, size)
     covariances = (shared @ shared.transpose(0, 2, 1)).reshape(count, *effects.shape[1:] * 2)
-    for other in range(arms - 1):
-        own = on_treated[:, other]
-        covariances[:, other, :, other] += own @ own.transpose(0, 2, 1)
+    for other in range(effects.shape[1]):
+        alone = on_treated[:, other]
+        covariances[:, other, :, other] += alone @ alone.transpose(0, 2, 1)
     flat = effects.reshape(count, -1)
     return means.transpose(1, 0, 2), flat, covariances.reshape(count, *flat.shape[1:] * 2)
 

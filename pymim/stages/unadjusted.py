@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.data.index.follow_up import follow_up_of
 from pymim.data.index.trial import Outcome, Trial
 from pymim.errors import EstimationError
 from pymim.model.regression import Regression
@@ -29,7 +28,7 @@ class Unadjusted:
     time: float | None = None  # the horizon; a hazard ratio is for all follow-up, and has none
 
 
-def _covariance(trial: Trial, influence: Array) -> Array:
+def influence_covariance(trial: Trial, influence: Array) -> Array:
     if not (clusters := trial.clusters):
         return influence.T @ influence
     return cross_product(influence, clusters.codes[trial.fitted]) * clusters.count / clusters.df
@@ -42,7 +41,7 @@ def _raw_means(trial: Trial, y: Array, exposure: Array, is_binary: bool) -> tupl
     means = np.array([y[own].sum() for own in members.T]) / totals
     influence = np.where(members, y[:, None] - means * exposure[:, None], 0) / totals
     if trial.clusters:
-        return means, _covariance(trial, influence)
+        return means, influence_covariance(trial, influence)
     sizes = members.sum(axis=0)
     correction = 1 if is_binary else sizes / np.maximum(sizes - 1, 1)
     return means, np.diag(correction * (influence**2).sum(axis=0))
@@ -69,14 +68,18 @@ def _of_times(trial: Trial, y: Array, scale: Measure, horizon: float) -> tuple[A
     if scale.is_fit:
         with contextlib.suppress(EstimationError):
             fit = fit_cox(y, 1.0 * (arm[:, None] == arms[1:]))
-            covariance = _covariance(trial, fit.influence) if trial.clusters else fit.covariance
+            covariance = (
+                influence_covariance(trial, fit.influence) if trial.clusters else fit.covariance
+            )
             return fit.coefficients, np.diag(covariance)
-    elif horizon <= follow_up_of(y, arm):
+    elif not trial.extrapolates:
         values, influences = zip(
             *(RiskSets(y, 1.0 * (arm == own)).summaries(horizon) for own in arms), strict=True
         )
         influence = np.transpose(influences)[scale.summary]
-        return _against_reference(np.array(values)[:, scale.summary], _covariance(trial, influence))
+        return _against_reference(
+            np.array(values)[:, scale.summary], influence_covariance(trial, influence)
+        )
     return np.empty(0), np.empty(0)
 
 
@@ -85,6 +88,8 @@ def unadjusted_effects(
 ) -> list[Unadjusted]:
     """Those that exist."""
     df, rows = trial.cluster_df, []
+    if len(trial.arms) == 1:
+        return []
     offset = regressions[0].encoding.offset(trial.columns, len(trial.table), trial.table.locate)
     for outcome, scale in ((o, scale) for o in trial.outcomes for scale in o.scales):
         with np.errstate(invalid="ignore"):

@@ -59,7 +59,7 @@ def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
     )
 
 
-def _population() -> tuple[pd.DataFrame, Array]:
+def quadrature_population() -> tuple[pd.DataFrame, Array]:
     """The shifted population as quadrature nodes and weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     return pd.DataFrame({"x": np.tile(0.4 + 0.8 * nodes, 2), "z": np.repeat([0, 1], 40)}), np.kron(
@@ -141,7 +141,7 @@ def published_summary() -> pd.DataFrame:
 
 
 def summary_target_case(rng: Rng) -> Case:
-    rows, weights = _population()
+    rows, weights = quadrature_population()
     return Case(
         glm_case(rng).index,
         [_truth(rows, "logit", "log-or", weights)],
@@ -150,7 +150,7 @@ def summary_target_case(rng: Rng) -> Case:
 
 
 def indirect_case(rng: Rng) -> Case:
-    rows, weights = _population()
+    rows, weights = quadrature_population()
     risks = [np.average(special.expit(_eta(rows, trt)), weights=weights) for trt in (2, 0)]
     arms = pd.DataFrame({"arm": ["B", "0"], "n": 300, "events": rng.binomial(300, risks)})
     case = summary_target_case(rng)

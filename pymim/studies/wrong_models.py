@@ -80,21 +80,23 @@ def heterogeneous(rng: Rng, formula: str = "y ~ trt * x", **options: Any) -> Cas
     return Case(index, [0.5], options, formula)
 
 
-def _omitted_interaction(rng: Rng) -> Case:
+def interaction_left_out(rng: Rng, **options: Any) -> Case:
     def risk(x: Any, t: Any) -> Any:
         return special.expit(-0.5 + 0.7 * x - 0.8 * t + 0.6 * t * x)
 
     (index, x, t), target = _trial(rng, 600), rng.normal(0.7, 0.6, 1000)
     index["y"] = (rng.random(600) < risk(x, t)).astype(int)
     truth = special.logit(risk(target, 1).mean()) - special.logit(risk(target, 0).mean())
-    return Case(index, [truth], {"target": pd.DataFrame({"x": target})}, _FORMULA)
+    return Case(index, [truth], {"target": pd.DataFrame({"x": target})} | options, _FORMULA)
 
 
-def _omitted_curve(rng: Rng) -> Case:
+def curve_left_out(rng: Rng, **options: Any) -> Case:
     (index, x, t), target = _trial(rng, 600), rng.normal(0.3, 0.5, 1000)
     index["y"] = rng.normal(0.5 * x + 0.5 * t + 0.4 * t * x**2)
     truth = 0.5 + 0.4 * np.mean(target**2)
-    return Case(index, [float(truth)], {"target": pd.DataFrame({"x": target})}, "y ~ trt * x")
+    return Case(
+        index, [float(truth)], {"target": pd.DataFrame({"x": target})} | options, "y ~ trt * x"
+    )
 
 
 def stratified(rng: Rng, **options: Any) -> Case:
@@ -119,9 +121,9 @@ WRONG_MODELS = {
     "Lognormal, fitted as gamma": WrongModel(_lognormal, "variance-misfit", 0.9, _ROBUST),
     "The population's effect, with a strong modifier": WrongModel(heterogeneous, None, 0, None),
     "Transport, interaction left out": WrongModel(
-        _omitted_interaction, "mean-misfit", 0.55, _RICHER
+        interaction_left_out, "mean-misfit", 0.55, _RICHER
     ),
-    "Transport, curve left out": WrongModel(_omitted_curve, "mean-misfit", 0.95, _RICHER),
+    "Transport, curve left out": WrongModel(curve_left_out, "mean-misfit", 0.95, _RICHER),
 }
 
 

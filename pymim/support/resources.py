@@ -18,6 +18,7 @@ _R_FILES = (
     "delta",
     "survival_models",
     "survival_effects",
+    "weighting",
     "mim",
 )
 

@@ -1,5 +1,7 @@
 """Plots show the result's own numbers."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -12,8 +14,8 @@ def result(fit):
 def test_the_forest_plot_has_each_interval_and_estimate(result):
     drawn = [list(line.get_xdata()) for line in result.plot("forest").axes[0].lines]
     for effect in (result.effect, *result.unadjusted):
-        assert [effect.conf_low, effect.conf_high] in drawn
-        assert [effect.estimate] in drawn
+        assert [math.exp(effect.conf_low), math.exp(effect.conf_high)] in drawn
+        assert [math.exp(effect.estimate)] in drawn
 
 
 def test_the_overlap_plot_has_the_standardized_differences(result, index, target):

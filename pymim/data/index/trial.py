@@ -1,68 +1,39 @@
 """The index study, checked: its arms, outcomes and usable rows."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymim import limits
 from pymim.data.index import doubts
-from pymim.data.index.follow_up import read_follow_up
+from pymim.data.index.arms import NO_TREATMENT, check_treatment_in, only_arm, read_arms
+from pymim.data.index.follow_up import follow_up_of
 from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
 from pymim.data.index.identifiers import names_groups, names_patients
-from pymim.data.index.levels import event_level, reference_arm
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.index.respelling import respelled
+from pymim.data.index.responses import Outcome, read_outcomes, response_columns
 from pymim.data.index.tested_columns import as_tested
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
 from pymim.data.reading.usage import usage_of
-from pymim.errors import InputError, Notice, listing
-from pymim.language.evaluation import Evaluator
+from pymim.errors import InputError, Notice
 from pymim.language.mentions import columns_in, columns_used_as_labels
-from pymim.language.syntax import Name, Node, deparse, is_call, parse, walk
+from pymim.language.syntax import Name, Node, parse
 from pymim.language.values import (
-    MISSING,
     Column,
     Columns,
-    Factor,
-    as_factor,
     is_missing,
-    raw,
     take,
     take_rows,
 )
-from pymim.model.design import Locate, require_finite
-from pymim.model.formula import Formula, read_formula
-from pymim.outcomes.families import DEFAULT_SURVIVAL, FAMILIES, default_kind, survival_names
-from pymim.outcomes.kind import OutcomeKind
-from pymim.outcomes.measures import MEASURES, Measure
+from pymim.model.formula import Formula, read_formula, read_terms
 from pymim.outcomes.time_grid import TimeGrid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    name: str
-    y: Array  # in the fitted rows
-    family: OutcomeKind
-    scale: Measure
-    event: str | None
-    family_was_stated: bool = True
-    further_scales: tuple[Measure, ...] = ()
-    grid: TimeGrid | None = None  # of a time to an event, up to the horizon
-
-    @property
-    def scales(self) -> tuple[Measure, ...]:
-        return self.scale, *self.further_scales
-
-    def on_scales(self, scales: Sequence[Measure]) -> "Outcome":
-        return replace(self, scale=scales[0], further_scales=tuple(scales[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +74,14 @@ class Trial:
         return self.grid.horizon if self.grid else None
 
     @property
+    def extrapolates(self) -> bool:
+        """Whether the horizon is beyond an arm's follow-up."""
+        return bool(
+            self.grid
+            and self.grid.horizon > follow_up_of(self.outcomes[0].y, self.arm[self.fitted])
+        )
+
+    @property
     def cluster_df(self) -> int | None:
         return self.clusters.df if self.clusters else None
 
@@ -129,42 +108,43 @@ def _needed(named: list[str], spec: Specification) -> Selection | None:
 
 def read_trial(source: Source, spec: Specification) -> Trial:
     named = columns_in(parse(spec.formula)) if re.match(r"\s*[^~\s].*~", spec.formula, re.S) else []
-    wanted = {spec.treatment, *named} - {"."}
+    named += columns_in(parse(spec.balance.lstrip("~ "))) if spec.balance else []
+    wanted = {spec.treatment, *named} - {".", ""}
     whole = open_table(source, "the index data", spec, wanted, spec.table, _needed(named, spec))
     whole = whole.spelt_as({*wanted, *filter(None, [spec.by, spec.cluster, spec.target_weights])})
     notices = list(whole.notices)
-    formula = read_formula(spec.formula, whole.names)
+    formula, treatment = read_formula(spec.formula, whole.names), spec.treatment or NO_TREATMENT
+    balance = read_terms(spec.balance, formula, treatment) if spec.balance else None
     table = whole.where(spec.subset, notices)
-    labels = columns_used_as_labels(formula.variables) | {spec.treatment}
-    labels |= set(formula.response_columns if spec.event else ())
-    names = [
-        spec.treatment,
-        *formula.term_columns,
-        *formula.offset_columns,
-        *formula.response_columns,
-    ]
-    nodes = (
-        *(formula.surv or formula.responses),
-        *formula.variables,
-        *formula.offsets,
-        Name(spec.treatment),
-    )
-    columns = {
-        name: table.column(name, notices, name in labels - {spec.treatment}, usage_of(name, nodes))
+    sole = only_arm(table, spec)
+    if sole is not None and treatment in formula.term_columns:
+        formula = formula.without(treatment)
+    variables = formula.variables + (balance.variables if balance else ())
+    term_columns = formula.term_columns + (balance.term_columns if balance else [])
+    labels = columns_used_as_labels(variables) | set(formula.response_columns if spec.event else ())
+    names = [treatment, *term_columns, *formula.offset_columns, *formula.response_columns]
+    nodes = (*(formula.surv or formula.responses), *variables, *formula.offsets, Name(treatment))
+    columns: dict[str, Column] = {
+        name: sole
+        if sole is not None and name == treatment
+        else table.column(name, notices, name in labels - {treatment}, usage_of(name, nodes))
         for name in dict.fromkeys(names)
     }
-    _check_treatment_in(formula, spec.treatment)
+    if sole is None:
+        check_treatment_in(formula, treatment)
     accounting: dict[str, Any] = {"read": len(whole), "outside_subset": len(whole) - len(table)}
-    for name in [name for name in columns if name != spec.treatment]:
+    for name in [name for name in columns if name != treatment]:
         columns[name] = as_tested(name, columns[name], formula, notices)
     if (counts := grouped_counts(formula, columns, spec.family, table)) is not None:
         formula, columns, table = one_row_each(counts, formula, columns, table, notices)
         accounting["read"] = accounting["outside_subset"] + len(table)
 
-    needed = formula.offset_columns + ([] if spec.missing == "impute" else formula.term_columns)
+    needed = formula.offset_columns + (
+        [] if spec.missing == "impute" else [treatment, *term_columns]
+    )
     predictors = {name: columns[name] for name in needed}
     dropped, lacking = incomplete_rows(predictors, len(table), spec.missing, table.locate)
-    responses = _response_columns(formula, columns)
+    responses = response_columns(formula, columns)
     unobserved = incomplete_rows(responses, len(table), spec.missing, table.locate)[0][~dropped]
     if unobserved.all():
         raise InputError(
@@ -194,17 +174,15 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         )
     fitted = np.flatnonzero(~unobserved)
     notices += doubts.summed_conditions(formula)
-    apart = spec.treatment if spec.arm_models == "separate" else None
+    apart = treatment if spec.arm_models == "separate" else None
     formula = respelled(formula, take_rows(columns, fitted), apart)
-    columns[spec.treatment], arms, arm = _read_arms(
-        columns[spec.treatment], fitted, formula, spec, notices
-    )
+    columns[treatment], arms, arm = read_arms(columns[treatment], fitted, formula, spec, notices)
     first_rows = np.array([(arm == position).argmax() for position in range(len(arms))])
-    outcomes = _read_outcomes(
+    outcomes = read_outcomes(
         formula, take_rows(columns, fitted), spec, lambda row: table.locate(fitted[row]), notices
     )
     predictors = {name: columns[name] for name in formula.term_columns}
-    covariates = {name: column for name, column in predictors.items() if name != spec.treatment}
+    covariates = {name: column for name, column in predictors.items() if name != treatment}
     clusters = strata = None
     if spec.cluster:
         clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
@@ -224,176 +202,6 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         "arms": {label: int((arm[fitted] == at).sum()) for at, label in enumerate(arms)},
     }
     return Trial(
-        table, formula, columns, spec.treatment, arms, take(columns[spec.treatment], first_rows),
-        arm, fitted, outcomes, accounting, tuple(notices), clusters, strata,
+        table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
+        arm, fitted, outcomes, accounting, tuple(notices), clusters, strata, balance,
     )  # fmt: skip
-
-
-def _response_columns(formula: Formula, columns: Columns) -> Columns:
-    """What decides whether an outcome is missing. It may fill its own gaps, as with is.na()."""
-    found: dict[str, Column] = {}
-    for node in formula.surv or formula.responses:
-        if any(is_call(part, "is.na", "%in%", "grepl") for part in walk(node)):
-            found[deparse(node)] = Evaluator(columns, {}).column(node)
-        else:
-            found |= {name: columns[name] for name in columns_in(node)}
-    return found
-
-
-def _check_treatment_in(formula: Formula, treatment: str) -> None:
-    if treatment not in formula.term_columns:
-        raise InputError(
-            f"The treatment {treatment!r} is not among the formula's terms. Add it, as in "
-            f"'y ~ {deparse(Name(treatment))} + x'."
-        )
-    if treatment in formula.response_columns + formula.offset_columns:
-        raise InputError(f"The treatment {treatment!r} cannot be in the outcome or an offset.")
-
-
-def _read_arms(
-    column: Column, fitted: Array, formula: Formula, spec: Specification, notices: list[Notice]
-) -> tuple[Column, tuple[str, ...], Array]:
-    name, factor = spec.treatment, as_factor(column)
-    levels = factor.used_levels()
-    if len(levels) > limits.ARMS:
-        raise InputError(
-            f"The treatment {name!r} has {len(levels)} values, past the limit of {limits.ARMS} "
-            f"arms. Name the column that holds the arm."
-        )
-    observed = as_factor(take(column, fitted)).used_levels()
-    if len(levels) < 2:
-        raise InputError(
-            f"The treatment {name!r} has one arm only ({listing(levels)}). An effect needs two: "
-            f"check the file and --subset."
-        )
-    if observed != levels:
-        raise InputError(
-            f"Arm {listing(x for x in levels if x not in observed)} of {name!r} has no observed "
-            f"outcome. Leave it out with --subset."
-        )
-    reference = reference_arm(column, name, spec.reference, notices)
-    arms = factor.recoded(levels).with_baseline(reference)
-    if isinstance(column, Factor) and not column.ordered:
-        column = arms
-    if isinstance(column, np.ndarray) and len(levels) > 2 and Name(name) in formula.variables:
-        notices.append(
-            Notice(
-                "numeric-arms",
-                f"{name!r} has the {len(levels)} values {listing(levels)} and enters the model as "
-                f"a straight line. Write factor({name}) to give each arm an effect of its own.",
-            )
-        )
-    return column, arms.levels, arms.codes
-
-
-def for_each_outcome(value: str | None, count: int, option: str) -> list[str | None]:
-    parts = [value] if count == 1 or value is None else value.split(",")
-    if len(parts) not in (1, count) or (count == 1 and option != "event" and "," in (value or "")):
-        raise InputError(f"--{option} must have one value, or one for each of {count} outcomes.")
-    return [part or None for part in parts] * (count // len(parts))
-
-
-def _read_outcomes(
-    formula: Formula, columns: Columns, spec: Specification, locate: Locate, notices: list[Notice]
-) -> tuple[Outcome, ...]:
-    nodes = formula.responses
-    if formula.surv:
-        outcomes: tuple[Outcome, ...] = (_read_survival(formula, columns, spec, locate, notices),)
-    else:
-        values = [Evaluator(columns, {}).column(node) for node in nodes]
-        options = [
-            for_each_outcome(getattr(spec, option), len(nodes), option)
-            for option in ("family", "link", "event")
-        ]
-        outcomes = tuple(
-            _read_outcome(node, value, chosen, locate, notices)
-            for node, value, *chosen in zip(nodes, values, *options, strict=True)
-        )
-    if len({outcome.name for outcome in outcomes}) < len(outcomes):
-        raise InputError("cbind() lists an outcome twice. Remove one.")
-    return with_scales(outcomes, spec.scale)
-
-
-def _read_survival(
-    formula: Formula, columns: Columns, spec: Specification, locate: Locate, notices: list[Notice]
-) -> Outcome:
-    assert formula.surv
-    (family_name,) = for_each_outcome(spec.family, 1, "family")
-    family = FAMILIES[family_name] if family_name else DEFAULT_SURVIVAL
-    if not family.is_censored:
-        raise InputError(
-            f"The {family.name} family is not for Surv(). Choose from {listing(survival_names())}."
-        )
-    if spec.event is not None:
-        raise InputError(
-            "With Surv(), name the event in the formula, as in Surv(time, status == 'dead'), and "
-            "remove --event."
-        )
-    y, name = read_follow_up(formula.surv, columns, locate, notices), deparse(formula.responses[0])
-    return Outcome(name, y, family(spec.link), MEASURES[family.scales[0]], None, bool(family_name))
-
-
-def _read_outcome(
-    node: Node, value: Column, chosen: list[str | None], locate: Locate, notices: list[Notice]
-) -> Outcome:
-    family_name, link, event = chosen
-    name = node.name if isinstance(node, Name) else deparse(node)
-    numbers = raw(value)
-    require_finite(np.where(is_missing(value), np.nan, numbers), node, locate)
-    low, high = numbers.min(), numbers.max()
-    if low == high:
-        raise InputError(f"The outcome {name!r} is the same in every row, so it shows no effect.")
-    third = (numbers != low) & (numbers != high)
-    family = FAMILIES[family_name] if family_name else default_kind(two_valued=not third.any())
-    if family.is_censored:
-        raise InputError(
-            f"The {family.name} family is for a time to an event. Write the outcome as "
-            f"Surv({deparse(node)}, event), or choose another --family."
-        )
-    if (third.any() and family.is_binary) or (isinstance(value, Factor) and not family.is_binary):
-        levels = as_factor(value).used_levels()
-        raise InputError(
-            f"The outcome {name!r} has the {len(levels)} values {listing(levels, 5)}, but the "
-            f"{family.name} family needs {family.support}. Choose another --family, or make it "
-            f"binary with a comparison, such as I({deparse(node)} == {levels[-1]!r})."
-        )
-    if family.is_binary:
-        event, factor = event_level(value, name, event, notices), as_factor(value)
-        numbers = (factor.recoded([event]).codes != MISSING).astype(float)
-    elif event is not None:
-        raise InputError(
-            f"--event is for a binary outcome, and {name!r} is {family.name}. Remove it."
-        )
-    elif family_name is None:
-        notices += doubts.nearly_binary(name, numbers, locate)
-    fitted_family = family(link)
-    unfit = ~fitted_family.supports(numbers)
-    if unfit.any():
-        row = int(unfit.argmax())
-        raise InputError(
-            f"The outcome {name!r} is {numbers[row]:g} in {locate(row)}, but the {family.name} "
-            f"family needs {family.support}. Correct it, or choose another --family."
-        )
-    scale = MEASURES[family.scales[0]]
-    return Outcome(name, numbers, fitted_family, scale, event, family_name is not None)
-
-
-def _scale_for(outcome: Outcome, asked: str | None) -> Measure:
-    family = outcome.family
-    if asked is not None and asked not in family.scales:
-        raise InputError(
-            f"The scale {asked!r} does not suit the {family.name} outcome {outcome.name!r}. "
-            f"Choose from {listing(family.scales)}."
-        )
-    return MEASURES[asked or family.scales[0]]
-
-
-def with_scales(outcomes: tuple[Outcome, ...], names: str | None) -> tuple[Outcome, ...]:
-    """One outcome may have several, and several have one each."""
-    if len(outcomes) > 1:
-        chosen = for_each_outcome(names, len(outcomes), "scale")
-        return tuple(o.on_scales([_scale_for(o, x)]) for o, x in zip(outcomes, chosen, strict=True))
-    scales = [_scale_for(outcomes[0], name or None) for name in (names or "").split(",")]
-    if len({scale.link if scale.summary is None else scale for scale in scales}) < len(scales):
-        raise InputError(f"--scale {names} names one measure twice. Remove one.")
-    return (outcomes[0].on_scales(scales),)

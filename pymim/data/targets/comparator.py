@@ -1,177 +1,232 @@
-"""The published effect of B against the common comparator C, for an indirect comparison."""
+"""The published side of an indirect comparison: the effect of B against the common control C, or,
+where there is none, the outcomes of B."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pymim.data.index.levels import find_level
-from pymim.data.index.trial import Outcome, Trial
+from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
+from pymim.data.targets.competitor import Competitor, check_reaches, patients_arm, patients_effect
 from pymim.data.targets.entries import read_entries
 from pymim.data.targets.plausibility import scale_words, size_doubts, stated_effect_doubts
+from pymim.data.targets.published_arms import arm_means
 from pymim.data.targets.summary import Statistics, Summary, record_outcomes
+from pymim.data.targets.target import KnownArm
 from pymim.errors import InputError, Notice, listing
-from pymim.language.evaluation import Evaluator
-from pymim.language.values import loose_label, take_rows
+from pymim.language.values import loose_label
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-_RATE_FACTOR = 8  # by which the two trials' rates may differ
+_Z = -float(special.ndtri(0.025))  # papers print 95% intervals, whatever level is asked for here
+_LOPSIDED = 0.15  # of an interval's half width, beyond what rounding explains
 
 
 @dataclass(frozen=True, eq=False)
 class Comparator:
     label: str
-    anchor: str
-    estimate: float  # on the analysis's scale
-    std_error: float
+    anchor: str | None  # None where the comparison is unanchored
+    estimate: float | None  # against the anchor, on the analysis's scale
+    std_error: float | None
     measure: str  # that scale, in words
+    source: str  # "stated", "arms", "patients" or "curve"
     arms: list[dict[str, Any]] = field(default_factory=list)  # as read, where they were given
-    table: Table | None = None
+    tables: dict[str, Table] = field(default_factory=dict)
+    known_arm: KnownArm | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("tables", "known_arm")}
 
 
 def read_comparator(
     source: Source | None,
+    competitor: Competitor | None,
     summary: Summary | None,
     trial: Trial,
     spec: Specification,
     notices: list[Notice],
 ) -> Comparator | None:
-    stated = (spec.comparator_estimate, spec.comparator_std_error)
+    numbers = (spec.comparator_estimate, spec.comparator_std_error, spec.comparator_ratio)
+    is_stated = bool(spec.comparator_interval) or any(x is not None for x in numbers)
     arms = summary.arms if summary else {}
-    summarised = any(set(statistics) - {"n", "exposure"} for statistics in arms.values())
-    if source is None and stated == (None, None) and not summarised:
-        if spec.comparator or spec.anchor:
+    given = sum([is_stated, source is not None, competitor is not None])
+    if not given and not any(set(each) - {"n", "exposure"} for each in arms.values()):
+        if spec.comparator or spec.anchor or spec.unanchored:
             raise InputError(
-                "An indirect comparison needs published results. Give --comparator-arms, or "
-                "--comparator-estimate and --comparator-std-error."
+                "An indirect comparison needs published results. Give --comparator-arms, "
+                "--comparator-ratio and --comparator-interval, or --comparator-curve."
             )
         return None
+    _check_options(given, is_stated, summary, trial, spec)
+    if is_stated:
+        estimate, error = _stated_effect(trial, spec, notices)
+        label, anchor = spec.comparator or "comparator", spec.anchor or trial.arms[0]
+        return Comparator(label, anchor, estimate, error, scale_words(trial), "stated")
+    if competitor:
+        return _from_patients(competitor, trial, spec)
+    tables = {}
+    if source is not None:
+        table = tables["comparator_arms"] = open_table(
+            source, "the comparator's arms", spec, ("arm", "trt", "n")
+        )
+        found: dict[str | None, Statistics] = {}
+        notices += table.notices
+        entries = read_entries(table, bool(trial.formula.offsets or trial.grid), notices)
+        record_outcomes(found, entries, trial, notices)
+        notices += size_doubts(entries)
+        arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
+        if not arms and spec.unanchored and None in found:
+            arms = {spec.comparator or "comparator": found[None]}
+    return replace(_from_arms(arms, trial, spec, notices), tables=tables)
+
+
+def _check_options(
+    given: int, is_stated: bool, summary: Summary | None, trial: Trial, spec: Specification
+) -> None:
+    if given > 1:
+        raise InputError(
+            "Give the published results one way: as --comparator-estimate or --comparator-ratio, "
+            "as --comparator-arms, or as patients or a curve."
+        )
     if len(trial.outcomes) > 1 or spec.by or (summary and spec.target_subset):
         raise InputError(
             "A published effect is for one outcome and one population. Remove cbind(), --by and "
             "--target-subset, or the published outcomes."
+        )
+    if spec.unanchored and (is_stated or spec.anchor):
+        raise InputError(
+            "An unanchored comparison needs the published arm's own outcomes, and not its effect "
+            "against an anchor. Give --comparator-arms, --comparator-data or --comparator-curve, "
+            "without --anchor."
         )
     if spec.anchor and loose_label(spec.anchor) in map(loose_label, trial.arms[1:]):
         raise InputError(
             f"The anchor must be the trial's reference arm, and {spec.anchor!r} is another of its "
             f"arms. Make it the reference with --reference."
         )
-    if stated != (None, None):
-        if stated[0] is None or stated[1] is None or source is not None:
-            raise InputError(
-                "Give --comparator-estimate and --comparator-std-error together, on the analysis's "
-                "scale (a log ratio, not a ratio), and without --comparator-arms."
-            )
-        notices += stated_effect_doubts(stated[0], stated[1], trial)
-        label, anchor = spec.comparator or "comparator", spec.anchor or trial.arms[0]
-        return Comparator(label, anchor, stated[0], stated[1], scale_words(trial))
-    if trial.grid:
-        raise InputError(
-            "For Surv(), a published effect from arms' counts or means is not built. Give "
-            "--comparator-estimate and --comparator-std-error."
-        )
-    table = None
-    if source is not None:
-        table = open_table(source, "the comparator's arms", spec, ("arm", "trt", "n"))
-        found: dict[str | None, Statistics] = {}
-        notices += table.notices
-        entries = read_entries(table, bool(trial.formula.offsets), notices)
-        record_outcomes(found, entries, trial, notices)
-        notices += size_doubts(entries)
-        arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
-    label, anchor = _pair(tuple(arms), trial, spec)
-    outcome = trial.outcomes[0]
-    pair = {name: arms[name] for name in (label, anchor)}
-    if trial.formula.offsets:
-        means, variances = _rates(pair, trial, notices)
-    else:
-        means, variances = np.array([_arm_mean(pair[x], x, outcome) for x in pair]).T
-    with np.errstate(invalid="ignore"):
-        estimate = outcome.scale.g(means) @ [1, -1]
-    if not np.isfinite(estimate):
-        raise InputError(
-            f"The published arm means {listing(means)} have no {outcome.scale.words}. Choose "
-            "another --scale, or give --comparator-estimate and --comparator-std-error."
-        )
-    variance = outcome.scale.slope(means) ** 2 @ variances
-    _check_variances(list(pair), means, variances, notices)
-    as_read = [
-        {"arm": name, "n": pair[name].get("n"), "exposure": pair[name].get("exposure"), "mean": x}
-        for name, x in zip(pair, means.tolist(), strict=True)
-    ]
-    std_error = float(np.sqrt(variance))
-    return Comparator(label, anchor, float(estimate), std_error, scale_words(trial), as_read, table)
 
 
-def _check_variances(
-    labels: list[str], means: Array, variances: Array, notices: list[Notice]
-) -> None:
-    certain = [
-        f"{label!r} has {'no events' if mean == 0 else 'the event in everyone'}"
-        for label, mean, variance in zip(labels, means, variances, strict=True)
-        if variance == 0
-    ]
-    cause = f"Of the published arms, {' and '.join(certain)}, so the standard error would be"
-    remedy = (
-        "Give --comparator-estimate and --comparator-std-error from an exact or score interval."
+def _stated_effect(trial: Trial, spec: Specification, notices: list[Notice]) -> tuple[float, float]:
+    ratio, error, interval = (
+        spec.comparator_ratio,
+        spec.comparator_std_error,
+        spec.comparator_interval,
     )
-    if len(certain) == len(labels):
-        raise InputError(f"{cause} 0, as if the effect were known exactly. {remedy}")
-    if certain:
-        notices.append(Notice("published-no-events", f"{cause} too small. {remedy}"))
-
-
-def _rates(pair: dict[str, Statistics], trial: Trial, notices: list[Notice]) -> Array:
-    """Each arm's events per unit exposure, and their variances. Only in a ratio of rates do the
-    units of exposure, and the lengths of the two trials, cancel."""
-    outcome = trial.outcomes[0]
-    family = outcome.family
-    stated = "the published effect as --comparator-estimate and --comparator-std-error."
-    counts = family.is_discrete and family.offset_is_exposure and not family.is_binary
-    if not counts or not outcome.scale.is_ratio:
+    printed = spec.comparator_estimate if ratio is None else ratio
+    is_doubled = ratio is not None and (spec.comparator_estimate is not None or error is not None)
+    if printed is None or is_doubled or (error is None) == (not interval):
         raise InputError(
-            f"With an offset, published arms give only a log rate ratio of counts. Give {stated}"
+            "Give --comparator-ratio with --comparator-interval; or --comparator-estimate with "
+            "--comparator-std-error or the interval, on the analysis's scale (a log ratio, not a "
+            "ratio)."
         )
-    rates = []
-    for label, statistics in pair.items():
-        if "exposure" not in statistics or "sum" not in statistics:
-            raise InputError(
-                f"With an offset, the published arm {label!r} needs its events and its total "
-                f"exposure, such as patient-years. Add 'events' and 'exposure', or give {stated}"
-            )
-        if family.aux_names and not {"n", "sd"} <= set(statistics):
-            raise InputError(
-                f"Events and exposure do not tell how overdispersed the published arm {label!r} "
-                f"is. Add its n and the sd of a patient's count, or give {stated}"
-            )
-        if "sd" not in statistics:
-            statistics = {"n": 1.0} | statistics  # a Poisson total's variance needs no n
-        mean, variance = _arm_mean(statistics, label, outcome)
-        each = statistics["exposure"] / statistics["n"]
-        rates.append((mean / each, variance / each**2))
-    evaluator = Evaluator(take_rows(trial.columns, trial.fitted), {})
-    offset = sum((evaluator.numbers(node) for node in trial.formula.offsets), 0 * outcome.y)
-    own, theirs = outcome.y.sum() / np.exp(offset).sum(), rates[1][0]
-    if not own / _RATE_FACTOR < theirs < own * _RATE_FACTOR:
-        notices.append(
-            Notice(
-                "published-exposure",
-                f"The published control arm has {theirs:.3g} events per unit exposure, against "
-                f"{own:.3g} in the trial. Other units of time do no harm, but 'exposure' must be "
-                f"each arm's total, and not its mean.",
-            )
+    if ratio is not None and not trial.outcomes[0].scale.is_ratio:
+        raise InputError(
+            f"--comparator-ratio cannot be set against a {scale_words(trial)}. Choose the --scale "
+            "that the paper used, or give --comparator-estimate."
         )
-    return np.array(rates).T
+    if interval and (not interval[0] < printed < interval[1] or (ratio and interval[0] <= 0)):
+        raise InputError(
+            f"The interval {interval[0]:g} to {interval[1]:g} cannot be that of {printed:g}. Check "
+            "it against the paper."
+        )
+    to_scale = float if ratio is None else math.log
+    estimate = to_scale(printed)
+    if error is None:
+        low, high = map(to_scale, interval)
+        error = (high - low) / (2 * _Z)
+        rounding = 0.01 / interval[0] if ratio else 0
+        if abs((low + high) / 2 - estimate) > _LOPSIDED * _Z * error + rounding:
+            notices.append(
+                Notice(
+                    "published-interval",
+                    f"{printed:g} is not in the middle of {interval[0]:g} to {interval[1]:g}"
+                    f"{' on the log scale' if ratio else ''}, so the standard error taken from "
+                    "them is doubtful. Check them against the paper, and give a ratio as "
+                    "--comparator-ratio.",
+                )
+            )
+    if ratio is None:
+        notices += stated_effect_doubts(estimate, error, trial)
+    return estimate, error
 
 
-def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, str]:
+def _from_arms(
+    arms: dict[str, Statistics], trial: Trial, spec: Specification, notices: list[Notice]
+) -> Comparator:
+    labels, scale, words = (
+        chosen_arms(tuple(arms), trial, spec),
+        trial.outcomes[0].scale,
+        scale_words(trial),
+    )
+    if trial.grid and not (scale.is_fit or spec.unanchored):
+        raise InputError(
+            f"Events and person-time give a hazard ratio, and not a {words}. Use --scale log-hr, "
+            "or give --comparator-curve."
+        )
+    means, variances = arm_means({label: arms[label] for label in labels}, trial, notices)
+    with np.errstate(invalid="ignore"):
+        values = scale.g(means)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The published arm means {listing(means)} have no {scale.words}. Choose another "
+            "--scale, or give --comparator-estimate and --comparator-std-error."
+        )
+    as_read = [
+        {"arm": name, "n": arms[name].get("n"), "exposure": arms[name].get("exposure"), "mean": x}
+        for name, x in zip(labels, means.tolist(), strict=True)
+    ]
+    if not spec.unanchored:
+        error = float(np.sqrt(scale.slope(means) ** 2 @ variances))
+        return Comparator(
+            labels[0], labels[1], float(values @ [1, -1]), error, words, "arms", as_read
+        )
+    cell, slopes = means, np.ones(1)
+    if trial.grid:  # at a constant hazard
+        cell = np.exp(-means[0] * trial.grid.times)
+        slopes = trial.grid.times * cell
+    known = KnownArm(labels[0], cell, variances[0] * np.outer(slopes, slopes))
+    return Comparator(labels[0], None, None, None, words, "arms", as_read, known_arm=known)
+
+
+def compared_patients(
+    competitor: Competitor, trial: Trial, spec: Specification
+) -> dict[str, Array]:
+    """Those of the comparator, and then of any anchor."""
+    if list(competitor.arms) == ["comparator"] and spec.unanchored:  # the file names no arm
+        return {spec.comparator or "comparator": competitor.arms["comparator"]}
+    return {x: competitor.arms[x] for x in chosen_arms(tuple(competitor.arms), trial, spec)}
+
+
+def _from_patients(competitor: Competitor, trial: Trial, spec: Specification) -> Comparator:
+    arms = compared_patients(competitor, trial, spec)
+    check_reaches(arms, trial.horizon or 0)
+    (label, *anchor), (active, *control) = arms, arms.values()
+    read = Comparator(
+        label, None, None, None, scale_words(trial),
+        "curve" if competitor.is_reconstructed else "patients",
+        [{"arm": x, "n": len(y), "events": int(y[:, 1].sum())} for x, y in arms.items()],
+        competitor.tables,
+    )  # fmt: skip
+    if spec.unanchored:
+        return replace(read, known_arm=patients_arm(label, active, trial))
+    estimate, error = patients_effect(active, control[0], trial)
+    return replace(read, anchor=anchor[0], estimate=estimate, std_error=error)
+
+
+def chosen_arms(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, ...]:
+    """The comparator, and then any anchor."""
+    if spec.unanchored and labels:
+        return (_comparator_among(labels, spec),)
     if len(labels) < 2:
         raise InputError(
             "The published results need two arms. Give each a row: arm, n, and events or mean and "
-            "sd."
+            "sd. With no arm in common, use --unanchored."
         )
     if spec.anchor is None and loose_label(trial.arms[0]) not in map(loose_label, labels):
         raise InputError(
@@ -179,34 +234,12 @@ def _pair(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[s
             f"{trial.arms[0]!r}? Name it with --anchor."
         )
     anchor = find_level(spec.anchor or trial.arms[0], labels, "the published arm", "anchor")
-    others = tuple(label for label in labels if label != anchor)
-    if spec.comparator is None and len(others) > 1:
-        raise InputError(
-            f"Which of {listing(others)} is the comparator? Name it with --comparator."
-        )
-    return find_level(
-        spec.comparator or others[0], others, "the published arm", "comparator"
-    ), anchor
+    return _comparator_among(tuple(label for label in labels if label != anchor), spec), anchor
 
 
-def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[float, float]:
-    """The mean, and its variance."""
-    size, family = statistics.get("n"), outcome.family
-    mean = statistics.get("mean", statistics.get("proportion"))
-    if size and "sum" in statistics and (mean is None or not family.is_signed):
-        mean = statistics["sum"] / size  # counts are exact, where published means are rounded
-    needs_sd = bool(family.aux_names)
-    if not size or mean is None or (needs_sd and "sd" not in statistics):
+def _comparator_among(labels: tuple[str, ...], spec: Specification) -> str:
+    if spec.comparator is None and len(labels) > 1:
         raise InputError(
-            f"The published arm {label!r} needs its n, and "
-            f"{'mean and sd' if needs_sd else 'events'}. Add them."
+            f"Which of {listing(labels)} is the comparator? Name it with --comparator."
         )
-    if mean < 0 and not family.is_signed:
-        raise InputError(f"The published arm {label!r} has a negative mean. Check its numbers.")
-    if family.is_binary:
-        if not 0 <= mean <= 1:
-            raise InputError(
-                f"The published arm {label!r} has a risk of {mean:g}. Check its events and n."
-            )
-        return mean, mean * (1 - mean) / size
-    return mean, (statistics["sd"] ** 2 if "sd" in statistics else mean) / size
+    return find_level(spec.comparator or labels[0], labels, "the published arm", "comparator")

@@ -40,6 +40,16 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
+class KnownArm:
+    """A published arm's outcomes in the target, with which an unanchored analysis compares."""
+
+    label: str
+    mean: Array  # one number, or a survival curve on the trial's grid
+    covariance: Array
+    patients: Array | None = None  # their times and events
+
+
+@dataclass(frozen=True, eq=False)
 class Target:
     table: Table
     columns: Columns
@@ -55,6 +65,7 @@ class Target:
     # For such rows: weights near one, under which the published figures hold to the last digit.
     exact_weights: Array | None = None
     as_read: list[dict[str, Any]] = field(default_factory=list)  # a printed table, cell by cell
+    known_arm: KnownArm | None = None
 
     def __len__(self) -> int:
         return len(self.table)

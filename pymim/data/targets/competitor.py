@@ -1,0 +1,130 @@
+"""A competitor's patients, real or reconstructed, with a time to an event."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymim.data.index.follow_up import read_follow_up
+from pymim.data.index.trial import Trial
+from pymim.data.reading.files import open_table
+from pymim.data.reading.table import Table
+from pymim.data.targets.digitized import read_digitized
+from pymim.data.targets.entries import find_column
+from pymim.data.targets.target import KnownArm
+from pymim.errors import EstimationError, InputError, Notice
+from pymim.language.syntax import Name, Node, Number, call
+from pymim.language.values import MISSING, as_factor
+from pymim.model.risk_sets import RiskSets, censored_at, fit_cox
+from pymim.options import Inputs
+from pymim.specification import Specification
+from pymim.support.arrays import Array
+
+_TIMES, _EVENTS = ("time", "aval", "t", "months", "days"), ("event", "status")
+_ARMS = ("arm", "trt", "treatment", "treat", "group", "trt01p", "trtp")
+_OTHER_UNITS = 5  # times: weeks against days would be seven
+
+
+@dataclass(frozen=True, eq=False)
+class Competitor:
+    arms: dict[str, Array]  # each (patients, 2)
+    tables: dict[str, Table]
+    is_reconstructed: bool
+    notices: tuple[Notice, ...]
+
+
+def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
+    time, event, flag, arm = (find_column(table, x) for x in (_TIMES, _EVENTS, ("cnsr",), _ARMS))
+    status = event or flag
+    if time is None or status is None:
+        raise InputError(
+            f"{table.name} needs the columns 'time' and 'event' (1 for an event), and 'arm' if it "
+            "has several. Rename them."
+        )
+    parts: tuple[Node, ...] = (
+        Name(time),
+        Name(event) if event else call("==", Name(status), Number(0)),
+    )
+    columns = {name: table.column(name, notices) for name in (time, status)}
+    y = read_follow_up(parts, columns, table.locate, notices)
+    if arm is None:
+        return {"comparator": y}
+    factor = as_factor(table.column(arm, notices, as_labels=True))
+    if (factor.codes == MISSING).any():
+        raise InputError(f"{table.locate(int(factor.codes.argmin()))} has no arm. Fill it in.")
+    return {x: y[factor.codes == factor.levels.index(x)] for x in factor.used_levels()}
+
+
+def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Competitor | None:
+    data, curve, at_risk = (
+        inputs.comparator_data,
+        inputs.comparator_curve,
+        inputs.comparator_at_risk,
+    )
+    if data is None and curve is None and at_risk is None:
+        return None
+    if trial.grid is None:
+        raise InputError(
+            "--comparator-data and --comparator-curve are for a Surv() outcome. Give "
+            "--comparator-arms."
+        )
+    if (curve is None) != (at_risk is None) or (data is not None and curve is not None):
+        raise InputError(
+            "Give --comparator-curve with --comparator-at-risk, or else --comparator-data alone."
+        )
+    notices: list[Notice] = []
+    if data is None:
+        made = read_digitized(curve, at_risk, spec, notices)
+        arms, tables = made.arms, made.tables
+    else:
+        table = open_table(data, "the comparator's patients", spec, ("time", "event", "arm"))
+        notices += table.notices
+        arms, tables = _listed_patients(table, notices), {"comparator_data": table}
+    ours, theirs = trial.outcomes[0].y[:, 0].max(), max(y[:, 0].max() for y in arms.values())
+    if not 1 / _OTHER_UNITS < theirs / ours < _OTHER_UNITS:
+        notices.append(
+            Notice(
+                "published-time-units",
+                f"The competitor's follow-up runs to {theirs:.4g} and the trial's to {ours:.4g}, "
+                "so their units may differ, and then the comparison is wrong. Convert the trial's "
+                "in the formula, as in Surv(AVAL / 30.4375, 1 - CNSR) for months.",
+            )
+        )
+    return Competitor(arms, tables, data is None, tuple(notices))
+
+
+def check_reaches(arms: dict[str, Array], horizon: float) -> None:
+    for label, y in arms.items():
+        if (longest := y[:, 0].max()) < horizon and RiskSets(y).survival_at(longest) > 0:
+            raise InputError(
+                f"The published arm {label!r} is followed only to {longest:g}, short of the "
+                f"horizon, {horizon:g}. Lower --horizon."
+            )
+
+
+def patients_effect(active: Array, control: Array, trial: Trial) -> tuple[float, float]:
+    """The competitor's own effect up to the horizon, and its standard error."""
+    scale, horizon = trial.outcomes[0].scale, trial.horizon or np.inf
+    if not scale.is_fit:
+        (first, on_first), (second, on_second) = (
+            RiskSets(y).summaries(horizon) for y in (active, control)
+        )
+        variances = (on_first**2).sum(axis=0) + (on_second**2).sum(axis=0)
+        return float((first - second)[scale.summary]), float(np.sqrt(variances[scale.summary]))
+    is_active = np.repeat([[1.0], [0.0]], [len(active), len(control)], axis=0)
+    try:
+        fit = fit_cox(censored_at(np.vstack([active, control]), horizon), is_active)
+    except EstimationError as error:
+        raise InputError(
+            f"In the competitor's patients up to {horizon:g}: {error} Check the times' units."
+        ) from error
+    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+
+
+def patients_arm(label: str, y: Array, trial: Trial) -> KnownArm:
+    assert trial.grid
+    curve, influence = RiskSets(y).curve(trial.grid.times)
+    if curve[-1] == 1:
+        raise InputError(
+            f"The published arm {label!r} has no event by the horizon. Check the times' units."
+        )
+    return KnownArm(label, curve, influence.T @ influence, y)

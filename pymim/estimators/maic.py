@@ -1,0 +1,64 @@
+"""Matching-adjusted indirect comparison: the arms as observed, weighted to the target's means."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from pymim.errors import InputError
+from pymim.estimators.weighted import Redo, WeightingEstimator
+from pymim.problem import Problem
+from pymim.stages.contrasts import Contrasts
+from pymim.stages.weighted_arms import Observed, observe
+from pymim.stages.weighting import Weighting
+from pymim.support.arrays import Array
+
+
+class Maic(WeightingEstimator):
+    name = r_function = "maic"
+    title = "matching-adjusted weighting (MAIC)"
+    credit = "Signorovitch and others"
+    assumptions = "the terms that were matched account for"
+    has_outcome_model = False
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        trial, outcome, spec = problem.trial, problem.trial.outcomes[0], problem.spec
+        if trial.formula.offsets and not (
+            outcome.family.has_log_link and all(x.is_ratio for x in outcome.scales)
+        ):
+            raise InputError(
+                "With an offset, --method maic is built only for a ratio of rates. Use --method "
+                "mim."
+            )
+        if trial.extrapolates:
+            raise InputError(
+                "--method maic has no model with which to go beyond follow-up. Lower --horizon, or "
+                "use --method mim."
+            )
+        if spec.knots or spec.arm_models == "separate":
+            raise InputError(
+                "--method maic fits no outcome model. Remove --knots and --arm-models."
+            )
+
+    def analyse(self, problem: Problem, contrasts: Contrasts, weighting: Weighting) -> Observed:
+        return observe(problem, contrasts, weighting.weights)
+
+    def resampled(self, problem: Problem, contrasts: Contrasts, counts: Array) -> Iterator[Redo]:
+        def redo(weights: Array) -> tuple[Array, Array, Array]:
+            found = observe(problem, contrasts, weights)
+            return found.means, found.summaries, found.effects[None]
+
+        return itertools.repeat(redo, len(counts))
+
+    def describe(self, settings: dict[str, Any]) -> list[str]:
+        sentences = super().describe(settings)
+        if settings["horizon"]:
+            sentences.insert(
+                1, "Times were compared by a weighted Cox model and weighted Kaplan–Meier curves."
+            )
+        if not self.draws_under(settings["variance"]):
+            sort = "" if settings["horizon"] or settings["cluster"] else " (HC3)"
+            sentences.append(
+                f"The variance is the sandwich{sort}, with the weights taken as fixed."
+            )
+        return sentences

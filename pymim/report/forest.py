@@ -1,0 +1,114 @@
+"""The forest plot."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from pymim.outcomes.measures import MEASURES
+from pymim.report.blocks import rounded
+from pymim.report.effect_rows import NOTES, Document, all_rows
+from pymim.report.figures import BLUE, GREY, ORANGE, literal, panels, ratio_axis
+from pymim.results.findings import Findings
+
+_MOST_ROWS, _LABEL_WIDTH = 60, 38
+_COLOURS = {
+    "indirect": ORANGE,
+    "unanchored": ORANGE,
+    "overall": "black",
+    "published": "black",
+    "naive": GREY,
+    "unadjusted": GREY,
+}
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    row: Document
+    colour: str = BLUE
+
+
+def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
+    return "\n".join(literal(line, 2 * width) for line in textwrap.wrap(text, width)[:6])
+
+
+def interval_text(row: Document) -> str:
+    if row.get("ratio_high"):
+        places = max(2, 1 - math.floor(math.log10(row["ratio_low"] or 1e-9)))
+        figures = [
+            f"{row[name]:.{min(places, 6)}f}" for name in ("ratio", "ratio_low", "ratio_high")
+        ]
+    else:
+        figures = [
+            rounded(row[x], 10 * row["std_error"]) for x in ("estimate", "conf_low", "conf_high")
+        ]
+    return "{} ({} to {})".format(*figures).replace("-", "−")
+
+
+def heights(lines: list[Line]) -> list[float]:
+    return [0.55 + 0.45 * (wrapped(line.label).count("\n") + 1) for line in lines]
+
+
+def draw_forest(axis: Any, lines: list[Line], title: str) -> None:
+    """Ratios are drawn as ratios, on a logarithmic axis."""
+    sizes, positions = heights(lines), []
+    is_ratio = all(line.row.get("ratio_high") and line.row["ratio_low"] for line in lines)
+    names = (
+        ("ratio", "ratio_low", "ratio_high") if is_ratio else ("estimate", "conf_low", "conf_high")
+    )
+    for at, line in enumerate(lines):
+        positions.append(y := sum(sizes[:at]) + sizes[at] / 2)
+        estimate, *ends = (line.row[name] for name in names)
+        axis.plot(ends, [y, y], color=line.colour, linewidth=2)
+        axis.plot(estimate, y, "s", color=line.colour)
+    axis.axvline(int(is_ratio), color="black", linewidth=0.8, linestyle=":")
+    axis.set_yticks(positions, [wrapped(line.label) for line in lines], fontsize=9)
+    axis.set_ylim(sum(sizes) + 0.1, -0.1)
+    numbers = axis.secondary_yaxis("right")
+    numbers.set_yticks(positions, [interval_text(line.row) for line in lines], fontsize=9)
+    numbers.spines["right"].set_visible(False)
+    numbers.tick_params(length=0)
+    if is_ratio:
+        ratio_axis(axis, "x")
+    else:
+        axis.locator_params(axis="x", nbins=5)
+    axis.set_xlabel(
+        wrapped(
+            title + " (log scale)" * (not is_ratio and MEASURES[lines[0].row["scale"]].is_ratio), 52
+        ),
+        fontsize=9,
+    )
+
+
+def forest_plot(result: Findings) -> Figure:
+    spec, trial, rows = result.problem.spec, result.problem.trial, all_rows(result.to_dict())
+    shown = []
+    for outcome, scale in ((o, scale) for o in trial.outcomes for scale in o.scales):
+        lines = [
+            Line(
+                row["contrast"]
+                + (f", {spec.by} = {row['subgroup']}" if row.get("subgroup") else "")
+                + NOTES[kind],
+                row,
+                _COLOURS.get(kind, BLUE),
+            )
+            for kind, row in rows
+            if (row["outcome"], row["scale"]) == (outcome.name, scale.name)
+            and not (kind == "population" and result.overall)
+        ]
+        words = outcome.family.words_for(scale, bool(trial.formula.offsets))
+        shown.append(
+            (
+                lines[:_MOST_ROWS],
+                f"{outcome.name}: {words.removeprefix('log ')}, with {100 * spec.conf_level:g}% "
+                "interval",
+            )
+        )
+    tallest = max(sum(heights(lines)) for lines, _ in shown)
+    figure, axes = panels(len(shown), 8.0, 1.0 + 0.34 * tallest, across=1)
+    for axis, (lines, title) in zip(axes, shown, strict=True):
+        draw_forest(axis, lines, title)
+    return figure

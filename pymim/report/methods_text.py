@@ -1,0 +1,116 @@
+"""The methods paragraph of a report, from its JSON document."""
+
+from collections.abc import Iterator
+
+from pymim.estimators.methods import ESTIMATORS
+from pymim.outcomes.measures import MEASURES
+from pymim.report.blocks import Paragraph
+from pymim.report.fit_blocks import Document, model_words
+
+_SOURCES = {
+    "stated": "as it was printed",
+    "arms": "from the published results of each arm",
+    "patients": "from the competitor's patients",
+    "curve": "from patients reconstructed from its curve and numbers at risk (Guyot and others)",
+}
+
+
+def _population(document: Document) -> Iterator[str]:
+    settings, counts = document["settings"], document["data"]["target"]
+    if "published_size" in counts:
+        whose = f"of {counts['published_size']:,.0f} patients " if counts["published_size"] else ""
+        source = "given" if "target_correlation" in document["provenance"]["inputs"] else "trial's"
+        names = ", ".join(dict.fromkeys(row["covariate"] for row in document["summary_fit"]))
+        yield (
+            f"The target population was rebuilt from the published summary {whose}({names}), by "
+            f"quasi-random points under a Gaussian copula with the {source} correlations."
+        )
+    if settings["target_weights"]:
+        yield f"The target's rows were weighted by {settings['target_weights']}."
+    if settings["target_uncertainty"]:
+        yield "The target's own sampling error was added."
+    if settings["by"]:
+        yield f"The same fit gave an effect for each value of {settings['by']} in the target."
+
+
+def _comparison(document: Document) -> Iterator[str]:
+    published = document["comparator"]
+    if published is None:
+        return
+    source = _SOURCES[published["source"]]
+    if published["anchor"]:
+        yield (
+            "In an anchored indirect comparison (Bucher and others), the effect of "
+            f"{published['label']} against {published['anchor']} was taken {source}, and "
+            "subtracted, and the variances were added."
+        )
+    else:
+        yield (
+            f"The comparison was unanchored. The outcomes of {published['label']} were taken "
+            f"{source}, and their sampling variance was added."
+        )
+    if document["baselines"] and published["source"] == "arms":
+        yield "The published hazards were taken as constant over time."
+
+
+def _data(document: Document) -> Iterator[str]:
+    settings, counts = document["settings"], document["data"]["index"]
+    if settings["subset"]:
+        kept = counts["read"] - counts["outside_subset"]
+        yield f"Only the {kept:,} rows with {settings['subset']} were analysed."
+    if counts["dropped"]:
+        yield f"{counts['dropped']:,} rows with a missing covariate or treatment were left out."
+    if counts["missing_outcome"]:
+        yield f"{counts['missing_outcome']:,} missing outcomes were taken as missing at random."
+    if any(each["imputed"] for each in document["data"].values()):
+        yield "Missing covariates were taken as missing at random, and imputed by a Bayesian model."
+    if document["baselines"]:
+        given = ", given the model's terms" * (document["weights"] is None)
+        yield (
+            f"Effects were taken up to a horizon of {settings['horizon']:g}, and censoring was "
+            f"assumed to be independent of the event{given}."
+        )
+    if settings["cluster"]:
+        yield (
+            f"Rows with the same {settings['cluster']} were taken as a cluster, and intervals used "
+            f"Student's t with the degrees of freedom of {counts['clusters']} clusters."
+        )
+
+
+def _assumptions(document: Document) -> str:
+    start = f"The result assumes that {ESTIMATORS[document['settings']['method']].assumptions}"
+    if document["comparator"] and document["comparator"]["anchor"] is None:
+        return (
+            f"{start} every covariate that bears on the outcome, and that the studies measured it "
+            "in the same way. Randomization gives no protection here: this is far stronger than an "
+            "anchored comparison's assumption, cannot be checked, and is seldom met in full."
+        )
+    return (
+        f"{start} every confounder, and every covariate that modifies the effect and differs "
+        "between trial and target."
+    )
+
+
+def methods_paragraph(document: Document) -> Paragraph:
+    settings = document["settings"]
+    scales = " and ".join(dict.fromkeys(MEASURES[x].words for x in settings["scale"].split(",")))
+    estimator = ESTIMATORS[settings["method"]]
+    seed = f", at seed {settings['seed']}" if estimator.draws_under(settings["variance"]) else ""
+    units = "rows" if settings["cluster"] else "patients"
+    separately = ", separately in each arm" if settings["arm_models"] == "separate" else ""
+    engine = "its R engine" if settings["engine"] == "r" else "its Python engine"
+    model = (
+        f"The outcome model, {settings['formula']}, had {model_words(document)}, and was fitted to "
+        f"{document['data']['index']['used']} {units}{separately}."
+    )
+    sentences = [
+        f"The marginal {scales} was estimated by {estimator.title} ({estimator.credit}), with "
+        f"pymim {document['provenance']['versions']['pymim']} and {engine}{seed}.",
+        *[model] * estimator.has_outcome_model,
+        *_population(document),
+        *estimator.describe(settings),
+        *_comparison(document),
+        *_data(document),
+        _assumptions(document),
+    ]
+    return Paragraph(" ".join(sentences))

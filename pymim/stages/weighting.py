@@ -1,0 +1,137 @@
+"""The weights under which the trial has the target's means (Signorovitch's MAIC)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymim.data.index.missing import filled
+from pymim.errors import EstimationError, InputError, Notice, listing
+from pymim.language.values import take_rows
+from pymim.model.design import learn_encoding
+from pymim.model.formula import Formula
+from pymim.model.tilting import effective_size, tilting_weights
+from pymim.problem import Problem
+from pymim.support.arrays import Array
+
+_CHUNK = 2**16
+_FEWEST_EFFECTIVE = 20  # patients an arm
+
+
+@dataclass(frozen=True, eq=False)
+class Balancing:
+    names: tuple[str, ...]
+    columns: Array  # (fitted rows, terms)
+    goals: Array  # their means in the target
+
+    @property
+    def gaps(self) -> Array:
+        return self.columns - self.goals
+
+    def weights(self, counts: Array | None = None) -> Array:
+        weights = tilting_weights(self.gaps, counts)
+        if weights is None:
+            raise EstimationError(
+                f"No weights give the trial the target's means: {self._obstacle(counts)}. Check "
+                "the units, leave that term out of --balance, or use --method mim, which "
+                "extrapolates."
+            )
+        return weights
+
+    def _obstacle(self, counts: Array | None) -> str:
+        for name, column, goal in zip(self.names, self.columns.T, self.goals, strict=True):
+            if not column.min() <= goal <= column.max():
+                return (
+                    f"{name!r} has a mean of {goal:.4g} in the target, and runs only from "
+                    f"{column.min():.4g} to {column.max():.4g} in the trial"
+                )
+        at = next(
+            at
+            for at in range(len(self.names))
+            if tilting_weights(self.gaps[:, : at + 1], counts) is None
+        )
+        earlier = listing(self.names[:at])
+        return f"the mean of {self.names[at]!r} cannot be reached together with {earlier}"
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    balancing: Balancing
+    weights: Array  # of the fitted rows
+    arms: dict[str, Array]  # which of them are in each arm
+
+    @property
+    def ess(self) -> float:
+        return effective_size(self.weights)
+
+    @property
+    def notices(self) -> list[Notice]:
+        size, arm = min((effective_size(self.weights[own]), arm) for arm, own in self.arms.items())
+        if size >= _FEWEST_EFFECTIVE:
+            return []
+        message = (
+            f"The weights leave arm {arm!r} an effective sample size of {size:.1f}, so a few "
+            "patients decide the answer, and its interval may be too narrow. Balance fewer terms, "
+            "or use --method mim."
+        )
+        return [Notice("low-ess", message)]
+
+    def to_dict(self) -> dict[str, Any]:
+        own, shares = self.balancing, self.weights / self.weights.sum()
+        means = zip(
+            own.names, own.columns.mean(axis=0), shares @ own.columns, own.goals, strict=True
+        )
+        return {
+            "ess": self.ess,
+            "n": len(shares),
+            "largest": float(shares.max() * len(shares)),  # times the mean weight
+            "arms": [
+                {"arm": arm, "n": int(rows.sum()), "ess": effective_size(shares[rows])}
+                for arm, rows in self.arms.items()
+            ],
+            "balance": [
+                {
+                    "name": name,
+                    "trial": float(before),
+                    "weighted": float(after),
+                    "target": float(goal),
+                }
+                for name, before, after, goal in means
+            ],
+        }
+
+
+def balance_terms(problem: Problem) -> Formula:
+    trial = problem.trial
+    return trial.balance or trial.formula.without(trial.treatment)
+
+
+def balancing_of(problem: Problem) -> Balancing:
+    trial, target, terms = problem.trial, problem.target, balance_terms(problem)
+    if not terms.terms:
+        raise InputError(
+            "There is nothing to weight for. Add covariates to the formula, or --balance."
+        )
+    own, other = filled(take_rows(trial.columns, trial.fitted)), filled(target.columns)
+    encoding = learn_encoding(terms, own)
+    columns = encoding.matrix(
+        own, len(trial.fitted), lambda row: trial.table.locate(trial.fitted[row])
+    )
+    shares = next(
+        x for x in (target.exact_weights, target.weights, np.ones(len(target))) if x is not None
+    )
+    totals = np.zeros(columns.shape[1])
+    for start in range(0, len(target), _CHUNK):
+        rows = np.arange(start, min(start + _CHUNK, len(target)))
+
+        def locate(row: int, first: int = start) -> str:
+            return target.table.locate(first + row)
+
+        totals += shares[rows] @ encoding.matrix(take_rows(other, rows), len(rows), locate)
+    return Balancing(encoding.names[1:], columns[:, 1:], totals[1:] / shares.sum())
+
+
+def weighting_of(problem: Problem) -> Weighting:
+    trial, balancing = problem.trial, balancing_of(problem)
+    arms = {label: trial.arm[trial.fitted] == at for at, label in enumerate(trial.arms)}
+    return Weighting(balancing, balancing.weights(), arms)
