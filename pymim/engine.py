@@ -16,6 +16,7 @@ from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
+from pymim.results.assumed_population import population_assumptions
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
@@ -134,6 +135,8 @@ def assemble(
     if indirect and problem.target.known_arm:
         table = indirect  # there is no other effect
     population = population_effects(problem, estimation, checked.linear)
+    assumptions, doubts = population_assumptions(problem, estimation)
+    gathered += doubts
     return Findings(
         effects=table.effects,
         covariance=table.covariance,
@@ -145,6 +148,7 @@ def assemble(
         indirect=indirect,
         engine_provenance=provenance or {},
         checks=checked.checks,
+        assumptions=tuple(assumptions),
         population=population and _finished(problem, estimation, population),
         interaction_test=interaction_test(problem, estimation),
     )

@@ -224,8 +224,8 @@ class Settings:
     marginals: tuple[tuple[str, str], ...] = _option(
         "pairs",
         _TARGET,
-        "A covariate's shape in a published target: normal (default), lognormal, gamma, beta or "
-        "trial.",
+        "A covariate's shape in a published target: normal, lognormal, gamma, beta or trial. "
+        "Default: normal, or skewed where the trial's values are.",
         "COL=SHAPE",
         default=(),
     )

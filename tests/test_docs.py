@@ -2,6 +2,7 @@
 
 import pkgutil
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from pymim.studies.scenarios import read_scenarios
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+TUTORIALS = runpy.run_path(str(ROOT / "scripts" / "write_tutorials.py"))
 
 
 def text(page):
@@ -44,6 +46,17 @@ def test_the_readmes_analysis(cli, files, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (line,) = re.findall(r"^scripts/run (fit .*)", text("README.md").replace("\\\n", ""), re.M)
     assert cli(*shlex.split(line)).status == 0
+
+
+@pytest.mark.parametrize("page", TUTORIALS["pages"](), ids=lambda page: page.name)
+def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    def words(text):
+        return re.findall("[A-Za-z]{2,}", text)  # numbers may differ by Monte Carlo error
+
+    monkeypatch.chdir(tmp_path)
+    now, pictures = TUTORIALS["run_page"](page)
+    assert words(now) == words(text(page.name))
+    assert all(made.exists() for made in pictures.values())
 
 
 def test_the_scenario_file(tmp_path):

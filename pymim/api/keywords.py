@@ -108,7 +108,7 @@ class _SharedOptions(FirstStageOptions, total=False):
 
 
 class CompareOptions(_SharedOptions, total=False):
-    method: Literal["mim", "bootstrap", "bayes", "delta"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr"] | None
     authors_code: str | os.PathLike[str] | None
 
 
@@ -119,4 +119,4 @@ class GcompOptions(_SharedOptions, total=False):
 
 
 class AnalysisOptions(GcompOptions, total=False):
-    method: Literal["mim", "bootstrap", "bayes", "delta"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr"] | None

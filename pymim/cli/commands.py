@@ -11,6 +11,7 @@ import click
 
 from pymim.cli import flags
 from pymim.cli.flags import flag
+from pymim.cli.reconstructing import reconstruct
 from pymim.errors import InputError
 from pymim.records.layout import ANALYSIS_FILES
 from pymim.support.atomic import check_free
@@ -203,6 +204,22 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
         outcome = repeat(record, authors_code=authors_code)
     _show(outcome.to_dict(), as_json, outcome.summary)
     return 0 if outcome.passed else 1
+
+
+cli.add_command(reconstruct)
+
+
+@cli.command()
+@click.argument("folder", metavar="DIR")
+@flags.switch("--overwrite", "Replace files of the same names.")
+@flags.as_json
+def example(folder: str, overwrite: bool, as_json: bool) -> int:
+    """Write the tutorials' made-up data to the folder DIR."""
+    from pymim.studies.example_files import write_example
+
+    names = write_example(Path(folder).expanduser(), overwrite)
+    _show({"schema": SCHEMA, "files": names}, as_json, lambda: f"Wrote {', '.join(names)}.")
+    return 0
 
 
 @cli.command()

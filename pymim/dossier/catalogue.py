@@ -14,7 +14,9 @@ from pymim.dossier import (
     estimator_studies,
     indirect_comparisons,
     long_run,
+    published_tables,
     qualification,
+    reconstructed,
     samplers,
     timed_outcomes,
     whole_analyses,
@@ -37,6 +39,8 @@ VALIDATIONS = {
         estimator_studies,
         wrong_model_studies,
         timed_outcomes,
+        published_tables,
+        reconstructed,
         indirect_comparisons,
     )
     for validation in module.VALIDATIONS

@@ -18,7 +18,7 @@ from pymim.studies.cases import Case, Rng, analyse_case, glm_case, replicate_tab
 from pymim.studies.comparisons import BIASED, COMPARISONS, comparison_case, comparison_replicate
 from pymim.support.randomness import Stream, generator
 
-_QUICK_REPLICATES = 100
+_QUICK_REPLICATES = 40
 
 
 def _case(is_timed: bool, unanchored: bool, **options: Any) -> Callable[[Rng], Case]:

@@ -11,6 +11,7 @@ from pymim.data.targets.population import BuiltTarget, rebuilt_columns
 from pymim.data.targets.target import Group
 from pymim.errors import Notice, PymimError
 from pymim.estimators.estimator import Estimation
+from pymim.estimators.methods import estimator_of
 from pymim.language.values import as_factor
 from pymim.model.newton import full_fit, posterior_mode
 from pymim.model.regression import Regression
@@ -99,7 +100,10 @@ def population_assumptions(
     problem: Problem, estimation: Estimation
 ) -> tuple[list[dict[str, Any]], list[Notice]]:
     """Each effect's shift under each alternative, at one fit, and a warning if any is large."""
-    if not isinstance(problem.target, BuiltTarget) or len(problem.trial.arms) < 2:
+    if (
+        not isinstance(problem.target, BuiltTarget)
+        or not estimator_of(problem.spec).has_outcome_model
+    ):
         return [], []
     points = list(map(_point, problem.first_stage.regressions))
     contrasts = contrasts_of(problem.trial, problem.target)

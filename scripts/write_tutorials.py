@@ -1,0 +1,61 @@
+"""Runs the commands of the README and the tutorials, and writes their output into those pages.
+
+`<!-- output N -->` after a block of commands stands for the first N paragraphs that the last one
+prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
+"""
+
+import contextlib
+import io
+import re
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+
+from pymim.cli import main
+
+ROOT = Path(__file__).resolve().parent.parent
+_COMMANDS = re.compile(
+    r"^```sh\n(?P<lines>pymim .*?)^```\n(\n<!-- output (?P<count>\d+) -->\n```text\n.*?^```\n)?",
+    re.S | re.M,
+)
+_PICTURE = re.compile(r"<!-- picture (\S+) -->\n!\[[^\]]*\]\(([^)]+)\)")
+
+
+def pages() -> list[Path]:
+    return [ROOT / "README.md", *sorted((ROOT / "docs").glob("tutorial-*.md"))]
+
+
+def _printed(line: str) -> str:
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        try:
+            main(shlex.split(line, comments=True)[1:])
+        except SystemExit as stopped:
+            if stopped.code:
+                raise RuntimeError(f"{line} ended with status {stopped.code}.") from stopped
+    return out.getvalue()
+
+
+def _with_output(block: re.Match[str]) -> str:
+    *_, last = map(_printed, block["lines"].replace("\\\n", "").splitlines())
+    commands = f"```sh\n{block['lines']}```\n"
+    if not block["count"]:
+        return commands
+    shown = "\n\n".join(last.rstrip().split("\n\n")[: int(block["count"])])
+    return f"{commands}\n<!-- output {block['count']} -->\n```text\n{shown}\n```\n"
+
+
+def run_page(page: Path) -> tuple[str, dict[Path, Path]]:
+    """In the working folder. Gives the page's new text, and the file behind each picture."""
+    text = _COMMANDS.sub(_with_output, page.read_text(encoding="utf-8"))
+    return text, {page.parent / shown: Path(made) for made, shown in _PICTURE.findall(text)}
+
+
+if __name__ == "__main__":
+    for page in pages():
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            text, pictures = run_page(page)
+            page.write_text(text, encoding="utf-8")
+            for shown, made in pictures.items():
+                shown.parent.mkdir(exist_ok=True)
+                shutil.copyfile(made, shown)

@@ -1,0 +1,107 @@
+"""MAIC, the doubly robust estimator, and unanchored comparisons."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from conftest import codes
+from scipy import special
+
+import pymim
+
+SUMMARY = pd.DataFrame({"variable": ["x1", "x2"], "mean": [1.2, 0.6], "sd": [0.4, 0.18], "n": 400})
+ARMS = pd.DataFrame({"arm": ["B", "0"], "n": [200, 200], "events": [128, 150]})
+
+
+@pytest.fixture
+def published(fit):
+    return lambda *a, **options: fit(*a, **{"target": None, "target_summary": SUMMARY} | options)
+
+
+def test_weights_match_every_term_that_is_asked_for(published, index):
+    weights = published(method="maic", balance="x1 + I(x1^2)").weights
+    means = [np.average(x, weights=weights) for x in (index["x1"], index["x1"] ** 2)]
+    assert means == pytest.approx([1.2, 1.2**2 + 0.4**2], abs=1e-8)
+    assert abs(np.average(index["x2"], weights=weights) - 0.6) > 0.01
+
+
+def test_maic_is_a_weighted_regression(published, index):
+    result = published(method="maic")
+    design = sm.add_constant(index[["trt"]])
+    theirs = sm.GLM(index["y"], design, sm.families.Binomial(), var_weights=result.weights).fit()
+    assert result.estimate == pytest.approx(theirs.params["trt"], abs=1e-7)
+    assert result.to_dict()["weights"]["ess"] == pytest.approx(
+        len(index) / np.mean(result.weights**2)
+    )
+
+
+def test_the_term_without_weights_is_named(published):
+    with pytest.raises(pymim.EstimationError, match="'x2' has a mean of 9"):
+        published(method="maic", target_summary=SUMMARY.assign(mean=[1.2, 9]))
+
+
+def test_few_effective_patients_get_a_warning(published):
+    assert "low-ess" not in codes(published(method="maic"))
+    assert "low-ess" in codes(
+        published(method="maic", target_summary=SUMMARY.assign(mean=[2.2, 0.6]))
+    )
+
+
+def test_doubly_robust_with_no_covariate_in_the_model_is_maic(published):
+    both = [published("y ~ trt", method=x, balance="x1 + x2").estimate for x in ("maic", "dr")]
+    assert both[0] == pytest.approx(both[1], abs=1e-8)
+
+
+@pytest.mark.parametrize("method", ["delta", "maic", "dr"])
+def test_the_published_arms_error_reaches_an_unanchored_interval(published, index, method):
+    def compared(n):
+        arm = pd.DataFrame({"arm": ["B"], "n": [n], "events": [n // 2]})
+        given = {"treatment": "", "unanchored": True, "comparator_arms": arm, "method": method}
+        return published("y ~ x1 + x2", index[index["trt"] == 1].drop(columns="trt"), **given)
+
+    small, large = compared(100), compared(10_000)
+    assert small.variance - large.variance == pytest.approx(4 / 100 - 4 / 10_000)
+    assert small.estimate == pytest.approx(special.logit(small.means[0].estimate))
+    assert "very strong assumption" in small.estimand
+
+
+def test_a_ratio_with_its_interval(published):
+    result = published(comparator_ratio=0.5, comparator_interval=(0.25, 1), method="delta")
+    assert result.indirect.estimate == pytest.approx(result.estimate - np.log(0.5))
+    assert result.indirect.variance - result.variance == pytest.approx((np.log(2) / 1.959964) ** 2)
+
+
+def test_the_indirect_effect_leads(published, tmp_path):
+    result = published(comparator_arms=ARMS, method="maic")
+    rows = [
+        line.split(",")[1].split("  ")[0]
+        for line in result.summary().splitlines()
+        if " vs " in line
+    ]
+    assert rows[:3] == [" indirect", " in the target", " published"]
+    result.save(tmp_path / "out")
+    report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "of 400 patients" in report
+    assert "8,192" not in report
+    assert pymim.rerun(tmp_path / "out" / "record.json").status == "identical"
+
+
+def test_an_outcome_model_reports_the_ess_and_what_it_assumed(published):
+    document = published(method="delta").to_dict()
+    assert document["overlap"]["ess"] == published(method="maic").to_dict()["weights"]["ess"]
+    assert any("independent" in row["assumption"] for row in document["assumptions"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "maic", "target_uncertainty": True}, "not built for"),
+        ({"method": "dr", "variance": "model"}, "not built for"),
+        ({"balance": "x1"}, "is for"),
+        ({"unanchored": True}, "comparator"),
+        ({"method": "maic", "target_summary": None}, "another population"),
+    ],
+)
+def test_refusals(published, options, words):
+    with pytest.raises(pymim.InputError, match=words):
+        published(**options)
