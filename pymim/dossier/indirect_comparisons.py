@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymim.crosscheck.checks import exact
 from pymim.crosscheck.compare import judge, live_answer
 from pymim.crosscheck.faults import WEIGHTING_FAULTS
 from pymim.dossier import criteria
@@ -19,6 +20,7 @@ from pymim.studies.comparisons import BIASED, COMPARISONS, comparison_case, comp
 from pymim.support.randomness import Stream, generator
 
 _QUICK_REPLICATES = 40
+_CONTROLLED = "maic"  # the case that also meets each fault
 
 
 def _case(is_timed: bool, unanchored: bool, **options: Any) -> Callable[[Rng], Case]:
@@ -81,7 +83,7 @@ def _against_r(name: str, context: Context) -> Evidence:
     answer = live_answer(python)
     comparison = judge(python, answer, "live", share=1 / len(CASES))
     controls = []
-    for fault in WEIGHTING_FAULTS.values() if name == "maic" else ():
+    for fault in WEIGHTING_FAULTS.values() if name == _CONTROLLED else ():
         with fault.active():
             verdict = (
                 "fails"
@@ -120,7 +122,17 @@ def _long_run(context: Context) -> Evidence:
     )
 
 
+def _balance(context: Context) -> Evidence:
+    """R is sent the terms as Python read them, so it could not show a misreading."""
+    case = comparison_case(generator(SEED, Stream.DATA), False, False, method="maic")
+    weights, x = analyse_case(case, balance="x + I(x^2)").weights, case.index["x"].to_numpy()
+    mean, sd = case.options["target_summary"].loc["x", ["mean", "sd"]]
+    moments = [weights @ x / len(x), weights @ x**2 / len(x)]
+    return Evidence([exact("weighted moments", moments, [mean, mean**2 + sd**2], "iterative")])
+
+
 VALIDATIONS = [
+    Validation("analysis.balance", "Weights give the published mean and SD", _balance),
     *(
         Validation(f"r.{name}", title, partial(_against_r, name), needs_r=True)
         for name, (title, _) in CASES.items()

@@ -35,9 +35,9 @@ class Maic(WeightingEstimator):
                 "--method maic has no model with which to go beyond follow-up. Lower --horizon, or "
                 "use --method mim."
             )
-        if spec.knots or spec.arm_models == "separate":
+        if spec.knots or spec.arm_models == "separate" or spec.link in ("probit", "cloglog"):
             raise InputError(
-                "--method maic fits no outcome model. Remove --knots and --arm-models."
+                "--method maic fits no outcome model. Remove --knots, --link and --arm-models."
             )
 
     def analyse(self, problem: Problem, contrasts: Contrasts, weighting: Weighting) -> Observed:

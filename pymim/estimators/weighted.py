@@ -62,6 +62,11 @@ class WeightingEstimator(Estimator):
             raise InputError(
                 f"--method {self.name} is not built for several outcomes. Analyse each alone."
             )
+        if problem.target.known_arm and len(problem.trial.arms) > 1:
+            raise InputError(
+                f"With --unanchored, --method {self.name} weights one arm, and this trial has "
+                f"{len(problem.trial.arms)}. Choose it with --subset."
+            )
         if problem.target.trial_rows is not None:
             raise InputError(
                 f"--method {self.name} weights the trial to another population. Give "

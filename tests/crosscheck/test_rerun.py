@@ -157,7 +157,7 @@ def test_labels_are_compared_within_a_version(saved):
 
 def test_fields_and_methods_of_later_versions(saved):
     analysis = saved()
-    analysis.fresh["curves"] = [{"area": 2.0, "height": 0.5, "height_mcse": 0.01}]
+    analysis.fresh["later"] = [{"area": 2.0, "height": 0.5, "height_mcse": 0.01}]
     assert analysis.rerun().status == "identical"
     for area, height, status in [
         (2.0, 0.51, "within-monte-carlo-error"),
@@ -165,7 +165,7 @@ def test_fields_and_methods_of_later_versions(saved):
         (2.01, 0.5, "different"),
     ]:
         curves = [{"area": area, "height": height, "height_mcse": 0.01}]
-        assert analysis.rerun({("curves",): curves}).status == status
+        assert analysis.rerun({("later",): curves}).status == status
     mean = analysis.record["means"][0]["estimate"]
     for nothing in (0.0, None):  # a method with no Monte Carlo error
         for document in (analysis.record, analysis.fresh):

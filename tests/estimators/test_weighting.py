@@ -88,7 +88,9 @@ def test_the_indirect_effect_leads(published, tmp_path):
 
 def test_an_outcome_model_reports_the_ess_and_what_it_assumed(published):
     document = published(method="delta").to_dict()
-    assert document["overlap"]["ess"] == published(method="maic").to_dict()["weights"]["ess"]
+    assert document["overlap"]["ess"] == pytest.approx(
+        published(method="maic").to_dict()["weights"]["ess"]
+    )
     assert any("independent" in row["assumption"] for row in document["assumptions"])
 
 
@@ -105,3 +107,32 @@ def test_an_outcome_model_reports_the_ess_and_what_it_assumed(published):
 def test_refusals(published, options, words):
     with pytest.raises(pymim.InputError, match=words):
         published(**options)
+
+
+def test_an_unanchored_target_is_the_compared_arm(published, index):
+    by_arm = pd.DataFrame(
+        {"arm": ["B", "0"], "variable": "x1", "mean": [1.0, 1.4], "sd": 0.4, "n": 200}
+    )
+    given = {
+        "target_summary": by_arm,
+        "comparator_arms": ARMS,
+        "unanchored": True,
+        "method": "maic",
+    }
+    result = published("y ~ x1", subset="trt == 1", comparator="B", **given)
+    assert np.average(index["x1"][index["trt"] == 1], weights=result.weights) == pytest.approx(1.0)
+    with pytest.raises(pymim.InputError, match="Name that arm"):
+        published("y ~ x1", subset="trt == 1", **given)
+    with pytest.raises(pymim.InputError, match="weights one arm"):
+        published("y ~ trt + x1", comparator="B", **given)
+    with pytest.raises(pymim.InputError, match="'trt' seems to hold several"):
+        published("y ~ x1", treatment="", comparator="B", **given)
+
+
+def test_a_ratio_typed_as_an_estimate(published):
+    def warned(estimate, *interval):
+        given = {"comparator_estimate": estimate, "comparator_interval": interval}
+        return "published-interval" in codes(published(method="delta", **given))
+
+    assert warned(0.9, 0.72, 1.13)
+    assert not warned(0.9, 0.7, 1.1)

@@ -18,6 +18,9 @@ from pymim.specification import Specification
 from pymim.support.arrays import Array
 
 NO_TREATMENT = ".arm"  # the column that a study with one arm is given, if it names none
+ARM_NAMES = (
+    "arm", "trt", "treatment", "treat", "group", "trt01p", "trtp", "trt01a", "trta", "actarm",
+)  # fmt: skip
 
 
 def check_treatment_in(formula: Formula, treatment: str) -> None:
@@ -33,6 +36,12 @@ def check_treatment_in(formula: Formula, treatment: str) -> None:
 def only_arm(table: Table, spec: Specification) -> Factor | None:
     """The treatment column of a study with one arm, if an unanchored comparison has one."""
     if not spec.treatment:
+        for name in (name for name in table.names if name.lower() in ARM_NAMES):
+            if len(as_factor(table.column(name, [])).used_levels()) > 1:
+                raise InputError(
+                    f"With no --treatment the study is taken as one arm, but {name!r} seems to "
+                    "hold several. Choose one with --subset, or name that column."
+                )
         return Factor(np.zeros(len(table), int), ("the study",))
     if not spec.unanchored:
         return None

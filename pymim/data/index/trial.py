@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymim.data.index import doubts
-from pymim.data.index.arms import NO_TREATMENT, check_treatment_in, only_arm, read_arms
+from pymim.data.index.arms import ARM_NAMES, NO_TREATMENT, check_treatment_in, only_arm, read_arms
 from pymim.data.index.follow_up import follow_up_of
 from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
@@ -102,7 +102,7 @@ def _needed(named: list[str], spec: Specification) -> Selection | None:
     return selecting(
         [*named, spec.treatment, spec.cluster, *strata_columns(spec), spec.by, spec.target_weights],
         [spec.subset, spec.target_subset],
-        lambda name: names_patients(name) or names_groups(name),
+        lambda name: names_patients(name) or names_groups(name) or name.lower() in ARM_NAMES,
     )
 
 

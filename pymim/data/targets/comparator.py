@@ -141,7 +141,11 @@ def _stated_effect(trial: Trial, spec: Specification, notices: list[Notice]) -> 
         low, high = map(to_scale, interval)
         error = (high - low) / (2 * _Z)
         rounding = 0.01 / interval[0] if ratio else 0
-        if abs((low + high) / 2 - estimate) > _LOPSIDED * _Z * error + rounding:
+        gap = abs((low + high) / 2 - estimate)
+        # A ratio typed as an estimate lies nearer the middle on the log scale.
+        is_ratio = ratio is None and trial.outcomes[0].scale.is_ratio and low > 0
+        is_ratio = is_ratio and 2 * abs(math.sqrt(low * high) - estimate) + 0.01 < gap
+        if is_ratio or gap > _LOPSIDED * _Z * error + rounding:
             notices.append(
                 Notice(
                     "published-interval",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymim.data.index.arms import ARM_NAMES
 from pymim.data.index.follow_up import read_follow_up
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import open_table
@@ -11,17 +12,16 @@ from pymim.data.reading.table import Table
 from pymim.data.targets.digitized import read_digitized
 from pymim.data.targets.entries import find_column
 from pymim.data.targets.target import KnownArm
-from pymim.errors import EstimationError, InputError, Notice
+from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.language.syntax import Name, Node, Number, call
-from pymim.language.values import MISSING, as_factor
+from pymim.language.values import MISSING, as_factor, raw
 from pymim.model.risk_sets import RiskSets, censored_at, fit_cox
 from pymim.options import Inputs
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
 _TIMES, _EVENTS = ("time", "aval", "t", "months", "days"), ("event", "status")
-_ARMS = ("arm", "trt", "treatment", "treat", "group", "trt01p", "trtp")
-_OTHER_UNITS = 5  # times: weeks against days would be seven
+_OTHER_UNITS = 3  # times: months against weeks would be over four
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,9 @@ class Competitor:
 
 
 def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
-    time, event, flag, arm = (find_column(table, x) for x in (_TIMES, _EVENTS, ("cnsr",), _ARMS))
+    time, event, flag, arm = (
+        find_column(table, x) for x in (_TIMES, _EVENTS, ("cnsr",), ARM_NAMES)
+    )
     status = event or flag
     if time is None or status is None:
         raise InputError(
@@ -46,7 +48,15 @@ def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
     )
     columns = {name: table.column(name, notices) for name in (time, status)}
     y = read_follow_up(parts, columns, table.locate, notices)
+    if event and flag and (y[:, 1] != (raw(table.column(flag, notices)) == 0)).any():
+        raise InputError(f"In {table.name}, {event!r} and {flag!r} disagree. Remove the wrong one.")
     if arm is None:
+        if others := [name for name in table.names if name not in (time, event, flag)]:
+            message = (
+                f"{table.name} has no column 'arm', so all its patients are taken as one arm. If "
+                f"one of {listing(others)} holds the arm, rename it; if not, remove them."
+            )
+            notices.append(Notice("published-unread", message))
         return {"comparator": y}
     factor = as_factor(table.column(arm, notices, as_labels=True))
     if (factor.codes == MISSING).any():

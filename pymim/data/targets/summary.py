@@ -198,8 +198,12 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
     arms = arms | {arm: {"n": count} for arm, count in enrolled.items()}
     size = arms.get(None, {}).get("n") or sum(arms[arm].get("n", 0) for arm in named) or None
+    described = arms
+    if spec.unanchored and (own := _compared_arm(by_arm, spec, table.name)):
+        described, size = {own: arms.get(own, {})}, arms.get(own, {}).get("n")
+        by_arm = {key: {own: x[own]} if own in x else x for key, x in by_arm.items()}
     covariates = {
-        key: _pooled(statistics, arms, size, f"{key[0]!r} in {table.name}")
+        key: _pooled(statistics, described, size, f"{key[0]!r} in {table.name}")
         for key, statistics in by_arm.items()
         if key[0] in trial.covariates + trial.formula.offset_columns + [spec.by]
     }
@@ -220,6 +224,24 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     used = [entry for entry in covariate_rows if (entry.variable, entry.level) in covariates]
     notices += [*plausibility.size_doubts(entries), *_covariate_doubts(used, sizes, trial)]
     return Summary(table, covariates, size, named, tuple(notices), places, as_read)
+
+
+def _compared_arm(
+    by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]],
+    spec: Specification,
+    name: str,
+) -> str | None:
+    """With no anchor, one arm's outcomes are compared, so the target is that arm's patients."""
+    labels = list(dict.fromkeys(arm for own in by_arm.values() for arm in own if arm is not None))
+    if len(labels) < 2:
+        return None
+    for label in labels:
+        if loose_label(label) == loose_label(spec.comparator or ""):
+            return label
+    raise InputError(
+        f"An unanchored comparison is in one published arm, and {name} describes "
+        f"{listing(labels)}. Name that arm with --comparator, spelt alike in every table."
+    )
 
 
 def _covariate_doubts(
