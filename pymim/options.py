@@ -42,9 +42,9 @@ def _choice(about: str, help: str, *choices: str) -> Any:
     return _option("choice", about, help, "|".join(choices), choices=choices, default=choices[0])
 
 
-_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _READING = HEADINGS = (
+_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _DOUBTS, _READING = HEADINGS = (
     "Model", "Method", "Precision", "Priors", "Rows", "Target",
-    "Indirect comparison", "Reading files",
+    "Indirect comparison", "Sensitivity", "Reading files",
 )  # fmt: skip
 _POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
 
@@ -276,6 +276,33 @@ class Settings:
         _INDIRECT,
         "Compare with the published arm directly, with no arm in common.",
         default=False,
+    )
+    alternative: tuple[str, ...] = _option(
+        "labels",
+        _DOUBTS,
+        'Another model to average over: a formula or, for Surv(), a family or "family: formula".',
+        "FORMULA",
+        default=(),
+    )
+    model_weights: str = _choice(
+        _DOUBTS, "Posterior model probabilities, or stacking by LOO.", "bma", "stacking"
+    )
+    measurement_error: tuple[tuple[str, str], ...] = _option(
+        "pairs", _DOUBTS, "The known SD of a covariate's error in the trial.", "COL=SD", default=()
+    )
+    target_measurement_error: tuple[tuple[str, str], ...] = _option(
+        "pairs", _DOUBTS, "The known SD of a covariate's error in the target.", "COL=SD", default=()
+    )
+    unmeasured: tuple[tuple[str, str], ...] = _option(
+        "pairs",
+        _DOUBTS,
+        "Means or proportions to try for a covariate that the target lacks. The first gives the "
+        "main result.",
+        "COL=V1,V2,…",
+        default=(),
+    )
+    null: float | None = _option(
+        "real", _DOUBTS, "Also test against this effect, on the analysis's scale.", "VALUE"
     )
     encoding: str | None = _option(
         "text", _READING, "The files' text encoding. Default: detected.", "NAME"

@@ -129,6 +129,10 @@ def as_label(value: Any) -> str:
     return format_number(float(value)) if isinstance(value, numbers.Real) else str(value)
 
 
+def _joined(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple | np.ndarray) else str(value)
+
+
 def _normalized(name: str, value: Any) -> Any:
     form, listed = SETTINGS[name].form, value if isinstance(value, list | tuple) else [value]
     if form in ("label", "each-outcome"):
@@ -137,7 +141,7 @@ def _normalized(name: str, value: Any) -> Any:
     if form == "pairs":
         if not isinstance(value, Mapping | tuple):
             raise InputError(f"{name} must be a dict from names to values, not {value!r}.")
-        return tuple((str(key), str(item)) for key, item in dict(value).items())
+        return tuple((str(key), _joined(item)) for key, item in dict(value).items())
     if form == "condition" and len(listed) > 1:
         return " & ".join(f"({condition})" for condition in listed)
     if form == "condition":

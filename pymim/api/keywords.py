@@ -80,6 +80,8 @@ class FirstStageOptions(TypedDict, total=False):
     marginals: Mapping[str, Any] | None
     target_names: Mapping[str, Any] | None
     by: str | None
+    measurement_error: Mapping[str, Any] | None
+    target_measurement_error: Mapping[str, Any] | None
     encoding: str | None
     decimal: Literal[".", ","] | None
     na_values: Label | Sequence[Label] | None
@@ -105,6 +107,10 @@ class _SharedOptions(FirstStageOptions, total=False):
     comparator_data: Source | None
     comparator_curve: Source | None
     comparator_at_risk: Source | None
+    alternative: Label | Sequence[Label] | None
+    model_weights: Literal["bma", "stacking"] | None
+    unmeasured: Mapping[str, Any] | None
+    null: float | None
 
 
 class CompareOptions(_SharedOptions, total=False):

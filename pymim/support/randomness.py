@@ -19,6 +19,7 @@ class Stream(enum.IntEnum):
     IMPUTATION = 8
     PLOTS = 9
     REPLICATE = 10
+    MODELS = 11
 
 
 def new_seed() -> int:
