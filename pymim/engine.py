@@ -12,6 +12,7 @@ from pymim.data.targets.target import Group
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
+from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs
@@ -36,6 +37,9 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     estimator = estimator_of(spec)
     spec = estimator.with_defaults(spec)
     problem = prepare(Inputs(index, **tables), spec, means_suffice=not estimator.has_outcome_model)
+    if not estimator.has_posterior:
+        for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
+            refuse_with_smooths(terms, f"--method {spec.method}", "Use --method mim or bayes")
     estimator.check(problem)
     return replace(problem, option_notices=tuple(unused_options(spec)))
 

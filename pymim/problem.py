@@ -21,6 +21,7 @@ from pymim.data.targets.target import Target, read_target
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import take_rows
 from pymim.model.design import learn_encoding
+from pymim.model.penalties import check_smooths
 from pymim.model.regression import (
     Regression,
     scaled_priors,
@@ -124,6 +125,7 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
         scale=",".join(scale.name for outcome in outcomes for scale in outcome.scales),
     )
     _check_survival_options(trial, spec)
+    check_smooths(trial.formula, spec)
     first_stage = FirstStage(spec, trial, regressions_of(trial, spec))
     _check_priors_apply(first_stage)
     return with_horizon(first_stage)

@@ -9,7 +9,7 @@ formula_functions <- c(
   "&", "|", "I", "c", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceiling",
   "pmin", "pmax", "as.numeric", "as.integer", "is.na", "ifelse", "cut", "factor", "as.factor",
   "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset", "as.character",
-  "grepl", "as.Date", "difftime", "interaction", "strata", "Surv")
+  "grepl", "as.Date", "difftime", "interaction", "strata", "Surv", "s")
 
 # `tokens` lists the tree with each call after its arguments.
 build_formula <- function(tokens) {

@@ -29,6 +29,8 @@ from pymim.support.randomness import Stream, derived_seed
 
 def beyond_rstanarm(problem: Problem) -> str | None:
     """What in this problem the R engine cannot do, if anything."""
+    if problem.trial.formula.smooths:
+        return "a penalized smooth, s(), which stan_glm cannot fit"
     if len(problem.trial.outcomes) > 1:
         return "a joint model of several outcomes, which stan_glm cannot fit"
     if problem.trial.incomplete or problem.target.accounting["imputed"]:

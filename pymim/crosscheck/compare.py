@@ -17,6 +17,7 @@ from pymim.bridge.r_engine import Answer, ask_r, r_result
 from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
 from pymim.bridge.witness import ask_witness
 from pymim.crosscheck import precision as precisions
+from pymim.crosscheck import smooth_checks
 from pymim.crosscheck.checks import Check, identical, staged, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded_answer import recorded_answer
@@ -26,6 +27,7 @@ from pymim.data.reading.files import Source
 from pymim.engine import read_problem
 from pymim.errors import InputError
 from pymim.estimators.methods import draw_count
+from pymim.model.penalties import refuse_with_smooths
 from pymim.problem import Problem
 from pymim.results.findings import Findings
 from pymim.specification import check_choice, specify
@@ -128,8 +130,19 @@ def live_answer(python: Findings) -> Answer:
     return ask_r("fit", python.resolved_problem, evidence=True)
 
 
+def _against_stan_gamm4(problem: Problem) -> Comparison:
+    smooth_checks.check_comparable(problem)
+    python = engine.run_to_precision(problem, engine.run)
+    answer = smooth_checks.ask_stan_gamm4(python.problem)
+    checks = _checksums(problem, answer) + smooth_checks.effect_checks(python, answer)
+    unchecked = smooth_checks.unchecked_with_smooths(problem, answer)
+    return Comparison("live", Result.of(python), None, checks, unchecked)
+
+
 def _against_live_r(problem: Problem) -> Comparison:
     require_r()
+    if problem.trial.formula.smooths:
+        return _against_stan_gamm4(problem)
     python = engine.run_to_precision(problem, engine.run)
     return judge(python, live_answer(python), "live")
 
@@ -199,6 +212,11 @@ def compare_quietly(
         raise InputError("Comparing your own data needs --formula and --treatment. Give both.")
     else:
         problem = read_problem(formula, index, treatment or "", **options)
+    if recorded or precision == "high":
+        what = "R's recorded output" if recorded else "--precision high"
+        refuse_with_smooths(
+            problem.trial.formula, what, "Compare with live R at standard precision"
+        )
     if recorded:
         python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.resolved_problem), "recorded")

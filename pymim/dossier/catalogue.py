@@ -18,6 +18,7 @@ from pymim.dossier import (
     qualification,
     reconstructed,
     samplers,
+    smooths,
     timed_outcomes,
     whole_analyses,
     wrong_model_studies,
@@ -42,6 +43,7 @@ VALIDATIONS = {
         published_tables,
         reconstructed,
         indirect_comparisons,
+        smooths,
     )
     for validation in module.VALIDATIONS
 }

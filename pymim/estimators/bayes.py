@@ -21,6 +21,7 @@ from pymim.stages.prediction import Predictor
 _SAMPLERS = {
     "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
     "laplace-hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
+    "smooth-mh": "independence Metropolis–Hastings, jointly with the smooths' standard deviations",
     "pymc": "nutpie's No-U-Turn sampler, on a PyMC model",
     "rstanarm": "rstanarm's stan_glm",
     "given": "the user's own sampler",
@@ -70,6 +71,12 @@ class BayesianEstimator(Estimator):
             f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
             f"{_SAMPLERS[settings['sampler']]}."
         ]
+        if settings["sampler"] == "smooth-mh":
+            sentences.append(
+                "Each s() was a thin plate regression spline (Wood): a line, and curves whose "
+                "coefficients were normal with a standard deviation that had an exponential prior "
+                "scaled to the outcome."
+            )
         if settings["variance"] == "robust":
             sentences.append(
                 "The draws were stretched about their mean, from the model's covariance to the "

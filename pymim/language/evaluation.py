@@ -23,6 +23,7 @@ from pymim.language.syntax import (
     is_call,
     walk,
 )
+from pymim.language.thin_plate import ThinPlate, learn_thin_plate, smooth_arguments
 from pymim.language.values import (
     MISSING,
     Basis,
@@ -59,7 +60,7 @@ _BASES: dict[str, tuple[Callable[..., bases.Replay], tuple[str, ...]]] = {
     "bs": (bases.learn_bs, ("x", "df", "knots", "degree", "Boundary.knots")),
 }
 # rcs() becomes ns() once the trial has given it knots.
-LEARNED_BASES = frozenset({*_BASES, "rcs"})
+LEARNED_BASES = frozenset({*_BASES, "rcs", "s"})
 FUNCTIONS = frozenset(
     {*_ARITHMETIC, *_MATHEMATICS, *_COMPARISONS, *LEARNED_BASES, *FACTOR_FUNCTIONS}
     | {"(", "I", "c", "log", "!", "&", "|", "%in%", "is.na", "ifelse", "cut", ":"}
@@ -154,6 +155,7 @@ class Evaluator:
             "%in%": self._member,
             "ifelse": self._choose,
             "cut": self._cut,
+            "s": self._smooth,
             "as.character": lambda node: as_text(self.column(bind(node, ("x",))["x"])),
             "as.Date": lambda node: dates.as_dates(self.column(bind(node, ("x",))["x"])),
             "difftime": self._time_between,
@@ -372,6 +374,17 @@ class Evaluator:
         labels = self._labels(reference)
         self._check_labels(given["x"], factor, labels)
         return factor.with_baseline(labels[0])
+
+    def _smooth(self, node: Call) -> Array | Basis:
+        covariate, size, grouping = smooth_arguments(node)
+        x, by = self.numbers(covariate), None if grouping is None else self.column(grouping)
+        if not np.isfinite(x).all():
+            return x  # the caller reports which row is at fault
+        if node not in self.memory:
+            self.memory[node] = learn_thin_plate(deparse(node), x, size, by)
+        spline = self.memory[node]
+        assert isinstance(spline, ThinPlate)
+        return spline(x, by)
 
     def _basis(self, node: Call) -> Array | Basis:
         learn, parameters = _BASES[node.function]

@@ -23,6 +23,7 @@ from pymim.language.syntax import (
     parse,
     walk,
 )
+from pymim.language.thin_plate import smooth_arguments
 from pymim.model.surv import time_and_event
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "(")
@@ -32,7 +33,6 @@ _REFUSED = {
     "~": "A formula has one '~'.",
     "%in%": "Nesting with %in% is not supported. Write a/b, or I(x %in% c(...)) for membership.",
     "Surv": "Surv() must be the whole left side: it is not built within cbind() or as a term.",
-    "s": "Smooth terms (s) are not supported. Use ns(x, df) or bs(x, df).",
     "offset": "offset() must be a term of its own, added with '+'.",
 }
 Term = tuple[int, ...]
@@ -51,6 +51,11 @@ class Formula:
     def term_columns(self) -> list[str]:
         used = sorted({position for term in self.terms for position in term})
         return _columns([self.variables[position] for position in used])
+
+    @property
+    def smooths(self) -> list[Call]:
+        used = (self.variables[position] for term in self.terms for position in term)
+        return [node for node in used if isinstance(node, Call) and node.function == "s"]
 
     @property
     def response_columns(self) -> list[str]:
@@ -124,6 +129,7 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     formula = _read_right_side(responses, substitute(right, dot))
     if is_timed:
         _check_survival_terms(formula)
+    _check_smooth_terms(formula)
     return formula
 
 
@@ -137,6 +143,18 @@ def read_terms(text: str, model: Formula, treatment: str) -> Formula:
             "outcome or an offset."
         )
     return replace(terms, intercept=True)
+
+
+def _check_smooth_terms(formula: Formula) -> None:
+    for node in formula.smooths:
+        covariate, _, by = smooth_arguments(node)
+        for part in (covariate, by) if by else (covariate,):
+            _check_variable(part, top_level_basis=False)
+        if any(formula.variables.index(node) in term for term in formula.terms if len(term) > 1):
+            raise InputError(
+                f"{deparse(node)} cannot be part of an interaction. For a curve in each group, "
+                f"write group + s({deparse(covariate)}, by = group)."
+            )
 
 
 def _check_survival_terms(formula: Formula) -> None:

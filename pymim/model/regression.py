@@ -7,6 +7,7 @@ import numpy as np
 
 from pymim.errors import InputError, listing
 from pymim.model.design import Encoding
+from pymim.model.penalties import penalized_columns
 from pymim.model.priors import Prior, exponential, normal, read_prior
 from pymim.outcomes.kind import OutcomeKind
 from pymim.outcomes.survival import SurvivalKind
@@ -133,6 +134,14 @@ def scaled_priors(
         priors.append(
             (prior or default).scaled(_DEFAULT_SCALE, family.prior_factor, outcome_scale / spread)
         )
+    for column in penalized_columns(encoding):
+        if encoding.names[column] in named:
+            raise InputError(
+                f"{encoding.names[column]!r} takes its prior from its smooth's penalty. Remove it "
+                "from --prior-coefficients."
+            )
+        # The scale is the mean of tau's exponential prior; the sampler lets tau vary.
+        priors[column] = normal(0, float(family.prior_factor * outcome_scale))
     if not family.aux_names:
         return tuple(priors), ()
     if isinstance(family, SurvivalKind):

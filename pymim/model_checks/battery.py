@@ -53,7 +53,9 @@ def check_model(
     regressions, fit = problem.first_stage.regressions, None
     reason = "covariates are imputed"
     with np.errstate(all="ignore"):
-        if not problem.trial.incomplete:
+        if problem.trial.formula.smooths:
+            reason = "it needs maximum likelihood, which has no penalty for s()"
+        elif not problem.trial.incomplete:
             additions = [mean.additions_to(r, problem.trial.treatment) for r in regressions]
             fit, reason = _fit(problem, additions), "maximum likelihood has no finite fit"
         if fit is None:

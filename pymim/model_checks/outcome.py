@@ -6,6 +6,7 @@ import numpy as np
 
 from pymim.errors import Notice
 from pymim.language.syntax import Name, deparse
+from pymim.model.penalties import penalties_of
 from pymim.model.regression import Regression
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, robust_option
 from pymim.outcomes.glm import are_counts
@@ -27,15 +28,22 @@ def _information(regression: Regression) -> tuple[float, str]:
     return (y.sum(), "events") if family.is_discrete and y.mean() < 1 else (len(y), "rows")
 
 
+def _coefficients(regression: Regression) -> int:
+    """A smooth's curves count as one, since the penalty spends no more than the data can bear."""
+    return len(regression.basis) - sum(
+        len(p.columns) - 1 for p in penalties_of(regression.encoding)
+    )
+
+
 def events_check(problem: Problem) -> ModelCheck:
     trial, regressions = problem.trial, problem.first_stage.regressions
-    poorest = min(regressions, key=lambda r: _information(r)[0] / len(r.basis))
+    poorest = min(regressions, key=lambda r: _information(r)[0] / _coefficients(r))
     count, unit = _information(poorest)
-    figure, warning = count / len(poorest.basis), None
+    figure, warning = count / _coefficients(poorest), None
     where = f" of {poorest.label}" if poorest.label else ""
-    finding = f"{figure:.1f} {unit} for each of the {len(poorest.basis)} coefficients{where}"
+    finding = f"{figure:.1f} {unit} for each of the {_coefficients(poorest)} coefficients{where}"
     # Least squares is unbiased however many coefficients it has.
-    is_exact = poorest.family.link == "identity" and count - len(poorest.basis) >= _AMPLE_DF
+    is_exact = poorest.family.link == "identity" and count - _coefficients(poorest) >= _AMPLE_DF
     if figure < _FEWEST_FOR_EACH and not is_exact:
         remedy = "Merge sparse levels, or take terms out of --formula."
         raw = unadjusted_effects(trial, regressions, problem.spec.conf_level)

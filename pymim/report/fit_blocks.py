@@ -255,6 +255,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
                 f"{checks['draws']} draws",
             )
         )
+    for smooth in checks.get("smooths", ()):
+        figures = f"{smooth['effective_df']:.1f} effective df, tau {number(smooth['tau'])}"
+        rows.append(("Smooth", f"{smooth['name']}: {figures}"))
     if settings["synthesis"]:
         size = (
             f" ({settings['synthesis_size']:,} rows an arm)" if settings["synthesis_size"] else ""

@@ -11,6 +11,7 @@ from pymim.data.reading.files import open_table
 from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, Notice, listing
 from pymim.model.newton import posterior_mode
+from pymim.model.penalties import refuse_with_smooths
 from pymim.problem import FirstStage
 from pymim.sampling.posterior import Posterior, from_chains
 
@@ -46,6 +47,7 @@ def _arviz_frame(data: Any, wanted: set[frozenset[str]]) -> pd.DataFrame:
 
 def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     """All draws are kept, so their number is M."""
+    refuse_with_smooths(first_stage.trial.formula, "given draws", "Let pymim sample")
     if not first_stage.is_plain:
         raise InputError("Draws can be given only for one outcome with complete covariates.")
     names = first_stage.parameter_names

@@ -6,6 +6,7 @@ Proposals do not depend on the chain, so their densities come from a few matrix 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -104,7 +105,21 @@ def sample(
     may_give_up: bool = False,
 ) -> Run:
     """`length` draws a chain, thinned more and more until they are nearly independent."""
-    density, dimension = log_posterior(regression), len(proposal.mean)
+    density, parameters = log_posterior(regression), partial(parameters_at, regression)
+    return sample_density(density, parameters, proposal, length, rng, thinnings, may_give_up)
+
+
+def sample_density(
+    density: Callable[[Array], Array],
+    parameters: Callable[[Array], Array],
+    proposal: Approximation,
+    length: int,
+    rng: np.random.Generator,
+    thinnings: tuple[int, ...] = _THINNINGS,
+    may_give_up: bool = False,
+) -> Run:
+    """As `sample`, for any density. `parameters` turns points into the draws that are reported."""
+    dimension = len(proposal.mean)
     df = max(20.0, 5.0 * dimension)
     pool: tuple[Array, ...] = ()
     for thinning in thinnings:
@@ -120,7 +135,7 @@ def sample(
             [accept_reject_walk(*chain) for chain in zip(log_weights, slack, strict=True)]
         )
         kept = states[:, -thinning * (length - 1) - 1 :: thinning]
-        draws = parameters_at(regression, points[np.arange(CHAINS)[:, None], kept])
+        draws = parameters(points[np.arange(CHAINS)[:, None], kept])
         run = Run(
             draws,
             np.take_along_axis(log_density, kept, axis=1),

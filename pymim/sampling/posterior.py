@@ -10,9 +10,10 @@ from pymim.data.targets.target import Target
 from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.model.maximum import Maximum
 from pymim.model.newton import likelihood_maximum, posterior_mode, separating_columns
+from pymim.model.penalties import refuse_with_smooths
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage
-from pymim.sampling import hmc, laplace_mh
+from pymim.sampling import hmc, laplace_mh, smooth_mh
 from pymim.sampling.density import Approximation, laplace_approximation
 from pymim.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.sampling.imputed import Imputed
@@ -232,6 +233,8 @@ def check_samplable(first_stage: FirstStage) -> None:
     trial = first_stage.trial
     if (sampler := first_stage.spec.sampler) not in ("auto", "pymc") and not first_stage.is_plain:
         raise InputError(f"{sampler} cannot impute or fit joint outcomes. Use --sampler auto.")
+    if (variance := first_stage.spec.variance) != "model":
+        refuse_with_smooths(trial.formula, f"--variance {variance}", "Remove that option")
     if first_stage.spec.variance == "ye":
         raise InputError("--variance ye and --strata are built only for --method delta. Use that.")
     if first_stage.spec.variance == "robust":
@@ -252,7 +255,39 @@ def check_samplable(first_stage: FirstStage) -> None:
         )
 
 
+def _with_smooths(first_stage: FirstStage) -> Posterior:
+    count, regressions = first_stage.spec.syntheses, first_stage.regressions
+    runs, smooths, notices, is_usual = [], [], [], []
+    for regression, rng in zip(regressions, _streams(first_stage), strict=True):
+        try:
+            run, own = smooth_mh.sample(regression, _chain_length(count), rng)
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                "The posterior has no clear mode. Look for extreme values, or lower k in s()."
+            ) from error
+        runs.append(run)
+        smooths += own
+        is_usual += [True] * len(regression.parameter_names) + [False] * len(own)
+        plain = smooth_mh.unpenalized_part(regression)
+        notices += separation_notices(plain) or _intercept_conflict(plain, posterior_mode(plain))
+    worst = max(run.pareto_k for run in runs)
+    whole = _joined("smooth-mh", runs, count, pareto_k=worst, smooths=smooths)
+    if not all(run.is_usable for run in runs):
+        notices.append(_poor_sampler(whole, "Use fewer smooths, a lower k, or ns()."))
+    # The taus have had their part in the warnings; later stages need only the usual parameters.
+    checks = Convergence(**{name: x[is_usual] for name, x in vars(whole.convergence).items()})
+    return replace(
+        whole,
+        chains=whole.chains[..., is_usual],
+        convergence=checks,
+        notices=(*notices, *whole.notices),
+        log_density=None,
+    )
+
+
 def sample_posterior(first_stage: FirstStage) -> Posterior:
+    if first_stage.trial.formula.smooths:
+        return _with_smooths(first_stage)
     spec = first_stage.spec
     notices, approximations = [], []
     for regression in first_stage.regressions:
@@ -278,12 +313,11 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
     return replace(posterior, notices=(*notices, *posterior.notices))
 
 
-def _poor_sampler(posterior: Posterior) -> Notice:
+def _poor_sampler(posterior: Posterior, remedy: str = "Use --sampler auto or pymc.") -> Notice:
     figures = posterior.diagnostics()
     tail = f", Pareto k {figures['pareto_k']:.2f}" if "pareto_k" in figures else ""
     return Notice(
         "poor-sampler",
         f"{posterior.sampler} fits this posterior poorly (acceptance {figures['acceptance']:.0%}, "
-        f"bulk ESS {figures['ess_bulk']:.0f}{tail}), so the interval may be wrong. Use --sampler "
-        "auto or pymc.",
+        f"bulk ESS {figures['ess_bulk']:.0f}{tail}), so the interval may be wrong. {remedy}",
     )

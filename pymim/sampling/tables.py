@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.model.penalties import penalized_columns
 from pymim.problem import FirstStage
 from pymim.sampling.posterior import Posterior
 from pymim.support.arrays import Array
@@ -38,10 +39,16 @@ def parameter_table(first_stage: FirstStage, posterior: Posterior) -> list[dict[
 def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     """An intercept's prior is for the linear predictor at the means of the design's columns."""
     priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
+    # A smooth's coefficient is normal(0, tau), and tau is exponential with this scale.
+    penalized = {
+        r.parameter_names[at]
+        for r in first_stage.regressions
+        for at in penalized_columns(r.encoding)
+    }
     return [
         {
             "name": name,
-            "distribution": p.distribution,
+            "distribution": "normal-exponential" if name in penalized else p.distribution,
             "location": p.location,
             "scale": p.scale,
             "df": p.df,
