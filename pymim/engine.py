@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
+from pymim.data.targets.overlap import measure_overlap
 from pymim.data.targets.target import Group
+from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import EstimationError, InputError, Notice
+from pymim.estimators.alternatives import with_alternatives
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
+from pymim.estimators.model_averaging import averaged
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.repeats import repeats_check
@@ -21,7 +25,7 @@ from pymim.results.assumed_population import population_assumptions
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
-from pymim.specification import specify
+from pymim.specification import Specification, specify
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import anchored_effects, unanchored_effects
@@ -43,6 +47,16 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     estimator.check(problem)
     return replace(problem, option_notices=tuple(unused_options(spec)))
 
+    def read(spec: Specification) -> Problem:
+        problem = prepare(Inputs(index, **tables), spec, not estimator.has_outcome_model)
+        estimator.check(problem)
+        return problem
+
+    problem = replace(read(spec), option_notices=tuple(unused_options(spec)))
+    if spec.null is not None and "," in str(problem.spec.scale):
+        raise InputError("--null is a value on one scale. Give one outcome and one --scale.")
+    return with_alternatives(problem, read)
+
 
 def check_predictions(problem: Problem, draws: int) -> None:
     rows = len(problem.target)
@@ -58,10 +72,37 @@ def check_predictions(problem: Problem, draws: int) -> None:
 def run(problem: Problem, posterior: Posterior | None = None) -> Findings:
     estimator = estimator_of(problem.spec)
     check_predictions(problem, draw_count(problem.spec))
-    findings = assemble(problem, estimator.estimate(problem, posterior))
+    if problem.alternatives:
+        estimation = averaged(problem, estimator)
+        tables = (_leading(model.problem, model.estimation) for model in estimation.models)
+        return replace(assemble(problem, estimation), by_model=tuple(tables))
+    findings = _with_sweep(assemble(problem, estimator.estimate(problem, posterior)))
     return with_overall(
         findings, lambda whole: estimator.estimate(whole, findings.estimation.posterior)
     )
+
+
+def _leading(problem: Problem, estimation: Estimation) -> Effects:
+    return indirect_table(problem, estimation) or _finished(problem, estimation)
+
+
+def _with_sweep(findings: Findings) -> Findings:
+    """One fit serves every mean of the unmeasured covariate."""
+    problem, estimation = findings.problem, findings.estimation
+    if problem.lacking is None:
+        return findings
+    name, (first, *others) = read_unmeasured(problem.spec, problem.trial)
+    tables, notices = {first: _leading(problem, estimation)}, list(findings.warnings)
+    for mean in others:
+        moved = replace(problem, target=completed(problem.lacking, problem.trial, name, mean))
+        found = estimator_of(problem.spec).estimate(moved, estimation.posterior)
+        tables[mean], overlap = _leading(moved, found), measure_overlap(moved.trial, moved.target)
+        notices += [
+            replace(notice, message=f"At {name} = {mean:g}: {notice.message}")
+            for notice in (*found.notices, *(overlap.notices if overlap else ()))
+            if notice.code not in {each.code for each in notices}
+        ]
+    return replace(findings, swept=tables, warnings=tuple(notices))
 
 
 def with_overall(findings: Findings, estimate: Callable[[Problem], Estimation]) -> Findings:
@@ -132,14 +173,16 @@ def assemble(
             "fixed_understatement": plan.understatement,
         }
         gathered += plan.notices
-    checked = model_checks(problem, draws_are_given=diagnostics.get("sampler") == "given")
+    heaviest = max(estimation.models, key=lambda model: model.weight, default=None)
+    judged = heaviest.problem if heaviest else problem
+    checked = model_checks(judged, draws_are_given=diagnostics.get("sampler") == "given")
     gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
     diagnostics |= estimation.diagnostics | table.diagnostics
     indirect = indirect_table(problem, estimation)
     if indirect and problem.target.known_arm:
         table = indirect  # there is no other effect
     population = population_effects(problem, estimation, checked.linear)
-    assumptions, doubts = population_assumptions(problem, estimation)
+    assumptions, doubts = population_assumptions(judged, estimation)
     gathered += doubts
     return Findings(
         effects=table.effects,

@@ -18,6 +18,7 @@ from pymim.data.targets.overlap import Overlap, measure_overlap
 from pymim.data.targets.population import check_shapes, summary_target
 from pymim.data.targets.summary import read_summary
 from pymim.data.targets.target import Target, read_target
+from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import take_rows
 from pymim.model.design import learn_encoding
@@ -71,6 +72,9 @@ class Problem:
     tables: dict[str, Table]  # the inputs as read, by role
     option_notices: tuple[Notice, ...] = ()
     doubts: tuple[Notice, ...] = ()  # about the target's coding, and the published effect
+    competitor: Competitor | None = None
+    alternatives: tuple["Problem", ...] = ()  # other models of the same data
+    lacking: Target | None = None  # as it was read, without its unmeasured covariate
 
     @property
     def spec(self) -> Specification:
@@ -93,7 +97,10 @@ class Problem:
 
     def with_settings(self, **changes: Any) -> "Problem":
         """For settings that do not change how data are read, such as the method or seed."""
-        return replace(self, first_stage=self.first_stage.with_settings(**changes))
+        others = tuple(other.with_settings(**changes) for other in self.alternatives)
+        return replace(
+            self, first_stage=self.first_stage.with_settings(**changes), alternatives=others
+        )
 
 
 def prepare(inputs: Inputs, spec: Specification, means_suffice: bool = False) -> Problem:
@@ -178,16 +185,18 @@ def add_target(
 ) -> Problem:
     trial, spec = first_stage.trial, first_stage.spec
     tables = {"index": trial.table}
-    summary = None
+    summary = lacking = None
+    name, means = read_unmeasured(spec, trial) if spec.unmeasured else (None, [])
+    measured = replace(trial, unmeasured=name) if name else trial
     if inputs.target_summary is not None:
         if inputs.target is not None:
             raise InputError("Give --target or --target-summary, not both.")
-        summary = read_summary(inputs.target_summary, trial, spec)
+        summary = read_summary(inputs.target_summary, measured, spec)
         target, more = summary_target(
-            summary, inputs.target_correlation, trial, spec, means_suffice
+            summary, inputs.target_correlation, measured, spec, means_suffice
         )
         tables |= {"target_summary": summary.table} | more
-        for regression in first_stage.regressions:
+        for regression in () if name else first_stage.regressions:
             check_shapes(target, regression.encoding, trial)
     elif inputs.target_correlation is not None or spec.marginals or spec.target_names:
         given = next(
@@ -195,9 +204,9 @@ def add_target(
         )
         raise InputError(f"{flag_of(given)} needs --target-summary. Add it.")
     else:
-        target = read_target(inputs.target, trial, spec)
+        target = read_target(inputs.target, measured, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
-    doubts = [*horizon_notices(trial, spec.by), *coding_notices(trial, target)]
+    doubts = [*horizon_notices(trial, spec.by), *coding_notices(measured, target)]
     doubts += competitor.notices if competitor else ()
     comparator = read_comparator(inputs.comparator_arms, competitor, summary, trial, spec, doubts)
     if trial.outcomes[0].further_scales and (comparator or spec.by):
@@ -217,8 +226,25 @@ def add_target(
             "An indirect comparison needs the comparator trial's population. Give --target-summary "
             "or --target."
         )
+    if name:
+        if target.trial_rows is not None or target.table.has(name):
+            raise InputError(
+                f"--unmeasured is for a target that lacks {name!r}, and this one has it. Give "
+                "another target, or remove the option."
+            )
+        lacking, target = target, completed(target, trial, name, means[0])
     overlap = measure_overlap(trial, target)
-    return Problem(first_stage, target, overlap, comparator, inputs, tables, doubts=tuple(doubts))
+    return Problem(
+        first_stage,
+        target,
+        overlap,
+        comparator,
+        inputs,
+        tables,
+        doubts=tuple(doubts),
+        competitor=competitor,
+        lacking=lacking,
+    )
 
 
 def _regression(

@@ -1,5 +1,6 @@
 """The four stages one at a time: fit_outcome_model, synthesize, analyze, pool."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -12,8 +13,8 @@ from pymim.data.index.responses import with_scales
 from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
 from pymim.data.reading.selection import selecting
-from pymim.engine import check_predictions, model_checks
-from pymim.errors import InputError, listing
+from pymim.engine import check_predictions, model_checks, read_problem
+from pymim.errors import InputError, Notice, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.estimators.mim import Mim
@@ -30,11 +31,14 @@ from pymim.stages.analysis import (
 )
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_cluster_df, with_p_values
+from pymim.stages.own_means import MeansFunction, own_predictor
 from pymim.stages.planning import plan_synthesis
 from pymim.stages.pooling import pool_analyses
 from pymim.stages.synthesis import Syntheses, draw_syntheses
 from pymim.support.randomness import new_seed
 from pymim.support.threads import one_blas_thread
+
+_STUDY = ("formula", "index", "treatment", "family", "reference", "event", "subset")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,14 +103,30 @@ def fit_outcome_model(
 
 @with_options(SynthesisOptions)
 def synthesize(
-    model: OutcomeModel, target: Source | None = None, **options: Unpack[SynthesisOptions]
+    model: OutcomeModel | MeansFunction,
+    target: Source | None = None,
+    *,
+    study: Mapping[str, Any] | None = None,
+    **options: Unpack[SynthesisOptions],
 ) -> Syntheses:
     """Stage two: one synthetic data set for each posterior draw of `model`. `scale` is the one for
-    which `auto` chooses the design."""
-    if not isinstance(model, OutcomeModel):
-        raise InputError("synthesize() takes the result of fit_outcome_model().")
+    which `auto` chooses the design.
+
+    `model` may be your own first stage: a function from the target's rows and an arm to posterior
+    draws of their conditional means, (draws, rows). `study` then says what was modelled: `formula`
+    (only its outcome and columns matter), `index` and `treatment`, and any `family`, `reference`,
+    `event` or `subset`.
+    """
     for name in options:
         check_choice("synthesis option", name, SynthesisOptions.__annotations__)
+    if callable(model) and study is not None:
+        syntheses, doubts = _from_own_model(model, study, target=target, **options)
+        announce(doubts)
+        return syntheses
+    if not isinstance(model, OutcomeModel) or study is not None:
+        raise InputError(
+            "synthesize() takes the result of fit_outcome_model(), or a function with `study`."
+        )
     spec, trial = model.first_stage.spec, model.first_stage.trial
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     tables = {role: given.pop(role) for role in TABLES if role in given}
@@ -130,6 +150,20 @@ def synthesize(
         + list(syntheses.plan.notices)
     )
     return syntheses
+
+
+def _from_own_model(
+    function: MeansFunction, study: Mapping[str, Any], **options: Any
+) -> tuple[Syntheses, list[Notice]]:
+    for name in study:
+        check_choice("part of `study`", name, _STUDY)
+    if lacking := [name for name in _STUDY[:3] if name not in study]:
+        raise InputError(f"`study` lacks {listing(lacking)}. Add it.")
+    problem = read_problem(**study, **options)
+    predictor = own_predictor(function, problem)
+    with one_blas_thread():
+        plan = plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
+        return draw_syntheses(predictor, plan), [*problem.notices, *plan.notices]
 
 
 def _with_target_columns(trial: Trial, spec: Specification) -> Trial:

@@ -37,14 +37,18 @@ def solve(
             or spec.target_mcse
             or authors_code
             or spec.has_own_priors
+            or spec.alternative
         ):
             raise InputError(
-                "Given draws replace the first stage, so they cannot go with priors, a "
-                "method without a posterior, --target-mcse or R. Remove one or the other."
+                "Given draws replace the first stage, so they cannot go with priors, "
+                "--alternative, a method without a posterior, --target-mcse or R. Remove one or "
+                "the other."
             )
         posterior = read_draws(draws, problem.first_stage)
         return engine.run(problem.with_settings(syntheses=len(posterior.kept)), posterior)
     if authors_code is not None:
+        if spec.alternative or spec.unmeasured:
+            raise InputError("The authors' code has no --alternative or --unmeasured. Remove it.")
         from pymim.bridge.authors import run_authors
 
         return engine.run_to_precision(problem, lambda p: run_authors(p, authors_code)[1])

@@ -198,6 +198,8 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
 
 
 def check_r_can_run(problem: Problem) -> None:
+    if problem.alternatives:
+        raise InputError("R alone cannot average models. Remove --alternative, or use `compare`.")
     if obstacle := beyond_rstanarm(problem):
         raise InputError(f"The R engine cannot run {obstacle}. Use --engine python.")
     check_r_can_hold(problem)

@@ -18,6 +18,7 @@ from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
 from pymim.bridge.witness import ask_witness
 from pymim.crosscheck import precision as precisions
 from pymim.crosscheck import smooth_checks
+from pymim.crosscheck.averaging_checks import UNCHECKED, averaging_checks
 from pymim.crosscheck.checks import Check, identical, staged, within_error
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded_answer import recorded_answer
@@ -28,7 +29,7 @@ from pymim.engine import read_problem
 from pymim.errors import InputError
 from pymim.estimators.methods import draw_count
 from pymim.model.penalties import refuse_with_smooths
-from pymim.problem import Problem
+from pymim.problem import Problem, prepare
 from pymim.results.findings import Findings
 from pymim.specification import check_choice, specify
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
@@ -112,6 +113,11 @@ def judge(python: Findings, answer: Answer, reference: str, share: float = 1.0) 
         unchecked.append(
             "The building of the population from the summary: R is given Python's rows."
         )
+    if problem.lacking:
+        unchecked.append(
+            "The filling in of the unmeasured covariate, and its later means: R is given Python's "
+            "rows at the first."
+        )
     if problem.comparator:
         unchecked.append(
             "The reading of the published results: R is given Python's figures, or its patients."
@@ -139,12 +145,26 @@ def _against_stan_gamm4(problem: Problem) -> Comparison:
     return Comparison("live", Result.of(python), None, checks, unchecked)
 
 
-def _against_live_r(problem: Problem) -> Comparison:
+def _each_model_against_r(python: Findings) -> Comparison:
+    """Each model is compared alone, and then their averaging."""
+    checks, unchecked, models = averaging_checks(python), list(UNCHECKED), python.estimation.models
+    for number, model in enumerate(models, 1):
+        spec = replace(model.problem.spec, alternative=(), model_weights="bma")
+        alone = _against_live_r(prepare(model.problem.inputs, spec), 1 / len(models))
+        checks += [replace(x, name=f"model {number}: {x.name}") for x in alone.checks]
+        unchecked += alone.unchecked
+    checks.sort(key=lambda check: STAGES.index(check.stage))
+    return Comparison("live", Result.of(python), None, checks, list(dict.fromkeys(unchecked)))
+
+
+def _against_live_r(problem: Problem, share: float = 1.0) -> Comparison:
     require_r()
     if problem.trial.formula.smooths:
         return _against_stan_gamm4(problem)
     python = engine.run_to_precision(problem, engine.run)
-    return judge(python, live_answer(python), "live")
+    if problem.alternatives:
+        return _each_model_against_r(python)
+    return judge(python, live_answer(python), "live", share)
 
 
 def _against_authors(problem: Problem, code: str | os.PathLike[str]) -> Comparison:
@@ -217,6 +237,8 @@ def compare_quietly(
         refuse_with_smooths(
             problem.trial.formula, what, "Compare with live R at standard precision"
         )
+    if problem.alternatives and (recorded or authors_code or precision == "high"):
+        raise InputError("--alternative is compared only with live R, at standard precision.")
     if recorded:
         python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.resolved_problem), "recorded")

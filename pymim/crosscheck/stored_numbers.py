@@ -89,6 +89,9 @@ def _z_of_p(p: float) -> float:
     return -float(special.ndtri(max(p, 1e-300) / 2)) if 0 <= p <= 1 else math.nan
 
 
+_MODEL_ERRORS = {"weight": 0.03, "log_marginal_likelihood": 0.05, "elpd_loo": 0.3}
+
+
 class _Judge:
     """What another run of the fresh document's analysis could give."""
 
@@ -150,6 +153,17 @@ class _Judge:
             return float, math.sqrt(i * j)
         if not isinstance(row, dict):
             return float, None
+        if section == "models" and name in _MODEL_ERRORS:
+            return float, _MODEL_ERRORS[name]
+        if section == "tipping_points" and name == "value":
+            return float, (row["between"][1] - row["between"][0]) / 4
+        if section == "robustness" and name != "null":
+            effect = (self.now["indirect"] or self.now["effects"])[int(place[1])]
+            error = max(effect["conf_low_mcse"], effect["conf_high_mcse"])
+            if name == "p_value":
+                return self._effect_noise(effect, name)
+            # From an E-value back to the log of its ratio.
+            return (lambda e: math.log(e * e / (2 * e - 1))) if "e_value" in name else float, error
         if name + "_mcse" in row:
             return float, row[name + "_mcse"]
         if "mcse" in row:

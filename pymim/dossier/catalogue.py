@@ -18,6 +18,7 @@ from pymim.dossier import (
     qualification,
     reconstructed,
     samplers,
+    sensitivity_analyses,
     smooths,
     timed_outcomes,
     whole_analyses,
@@ -44,6 +45,7 @@ VALIDATIONS = {
         reconstructed,
         indirect_comparisons,
         smooths,
+        sensitivity_analyses,
     )
     for validation in module.VALIDATIONS
 }

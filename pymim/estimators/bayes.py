@@ -24,6 +24,7 @@ _SAMPLERS = {
     "smooth-mh": "independence Metropolis–Hastings, jointly with the smooths' standard deviations",
     "pymc": "nutpie's No-U-Turn sampler, on a PyMC model",
     "rstanarm": "rstanarm's stan_glm",
+    "auto": "the fastest sampler that suited each model",
     "given": "the user's own sampler",
     None: "the authors' R function",
 }

@@ -36,8 +36,19 @@ class Estimation:
     plug_in_effects: Array | None = None  # if they are not the contrasts of `plug_in`
     known_covariance: Array | None = None  # of the effects from a published arm's error, likewise
     weighting: Weighting | None = None
+    models: tuple["Weighed", ...] = ()  # that were averaged
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Weighed:
+    """One of several models."""
+
+    problem: Problem
+    estimation: Estimation
+    weight: float
+    criterion: float  # the log marginal likelihood, or for stacking the LOO log density
 
 
 class Estimator(ABC):

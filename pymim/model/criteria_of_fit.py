@@ -31,9 +31,11 @@ def leave_one_out(regression: Regression, draws: Array) -> LeaveOneOut:
     """By Pareto-smoothed importance sampling, with the draws taken as independent."""
     from arviz_stats.base import array_stats
 
+    # ArviZ rounds the tail's length down, and R's loo up. This efficiency gives loo's length.
+    efficiency = len(draws) * (3 / (np.ceil(3 * len(draws) ** 0.5) + 0.5)) ** 2
     parts = []
     for start in range(0, len(regression.y), _ROWS_AT_ONCE):
         rows = row_log_likelihoods(regression, draws, slice(start, start + _ROWS_AT_ONCE)).T
-        log_weights, shapes = array_stats.psislw(rows.copy(), r_eff=1, axis=-1)
+        log_weights, shapes = array_stats.psislw(rows.copy(), r_eff=efficiency, axis=-1)
         parts.append((special.logsumexp(log_weights + rows, axis=1), shapes))
     return LeaveOneOut(*map(np.concatenate, zip(*parts, strict=True)))

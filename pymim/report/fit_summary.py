@@ -10,6 +10,7 @@ from pymim.report.fit_blocks import (
     fact_rows,
     warning_blocks,
 )
+from pymim.report.sensitivity_blocks import sensitivity_blocks
 from pymim.report.text import as_text
 
 
@@ -24,6 +25,7 @@ def fit_summary(document: Document) -> str:
             Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
             Paragraph(document["estimand"]),
             *effect_blocks(document),
+            *sensitivity_blocks(document),
             Grid([], fact_rows(document)),
             *check_blocks(document),
             *population.balance_blocks(document),

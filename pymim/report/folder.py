@@ -16,6 +16,7 @@ from pymim.report.html import as_html
 from pymim.report.methods_text import methods_paragraph
 from pymim.report.plots import PLOTS
 from pymim.report.population_blocks import overlap_blocks
+from pymim.report.sensitivity_blocks import sensitivity_blocks
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
@@ -33,6 +34,7 @@ def _pictures(result: Findings, *kinds: str) -> list[Block]:
 
 def _report(result: Findings, document: Document, comparison: Document | None) -> list[Block]:
     provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
+    doubts = sensitivity_blocks(document)
     about_data = ("Trial", "Target", "Weights", "Overlap")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
     files = [
@@ -46,6 +48,7 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         Heading("Effects"),
         *fit_blocks.effect_blocks(document),
         *_pictures(result, "forest", "curves", "hazard-ratio", "posterior"),
+        *([Heading("Sensitivity"), *doubts, *_pictures(result, "sensitivity")] if doubts else []),
         *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
         Heading("Data"),
         Grid([], [row for row in facts if row[0] in about_data]),

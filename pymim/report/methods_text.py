@@ -6,6 +6,7 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Paragraph
 from pymim.report.fit_blocks import Document, model_words
+from pymim.report.sensitivity_blocks import sensitivity_sentences
 
 _SOURCES = {
     "stated": "as it was printed",
@@ -109,6 +110,7 @@ def methods_paragraph(document: Document) -> Paragraph:
         *[model] * estimator.has_outcome_model,
         *_population(document),
         *estimator.describe(settings),
+        *sensitivity_sentences(document),
         *_comparison(document),
         *_data(document),
         _assumptions(document),

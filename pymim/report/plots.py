@@ -13,6 +13,7 @@ from pymim.report import survival_plots
 from pymim.report.figures import BLUE, ORANGE, PALETTE, literal, panels
 from pymim.report.fit_plots import predictive_check, residual_plot
 from pymim.report.forest import forest_plot
+from pymim.report.sweep_plot import sweep_plot
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 
@@ -101,6 +102,10 @@ def _trace(result: Findings) -> Figure:
 PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
     "forest": (forest_plot, "The marginal effects, beside the comparisons without adjustment."),
     "weights": (_weights, "The weights. A long tail means that a few patients decide the answer."),
+    "sensitivity": (
+        sweep_plot,
+        "The effect and its interval at each assumed mean. A dashed line is a tipping point.",
+    ),
     "overlap": (_overlap, "How the target's covariates differ from the trial's."),
     "posterior": (
         _posterior,

@@ -16,9 +16,9 @@ def _population(problem: Problem) -> str:
     if "target_summary" in problem.tables:
         words = f"the population that {problem.tables['target_summary'].name} describes"
     elif target.trial_rows is None:
-        words = f"the {len(target):,} rows of {target.table.name}"
+        words = f"the {len(problem.lacking or target):,} rows of {target.table.name}"
     else:
-        words = f"the trial's own {len(target):,} rows"
+        words = f"the trial's own {len(problem.lacking or target):,} rows"
     words += f" with {spec.target_subset}" if spec.target_subset else ""
     words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
     return words + (f", within each value of {spec.by}" if spec.by else "")

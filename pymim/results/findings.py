@@ -1,7 +1,7 @@
 """What one analysis found, from either engine and any method."""
 
 import functools
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymim.results.companions import modifiers
 from pymim.results.estimand import describe_estimand
 from pymim.results.naive import naive_effects
 from pymim.results.provenance import describe_provenance
+from pymim.results.sensitivity import robustness, tipping_points
 from pymim.sampling.posterior import Posterior
 from pymim.sampling.tables import (
     baseline_table,
@@ -51,6 +52,56 @@ class Findings(Effects):
     overall: Effects | None = None  # in the whole target, beside subgroups
     interaction_test: JointTest | None = None  # that the subgroups have the same effects
     assumptions: tuple[dict[str, Any], ...] = ()  # other populations that fit a published table
+    # The leading effects under each model, and at each mean of an unmeasured covariate.
+    by_model: tuple[Effects, ...] = ()
+    swept: dict[float, Effects] = field(default_factory=dict)
+
+    def _model_rows(self) -> list[dict[str, Any]]:
+        name = (
+            "elpd_loo"
+            if self.problem.spec.model_weights == "stacking"
+            else "log_marginal_likelihood"
+        )
+        return [
+            {"model": at + 1, "formula": x.problem.spec.formula, "family": x.problem.spec.family}
+            | {"weight": x.weight, name: x.criterion}
+            | row
+            for at, x in enumerate(self.estimation.models)
+            for row in _rows(self.by_model[at])
+        ]
+
+    def _swept_rows(self) -> list[dict[str, Any]]:
+        return [
+            {"covariate": self.problem.spec.unmeasured[0][0], "value": value} | row
+            for value, table in self.swept.items()
+            for row in _rows(table)
+        ]
+
+    def _robustness_rows(self) -> list[dict[str, Any]]:
+        spec, table = self.problem.spec, self.indirect or self
+        if not self.indirect and spec.null is None:
+            return []
+        risks = {
+            x.name: float((x.y[:, 1] * (x.y[:, 0] <= x.grid.horizon) if x.grid else x.y).mean())
+            for x in self.problem.trial.outcomes
+        }
+        each = [risks[str(effect.outcome)] for effect in table.effects]
+        return robustness(table, spec.null or 0.0, spec.conf_level, each)
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Each model that was averaged, with its weight and its effects."""
+        return pd.DataFrame(self._model_rows())
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The effects at each mean that was tried for an unmeasured covariate."""
+        return pd.DataFrame(self._swept_rows())
+
+    @property
+    def robustness(self) -> pd.DataFrame:
+        """The test against `null`, the bias that would overturn it, and E-values."""
+        return pd.DataFrame(self._robustness_rows())
 
     @property
     def _contrasts(self) -> Contrasts:
@@ -60,8 +111,10 @@ class Findings(Effects):
     def settings(self) -> dict[str, Any]:
         """Every option as resolved; None for those that the method does not use."""
         plan, posterior = self.estimation.plan, self.estimation.posterior
+        fits = [model.estimation.posterior for model in self.estimation.models]
+        samplers = {fit.sampler for fit in fits if fit}
         return self.problem.spec.to_dict() | {
-            "sampler": posterior and posterior.sampler,
+            "sampler": "auto" if len(samplers) > 1 else posterior and posterior.sampler,
             "synthesis": plan and plan.design,
             "synthesis_size": plan and plan.size,
         }
@@ -156,7 +209,10 @@ class Findings(Effects):
     @property
     def syntheses(self) -> Syntheses:
         if self.estimation.syntheses is None:
-            raise InputError("This result has no syntheses. Use method 'mim' in the Python engine.")
+            raise InputError(
+                "This result has no syntheses. Use method 'mim' in the Python engine, with one "
+                "model."
+            )
         return self.estimation.syntheses
 
     @property
@@ -202,6 +258,10 @@ class Findings(Effects):
             "summary_fit": problem.target.summary_fit,
             "as_read": problem.target.as_read,
             "assumptions": list(self.assumptions),
+            "models": self._model_rows(),
+            "sensitivity": self._swept_rows(),
+            "tipping_points": list(tipping_points(self.swept, problem.spec.null or 0.0)),
+            "robustness": self._robustness_rows(),
             "parameters": parameter_table(problem.first_stage, posterior) if posterior else [],
             "priors": prior_table(problem.first_stage)
             if posterior and posterior.sampler != "given"

@@ -52,12 +52,15 @@ class Trial:
     clusters: Clusters | None = None
     strata: Array | None = None  # each row's, from zero
     balance: Formula | None = None  # the terms that weights must match, if the user gave them
+    unmeasured: str | None = None  # a covariate that the target may lack, while that is read
 
     @property
     def covariates(self) -> list[str]:
         """The columns that a target must have."""
         names = self.formula.term_columns + (self.balance.term_columns if self.balance else [])
-        return [name for name in dict.fromkeys(names) if name != self.treatment]
+        return [
+            name for name in dict.fromkeys(names) if name not in (self.treatment, self.unmeasured)
+        ]
 
     @property
     def variables(self) -> tuple[Node, ...]:
