@@ -40,15 +40,12 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     spec = specify(formula, treatment or "", **options)
     estimator = estimator_of(spec)
     spec = estimator.with_defaults(spec)
-    problem = prepare(Inputs(index, **tables), spec, means_suffice=not estimator.has_outcome_model)
-    if not estimator.has_posterior:
-        for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
-            refuse_with_smooths(terms, f"--method {spec.method}", "Use --method mim or bayes")
-    estimator.check(problem)
-    return replace(problem, option_notices=tuple(unused_options(spec)))
 
     def read(spec: Specification) -> Problem:
         problem = prepare(Inputs(index, **tables), spec, not estimator.has_outcome_model)
+        if not estimator.has_posterior:
+            for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
+                refuse_with_smooths(terms, f"--method {spec.method}", "Use --method mim or bayes")
         estimator.check(problem)
         return problem
 

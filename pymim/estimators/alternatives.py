@@ -8,6 +8,7 @@ import numpy as np
 
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
+from pymim.model.penalties import refuse_with_smooths
 from pymim.outcomes.families import FAMILIES, survival_names
 from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem, add_target
@@ -70,7 +71,8 @@ def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]
         problem,
         *(read(_specified(x, alone, bool(problem.trial.grid))) for x in spec.alternative),
     ]
-    for other in models[1:]:
+    for other in models:
+        refuse_with_smooths(other.trial.formula, "--alternative", "Use ns() there")
         _check_same_data(problem, other)
     forms = {
         (x.spec.family, *sorted(x.first_stage.parameter_names), *map(str, x.trial.formula.offsets))
