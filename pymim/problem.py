@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymim.data.error_sds import check_trial_errors
 from pymim.data.index.follow_up import follow_up_of, read_knots
 from pymim.data.index.horizon import horizon_notices
 from pymim.data.index.missing import filled
@@ -45,9 +46,13 @@ class FirstStage:
     regressions: tuple[Regression, ...]
 
     @property
+    def has_latent_covariates(self) -> bool:
+        return bool(self.trial.incomplete or self.spec.measurement_error)
+
+    @property
     def is_plain(self) -> bool:
         """Whether its regressions are independent GLMs."""
-        return len(self.trial.outcomes) == 1 and not self.trial.incomplete
+        return len(self.trial.outcomes) == 1 and not self.has_latent_covariates
 
     @property
     def parameter_names(self) -> list[str]:
@@ -133,6 +138,7 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
     )
     _check_survival_options(trial, spec)
     check_smooths(trial.formula, spec)
+    check_trial_errors(trial, spec)
     first_stage = FirstStage(spec, trial, regressions_of(trial, spec))
     _check_priors_apply(first_stage)
     return with_horizon(first_stage)

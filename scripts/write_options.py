@@ -34,6 +34,7 @@ _NOT_FIRST_STAGE = {
 }  # fmt: skip
 _SYNTHESIS = {
     "synthesis", "synthesis_size", "scale", "horizon", "seed", "target_subset", "target_table",
+    "target_measurement_error",
     *(name for name, option in OPTIONS.items() if option.about == "Target"),
 }  # fmt: skip
 # Each function's keywords, as (the class that they extend, all their names).

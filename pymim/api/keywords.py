@@ -26,6 +26,7 @@ class SynthesisOptions(TypedDict, total=False):
     by: str | None
     target_summary: Source | None
     target_correlation: Source | None
+    target_measurement_error: Mapping[str, Any] | None
     target_table: str | None
 
 

@@ -23,7 +23,7 @@ _SETTINGS = {
     "treatment": "trt", "reference": "0", "event": "1", "link": "logit", "scale": "log-or",
     "pooling": "rules", "conf_level": 0.95, "arm_models": "shared", "by": None,
     "target_weights": None, "target_uncertainty": False, "synthesis_size": None,
-    "variance": "model",
+    "variance": "model", "measurement_error": (), "target_measurement_error": (),
 }  # fmt: skip
 
 

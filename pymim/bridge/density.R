@@ -156,7 +156,7 @@ completed <- function(rows, imputed, m) {
 # `outcome(rows, parent)` adds the outcome's density in each version of a row.
 imputation_density <- function(imputed, m, outcome = function(rows, parent) 0) {
   observed <- build_frame(imputed$table)
-  incomplete <- names(Filter(anyNA, observed))
+  incomplete <- names(observed)[vapply(observed, anyNA, NA) | names(observed) %in% names(imputed$errors)]
   categorical <- intersect(incomplete, names(imputed$levels))
   continuous <- setdiff(incomplete, categorical)
   rows <- observed
@@ -201,5 +201,9 @@ imputation_density <- function(imputed, m, outcome = function(rows, parent) 0) {
     prior <- prior + sum(dnorm(slopes, 0, 2.5, log = TRUE)) + dexp(spread, log = TRUE) + log(spread)
     design <- cbind(design, x)
   }
-  prior + sum(tapply(density, parent, function(versions) max(versions) + log(sum(exp(versions - max(versions))))))
+  truth <- completed(observed, imputed, m)
+  measurements <- sum(vapply(names(imputed$errors), function(name) {
+    sum(dnorm(observed[[name]], truth[[name]], imputed$errors[[name]], log = TRUE)[!is.na(observed[[name]])])
+  }, 0))
+  prior + measurements + sum(tapply(density, parent, function(versions) max(versions) + log(sum(exp(versions - max(versions))))))
 }

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
+from pymim.data.error_sds import error_flag
 from pymim.data.index.follow_up import read_knots
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
@@ -33,6 +34,8 @@ def beyond_rstanarm(problem: Problem) -> str | None:
         return "a penalized smooth, s(), which stan_glm cannot fit"
     if len(problem.trial.outcomes) > 1:
         return "a joint model of several outcomes, which stan_glm cannot fit"
+    if flag := error_flag(problem.spec):
+        return f"latent covariates ({flag}), which stan_glm cannot model"
     if problem.trial.incomplete or problem.target.accounting["imputed"]:
         return "imputed covariates, which stan_glm cannot model"
     for regression in problem.first_stage.regressions:

@@ -1,5 +1,6 @@
-# R's witness for what stan_glm cannot fit: imputed covariates, joint outcomes, most survival families,
-# and Laplace priors mixed with others. R works out the log posterior at Python's draws, and runs the later stages on them.
+# R's witness for what stan_glm cannot fit: imputed or mismeasured covariates, joint outcomes, most survival
+# families, and Laplace priors mixed with others.
+# R works out the log posterior at Python's draws, and runs the later stages on them.
 
 # Gaps take observed values in turn. Prior scales, levels and knots are learnt from such rows.
 filled <- function(rows) {

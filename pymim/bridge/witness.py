@@ -40,6 +40,7 @@ def _imputed(imputed: Imputed | None, columns: Columns) -> dict[str, Any] | None
         "table": r_table(columns, len(raw(next(iter(columns.values()))))),
         "levels": in_r(model.levels),
         "logged": model.logged,
+        "errors": model.errors or None,
         "parameters": model.parameters,
     }
 

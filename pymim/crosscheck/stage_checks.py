@@ -10,6 +10,7 @@ from pymim.crosscheck import synthesis_checks, timed_checks
 from pymim.crosscheck.checks import Check, Pair, exact, staged
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.posterior_checks import posterior_checks
+from pymim.data.error_sds import error_flag
 from pymim.engine import indirect_table
 from pymim.estimators import bayes
 from pymim.estimators.methods import estimator_of
@@ -83,7 +84,7 @@ def _add_bayesian(found: Gathered, python: Findings, r: Findings, answer: Answer
 
 def _add_likelihood(found: Gathered, python: Findings, r: Findings, evidence: Answer) -> None:
     problem = python.resolved_problem
-    if problem.trial.incomplete or problem.target.accounting["imputed"]:
+    if problem.trial.incomplete or problem.target.accounting["imputed"] or error_flag(problem.spec):
         found.unchecked.append("The maximum-likelihood fit and its bootstrap, which do not impute.")
         return
     spread = np.array([effect.std_error for effect in r.effects])

@@ -14,6 +14,7 @@ from pymim.dossier import (
     estimator_studies,
     indirect_comparisons,
     long_run,
+    measurement_error,
     published_tables,
     qualification,
     reconstructed,
@@ -46,6 +47,7 @@ VALIDATIONS = {
         indirect_comparisons,
         smooths,
         sensitivity_analyses,
+        measurement_error,
     )
     for validation in module.VALIDATIONS
 }

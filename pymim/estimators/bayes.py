@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pymim.errors import Notice
+from pymim.data.error_sds import check_target_errors
+from pymim.errors import InputError, Notice
 from pymim.estimators.estimator import (
     Estimation,
     Estimator,
@@ -30,12 +31,26 @@ _SAMPLERS = {
 }
 
 
+def _check_target_errors(problem: Problem) -> None:
+    is_summary = "target_summary" in problem.tables
+    check_target_errors(problem.trial, problem.target, problem.spec, is_summary)
+
+
 def predictor_for(problem: Problem, posterior: Posterior) -> tuple[Predictor, list[Notice]]:
     target, imputed = problem.target, None
     notices: list[Notice] = []
-    if target.accounting["imputed"] and target.trial_rows is None:
+    _check_target_errors(problem)  # the stepwise API comes here without an estimator's check
+    is_noisy = bool(problem.spec.target_measurement_error)
+    if is_noisy and posterior.sampler == "given":
+        raise InputError("--target-measurement-error is not built for --draws. Remove one of them.")
+    has_gaps = bool(target.accounting["imputed"])
+    if (has_gaps or is_noisy) and target.trial_rows is None:
         imputed, notices = impute_target(problem.first_stage, target, len(posterior.kept))
-    elif posterior.imputed and target.trial_rows is not None and target.accounting["imputed"]:
+    elif (
+        posterior.imputed
+        and target.trial_rows is not None
+        and (has_gaps or problem.spec.measurement_error)
+    ):
         imputed = posterior.imputed.within(target.trial_rows)
     draws = posterior.draws
     if problem.spec.variance == "robust":
@@ -52,6 +67,7 @@ class BayesianEstimator(Estimator):
     def check(self, problem: Problem) -> None:
         check_samplable(problem.first_stage)
         check_rows_can_be_reweighted(problem)
+        _check_target_errors(problem)
 
     def first_stage(
         self, problem: Problem, posterior: Posterior | None

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from pymim.data.error_sds import error_flag
 from pymim.errors import InputError, Notice
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
@@ -74,6 +75,7 @@ class Estimator(ABC):
 
     def with_defaults(self, spec: Specification) -> Specification:
         """Fills in what it takes for granted, and refuses options before any file is read."""
+        self.check_measurement_error(spec)
         if spec.variance == "bootstrap":
             raise InputError(
                 "--variance bootstrap is for --method maic and dr. Use --method bootstrap."
@@ -83,6 +85,12 @@ class Estimator(ABC):
                 "--balance is for --method maic and dr. Remove it, or use one of them."
             )
         return spec
+
+    def check_measurement_error(self, spec: Specification) -> None:
+        if (flag := error_flag(spec)) and not self.has_posterior:
+            raise InputError(
+                f"{flag} needs a posterior, and --method {self.name} has none. Use --method mim."
+            )
 
     @abstractmethod
     def check(self, problem: Problem) -> None:

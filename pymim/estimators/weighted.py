@@ -43,6 +43,7 @@ class WeightingEstimator(Estimator):
         return "resamples" if variance == "bootstrap" else None
 
     def with_defaults(self, spec: Specification) -> Specification:
+        self.check_measurement_error(spec)
         unbuilt = {
             f"--variance {spec.variance}": spec.variance in ("model", "ye"),
             "--strata": spec.strata,

@@ -51,11 +51,11 @@ def check_model(
     problem: Problem, *, is_bayesian: bool, priors_are_ours: bool, trusts_variance: bool
 ) -> Checked:
     regressions, fit = problem.first_stage.regressions, None
-    reason = "covariates are imputed"
+    reason = f"covariates are {'imputed' if problem.trial.incomplete else 'measured with error'}"
     with np.errstate(all="ignore"):
         if problem.trial.formula.smooths:
             reason = "it needs maximum likelihood, which has no penalty for s()"
-        elif not problem.trial.incomplete:
+        elif not problem.first_stage.has_latent_covariates:
             additions = [mean.additions_to(r, problem.trial.treatment) for r in regressions]
             fit, reason = _fit(problem, additions), "maximum likelihood has no finite fit"
         if fit is None:

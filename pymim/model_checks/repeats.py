@@ -102,7 +102,7 @@ def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: 
         is_doubtful = is_doubtful or figure > SE_FACTOR
     elif not trial.clusters:
         is_doubtful = name not in trial.columns  # without a fit, nothing can clear it
-        if not trial.incomplete:
+        if not problem.first_stage.has_latent_covariates:
             answer += ", once sparse levels are merged so that maximum likelihood has a fit"
     if is_doubtful:
         warning = Notice(

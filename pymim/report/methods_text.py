@@ -65,6 +65,12 @@ def _data(document: Document) -> Iterator[str]:
         yield f"{counts['missing_outcome']:,} missing outcomes were taken as missing at random."
     if any(each["imputed"] for each in document["data"].values()):
         yield "Missing covariates were taken as missing at random, and imputed by a Bayesian model."
+    for place, option in {"trial": "", "target": "target_"}.items():
+        for name, sd in (settings.get(f"{option}measurement_error") or {}).items():
+            yield (
+                f"In the {place}, {name} was taken as measured with normal error of known SD {sd}, "
+                "and its true values as latent, with a regression on the other covariates."
+            )
     if document["baselines"]:
         given = ", given the model's terms" * (document["weights"] is None)
         yield (

@@ -4,6 +4,9 @@ Each is regressed on the complete covariates and on the incomplete ones before i
 first, by multinomial logit, then continuous ones, by linear regression. A missing continuous value
 is a parameter. A missing category is summed out, so each row is expanded into its possible
 versions.
+
+A covariate that is measured with error is a parameter in every row, and what was observed is normal
+about it.
 """
 
 import itertools
@@ -54,8 +57,9 @@ def _function_values(node: Node, name: str, x: Array, encoding: Encoding) -> Arr
         return value.values
     if not isinstance(value, np.ndarray):
         raise InputError(
-            f"{name!r} cannot be imputed inside {deparse(node)}, which is not a smooth function of "
-            f"it alone. Add that expression to the data as a column, or write products with ':'."
+            f"{name!r} cannot be imputed inside {deparse(node)}, or corrected for measurement "
+            "error, since that is not a smooth function of it alone. "
+            f"Add that expression to the data as a column, or write products with ':'."
         )
     return value[:, None]
 
@@ -84,13 +88,22 @@ def _standardization(name: str, observed: Array, encoding: Encoding) -> _Continu
 
 
 class CovariateModel:
-    """Adds its variables to the current PyMC model. `known` are the trial's columns."""
+    """Adds its variables to the current PyMC model. `known` are the trial's columns, and `errors`
+    the
+    SDs of the measurement errors."""
 
     def __init__(
-        self, columns: Columns, known: Columns, encoding: Encoding, treatment: str, locate: Locate
+        self,
+        columns: Columns,
+        known: Columns,
+        encoding: Encoding,
+        treatment: str,
+        locate: Locate,
+        errors: dict[str, float],
     ) -> None:
-        self.source = columns
-        self.absent = {name: mask for name, c in columns.items() if (mask := is_missing(c)).any()}
+        self.source, self.errors = columns, errors
+        gaps = {name: is_missing(column) for name, column in columns.items()}
+        self.absent = {name: mask for name, mask in gaps.items() if mask.any() or name in errors}
         labelled = columns_used_as_labels(encoding.formula.variables) | {treatment}
         self.levels: dict[str, Array] = {}
         for name, column in columns.items():
@@ -167,9 +180,12 @@ class CovariateModel:
         for number, (name, scale) in enumerate(self.scales.items()):
             values, absent = raw(self.columns[name]), self.absent[name]
             standard = ((np.log(values) if scale.logged else values) - scale.centre) / scale.spread
-            unknown = pm.Flat(f"missing {number}", shape=int(absent.sum()))
-            position = np.maximum(np.cumsum(absent) - 1, 0)[self.parent]
-            latent = pt.switch(absent[self.parent], unknown[position], standard)
+            if name in self.errors:
+                latent = self._true_values(name, number)[self.parent]
+            else:
+                unknown = pm.Flat(f"missing {number}", shape=int(absent.sum()))
+                position = np.maximum(np.cumsum(absent) - 1, 0)[self.parent]
+                latent = pt.switch(absent[self.parent], unknown[position], standard)
             slopes = pm.Normal(f"slopes {number}", 0, _PRIOR_SCALE, shape=fixed.shape[1] + number)
             mean = pt.dot(fixed, slopes[: fixed.shape[1]])
             for at, earlier in enumerate(self.latent.values()):
@@ -177,6 +193,23 @@ class CovariateModel:
             density += pm.logp(pm.Normal.dist(mean, pm.Exponential(f"spread {number}", 1)), latent)
             self.latent[name] = latent
         return density
+
+    def _true_values(self, name: str, number: int) -> Tensor:
+        """Standardized, in the rows as given. Adds the density of their measurements."""
+        scale, sd, seen = self.scales[name], self.errors[name], ~self.absent[name]
+        observed = raw(self.source[name])[seen]
+        start = np.zeros(len(seen))
+        start[seen] = (
+            (np.log(observed) if scale.logged else observed) - scale.centre
+        ) / scale.spread
+        # Sampled in units of the error, so that a small one needs no small steps.
+        steps = pm.Flat(f"missing steps {number}", shape=len(seen))
+        latent = start + np.where(seen, sd / observed.std(), 1) * steps
+        values = scale.centre + scale.spread * latent[np.flatnonzero(seen)]
+        measured = pm.Normal.dist(pt.exp(values) if scale.logged else values, sd)
+        pm.Potential(f"measurements {number}", pm.logp(measured, observed).sum())
+        pm.Deterministic(f"missing {number}", latent)
+        return latent
 
     def linear_predictor(
         self, encoding: Encoding, coefficients: Tensor, rows: Array, locate: Locate
@@ -220,11 +253,12 @@ class CovariateModel:
 
     def imputed(self, draws: dict[str, Array], rng: np.random.Generator) -> Imputed:
         """`draws` are (draws, ...), chains end to end."""
-        rows = np.flatnonzero(sum(self.absent.values()))
+        unknown = {name: mask | (name in self.errors) for name, mask in self.absent.items()}
+        rows = np.flatnonzero(sum(unknown.values()))
         count = len(next(iter(draws.values())))
         values = {name: np.tile(raw(self.source[name])[rows], (count, 1)) for name in self.absent}
         for number, (name, scale) in enumerate(self.scales.items()):
-            values[name][:, self.absent[name][rows]] = scale.original(draws[f"missing {number}"])
+            values[name][:, unknown[name][rows]] = scale.original(draws[f"missing {number}"])
         if len(self.uncertain):
             picks = (draws["versions"] + rng.gumbel(size=draws["versions"].shape)).argmax(axis=2)
             chosen = self.versions[np.arange(len(self.uncertain)), picks]
@@ -238,6 +272,7 @@ class CovariateModel:
             tuple(name for name, scale in self.scales.items() if scale.logged),
             {name: draws[name].reshape(count, -1) for name in self.parameters},
             draws[LOG_DENSITY],
+            self.errors,
         )
         return Imputed(rows, values, model)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.data.error_sds import error_flag
 from pymim.data.reading.files import open_table
 from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, Notice, listing
@@ -48,6 +49,8 @@ def _arviz_frame(data: Any, wanted: set[frozenset[str]]) -> pd.DataFrame:
 def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     """All draws are kept, so their number is M."""
     refuse_with_smooths(first_stage.trial.formula, "given draws", "Let pymim sample")
+    if flag := error_flag(first_stage.spec):
+        raise InputError(f"{flag} is not built for --draws. Remove one of them.")
     if not first_stage.is_plain:
         raise InputError("Draws can be given only for one outcome with complete covariates.")
     names = first_stage.parameter_names

@@ -1,4 +1,4 @@
-"""Draws of missing covariates."""
+"""Draws of covariates that are missing, or measured with error."""
 
 from dataclasses import dataclass, replace
 
@@ -17,6 +17,7 @@ class ImputationModel:
     logged: tuple[str, ...]  # the continuous ones that are modelled on the log scale
     parameters: dict[str, Array]  # each (draws, numbers)
     log_density: Array  # (draws,): of all that was sampled with them
+    errors: dict[str, float]  # the SDs of those that are measured with error
 
     def thinned(self, draws: Array) -> "ImputationModel":
         parameters = {name: values[draws] for name, values in self.parameters.items()}
@@ -25,7 +26,7 @@ class ImputationModel:
 
 @dataclass(frozen=True, eq=False)
 class Imputed:
-    rows: Array  # the incomplete rows, ascending
+    rows: Array  # the incomplete rows, ascending; all rows under measurement error
     values: dict[str, Array]  # for each incomplete column, (draws, rows), observed values included
     model: ImputationModel | None = None  # None where these are only some of its rows
 

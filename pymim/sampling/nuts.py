@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymim.data.error_sds import IN_TARGET, IN_TRIAL, error_sds
 from pymim.data.index.missing import filled
 from pymim.data.targets.target import Target
 from pymim.language.values import as_factor, raw, take_rows
@@ -54,7 +55,10 @@ def _covariate_model(first_stage: FirstStage, target: Target | None = None) -> C
         extra[name] = as_factor(column) if name == spec.by else column
     extra = dict(sorted(filled(extra).items()))
     known = {**extra, **trial.columns}
-    return CovariateModel(columns | extra, known, encoding, trial.treatment, source.table.locate)
+    errors = error_sds(spec, IN_TARGET if target else IN_TRIAL)
+    return CovariateModel(
+        columns | extra, known, encoding, trial.treatment, source.table.locate, errors
+    )
 
 
 def _incomplete_density(
@@ -105,7 +109,7 @@ def _declare(
     """Fills the current model. Gives the names of the regressions' variables and of the others."""
     names = [f"regression {number}" for number in range(len(approximations))]
     parameters = list(map(add_parameters, names, first_stage.regressions, approximations))
-    if not first_stage.trial.incomplete:
+    if not first_stage.has_latent_covariates:
         return names, _add_complete_likelihood(first_stage, parameters), None
     covariates = _covariate_model(first_stage)
     density = _incomplete_density(first_stage, parameters, covariates)

@@ -217,7 +217,7 @@ def _chain_length(count: int, chains: int = laplace_mh.CHAINS) -> int:
 def impute_target(
     first_stage: FirstStage, target: Target, count: int
 ) -> tuple[Imputed, list[Notice]]:
-    """`count` draws of an external target's missing covariates, with their sampler's warnings."""
+    """`count` draws of an external target's latent covariates, with their sampler's warnings."""
     from pymim.sampling import nuts
 
     run = nuts.sample_covariates(first_stage, target, _chain_length(count))
@@ -232,7 +232,10 @@ def impute_target(
 def check_samplable(first_stage: FirstStage) -> None:
     trial = first_stage.trial
     if (sampler := first_stage.spec.sampler) not in ("auto", "pymc") and not first_stage.is_plain:
-        raise InputError(f"{sampler} cannot impute or fit joint outcomes. Use --sampler auto.")
+        raise InputError(
+            f"{sampler} cannot impute or fit joint outcomes, and takes no --measurement-error. "
+            "Use --sampler auto."
+        )
     if (variance := first_stage.spec.variance) != "model":
         refuse_with_smooths(trial.formula, f"--variance {variance}", "Remove that option")
     if first_stage.spec.variance == "ye":
