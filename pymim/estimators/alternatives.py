@@ -51,12 +51,18 @@ def _check_same_data(first: Problem, other: Problem) -> None:
         np.array_equal(*pair)
         for pair in ((ours.outcomes[0].y, theirs.outcomes[0].y), (ours.arm, theirs.arm))
     )
+    is_same = is_same and set(ours.formula.offsets) == set(theirs.formula.offsets)
     if not is_same or len(first.target) != len(other.target):
         raise InputError(
-            f"The alternative {other.spec.formula!r} has another outcome, or other complete rows, "
-            "so the models cannot be weighed. Give them one outcome, and keep the rows that are "
-            "complete for all with --subset and --target-subset."
+            f"The alternative {other.spec.formula!r} has another outcome or offset, or other "
+            "complete rows, so the models cannot be weighed. Give them one outcome, and keep the "
+            "rows that are complete for all with --subset and --target-subset."
         )
+
+
+def _form(model: Problem) -> tuple[str | None, frozenset[frozenset[str]]]:
+    columns = (frozenset(name.split(":")) for name in model.first_stage.parameter_names)
+    return model.spec.family, frozenset(columns)
 
 
 def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]) -> Problem:
@@ -74,11 +80,7 @@ def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]
     for other in models:
         refuse_with_smooths(other.trial.formula, "--alternative", "Use ns() there")
         _check_same_data(problem, other)
-    forms = {
-        (x.spec.family, *sorted(x.first_stage.parameter_names), *map(str, x.trial.formula.offsets))
-        for x in models
-    }
-    if len(forms) < len(models):
+    if len(set(map(_form, models))) < len(models):
         raise InputError(
             "Two of the models are the same, which would double its weight. Remove one."
         )

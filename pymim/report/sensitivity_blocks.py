@@ -31,12 +31,12 @@ def _sweep(document: Document) -> Iterator[Block]:
     rows = sorted(document["sensitivity"], key=lambda row: row["value"])
     if not rows:
         return
-    name, null = rows[0]["covariate"], document["settings"]["null"] or 0
+    name, null = rows[0]["measure"], document["settings"]["null"] or 0
     yield grid(
-        {f"Mean of {name}": [number(row["value"]) for row in rows]} | _figures(rows, document)
+        {f"Assumed {name}": [number(row["value"]) for row in rows]} | _figures(rows, document)
     )
     points = [
-        f"for {row['contrast']} at a mean of about {number(row['value'], 3)}"
+        f"for {row['contrast']} at about {number(row['value'], 3)}"
         for row in document["tipping_points"]
     ]
     yield Paragraph(

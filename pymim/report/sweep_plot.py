@@ -27,6 +27,6 @@ def sweep_plot(result: Findings) -> Figure:
             if all(point[x] == getattr(first, x) for x in ("contrast", "scale", "outcome")):
                 axis.axvline(point["value"], color=ORANGE, linestyle="--")
         axis.set_title(wrapped(first.contrast), fontsize=10)
-        axis.set_xlabel(literal(f"Mean of {spec.unmeasured[0][0]} in the target", 60))
+        axis.set_xlabel(literal(f"Assumed {result.sensitivity['measure'][0]}", 60))
         axis.set_ylabel(MEASURES[str(first.scale)].words.capitalize())
     return figure

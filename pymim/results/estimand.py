@@ -1,6 +1,7 @@
 """Says in words what an analysis estimates."""
 
 from pymim.data.index.trial import Outcome
+from pymim.data.targets.unmeasured import what_is_swept
 from pymim.estimators.methods import estimator_of
 from pymim.problem import Problem
 
@@ -19,6 +20,10 @@ def _population(problem: Problem) -> str:
         words = f"the {len(problem.lacking or target):,} rows of {target.table.name}"
     else:
         words = f"the trial's own {len(problem.lacking or target):,} rows"
+    for name, means in spec.unmeasured:
+        words += (
+            f" (assuming that the {what_is_swept(name, problem.trial)} is {means.split(',')[0]})"
+        )
     words += f" with {spec.target_subset}" if spec.target_subset else ""
     words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
     return words + (f", within each value of {spec.by}" if spec.by else "")

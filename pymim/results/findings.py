@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.data.targets.unmeasured import what_is_swept
 from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.model_checks.verdict import ModelCheck
@@ -72,7 +73,9 @@ class Findings(Effects):
 
     def _swept_rows(self) -> list[dict[str, Any]]:
         return [
-            {"covariate": self.problem.spec.unmeasured[0][0], "value": value} | row
+            {"covariate": name, "measure": what_is_swept(name, self.problem.trial), "value": value}
+            | row
+            for name, _ in self.problem.spec.unmeasured
             for value, table in self.swept.items()
             for row in _rows(table)
         ]

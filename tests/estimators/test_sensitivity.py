@@ -66,7 +66,7 @@ def test_models_of_other_rows_are_refused(fit, index):
     [
         ({"alternative": "y ~ trt", "method": "delta"}, "not built for"),
         ({"alternative": "y ~ trt", "variance": "robust"}, "not built for"),
-        ({"alternative": "y ~ (x2 + x1) * trt + x1", "formula": "y ~ (x1 + x2) * trt"}, "the same"),
+        ({"alternative": "y ~ (x2 + x1) * trt"}, "the same"),
         ({"alternative": "weibull"}, "whole formula"),
         ({"model_weights": "stacking"}, "needs an"),
         ({"unmeasured": {"x2": 1}}, "this one has it"),
@@ -134,3 +134,21 @@ def test_an_own_model_with_our_draws_gives_our_answer(own, fit):
 def test_an_own_models_slips(own, model, words):
     with pytest.raises(pymim.InputError, match=words):
         own(model)
+
+
+@pytest.mark.parametrize("mean", [1, 2, 40])
+def test_an_unmeasured_count_stays_a_count(mean):
+    rng = np.random.default_rng(1)
+    index = pd.DataFrame(
+        {"x": rng.normal(size=3000), "k": rng.poisson(mean, 3000), "trt": np.arange(3000) % 2}
+    )
+    index["y"] = rng.normal(3 * index["trt"] * (index["k"] >= mean))
+    given = {
+        "formula": f"y ~ x + trt * I(k >= {mean})",
+        "index": index,
+        "treatment": "trt",
+        "method": "delta",
+    }
+    swept = pymim.mim(target=index[["x"]], unmeasured={"k": index["k"].mean()}, **given)
+    assert swept.estimate == pytest.approx(pymim.mim(target=index, **given).estimate, abs=0.03)
+    assert "assuming that the mean of k is" in swept.estimand

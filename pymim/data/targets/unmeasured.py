@@ -19,6 +19,7 @@ from pymim.specification import Specification
 from pymim.support.arrays import Array
 
 _ROWS = 8192  # a smaller target's rows are repeated, each time with another value
+_FEW_VALUES = 20
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _RIDGE = 2.5**-2  # the default prior's precision, which keeps a separated fit finite
 
@@ -47,6 +48,13 @@ def read_unmeasured(spec: Specification, trial: Trial) -> tuple[str, list[float]
     if not np.isfinite(values).all():
         raise InputError(f"--unmeasured takes numbers, as in {name}=0.2,0.4, and not {text!r}.")
     return name, values
+
+
+def what_is_swept(name: str, trial: Trial) -> str:
+    column = trial.columns[name]
+    if len(np.unique(raw(column))) > 2:
+        return f"mean of {name}"
+    return f"share with {name} = {as_factor(column).used_levels()[-1]}"
 
 
 def _design(columns: Columns, trial: Trial, names: list[str], rows: int) -> Array:
@@ -90,28 +98,44 @@ def _two_valued(
     return at
 
 
-def _measured(
-    name: str, column: Column, designs: tuple[Array, Array], spread: Array, weights: Array
-) -> Callable[[float], Column]:
-    """On the log scale if that is the less skewed, so that a positive measure stays positive."""
+def _working_scale(values: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The values on a scale where they can be shifted, and the way back to such as they can be."""
 
     def skew(x: Array) -> float:
         return abs(float(np.mean((x - x.mean()) ** 3) / x.std() ** 3))
 
+    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(levels) <= _FEW_VALUES or levels[0] == 0:
+        # Each value is the mean of a normal variable over its own share of the patients.
+        edges = special.ndtri(np.append(0, np.cumsum(counts)) / len(values))
+        scores = -np.diff(np.exp(-(edges**2) / 2)) / math.sqrt(2 * math.pi) * len(values) / counts
+        cuts = (scores[1:] + scores[:-1]) / 2
+        return scores[codes], lambda made: levels[np.searchsorted(cuts, made)]
+    rounding = np.round if (levels % 1 == 0).all() else np.asarray
+    if levels[0] > 0 and skew(np.log(values)) < skew(values) - 0.5:
+        return np.log(values), lambda made: rounding(np.exp(made))
+    return values, rounding
+
+
+def _measured(
+    name: str, column: Column, designs: tuple[Array, Array], spread: Array, weights: Array
+) -> Callable[[float], Column]:
     values = raw(column)
-    is_logged = values.min() > 0 and skew(np.log(values)) < skew(values) - 0.5
-    scaled = np.log(values) if is_logged else values
+    scaled, restore = _working_scale(values)
     slopes = np.linalg.lstsq(designs[0], scaled, rcond=None)[0]
     made = designs[1] @ slopes + np.quantile(scaled - designs[0] @ slopes, spread)
+    reach = 20 * scaled.std()
 
     def at(mean: float) -> Column:
-        if not is_logged:
-            return with_raw(column, made + mean - weights @ made)
-        if mean <= 0:
+        def gap(shift: float) -> float:
+            return float(weights @ restore(made + shift) - mean)
+
+        if not gap(-reach) < 0 < gap(reach):
             raise InputError(
-                f"{name!r} is positive in the trial. Give --unmeasured positive means."
+                f"{name!r} cannot have a mean of {mean:g}: in the trial it runs from "
+                f"{values.min():g} to {values.max():g}. Give --unmeasured nearer values."
             )
-        return np.exp(made) * mean / (weights @ np.exp(made))
+        return with_raw(column, restore(made + optimize.brentq(gap, -reach, reach)))
 
     return at
 
