@@ -34,6 +34,8 @@ def population_effects(
     spec = problem.spec
     if problem.target.trial_rows is None or spec.target_uncertainty or spec.variance == "ye":
         return None
+    if spec.measurement_error:  # the observed covariates would overstate the patients' spread
+        return None
     if estimation.population:
         return estimation.population
     if linear is None:
