@@ -39,12 +39,17 @@ class Result(Findings, Documented):
         return plot(self, kind)
 
     def save(
-        self, folder: Folder, *, overwrite: bool = False, export: tuple[str, ...] = ()
+        self,
+        folder: Folder,
+        *,
+        overwrite: bool = False,
+        export: tuple[str, ...] = (),
+        title: str | None = None,
     ) -> None:
         """Writes record.json, tables and report.html, and any further files named in `export`."""
         from pymim.report.folder import save_result
 
-        save_result(self, folder, overwrite, export)
+        save_result(self, folder, overwrite, export, title=title)
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
         """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as

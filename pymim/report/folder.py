@@ -74,6 +74,8 @@ def save_result(
     overwrite: bool,
     exports: tuple[str, ...],
     comparison: Document | None = None,
+    *,
+    title: str | None = None,
 ) -> Document:
     """Gives the record as written."""
     exports = (exports,) if isinstance(exports, str) else exports
@@ -93,7 +95,7 @@ def save_result(
         curves = ["curves.csv"] if document["curves"] else []
         for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
             export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
-        page = as_html("Marginal treatment effect", _report(result, document, comparison))
+        page = as_html(title or "Marginal treatment effect", _report(result, document, comparison))
         write_whole(staging / "report.html", page)
         if comparison:
             write_whole(staging / "comparison.json", json_text(comparison))

@@ -29,6 +29,7 @@ class Line:
     label: str
     row: Document
     colour: str = BLUE
+    n: str = ""
 
 
 def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
@@ -52,7 +53,25 @@ def heights(lines: list[Line]) -> list[float]:
     return [0.55 + 0.45 * (wrapped(line.label).count("\n") + 1) for line in lines]
 
 
-def draw_forest(axis: Any, lines: list[Line], title: str) -> None:
+def _figures(line: Line) -> str:
+    return interval_text(line.row) + (f";  n = {literal(line.n)}" if line.n else "")
+
+
+def _label_sides(axis: Any, sides: tuple[str, str], null: int) -> None:
+    """Above the ends of the axis, which is widened so that each end is on its own side."""
+    scale = axis.xaxis.get_transform()
+    low, high, middle = scale.transform([*axis.get_xlim(), null])
+    margin = 0.2 * (high - low)
+    axis.set_xlim(
+        scale.inverted().transform([min(low, middle - margin), max(high, middle + margin)])
+    )
+    for place, words in (("left", f"← {sides[0]}"), ("right", f"{sides[1]} →")):
+        axis.set_title(wrapped(words, 22), loc=place, fontsize=8)
+
+
+def draw_forest(
+    axis: Any, lines: list[Line], title: str, sides: tuple[str, str] | None = None
+) -> None:
     """Ratios are drawn as ratios, on a logarithmic axis."""
     sizes, positions = heights(lines), []
     is_ratio = all(line.row.get("ratio_high") and line.row["ratio_low"] for line in lines)
@@ -68,9 +87,13 @@ def draw_forest(axis: Any, lines: list[Line], title: str) -> None:
     axis.set_yticks(positions, [wrapped(line.label) for line in lines], fontsize=9)
     axis.set_ylim(sum(sizes) + 0.1, -0.1)
     numbers = axis.secondary_yaxis("right")
-    numbers.set_yticks(positions, [interval_text(line.row) for line in lines], fontsize=9)
+    numbers.set_yticks(positions, [_figures(line) for line in lines], fontsize=9)
     numbers.spines["right"].set_visible(False)
     numbers.tick_params(length=0)
+    if is_ratio:
+        axis.set_xscale("log")
+    if sides:
+        _label_sides(axis, sides, int(is_ratio))
     if is_ratio:
         ratio_axis(axis, "x")
     else:
