@@ -1,10 +1,12 @@
 """Findings, with the ways to show and keep them."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
+from pymim.estimators.methods import estimator_of
 from pymim.results.findings import Findings
-from pymim.support.document import Documented, Folder, Text
+from pymim.support.display import Card
+from pymim.support.document import SEE_SUMMARY, Documented, Folder, Text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +20,15 @@ class Result(Findings, Documented):
     `tidy()` has a row an effect, `summary()` is for reading, and `to_dict()` has everything.
     """
 
-    __repr__ = Documented.__repr__
+    def _card(self) -> Card:
+        spec, rows = self.problem.spec, self._warning_rows()
+        for effect in self.indirect.effects if self.indirect else ():
+            label, figures = effect.in_brief()
+            rows.append((f"{label}, {'unanchored' if spec.unanchored else 'indirect'}", figures))
+        if not spec.unanchored:
+            rows += [effect.in_brief() for effect in self.effects]
+        title = f"Result of {estimator_of(spec).title}, with {100 * spec.conf_level:g}% intervals"
+        return Card(title, rows, SEE_SUMMARY)
 
     @classmethod
     def of(cls, findings: Findings) -> "Result":
@@ -31,12 +41,23 @@ class Result(Findings, Documented):
 
         return Text(fit_summary(self.to_dict()))
 
-    def plot(self, kind: str = "forest") -> "Figure":
-        """One of forest, overlap, posterior, trace, residuals and ppc (posterior predictive
-        check); for Surv(), also curves, hazard-ratio, kaplan-meier and proportional-hazards."""
+    def plot(
+        self,
+        kind: str = "forest",
+        ax: Any = None,
+        *,
+        better: Literal["lower", "higher"] | None = None,
+    ) -> "Figure":
+        """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
+        weights and sensitivity; for Surv(), also curves, hazard-ratio, kaplan-meier and
+        proportional-hazards.
+
+        `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
+        which values of the first measure are better, so that the forest's sides read "Favours".
+        """
         from pymim.report.plots import plot
 
-        return plot(self, kind)
+        return plot(self, kind, ax, better)
 
     def save(
         self,
@@ -45,11 +66,15 @@ class Result(Findings, Documented):
         overwrite: bool = False,
         export: tuple[str, ...] = (),
         title: str | None = None,
+        better: Literal["lower", "higher"] | None = None,
     ) -> None:
-        """Writes record.json, tables and report.html, and any further files named in `export`."""
+        """Writes record.json, tables and report.html, and any further files named in `export`.
+
+        `title` heads the report, and `better` is as in `plot`.
+        """
         from pymim.report.folder import save_result
 
-        save_result(self, folder, overwrite, export, title=title)
+        save_result(self, folder, overwrite, export, title=title, better=better)
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
         """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as

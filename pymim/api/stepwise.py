@@ -35,6 +35,7 @@ from pymim.stages.own_means import MeansFunction, own_predictor
 from pymim.stages.planning import plan_synthesis
 from pymim.stages.pooling import pool_analyses
 from pymim.stages.synthesis import Syntheses, draw_syntheses
+from pymim.support.display import Card, Displayed
 from pymim.support.randomness import new_seed
 from pymim.support.threads import one_blas_thread
 
@@ -42,14 +43,16 @@ _STUDY = ("formula", "index", "treatment", "family", "reference", "event", "subs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OutcomeModel:
+class OutcomeModel(Displayed):
     """The fitted first stage."""
 
     first_stage: FirstStage
     posterior: Posterior
 
-    def __repr__(self) -> str:
-        return f"<{len(self.posterior.kept)} posterior draws of {self.first_stage.spec.formula}>"
+    def _card(self) -> Card:
+        return Card(
+            f"{len(self.posterior.kept)} posterior draws of {self.first_stage.spec.formula}"
+        )
 
     @property
     def draws(self) -> pd.DataFrame:

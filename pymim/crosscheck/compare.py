@@ -33,7 +33,8 @@ from pymim.problem import Problem, prepare
 from pymim.results.findings import Findings
 from pymim.specification import check_choice, specify
 from pymim.studies.scenarios import PAPER_SCENARIO, example_data
-from pymim.support.document import SCHEMA, Documented, Folder, Text
+from pymim.support.display import Card
+from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Folder, Text
 from pymim.support.threads import one_blas_thread
 
 DEFAULT_SEED = 1
@@ -67,6 +68,15 @@ class Comparison(Documented):
             "checks": list(map(asdict, self.checks)),
             "unchecked": self.unchecked,
         }
+
+    def _card(self) -> Card:
+        counts = f"{len(self.checks) - len(self.failures)} of {len(self.checks)} passed"
+        rows = [("Checks", counts), ("Reference", self.reference)]
+        rows += [("Not checked", str(len(self.unchecked)))] * bool(self.unchecked)
+        rows += [("Failed", name) for name in self.failures]
+        return Card(
+            f"Comparison with R: {'passed' if self.passed else 'not passed'}", rows, SEE_SUMMARY
+        )
 
     def summary(self) -> str:
         from pymim.report.comparison_blocks import comparison_summary

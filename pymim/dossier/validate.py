@@ -20,7 +20,8 @@ from pymim.report.pdf import as_pdf
 from pymim.results.provenance import software
 from pymim.specification import check_choice, check_whole_number
 from pymim.support.atomic import check_free, whole_folder, write_whole
-from pymim.support.document import SCHEMA, Documented, Folder, Text, json_text
+from pymim.support.display import Card
+from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Folder, Text, json_text
 from pymim.support.progress import hidden_progress, progress_bar
 from pymim.support.workers import run_tasks
 
@@ -58,6 +59,12 @@ class Dossier(Documented):
             "checks": [outcome.to_dict() for outcome in self.outcomes],
             "discrepancies": read_discrepancies(),
         }
+
+    def _card(self) -> Card:
+        counts = Counter(outcome.status for outcome in self.outcomes)
+        scope = ", selected checks only" * bool(self.only)
+        title = f"Dossier ({self.level}{scope}): {'passed' if self.passed else 'not passed'}"
+        return Card(title, [(status, str(n)) for status, n in counts.items()], SEE_SUMMARY)
 
     def summary(self) -> str:
         return Text(dossier_summary(self.to_dict()))

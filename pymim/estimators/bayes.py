@@ -1,5 +1,6 @@
 """Bayesian G-computation: each posterior draw's conditional means, averaged over the target."""
 
+import re
 from typing import Any
 
 from pymim.data.error_sds import check_target_errors
@@ -19,16 +20,8 @@ from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.prediction import Predictor
 
-_SAMPLERS = {
-    "laplace-mh": "independence Metropolis–Hastings from a Laplace approximation",
-    "laplace-hmc": "Hamiltonian Monte Carlo in the units of a Laplace approximation",
-    "smooth-mh": "independence Metropolis–Hastings, jointly with the smooths' standard deviations",
-    "pymc": "nutpie's No-U-Turn sampler, on a PyMC model",
-    "rstanarm": "rstanarm's stan_glm",
-    "auto": "the fastest sampler that suited each model",
-    "given": "the user's own sampler",
-    None: "the authors' R function",
-}
+# The samplers themselves are named among a report's diagnostics.
+_SOURCES = {"given": "supplied by the analyst", None: "taken with the authors' R function"}
 
 
 def _check_target_errors(problem: Problem) -> None:
@@ -83,12 +76,12 @@ class BayesianEstimator(Estimator):
         if settings["sampler"] == "given":
             priors = "the user's priors"
         elif any(settings[name] for name in PRIOR_OPTIONS):
-            priors = "the priors tabulated above"
+            priors = "the priors tabulated under Diagnostics"
         sentences = [
-            f"Under {priors}, {settings['syntheses']} posterior draws were taken with "
-            f"{_SAMPLERS[settings['sampler']]}."
+            f"Under {priors}, {settings['syntheses']} posterior draws were "
+            f"{_SOURCES.get(settings['sampler'], 'taken by Markov chain Monte Carlo')}."
         ]
-        if settings["sampler"] == "smooth-mh":
+        if re.search(r"(?<![\w.])s\(", " ".join([settings["formula"], *settings["alternative"]])):
             sentences.append(
                 "Each s() was a thin plate regression spline (Wood): a line, and curves whose "
                 "coefficients were normal with a standard deviation that had an exponential prior "

@@ -153,7 +153,4 @@ class Delta(Estimator):
         if settings["strata"]:
             strata = f", allowing for randomization in blocks within strata of {settings['strata']}"
         variance = _VARIANCES[settings["variance"]].format(sandwich=sandwich_words(settings))
-        return [
-            f"The variance was found by {variance}{strata}. No random "
-            "numbers were used, so the result has no Monte Carlo error."
-        ]
+        return [f"The variance was found by {variance}{strata}."]

@@ -18,7 +18,7 @@ from pymim.support.threads import one_blas_thread
 
 _RULES = "the combining rules for synthetic data, (1 + 1/M) b − v̄"
 _POOLING = {
-    "rules": f"{_RULES}, with the paper's t interval",
+    "rules": f"{_RULES}, with a t interval",
     "normal": f"{_RULES}, with a normal interval",
     "satterthwaite": f"{_RULES}, with a t interval on Satterthwaite's degrees of freedom",
     "simulation": "posterior simulation",

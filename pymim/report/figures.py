@@ -2,16 +2,25 @@
 state."""
 
 import io
+import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pymim.errors import InputError
 from pymim.report.blocks import printable
 
 BLUE, ORANGE, GREY, RED = "#1f5c99", "#d9822b", "#7b8594", "#c62828"
 PALETTE = (BLUE, ORANGE, "#2e8b6b", "#8e5aa8", GREY)
+_MOST_LINES = 12
+_given_axes: ContextVar[list[Any] | None] = ContextVar("given_axes", default=None)
 
 
 class _Figure(Figure):
@@ -20,8 +29,53 @@ class _Figure(Figure):
         return rendered(self)
 
 
+@contextmanager
+def drawing_on(ax: Any) -> Iterator[None]:
+    """Within it, `panels` gives the user's axes, if there are any."""
+    axes = None if ax is None else list(np.ravel(np.asarray(ax, dtype=object)))
+    if axes and not all(isinstance(axis, Axes) for axis in axes):
+        raise InputError("`ax` must be a matplotlib Axes, or a sequence of them.")
+    token = _given_axes.set(axes)
+    try:
+        yield
+    finally:
+        _given_axes.reset(token)
+
+
+def owns_figure() -> bool:
+    """A user's figure keeps its size and layout, and gains nothing outside the axes given."""
+    return _given_axes.get() is None
+
+
+def make_room(figure: Figure, labels: list[str]) -> None:
+    """Grows by the lines that wrapping added to labels which stand one above another."""
+    if owns_figure():
+        figure.set_figheight(figure.get_figheight() + 0.17 * "".join(labels).count("\n"))
+
+
+def legend_above(figure: Figure, axis: Any, title: str | None = None) -> None:
+    """Off the data, and in one column if the labels would not fit side by side."""
+    handles, labels = axis.get_legend_handles_labels()
+    style: dict[str, Any] = {"title": title or None, "frameon": False, "fontsize": 9}
+    if not owns_figure():
+        axis.legend(handles, labels, **style)
+        return
+    fits = sum(len(label) + 8 for label in labels) < 12 * figure.get_figwidth()
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=len(labels) if fits else 1, **style
+    )
+    make_room(figure, [] if fits else [label + "\n" for label in labels])
+
+
 def panels(count: int, width: float, height: float, across: int = 3) -> tuple[Figure, list[Any]]:
     """`width` and `height` are those of one panel, in inches."""
+    if (given := _given_axes.get()) is not None:
+        if len(given) != count:
+            raise InputError(
+                f"This plot has {count} panel{'s' * (count > 1)}, but `ax` has {len(given)}. Give "
+                f"one Axes for each, as from plt.subplots({count})."
+            )
+        return given[0].figure.figure, given  # the whole figure, even from a subfigure
     columns = min(count, across)
     rows = -(-count // columns)
     figure = _Figure((width * columns, height * rows), layout="constrained")
@@ -45,9 +99,12 @@ def ratio_axis(axis: Any, which: str) -> None:
 
 
 def literal(text: str, most: int = 48) -> str:
-    """A user's text for a label, where matplotlib would read dollar signs as mathematics."""
-    shown = text if len(text) <= most else text[: most - 1] + "…"
-    return printable(shown).replace("$", r"\$")
+    """A user's text for a label, in lines of `most` characters. Matplotlib would read its dollar
+    signs as mathematics."""
+    lines = textwrap.wrap(printable(text), most)
+    if len(lines) > _MOST_LINES:  # labels that start alike differ at the end
+        lines[_MOST_LINES - 4 : -3] = ["…"]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:

@@ -49,16 +49,37 @@ def label_columns(rows: list[Document], document: Document) -> dict[str, list[st
     }
 
 
-def effect_blocks(document: Document) -> list[Block]:
+def scale_words(row: Document, document: Document) -> str:
+    """The outcome's own words, such as "log rate ratio", if the caller has added them."""
+    own = document.get("scale_words", {})
+    return str(own.get((row["outcome"], row["scale"]), MEASURES[row["scale"]].words))
+
+
+def precision_blocks(document: Document) -> list[Block]:
+    """The columns that `plain` leaves out."""
+    rows = document["indirect"] + document["effects"]
+    columns = estimate_columns(rows, document["settings"]["conf_level"])
+    if not any(columns["MC error"] + columns["Plug-in"]):
+        return []
+    labels = {name.capitalize(): [row[name] for row in rows] for name in ("contrast", "scale")}
+    shown = {name: columns[name] for name in ("Estimate", "Plug-in", "MC error")}
+    return [grid(label_columns(rows, document) | labels | shown)]
+
+
+def effect_blocks(document: Document, plain: bool = False) -> list[Block]:
+    """`plain` is for a reviewer: measures are in words, and nothing is about the computation."""
     level, means = document["settings"]["conf_level"], document["means"]
+
+    def figures(rows: list[Document]) -> dict[str, list[str]]:
+        hidden = ("Plug-in", "MC error") if plain else ()
+        return {name: x for name, x in estimate_columns(rows, level).items() if name not in hidden}
+
     rows = [row | {"contrast": row["contrast"] + NOTES[kind]} for kind, row in all_rows(document)]
     labels = {
         "Contrast": [row["contrast"] for row in rows],
-        "Scale": [row["scale"] for row in rows],
+        "Scale": [scale_words(row, document) if plain else row["scale"] for row in rows],
     }
-    blocks: list[Block] = [
-        grid(label_columns(rows, document) | labels | estimate_columns(rows, level))
-    ]
+    blocks: list[Block] = [grid(label_columns(rows, document) | labels | figures(rows))]
     if means:
         arms = {"Marginal mean": [_arm_text(row, document) for row in means]}
         if document["curves"]:
@@ -66,7 +87,7 @@ def effect_blocks(document: Document) -> list[Block]:
                 "In the target": arms["Marginal mean"],
                 "Measure": list(map(_measure_text, means)),
             }
-        blocks.append(grid(label_columns(means, document) | arms | estimate_columns(means, level)))
+        blocks.append(grid(label_columns(means, document) | arms | figures(means)))
     if document["medians"]:
         blocks.append(_median_grid(document))
     if published := document["comparator"]:

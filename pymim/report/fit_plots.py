@@ -12,7 +12,7 @@ from pymim.estimators.methods import estimator_of
 from pymim.language.values import Factor, is_missing, raw
 from pymim.model.newton import likelihood_maximum
 from pymim.model.regression import Regression
-from pymim.report.figures import BLUE, PALETTE, literal, panels
+from pymim.report.figures import BLUE, PALETTE, legend_above, literal, panels
 from pymim.results.findings import Findings
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
@@ -77,7 +77,7 @@ def predictive_check(result: Findings) -> Figure:
     rng = generator(result.problem.spec.seed, Stream.PLOTS)
     faint = {"color": BLUE, "alpha": 0.12, "linewidth": 0.8}
     for axis, fit in zip(axes, fits, strict=True):
-        family, name = fit.regression.family, literal(trial.outcomes[fit.regression.outcome].name)
+        family, name = fit.regression.family, trial.outcomes[fit.regression.outcome].name
         replicated = family.draw(rng, fit.means, fit.aux)
         if family.is_binary:
             fitted = fit.means.mean(axis=0)
@@ -87,14 +87,14 @@ def predictive_check(result: Findings) -> Figure:
             observed = axis.plot(x, [fit.y[rows].mean() for rows in groups], "o-", color="black")
             axis.set(
                 xlabel="Fitted risk, in groups of equal size",
-                ylabel=f"Share with the event ({name})",
+                ylabel=literal(f"Share with the event ({name})", 30),
             )
         else:
             levels = np.linspace(0.005, 0.995, 199)
             lines = axis.plot(np.quantile(replicated, levels, axis=1), levels, **faint)
             observed = axis.plot(np.quantile(fit.y, levels), levels, color="black")
-            axis.set(xlabel=name, ylabel="Cumulative share")
-        axis.set_title(literal(f"{trial.treatment} = {trial.arms[fit.arm]}"), fontsize=10)
+            axis.set(xlabel=literal(name, 40), ylabel="Cumulative share")
+        axis.set_title(literal(f"{trial.treatment} = {trial.arms[fit.arm]}", 38), fontsize=10)
         legend = axis.legend(
             [observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8
         )
@@ -126,17 +126,13 @@ def residual_plot(result: Findings) -> Figure:
     for axis, (outcome, name) in zip(axes, shown, strict=False):
         column = trial.columns[name]
         for fit in (fit for fit in fits if fit.regression.outcome == outcome):
-            residuals, label = fit.y - fit.means.mean(axis=0), literal(trial.arms[fit.arm], 24)
+            residuals, label = fit.y - fit.means.mean(axis=0), literal(trial.arms[fit.arm], 38)
             _residual_means(axis, raw(column)[fit.rows], residuals, label, fit.arm)
         if isinstance(column, Factor) and len(column.levels) <= 10:
             labels = [literal(level, 12) for level in column.levels]
             axis.set_xticks(range(len(labels)), labels, rotation=30 if len(labels) > 4 else 0)
         axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
-        what = "events" if trial.grid else literal(trial.outcomes[outcome].name, 16)
-        axis.set(xlabel=literal(name), ylabel=f"Observed − fitted {what}")
-    handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(
-        handles, labels, title=literal(trial.treatment), loc="outside upper center",
-        ncols=min(len(labels), 4), frameon=False, fontsize=8,
-    )  # fmt: skip
+        what = "events" if trial.grid else trial.outcomes[outcome].name
+        axis.set(xlabel=literal(name, 36), ylabel=literal(f"Observed − fitted {what}", 26))
+    legend_above(figure, axes[0], literal(trial.treatment, 38))
     return figure

@@ -8,31 +8,35 @@ from pymim.records.inputs import record_inputs
 from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD
 from pymim.report import fit_blocks
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
+from pymim.report.cautions import caution_blocks
 from pymim.report.comparison_blocks import comparison_blocks
 from pymim.report.export import export
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import Document
+from pymim.report.forest_labels import check_better
 from pymim.report.html import as_html
 from pymim.report.methods_text import methods_paragraph
-from pymim.report.plots import PLOTS
+from pymim.report.plots import PLOTS, plot
 from pymim.report.population_blocks import overlap_blocks
 from pymim.report.sensitivity_blocks import sensitivity_blocks
+from pymim.results.estimand import default_title, estimand_attributes
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
 from pymim.support.document import Folder, json_text
 
 
-def _pictures(result: Findings, *kinds: str) -> list[Block]:
+def _pictures(result: Findings, *kinds: str, better: str | None = None) -> list[Block]:
     pictures: list[Block] = []
     for kind in kinds:
-        draw, caption = PLOTS[kind]
         with contextlib.suppress(InputError):  # not every analysis has every plot
-            pictures.append(Picture(rendered(draw(result)), caption))
+            pictures.append(Picture(rendered(plot(result, kind, better=better)), PLOTS[kind][1]))
     return pictures
 
 
-def _report(result: Findings, document: Document, comparison: Document | None) -> list[Block]:
+def _report(
+    result: Findings, document: Document, comparison: Document | None, better: str | None
+) -> list[Block]:
     provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
     doubts = sensitivity_blocks(document)
     about_data = ("Trial", "Target", "Weights", "Overlap")
@@ -41,15 +45,24 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         (role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}")
         for role, file in provenance["inputs"].items()
     ]
+    trial = result.problem.trial
+    words = {
+        (outcome.name, scale.name): outcome.family.words_for(scale, bool(trial.formula.offsets))
+        for outcome in trial.outcomes
+        for scale in outcome.scales
+    }
+    document = document | {"scale_words": words}
     return [
         Heading("Estimand"),
         Paragraph(document["estimand"]),
-        *fit_blocks.warning_blocks(document["warnings"]),
+        Grid([], estimand_attributes(result.problem)),
+        *caution_blocks(document["warnings"]),
         Heading("Effects"),
-        *fit_blocks.effect_blocks(document),
-        *_pictures(result, "forest", "curves", "hazard-ratio", "posterior"),
+        *fit_blocks.effect_blocks(document, plain=True),
+        *_pictures(result, "forest", "curves", "hazard-ratio", better=better),
         *([Heading("Sensitivity"), *doubts, *_pictures(result, "sensitivity")] if doubts else []),
-        *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
+        Heading("Methods"),
+        methods_paragraph(document),
         Heading("Data"),
         Grid([], [row for row in facts if row[0] in about_data]),
         *overlap_blocks(document),
@@ -57,12 +70,13 @@ def _report(result: Findings, document: Document, comparison: Document | None) -
         Heading("Model checks"),
         *fit_blocks.check_blocks(document),
         *_pictures(result, "kaplan-meier", "proportional-hazards", "residuals", "ppc"),
+        *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
         Heading("Diagnostics"),
+        *fit_blocks.warning_blocks(document["warnings"]),
         Grid([], [row for row in facts if row[0] not in about_data]),
+        *fit_blocks.precision_blocks(document),
         *fit_blocks.parameter_blocks(document),
-        *_pictures(result, "trace"),
-        Heading("Methods"),
-        methods_paragraph(document),
+        *_pictures(result, "posterior", "trace"),
         Heading("Provenance"),
         Grid([], [*files, *versions.items()]),
     ]
@@ -76,11 +90,13 @@ def save_result(
     comparison: Document | None = None,
     *,
     title: str | None = None,
+    better: str | None = None,
 ) -> Document:
     """Gives the record as written."""
     exports = (exports,) if isinstance(exports, str) else exports
     for name in exports:
         check_choice("export", name, tuple(EXPORTS))
+    check_better(result, better)
     folder, document = Path(destination).expanduser(), result.to_dict()
     read = {table.path for table in result.problem.tables.values()}
     if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
@@ -95,7 +111,9 @@ def save_result(
         curves = ["curves.csv"] if document["curves"] else []
         for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
             export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
-        page = as_html(title or "Marginal treatment effect", _report(result, document, comparison))
+        page = as_html(
+            title or default_title(result.problem), _report(result, document, comparison, better)
+        )
         write_whole(staging / "report.html", page)
         if comparison:
             write_whole(staging / "comparison.json", json_text(comparison))

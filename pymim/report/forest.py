@@ -1,19 +1,19 @@
 """The forest plot."""
 
 import math
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from pymim.outcomes.measures import MEASURES
+from pymim.outcomes.measures import MEASURES, Measure
 from pymim.report.blocks import rounded
 from pymim.report.effect_rows import NOTES, Document, all_rows
 from pymim.report.figures import BLUE, GREY, ORANGE, literal, panels, ratio_axis
+from pymim.report.forest_labels import patients, side_labels
 from pymim.results.findings import Findings
 
-_MOST_ROWS, _LABEL_WIDTH = 60, 38
+_MOST_ROWS, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
 _COLOURS = {
     "indirect": ORANGE,
     "unanchored": ORANGE,
@@ -33,7 +33,7 @@ class Line:
 
 
 def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
-    return "\n".join(literal(line, 2 * width) for line in textwrap.wrap(text, width)[:6])
+    return literal(text, width)
 
 
 def interval_text(row: Document) -> str:
@@ -50,11 +50,13 @@ def interval_text(row: Document) -> str:
 
 
 def heights(lines: list[Line]) -> list[float]:
-    return [0.55 + 0.45 * (wrapped(line.label).count("\n") + 1) for line in lines]
+    return [
+        0.55 + 0.45 * max(wrapped(line.label).count("\n") + 1, 2 * bool(line.n)) for line in lines
+    ]
 
 
 def _figures(line: Line) -> str:
-    return interval_text(line.row) + (f";  n = {literal(line.n)}" if line.n else "")
+    return interval_text(line.row) + (f"\nn = {literal(line.n)}" if line.n else "")
 
 
 def _label_sides(axis: Any, sides: tuple[str, str], null: int) -> None:
@@ -66,7 +68,7 @@ def _label_sides(axis: Any, sides: tuple[str, str], null: int) -> None:
         scale.inverted().transform([min(low, middle - margin), max(high, middle + margin)])
     )
     for place, words in (("left", f"← {sides[0]}"), ("right", f"{sides[1]} →")):
-        axis.set_title(wrapped(words, 22), loc=place, fontsize=8)
+        axis.set_title(wrapped(words, _SIDE_WIDTH), loc=place, fontsize=8)
 
 
 def draw_forest(
@@ -106,8 +108,16 @@ def draw_forest(
     )
 
 
-def forest_plot(result: Findings) -> Figure:
-    spec, trial, rows = result.problem.spec, result.problem.trial, all_rows(result.to_dict())
+def _better_on(scale: Measure, first: Measure, better: str | None) -> str | None:
+    """A lower hazard is a longer survival, so the two kinds of measure point opposite ways."""
+    if better is None or scale.is_fit == first.is_fit:
+        return better
+    return "higher" if better == "lower" else "lower"
+
+
+def forest_plot(result: Findings, better: str | None = None) -> Figure:
+    spec, trial, document = result.problem.spec, result.problem.trial, result.to_dict()
+    rows = all_rows(document)
     shown = []
     for outcome, scale in ((o, scale) for o in trial.outcomes for scale in o.scales):
         lines = [
@@ -117,6 +127,7 @@ def forest_plot(result: Findings) -> Figure:
                 + NOTES[kind],
                 row,
                 _COLOURS.get(kind, BLUE),
+                patients(document, kind, row),
             )
             for kind, row in rows
             if (row["outcome"], row["scale"]) == (outcome.name, scale.name)
@@ -128,10 +139,18 @@ def forest_plot(result: Findings) -> Figure:
                 lines[:_MOST_ROWS],
                 f"{outcome.name}: {words.removeprefix('log ')}, with {100 * spec.conf_level:g}% "
                 "interval",
+                side_labels(
+                    document,
+                    [line.row for line in lines],
+                    _better_on(scale, outcome.scales[0], better),
+                ),
             )
         )
-    tallest = max(sum(heights(lines)) for lines, _ in shown)
-    figure, axes = panels(len(shown), 8.0, 1.0 + 0.34 * tallest, across=1)
-    for axis, (lines, title) in zip(axes, shown, strict=True):
-        draw_forest(axis, lines, title)
+    tallest = max(
+        0.34 * sum(heights(lines)) + 0.14 * max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides)
+        for lines, _, sides in shown
+    )
+    figure, axes = panels(len(shown), 8.0, 1.3 + tallest, across=1)
+    for axis, panel in zip(axes, shown, strict=True):
+        draw_forest(axis, *panel)
     return figure

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 from pymim.estimators.methods import ESTIMATORS
-from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Paragraph
-from pymim.report.fit_blocks import Document, model_words
+from pymim.report.fit_blocks import Document, model_words, scale_words
 from pymim.report.sensitivity_blocks import sensitivity_sentences
 
 _SOURCES = {
@@ -14,6 +13,37 @@ _SOURCES = {
     "patients": "from the competitor's patients",
     "curve": "from patients reconstructed from its curve and numbers at risk (Guyot and others)",
 }
+
+
+def _shapes(document: Document) -> Iterator[str]:
+    chosen = document["settings"]["marginals"]
+    for name, shape in chosen.items():
+        words = (
+            "the shape that it has in the trial" if shape == "trial" else f"a {shape} distribution"
+        )
+        yield f"In that population, {name} was given {words}."
+    continuous = {
+        row["covariate"]
+        for row in document["summary_fit"]
+        if not row["statistic"].startswith("proportion")
+    }
+    if continuous - set(chosen):
+        yield (
+            f"{'Other continuous' if chosen else 'Continuous'} covariates were taken as normal, or "
+            "as skewed where the trial's values or the published spread called for it."
+        )
+    for row, column in document["settings"]["target_names"].items():
+        yield f"The published row {row} was taken as the trial's {column}."
+
+
+def _inference(document: Document) -> Iterator[str]:
+    settings = document["settings"]
+    if settings["target_mcse"] and ESTIMATORS[settings["method"]].draws_under(settings["variance"]):
+        most = settings["target_mcse"]
+        yield f"The number of draws was chosen for a numerical precision of {most:g}."
+    yield f"Intervals are two-sided, at the {100 * settings['conf_level']:g}% level."
+    if settings["null"] is not None:
+        yield f"The effect was also tested against {settings['null']:g}, on the estimate's scale."
 
 
 def _population(document: Document) -> Iterator[str]:
@@ -26,6 +56,9 @@ def _population(document: Document) -> Iterator[str]:
             f"The target population was rebuilt from the published summary {whose}({names}), by "
             f"quasi-random points under a Gaussian copula with the {source} correlations."
         )
+        yield from _shapes(document)
+    if settings["target_subset"]:
+        yield f"The target was restricted to those with {settings['target_subset']}."
     if settings["target_weights"]:
         yield f"The target's rows were weighted by {settings['target_weights']}."
     if settings["target_uncertainty"]:
@@ -38,7 +71,9 @@ def _comparison(document: Document) -> Iterator[str]:
     published = document["comparator"]
     if published is None:
         return
-    source = _SOURCES[published["source"]]
+    source, settings = _SOURCES[published["source"]], document["settings"]
+    if ends := settings["comparator_interval"]:
+        source += f", with a standard error from its 95% interval of {ends[0]:g} to {ends[1]:g}"
     if published["anchor"]:
         yield (
             "In an anchored indirect comparison (Bucher and others), the effect of "
@@ -59,6 +94,8 @@ def _data(document: Document) -> Iterator[str]:
     if settings["subset"]:
         kept = counts["read"] - counts["outside_subset"]
         yield f"Only the {kept:,} rows with {settings['subset']} were analysed."
+    if settings["na_values"]:
+        yield f"Values recorded as {' or '.join(settings['na_values'])} were taken as missing."
     if counts["dropped"]:
         yield f"{counts['dropped']:,} rows with a missing covariate or treatment were left out."
     if counts["missing_outcome"]:
@@ -100,7 +137,8 @@ def _assumptions(document: Document) -> str:
 
 def methods_paragraph(document: Document) -> Paragraph:
     settings = document["settings"]
-    scales = " and ".join(dict.fromkeys(MEASURES[x].words for x in settings["scale"].split(",")))
+    scales = " and ".join(dict.fromkeys(scale_words(row, document) for row in document["effects"]))
+    verb = "were" if " and " in scales else "was"
     estimator = ESTIMATORS[settings["method"]]
     seed = f", at seed {settings['seed']}" if estimator.draws_under(settings["variance"]) else ""
     units = "rows" if settings["cluster"] else "patients"
@@ -110,15 +148,25 @@ def methods_paragraph(document: Document) -> Paragraph:
         f"The outcome model, {settings['formula']}, had {model_words(document)}, and was fitted to "
         f"{document['data']['index']['used']} {units}{separately}."
     )
+    coding = [
+        f"The {what} was {settings[name]}."
+        for name, what in (
+            ("reference", "reference arm"),
+            ("event", "outcome counted as the event"),
+        )
+        if settings[name] and len(document["data"]["index"]["arms"]) > (name == "reference")
+    ]
     sentences = [
-        f"The marginal {scales} was estimated by {estimator.title} ({estimator.credit}), with "
+        f"The marginal {scales} {verb} estimated by {estimator.title} ({estimator.credit}), with "
         f"pymim {document['provenance']['versions']['pymim']} and {engine}{seed}.",
         *[model] * estimator.has_outcome_model,
+        *coding,
         *_population(document),
         *estimator.describe(settings),
         *sensitivity_sentences(document),
         *_comparison(document),
         *_data(document),
+        *_inference(document),
         _assumptions(document),
     ]
     return Paragraph(" ".join(sentences))

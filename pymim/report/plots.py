@@ -10,9 +10,19 @@ from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
 from pymim.outcomes.measures import MEASURES
 from pymim.report import survival_plots
-from pymim.report.figures import BLUE, ORANGE, PALETTE, literal, panels
+from pymim.report.figures import (
+    BLUE,
+    ORANGE,
+    PALETTE,
+    drawing_on,
+    literal,
+    make_room,
+    owns_figure,
+    panels,
+)
 from pymim.report.fit_plots import predictive_check, residual_plot
 from pymim.report.forest import forest_plot
+from pymim.report.forest_labels import check_better
 from pymim.report.sweep_plot import sweep_plot
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
@@ -43,11 +53,13 @@ def _overlap(result: Findings) -> Figure:
     rows = sorted(
         result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference)
     )[:_MOST_ROWS]
-    figure, (left, right) = panels(2, 4.0, 1.2 + 0.28 * len(rows))
+    labels = [literal(row.covariate, 32) for row in rows]
+    lines = max(label.count("\n") for label in labels)
+    figure, (left, right) = panels(2, 4.0, 1.2 + (0.28 + 0.17 * lines) * len(rows))
     positions = np.arange(len(rows))
     left.barh(positions, [row.standardized_difference for row in rows], 0.55, color=BLUE)
     left.axvline(0, color="black", linewidth=0.8)
-    left.set_yticks(positions, [literal(row.covariate, 32) for row in rows])
+    left.set_yticks(positions, labels)
     left.set_xlabel("Target − trial, in trial SDs")
     shares = [100 * row.share_outside for row in rows]
     right.bar_label(
@@ -74,9 +86,13 @@ def _posterior(result: Findings) -> Figure:
         axis.axvline(effect.estimate, color=BLUE)
         for bound in (effect.conf_low, effect.conf_high):
             axis.axvline(bound, color=BLUE, linestyle="--", linewidth=1)
-        axis.set_title(literal(f"{effect.outcome}: {_name(effect, spec.by)}", 40), fontsize=10)
+        axis.set_title(
+            literal(f"{effect.outcome}: {_name(effect, spec.by)}", 64 if len(effects) == 1 else 36),
+            fontsize=10,
+        )
         density = f"{estimator_of(spec).draws_title} density"
         axis.set(xlabel=MEASURES[str(effect.scale)].words.capitalize(), ylabel=density, yticks=[])
+    make_room(figure, [axis.get_title() for axis in axes[::3]])
     return figure
 
 
@@ -95,7 +111,11 @@ def _trace(result: Findings) -> Figure:
             axis.plot(values, color=PALETTE[chain % len(PALETTE)], linewidth=0.4, alpha=0.75)
         axis.set_title(literal(names[at], 34), fontsize=9)
         axis.tick_params(labelsize=8)
-    figure.supxlabel("Draw, by chain", fontsize=9)
+    make_room(figure, [axis.get_title() for axis in axes[::3]])
+    if owns_figure():
+        figure.supxlabel("Draw, by chain", fontsize=9)
+    else:
+        axes[-1].set_xlabel("Draw, by chain", fontsize=9)
     return figure
 
 
@@ -141,6 +161,8 @@ PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
 }
 
 
-def plot(result: Findings, kind: str) -> Figure:
+def plot(result: Findings, kind: str, ax: Any = None, better: str | None = None) -> Figure:
     check_choice("plot", kind, tuple(PLOTS))
-    return PLOTS[kind][0](result)
+    check_better(result, better)
+    with drawing_on(ax):
+        return forest_plot(result, better) if kind == "forest" else PLOTS[kind][0](result)

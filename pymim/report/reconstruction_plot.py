@@ -12,8 +12,9 @@ _MOST_COLUMNS = 16  # of numbers at risk, beyond which they would run together
 
 def overlay(reconstruction: Reconstruction) -> Figure:
     fits, rows = reconstruction.fits, 2 * len(reconstruction.arms)
-    figure, (axis, table) = panels(2, 7.6, 2.3 + 0.12 * rows, across=1)
-    axis.get_subplotspec().get_gridspec().set_height_ratios([18, rows])
+    height = rows * max(literal(f"{label}, reconstructed", 36).count("\n") + 1 for label in fits)
+    figure, (axis, table) = panels(2, 7.6, 2.3 + 0.12 * height, across=1)
+    axis.get_subplotspec().get_gridspec().set_height_ratios([18, height])
     lines = []
     names: list[str] = []
     for number, (label, y) in enumerate(reconstruction.arms.items()):
@@ -28,7 +29,7 @@ def overlay(reconstruction: Reconstruction) -> Figure:
                 table.text(
                     time, len(names), str(size), ha="center", va="center", size=8, color=colour
                 )
-            names.append(f"{literal(label, 20)}, {kind}")
+            names.append(literal(f"{label}, {kind}", 36))
     end = np.max([max(fit.points[:, 0].max(), fit.times[-1]) for fit in fits.values()])
     axis.set(xlabel="Time", ylabel="Survival", xlim=(-end / 100, end * 1.02), ylim=(0, 1.02))
     lines += axis.plot([], [], "o", color=GREY, markersize=3.5, alpha=0.5)

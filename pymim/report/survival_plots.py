@@ -10,7 +10,15 @@ from pymim.language.syntax import deparse
 from pymim.model.risk_sets import RiskSets
 from pymim.model_checks.over_time import cox_counterpart, p_words
 from pymim.outcomes.time_grid import time_grid
-from pymim.report.figures import GREY, PALETTE, literal, panels, ratio_axis
+from pymim.report.figures import (
+    GREY,
+    PALETTE,
+    legend_above,
+    literal,
+    owns_figure,
+    panels,
+    ratio_axis,
+)
 from pymim.report.fit_plots import fitted_parameters
 from pymim.results.findings import Findings
 from pymim.stages.effects import critical_value
@@ -33,23 +41,13 @@ def _colour(arm: int) -> str:
     return PALETTE[arm % len(PALETTE)]
 
 
-def _legend_above(figure: Figure, axis: Any) -> None:
-    figure.legend(
-        *axis.get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-    )
-
-
 def _subgroup_panels(result: Findings) -> tuple[Figure, list[Any]]:
     groups = result.problem.target.groups[:_MOST_PANELS]
     figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
     for axis, group in zip(axes, groups, strict=True):
         axis.set(xlabel=_time_label(result), xlim=(0, result.problem.trial.horizon))
         if group.label is not None:
-            axis.set_title(literal(f"{result.problem.spec.by} = {group.label}"), fontsize=10)
+            axis.set_title(literal(f"{result.problem.spec.by} = {group.label}", 40), fontsize=10)
     return figure, axes
 
 
@@ -74,9 +72,7 @@ def curves_plot(result: Findings) -> Figure:
             else:
                 draw_steps(axis, known.patients, **style)
         axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
-    axes[0].legend(
-        title=literal(result.problem.spec.treatment), frameon=False, fontsize=9, loc="lower left"
-    )
+    legend_above(figure, axes[0], literal(result.problem.spec.treatment))
     return figure
 
 
@@ -89,8 +85,11 @@ def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) 
 
 def kaplan_meier_plot(result: Findings) -> Figure:
     trial, label = result.problem.trial, _time_label(result)
-    figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * len(trial.arms), across=1)
-    axis.get_subplotspec().get_gridspec().set_height_ratios([12, 0.6 + len(trial.arms)])
+    names = [literal(arm, 24) for arm in trial.arms]
+    lines = len(names) * (1 + max(name.count("\n") for name in names))
+    figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * lines, across=1)
+    if owns_figure():
+        axis.get_subplotspec().get_gridspec().set_height_ratios([14, 0.6 + lines])
     end = max(trial.outcomes[0].y[:, 0].max(), trial.horizon or 0)
     axis.set(xlabel=label, ylabel="Survival in the trial", xlim=(0, end * 1.01), ylim=(0, 1.02))
     ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
@@ -114,9 +113,9 @@ def kaplan_meier_plot(result: Findings) -> Figure:
                 )
     axis.plot([], [], color=GREY, linestyle="--", label="Fitted")
     axis.axvline(trial.horizon, color=GREY, linewidth=0.8, linestyle=":", label="Horizon")
-    axis.legend(frameon=False, fontsize=9, loc="lower left")
+    legend_above(figure, axis)
     table.set(xlim=axis.get_xlim(), ylim=(len(trial.arms) - 0.5, -0.5), xticks=[])
-    table.set_yticks(range(len(trial.arms)), [literal(arm, 20) for arm in trial.arms], fontsize=8)
+    table.set_yticks(range(len(trial.arms)), names, fontsize=8)
     table.set_title("Number at risk", fontsize=9, loc="left")
     table.tick_params(length=0, pad=16)
     table.spines[:].set_visible(False)
@@ -163,7 +162,7 @@ def hazard_ratio_plot(result: Findings) -> Figure:
         axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
         axis.set_ylabel("Marginal hazard ratio")
         ratio_axis(axis, "y")
-    _legend_above(figure, axes[0])
+    legend_above(figure, axes[0])
     return figure
 
 
@@ -200,5 +199,5 @@ def proportional_hazards_plot(result: Findings) -> Figure:
     axis.set_title(
         f"Test of a constant ratio: {p_words(fit.proportionality_test(arms))}", fontsize=10
     )
-    _legend_above(figure, axis)
+    legend_above(figure, axis)
     return figure

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError
 from pymim.outcomes.measures import MEASURES
-from pymim.report.figures import BLUE, ORANGE, literal, panels
+from pymim.report.figures import BLUE, ORANGE, literal, make_room, panels
 from pymim.report.forest import wrapped
 from pymim.results.findings import Findings
 from pymim.results.sensitivity import tipping_points
@@ -27,6 +27,7 @@ def sweep_plot(result: Findings) -> Figure:
             if all(point[x] == getattr(first, x) for x in ("contrast", "scale", "outcome")):
                 axis.axvline(point["value"], color=ORANGE, linestyle="--")
         axis.set_title(wrapped(first.contrast), fontsize=10)
-        axis.set_xlabel(literal(f"Assumed {result.sensitivity['measure'][0]}", 60))
+        axis.set_xlabel(literal(f"Assumed {result.sensitivity['measure'][0]}", 40))
         axis.set_ylabel(MEASURES[str(first.scale)].words.capitalize())
+    make_room(figure, [axis.get_title() for axis in axes[::3]])
     return figure

@@ -72,3 +72,79 @@ def describe_estimand(problem: Problem) -> str:
             f"{comparator.anchor}, which is taken to be the same treatment."
         )
     return " ".join(sentences)
+
+
+def arm_words(treatment: str, label: str) -> str:
+    """A code such as 1 means nothing without its column."""
+    is_code = label.upper() in ("TRUE", "FALSE", "YES", "NO") or not any(map(str.isalpha, label))
+    return f"{treatment} = {label}" if treatment and is_code else label
+
+
+def default_title(problem: Problem) -> str:
+    trial, comparator = problem.trial, problem.comparator
+    arms = [arm_words(problem.spec.treatment, arm) for arm in trial.arms]
+    endpoints = " and ".join(outcome.name for outcome in trial.outcomes)
+    title = f"{' or '.join(arms[1:] or arms)} versus {comparator.label if comparator else arms[0]}"
+    title += f": effect on {endpoints}"
+    if comparator:
+        title += (
+            f", by {'unanchored' if comparator.anchor is None else 'anchored'} indirect comparison"
+        )
+    return title + (f", in patients with {problem.spec.subset}" if problem.spec.subset else "")
+
+
+def _analysed(problem: Problem) -> str:
+    counts, subset = problem.trial.accounting, problem.spec.subset
+    if not subset:
+        return f"No subset: all {counts['read']:,} rows of the trial were eligible."
+    kept = counts["read"] - counts["outside_subset"]
+    return f"Only those with {subset}: {kept:,} of the trial's {counts['read']:,} rows."
+
+
+def _missing_data(problem: Problem) -> str:
+    trial, target = problem.trial.accounting, problem.target.accounting
+    sentences = []
+    if count := trial["missing_outcome"]:
+        sentences.append(
+            f"Rows with no outcome ({count:,}) were left out of the fit, as missing at random."
+        )
+    places = {"trial": trial} | ({"target": target} if problem.target.trial_rows is None else {})
+    for place, counts in places.items():
+        if count := counts.get("dropped"):
+            what = "covariate or treatment" if place == "trial" else "value"
+            sentences.append(
+                f"Rows of the {place} with a missing {what} ({count:,}) were left out."
+            )
+        if imputed := counts.get("imputed"):
+            sentences.append(
+                f"Missing values of {', '.join(imputed)} in the {place} "
+                f"({sum(imputed.values()):,}) were imputed, as missing at random."
+            )
+    if problem.trial.grid:
+        sentences = sentences or ["No value that the analysis needed was missing."]
+        sentences.append("Censoring was assumed to be independent of the event.")
+    return " ".join(sentences) or "No value that the analysis needed was missing."
+
+
+def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
+    """The estimand part by part, as a reviewer looks for it."""
+    trial, has_exposure = problem.trial, bool(problem.trial.formula.offsets)
+    endpoints = [
+        outcome.name
+        + (f" = {outcome.event}" if outcome.event else "")
+        + (f", up to a horizon of {outcome.grid.horizon:g}" if outcome.grid else "")
+        for outcome in trial.outcomes
+    ]
+    measures = dict.fromkeys(
+        outcome.family.words_for(scale, has_exposure)
+        for outcome in trial.outcomes
+        for scale in outcome.scales
+    )
+    return [
+        ("Population", f"T{_population(problem)[1:]}"),
+        ("Patients analysed", _analysed(problem)),
+        ("Treatments", _comparison(problem)),
+        ("Endpoint", "; ".join(endpoints)),
+        ("Summary measure", f"Marginal {' and '.join(measures)}"),
+        ("Missing data", _missing_data(problem)),
+    ]

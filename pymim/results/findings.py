@@ -1,7 +1,7 @@
 """What one analysis found, from either engine and any method."""
 
 import functools
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -170,6 +170,17 @@ class Findings(Effects):
         return unadjusted_effects(
             problem.trial, problem.first_stage.regressions, problem.spec.conf_level
         )
+
+    @property
+    def means_frame(self) -> pd.DataFrame:
+        """`means`, with a row for each."""
+        return pd.DataFrame(map(asdict, self.means), columns=[x.name for x in fields(ArmMean)])
+
+    @property
+    def unadjusted_frame(self) -> pd.DataFrame:
+        """`unadjusted`, with a row for each."""
+        names = [x.name for x in fields(Unadjusted)]
+        return pd.DataFrame(map(asdict, self.unadjusted), columns=names)
 
     @functools.cached_property
     def naive(self) -> Effects | None:

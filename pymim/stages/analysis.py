@@ -12,12 +12,13 @@ from pymim.errors import InputError
 from pymim.outcomes.kind import OutcomeKind
 from pymim.stages.contrasts import Contrasts, Label
 from pymim.support.arrays import Array
+from pymim.support.display import Card, Displayed
 
 SecondStage = Callable[[pd.DataFrame], tuple[Any, Any]]
 
 
-@dataclass(frozen=True, eq=False)
-class Analyses:
+@dataclass(frozen=True, eq=False, repr=False)
+class Analyses(Displayed):
     """The second-stage results of M syntheses."""
 
     labels: tuple[Label, ...]
@@ -26,6 +27,14 @@ class Analyses:
     within: Array  # (effects, effects): the mean covariance, V-bar
     defaults: dict[str, Any] = field(default_factory=dict)  # for pooling, from earlier stages
     cluster_df: int | None = None
+
+    def _card(self) -> Card:
+        rows = [
+            (", ".join(str(x) for x in vars(label).values() if x), f"mean estimate {mean:.4g}")
+            for label, mean in zip(self.labels, self.estimates.mean(axis=0), strict=True)
+        ]
+        title = f"Analyses of {len(self.estimates):,} syntheses"
+        return Card(title, rows, "pool() combines them, and tidy() lists them.")
 
     def tidy(self) -> pd.DataFrame:
         """A row for each synthesis and effect."""

@@ -13,10 +13,11 @@ from pymim.outcomes.measures import MEASURES
 from pymim.sampling.diagnostics import effective_sizes
 from pymim.stages.contrasts import Label
 from pymim.support.arrays import Array
+from pymim.support.display import Card, Displayed
 
 
-@dataclass(frozen=True, kw_only=True)
-class Effect:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Effect(Displayed):
     """One marginal effect. The fields that end in `mcse` are Monte Carlo standard errors."""
 
     contrast: str
@@ -42,6 +43,15 @@ class Effect:
     def variance(self) -> float:
         return self.std_error**2
 
+    def in_brief(self) -> tuple[str, str]:
+        """What it is, and its estimate and interval."""
+        measure = MEASURES[self.scale].words if self.scale else None
+        label = ", ".join(filter(None, (self.outcome, self.contrast, self.subgroup, measure)))
+        return label, f"{self.estimate:.4g} ({self.conf_low:.4g} to {self.conf_high:.4g})"
+
+    def _card(self) -> Card:
+        return Card("Effect", [self.in_brief()])
+
     def to_dict(self) -> dict[str, Any]:
         """With ratios also exponentiated."""
         is_ratio = self.scale is not None and MEASURES[self.scale].is_ratio
@@ -61,8 +71,8 @@ class JointTest:
     p_value: float
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
+@dataclass(frozen=True, eq=False, repr=False)
+class Effects(Displayed):
     """A table of effects. With one effect, its fields are attributes of the table."""
 
     effects: tuple[Effect, ...]
@@ -70,6 +80,14 @@ class Effects:
     joint_test: JointTest | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
+
+    def _warning_rows(self) -> list[tuple[str, str]]:
+        codes = ", ".join(dict.fromkeys(warning.code for warning in self.warnings))
+        return [("Warnings", codes)] if codes else []
+
+    def _card(self) -> Card:
+        rows = [*self._warning_rows(), *(effect.in_brief() for effect in self.effects)]
+        return Card("Effects, with intervals", rows, "tidy() has every figure.")
 
     @property
     def effect(self) -> Effect:

@@ -25,13 +25,14 @@ from pymim.stages.planning import Plan, counts_suffice
 from pymim.stages.prediction import BLOCK, Predictor
 from pymim.stages.timed_analysis import timed_analyses
 from pymim.support.arrays import Array
+from pymim.support.display import Card, Displayed
 from pymim.support.threads import one_blas_thread
 
 _CellRows = tuple[Array, list[Array]]  # positions in the target, and each outcome there
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Syntheses(Sequence[pd.DataFrame]):
+class Syntheses(Displayed, Sequence[pd.DataFrame]):
     """A sequence of M data frames: the target's covariates, the treatment and the outcomes.
 
     A binary outcome is 1 for the event. A time to an event is censored at the horizon, and has a
@@ -51,8 +52,8 @@ class Syntheses(Sequence[pd.DataFrame]):
     def design(self) -> str:
         return self.plan.design
 
-    def __repr__(self) -> str:
-        return f"<{len(self)} {self.design} syntheses of {self.sizes.sum()} rows an arm>"
+    def _card(self) -> Card:
+        return Card(f"{len(self)} {self.design} syntheses of {self.sizes.sum()} rows an arm")
 
     def __len__(self) -> int:
         return len(self.means)

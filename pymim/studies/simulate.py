@@ -18,7 +18,8 @@ from pymim.studies.performance import performance_rows
 from pymim.studies.recorded_results import about_recording, recorded_rows
 from pymim.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
 from pymim.studies.scenarios import NAMED_STUDIES, AnyScenario, Scenario
-from pymim.support.document import SCHEMA, Documented, Text
+from pymim.support.display import Card
+from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Text
 from pymim.support.progress import progress_bar
 from pymim.support.workers import run_tasks
 
@@ -59,6 +60,15 @@ class Study(Documented):
             "warnings": list(map(asdict, self.warnings)),
             "provenance": self.provenance,
         }
+
+    def _card(self) -> Card:
+        rows = [
+            (f"{name.capitalize()}s", ", ".join(self.replicates[name].unique()))
+            for name in ("method", "engine")
+        ]
+        rows += [("Scenarios", str(self.replicates["scenario"].nunique()))]
+        rows += [("Equivalence", self.verdict)] if self.verdict else []
+        return Card(f"Study of {len(self.replicates):,} analyses", rows, SEE_SUMMARY)
 
     def summary(self) -> str:
         from pymim.studies.study_summary import study_summary

@@ -5,7 +5,10 @@ import os
 from abc import ABC, abstractmethod
 from typing import Any
 
+from pymim.support.display import Card, Displayed
+
 SCHEMA = 1
+SEE_SUMMARY = "summary() has the details."
 Folder = str | os.PathLike[str]
 
 
@@ -20,7 +23,7 @@ def json_text(document: dict[str, Any]) -> str:
     return json.dumps(document, indent=2, allow_nan=False)
 
 
-class Documented(ABC):
+class Documented(Displayed, ABC):
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
@@ -31,5 +34,14 @@ class Documented(ABC):
     def to_json(self) -> str:
         return json_text(self.to_dict())
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def __str__(self) -> str:
+        return str.__str__(self.summary())
+
+    def _card(self) -> Card:
+        """The document's single values, which hold its verdict."""
+        rows = [
+            (name, str(value))
+            for name, value in self.to_dict().items()
+            if name != "schema" and isinstance(value, str | int | float)
+        ]
+        return Card(type(self).__name__, rows, SEE_SUMMARY)

@@ -42,7 +42,7 @@ def test_the_delta_method_says_that_it_has_no_monte_carlo_error(fit, tmp_path):
     assert "no random numbers" in result.summary()
     assert "MC error" not in result.summary()
     result.save(tmp_path)
-    assert "no Monte Carlo error" in (tmp_path / "report.html").read_text()
+    assert "no random numbers are used" in (tmp_path / "report.html").read_text()
     assert pymim.rerun(tmp_path).status == "identical"
 
 

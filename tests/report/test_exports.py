@@ -61,7 +61,7 @@ def test_a_browser_shows_html_in_a_name_as_text(hostile, tmp_path):
         texts.append,
     )
     parser.feed(page)
-    assert "<title>Marginal treatment effect</title>" in page
+    assert ": effect on " in page.partition("</title>")[0]
     assert HOSTILE in texts
     assert "script" not in dict(tags)
     assert [attributes["src"][:14] for tag, attributes in tags if tag == "img"] == [

@@ -1,0 +1,64 @@
+"""A result's warnings in a reviewer's words. Their full text is among the diagnostics."""
+
+from pymim.report.blocks import Block, Heading, Paragraph
+from pymim.report.effect_rows import Document
+
+# Each caution, with the codes that call for it. The gravest come first.
+_CAUTIONS = {
+    "Part of the target population lies beyond the trial's patients, so the result rests on "
+    "extrapolation.": "extrapolation",
+    "After weighting, few patients carry the result.": "low-ess",
+    "The result reaches beyond the trial's follow-up.": "beyond-follow-up",
+    "The outcome model may not fit the data, and its form may affect the result.":
+        "mean-misfit baseline-misfit",
+    "The hazards do not appear to be proportional.": "hazards-not-proportional",
+    "The data vary otherwise than the model assumes, so the intervals may have the wrong width.":
+        "variance-misfit",
+    "Some rows may not be independent patients, so the intervals may be too narrow.":
+        "repeated-patients repeated-rows grouped-rows",
+    "There are few events, patients or clusters for a model of this size.":
+        "few-events few-units few-clusters separation separated-resamples",
+    "A covariate is tied to the treatment, so their effects are hard to tell apart.":
+        "covariate-tied-to-arm",
+    "The prior distributions affect the result.": "prior-conflict dispersion-prior",
+    "The result depends on which model is chosen, or on how the models are weighted.":
+        "models-disagree model-weights",
+    "Some patients have no outcome, which is assumed to be missing at random.": "outcomes-missing",
+    "Some rows were left out because of missing values.":
+        "rows-dropped target-rows-dropped subset-unknown",
+    "The target population was rebuilt from a summary that does not settle it, or that it does "
+    "not match in full.": "summary-combination summary-misfit summary-shape summary-spread",
+    "Some published figures should be checked against their source.":
+        "published-count published-exposure published-fraction published-interval "
+        "published-no-events published-outcome-unused published-scale published-sd "
+        "published-time-units published-unread",
+    "The patients reconstructed from the published curve may not represent it well.":
+        "reconstruction-at-risk reconstruction-misfit reconstruction-short reconstruction-sparse",
+    "The computation may not be accurate enough, and the figures could change if it were repeated.":
+        "convergence divergences draws-misfit failed-resamples monte-carlo-error "
+        "negative-variance-draws poor-sampler small-syntheses",
+    "The control arm, the event or the type of outcome was inferred, and should be confirmed.":
+        "reference-assumed event-assumed family-assumed numeric-arms censoring-flag nearly-binary "
+        "total-as-failures",
+    "Some values in the data may not have been read as they were meant.":
+        "blank-flag blank-or-error codes-assumed column-case dates-and-numbers encoding "
+        "error-cells footnote hidden-rows missing-as-false percent-format target-coding",
+    "A setting was given that had no effect on this analysis.": "unused-option",
+}  # fmt: skip
+_OTHER = "The analysis gave a technical warning that the analyst should review."
+_BY_CODE = {code: text for text, codes in _CAUTIONS.items() for code in codes.split()}
+
+
+def cautions(warnings: list[Document]) -> list[str]:
+    called = {_BY_CODE.get(warning["code"], _OTHER) for warning in warnings}
+    return [text for text in (*_CAUTIONS, _OTHER) if text in called]
+
+
+def caution_blocks(warnings: list[Document]) -> list[Block]:
+    if not warnings:
+        return []
+    return [
+        Heading("Cautions"),
+        *(Paragraph(text, "warning") for text in cautions(warnings)),
+        Paragraph("The technical details are under Diagnostics."),
+    ]
