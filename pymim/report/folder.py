@@ -51,7 +51,7 @@ def _report(
         for outcome in trial.outcomes
         for scale in outcome.scales
     }
-    document = document | {"scale_words": words}
+    document = document | {"scale_words": words, "shapes": result.problem.target.shapes}
     return [
         Heading("Estimand"),
         Paragraph(document["estimand"]),

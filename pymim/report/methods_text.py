@@ -16,22 +16,14 @@ _SOURCES = {
 
 
 def _shapes(document: Document) -> Iterator[str]:
-    chosen = document["settings"]["marginals"]
-    for name, shape in chosen.items():
-        words = (
-            "the shape that it has in the trial" if shape == "trial" else f"a {shape} distribution"
-        )
-        yield f"In that population, {name} was given {words}."
-    continuous = {
-        row["covariate"]
-        for row in document["summary_fit"]
-        if not row["statistic"].startswith("proportion")
-    }
-    if continuous - set(chosen):
-        yield (
-            f"{'Other continuous' if chosen else 'Continuous'} covariates were taken as normal, or "
-            "as skewed where the trial's values or the published spread called for it."
-        )
+    """Those that were chosen by default too, if the caller has added them."""
+    shapes = [
+        f"{name} had "
+        + ("its shape in the trial" if shape == "trial" else f"a {shape} distribution")
+        for name, shape in document.get("shapes", document["settings"]["marginals"]).items()
+    ]
+    if shapes:
+        yield f"In that population, {', and '.join(shapes)}."
     for row, column in document["settings"]["target_names"].items():
         yield f"The published row {row} was taken as the trial's {column}."
 

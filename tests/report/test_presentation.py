@@ -3,6 +3,7 @@
 import html
 import re
 
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -33,6 +34,12 @@ def test_a_report_leads_with_its_subset_and_keeps_tool_talk_for_the_end(fit, ind
     assert not re.search(r"--\w|`|Warning \[|laplace|Metropolis|MC error|Plug-in|log-or", main)
     assert "[outcomes-missing]" in rest
     assert "MC error" in rest
+
+
+def test_the_methods_name_each_shape_of_a_published_population(fit, tmp_path):
+    summary = pd.DataFrame({"covariate": ["x1", "x2"], "mean": [1.3, 0.6], "sd": [0.4, 0.15]})
+    result = fit(target=None, target_summary=summary, marginals={"x2": "gamma"}, method="delta")
+    assert "x1 had a normal distribution, and x2 had a gamma" in report(result, tmp_path)
 
 
 def test_a_title_stays_text(fit, tmp_path):

@@ -297,6 +297,7 @@ def summary_target(
         target,
         people_per_row=(summary.size or ROWS) / ROWS,
         summary_fit=fit,
+        shapes={x.name: x.measure.marginal for x in margins if x.measure},
         exact_weights=_exact_weights(margins, built) if spec.balance or means_suffice else None,
         as_read=summary.as_read,
         notices=(*notices, *target.notices),

@@ -62,6 +62,7 @@ class Target:
     # How many real people each row stands for, when rows were made up to match a summary.
     people_per_row: float = 1.0
     summary_fit: list[dict[str, Any]] = field(default_factory=list)
+    shapes: dict[str, str] = field(default_factory=dict)  # of published covariates, as resolved
     # For such rows: weights near one, under which the published figures hold to the last digit.
     exact_weights: Array | None = None
     as_read: list[dict[str, Any]] = field(default_factory=list)  # a printed table, cell by cell
