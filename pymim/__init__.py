@@ -25,7 +25,10 @@ if TYPE_CHECKING:
     from pymim.api.whole_analysis import gcomp, mim
     from pymim.crosscheck.checks import Check
     from pymim.crosscheck.compare import Comparison, compare
-    from pymim.crosscheck.rerun import Rerun, rerun
+    from pymim.crosscheck.rerun import Rerun
+    from pymim.plans.plan_results import PlanResults
+    from pymim.plans.running import run
+    from pymim.plans.saved import PlanRerun, SavedAnalysis, load, rerun
     from pymim.dossier.validate import Dossier, validate
     from pymim.model.priors import Prior, cauchy, exponential, laplace, normal, student_t
     from pymim.model_checks.verdict import ModelCheck
@@ -63,10 +66,10 @@ _HOMES = {
         "Dossier",
         "validate",
     ),
-    "crosscheck.rerun": (
-        "Rerun",
-        "rerun",
-    ),
+    "crosscheck.rerun": ("Rerun",),
+    "plans.plan_results": ("PlanResults",),
+    "plans.running": ("run",),
+    "plans.saved": ("PlanRerun", "SavedAnalysis", "load", "rerun"),
 }
 __all__ = [
     "Analyses",
@@ -85,6 +88,11 @@ __all__ = [
     "NegativeVarianceError",
     "Notice",
     "OutcomeModel",
+    "PlanRerun",
+    "PlanResults",
+    "SavedAnalysis",
+    "load",
+    "run",
     "Prior",
     "PymimError",
     "PymimWarning",

@@ -206,6 +206,27 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
     return 0 if outcome.passed else 1
 
 
+@cli.command()
+@click.argument("plan")
+@flag("--out", "DIR", "Write the table, a report, a forest plot and each analysis's record here.")
+@flags.switch("--compare", "Run each analysis in R too, and check that they agree.")
+@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@flags.overwrite
+@flags.as_json
+def run(as_json: bool, **settings: Any) -> int:
+    """Run every analysis in the TOML file PLAN, and give one table."""
+    from pymim.plans import running
+
+    with _messages_only():
+        results = running.run(**settings)
+    for entry in results.analyses:
+        for warning in entry["record"]["warnings"] if entry["record"] else ():
+            text = f"Warning [{warning['code']}] in {entry['name']!r}: {warning['message']}"
+            click.echo(text, err=True)
+    _show(results.to_dict(), as_json, results.summary)
+    return 0 if results.passed else 1
+
+
 cli.add_command(reconstruct)
 
 
@@ -214,7 +235,7 @@ cli.add_command(reconstruct)
 @flags.switch("--overwrite", "Replace files of the same names.")
 @flags.as_json
 def example(folder: str, overwrite: bool, as_json: bool) -> int:
-    """Write the tutorials' made-up data to the folder DIR."""
+    """Write the tutorials' made-up data, and a plan, to the folder DIR."""
     from pymim.studies.example_files import write_example
 
     names = write_example(Path(folder).expanduser(), overwrite)

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from pymim.records.reading_back import stored_document
 from pymim.api.result import Result
 from pymim.api.whole_analysis import analyse_quietly
 from pymim.crosscheck import stored_numbers as agreement
@@ -56,13 +57,6 @@ class Rerun(Documented):
         return Text(rerun_summary(self.to_dict()))
 
 
-def _finite(text: str) -> float:
-    """JSON has no NaN or Infinity, but Python's reader takes them, and makes one of 1e999."""
-    if not math.isfinite(float(text)):
-        raise ValueError(text)
-    return int(text) if text.lstrip("-").isdigit() else float(text)
-
-
 def _check_whole(stored: dict[str, Any]) -> None:
     """Raises one of the errors that `rerun` takes for a damaged record."""
     for kind in ("effects", "indirect", "means"):
@@ -93,20 +87,10 @@ def _versions(document: dict[str, Any]) -> dict[str, str]:
 
 
 def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None) -> Rerun:
-    """Repeats the analysis in a record.json, or in the folder that holds one.
-
-    A record names data and settings only. One made with the authors' code needs `authors_code`
-    again, since opening a record must never run code that it points to.
-    """
+    """Of one analysis."""
     path = Path(record).expanduser()
     path = (path / RECORD if path.is_dir() else path).resolve()
-    content = file_content(path)
-    try:
-        stored = json.loads(content, parse_constant=_finite, parse_float=_finite, parse_int=_finite)
-        if stored["schema"] > SCHEMA:
-            raise InputError(
-                f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."
-            )
+    with stored_document(path, "analysis", RECORD) as stored:
         _check_whole(stored)
         versions = _versions(stored)
         handed_over = "handed_over_from" in stored["diagnostics"]
@@ -125,19 +109,6 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
             for role, file in files.items()
             if file_hash(file) != noted[role]["sha256"]
         ]
-    except PymimError:
-        raise
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-    ) as error:
-        raise InputError(
-            f"{path.name} is not a whole analysis record. Give the {RECORD} that --out wrote."
-        ) from error
     if ("the authors' code" in versions) != (authors_code is not None):
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in SETTINGS["sampler"].choices:

@@ -68,3 +68,9 @@ def rounded(value: float | None, error: float | None) -> str:
 
 def is_numeric(cells: Sequence[str]) -> bool:
     return all(re.fullmatch(r"[-+\d.,%e()< ]*( to [-+\d.e]+)?|identical", cell) for cell in cells)
+
+
+def column_shares(block: Grid) -> list[float]:
+    """Of a page's width. Long text wraps, so that figures need not."""
+    widths = [min(max(map(len, column)), 26) + 3 for column in zip(block.header, *block.rows, strict=True)]
+    return [width / sum(widths) for width in widths]

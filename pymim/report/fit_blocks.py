@@ -256,14 +256,14 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(("Weights", f"{text}; the largest is {weights['largest']:.1f} times the mean"))
     if overlap := document["overlap"]:
         reach = "no weights can match it"
-        if overlap["ess"]:
+        if overlap.get("ess"):
             reach = f"weights that match it have an effective sample size of {overlap['ess']:.1f}"
         largest = max(abs(row["standardized_difference"]) for row in overlap["covariates"])
         rows.append(
             (
                 "Overlap",
                 f"{overlap['share_outside']:.1%} of the target is outside the trial's range; "
-                f"largest standardized difference {largest:.2f}" + f"; {reach}" * (not weights),
+                f"largest standardized difference {largest:.2f}" + f"; {reach}" * (not weights and "ess" in overlap),
             )
         )
     if "rhat" in checks:

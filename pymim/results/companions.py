@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymim.data.index.trial import Trial
+from typing import Any
 from pymim.estimators.estimator import Estimation
 from pymim.problem import Problem
 from pymim.sampling.density import points_at
@@ -55,6 +57,17 @@ def population_effects(
         return None
     effects = tuple(map(_widened, table.effects, np.diag(added).tolist()))
     return Effects(effects, None if table.covariance is None else table.covariance + added)
+
+
+def arm_counts(trial: Trial) -> list[dict[str, Any]]:
+    """The rows fitted and their events, in all of follow-up. A measure has no events."""
+    rows, arm = [], trial.arm[trial.fitted]
+    for outcome in trial.outcomes:
+        events = outcome.y[:, 1] if outcome.grid else outcome.y if outcome.family.is_discrete else None
+        for at, label in enumerate(trial.arms):
+            count = None if events is None else int(events[arm == at].sum())
+            rows.append({"arm": label, "outcome": outcome.name, "n": int((arm == at).sum()), "events": count})
+    return rows
 
 
 def modifiers(problem: Problem) -> list[str]:

@@ -12,7 +12,7 @@ from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.model_checks.verdict import ModelCheck
 from pymim.problem import Problem
-from pymim.results.companions import modifiers
+from pymim.results.companions import arm_counts, modifiers
 from pymim.results.estimand import describe_estimand
 from pymim.results.naive import naive_effects
 from pymim.results.provenance import describe_provenance
@@ -252,6 +252,12 @@ class Findings(Effects):
             "estimand": self.estimand,
             "effects": [effect.to_dict() for effect in self.effects],
             "means": list(map(asdict, self.means)),
+            "arms": arm_counts(problem.trial),
+            "measures": {
+                f"{x.name}: {scale.name}": x.family.words_for(scale, bool(problem.trial.formula.offsets))
+                for x in problem.trial.outcomes
+                for scale in x.scales
+            },
             "curves": curves.points() if curves else [],
             "medians": curves.medians() if curves else [],
             "baselines": baseline_table(problem.first_stage),

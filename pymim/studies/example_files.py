@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+import shutil
 from pymim.report.writers import write_csv
 from pymim.studies.digitizing import digitize
 from pymim.studies.scenarios import example_data
@@ -68,7 +69,9 @@ def example_tables() -> dict[str, pd.DataFrame]:
 def write_example(folder: Path, overwrite: bool = False) -> list[str]:
     """Gives the files' names."""
     tables = example_tables()
-    with whole_folder(folder, tuple(tables), overwrite) as staging:
+    names = (*tables, "plan.toml")
+    with whole_folder(folder, names, overwrite) as staging:
         for name, table in tables.items():
             write_csv([table], staging / name)
-    return list(tables)
+        shutil.copyfile(Path(__file__).with_name("example_plan.toml"), staging / "plan.toml")
+    return list(names)

@@ -1,0 +1,1 @@
+"""A plan of several analyses: reading it, running it, its table, and opening what was saved."""
