@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     from pymim.crosscheck.checks import Check
     from pymim.crosscheck.compare import Comparison, compare
     from pymim.crosscheck.rerun import Rerun
-    from pymim.plans.plan_results import PlanResults
-    from pymim.plans.running import run
-    from pymim.plans.saved import PlanRerun, SavedAnalysis, load, rerun
     from pymim.dossier.validate import Dossier, validate
     from pymim.model.priors import Prior, cauchy, exponential, laplace, normal, student_t
     from pymim.model_checks.verdict import ModelCheck
+    from pymim.plans.plan_results import PlanResults
+    from pymim.plans.running import run
+    from pymim.plans.saved import PlanRerun, SavedAnalysis, load, rerun
     from pymim.stages.analysis import Analyses
     from pymim.stages.effects import Effect, Effects, JointTest
     from pymim.stages.means import ArmMean
@@ -90,15 +90,13 @@ __all__ = [
     "OutcomeModel",
     "PlanRerun",
     "PlanResults",
-    "SavedAnalysis",
-    "load",
-    "run",
     "Prior",
     "PymimError",
     "PymimWarning",
     "RError",
     "Rerun",
     "Result",
+    "SavedAnalysis",
     "Scenario",
     "Study",
     "Syntheses",
@@ -113,12 +111,14 @@ __all__ = [
     "fit_outcome_model",
     "gcomp",
     "laplace",
+    "load",
     "mim",
     "normal",
     "paper",
     "pool",
     "reconstruct",
     "rerun",
+    "run",
     "simulate",
     "student_t",
     "synthesize",

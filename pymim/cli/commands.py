@@ -198,7 +198,7 @@ def validate(as_json: bool, **settings: Any) -> int:
 @flags.as_json
 def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
     """Repeat the analysis saved in RECORD, and say whether it reproduces."""
-    from pymim.crosscheck.rerun import rerun as repeat
+    from pymim.plans.saved import rerun as repeat
 
     with _messages_only():
         outcome = repeat(record, authors_code=authors_code)

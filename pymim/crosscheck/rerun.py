@@ -1,6 +1,5 @@
 """Repeats a saved analysis, and says whether it reproduces."""
 
-import json
 import math
 import os
 import re
@@ -8,16 +7,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from pymim.records.reading_back import stored_document
 from pymim.api.result import Result
 from pymim.api.whole_analysis import analyse_quietly
 from pymim.crosscheck import stored_numbers as agreement
 from pymim.crosscheck.stored_numbers import DIFFERENT, FIGURES, STATUSES, Number
-from pymim.data.reading.files import file_content
-from pymim.errors import InputError, PymimError
+from pymim.errors import InputError
 from pymim.options import SETTINGS
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
+from pymim.records.reading_back import stored_document
 from pymim.support.document import SCHEMA, Documented, Folder, Text
 from pymim.version import __version__
 

@@ -38,6 +38,7 @@ class Validation:
     needs_r: bool = False
     level: str = "quick"
     uses_all_cores: bool = False
+    extra_package: str | None = None  # without which it is no part of the dossier
 
 
 def within(

@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +121,7 @@ def validate(
         None if authors_code is None else str(Path(authors_code).expanduser().resolve()),
     )
     chosen = [v for v in VALIDATIONS.values() if level == "full" or v.level == "quick"]
+    chosen = [v for v in chosen if v.extra_package is None or find_spec(v.extra_package)]
     if authors_code is not None:
         chosen.append(AUTHORS)
     prefixes = (only,) if isinstance(only, str) else tuple(only)

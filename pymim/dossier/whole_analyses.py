@@ -93,6 +93,22 @@ def _published(context: Context) -> Evidence:
     return Evidence(comparisons)
 
 
+def _spector(context: Context) -> Evidence:
+    from statsmodels.datasets import spector
+    from statsmodels.discrete.discrete_model import Logit
+
+    data = spector.load_pandas().data
+    fit = Logit(data["GRADE"], data[["PSI", "GPA", "TUCE"]].assign(constant=1)).fit(disp=False)
+    theirs = fit.get_margeff(dummy=True)
+    ours = analyse_quietly("GRADE ~ PSI + GPA + TUCE", data, "PSI", method="delta", scale="rd")
+    return Evidence(
+        [
+            exact("risk difference", ours.estimate, theirs.margeff[0], "iterative"),
+            exact("its standard error", ours.std_error, theirs.margeff_se[0], "iterative"),
+        ]
+    )
+
+
 def _reproducibility(context: Context) -> Evidence:
     index, target = example_data(SEED)
     with tempfile.TemporaryDirectory() as scratch:
@@ -195,5 +211,11 @@ VALIDATIONS = [
         "Quitting smoking and weight gain in NHEFS (Hernán and Robins, Causal Inference: What "
         "If, chapter 13; data from the causaldata package)",
         _published,
+        extra_package="causaldata",
+    ),
+    Validation(
+        "published.spector",
+        "Spector and Mazzeo's teaching trial, against statsmodels' average marginal effect",
+        _spector,
     ),
 ]

@@ -11,7 +11,12 @@ from pymim.errors import InputError, listing, suggest
 from pymim.options import OPTIONS, SUBSTITUTES, TABLES
 
 _LABELS = ("name", "population", "better")
-_KEYS = (*_LABELS, "index", *(x for x in OPTIONS if x not in SUBSTITUTES), *(x.alias for x in OPTIONS.values() if x.alias))
+_KEYS = (
+    *_LABELS,
+    "index",
+    *(x for x in OPTIONS if x not in SUBSTITUTES),
+    *(x.alias for x in OPTIONS.values() if x.alias),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,9 @@ def _keys_checked(section: Any, where: str) -> dict[str, Any]:
     options = {key.replace("-", "_"): value for key, value in section.items()}
     for key in options:
         if key not in _KEYS:
-            raise InputError(f"{where} has {key!r}, which a plan does not take. {suggest(key, _KEYS)}")
+            raise InputError(
+                f"{where} has {key!r}, which a plan does not take. {suggest(key, _KEYS)}"
+            )
     if len(options) < len(section):
         raise InputError(f"{where} gives an option twice, in two spellings. Remove one.")
     aliases = {option.alias: name for name, option in OPTIONS.items()}
@@ -41,7 +48,9 @@ def _planned(number: int, given: dict[str, Any], beside: Path) -> Planned:
     # TOML has no null, so empty text takes a default away.
     options = {key: value for key, value in given.items() if value != ""}
     if lacking := [key for key in ("name", "index", "formula") if key not in options]:
-        raise InputError(f"Analysis {number} lacks {listing(lacking)}. Add it there, or to [defaults].")
+        raise InputError(
+            f"Analysis {number} lacks {listing(lacking)}. Add it there, or to [defaults]."
+        )
     for key in options.keys() & {*_LABELS, "index", "formula", *TABLES}:
         if not isinstance(options[key], str):
             raise InputError(f"In analysis {number}, {key} must be text in quotes.")
@@ -62,20 +71,28 @@ def read_plan(path: Path) -> tuple[str, list[Planned]]:
         is_wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         plan = tomllib.loads(content.decode("utf-16" if is_wide else "utf-8-sig"))
     except OSError as error:
-        raise InputError(f"Cannot open the plan {str(path)!r}: {error.strerror}. Check its path.") from error
+        raise InputError(
+            f"Cannot open the plan {str(path)!r}: {error.strerror}. Check its path."
+        ) from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path.name} is not UTF-8 text. Save it as that.") from error
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and write paths with forward slashes."
+            f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and write paths "
+            "with forward slashes."
         ) from error
     if stray := sorted(plan.keys() - {"title", "defaults", "analysis"}):
-        raise InputError(f"{path.name} has {listing(stray)} at its top. Put options under [defaults] or [[analysis]].")
+        raise InputError(
+            f"{path.name} has {listing(stray)} at its top. Put options under [defaults] or "
+            "[[analysis]]."
+        )
     if not isinstance(sections := plan.get("analysis"), list) or not sections:
         raise InputError(f"{path.name} has no analysis. Start each with a line [[analysis]].")
     defaults = _keys_checked(plan.get("defaults", {}), "[defaults]")
     analyses = [
-        _planned(number, defaults | _keys_checked(section, f"Analysis {number}"), path.resolve().parent)
+        _planned(
+            number, defaults | _keys_checked(section, f"Analysis {number}"), path.resolve().parent
+        )
         for number, section in enumerate(sections, 1)
     ]
     names = [analysis.name for analysis in analyses]

@@ -10,7 +10,10 @@ from pymim.report.forest import Line, draw_forest, heights
 
 def _sides(rows: list[Document], better: str | None) -> tuple[str, str]:
     names = [{row[f"{side}_arm"] for row in rows} for side in ("active", "control")]
-    active, control = (own.pop() if len(own) == 1 else other for own, other in zip(names, ("the first arm", "the second arm"), strict=True))
+    active, control = (
+        own.pop() if len(own) == 1 else other
+        for own, other in zip(names, ("the first arm", "the second arm"), strict=True)
+    )
     if better is None:
         return f"Lower with {active}", f"Higher with {active}"
     left, right = (active, control) if better == "lower" else (control, active)
@@ -25,12 +28,21 @@ def plan_forest(entries: list[Document]) -> Figure:
         for row in rows:
             is_plain = len(contrasts) == 1 and not row["subgroup"] and row["kind"] == "direct"
             label = entry["name"] + ("" if is_plain else f": {row_label(row, entry)}")
-            size = str(row["active_n"] + row["control_n"]) if row["control_n"] and not row["subgroup"] else ""
+            size = (
+                str(row["active_n"] + row["control_n"])
+                if row["control_n"] and not row["subgroup"]
+                else ""
+            )
             key = (row["outcome"], row["measure"].removesuffix(" (% points)"), entry["better"])
             by_panel.setdefault(key, []).append(Line(label, row, n=size))
     sizes = [sum(heights(lines)) + 0.6 for lines in by_panel.values()]
     figure, axes = panels(len(sizes), 9.0, 0.95 + 0.34 * sum(sizes) / len(sizes), across=1)
     axes[0].get_gridspec().set_height_ratios(sizes)
     for axis, ((outcome, measure, better), lines) in zip(axes, by_panel.items(), strict=True):
-        draw_forest(axis, lines, f"{outcome}: {measure.lower()}", sides=_sides([x.row for x in lines], better))
+        draw_forest(
+            axis,
+            lines,
+            f"{outcome}: {measure.lower()}",
+            sides=_sides([x.row for x in lines], better),
+        )
     return figure

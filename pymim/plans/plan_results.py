@@ -27,7 +27,14 @@ if TYPE_CHECKING:
 
 PLAN_RECORD = "plan.json"
 _PICTURES = ("png", "svg", "pdf")
-PLAN_FILES = (PLAN_RECORD, "results.csv", "results.docx", "results.rtf", "report.html", *(f"forest.{x}" for x in _PICTURES))
+PLAN_FILES = (
+    PLAN_RECORD,
+    "results.csv",
+    "results.docx",
+    "results.rtf",
+    "report.html",
+    *(f"forest.{x}" for x in _PICTURES),
+)
 
 
 def _beside_r(comparison: Document | None, level: float) -> list[Block]:
@@ -38,7 +45,9 @@ def _beside_r(comparison: Document | None, level: float) -> list[Block]:
         words = f"These checks against R fail: {', '.join(comparison['failures'])}."
     blocks: list[Block] = [Paragraph(words, "pass" if comparison["passed"] else "fail")]
     if rows := comparison["effects"]:
-        blocks.append(grid({"In R": [row["contrast"] for row in rows]} | estimate_columns(rows, level)))
+        blocks.append(
+            grid({"In R": [row["contrast"] for row in rows]} | estimate_columns(rows, level))
+        )
     return blocks
 
 
@@ -54,12 +63,18 @@ class PlanResults(Documented):
         return f"<{self.title}: {len(self.analyses)} analyses, of which {failed} failed>"
 
     def _repr_html_(self) -> str:
-        return self.tidy().filter(["analysis", "contrast", "measure", "effect_text", "p_text"]).to_html(index=False)
+        return (
+            self.tidy()
+            .filter(["analysis", "contrast", "measure", "effect_text", "p_text"])
+            .to_html(index=False)
+        )
 
     @property
     def passed(self) -> bool:
         """Whether every analysis ran and, where it was compared, agreed with R."""
-        return all(x["record"] and (x["comparison"] or {"passed": True})["passed"] for x in self.analyses)
+        return all(
+            x["record"] and (x["comparison"] or {"passed": True})["passed"] for x in self.analyses
+        )
 
     def tidy(self) -> pd.DataFrame:
         """A row an effect, unrounded and as the table prints it. A failure has a row too."""
@@ -72,7 +87,12 @@ class PlanResults(Documented):
         return frame.astype(dict.fromkeys(frame.filter(regex="_(n|events)$"), "Int64"))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"schema": SCHEMA, "title": self.title, "passed": self.passed, "analyses": self.analyses}
+        return {
+            "schema": SCHEMA,
+            "title": self.title,
+            "passed": self.passed,
+            "analyses": self.analyses,
+        }
 
     def summary(self) -> str:
         return Text(as_text([Heading(self.title), *table_blocks(self.analyses)]))
@@ -100,12 +120,18 @@ class PlanResults(Documented):
         table = table_blocks(self.analyses)
         figure = self.plot() if any(entry["record"] for entry in self.analyses) else None
         pictures = {kind: rendered(figure, kind, 150) for kind in _PICTURES} if figure else {}
-        shown = [Picture(pictures["png"], "The marginal effects, with their intervals.")] if figure else []
+        shown = (
+            [Picture(pictures["png"], "The marginal effects, with their intervals.")]
+            if figure
+            else []
+        )
         listed = [{key: x[key] for key in x if key != "record"} for x in self.analyses]
         files: dict[str, str | bytes] = {
             "results.docx": as_word(self.title, table),
             "results.rtf": as_rtf(self.title, table),
-            "report.html": as_html(self.title, [Heading("Results"), *table, *shown, *self._details()]),
+            "report.html": as_html(
+                self.title, [Heading("Results"), *table, *shown, *self._details()]
+            ),
             PLAN_RECORD: json_text(self.to_dict() | {"analyses": listed}),
         }
         with whole_folder(folder, PLAN_FILES, overwrite) as staging:

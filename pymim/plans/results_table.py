@@ -12,8 +12,8 @@ from pymim.report.fit_blocks import model_words
 from pymim.report.forest import interval_text
 
 _FIGURES = (
-    "contrast", "outcome", "subgroup", "scale", "time", "estimate", "std_error", "conf_low", "conf_high",
-    "ratio", "ratio_low", "ratio_high", "p_value", "mcse",
+    "contrast", "outcome", "subgroup", "scale", "time", "estimate", "std_error",
+    "conf_low", "conf_high", "ratio", "ratio_low", "ratio_high", "p_value", "mcse",
 )  # fmt: skip
 _SIDES = ("active", "control")
 
@@ -31,11 +31,9 @@ def _arms(kind: str, effect: Document, record: Document) -> Iterator[Document]:
     active = effect["contrast"].removesuffix(f" vs {control}")
     for arm in (active, *[control] * (not is_indirect)):
         wanted = (arm, effect["outcome"], effect["subgroup"])
-        means = (
-            x for x in record["means"]
-            if (x["arm"], x["outcome"], x["subgroup"]) == wanted and x["measure"] in (None, effect["scale"])
-        )  # fmt: skip
-        yield counts[arm] | {"mean": next((x["estimate"] for x in means), None)}
+        means = [x for x in record["means"] if (x["arm"], x["outcome"], x["subgroup"]) == wanted]
+        mean = next((x["estimate"] for x in means if x["measure"] in (None, effect["scale"])), None)
+        yield counts[arm] | {"mean": mean}
     if is_indirect:
         yield {"arm": control}
 
@@ -63,14 +61,22 @@ def result_rows(entry: Document) -> Iterator[Document]:
         if is_share and not MEASURES[effect["scale"]].is_ratio:
             shown = {x: 100 * effect[x] for x in ("estimate", "std_error", "conf_low", "conf_high")}
             words += " (% points)"
-        means = {f"{side}_mean_text": _mean_text(row[f"{side}_mean"], effect, record, is_share) for side in _SIDES}
-        p = effect["p_value"]
-        yield row | {name: effect[name] for name in _FIGURES} | means | {
-            "conf_level": record["settings"]["conf_level"],
-            "measure": words[0].upper() + words[1:],
-            "effect_text": interval_text(shown),
-            "p_text": "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}",
+        means = {
+            f"{side}_mean_text": _mean_text(row[f"{side}_mean"], effect, record, is_share)
+            for side in _SIDES
         }
+        p = effect["p_value"]
+        yield (
+            row
+            | {name: effect[name] for name in _FIGURES}
+            | means
+            | {
+                "conf_level": record["settings"]["conf_level"],
+                "measure": words[0].upper() + words[1:],
+                "effect_text": interval_text(shown),
+                "p_text": "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}",
+            }
+        )
 
 
 def _mean_text(mean: float | None, effect: Document, record: Document, is_share: bool) -> str:
@@ -103,11 +109,15 @@ def _about_effect(record: Document) -> Iterator[str]:
     elif record["population"]:
         yield "The interval is for the trial's own patients."
     if record["comparator"]:
-        yield "Anchored indirect comparison." if record["comparator"]["anchor"] else "Unanchored comparison."
+        yield (
+            "Anchored indirect comparison."
+            if record["comparator"]["anchor"]
+            else "Unanchored comparison."
+        )
     if settings["variance"] != "model":
         yield f"{settings['variance'].capitalize()} variance."
     if record["baselines"]:
-        yield f"Horizon {settings['horizon']:g}; the adjusted figures are survival at it, or the restricted mean up to it."
+        yield f"Horizon {settings['horizon']:g}; means are survival at it, or restricted to it."
     if settings["alternative"]:
         yield f"Averaged with {'; '.join(settings['alternative'])}."
     for name, values in settings["unmeasured"].items():
@@ -122,7 +132,11 @@ def footnote(entry: Document) -> str:
     settings = record["settings"]
     estimator = ESTIMATORS[settings["method"]]
     model = f"; {settings['formula']}, with {model_words(record)}" * estimator.has_outcome_model
-    sentences = [f"{estimator.title[0].upper()}{estimator.title[1:]}{model}.", *_about_effect(record), *_about_data(record)]
+    sentences = [
+        f"{estimator.title[0].upper()}{estimator.title[1:]}{model}.",
+        *_about_effect(record),
+        *_about_data(record),
+    ]
     if count := len(record["warnings"]):
         sentences.append(f"Its report has {count} caution{'s' * (count > 1)}.")
     return " ".join(sentences)
@@ -131,7 +145,11 @@ def footnote(entry: Document) -> str:
 def _paired(row: Document, *names: str) -> str:
     """Such as 'a / b', or 'n (events) / n (events)'."""
     sides = [[row[f"{side}_{name}"] for name in names] for side in _SIDES]
-    texts = [" (".join(str(x) for x in side if x not in (None, "")) + ")" * (None not in side[1:] and len(side) > 1) for side in sides]
+    texts = [
+        " (".join(str(x) for x in side if x not in (None, ""))
+        + ")" * (None not in side[1:] and len(side) > 1)
+        for side in sides
+    ]
     return " / ".join(text or "–" for text in texts) if any(texts) else ""
 
 
@@ -149,10 +167,15 @@ def row_label(row: Document, entry: Document) -> str:
 def table_blocks(entries: list[Document]) -> list[Block]:
     notes = list(dict.fromkeys(map(footnote, entries)))
     levels = {x["record"]["settings"]["conf_level"] for x in entries if x["record"]}
-    effect = f"Effect ({100 * min(levels):g}% interval)" if len(levels) == 1 else "Effect (interval)"
+    effect = (
+        f"Effect ({100 * min(levels):g}% interval)" if len(levels) == 1 else "Effect (interval)"
+    )
     lines: list[dict[str, Any]] = []
     for entry in entries:
-        first = {"Analysis": f"{entry['name']} [{notes.index(footnote(entry)) + 1}]", "R": _verdict(entry)}
+        first = {
+            "Analysis": f"{entry['name']} [{notes.index(footnote(entry)) + 1}]",
+            "R": _verdict(entry),
+        }
         rows = list(result_rows(entry))
         lines += [] if rows else [first | {effect: "Failed"}]
         for at, row in enumerate(rows):
@@ -163,11 +186,29 @@ def table_blocks(entries: list[Document]) -> list[Block]:
                     "n (events)": _paired(row, "n", "events"),
                     "Adjusted means": _paired(row, "mean_text"),
                     "Measure": row["measure"],
-                    effect: row["effect_text"] + f", {100 * row['conf_level']:g}%" * (len(levels) > 1),
+                    effect: row["effect_text"]
+                    + f", {100 * row['conf_level']:g}%" * (len(levels) > 1),
                     "p": row["p_text"],
                 }
             )
-    headers = ("Analysis", "Population", "Comparison", "n (events)", "Adjusted means", "Measure", effect, "p", "R")
+    headers = (
+        "Analysis",
+        "Population",
+        "Comparison",
+        "n (events)",
+        "Adjusted means",
+        "Measure",
+        effect,
+        "p",
+        "R",
+    )
     table: Grid = grid({header: [line.get(header, "") for line in lines] for header in headers})
-    key = "Counts and means are in the order of the comparison. Effects are marginal, and p is two-sided, without adjustment for multiplicity."
-    return [table, Paragraph(key), *(Paragraph(f"[{at}] {note}") for at, note in enumerate(notes, 1))]
+    key = (
+        "Counts and means are in the order of the comparison. Effects are marginal, and p is "
+        "two-sided, without adjustment for multiplicity."
+    )
+    return [
+        table,
+        Paragraph(key),
+        *(Paragraph(f"[{at}] {note}") for at, note in enumerate(notes, 1)),
+    ]

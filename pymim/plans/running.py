@@ -36,7 +36,9 @@ def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterato
                 (check_r_can_hold if compare else check_r_can_run)(problem)
             written = {(out / name).resolve() for name in PLAN_FILES} if out else set()
             if any(table.path in written for table in problem.tables.values()):
-                raise InputError("The results would replace one of its inputs. Choose another --out.")
+                raise InputError(
+                    "The results would replace one of its inputs. Choose another --out."
+                )
         except PymimError as error:
             yield f"In {analysis.name!r}: {error}"
 
@@ -50,7 +52,9 @@ def _run_one(task: tuple[Planned, Path | None, bool, bool]) -> dict[str, Any]:
             result = comparison.python if comparison else analyse_quietly(**analysis.options)
             checks, record = comparison.to_dict() if comparison else None, result.to_dict()
             if out:
-                record = save_result(result, out / analysis.folder, overwrite, (), checks, title=analysis.name)
+                record = save_result(
+                    result, out / analysis.folder, overwrite, (), checks, title=analysis.name
+                )
     except Exception as error:  # whatever it is, the other analyses are kept
         cause = str(error) if isinstance(error, PymimError) else f"Unexpected {error!r}."
         return entry | {"error": cause, "comparison": None, "record": None}
@@ -58,7 +62,9 @@ def _run_one(task: tuple[Planned, Path | None, bool, bool]) -> dict[str, Any]:
         "passed": comparison.passed,
         "checks": len(comparison.checks),
         "failures": comparison.failures,
-        "effects": [x.to_dict() for x in (comparison.r.indirect or comparison.r).effects] if comparison.r else [],
+        "effects": [x.to_dict() for x in (comparison.r.indirect or comparison.r).effects]
+        if comparison.r
+        else [],
     }
     return entry | {"error": None, "comparison": verdict, "record": record}
 
@@ -85,7 +91,10 @@ def run(
         for analysis in analyses:
             check_free(folder / analysis.folder, ANALYSIS_FILES, overwrite)
     if faults := list(_faults(analyses, folder, compare)):
-        raise InputError(f"Nothing was run, since {len(faults)} of the {len(analyses)} analyses cannot be. " + " ".join(faults))
+        raise InputError(
+            f"Nothing was run, since {len(faults)} of the {len(analyses)} analyses cannot be. "
+            + " ".join(faults)
+        )
     tasks, entries = [(analysis, folder, compare, overwrite) for analysis in analyses], {}
     with progress_bar("Analysing", len(tasks)) as advance:
         for entry in run_tasks(_run_one, tasks, jobs if len(tasks) > 1 else 1):

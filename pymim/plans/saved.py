@@ -30,11 +30,20 @@ _LATER_LISTS = (
 
 
 def _in_todays_form(record: Document) -> Document:
-    empty: Document = {name: [] for name in _LATER_LISTS} | dict.fromkeys(("weights", "interaction_test"))
-    settings = {name: option.default for name, option in SETTINGS.items()} | {"variance": "model", "unmeasured": {}}
+    empty: Document = {name: [] for name in _LATER_LISTS} | dict.fromkeys(
+        ("weights", "interaction_test")
+    )
+    settings = {name: option.default for name, option in SETTINGS.items()} | {
+        "variance": "model",
+        "unmeasured": {},
+    }
     record = empty | record | {"settings": settings | record["settings"]}
     if published := record["comparator"]:
-        record["comparator"] = {"source": "stated", "arms": [], "measure": record["settings"]["scale"]} | published
+        record["comparator"] = {
+            "source": "stated",
+            "arms": [],
+            "measure": record["settings"]["scale"],
+        } | published
     return record
 
 
@@ -129,19 +138,28 @@ class PlanRerun(Documented):
 
     def to_dict(self) -> dict[str, Any]:
         analyses = {name: each and each.to_dict() for name, each in self.reruns.items()}
-        return {"schema": SCHEMA, "status": self.status, "passed": self.passed, "analyses": analyses}
+        return {
+            "schema": SCHEMA,
+            "status": self.status,
+            "passed": self.passed,
+            "analyses": analyses,
+        }
 
     def summary(self) -> str:
         reruns = self.reruns.values()
         columns = {
             "Analysis": list(self.reruns),
             "Rerun": [x.status if x else "has no record, since it failed" for x in reruns],
-            "Changed": [" ".join([*x.changed_inputs, *x.changed_versions]) if x else "" for x in reruns],
+            "Changed": [
+                " ".join([*x.changed_inputs, *x.changed_versions]) if x else "" for x in reruns
+            ],
         }
         return Text(f"{as_text([grid(columns)])}\n\n{'PASS' if self.passed else 'FAIL'}")
 
 
-def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None) -> one.Rerun | PlanRerun:
+def rerun(
+    record: Folder, *, authors_code: str | os.PathLike[str] | None = None
+) -> one.Rerun | PlanRerun:
     """Repeats the analysis in a record.json or its folder, or every analysis in a plan's folder.
 
     A record names data and settings only. One made with the authors' code needs `authors_code`
@@ -152,5 +170,8 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
     if authors_code is not None:
         raise InputError("A plan is never run with the authors' code. Remove --authors-code.")
     return PlanRerun(
-        {x["name"]: x["record"] and one.rerun(folder / Path(x["folder"]).name) for x in _plan(folder).analyses}
+        {
+            x["name"]: x["record"] and one.rerun(folder / Path(x["folder"]).name)
+            for x in _plan(folder).analyses
+        }
     )

@@ -26,9 +26,20 @@ def stored_document(path: Path, what: str, name: str) -> Iterator[dict[str, Any]
     try:
         stored = json.loads(content, parse_constant=_finite, parse_float=_finite, parse_int=_finite)
         if stored["schema"] > SCHEMA:
-            raise InputError(f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim.")
+            raise InputError(
+                f"{path.name} has schema {stored['schema']}, from a later pymim. Upgrade pymim."
+            )
         yield stored
     except PymimError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
-        raise InputError(f"{path.name} is not a whole {what} record. Give the {name} that --out wrote.") from error
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise InputError(
+            f"{path.name} is not a whole {what} record. Give the {name} that --out wrote."
+        ) from error

@@ -263,7 +263,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
             (
                 "Overlap",
                 f"{overlap['share_outside']:.1%} of the target is outside the trial's range; "
-                f"largest standardized difference {largest:.2f}" + f"; {reach}" * (not weights and "ess" in overlap),
+                f"largest standardized difference {largest:.2f}"
+                + f"; {reach}"
+                * (not weights and "ess" in overlap),
             )
         )
     if "rhat" in checks:

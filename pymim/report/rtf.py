@@ -24,8 +24,14 @@ def _rows(block: Grid) -> Iterator[str]:
     edges = [round(_WIDTH * share) for share in itertools.accumulate(column_shares(block))]
     for number, texts in enumerate([block.header, *block.rows]):
         is_head = number == 0
-        rules = rf"\clbrdrt{_RULE}" * is_head + rf"\clbrdrb{_RULE}" * (number in (0, len(block.rows)))
-        yield r"\trowd\trgaph80\trkeep" + r"\trhdr" * is_head + "".join(rf"{rules}\cellx{x}" for x in edges)
+        rules = rf"\clbrdrt{_RULE}" * is_head + rf"\clbrdrb{_RULE}" * (
+            number in (0, len(block.rows))
+        )
+        yield (
+            r"\trowd\trgaph80\trkeep"
+            + r"\trhdr" * is_head
+            + "".join(rf"{rules}\cellx{x}" for x in edges)
+        )
         start = r"\pard\intbl\sb30\sa30{" + r"\b " * is_head
         yield "".join(start + _text(text) + r"}\cell" for text in texts) + r"\row"
 

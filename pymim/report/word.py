@@ -38,7 +38,11 @@ def as_word(title: str, blocks: Sequence[Block]) -> bytes:
     document, output = Document(), io.BytesIO()
     properties, page = document.core_properties, document.sections[0]
     properties.author, properties.comments = "pymim", ""
-    page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, Inches(11), Inches(8.5)
+    page.orientation, page.page_width, page.page_height = (
+        WD_ORIENT.LANDSCAPE,
+        Inches(11),
+        Inches(8.5),
+    )
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(0.5)
     style: Any = document.styles["Normal"]
     style.font.name, style.font.size, style.paragraph_format.space_after = "Arial", Pt(8), Pt(2)

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pymim.data.index.trial import Trial
-from typing import Any
 from pymim.estimators.estimator import Estimation
 from pymim.problem import Problem
 from pymim.sampling.density import points_at
@@ -63,10 +63,19 @@ def arm_counts(trial: Trial) -> list[dict[str, Any]]:
     """The rows fitted and their events, in all of follow-up. A measure has no events."""
     rows, arm = [], trial.arm[trial.fitted]
     for outcome in trial.outcomes:
-        events = outcome.y[:, 1] if outcome.grid else outcome.y if outcome.family.is_discrete else None
+        events = (
+            outcome.y[:, 1] if outcome.grid else outcome.y if outcome.family.is_discrete else None
+        )
         for at, label in enumerate(trial.arms):
             count = None if events is None else int(events[arm == at].sum())
-            rows.append({"arm": label, "outcome": outcome.name, "n": int((arm == at).sum()), "events": count})
+            rows.append(
+                {
+                    "arm": label,
+                    "outcome": outcome.name,
+                    "n": int((arm == at).sum()),
+                    "events": count,
+                }
+            )
     return rows
 
 

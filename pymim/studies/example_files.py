@@ -1,12 +1,12 @@
 """A made-up trial, and a competitor's publication about another, as the tutorials use them."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-import shutil
 from pymim.report.writers import write_csv
 from pymim.studies.digitizing import digitize
 from pymim.studies.scenarios import example_data
