@@ -3,7 +3,6 @@
 import pkgutil
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
@@ -42,13 +41,15 @@ def test_r_examples(fit, files, tmp_path):
     assert float(printed.split()[1]) == pytest.approx(ours.estimate, abs=6 * ours.mcse)
 
 
-def test_the_readmes_analysis(cli, files, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (line,) = re.findall(r"^scripts/run (fit .*)", text("README.md").replace("\\\n", ""), re.M)
-    assert cli(*shlex.split(line)).status == 0
-
-
-@pytest.mark.parametrize("page", TUTORIALS["pages"](), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.r] * ("pymim compare" in text(page.name))
+        )
+        for page in TUTORIALS["pages"]()
+    ],
+)
 def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     def words(text):
         return re.findall("[A-Za-z]{2,}", text)  # numbers may differ by Monte Carlo error

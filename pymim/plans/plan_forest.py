@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from pymim.outcomes.measures import MEASURES
 from pymim.plans.results_table import result_rows, row_label
 from pymim.report.effect_rows import Document
 from pymim.report.figures import panels
@@ -33,7 +34,10 @@ def plan_forest(entries: list[Document]) -> Figure:
                 if row["control_n"] and not row["subgroup"]
                 else ""
             )
-            key = (row["outcome"], row["measure"].removesuffix(" (% points)"), entry["better"])
+            better = entry["better"]
+            if better and entry["record"]["baselines"] and not MEASURES[row["scale"]].is_fit:
+                better = "higher" if better == "lower" else "lower"  # it is said of the hazard
+            key = (row["outcome"], row["measure"].removesuffix(" (% points)"), better)
             by_panel.setdefault(key, []).append(Line(label, row, n=size))
     sizes = [sum(heights(lines)) + 0.6 for lines in by_panel.values()]
     figure, axes = panels(len(sizes), 9.0, 0.95 + 0.34 * sum(sizes) / len(sizes), across=1)

@@ -23,6 +23,12 @@ def _population(entry: Document) -> str:
     return entry["population"] or settings["subset"] or "All patients"
 
 
+def _is_beside(mean: Document, effect: Document) -> bool:
+    """A hazard ratio has survival at the horizon beside it."""
+    own = mean["measure"]
+    return own is None or MEASURES[own].summary == MEASURES[effect["scale"]].summary
+
+
 def _arms(kind: str, effect: Document, record: Document) -> Iterator[Document]:
     """The counts and mean on each side of a contrast. A published arm has only a name."""
     counts = {x["arm"]: x for x in record["arms"] if x["outcome"] == effect["outcome"]}
@@ -32,7 +38,7 @@ def _arms(kind: str, effect: Document, record: Document) -> Iterator[Document]:
     for arm in (active, *[control] * (not is_indirect)):
         wanted = (arm, effect["outcome"], effect["subgroup"])
         means = [x for x in record["means"] if (x["arm"], x["outcome"], x["subgroup"]) == wanted]
-        mean = next((x["estimate"] for x in means if x["measure"] in (None, effect["scale"])), None)
+        mean = next((x["estimate"] for x in means if _is_beside(x, effect)), None)
         yield counts[arm] | {"mean": mean}
     if is_indirect:
         yield {"arm": control}
@@ -103,7 +109,7 @@ def _about_data(record: Document) -> Iterator[str]:
 
 
 def _about_effect(record: Document) -> Iterator[str]:
-    settings, inputs = record["settings"], record["provenance"]["values"]
+    settings, inputs = record["settings"], record["provenance"]["inputs"]
     if "target_summary" in inputs or "target" in inputs:
         yield "Standardized to an external population."
     elif record["population"]:
@@ -115,7 +121,7 @@ def _about_effect(record: Document) -> Iterator[str]:
             else "Unanchored comparison."
         )
     if settings["variance"] != "model":
-        yield f"{settings['variance'].capitalize()} variance."
+        yield f"{settings['variance'].capitalize()} variance.".replace("Ye", "Ye's")
     if record["baselines"]:
         yield f"Horizon {settings['horizon']:g}; means are survival at it, or restricted to it."
     if settings["alternative"]:

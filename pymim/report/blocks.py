@@ -73,6 +73,6 @@ def is_numeric(cells: Sequence[str]) -> bool:
 def column_shares(block: Grid) -> list[float]:
     """Of a page's width. Long text wraps, so that figures need not."""
     widths = [
-        min(max(map(len, column)), 26) + 3 for column in zip(block.header, *block.rows, strict=True)
+        min(max(map(len, column)), 22) + 5 for column in zip(block.header, *block.rows, strict=True)
     ]
     return [width / sum(widths) for width in widths]
