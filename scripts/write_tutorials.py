@@ -1,7 +1,8 @@
 """Runs the commands of the README and the tutorials, and writes their output into those pages.
 
-`<!-- output N -->` after a block of commands stands for the first N paragraphs that the last one
-prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
+`<!-- output A:B,… -->` after a block of commands stands for those slices of the paragraphs that the
+last
+one prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
 """
 
 import contextlib
@@ -16,7 +17,7 @@ from pymim.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
 _COMMANDS = re.compile(
-    r"^```sh\n(?P<lines>pymim .*?)^```\n(\n<!-- output (?P<count>\d+) -->\n```text\n.*?^```\n)?",
+    r"^```sh\n(?P<lines>pymim .*?)^```\n(\n<!-- output (?P<part>[-\d:,]+) -->\n```text\n.*?^```\n)?",
     re.S | re.M,
 )
 _PICTURE = re.compile(r"<!-- picture (\S+) -->\n!\[[^\]]*\]\(([^)]+)\)")
@@ -39,10 +40,13 @@ def _printed(line: str) -> str:
 def _with_output(block: re.Match[str]) -> str:
     *_, last = map(_printed, block["lines"].replace("\\\n", "").splitlines())
     commands = f"```sh\n{block['lines']}```\n"
-    if not block["count"]:
+    if not block["part"]:
         return commands
-    shown = "\n\n".join(last.rstrip().split("\n\n")[: int(block["count"])])
-    return f"{commands}\n<!-- output {block['count']} -->\n```text\n{shown}\n```\n"
+    paragraphs, shown = last.rstrip().split("\n\n"), []
+    for part in block["part"].split(","):
+        shown += paragraphs[slice(*(int(end) if end else None for end in part.split(":")))]
+    text = "\n\n".join(shown)
+    return f"{commands}\n<!-- output {block['part']} -->\n```text\n{text}\n```\n"
 
 
 def run_page(page: Path) -> tuple[str, dict[Path, Path]]:

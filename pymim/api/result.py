@@ -53,7 +53,8 @@ class Result(Findings, Documented):
         proportional-hazards.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
-        which values of the first measure are better, so that the forest's sides read "Favours".
+        if a lower or higher risk, mean or hazard is better, so that the forest's sides read
+        "Favours".
         """
         from pymim.report.plots import plot
 

@@ -7,18 +7,13 @@ from pymim.plans.results_table import result_rows, row_label
 from pymim.report.effect_rows import Document
 from pymim.report.figures import panels
 from pymim.report.forest import Line, draw_forest, heights
+from pymim.report.forest_labels import better_on, patients, worded_sides
 
 
 def _sides(rows: list[Document], better: str | None) -> tuple[str, str]:
     names = [{row[f"{side}_arm"] for row in rows} for side in ("active", "control")]
-    active, control = (
-        own.pop() if len(own) == 1 else other
-        for own, other in zip(names, ("the first arm", "the second arm"), strict=True)
-    )
-    if better is None:
-        return f"Lower with {active}", f"Higher with {active}"
-    left, right = (active, control) if better == "lower" else (control, active)
-    return f"Favours {left}", f"Favours {right}"
+    active, control = (own.pop() if len(own) == 1 else None for own in names)
+    return worded_sides(active, control, better)
 
 
 def plan_forest(entries: list[Document]) -> Figure:
@@ -29,14 +24,9 @@ def plan_forest(entries: list[Document]) -> Figure:
         for row in rows:
             is_plain = len(contrasts) == 1 and not row["subgroup"] and row["kind"] == "direct"
             label = entry["name"] + ("" if is_plain else f": {row_label(row, entry)}")
-            size = (
-                str(row["active_n"] + row["control_n"])
-                if row["control_n"] and not row["subgroup"]
-                else ""
-            )
-            better = entry["better"]
-            if better and entry["record"]["baselines"] and not MEASURES[row["scale"]].is_fit:
-                better = "higher" if better == "lower" else "lower"  # it is said of the hazard
+            size = patients(entry["record"], row["kind"], row)
+            is_timed = bool(entry["record"]["baselines"])
+            better = better_on(MEASURES[row["scale"]], is_timed, entry["better"])
             key = (row["outcome"], row["measure"].removesuffix(" (% points)"), better)
             by_panel.setdefault(key, []).append(Line(label, row, n=size))
     sizes = [sum(heights(lines)) + 0.6 for lines in by_panel.values()]

@@ -20,7 +20,8 @@ from pymim.report.text import as_text
 from pymim.report.word import as_word
 from pymim.report.writers import write_csv
 from pymim.support.atomic import whole_folder, write_whole
-from pymim.support.document import SCHEMA, Documented, Text, json_text
+from pymim.support.display import Card
+from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Text, json_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,16 +59,12 @@ class PlanResults(Documented):
     title: str
     analyses: list[Document]
 
-    def __repr__(self) -> str:
-        failed = sum(entry["record"] is None for entry in self.analyses)
-        return f"<{self.title}: {len(self.analyses)} analyses, of which {failed} failed>"
-
-    def _repr_html_(self) -> str:
-        return (
-            self.tidy()
-            .filter(["analysis", "contrast", "measure", "effect_text", "p_text"])
-            .to_html(index=False)
-        )
+    def _card(self) -> Card:
+        rows = [
+            (entry["name"], "; ".join(x["effect_text"] for x in result_rows(entry)) or "failed")
+            for entry in self.analyses
+        ]
+        return Card(self.title, rows, SEE_SUMMARY)
 
     @property
     def passed(self) -> bool:

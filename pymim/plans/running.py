@@ -29,6 +29,8 @@ def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterato
         try:
             problem = engine.read_problem(**analysis.options)
             engine.check_predictions(problem, draw_count(problem.spec))
+            if analysis.better and len(problem.trial.outcomes) > 1:
+                raise InputError('Several outcomes need not share a `better`. Set it to "".')
             if compare and "engine" in analysis.options:
                 raise InputError("--compare runs both engines. Remove `engine`.")
             if compare or problem.spec.engine == "r":
@@ -53,7 +55,13 @@ def _run_one(task: tuple[Planned, Path | None, bool, bool]) -> dict[str, Any]:
             checks, record = comparison.to_dict() if comparison else None, result.to_dict()
             if out:
                 record = save_result(
-                    result, out / analysis.folder, overwrite, (), checks, title=analysis.name
+                    result,
+                    out / analysis.folder,
+                    overwrite,
+                    (),
+                    checks,
+                    title=analysis.name,
+                    better=analysis.better,
                 )
     except Exception as error:  # whatever it is, the other analyses are kept
         cause = str(error) if isinstance(error, PymimError) else f"Unexpected {error!r}."

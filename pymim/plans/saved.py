@@ -124,9 +124,6 @@ class PlanRerun(Documented):
 
     reruns: dict[str, one.Rerun | None]
 
-    def __repr__(self) -> str:
-        return f"<{len(self.reruns)} analyses rerun: {self.status}>"
-
     @property
     def status(self) -> str:
         found = (each.status for each in self.reruns.values() if each)

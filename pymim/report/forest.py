@@ -6,11 +6,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from pymim.outcomes.measures import MEASURES, Measure
+from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import rounded
 from pymim.report.effect_rows import NOTES, Document, all_rows
 from pymim.report.figures import BLUE, GREY, ORANGE, literal, panels, ratio_axis
-from pymim.report.forest_labels import patients, side_labels
+from pymim.report.forest_labels import better_on, patients, side_labels
 from pymim.results.findings import Findings
 
 _MOST_ROWS, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
@@ -108,13 +108,6 @@ def draw_forest(
     )
 
 
-def _better_on(scale: Measure, first: Measure, better: str | None) -> str | None:
-    """A lower hazard is a longer survival, so the two kinds of measure point opposite ways."""
-    if better is None or scale.is_fit == first.is_fit:
-        return better
-    return "higher" if better == "lower" else "lower"
-
-
 def forest_plot(result: Findings, better: str | None = None) -> Figure:
     spec, trial, document = result.problem.spec, result.problem.trial, result.to_dict()
     rows = all_rows(document)
@@ -142,7 +135,7 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
                 side_labels(
                     document,
                     [line.row for line in lines],
-                    _better_on(scale, outcome.scales[0], better),
+                    better_on(scale, bool(outcome.grid), better),
                 ),
             )
         )

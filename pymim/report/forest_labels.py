@@ -3,6 +3,7 @@
 from itertools import permutations
 
 from pymim.errors import InputError
+from pymim.outcomes.measures import Measure
 from pymim.report.effect_rows import Document
 from pymim.results.estimand import arm_words
 from pymim.results.findings import Findings
@@ -15,6 +16,13 @@ def check_better(result: Findings, better: str | None) -> None:
     check_choice("better", better, ("lower", "higher"))
     if len(result.problem.trial.outcomes) > 1:
         raise InputError("Several outcomes need not share a better direction. Leave out `better`.")
+
+
+def better_on(scale: Measure, is_timed: bool, better: str | None) -> str | None:
+    """For a time to an event it is said of the hazard, and a lower hazard is a longer survival."""
+    if better is None or scale.is_fit or not is_timed:
+        return better
+    return "higher" if better == "lower" else "lower"
 
 
 def compared_arms(document: Document, row: Document) -> tuple[str, ...]:
@@ -54,12 +62,16 @@ def side_labels(document: Document, rows: list[Document], better: str | None) ->
         document["settings"]["treatment"],
     )
 
-    def named(place: int, otherwise: str) -> str:
+    def named(place: int) -> str | None:
         labels = {pair[place] if pair else None for pair in pairs}
         label = labels.pop() if len(labels) == 1 else None
-        return otherwise if label is None else arm_words(treatment, label)
+        return None if label is None else arm_words(treatment, label)
 
-    first, second = named(0, "the arm named first"), named(1, "the arm named second")
+    return worded_sides(named(0), named(1), better)
+
+
+def worded_sides(first: str | None, second: str | None, better: str | None) -> tuple[str, str]:
+    first, second = first or "the arm named first", second or "the arm named second"
     if better is None:
         return f"Lower with {first}", f"Higher with {first}"
     left, right = (first, second) if better == "lower" else (second, first)
