@@ -17,7 +17,8 @@ from pymim.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
 _COMMANDS = re.compile(
-    r"^```sh\n(?P<lines>pymim .*?)^```\n(\n<!-- output (?P<part>[-\d:,]+) -->\n```text\n.*?^```\n)?",
+    r"^```sh\n(?P<lines>pymim .*?)^```\n"
+    r"(\n<!-- output (?P<part>[-\d:,]+) -->\n```text\n.*?^```\n)?",
     re.S | re.M,
 )
 _PICTURE = re.compile(r"<!-- picture (\S+) -->\n!\[[^\]]*\]\(([^)]+)\)")
