@@ -1,8 +1,7 @@
 """Runs the commands of the README and the tutorials, and writes their output into those pages.
 
 `<!-- output A:B,… -->` after a block of commands stands for those slices of the paragraphs that the
-last
-one prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
+last one prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
 """
 
 import contextlib

@@ -97,9 +97,8 @@ def compare_families(
     """One `Surv()` analysis under each survival family, or each of `families`, best first.
 
     A row has the family's AIC, its leave-one-out log density (`elpd_loo`, higher is better) with
-    its
-    gap to the best, an effect, and the codes of its warnings. Both criteria judge the fit within
-    follow-up, and say nothing of what comes after.
+    its gap to the best, an effect, and the codes of its warnings. Both criteria judge the fit
+    within follow-up, and say nothing of what comes after.
     """
     table, notices = families_table(
         formula, the_trial(index, data), treatment, families, target=target, **options

@@ -1,6 +1,5 @@
 """G-computation, plus each arm's weighted mean residual. Either the outcome model or the weights
-may
-be wrong."""
+may be wrong."""
 
 import functools
 from collections.abc import Iterator

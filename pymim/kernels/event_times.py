@@ -25,8 +25,8 @@ def spread_over_nodes(
 
 def cox_fits(control: Array, treated: Array, horizon: float) -> tuple[Array, Array, Array]:
     """From each arm's sorted times, (draws, rows), which are censored at the horizon: the log
-    hazard
-    ratios, and each control and treated patient's influence on them. NaN where there is no fit."""
+    hazard ratios, and each control and treated patient's influence on them. NaN where there is no
+    fit."""
     if control.shape != treated.shape:
         raise ValueError("The arms must be of one size.")
     draws, size = control.shape
@@ -38,8 +38,7 @@ def cox_fits(control: Array, treated: Array, horizon: float) -> tuple[Array, Arr
 
 def broken_lines(x: Array, corners: Array, changes: Array) -> Array:
     """(draws, rows): each draw's line leaves the origin at a slope of one, and changes it at each
-    of
-    its corners, (draws, corners). It may overwrite `x`."""
+    of its corners, (draws, corners). It may overwrite `x`."""
     x, y = np.ascontiguousarray(x, float), np.empty(x.shape)
     bends = np.array(
         [np.broadcast_to(part, (len(x), corners.shape[1])) for part in (corners, changes)]

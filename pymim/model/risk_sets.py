@@ -1,8 +1,7 @@
 """Who is at risk at each event time: Kaplan and Meier's curve, and Cox's model with Breslow's ties.
 
 They are written out because statsmodels' take no case weights, give no influences, and take longer
-to
-import than an analysis takes. The tests hold them to R's `survival`.
+to import than an analysis takes. The tests hold them to R's `survival`.
 """
 
 import contextlib

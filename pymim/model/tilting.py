@@ -19,8 +19,7 @@ def independent_columns(gaps: Array) -> Array:
 
 def tilting_weights(gaps: Array, counts: Array | None = None) -> Array | None:
     """`counts * exp(gaps @ alpha)`, under which each column of `gaps` has a mean of zero; None if
-    no
-    such weights exist. `gaps` (rows, columns) are the values less the means wanted."""
+    no such weights exist. `gaps` (rows, columns) are the values less the means wanted."""
     given = np.ones(len(gaps)) if counts is None else counts
     columns, weights = independent_columns(gaps), given
     for _ in range(_ITERATIONS):

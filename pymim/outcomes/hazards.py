@@ -1,6 +1,5 @@
 """Proportional-hazards models. Coefficients are log hazard ratios, and the intercept is a log
-hazard
-per unit of time."""
+hazard per unit of time."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

@@ -89,8 +89,7 @@ def _standardization(name: str, observed: Array, encoding: Encoding) -> _Continu
 
 class CovariateModel:
     """Adds its variables to the current PyMC model. `known` are the trial's columns, and `errors`
-    the
-    SDs of the measurement errors."""
+    the SDs of the measurement errors."""
 
     def __init__(
         self,

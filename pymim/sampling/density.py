@@ -1,8 +1,7 @@
 """One regression's log posterior at many points at once, and its Laplace approximation.
 
 A point is the whitened coefficients, followed by the outcome kind's own parameters: as logs, if
-they
-are positive.
+they are positive.
 """
 
 from collections.abc import Callable

@@ -38,8 +38,7 @@ class Contrasts:
 
     def paired(self, cells: Array, reference: Array | float | None = None) -> Array:
         """(draws, groups, arms, ...) with the reference first, and then the active arms. For a
-        known
-        arm, `reference` is given in place of its mean."""
+        known arm, `reference` is given in place of its mean."""
         if self.known is None:
             return cells
         first = np.broadcast_to(

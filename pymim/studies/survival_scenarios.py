@@ -48,9 +48,8 @@ class SurvivalScenario:
     """A trial of two equal arms, carried to a target of 400 with higher risks.
 
     The risk score is `strength` * (x + z) + treated * (-0.7 + `modifier` * x). Follow-up ends
-    between
-    1.5 and 3, and some leave earlier. With `delay`, the treatment acts only from that time. With
-    `sites`, whole sites are randomized, and share a fifth of a normal error's variance.
+    between 1.5 and 3, and some leave earlier. With `delay`, the treatment acts only from that time.
+    With `sites`, whole sites are randomized, and share a fifth of a normal error's variance.
     """
 
     name: str
