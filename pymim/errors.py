@@ -5,7 +5,7 @@ Messages are written with flags, which become keywords unless the command line i
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -117,3 +117,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
     return f"Choose from {listing(folded.values(), 12)}."
+
+
+def refuse_unbuilt(
+    feature: str, options: Mapping[str, object], remedy: str = "Remove one or the other"
+) -> None:
+    """`options` has the words for each thing that the feature cannot go with, and if it is set."""
+    if asked := next((words for words, is_set in options.items() if is_set), None):
+        raise InputError(f"{feature} is not built for {asked}. {remedy}.")

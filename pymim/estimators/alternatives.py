@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymim.errors import InputError
+from pymim.errors import InputError, refuse_unbuilt
 from pymim.estimators.methods import estimator_of
 from pymim.model.penalties import refuse_with_smooths
 from pymim.outcomes.families import FAMILIES, survival_names
@@ -27,8 +27,7 @@ def _refuse_unbuilt(problem: Problem) -> None:
         "measurement error": spec.measurement_error or spec.target_measurement_error,
         "several outcomes": len(problem.trial.outcomes) > 1,
     }
-    if asked := next((name for name, is_set in unbuilt.items() if is_set), None):
-        raise InputError(f"--alternative is not built for {asked}. Remove one or the other.")
+    refuse_unbuilt("--alternative", unbuilt)
 
 
 def _specified(text: str, spec: Specification, is_timed: bool) -> Specification:

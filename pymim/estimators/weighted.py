@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError
+from pymim.errors import EstimationError, InputError, refuse_unbuilt
 from pymim.estimators.bootstrap import Resamples, resample_weights
 from pymim.estimators.estimator import Estimation, Estimator
 from pymim.problem import Problem
@@ -52,10 +52,7 @@ class WeightingEstimator(Estimator):
             "--missing impute": spec.missing == "impute",
             "a prior": spec.has_own_priors,
         }
-        if asked := next((name for name, is_set in unbuilt.items() if is_set), None):
-            raise InputError(
-                f"--method {self.name} is not built for {asked}. Remove it, or use --method mim."
-            )
+        refuse_unbuilt(f"--method {self.name}", unbuilt, "Remove it, or use --method mim")
         return replace(spec, variance=spec.variance or "robust")
 
     def check(self, problem: Problem) -> None:

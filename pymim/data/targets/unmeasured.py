@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 from pymim.data.index.trial import Trial
 from pymim.data.targets.target import Group, Target
-from pymim.errors import InputError, suggest
+from pymim.errors import InputError, refuse_unbuilt, suggest
 from pymim.language.values import Column, Columns, Factor, as_factor, raw, take, take_rows, with_raw
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -39,8 +39,7 @@ def read_unmeasured(spec: Specification, trial: Trial) -> tuple[str, list[float]
         "--by": spec.by,
         "measurement error": spec.measurement_error or spec.target_measurement_error,
     }
-    if asked := next((words for words, is_set in unbuilt.items() if is_set), None):
-        raise InputError(f"--unmeasured is not built for {asked}. Remove one or the other.")
+    refuse_unbuilt("--unmeasured", unbuilt)
     try:
         values = list(dict.fromkeys(map(float, text.split(","))))
     except ValueError:
