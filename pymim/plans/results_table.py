@@ -1,5 +1,6 @@
 """The table of a plan's results, rounded as a submission prints it."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,9 @@ _SIDES = ("active", "control")
 
 def _population(entry: Document) -> str:
     settings = entry["record"]["settings"]
-    return entry["population"] or settings["subset"] or "All patients"
+    label = entry["population"] or settings["subset"]
+    narrowed = [settings["target_subset"], settings["target_weights"] and "weighted"]
+    return "; ".join(filter(None, [label, *narrowed])) or "All patients"
 
 
 def _is_beside(mean: Document, effect: Document) -> bool:
@@ -71,7 +74,6 @@ def result_rows(entry: Document) -> Iterator[Document]:
             f"{side}_mean_text": _mean_text(row[f"{side}_mean"], effect, record, is_share)
             for side in _SIDES
         }
-        p = effect["p_value"]
         yield (
             row
             | {name: effect[name] for name in _FIGURES}
@@ -80,9 +82,13 @@ def result_rows(entry: Document) -> Iterator[Document]:
                 "conf_level": record["settings"]["conf_level"],
                 "measure": words[0].upper() + words[1:],
                 "effect_text": interval_text(shown),
-                "p_text": "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}",
+                "p_text": _p_text(effect["p_value"]),
             }
         )
+
+
+def _p_text(p: float | None) -> str:
+    return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _mean_text(mean: float | None, effect: Document, record: Document, is_share: bool) -> str:
@@ -114,6 +120,17 @@ def _about_effect(record: Document) -> Iterator[str]:
         yield "Standardized to an external population."
     elif record["population"]:
         yield "The interval is for the trial's own patients."
+    if settings["target_subset"]:
+        yield f"It is for those with {settings['target_subset']}; n is of all who were fitted."
+    if settings["target_weights"]:
+        yield f"The population is weighted by {settings['target_weights']}."
+    if settings["event"] and set(settings["event"].split(",")) - {"", "1"}:
+        yield f"The event is {settings['event'].strip(',')}."
+    if offset := re.search("Means are [^.]*(offset|exposure)[.]", record["estimand"]):
+        yield offset[0]
+    if settings["null"] is not None:
+        tests = ", ".join(_p_text(row["p_value"]) for row in record["robustness"])
+        yield f"The table's p is for no effect; against {settings['null']:g}, it is {tests}."
     if record["comparator"]:
         yield (
             "Anchored indirect comparison."

@@ -109,7 +109,11 @@ def _plan(folder: Path) -> PlanResults:
         for entry in plan["analyses"]:
             place = folder / Path(entry["folder"]).name
             entries.append(entry | {"record": None if entry["error"] else _analysis(place).record})
-        return PlanResults(plan["title"], entries)
+        results = PlanResults(plan["title"], entries)
+        if not entries:
+            raise ValueError("no analyses")
+        results.summary()  # so that damage shows here, and not when it is displayed
+        return results
 
 
 def load(folder: Folder) -> SavedAnalysis | PlanResults:

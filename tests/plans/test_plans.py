@@ -24,7 +24,9 @@ method = "delta"
 @pytest.fixture
 def plan(tmp_path, index):
     def write(*analyses):
-        index.assign(copy=index["y"]).to_csv(tmp_path / "index.csv", index=False)
+        index.assign(copy=index["y"], w=index["x2"].abs()).to_csv(
+            tmp_path / "index.csv", index=False
+        )
         parts = [f"[[analysis]]\nname = '{name}'\n{more}\n" for name, more in analyses]
         (tmp_path / "plan.toml").write_text(DEFAULTS + "".join(parts), encoding="utf-8")
         return tmp_path / "plan.toml"
@@ -132,3 +134,27 @@ def test_every_stored_record_opens_without_its_data(record, tmp_path):
 def test_the_stored_plan_opens_and_reruns():
     assert len(pymim.load(STORED / "plan-1" / "results").tidy()) == 6
     assert pymim.rerun(STORED / "plan-1" / "results").passed
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ('target_subset = "x1 > 1"', "those with x1 > 1"),
+        ('target_weights = "w"', "weighted by w"),
+        ("event = 0", "The event is 0"),
+        ("null = 0.1", "against 0.1"),
+    ],
+)
+def test_what_changes_the_estimand_is_in_the_notes(plan, option, words):
+    plain, changed = pymim.run(plan(("A", ""), ("B", option)), jobs=1).tidy()["notes"]
+    assert words in changed
+    assert words not in plain
+
+
+@pytest.mark.parametrize("analyses", [[], [{"name": "A", "folder": "01-a", "error": "It failed."}]])
+def test_a_damaged_plan_is_refused(tmp_path, analyses):
+    (tmp_path / "plan.json").write_text(
+        json.dumps({"schema": 1, "title": "", "analyses": analyses})
+    )
+    with pytest.raises(pymim.InputError, match="not a whole plan"):
+        pymim.rerun(tmp_path)
