@@ -35,7 +35,7 @@ from pymim.report import folder
     ],
 )
 def test_frames_and_options_rerun(fit, tmp_path, monkeypatch, options):
-    monkeypatch.setattr(folder, "_pictures", lambda *arguments: [])
+    monkeypatch.setattr(folder, "_pictures", lambda *arguments, **options: [])
     fit(**options).save(tmp_path)
     assert pymim.rerun(tmp_path).status == "identical"
 
@@ -59,7 +59,7 @@ def numbers_in(value, place=()):
 @pytest.fixture
 def saved(fit, target, tmp_path, monkeypatch):
     """A saved analysis, whose record can be edited and rerun many times for the cost of once."""
-    monkeypatch.setattr(folder, "_pictures", lambda *arguments: [])
+    monkeypatch.setattr(folder, "_pictures", lambda *arguments, **options: [])
 
     def save(*arguments, **options):
         fit(*arguments, **{"target": target[:200]} | options).save(tmp_path)
