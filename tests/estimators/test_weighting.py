@@ -1,5 +1,7 @@
 """MAIC, the doubly robust estimator, and unanchored comparisons."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,12 +75,8 @@ def test_a_ratio_with_its_interval(published):
 
 def test_the_indirect_effect_leads(published, tmp_path):
     result = published(comparator_arms=ARMS, method="maic")
-    rows = [
-        line.split(",")[1].split("  ")[0]
-        for line in result.summary().splitlines()
-        if " vs " in line
-    ]
-    assert rows[:3] == [" indirect", " in the target", " published"]
+    rows = re.findall(r"^\S+ vs \S+, (.*?)  ", result.summary(), re.M)
+    assert rows[:3] == ["indirect", "in the target", "published"]
     result.save(tmp_path / "out")
     report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "of 400 patients" in report
