@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.utils import InconsistencyError
 from pytensor.scalar import ScalarConstant
 
 from pymim.outcomes.kind import Tensor
@@ -39,12 +40,14 @@ def _own_digamma(graph: FunctionGraph, node: Apply) -> list[Tensor]:
     return [digamma(node.inputs[0])]
 
 
-def _compile(point: Tensor, outputs: list[Tensor]) -> Callable[[Array], tuple[Array, ...]]:
+def _compile(
+    point: Tensor, outputs: list[Tensor], *without: str
+) -> Callable[[Array], tuple[Array, ...]]:
     """The data are passed as arguments. As constants they would be part of the machine code, and
     each new data set would miss the cache."""
     plain = FunctionGraph(outputs=outputs, clone=False)
     in2out(_own_digamma).rewrite(plain)
-    mode = get_mode("NUMBA").excluding(*_TIED_TO_DATA)
+    mode = get_mode("NUMBA").excluding(*_TIED_TO_DATA, *without)
     graph = pm.compile([point], plain.outputs, mode=mode).maker.fgraph  # Numba waits for a call
     inputs = (each for node in graph.toposort() for each in node.inputs)
     data = {each: each.data for each in inputs if isinstance(each, _NUMBERS)}
@@ -83,7 +86,11 @@ def compile_model(model: pm.Model, names: list[str]) -> CompiledModel:
         gradient = pt.concatenate([slope.ravel() for slope in slopes])
         named = model.replace_rvs_by_values([model[name] for name in names])
         parts = {value: value.type.filter_variable(part) for value, part in parts.items()}
-        evaluate = _compile(point, clone_replace([density, gradient, *named], parts))
+        outputs = [density, gradient, *named]
+        try:
+            evaluate = _compile(point, clone_replace(outputs, parts))
+        except InconsistencyError:  # PyTensor 3 can plan two writes to one array
+            evaluate = _compile(point, clone_replace(outputs, parts), "inplace")
         start = np.concatenate([starts[value.name].ravel() for value in model.value_vars])
         evaluate(start)  # compiles here, where Ctrl-C can stop it, and not in the sampler's thread
     return CompiledModel(start, evaluate)
