@@ -18,9 +18,9 @@ def _sides(rows: list[Document], better: str | None) -> tuple[str, str]:
 
 def plan_forest(entries: list[Document]) -> Figure:
     by_panel: dict[tuple[str, str, str | None], list[Line]] = {}
-    contrasts = {row["contrast"] for entry in entries for row in result_rows(entry)}
-    for entry in entries:
-        rows = list(result_rows(entry))
+    listed = [(entry, list(result_rows(entry))) for entry in entries]
+    contrasts = {row["contrast"] for _, rows in listed for row in rows}
+    for entry, rows in listed:
         for row in rows:
             is_plain = len(contrasts) == 1 and not row["subgroup"] and row["kind"] == "direct"
             label = entry["name"] + ("" if is_plain else f": {row_label(row, entry)}")

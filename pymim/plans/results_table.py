@@ -165,14 +165,14 @@ def footnote(entry: Document) -> str:
     return " ".join(sentences)
 
 
-def _paired(row: Document, *names: str) -> str:
-    """Such as 'a / b', or 'n (events) / n (events)'."""
-    sides = [[row[f"{side}_{name}"] for name in names] for side in _SIDES]
-    texts = [
-        " (".join(str(x) for x in side if x not in (None, ""))
-        + ")" * (None not in side[1:] and len(side) > 1)
-        for side in sides
-    ]
+def _counts_text(row: Document, side: str) -> str:
+    n, events = row[f"{side}_n"], row[f"{side}_events"]
+    if n is None:
+        return ""
+    return str(n) if events is None else f"{n} ({events})"
+
+
+def _paired(texts: list[str]) -> str:
     return " / ".join(text or "–" for text in texts) if any(texts) else ""
 
 
@@ -188,15 +188,16 @@ def row_label(row: Document, entry: Document) -> str:
 
 
 def table_blocks(entries: list[Document]) -> list[Block]:
-    notes = list(dict.fromkeys(map(footnote, entries)))
+    own_notes = list(map(footnote, entries))
+    notes = list(dict.fromkeys(own_notes))
     levels = {x["record"]["settings"]["conf_level"] for x in entries if x["record"]}
     effect = (
         f"Effect ({100 * min(levels):g}% interval)" if len(levels) == 1 else "Effect (interval)"
     )
     lines: list[dict[str, Any]] = []
-    for entry in entries:
+    for entry, note in zip(entries, own_notes, strict=True):
         first = {
-            "Analysis": f"{entry['name']} [{notes.index(footnote(entry)) + 1}]",
+            "Analysis": f"{entry['name']} [{notes.index(note) + 1}]",
             "R": _verdict(entry),
         }
         rows = list(result_rows(entry))
@@ -206,8 +207,8 @@ def table_blocks(entries: list[Document]) -> list[Block]:
                 (first | {"Population": row["population"]} if at == 0 else {})
                 | {
                     "Comparison": row_label(row, entry),
-                    "n (events)": _paired(row, "n", "events"),
-                    "Adjusted means": _paired(row, "mean_text"),
+                    "n (events)": _paired([_counts_text(row, side) for side in _SIDES]),
+                    "Adjusted means": _paired([row[f"{side}_mean_text"] for side in _SIDES]),
                     "Measure": row["measure"],
                     effect: row["effect_text"]
                     + f", {100 * row['conf_level']:g}%" * (len(levels) > 1),
