@@ -112,10 +112,11 @@ class Settings:
         "choice",
         _METHOD,
         "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
-        "method in a randomized trial that is its own target. maic and dr take robust (their "
-        "default) or bootstrap.",
-        "model|robust|ye|bootstrap",
-        choices=("model", "robust", "ye", "bootstrap"),
+        "method in a randomized trial that is its own target. maic and dr take fitted-weights (the "
+        "default: a sandwich that allows for the weights' fitting) or bootstrap; for maic, robust "
+        "takes the weights as fixed, as other software does.",
+        "NAME",
+        choices=("model", "robust", "ye", "bootstrap", "fitted-weights"),
     )
     balance: str | None = _option(
         "text",

@@ -18,7 +18,7 @@ from pymim.outcomes.spellings import family_and_link, scale_name
 from pymim.support.randomness import new_seed
 
 PRIOR_OPTIONS = tuple(name for name in SETTINGS if name.startswith("prior"))
-_ALSO_ALLOWED = {"--cluster": "bootstrap"}  # whole clusters can be resampled
+_ALSO_ALLOWED = {"--cluster": ("bootstrap", "fitted-weights")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class Specification(Settings):
         needs = {"robust": self.cluster and "--cluster", "ye": self.strata and "--strata"}
         chosen = self.variance or next((name for name, flag in needs.items() if flag), "model")
         for name, flag in needs.items():
-            if flag and chosen != name and _ALSO_ALLOWED.get(flag) != chosen:
+            if flag and chosen != name and chosen not in _ALSO_ALLOWED.get(flag, ()):
                 raise InputError(
                     f"{flag} goes only with --variance {name}, and this analysis has {chosen}. "
                     "Remove one of the options."

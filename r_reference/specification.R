@@ -10,7 +10,7 @@
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
 # concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
-# variance   "model", "robust" or "ye"; or, for weights, "bootstrap"
+# variance   "model", "robust" or "ye"; or, for weights, "fitted-weights" or "bootstrap"
 # cluster, strata   each row of the trial's cluster or stratum, as a number
 # own_target   where the trial is its own target, the number of each row's patient or cluster:
 #              a list of those in the `index` and those in the `target`

@@ -28,6 +28,13 @@ maic_weights <- function(gaps) {
   stop("no weights give the trial the target's means", call. = FALSE)
 }
 
+# Influences under fixed weights, less their weighted regression on the matched terms.
+net_of_weights <- function(influence, gaps, weights, unshrunk = FALSE) {
+  terms <- orthonormal(gaps)
+  net <- influence - weights * terms %*% solve(crossprod(terms * sqrt(weights)), crossprod(terms, influence))
+  net / (1 - unshrunk * hat(terms * sqrt(weights), intercept = FALSE))
+}
+
 # survfit's curve at `times`, and its area up to the last of them. With each is every patient's influence,
 # whose squares sum to Greenwood's variance.
 kaplan_meier <- function(time, event, weights, times) {
@@ -96,7 +103,7 @@ from_means <- function(means, influence, analysis) {
        on_estimate = if (!is.null(influence)) influence %*% t(contrast_slopes(means, analysis)))
 }
 
-maic_estimate <- function(analysis, index, gaps, weights, whole) {
+fixed_weights_estimate <- function(analysis, index, weights, whole) {
   observed <- observed_means(analysis, index, weights)
   if (!is_survival(analysis) || (!is.null(analysis$known) && is.null(analysis$known$time))) {
     return(from_means(observed$means, if (whole) observed$influence, analysis))
@@ -107,6 +114,13 @@ maic_estimate <- function(analysis, index, gaps, weights, whole) {
   list(means = observed$means, estimate = unname(sapply(effects, `[[`, "estimate")), on_means = observed$influence,
        on_estimate = sapply(effects, `[[`, "ours"),
        known_covariance = if (!is.null(analysis$known)) crossprod(sapply(effects, `[[`, "theirs")))
+}
+
+maic_estimate <- function(analysis, index, gaps, weights, whole) {
+  found <- fixed_weights_estimate(analysis, index, weights, whole)
+  if (analysis$variance != "fitted-weights") return(found)
+  parts <- c("on_means", "on_estimate")
+  replace(found, parts, lapply(found[parts], net_of_weights, gaps, weights, is.null(analysis$cluster)))
 }
 
 doubly_robust_estimate <- function(analysis, index, gaps, weights, whole) {
@@ -125,9 +139,7 @@ doubly_robust_estimate <- function(analysis, index, gaps, weights, whole) {
 
   in_target <- linearize(fits, regressions, analysis)
   in_trial <- linearize(fits, regressions, in_arms)
-  influence <- observed$influence - in_trial$influence[, own, drop = FALSE]
-  terms <- orthonormal(gaps)
-  influence <- influence - weights * terms %*% solve(crossprod(terms * sqrt(weights)), crossprod(terms, influence))
+  influence <- net_of_weights(observed$influence - in_trial$influence[, own, drop = FALSE], gaps, weights)
   if (is.null(analysis$cluster)) influence <- influence / (1 - weights / ave(weights, in_arms$groups, FUN = sum))
   for (at in seq_along(fits)) {
     rows <- match(rownames(regressions[[at]]$data), rownames(index))

@@ -58,7 +58,7 @@ class FirstStageOptions(TypedDict, total=False):
     horizon: float | None
     knots: Label | Sequence[Label | None] | None
     arm_models: Literal["shared", "separate"] | None
-    variance: Literal["model", "robust", "ye", "bootstrap"] | None
+    variance: Literal["model", "robust", "ye", "bootstrap", "fitted-weights"] | None
     cluster: str | None
     sampler: Literal["auto", "laplace-mh", "laplace-hmc", "pymc"] | None
     synthesis: Literal["auto", "fixed", "resampled"] | None

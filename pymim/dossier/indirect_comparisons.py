@@ -52,8 +52,8 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         _case(True, True, method="maic"),
     ),
     "maic-rmst": (
-        "Anchored MAIC of the restricted mean",
-        _case(True, False, method="maic", scale="rmst"),
+        "Anchored MAIC of the restricted mean, with the weights taken as fixed",
+        _case(True, False, method="maic", scale="rmst", variance="robust"),
     ),
     "maic-bootstrap": (
         "Unanchored MAIC with the bootstrap",

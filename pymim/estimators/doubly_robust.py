@@ -13,7 +13,6 @@ from pymim.errors import InputError
 from pymim.estimators.bootstrap import Refitter
 from pymim.estimators.weighted import Redo, WeightingEstimator
 from pymim.language.values import take_rows
-from pymim.model.tilting import independent_columns
 from pymim.problem import Problem
 from pymim.sampling.stretch import check_sandwich_applies
 from pymim.stages.averaging import expectations
@@ -90,10 +89,7 @@ class DoublyRobust(WeightingEstimator):
         observed, of_observed = observed_means(problem, weights, unshrinks=False)
         means = in_target.means + observed - _own_arm(in_trial.means, arms).reshape(observed.shape)
         of_residuals = of_observed - _own_arm(in_trial.target_influence(), arms)
-        # The weights were fitted too, and take out what the matched terms explain of the residuals.
-        terms, shares = independent_columns(weighting.balancing.gaps), weights / weights.sum()
-        explained = np.linalg.solve((terms.T * shares) @ terms, terms.T @ of_residuals)
-        influence = of_residuals - shares[:, None] * (terms @ explained)
+        influence = weighting.net_of_fitting(of_residuals)
         clusters = trial.clusters.codes if trial.clusters else None
         if clusters is None:
             by_arm = arm_weights(problem, weights)

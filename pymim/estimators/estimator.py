@@ -80,6 +80,8 @@ class Estimator(ABC):
             raise InputError(
                 "--variance bootstrap is for --method maic and dr. Use --method bootstrap."
             )
+        if spec.variance == "fitted-weights":
+            raise InputError("--variance fitted-weights is for --method maic and dr. Use robust.")
         if spec.balance:
             raise InputError(
                 "--balance is for --method maic and dr. Remove it, or use one of them."

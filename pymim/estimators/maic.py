@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pymim.errors import InputError
@@ -19,6 +21,7 @@ class Maic(WeightingEstimator):
     credit = "Signorovitch and others"
     assumptions = "the terms that were matched account for"
     has_outcome_model = False
+    default_variance = "fitted-weights"
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -41,7 +44,13 @@ class Maic(WeightingEstimator):
             )
 
     def analyse(self, problem: Problem, contrasts: Contrasts, weighting: Weighting) -> Observed:
-        return observe(problem, contrasts, weighting.weights)
+        found = observe(problem, contrasts, weighting.weights)
+        if problem.spec.variance != "fitted-weights":
+            return found
+        net = partial(weighting.net_of_fitting, unshrinks=not problem.trial.clusters)
+        return replace(
+            found, influence=net(found.influence), mean_influence=net(found.mean_influence)
+        )
 
     def resampled(self, problem: Problem, contrasts: Contrasts, counts: Array) -> Iterator[Redo]:
         def redo(weights: Array) -> tuple[Array, Array, Array]:
@@ -58,7 +67,8 @@ class Maic(WeightingEstimator):
             )
         if not self.draws_under(settings["variance"]):
             sort = "" if settings["horizon"] or settings["cluster"] else " (HC3)"
-            sentences.append(
-                f"The variance is the sandwich{sort}, with the weights taken as fixed."
-            )
+            weights = "allowing for the fitting of the weights"
+            if settings["variance"] == "robust":
+                weights = "with the weights taken as fixed"
+            sentences.append(f"The variance is the sandwich{sort}, {weights}.")
         return sentences

@@ -31,6 +31,7 @@ class WeightingEstimator(Estimator):
     options = ("variance", "cluster", "balance", "resamples", "target_mcse")
     trusts_variance = False
     draws_title = "Bootstrap"
+    default_variance = "robust"
 
     @abstractmethod
     def analyse(self, problem: Problem, contrasts: Contrasts, weighting: Weighting) -> Observed: ...
@@ -53,7 +54,7 @@ class WeightingEstimator(Estimator):
             "a prior": spec.has_own_priors,
         }
         refuse_unbuilt(f"--method {self.name}", unbuilt, "Remove it, or use --method mim")
-        return replace(spec, variance=spec.variance or "robust")
+        return replace(spec, variance=spec.variance or self.default_variance)
 
     def check(self, problem: Problem) -> None:
         if len(problem.trial.outcomes) > 1:
@@ -139,9 +140,8 @@ class WeightingEstimator(Estimator):
         )
 
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
-        self.estimate(
-            problem.with_settings(variance="robust"), None
-        )  # R would answer with no weights
+        # R would answer where no weights exist.
+        self.estimate(problem.with_settings(variance="robust"), None)
         return problem, None
 
     def describe(self, settings: dict[str, Any]) -> list[str]:

@@ -312,7 +312,8 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
 
 def _variance_text(document: Document) -> str:
     settings, counts = document["settings"], document["data"]["index"]
-    words = {"model": "the model's", "ye": "Ye's"}.get(settings["variance"], settings["variance"])
+    names = {"model": "the model's", "ye": "Ye's", "fitted-weights": "robust, for fitted weights"}
+    words = names.get(settings["variance"], settings["variance"])
     if settings["cluster"]:
         return f"{words}, with {counts['clusters']} clusters of {settings['cluster']}"
     if settings["strata"]:

@@ -10,7 +10,7 @@ from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.language.values import take_rows
 from pymim.model.design import learn_encoding
 from pymim.model.formula import Formula
-from pymim.model.tilting import effective_size, tilting_weights
+from pymim.model.tilting import effective_size, independent_columns, tilting_weights
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 
@@ -63,6 +63,15 @@ class Weighting:
     @property
     def ess(self) -> float:
         return effective_size(self.weights)
+
+    def net_of_fitting(self, influence: Array, unshrinks: bool = False) -> Array:
+        """Influences (rows, figures) under fixed weights, less what the matched terms explain of
+        them: fitted weights take that out. `unshrinks` undoes each patient's pull on the fit."""
+        terms, shares = independent_columns(self.balancing.gaps), self.weights / self.weights.sum()
+        pulls = shares[:, None] * np.linalg.solve((terms.T * shares) @ terms, terms.T).T
+        net = influence - pulls @ (terms.T @ influence)
+        leverage = (pulls * terms).sum(axis=1, keepdims=True) * unshrinks
+        return net / np.maximum(1 - leverage, 1e-8)
 
     @property
     def notices(self) -> list[Notice]:

@@ -98,6 +98,7 @@ def test_an_outcome_model_reports_the_ess_and_what_it_assumed(published):
         ({"method": "maic", "target_uncertainty": True}, "not built for"),
         ({"method": "dr", "variance": "model"}, "not built for"),
         ({"balance": "x1"}, "is for"),
+        ({"variance": "fitted-weights"}, "is for"),
         ({"unanchored": True}, "comparator"),
         ({"method": "maic", "target_summary": None}, "another population"),
     ],
@@ -134,3 +135,17 @@ def test_a_ratio_typed_as_an_estimate(published):
 
     assert warned(0.9, 0.72, 1.13)
     assert not warned(0.9, 0.7, 1.1)
+
+
+def test_maics_variance_allows_for_the_weights_as_the_jackknife_does(published, index):
+    arm = index[index["trt"] == 1].assign(y=lambda rows: 3 * rows["x1"] + rows["y"])[:80]
+    exact = pd.DataFrame({"arm": ["B"], "n": [10**9], "mean": [0], "sd": [1]})
+
+    def compared(rows, **options):
+        given = {"unanchored": True, "comparator_arms": exact, "method": "maic"}
+        return published("y ~ x1 + x2", rows, **given | options)
+
+    left_out = [compared(arm.drop(row)).estimate for row in arm.index]
+    jackknife = np.std(left_out) * np.sqrt(len(arm) - 1)
+    assert compared(arm).std_error == pytest.approx(jackknife, rel=0.05)
+    assert compared(arm, variance="robust").std_error > 2 * jackknife
