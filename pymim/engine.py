@@ -71,7 +71,7 @@ def run(problem: Problem, posterior: Posterior | None = None) -> Findings:
     check_predictions(problem, draw_count(problem.spec))
     if problem.alternatives:
         estimation = averaged(problem, estimator)
-        tables = (_leading(model.problem, model.estimation) for model in estimation.models)
+        tables = (leading_effects(model.problem, model.estimation) for model in estimation.models)
         return replace(assemble(problem, estimation), by_model=tuple(tables))
     findings = _with_sweep(assemble(problem, estimator.estimate(problem, posterior)))
     return with_overall(
@@ -79,7 +79,14 @@ def run(problem: Problem, posterior: Posterior | None = None) -> Findings:
     )
 
 
-def _leading(problem: Problem, estimation: Estimation) -> Effects:
+@one_blas_thread()
+def estimate_alone(problem: Problem) -> Estimation:
+    """Of one model, without its checks and companions, which a simulation does not read."""
+    check_predictions(problem, draw_count(problem.spec))
+    return estimator_of(problem.spec).estimate(problem, None)
+
+
+def leading_effects(problem: Problem, estimation: Estimation) -> Effects:
     return indirect_table(problem, estimation) or _finished(problem, estimation)
 
 
@@ -89,11 +96,14 @@ def _with_sweep(findings: Findings) -> Findings:
     if problem.lacking is None:
         return findings
     name, (first, *others) = read_unmeasured(problem.spec, problem.trial)
-    tables, notices = {first: _leading(problem, estimation)}, list(findings.warnings)
+    tables, notices = {first: leading_effects(problem, estimation)}, list(findings.warnings)
     for mean in others:
         moved = replace(problem, target=completed(problem.lacking, problem.trial, name, mean))
         found = estimator_of(problem.spec).estimate(moved, estimation.posterior)
-        tables[mean], overlap = _leading(moved, found), measure_overlap(moved.trial, moved.target)
+        tables[mean], overlap = (
+            leading_effects(moved, found),
+            measure_overlap(moved.trial, moved.target),
+        )
         notices += [
             replace(notice, message=f"At {name} = {mean:g}: {notice.message}")
             for notice in (*found.notices, *(overlap.notices if overlap else ()))

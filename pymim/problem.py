@@ -146,7 +146,7 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
 
 def _check_survival_options(trial: Trial, spec: Specification) -> None:
     family = trial.outcomes[0].family
-    if spec.knots is not None and not (isinstance(family, SurvivalKind) and family.has_knots):
+    if spec.knots is not None and not family.has_knots:
         raise InputError(f"The {family.name} family has no knots. Remove --knots.")
     if not family.is_censored:
         return

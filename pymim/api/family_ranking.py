@@ -22,7 +22,6 @@ from pymim.support.arrays import Array
 from pymim.support.randomness import new_seed
 
 _FIGURES = ("contrast", "subgroup", "scale", "estimate", "std_error", "conf_low", "conf_high")
-_UNRELIABLE = 0.7
 
 
 def _criteria(result: Findings) -> tuple[dict[str, Any], Array]:
@@ -33,17 +32,16 @@ def _criteria(result: Findings) -> tuple[dict[str, Any], Array]:
     top = sum(row_likelihoods(r, fit.point).sum() for r, fit in zip(regressions, fits, strict=True))
     top = top if all(fit.converged for fit in fits) else np.nan
     draws = first_stage.by_regression(np.concatenate(result.posterior.chains))
-    parts = list(map(leave_one_out, regressions, draws))
-    elpd = np.concatenate([part.elpd for part in parts])
+    left_out = leave_one_out(regressions, draws)
     row = {
         "parameters": count,
         "log_likelihood": top,
         "aic": 2 * (count - top),
-        "elpd_loo": elpd.sum(),
-        "unreliable_rows": sum(int((part.pareto_k > _UNRELIABLE).sum()) for part in parts),
+        "elpd_loo": left_out.elpd.sum(),
+        "unreliable_rows": left_out.unreliable_rows,
         "warnings": ", ".join(dict.fromkeys(notice.code for notice in result.warnings)),
     }
-    return row, elpd
+    return row, left_out.elpd
 
 
 def families_table(
@@ -60,7 +58,7 @@ def families_table(
     for name in (family_and_link(written.strip())[0] for written in listed):
         if not FAMILIES[name].is_censored:
             raise InputError(f"Only survival families can be compared, and {name!r} is not one.")
-        own = options if getattr(FAMILIES[name], "has_knots", False) else options | {"knots": None}
+        own = options if FAMILIES[name].has_knots else options | {"knots": None}
         try:
             results[name] = analyse_quietly(formula, index, treatment, family=name, **own)
         except EstimationError as error:

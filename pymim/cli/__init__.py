@@ -22,8 +22,9 @@ def _stop(message: str, status: int) -> NoReturn:
 
 def _interruption(arguments: Sequence[str]) -> str:
     saves = any(argument.split("=")[0] == "--out" for argument in arguments)
-    if saves and arguments[0] == "simulate":
-        return "Interrupted. The simulation resumes if you repeat the command."
+    work = {"simulate": "simulation", "validate": "validation"}
+    if saves and arguments[0] in work:
+        return f"Interrupted. The {work[arguments[0]]} resumes if you repeat the command."
     return "Interrupted."
 
 

@@ -1,8 +1,5 @@
 """The commands. Each returns its exit status."""
 
-import contextlib
-import sys
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,24 +8,13 @@ import click
 
 from pymim.cli import flags
 from pymim.cli.flags import flag
+from pymim.cli.output import messages_only, show
 from pymim.cli.reconstructing import reconstruct
 from pymim.errors import InputError
 from pymim.records.layout import ANALYSIS_FILES
 from pymim.support.atomic import check_free
-from pymim.support.document import SCHEMA, json_text
+from pymim.support.document import SCHEMA
 from pymim.version import __version__
-
-
-def _messages_only() -> contextlib.AbstractContextManager[Any]:
-    """Whatever a library prints goes to stderr, so that stdout holds only the answer."""
-    return contextlib.redirect_stdout(sys.stderr)
-
-
-def _show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -> None:
-    if as_json:
-        for warning in document.get("python", document).get("warnings", []):
-            click.echo(f"Warning [{warning['code']}]: {warning['message']}", err=True)
-    click.echo(json_text(document) if as_json else summary())
 
 
 def _require_model(settings: dict[str, Any]) -> None:
@@ -70,7 +56,7 @@ def fit(
     _check_destination(out, export, overwrite)
     from pymim.api.whole_analysis import analyse_quietly
 
-    with _messages_only():
+    with messages_only():
         result = analyse_quietly(index=index, **settings)
         if out is None:
             document = result.to_dict()
@@ -78,7 +64,7 @@ def fit(
             from pymim.report.folder import save_result
 
             document = save_result(result, out, overwrite, export)
-    _show(document, as_json, result.summary)
+    show(document, as_json, result.summary)
     return 0
 
 
@@ -107,11 +93,11 @@ def compare(
     from pymim.crosscheck.compare import compare_quietly
 
     click.echo("Running both engines. R, if it is live, takes about half a minute.", err=True)
-    with _messages_only():
+    with messages_only():
         comparison = compare_quietly(index=index, **settings)
         if out is not None:
             comparison.save(out, overwrite=overwrite, export=export)
-    _show(comparison.to_dict(), as_json, comparison.summary)
+    show(comparison.to_dict(), as_json, comparison.summary)
     return 0 if comparison.passed else 1
 
 
@@ -125,11 +111,11 @@ def families(index: str, as_json: bool, **settings: Any) -> int:
     from pymim.api.family_ranking import families_table
     from pymim.report.families_summary import families_summary
 
-    with _messages_only():
+    with messages_only():
         table, notices = families_table(index=index, **settings)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     document = {"schema": SCHEMA, "families": rows, "warnings": list(map(asdict, notices))}
-    _show(document, as_json, lambda: families_summary(document))
+    show(document, as_json, lambda: families_summary(document))
     return 0
 
 
@@ -156,11 +142,11 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 
     if study and scenarios:
         raise InputError("Give --study or --scenarios, not both.")
-    with _messages_only():
+    with messages_only():
         finished = run_study(
             read_scenarios(Path(scenarios)) if scenarios else study or "main", **settings
         )
-    _show(finished.to_dict(), as_json, finished.summary)
+    show(finished.to_dict(), as_json, finished.summary)
     return 0 if finished.verdict in (None, "pass") else 1
 
 
@@ -171,7 +157,11 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
     "quick (default), or full, which adds the whole simulation studies.",
     default="quick",
 )
-@flag("--out", "DIR", "Write the dossier here: HTML, PDF, JSON and a manifest.")
+@flag(
+    "--out",
+    "DIR",
+    "Write the dossier here: HTML, PDF, JSON and a manifest. The same command resumes.",
+)
 @flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
 @flag(
     "--only",
@@ -186,9 +176,9 @@ def validate(as_json: bool, **settings: Any) -> int:
     """Check this installation against its requirements, and write the evidence."""
     from pymim.dossier.validate import validate as qualify
 
-    with _messages_only():
+    with messages_only():
         dossier = qualify(**settings)
-    _show(dossier.to_dict(), as_json, dossier.summary)
+    show(dossier.to_dict(), as_json, dossier.summary)
     return 0 if dossier.passed else 1
 
 
@@ -200,9 +190,9 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
     """Repeat the analysis saved in RECORD, and say whether it reproduces."""
     from pymim.plans.saved import rerun as repeat
 
-    with _messages_only():
+    with messages_only():
         outcome = repeat(record, authors_code=authors_code)
-    _show(outcome.to_dict(), as_json, outcome.summary)
+    show(outcome.to_dict(), as_json, outcome.summary)
     return 0 if outcome.passed else 1
 
 
@@ -217,13 +207,13 @@ def run(as_json: bool, **settings: Any) -> int:
     """Run every analysis in the TOML file PLAN, and give one table."""
     from pymim.plans import running
 
-    with _messages_only():
+    with messages_only():
         results = running.run(**settings)
     for entry in results.analyses:
         for warning in entry["record"]["warnings"] if entry["record"] else ():
             text = f"Warning [{warning['code']}] in {entry['name']!r}: {warning['message']}"
             click.echo(text, err=True)
-    _show(results.to_dict(), as_json, results.summary)
+    show(results.to_dict(), as_json, results.summary)
     return 0 if results.passed else 1
 
 
@@ -239,7 +229,7 @@ def example(folder: str, overwrite: bool, as_json: bool) -> int:
     from pymim.studies.example_files import write_example
 
     names = write_example(Path(folder).expanduser(), overwrite)
-    _show({"schema": SCHEMA, "files": names}, as_json, lambda: f"Wrote {', '.join(names)}.")
+    show({"schema": SCHEMA, "files": names}, as_json, lambda: f"Wrote {', '.join(names)}.")
     return 0
 
 
@@ -251,10 +241,10 @@ def doctor(as_json: bool) -> int:
     from pymim.report.blocks import Grid
     from pymim.report.text import as_text
 
-    with _messages_only():
+    with messages_only():
         findings = examine()
     healthy = all(finding.status != "broken" for finding in findings)
     rows = [(f"{finding.component:14}{finding.status}", finding.detail) for finding in findings]
     document = {"schema": SCHEMA, "passed": healthy, "components": list(map(asdict, findings))}
-    _show(document, as_json, lambda: as_text([Grid([], rows)]))
+    show(document, as_json, lambda: as_text([Grid([], rows)]))
     return 0 if healthy else 2

@@ -1,7 +1,5 @@
 """The command that turns a digitized curve into patients."""
 
-import contextlib
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,9 +8,10 @@ import click
 
 from pymim.cli import flags
 from pymim.cli.flags import flag
+from pymim.cli.output import messages_only, show
 from pymim.errors import InputError
 from pymim.support.atomic import check_free, whole_file
-from pymim.support.document import SCHEMA, json_text
+from pymim.support.document import SCHEMA
 
 
 def _totals(written: tuple[str, ...]) -> dict[str, str]:
@@ -71,7 +70,7 @@ def reconstruct(
     from pymim.report.writers import write_csv
 
     reconstruction.check_plot(picture, overwrite)
-    with contextlib.redirect_stdout(sys.stderr):
+    with messages_only():
         found, notices = reconstruction.reconstruct_quietly(
             curve, at_risk, _totals(events), **reading
         )
@@ -84,12 +83,8 @@ def reconstruct(
         "files": {"patients": str(table), "plot": str(picture)},
         "warnings": list(map(asdict, notices)),
     }
-    if as_json:
-        for notice in notices:
-            click.echo(f"Warning [{notice.code}]: {notice.message}", err=True)
-        click.echo(json_text(document))
-    else:
-        blocks = [*reconstruction_blocks(document), *warning_blocks(document["warnings"])]
-        click.echo(as_text(blocks))
+    blocks = [*reconstruction_blocks(document), *warning_blocks(document["warnings"])]
+    show(document, as_json, lambda: as_text(blocks))
+    if not as_json:
         click.echo(f"Wrote {table} and {picture}.", err=True)
     return 0

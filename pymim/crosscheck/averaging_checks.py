@@ -25,7 +25,7 @@ def averaging_checks(python: Findings) -> list[Check]:
         draws = first_stage.by_regression(np.concatenate(posterior.chains))
         pairs = list(zip(first_stage.regressions, draws, strict=True))
         likelihoods.append(np.hstack([row_log_likelihoods(*pair) for pair in pairs]))
-        columns.append(np.concatenate([leave_one_out(*pair).elpd for pair in pairs]))
+        columns.append(leave_one_out(first_stage.regressions, draws).elpd)
     request: dict[str, Any] = {"likelihoods": likelihoods}
     if analyses := python.estimation.analyses:
         request |= {"estimates": analyses.estimates, "variances": analyses.variances}

@@ -18,7 +18,7 @@ _EFFECT_FIGURES = {
 }
 
 
-def _moments(draws: Array) -> dict[str, tuple[Array, Array]]:
+def moments_with_errors(draws: Array) -> dict[str, tuple[Array, Array]]:
     """Means and sds, each with its Monte Carlo error."""
     mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=1)
     return {
@@ -29,7 +29,7 @@ def _moments(draws: Array) -> dict[str, tuple[Array, Array]]:
 
 def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterator[Pair]:
     """Draws are (chains, draws, parameters)."""
-    ours, theirs = (_moments(np.concatenate(chains)) for chains in (first, second))
+    ours, theirs = (moments_with_errors(np.concatenate(chains)) for chains in (first, second))
     for moment in ours:
         errors = np.hypot(ours[moment][1], theirs[moment][1])
         for at, name in enumerate(names):

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pymim.bridge.r_engine import Answer, call_job
 from pymim.bridge.request import check_r_can_hold, r_request
 from pymim.crosscheck.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
+from pymim.crosscheck.monte_carlo import moments_with_errors
 from pymim.model.penalties import refuse_with_smooths
 from pymim.problem import Problem
 from pymim.results.findings import Findings
-from pymim.sampling.diagnostics import standard_errors
 from pymim.support.resources import tolerances
 
 _FEWEST_DRAWS = 1000
@@ -36,9 +36,7 @@ def ask_stan_gamm4(problem: Problem) -> Answer:
 
 def effect_checks(python: Findings, answer: Answer) -> list[Check]:
     rules, draws = tolerances()["smooth"], answer["draws"]
-    means, sds = draws.mean(axis=0), draws.std(axis=0, ddof=1)
-    mean_errors = standard_errors(draws)
-    sd_errors = standard_errors((draws - means) ** 2) / (2 * sds)
+    (means, mean_errors), (sds, sd_errors) = moments_with_errors(draws).values()
     multiple = monte_carlo_multiple(2 * len(means), min(len(draws), python.problem.spec.syntheses))
     checks = []
     for at, effect in enumerate(python.effects):

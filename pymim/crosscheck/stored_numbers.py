@@ -16,8 +16,8 @@ from scipy import special
 from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.estimators.methods import ESTIMATORS
 from pymim.stages.effects import critical_value
+from pymim.support.document import Document
 
-Document = dict[str, Any]
 Place = tuple[str | int, ...]  # the keys that lead to a value
 Scale = Callable[[float], float]
 

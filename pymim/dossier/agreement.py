@@ -22,7 +22,6 @@ from pymim.sampling.diagnostics import convergence
 from pymim.studies.cases import (
     Case,
     Rng,
-    analyse_case,
     glm_case,
     incomplete_case,
     joint_case,
@@ -30,6 +29,7 @@ from pymim.studies.cases import (
     rates_case,
     weighted_case,
 )
+from pymim.studies.replicating import analyse_case
 from pymim.studies.wrong_models import overdispersed, randomized_sites, stratified
 from pymim.support.randomness import Stream, generator
 from pymim.support.resources import resource

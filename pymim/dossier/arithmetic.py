@@ -14,8 +14,9 @@ from pymim.estimators.mim import Mim
 from pymim.stages.analysis import analyses_from
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.pooling import pool_analyses
-from pymim.studies.cases import analyse_case, glm_case
+from pymim.studies.cases import glm_case
 from pymim.studies.replicate import Task
+from pymim.studies.replicating import analyse_case
 from pymim.studies.scenarios import STUDIES
 from pymim.support.randomness import Stream, generator
 

@@ -14,7 +14,8 @@ from pymim.crosscheck.checks import exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, within, within_errors
 from pymim.engine import read_problem
 from pymim.language.values import raw
-from pymim.studies.cases import analyse_case, glm_case, rates_case
+from pymim.studies.cases import glm_case, rates_case
+from pymim.studies.replicating import analyse_case
 from pymim.studies.scenarios import example_data
 from pymim.support.randomness import Stream, generator
 

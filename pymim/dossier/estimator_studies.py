@@ -1,13 +1,16 @@
 """Long-run behaviour of each estimator: bias, standard error and coverage against a known truth."""
 
 import functools
-from dataclasses import replace
 
 import pandas as pd
 
 from pymim.dossier import criteria
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.dossier.verdicts import Judged, judge_coverage, performance_blocks
+from pymim.dossier.verdicts import (
+    judge_coverage,
+    performance_blocks,
+    with_bias_and_std_error,
+)
 from pymim.report.blocks import Paragraph
 from pymim.studies import designs
 
@@ -27,16 +30,7 @@ def _fast_replicates(context: Context) -> pd.DataFrame:
     return _run(context, names, range(1, context.replicates(_QUICK_REPLICATES) + 1))
 
 
-def _with_bias_and_std_error(judged: list[Judged]) -> list[Judged]:
-    checks = 3 * len(judged)
-    return [
-        replace(
-            row,
-            bias=criteria.unbiased(row.name, row.measures, checks),
-            std_error=criteria.true_standard_error(row.name, [row.measures], checks),
-        )
-        for row in judged
-    ]
+_with_bias_and_std_error = functools.partial(with_bias_and_std_error, bias=criteria.unbiased)
 
 
 def _fast(context: Context) -> Evidence:

@@ -13,10 +13,11 @@ from pymim.crosscheck.compare import judge, live_answer
 from pymim.crosscheck.faults import WEIGHTING_FAULTS
 from pymim.dossier import criteria
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.dossier.verdicts import judge_coverage, performance_blocks, with_small_bias
+from pymim.dossier.verdicts import judge_coverage, performance_blocks, with_bias_and_std_error
 from pymim.report.blocks import Paragraph
-from pymim.studies.cases import Case, Rng, analyse_case, glm_case, replicate_table
+from pymim.studies.cases import Case, Rng, glm_case
 from pymim.studies.comparisons import BIASED, COMPARISONS, comparison_case, comparison_replicate
+from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.support.randomness import Stream, generator
 
 _QUICK_REPLICATES = 40
@@ -102,8 +103,9 @@ def _long_run(context: Context) -> Evidence:
 
     table = run(list(COMPARISONS), range(1, context.replicates(_QUICK_REPLICATES) + 1))
     is_biased = table["design"] == BIASED
-    judged = with_small_bias(
-        judge_coverage(table[~is_biased], ["design"], run if context.level == "full" else None)
+    judged = with_bias_and_std_error(
+        judge_coverage(table[~is_biased], ["design"], run if context.level == "full" else None),
+        criteria.nearly_unbiased,
     )
     (biased,) = judge_coverage(table[is_biased], ["design"], None)
     bias = criteria.nearly_unbiased(BIASED, biased.measures, 3 * len(judged))

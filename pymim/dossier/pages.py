@@ -1,7 +1,6 @@
 """The dossier's text and tables."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from pymim.crosscheck.checks import Check
 from pymim.dossier.catalogue import Outcome
@@ -9,8 +8,8 @@ from pymim.dossier.requirements import read_scope
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number
 from pymim.report.comparison_blocks import check_value
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
-Document = dict[str, Any]
 _SECTIONS = {
     "installation": "Installation",
     "arithmetic": "Single stages",

@@ -9,10 +9,9 @@ import pandas as pd
 from pymim import engine
 from pymim.crosscheck.checks import Check, exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
-from pymim.estimators.methods import estimator_of
 from pymim.language.values import as_factor, raw
-from pymim.studies import cases
 from pymim.studies.replicate import Row
+from pymim.studies.replicating import replicate_table
 from pymim.support.randomness import Stream, generator
 
 _LEAST_COVERAGE = 0.92
@@ -51,7 +50,7 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
         method="delta",
         **_SHAPES[shape],
     )
-    effect = estimator_of(problem.spec).estimate(problem, None).table.effect
+    effect = engine.estimate_alone(problem).table.effect
     covered = effect.conf_low <= truth <= effect.conf_high
     error = effect.estimate - truth
     return [{"design": shape, "replicate": replicate, "covered": covered, "error": error}]
@@ -59,7 +58,7 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
 
 def _skewed_summary(context: Context) -> Evidence:
     count = context.replicates(quick=300)
-    table = cases.replicate_table(
+    table = replicate_table(
         _skewed_replicate, list(_SHAPES), range(1, count + 1), context.jobs, SEED
     )
     means = table.groupby("design")[["covered", "error"]].mean()

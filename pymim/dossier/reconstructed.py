@@ -9,7 +9,7 @@ from pymim.data.targets.curve_doubts import SURVIVAL_NOISE
 from pymim.data.targets.digitized import ArmFit
 from pymim.data.targets.guyot import TIME_NOISE
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
-from pymim.model.risk_sets import fit_cox
+from pymim.model.risk_sets import two_arm_cox
 from pymim.report.blocks import Paragraph, grid
 from pymim.report.reconstruction_summary import reconstruction_document
 from pymim.studies.digitizing import STYLES, digitize, simulated_arms
@@ -23,9 +23,8 @@ _CONTROL = "control: sizes only"
 
 def _figures(arms: dict[str, Array]) -> Array:
     """The log hazard ratio, and the log of the events, on which its standard error rests."""
-    y = np.vstack([arms["control"], arms["active"]])
-    design = np.repeat([0.0, 1.0], [len(arms["control"]), len(arms["active"])])[:, None]
-    return np.array([fit_cox(y, design).coefficients[0], np.log(y[:, 1].sum())])
+    events = sum(y[:, 1].sum() for y in arms.values())
+    return np.array([two_arm_cox(arms["active"], arms["control"])[0], np.log(events)])
 
 
 def _errors(style: str, replicates: int) -> Array:

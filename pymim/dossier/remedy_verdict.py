@@ -2,24 +2,24 @@
 
 from functools import partial
 
+import pandas as pd
+
 from pymim.dossier.evidence import SEED, Context, Evidence, holds
 from pymim.report.blocks import grid
-from pymim.studies.cases import replicate_table
 from pymim.studies.performance import measure
 from pymim.studies.remedies import Remedy, remedy_replicate
+from pymim.studies.replicating import replicate_table
 from pymim.studies.study_summary import with_error
 
 _REMOVED, _COVERAGE, _VISIBLE = 0.8, 0.9, 5
 
 
-def judge_remedy(remedy: Remedy, replicates: int, context: Context) -> Evidence:
-    table = replicate_table(
-        partial(remedy_replicate, remedy),
-        [remedy.name],
-        range(1, replicates + 1),
-        context.jobs,
-        SEED,
-    )
+def remedy_table(remedy: Remedy, replicates: int, context: Context) -> pd.DataFrame:
+    run = partial(remedy_replicate, remedy)
+    return replicate_table(run, [remedy.name], range(1, replicates + 1), context.jobs, SEED)
+
+
+def judge_remedy(table: pd.DataFrame) -> Evidence:
     measures = {str(name): measure(rows) for name, rows in table.groupby("analysis", sort=False)}
     plain, mended = measures["plain"], measures["mended"]
     removed = 1 - abs(mended["bias"] / plain["bias"])

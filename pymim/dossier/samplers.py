@@ -22,15 +22,16 @@ from pymim.stages.effects import critical_value
 from pymim.studies.cases import (
     Case,
     Rng,
-    analyse_case,
     draw_outcomes,
     glm_case,
     incomplete_case,
     joint_case,
     patients,
 )
+from pymim.studies.replicating import analyse_case
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
+from pymim.support.workers import run_tasks
 
 _MODELS = (
     ("binomial", "logit"),
@@ -73,20 +74,25 @@ def _rank_of_truth(sampler: str, family: str, link: str, rng: Rng) -> Array:
     return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
 
 
+def _ranks(task: tuple[str, int, range]) -> tuple[int, list[Array]]:
+    sampler, number, replicates = task
+    found = []
+    for replicate in replicates:
+        # Refusing data by their values alone, such as all zeros, leaves the ranks uniform.
+        with contextlib.suppress(InputError):
+            rng = generator(SEED, Stream.DATA, number, replicate)
+            found.append(_rank_of_truth(sampler, *_MODELS[number], rng))
+    return number, found
+
+
 def _calibration(sampler: str, quick: int, context: Context) -> Evidence:
     """Simulation-based calibration: if the sampler is right, the ranks of the truth are uniform."""
     count = context.replicates(quick=quick)
+    tasks = [(sampler, number, range(count)) for number in reversed(range(len(_MODELS)))]
+    by_model = dict(run_tasks(_ranks, tasks, context.jobs))
     ranks: dict[str, Array] = {}
     for number, (family, link) in enumerate(_MODELS):
-        found = []
-        for replicate in range(count):
-            # Refusing data by their values alone, such as all zeros, leaves the ranks uniform.
-            with contextlib.suppress(InputError):
-                found.append(
-                    _rank_of_truth(
-                        sampler, family, link, generator(SEED, Stream.DATA, number, replicate)
-                    )
-                )
+        found = by_model[number]
         ranks |= {
             f"{family}, {link}: {name}": column
             for name, column in zip(
@@ -245,11 +251,13 @@ VALIDATIONS = [
         "sampler.calibration",
         "Simulation-based calibration of laplace-mh",
         partial(_calibration, "laplace-mh", 150),
+        uses_all_cores=True,
     ),
     Validation(
         "sampler.hmc-calibration",
         "Simulation-based calibration of laplace-hmc",
         partial(_calibration, "laplace-hmc", 40),
+        uses_all_cores=True,
     ),
     *(
         Validation(

@@ -13,11 +13,12 @@ from pymim.crosscheck.averaging_checks import averaging_checks
 from pymim.crosscheck.checks import exact
 from pymim.crosscheck.compare import compare_quietly
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within, within_errors
-from pymim.dossier.remedy_verdict import judge_remedy
+from pymim.dossier.remedy_verdict import judge_remedy, remedy_table
 from pymim.estimators import model_averaging
 from pymim.results.sensitivity import e_value
-from pymim.studies.cases import Case, analyse_case, glm_case
+from pymim.studies.cases import Case, glm_case
 from pymim.studies.remedy_designs import REMEDIES, at_true_mean, hidden_modifier
+from pymim.studies.replicating import analyse_case
 from pymim.support.randomness import Stream, generator
 
 _EVIDENCE, _REASON = 0.05, "A twentieth on the log scale moves a weight by about a hundredth."
@@ -93,7 +94,7 @@ def _against_r(context: Context) -> Evidence:
 
 def _study(name: str, context: Context) -> Evidence:
     with warnings.catch_warnings(action="ignore"):
-        return judge_remedy(REMEDIES[name], 1000, context)
+        return judge_remedy(remedy_table(REMEDIES[name], 1000, context))
 
 
 VALIDATIONS = [

@@ -6,10 +6,11 @@ from functools import partial
 from pymim import engine
 from pymim.crosscheck.smooth_checks import ask_stan_gamm4, effect_checks
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.dossier.remedy_verdict import judge_remedy
+from pymim.dossier.remedy_verdict import judge_remedy, remedy_table
 from pymim.stages.effects import Effects
-from pymim.studies.cases import Case, analyse_case
+from pymim.studies.cases import Case
 from pymim.studies.remedies import Remedy
+from pymim.studies.replicating import analyse_case
 from pymim.studies.wrong_models import curve_left_out
 from pymim.support.randomness import Stream, generator
 
@@ -41,7 +42,7 @@ def _against_stan(context: Context) -> Evidence:
 
 
 def _study(context: Context) -> Evidence:
-    return judge_remedy(CURVED_EFFECT, context.replicates(100), context)
+    return judge_remedy(remedy_table(CURVED_EFFECT, context.replicates(100), context))
 
 
 VALIDATIONS = [

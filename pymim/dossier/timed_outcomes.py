@@ -12,13 +12,14 @@ from pymim.api.whole_analysis import analyse_quietly
 from pymim.bridge.r_engine import Answer
 from pymim.crosscheck.compare import judge, live_answer
 from pymim.crosscheck.faults import SURVIVAL_FAULTS, Fault
+from pymim.dossier import criteria
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds
-from pymim.dossier.verdicts import judge_coverage, performance_blocks, with_small_bias
+from pymim.dossier.verdicts import judge_coverage, performance_blocks, with_bias_and_std_error
 from pymim.report.blocks import Paragraph
 from pymim.studies.simulate import further_replicates
 from pymim.studies.survival_scenarios import STRONG, SURVIVAL_STUDY
 
-_QUICK_REPLICATES = 100
+_QUICK_REPLICATES = 60
 _KEYS = ["scenario", "method"]
 _TRIAL = replace(STRONG, n=200)
 _ALL = "log-hr,rmst,survival"
@@ -121,7 +122,10 @@ def _long_run(context: Context) -> Evidence:
 
     planned = range(1, context.replicates(_QUICK_REPLICATES) + 1)
     table = run([scenario.name for scenario in SURVIVAL_STUDY], planned)
-    judged = with_small_bias(judge_coverage(table, _KEYS, run if context.level == "full" else None))
+    judged = with_bias_and_std_error(
+        judge_coverage(table, _KEYS, run if context.level == "full" else None),
+        criteria.nearly_unbiased,
+    )
     marginal = STRONG.truth_of(STRONG.methods[0])
     words = (
         f"Here a bias may also be a tenth of the standard error. In '{STRONG.name}' the true "

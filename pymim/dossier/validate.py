@@ -15,6 +15,7 @@ from pymim.dossier.catalogue import VALIDATIONS, Outcome, run_validation
 from pymim.dossier.evidence import SEED, Context, Validation
 from pymim.dossier.pages import dossier_blocks, dossier_summary
 from pymim.dossier.requirements import read_discrepancies, read_requirements
+from pymim.dossier.unfinished import Unfinished
 from pymim.errors import InputError, listing, suggest
 from pymim.report.html import as_html
 from pymim.report.pdf import as_pdf
@@ -97,6 +98,15 @@ def _run_quietly(task: tuple[Validation, Context]) -> Outcome:
         return run_validation(*task)
 
 
+def _study(validation: Validation, context: Context, unfinished: Unfinished | None) -> Outcome:
+    if unfinished and (kept := unfinished.kept(validation.id)):
+        return kept
+    outcome = run_validation(validation, context)
+    if unfinished:
+        unfinished.keep(outcome)
+    return outcome
+
+
 def validate(
     level: str = "quick",
     out: Folder | None = None,
@@ -107,7 +117,7 @@ def validate(
     overwrite: bool = False,
 ) -> Dossier:
     """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a
-    manifest.
+    manifest, and resumes after an interruption.
 
     `only` runs just the checks whose ids start with one of its strings, and reports on those alone.
     """
@@ -138,7 +148,8 @@ def validate(
         for outcome in run_tasks(_run_quietly, single, jobs):
             outcomes[outcome.id] = outcome
             advance(1)
-    outcomes |= {v.id: run_validation(v, context) for v in wanted if v.uses_all_cores}
+    unfinished = None if out is None else Unfinished(Path(out).expanduser(), level)
+    outcomes |= {v.id: _study(v, context, unfinished) for v in wanted if v.uses_all_cores}
     statuses = {name: outcome.status for name, outcome in outcomes.items()}
     skipped = frozenset(VALIDATIONS.keys() - {v.id for v in chosen})
     statuses |= {v.id: "left-out" for v in chosen if v.id not in outcomes}
@@ -151,4 +162,6 @@ def validate(
     dossier = Dossier(level, created, [outcomes[v.id] for v in wanted], requirements, prefixes)
     if out is not None:
         dossier.save(out, overwrite=overwrite)
+    if unfinished:
+        unfinished.clear()
     return dossier

@@ -47,13 +47,15 @@ def judge_coverage(table: pd.DataFrame, keys: list[str], more: More | None) -> l
     return judged
 
 
-def with_small_bias(judged: list[Judged]) -> list[Judged]:
-    """Also judges the standard error, and the bias, which may be a tenth of it."""
+def with_bias_and_std_error(
+    judged: list[Judged], bias: Callable[[str, Measures, int], Check]
+) -> list[Judged]:
+    checks = 3 * len(judged)
     return [
         replace(
             row,
-            bias=criteria.nearly_unbiased(row.name, row.measures, 3 * len(judged)),
-            std_error=criteria.true_standard_error(row.name, [row.measures], 3 * len(judged)),
+            bias=bias(row.name, row.measures, checks),
+            std_error=criteria.true_standard_error(row.name, [row.measures], checks),
         )
         for row in judged
     ]

@@ -20,6 +20,7 @@ from pymim.report.blocks import Paragraph, grid
 from pymim.studies import cases
 from pymim.studies.performance import covers
 from pymim.studies.replicate import Row, Task
+from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.studies.scenarios import STUDIES
 from pymim.studies.wrong_models import WRONG_MODELS, wrong_model_replicates
 from pymim.support.randomness import Stream, generator
@@ -117,7 +118,7 @@ def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
 
 def _false_alarms(context: Context) -> Evidence:
     count = context.replicates(quick=200)
-    table = cases.replicate_table(
+    table = replicate_table(
         _warnings_in, [*_PAPER, *_RIGHT_MODELS], range(1, count + 1), context.jobs, SEED
     )
     return Evidence(
@@ -138,7 +139,7 @@ def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
     method, replicate, seed = task
     rng = generator(seed, Stream.DATA, zlib.crc32(b"interaction"), replicate)
     case = cases.glm_case(rng, "gaussian", "identity", "md", size=200, target_size=200, modifier=0)
-    result = cases.analyse_case(
+    result = analyse_case(
         cases.Case(case.index, [], case.options, "y ~ trt * z + x"),
         by="z",
         method=method,
@@ -155,7 +156,7 @@ def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
 
 def _interaction(context: Context) -> Evidence:
     def run(names: list[str], replicates: range) -> pd.DataFrame:
-        return cases.replicate_table(_interaction_p, names, replicates, context.jobs, SEED)
+        return replicate_table(_interaction_p, names, replicates, context.jobs, SEED)
 
     table = run(["mim", "delta"], range(1, context.replicates(quick=200) + 1))
     if context.level == "full":

@@ -39,7 +39,7 @@ def _specified(text: str, spec: Specification, is_timed: bool) -> Specification:
         raise InputError(
             f"--alternative {text!r} must be a whole formula or, for Surv(), a survival family."
         )
-    knots = spec.knots if getattr(FAMILIES[family], "has_knots", False) else None
+    knots = spec.knots if FAMILIES[family].has_knots else None
     formula = (match[2] or spec.formula).strip()
     return replace(spec, formula=formula, family=family, link=None, knots=knots)
 

@@ -81,7 +81,7 @@ class BayesianEstimator(Estimator):
             f"Under {priors}, {settings['syntheses']} posterior draws were "
             f"{_SOURCES.get(settings['sampler'], 'taken by Markov chain Monte Carlo')}."
         ]
-        if re.search(r"(?<![\w.])s\(", " ".join([settings["formula"], *settings["alternative"]])):
+        if re.search(r"(?<![\w.])s\(", settings["formula"]):
             sentences.append(
                 "Each s() was a thin plate regression spline (Wood): a line, and curves whose "
                 "coefficients were normal with a standard deviation that had an exponential prior "

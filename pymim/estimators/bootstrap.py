@@ -14,7 +14,7 @@ from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_
 from pymim.kernels.sums import pick_counts
 from pymim.model.batch_newton import BatchFitter
 from pymim.model.batch_survival import SurvivalFitter
-from pymim.model.newton import full_fit
+from pymim.model.newton import fitted_point, full_fit
 from pymim.model.regression import Regression
 from pymim.problem import FirstStage, Problem
 from pymim.sampling.posterior import Posterior
@@ -95,7 +95,7 @@ class Refitter:
         self.first_stage, trial = problem.first_stage, problem.trial
         sort = SurvivalFitter if trial.grid else BatchFitter
         self.fitters = [sort(r, full_fit(r)) for r in self.first_stage.regressions]
-        self.estimates = [f.full.point if trial.grid else f.full.whitened for f in self.fitters]
+        self.estimates = [fitted_point(f.regression, f.full) for f in self.fitters]
         self.positions = [
             np.searchsorted(trial.fitted, r.rows) for r in self.first_stage.regressions
         ]

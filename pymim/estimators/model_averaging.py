@@ -18,7 +18,7 @@ from pymim.stages.pooling import pool_analyses
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 
-_UNRELIABLE_K, _NOISY_EVIDENCE = 0.7, 0.05
+_NOISY_EVIDENCE = 0.05
 _MODE_WEIGHT = 0.025  # a second mode with less lies beyond a 95% interval
 _MODE_GAP = 3  # standard deviations
 
@@ -47,9 +47,9 @@ def _weighed(
         regressions = problem.first_stage.regressions
         draws = problem.first_stage.by_regression(np.concatenate(part.posterior.chains))
         if is_stacked:
-            left_out = list(map(leave_one_out, regressions, draws))
-            criteria.append(np.concatenate([each.elpd for each in left_out]))
-            count = sum(int((each.pareto_k > _UNRELIABLE_K).sum()) for each in left_out)
+            left_out = leave_one_out(regressions, draws)
+            criteria.append(left_out.elpd)
+            count = left_out.unreliable_rows
             doubt = f"LOO is unreliable for {count} of its rows" if count else None
         else:
             streams = itertools.repeat(generator(spec.seed, Stream.MODELS, 1, at))

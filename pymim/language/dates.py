@@ -6,12 +6,12 @@ import re
 import numpy as np
 
 from pymim.errors import InputError
-from pymim.language.values import Column, Dates, Factor, raw
+from pymim.language.values import DAY, Column, Dates, Factor, raw
 from pymim.support.arrays import Array
 
 _ISO = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d))?)?")
 _EPOCH = datetime.datetime(1970, 1, 1)
-DAYS_IN = {"secs": 1 / 86_400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
+DAYS_IN = {"secs": 1 / DAY, "mins": 1 / 1440, "hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 
 
 def _seconds(label: str) -> float:
@@ -38,7 +38,7 @@ def as_dates(column: Column, timed: bool = False) -> Dates:
             "the column as dates, or as text such as '2020-02-25'."
         )
     if timed:
-        return column if column.timed else Dates(column.values * 86_400, timed=True)
+        return column if column.timed else Dates(column.values * DAY, timed=True)
     return Dates(np.floor(column.days))
 
 

@@ -12,7 +12,7 @@ from pymim.language.syntax import format_number
 from pymim.support.arrays import Array
 
 MISSING = -1
-_DAY = 86_400
+DAY = 86_400  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Dates:
 
     @property
     def days(self) -> Array:
-        return self.values / _DAY if self.timed else self.values
+        return self.values / DAY if self.timed else self.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +136,10 @@ def with_raw(column: Column, values: Array) -> Column:
 
 def is_missing(column: Column) -> Array:
     return column.codes == MISSING if isinstance(column, Factor) else np.isnan(raw(column))
+
+
+def distinct_count(column: Column) -> int:
+    return len(np.unique(raw(column)[~is_missing(column)]))
 
 
 def take(column: Column, rows: Array | slice) -> Column:

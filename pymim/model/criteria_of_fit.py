@@ -1,5 +1,7 @@
 """How well a regression predicts: its likelihood's maximum, and leave-one-out cross-validation."""
 
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,7 @@ from pymim.model.regression import Regression
 from pymim.support.arrays import Array
 
 _ROWS_AT_ONCE = 512
+_UNRELIABLE_K = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +19,11 @@ class LeaveOneOut:
     """For each row."""
 
     elpd: Array  # its log predictive density, had it been left out
-    pareto_k: Array  # over 0.7, that is unreliable
+    pareto_k: Array
+
+    @property
+    def unreliable_rows(self) -> int:
+        return int((self.pareto_k > _UNRELIABLE_K).sum())
 
 
 def row_log_likelihoods(regression: Regression, draws: Array, rows: slice = slice(None)) -> Array:
@@ -27,15 +34,18 @@ def row_log_likelihoods(regression: Regression, draws: Array, rows: slice = slic
         return regression.family.log_likelihood(regression.y[rows], eta, aux)
 
 
-def leave_one_out(regression: Regression, draws: Array) -> LeaveOneOut:
-    """By Pareto-smoothed importance sampling, with the draws taken as independent."""
+def _left_out(regression: Regression, draws: Array) -> Iterator[tuple[Array, Array]]:
     from arviz_stats.base import array_stats
 
     # ArviZ rounds the tail's length down, and R's loo up. This efficiency gives loo's length.
     efficiency = len(draws) * (3 / (np.ceil(3 * len(draws) ** 0.5) + 0.5)) ** 2
-    parts = []
     for start in range(0, len(regression.y), _ROWS_AT_ONCE):
         rows = row_log_likelihoods(regression, draws, slice(start, start + _ROWS_AT_ONCE)).T
         log_weights, shapes = array_stats.psislw(rows.copy(), r_eff=efficiency, axis=-1)
-        parts.append((special.logsumexp(log_weights + rows, axis=1), shapes))
+        yield special.logsumexp(log_weights + rows, axis=1), shapes
+
+
+def leave_one_out(regressions: Sequence[Regression], draws: Sequence[Array]) -> LeaveOneOut:
+    """By Pareto-smoothed importance sampling, with each regression's draws taken as independent."""
+    parts = itertools.chain(*map(_left_out, regressions, draws))
     return LeaveOneOut(*map(np.concatenate, zip(*parts, strict=True)))

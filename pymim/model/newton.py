@@ -168,3 +168,8 @@ def full_fit(regression: Regression) -> Maximum:
             "Maximum likelihood did not converge. Simplify the model, or use --method mim."
         )
     return fit
+
+
+def fitted_point(regression: Regression, fit: Maximum) -> Array:
+    """The whitened coefficients, and any baseline: all that the means depend on."""
+    return fit.point if regression.family.is_censored else fit.whitened

@@ -1,6 +1,5 @@
 """Which columns of a design are penalized, and what a formula with s() cannot go with."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,6 @@ from pymim.model.design import Encoding
 from pymim.model.formula import Formula
 from pymim.specification import Specification
 from pymim.support.arrays import Array
-
-_SMOOTH_CALL = re.compile(r"(?<![\w.])s\s*\(")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +47,6 @@ def refuse_with_smooths(formula: Formula, what: str, remedy: str) -> None:
 
 
 def check_smooths(formula: Formula, spec: Specification) -> None:
-    if any(map(_SMOOTH_CALL.search, spec.alternative)):
-        raise InputError("s() is not built within --alternative. Write ns(x, 4) there.")
     obstacles = {
         ("Surv()", "Use a plain term"): formula.surv,
         ("joint outcomes", "Analyse each outcome alone"): len(formula.responses) > 1,
@@ -59,7 +54,6 @@ def check_smooths(formula: Formula, spec: Specification) -> None:
         ("--cluster or --strata", "Remove that option"): spec.cluster or spec.strata,
         (f"--sampler {spec.sampler}", "Use --sampler auto"): spec.sampler != "auto",
         ("--engine r", "Use --engine python"): spec.engine == "r",
-        ("--alternative", "Remove that option"): spec.alternative,
         ("--measurement-error", "Remove that option"): spec.measurement_error,
         ("--target-measurement-error", "Remove that option"): spec.target_measurement_error,
     }

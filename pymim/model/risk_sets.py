@@ -143,3 +143,10 @@ def fit_cox(y: Array, design: Array, weights: Array | None = None) -> CoxFit:
             if reach < 1e-8 and np.abs(fit.coefficients).max() < 20:
                 return fit
     raise EstimationError("Cox's model has no finite fit, as when an arm has no events.")
+
+
+def two_arm_cox(active: Array, control: Array) -> tuple[float, float]:
+    """The log hazard ratio and its standard error, from each arm's times and events."""
+    is_active = np.repeat([[1.0], [0.0]], [len(active), len(control)], axis=0)
+    fit = fit_cox(np.vstack([active, control]), is_active)
+    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))

@@ -33,6 +33,7 @@ class OutcomeKind(ABC):
     is_binary: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False  # whole numbers, so a group can have no events
     is_censored: ClassVar[bool] = False  # a time to an event; see `SurvivalKind`
+    has_knots: ClassVar[bool] = False  # in its baseline hazard
     is_signed: ClassVar[bool] = False  # its mean can be negative
     is_quadratic: ClassVar[bool] = False  # its log likelihood is, so one Newton step fits it
     # Whether the mean of fixed rows has the variance that the kind gives that mean.

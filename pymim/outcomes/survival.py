@@ -26,7 +26,6 @@ class SurvivalKind(OutcomeKind):
 
     words: ClassVar[str]  # in a sentence
     has_proportional_hazards: ClassVar[bool]
-    has_knots: ClassVar[bool] = False
     stan_glm_fits: ClassVar[bool] = False
     aux_prior_scale: ClassVar[float] = 1.0
     knots: Array = np.empty(0)  # as times

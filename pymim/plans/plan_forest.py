@@ -4,10 +4,10 @@ from matplotlib.figure import Figure
 
 from pymim.outcomes.measures import MEASURES
 from pymim.plans.results_table import result_rows, row_label
-from pymim.report.effect_rows import Document
 from pymim.report.figures import panels
 from pymim.report.forest import Line, draw_forest, heights
 from pymim.report.forest_labels import better_on, patients, worded_sides
+from pymim.support.document import Document
 
 
 def _sides(rows: list[Document], better: str | None) -> tuple[str, str]:

@@ -10,7 +10,6 @@ from pymim.errors import InputError
 from pymim.plans.plan_forest import plan_forest
 from pymim.plans.results_table import footnote, result_rows, table_blocks
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, grid
-from pymim.report.effect_rows import Document
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import estimate_columns
 from pymim.report.html import as_html
@@ -21,7 +20,7 @@ from pymim.report.word import as_word
 from pymim.report.writers import write_csv
 from pymim.support.atomic import whole_folder, write_whole
 from pymim.support.display import Card
-from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Text, json_text
+from pymim.support.document import SCHEMA, SEE_SUMMARY, Document, Documented, Text, json_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,12 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Block, Grid, Paragraph, grid, rounded
-from pymim.report.effect_rows import NOTES, Document, estimated_rows
-from pymim.report.fit_blocks import model_words
+from pymim.report.cautions import cautions
+from pymim.report.effect_rows import NOTES, estimated_rows
+from pymim.report.facts import model_words, variance_words
 from pymim.report.forest import interval_text
+from pymim.report.forest_labels import compared_arms
+from pymim.support.document import Document
 
 _FIGURES = (
     "contrast", "outcome", "subgroup", "scale", "time", "estimate", "std_error",
@@ -36,8 +39,7 @@ def _arms(kind: str, effect: Document, record: Document) -> Iterator[Document]:
     """The counts and mean on each side of a contrast. A published arm has only a name."""
     counts = {x["arm"]: x for x in record["arms"] if x["outcome"] == effect["outcome"]}
     is_indirect = kind in ("indirect", "unanchored")
-    control = record["comparator"]["label"] if is_indirect else record["settings"]["reference"]
-    active = effect["contrast"].removesuffix(f" vs {control}")
+    active, control = compared_arms(record, effect)
     for arm in (active, *[control] * (not is_indirect)):
         wanted = (arm, effect["outcome"], effect["subgroup"])
         means = [x for x in record["means"] if (x["arm"], x["outcome"], x["subgroup"]) == wanted]
@@ -138,13 +140,13 @@ def _about_effect(record: Document) -> Iterator[str]:
             else "Unanchored comparison."
         )
     if settings["variance"] != "model":
-        yield f"{settings['variance'].capitalize()} variance.".replace("Ye", "Ye's")
+        yield f"Variance: {variance_words(settings['variance'])}."
     if record["baselines"]:
         yield f"Horizon {settings['horizon']:g}; means are survival at it, or restricted to it."
     if settings["alternative"]:
         yield f"Averaged with {'; '.join(settings['alternative'])}."
-    for name, values in settings["unmeasured"].items():
-        yield f"The target's mean of {name} is assumed to be {values.split(',')[0]}."
+    for row in record["sensitivity"][:1]:
+        yield f"The target's {row['measure']} is assumed to be {row['value']:g}."
     if settings["measurement_error"] or settings["target_measurement_error"]:
         yield "Corrected for measurement error."
 
@@ -160,7 +162,7 @@ def footnote(entry: Document) -> str:
         *_about_effect(record),
         *_about_data(record),
     ]
-    if count := len(record["warnings"]):
+    if count := len(cautions(record["warnings"])):
         sentences.append(f"Its report has {count} caution{'s' * (count > 1)}.")
     return " ".join(sentences)
 

@@ -16,11 +16,10 @@ from pymim.plans.plan_results import PLAN_RECORD, PlanResults
 from pymim.records.layout import RECORD
 from pymim.records.reading_back import stored_document
 from pymim.report.blocks import grid
-from pymim.report.effect_rows import Document
 from pymim.report.fit_summary import fit_summary
 from pymim.report.text import as_text
 from pymim.stages.effects import Effect, Effects, JointTest
-from pymim.support.document import SCHEMA, Documented, Folder, Text
+from pymim.support.document import SCHEMA, Document, Documented, Folder, Text
 
 # The parts that a record from an earlier release may lack.
 _LATER_LISTS = (

@@ -1,7 +1,7 @@
 """A result's warnings in a reviewer's words. Their full text is among the diagnostics."""
 
 from pymim.report.blocks import Block, Heading, Paragraph
-from pymim.report.effect_rows import Document
+from pymim.support.document import Document
 
 # Each caution, with the codes that call for it. The gravest come first.
 _CAUTIONS = {

@@ -2,14 +2,10 @@
 
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number
 from pymim.report.effect_rows import estimated_rows
-from pymim.report.fit_blocks import (
-    Document,
-    estimate_columns,
-    fact_rows,
-    label_columns,
-    warning_blocks,
-)
+from pymim.report.facts import fact_rows
+from pymim.report.fit_blocks import estimate_columns, label_columns, warning_blocks
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
 _SHOWN_TEXT = 16
 

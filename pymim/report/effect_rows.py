@@ -1,12 +1,11 @@
 """The effects of an analysis in the order in which they are shown, each with its kind."""
 
 import math
-from typing import Any
 
 from pymim.outcomes.measures import MEASURES
 from pymim.stages.effects import critical_value
+from pymim.support.document import Document
 
-Document = dict[str, Any]
 # What follows the contrast in a row's label.
 NOTES = {
     "indirect": ", indirect",

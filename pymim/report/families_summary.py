@@ -1,8 +1,9 @@
 """The survival families side by side, as text."""
 
 from pymim.report.blocks import Block, Heading, Paragraph, grid, rounded
-from pymim.report.fit_blocks import Document, warning_blocks
+from pymim.report.fit_blocks import warning_blocks
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
 
 def families_summary(document: Document) -> str:

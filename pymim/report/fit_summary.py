@@ -3,15 +3,11 @@
 from pymim.estimators.methods import ESTIMATORS
 from pymim.report import population_blocks as population
 from pymim.report.blocks import Grid, Heading, Paragraph
-from pymim.report.fit_blocks import (
-    Document,
-    check_blocks,
-    effect_blocks,
-    fact_rows,
-    warning_blocks,
-)
+from pymim.report.facts import fact_rows
+from pymim.report.fit_blocks import check_blocks, effect_blocks, warning_blocks
 from pymim.report.sensitivity_blocks import sensitivity_blocks
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
 
 def fit_summary(document: Document) -> str:

@@ -11,8 +11,8 @@ from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
 from pymim.report.cautions import caution_blocks
 from pymim.report.comparison_blocks import comparison_blocks
 from pymim.report.export import export
+from pymim.report.facts import fact_rows
 from pymim.report.figures import rendered
-from pymim.report.fit_blocks import Document
 from pymim.report.forest_labels import check_better
 from pymim.report.html import as_html
 from pymim.report.methods_text import methods_paragraph
@@ -23,7 +23,7 @@ from pymim.results.estimand import default_title, estimand_attributes
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
-from pymim.support.document import Folder, json_text
+from pymim.support.document import Document, Folder, json_text
 
 
 def _pictures(result: Findings, *kinds: str, better: str | None = None) -> list[Block]:
@@ -37,7 +37,7 @@ def _pictures(result: Findings, *kinds: str, better: str | None = None) -> list[
 def _report(
     result: Findings, document: Document, comparison: Document | None, better: str | None
 ) -> list[Block]:
-    provenance, facts = document["provenance"], fit_blocks.fact_rows(document)
+    provenance, facts = document["provenance"], fact_rows(document)
     doubts = sensitivity_blocks(document)
     about_data = ("Trial", "Target", "Weights", "Overlap")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
@@ -45,13 +45,7 @@ def _report(
         (role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}")
         for role, file in provenance["inputs"].items()
     ]
-    trial = result.problem.trial
-    words = {
-        (outcome.name, scale.name): outcome.family.words_for(scale, bool(trial.formula.offsets))
-        for outcome in trial.outcomes
-        for scale in outcome.scales
-    }
-    document = document | {"scale_words": words, "shapes": result.problem.target.shapes}
+    document = document | {"shapes": result.problem.target.shapes}
     return [
         Heading("Estimand"),
         Paragraph(document["estimand"]),

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import rounded
-from pymim.report.effect_rows import NOTES, Document, all_rows
+from pymim.report.effect_rows import NOTES, all_rows
 from pymim.report.figures import BLUE, GREY, ORANGE, literal, panels, ratio_axis
 from pymim.report.forest_labels import better_on, patients, side_labels
 from pymim.results.findings import Findings
+from pymim.support.document import Document
 
 _MOST_ROWS, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
 _COLOURS = {
@@ -126,7 +127,7 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
             if (row["outcome"], row["scale"]) == (outcome.name, scale.name)
             and not (kind == "population" and result.overall)
         ]
-        words = outcome.family.words_for(scale, bool(trial.formula.offsets))
+        words = trial.words_for(outcome, scale)
         shown.append(
             (
                 lines[:_MOST_ROWS],

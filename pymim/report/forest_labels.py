@@ -4,10 +4,10 @@ from itertools import permutations
 
 from pymim.errors import InputError
 from pymim.outcomes.measures import Measure
-from pymim.report.effect_rows import Document
 from pymim.results.estimand import arm_words
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
+from pymim.support.document import Document
 
 
 def check_better(result: Findings, better: str | None) -> None:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from pymim.estimators.methods import ESTIMATORS
 from pymim.report.blocks import Paragraph
-from pymim.report.fit_blocks import Document, model_words, scale_words
+from pymim.report.facts import model_words
+from pymim.report.fit_blocks import scale_words
 from pymim.report.sensitivity_blocks import sensitivity_sentences
+from pymim.support.document import Document
 
 _SOURCES = {
     "stated": "as it was printed",

@@ -2,7 +2,8 @@
 it."""
 
 from pymim.report.blocks import Block, Heading, grid, number
-from pymim.report.fit_blocks import Document, plain_grid
+from pymim.report.fit_blocks import plain_grid
+from pymim.support.document import Document
 
 
 def as_read_blocks(document: Document) -> list[Block]:

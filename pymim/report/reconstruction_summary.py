@@ -6,11 +6,11 @@ import numpy as np
 
 from pymim.data.targets.digitized import Reconstruction
 from pymim.errors import EstimationError
-from pymim.model.risk_sets import RiskSets, fit_cox
+from pymim.model.risk_sets import RiskSets, two_arm_cox
 from pymim.report.blocks import Block, Heading, Paragraph, grid, number
-from pymim.report.fit_blocks import Document
 from pymim.stages.effects import critical_value
 from pymim.support.arrays import Array
+from pymim.support.document import Document
 
 
 def _median(y: Array) -> float | None:
@@ -25,13 +25,11 @@ def _median(y: Array) -> float | None:
 def hazard_ratio(y: Array, reference: Array) -> dict[str, Any]:
     """Cox's, with a 95% interval. The figures are None where there is no finite fit."""
     names = ("estimate", "conf_low", "conf_high")
-    design = np.repeat([1.0, 0.0], [len(y), len(reference)])[:, None]
     try:
-        fit = fit_cox(np.vstack([y, reference]), design)
+        estimate, error = two_arm_cox(y, reference)
     except EstimationError:
         return dict.fromkeys(names)
-    reach = critical_value(0.95, None) * fit.covariance[0, 0] ** 0.5
-    ratios = np.exp(fit.coefficients[0] + reach * np.array([0, -1, 1]))
+    ratios = np.exp(estimate + critical_value(0.95, None) * error * np.array([0, -1, 1]))
     return dict(zip(names, ratios.tolist(), strict=True))
 
 

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 
 from pymim.report.blocks import Paragraph, grid, number
-from pymim.report.fit_blocks import Document
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
 _HEADLINE = re.compile(r"(effects|indirect)\[\d+\]\.(estimate|std_error|conf_low|conf_high)")
 

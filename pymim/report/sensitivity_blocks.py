@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from pymim.report.blocks import Block, Paragraph, grid, number
-from pymim.report.fit_blocks import Document, estimate_columns, p_text
+from pymim.report.fit_blocks import estimate_columns, p_text
+from pymim.support.document import Document
 
 
 def _which(rows: list[Document]) -> dict[str, list[str]]:

@@ -13,7 +13,7 @@ from pymim.errors import Notice, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
 from pymim.language.values import as_factor
-from pymim.model.newton import full_fit, posterior_mode
+from pymim.model.newton import fitted_point, full_fit, posterior_mode
 from pymim.model.regression import Regression
 from pymim.problem import Problem
 from pymim.stages.contrasts import contrasts_of
@@ -45,11 +45,9 @@ def _alternatives(target: BuiltTarget, size: int) -> Iterator[Alternative]:
     for margin in target.margins:
         if (measure := margin.measure) is None:
             continue
-        is_positive = measure.trial.min() >= 0 and measure.centre > 0
-        shapes = ("normal", "lognormal", "gamma", "trial") if is_positive else ("normal", "trial")
-        floor = 0.0 if is_positive else -np.inf
+        shapes = ("normal", "trial", *["lognormal", "gamma"] * measure.is_positive)
         others = {
-            _SHAPES.get(shape, shape): replace(measure, marginal=shape, floor=floor)
+            _SHAPES.get(shape, shape): replace(measure.with_trials_floor, marginal=shape)
             for shape in MARGINALS
             if shape in shapes and shape != measure.marginal
         }
@@ -70,7 +68,7 @@ def _point(regression: Regression) -> Array:
         fit = full_fit(regression)
     except PymimError:
         fit = posterior_mode(regression)
-    return fit.point if regression.family.is_censored else fit.whitened
+    return fitted_point(regression, fit)
 
 
 def rebuilt_problems(problem: Problem) -> Iterator[tuple[str, Problem]]:

@@ -11,22 +11,21 @@ from pymim.estimators.estimator import Estimation
 from pymim.problem import Problem
 from pymim.sampling.density import points_at
 from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import Effect, Effects, JointTest, smallest_df, wald_test
+from pymim.stages.effects import (
+    Effect,
+    Effects,
+    JointTest,
+    smallest_df,
+    wald_test,
+    with_stretched_interval,
+)
 from pymim.stages.linearization import Linearization, linearize
 
 
 def _widened(effect: Effect, added: float) -> Effect:
     factor = math.sqrt(1 + added / effect.variance) if effect.variance else 1.0
-    return replace(
-        effect,
-        std_error=factor * effect.std_error,
-        conf_low=effect.estimate + factor * (effect.conf_low - effect.estimate),
-        conf_high=effect.estimate + factor * (effect.conf_high - effect.estimate),
-        conf_low_mcse=factor * effect.conf_low_mcse,
-        conf_high_mcse=factor * effect.conf_high_mcse,
-        between=None,
-        within=None,
-    )
+    wider = with_stretched_interval(effect, factor)
+    return replace(wider, std_error=factor * effect.std_error, between=None, within=None)
 
 
 def population_effects(

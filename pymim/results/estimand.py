@@ -1,13 +1,13 @@
 """Says in words what an analysis estimates."""
 
-from pymim.data.index.trial import Outcome
+from pymim.data.index.trial import Outcome, Trial
 from pymim.data.targets.unmeasured import what_is_swept
 from pymim.estimators.methods import estimator_of
 from pymim.problem import Problem
 
 
-def _measure(outcome: Outcome, has_exposure: bool) -> str:
-    words = " and ".join(outcome.family.words_for(scale, has_exposure) for scale in outcome.scales)
+def _measure(trial: Trial, outcome: Outcome) -> str:
+    words = " and ".join(trial.words_for(outcome, scale) for scale in outcome.scales)
     words += f" of {outcome.name}" + (f" = {outcome.event}" if outcome.event else "")
     return f"{words}, with a horizon of {outcome.grid.horizon:g}" if outcome.grid else words
 
@@ -24,7 +24,9 @@ def _population(problem: Problem) -> str:
         words += (
             f" (assuming that the {what_is_swept(name, problem.trial)} is {means.split(',')[0]})"
         )
-    words += f" with {spec.target_subset}" if spec.target_subset else ""
+    conditions = [spec.subset if target.trial_rows is not None else None, spec.target_subset]
+    if any(conditions):
+        words += f" with {' and with '.join(filter(None, conditions))}"
     words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
     return words + (f", within each value of {spec.by}" if spec.by else "")
 
@@ -40,8 +42,7 @@ def _comparison(problem: Problem) -> str:
 
 def describe_estimand(problem: Problem) -> str:
     trial = problem.trial
-    has_exposure = bool(trial.formula.offsets)
-    measures = " and ".join(_measure(outcome, has_exposure) for outcome in trial.outcomes)
+    measures = " and ".join(_measure(trial, outcome) for outcome in trial.outcomes)
     sentences = [
         f"The marginal {measures}, for {_comparison(problem)}, in {_population(problem)}.",
         "The target is taken as a sample of a wider population, and the interval includes its "
@@ -54,7 +55,7 @@ def describe_estimand(problem: Problem) -> str:
             "The hazard ratio is that which Cox's model would find in two large, equal arms that "
             "are followed to the horizon."
         )
-    if has_exposure:
+    if trial.formula.offsets:
         sentences.append(
             "Means are at each row's own offset."
             if problem.target.has_offset and estimator_of(problem.spec).has_outcome_model
@@ -128,7 +129,7 @@ def _missing_data(problem: Problem) -> str:
 
 def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
     """The estimand part by part, as a reviewer looks for it."""
-    trial, has_exposure = problem.trial, bool(problem.trial.formula.offsets)
+    trial = problem.trial
     endpoints = [
         outcome.name
         + (f" = {outcome.event}" if outcome.event else "")
@@ -136,9 +137,7 @@ def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
         for outcome in trial.outcomes
     ]
     measures = dict.fromkeys(
-        outcome.family.words_for(scale, has_exposure)
-        for outcome in trial.outcomes
-        for scale in outcome.scales
+        trial.words_for(outcome, scale) for outcome in trial.outcomes for scale in outcome.scales
     )
     return [
         ("Population", f"T{_population(problem)[1:]}"),

@@ -254,9 +254,7 @@ class Findings(Effects):
             "means": list(map(asdict, self.means)),
             "arms": arm_counts(problem.trial),
             "measures": {
-                f"{x.name}: {scale.name}": x.family.words_for(
-                    scale, bool(problem.trial.formula.offsets)
-                )
+                f"{x.name}: {scale.name}": problem.trial.words_for(x, scale)
                 for x in problem.trial.outcomes
                 for scale in x.scales
             },

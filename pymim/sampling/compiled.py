@@ -14,7 +14,6 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.utils import InconsistencyError
 from pytensor.scalar import ScalarConstant
 
 from pymim.outcomes.kind import Tensor
@@ -24,6 +23,8 @@ from pymim.support.arrays import Array
 _NUMBERS = (pt.TensorConstant, ScalarConstant)
 # These rewrites put the data's values into the code, or their size into its types.
 _TIED_TO_DATA = ("local_inline_composite_constants", "local_uint_constant_indices")
+# PyTensor 3 can plan two writes to one array.
+_UNSOUND = () if pytensor.__version__.startswith("2.") else ("inplace",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +41,12 @@ def _own_digamma(graph: FunctionGraph, node: Apply) -> list[Tensor]:
     return [digamma(node.inputs[0])]
 
 
-def _compile(
-    point: Tensor, outputs: list[Tensor], *without: str
-) -> Callable[[Array], tuple[Array, ...]]:
+def _compile(point: Tensor, outputs: list[Tensor]) -> Callable[[Array], tuple[Array, ...]]:
     """The data are passed as arguments. As constants they would be part of the machine code, and
     each new data set would miss the cache."""
     plain = FunctionGraph(outputs=outputs, clone=False)
     in2out(_own_digamma).rewrite(plain)
-    mode = get_mode("NUMBA").excluding(*_TIED_TO_DATA, *without)
+    mode = get_mode("NUMBA").excluding(*_TIED_TO_DATA, *_UNSOUND)
     graph = pm.compile([point], plain.outputs, mode=mode).maker.fgraph  # Numba waits for a call
     inputs = (each for node in graph.toposort() for each in node.inputs)
     data = {each: each.data for each in inputs if isinstance(each, _NUMBERS)}
@@ -86,11 +85,7 @@ def compile_model(model: pm.Model, names: list[str]) -> CompiledModel:
         gradient = pt.concatenate([slope.ravel() for slope in slopes])
         named = model.replace_rvs_by_values([model[name] for name in names])
         parts = {value: value.type.filter_variable(part) for value, part in parts.items()}
-        outputs = [density, gradient, *named]
-        try:
-            evaluate = _compile(point, clone_replace(outputs, parts))
-        except InconsistencyError:  # PyTensor 3 can plan two writes to one array
-            evaluate = _compile(point, clone_replace(outputs, parts), "inplace")
+        evaluate = _compile(point, clone_replace([density, gradient, *named], parts))
         start = np.concatenate([starts[value.name].ravel() for value in model.value_vars])
         evaluate(start)  # compiles here, where Ctrl-C can stop it, and not in the sampler's thread
     return CompiledModel(start, evaluate)

@@ -151,18 +151,21 @@ def _p_value(effect: Effect, conf_level: float) -> float | None:
     return two_sided_p(estimate / error, effect.df) if error > 0 else None
 
 
-def on_fewer_df(effect: Effect, df: float, conf_level: float) -> Effect:
-    """Widens the interval for a variance that was itself estimated on `df`."""
-    combined = df if effect.df is None else 1 / (1 / effect.df + 1 / df)
-    factor = critical_value(conf_level, combined) / critical_value(conf_level, effect.df)
+def with_stretched_interval(effect: Effect, factor: float) -> Effect:
     return replace(
         effect,
-        df=float(combined),
         conf_low=effect.estimate + factor * (effect.conf_low - effect.estimate),
         conf_high=effect.estimate + factor * (effect.conf_high - effect.estimate),
         conf_low_mcse=factor * effect.conf_low_mcse,
         conf_high_mcse=factor * effect.conf_high_mcse,
     )
+
+
+def on_fewer_df(effect: Effect, df: float, conf_level: float) -> Effect:
+    """Widens the interval for a variance that was itself estimated on `df`."""
+    combined = df if effect.df is None else 1 / (1 / effect.df + 1 / df)
+    factor = critical_value(conf_level, combined) / critical_value(conf_level, effect.df)
+    return replace(with_stretched_interval(effect, factor), df=float(combined))
 
 
 def with_cluster_df(table: Effects, df: int | None, conf_level: float) -> Effects:

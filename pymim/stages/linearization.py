@@ -13,8 +13,7 @@ from scipy.linalg import block_diag
 from pymim.data.index.missing import filled
 from pymim.language.values import take_rows
 from pymim.model.joint_newton import STEP
-from pymim.model.newton import full_fit
-from pymim.model.regression import Regression
+from pymim.model.newton import fitted_point, full_fit
 from pymim.model.survival_fit import likelihood_fit
 from pymim.model.working import cross_product
 from pymim.outcomes.survival import SurvivalKind
@@ -126,18 +125,13 @@ def curve_terms(
     return curve, falls * factors[0], by_aux
 
 
-def _fitted_point(regression: Regression) -> Array:
-    fit = full_fit(regression)
-    return fit.point if regression.family.is_censored else fit.whitened
-
-
 def linearize(
     problem: Problem, points: Sequence[Array] | None = None, extension: Extension | None = None
 ) -> Linearization:
     """At each regression's whitened coefficients, with any baseline; by default, at the
     maximum-likelihood ones."""
     regressions, target, grid = problem.first_stage.regressions, problem.target, problem.trial.grid
-    points = points or list(map(_fitted_point, regressions))
+    points = points or [fitted_point(r, full_fit(r)) for r in regressions]
     predictor = Predictor(problem.first_stage, target, np.empty((1, 0)))
     columns = filled(target.columns) if target.accounting["imputed"] else target.columns
     predictions = np.empty((len(target), *predictor.shape[2:]))

@@ -12,12 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.studies.replicate import Row
 from pymim.support.arrays import Array
-from pymim.support.progress import hidden_progress, progress_bar
-from pymim.support.workers import run_tasks
 
 Rng = np.random.Generator
 FORMULA = "y ~ trt * x + z"
@@ -109,7 +104,7 @@ def glm_case(
 def prognostic_linear_case(rng: Rng) -> Case:
     index = patients(rng, 500).assign(trt=np.arange(500) % 2)
     index["y"] = rng.normal(2 * index["x"] - 0.5 * index["trt"], 1)
-    return Case(index, [-0.5], {"M": 1000}, "y ~ trt + x")
+    return Case(index, [-0.5], {}, "y ~ trt + x")
 
 
 def rates_case(rng: Rng, size: int = 1000, **options: Any) -> Case:
@@ -217,30 +212,6 @@ def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
         index[name] = index[name].mask(rng.random(size) < 0.05)
     target["x"] = target["x"].mask(rng.random(200) < 0.1)
     return Case(index, [case.truths[0] + 2], case.options)
-
-
-def analyse_case(case: Case, **options: Any) -> Result:
-    with hidden_progress():
-        return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
-
-
-def replicate_table(
-    run: Callable[[tuple[str, int, int]], list[Row]],
-    names: list[str],
-    replicates: range,
-    jobs: int | None,
-    seed: int,
-) -> pd.DataFrame:
-    """`run` takes a design's name, a replicate's number and the seed."""
-    tasks = [(name, replicate, seed) for replicate in replicates for name in names]
-    rows: list[Row] = []
-    with progress_bar("Simulating", len(tasks)) as advance:
-        for finished in run_tasks(run, tasks, jobs):
-            rows += finished
-            advance(1)
-    return pd.DataFrame(
-        sorted(rows, key=lambda row: (names.index(row["design"]), row["replicate"]))
-    )
 
 
 def wide_case(rng: Rng, size: int, columns: int) -> Case:

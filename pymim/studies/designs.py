@@ -11,8 +11,9 @@ from scipy import special
 
 from pymim.errors import EstimationError
 from pymim.studies import cases, wrong_models
-from pymim.studies.cases import Case, Rng, analyse_case, glm_case, replicate_table
+from pymim.studies.cases import Case, Rng, glm_case
 from pymim.studies.replicate import FIGURES, Row
+from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 

@@ -22,11 +22,16 @@ class Remedy:
     plain: Analysis
     mended: Analysis
 
+    def key(self, replicate: int) -> tuple[int, int]:
+        return zlib.crc32(self.name.encode()), replicate
+
+    def data_set(self, seed: int, replicate: int) -> Case:
+        return self.case(generator(seed, Stream.DATA, *self.key(replicate)))
+
 
 def remedy_replicate(remedy: Remedy, task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
-    key = (zlib.crc32(name.encode()), replicate)
-    case, rows = remedy.case(generator(seed, Stream.DATA, *key)), []
+    key, case, rows = remedy.key(replicate), remedy.data_set(seed, replicate), []
     for label, analyse in {"plain": remedy.plain, "mended": remedy.mended}.items():
         try:
             effect = analyse(case, derived_seed(seed, Stream.REPLICATE, *key)).effect

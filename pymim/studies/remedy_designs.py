@@ -11,8 +11,9 @@ from scipy import special
 from pymim.api.stepwise import analyze, pool, synthesize
 from pymim.stages.effects import Effects
 from pymim.stages.own_means import MeansFunction
-from pymim.studies.cases import Case, Rng, analyse_case
+from pymim.studies.cases import Case, Rng
 from pymim.studies.remedies import Remedy
+from pymim.studies.replicating import analyse_case
 from pymim.studies.wrong_models import curve_left_out
 from pymim.support.arrays import Array
 

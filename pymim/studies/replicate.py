@@ -48,9 +48,9 @@ class Task:
 
 
 def _in_python(problem: Problem) -> list[Row]:
-    result = engine.run(problem)
-    synthesis = {"synthesis": result.settings["synthesis"]}
-    return [{name: getattr(e, name) for name in FIGURES} | synthesis for e in result.effects]
+    found = engine.estimate_alone(problem)
+    synthesis = {"synthesis": found.plan and found.plan.design}
+    return [{name: getattr(e, name) for name in FIGURES} | synthesis for e in found.table.effects]
 
 
 def _in_r(problem: Problem) -> list[Row]:

@@ -1,11 +1,9 @@
 """A simulation study as text and tables, from its JSON document."""
 
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid
-from pymim.report.fit_blocks import (
-    Document,
-    warning_blocks,
-)
+from pymim.report.fit_blocks import warning_blocks
 from pymim.report.text import as_text
+from pymim.support.document import Document
 
 
 def with_error(row: Document, measure: str) -> str:

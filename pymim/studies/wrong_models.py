@@ -15,8 +15,9 @@ import pandas as pd
 from scipy import special
 
 from pymim.stages.effects import Effects
-from pymim.studies.cases import Case, Rng, analyse_case, replicate_table
+from pymim.studies.cases import Case, Rng
 from pymim.studies.replicate import FIGURES, Row
+from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.support.randomness import Stream, derived_seed, generator
 
 _FORMULA, _SYNTHESES = "y ~ trt + x", 400

@@ -9,6 +9,7 @@ from pymim.support.display import Card, Displayed
 
 SCHEMA = 1
 SEE_SUMMARY = "summary() has the details."
+Document = dict[str, Any]
 Folder = str | os.PathLike[str]
 
 

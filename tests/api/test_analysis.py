@@ -124,3 +124,8 @@ def test_several_effects_are_not_passed_off_as_one(fit, target):
     assert result.joint_test.df == 2
     with pytest.raises(pymim.InputError, match="2 effects"):
         _ = result.estimate
+
+
+def test_a_subset_of_its_own_target_is_in_the_estimand(fit):
+    assert "rows with x1 > 1." in fit(target=None, subset="x1 > 1", method="delta").estimand
+    assert "x1 > 1" not in fit(subset="x1 > 1", method="delta").estimand

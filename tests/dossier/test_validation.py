@@ -3,17 +3,21 @@
 import hashlib
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import pymim
 from pymim.bridge.installation import Installation
-from pymim.dossier import catalogue, criteria, validate
+from pymim.dossier import catalogue, criteria, unfinished, validate
 from pymim.dossier.catalogue import VALIDATIONS, run_validation
-from pymim.dossier.evidence import Context, Evidence, Validation
+from pymim.dossier.evidence import Context, Evidence, Validation, within
 from pymim.dossier.requirements import Requirement, read_requirements
+from pymim.report.blocks import Grid, Paragraph, Picture
+from pymim.report.figures import rendered
 from pymim.stages import pooling
 
 
@@ -141,3 +145,31 @@ def test_the_coverage_test_adds_replicates_until_it_decides(shares, status, repl
 def test_the_coverage_tests_power():
     assert criteria.chance_of_passing(0.95) > 0.999
     assert criteria.chance_of_passing(0.92) < 0.03
+
+
+@pytest.mark.parametrize("change", [None, "file", "installation"])
+def test_an_interrupted_validation_resumes(monkeypatch, tmp_path, change):
+    runs = []
+    blocks = [Paragraph("Seen"), Grid(["a"], [["1"]]), Picture(rendered(Figure()), "Empty")]
+
+    def study(name, context):
+        runs.append(name)
+        if runs == ["study.main", "study.paper"]:
+            raise KeyboardInterrupt
+        return Evidence([within("x", 0.1, 0, 1, "A reason.")], blocks=blocks, data=[1.5])
+
+    names = ("study.main", "study.paper")
+    studies = {x: Validation(x, x, partial(study, x), uses_all_cores=True) for x in names}
+    monkeypatch.setattr(validate, "VALIDATIONS", studies)
+    with pytest.raises(KeyboardInterrupt):
+        pymim.validate(out=tmp_path, only="study", jobs=1)
+    kept = tmp_path / ".unfinished" / "study.main"
+    if change == "file":
+        kept.write_text(kept.read_text().replace("1.5", "2.5"))
+    if change == "installation":
+        monkeypatch.setattr(unfinished, "installed_files", dict)
+    first, second = pymim.validate(out=tmp_path, only="study", jobs=1).outcomes
+    assert runs.count("study.main") == (2 if change else 1)
+    assert ("Kept" in first.note) == (change is None)
+    assert vars(first.evidence) == vars(second.evidence)
+    assert not kept.parent.exists()

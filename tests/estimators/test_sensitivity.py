@@ -152,3 +152,15 @@ def test_an_unmeasured_count_stays_a_count(mean):
     swept = pymim.mim(target=index[["x"]], unmeasured={"k": index["k"].mean()}, **given)
     assert swept.estimate == pytest.approx(pymim.mim(target=index, **given).estimate, abs=0.03)
     assert "assuming that the mean of k is" in swept.estimand
+
+
+def test_a_weight_that_rests_on_an_unreliable_loo_is_doubted(index):
+    rows = index[::10].assign(score=lambda own: own["x1"] + np.sin(own.index))
+
+    def warned(trial):
+        given = {"alternative": "score ~ trt", "model_weights": "stacking", "M": 200, "seed": 1}
+        result = pymim.mim("score ~ trt + x1", trial, "trt", **given)
+        return "model-weights" in [warning.code for warning in result.warnings]
+
+    assert not warned(rows)
+    assert warned(rows.assign(score=rows["score"].mask(rows.index == 0, 40)))

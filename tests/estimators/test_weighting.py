@@ -10,6 +10,8 @@ from conftest import codes
 from scipy import special
 
 import pymim
+from pymim.studies.comparisons import comparison_case
+from pymim.studies.replicating import analyse_case
 
 SUMMARY = pd.DataFrame({"variable": ["x1", "x2"], "mean": [1.2, 0.6], "sd": [0.4, 0.18], "n": 400})
 ARMS = pd.DataFrame({"arm": ["B", "0"], "n": [200, 200], "events": [128, 150]})
@@ -149,3 +151,11 @@ def test_maics_variance_allows_for_the_weights_as_the_jackknife_does(published, 
     jackknife = np.std(left_out) * np.sqrt(len(arm) - 1)
     assert compared(arm).std_error == pytest.approx(jackknife, rel=0.05)
     assert compared(arm, variance="robust").std_error > 2 * jackknife
+
+
+def test_a_competitors_unread_column_may_be_its_arm():
+    case = comparison_case(np.random.default_rng(1), is_timed=True, unanchored=True, method="maic")
+    theirs = case.options["comparator_data"]
+    assert "published-unread" not in codes(analyse_case(case))
+    renamed = theirs.rename(columns={"arm": "regimen"})
+    assert "published-unread" in codes(analyse_case(case, comparator_data=renamed))

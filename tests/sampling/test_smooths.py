@@ -16,7 +16,8 @@ from pymim.problem import declare_first_stage
 from pymim.sampling.diagnostics import standard_errors
 from pymim.sampling.posterior import sample_posterior
 from pymim.specification import specify
-from pymim.studies.cases import analyse_case, glm_case
+from pymim.studies.cases import glm_case
+from pymim.studies.replicating import analyse_case
 from pymim.studies.wrong_models import curve_left_out
 
 BY_ARM = "y ~ trt + s(x, by = trt)"

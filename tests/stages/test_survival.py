@@ -175,7 +175,7 @@ def test_against_rs_survival_and_loo(survival, timed, tmp_path):
     fit, arms, _ = cox_counterpart(result.problem)
     ours = [x for row in result.unadjusted for x in (row.estimate, row.std_error)]
     assert [*ours, fit.proportionality_test(arms)] == pytest.approx(theirs, rel=1e-6)
-    assert leave_one_out(regression, draws).elpd.sum() == pytest.approx(elpd, abs=1e-3)
+    assert leave_one_out([regression], [draws]).elpd.sum() == pytest.approx(elpd, abs=1e-3)
 
 
 @pytest.mark.r

@@ -31,6 +31,7 @@ from pymim.language.values import (
     take_rows,
 )
 from pymim.model.formula import Formula, read_formula, read_terms
+from pymim.outcomes.measures import Measure
 from pymim.outcomes.time_grid import TimeGrid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -83,6 +84,10 @@ class Trial:
             self.grid
             and self.grid.horizon > follow_up_of(self.outcomes[0].y, self.arm[self.fitted])
         )
+
+    def words_for(self, outcome: Outcome, scale: Measure) -> str:
+        """Such as "log rate ratio"."""
+        return outcome.family.words_for(scale, bool(self.formula.offsets))
 
     @property
     def cluster_df(self) -> int | None:

@@ -17,7 +17,16 @@ from pymim.data.reading import date_cells
 from pymim.data.reading.usage import Usage
 from pymim.errors import InputError, Notice, listing
 from pymim.language.syntax import composed
-from pymim.language.values import MISSING, Column, Dates, Factor, Logical, loose_label, sort_labels
+from pymim.language.values import (
+    DAY,
+    MISSING,
+    Column,
+    Dates,
+    Factor,
+    Logical,
+    loose_label,
+    sort_labels,
+)
 from pymim.specification import as_label
 from pymim.support.arrays import Array
 
@@ -115,7 +124,7 @@ class CellReader:
 
     def dates(self, dates: Dates, zone: str = "") -> Dates:
         codes = [date_cells.iso_seconds(x) for x in self.conventions.na_values if "-" in x[1:]]
-        seconds = dates.values * (1 if dates.timed else date_cells.DAY)
+        seconds = dates.values * (1 if dates.timed else DAY)
         absent = np.isin(seconds, codes) | np.isinf(seconds)  # min() of no dates is Inf in R
         if zone.removeprefix("Etc/") not in ("", "UTC", "GMT", "+00:00"):
             self.warn(

@@ -8,10 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pymim.language.values import Dates
+from pymim.language.values import DAY, Dates
 from pymim.support.arrays import Array
 
-DAY = 86_400
 _OFFSET = r"[+-]\d\d(:?\d\d)?"
 ISO_DATE = rf"^\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?( ?Z| UTC|{_OFFSET})?)?$"
 ISO_WITH_OFFSET = rf":\d\d(\.\d+)?{_OFFSET}$"

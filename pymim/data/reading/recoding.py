@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-from pymim.data.reading.date_cells import DAY
 from pymim.data.reading.labelled import labels_are_values
 from pymim.data.reading.meanings import Durations, ValueLabels
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice
-from pymim.language.values import Column, Dates, Factor, as_factor, loose_label, raw
+from pymim.language.values import DAY, Column, Dates, Factor, as_factor, loose_label, raw
 from pymim.specification import as_label
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}

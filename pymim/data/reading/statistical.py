@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.data.reading.date_cells import DAY
 from pymim.data.reading.formats import choose_table, loaded, table_from_columns
 from pymim.data.reading.meanings import Durations, Meaning, Moments, value_labels
 from pymim.data.reading.selection import Selection
 from pymim.data.reading.table import Table
 from pymim.errors import InputError
+from pymim.language.values import DAY
 
 _CARD = 80  # a transport file is made of records of this length
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pymim.errors import InputError
 from pymim.support.arrays import Array
 
-_ROUNDING = 0.02
+SHARE_ROUNDING = 0.02  # by which published proportions may miss a total of one
 _X = r"(-?\d+(?:\.\d+)?)"
 _ONE_SIDED = {
     rf"(?:>=|at least) ?{_X}|{_X} ?(?:\+|(?:or|and) (?:more|older|over|above|higher))": ">=",
@@ -82,7 +82,7 @@ def cuts_of(shares: Mapping[Band, float], what: str) -> list[Cut]:
     total = sum(shares.values())
     is_chain = len(bands) > 1 and all(map(_adjoin, bands, bands[1:]))
     is_open = math.isinf(bands[0].low) and math.isinf(bands[-1].high)
-    if is_chain and abs(total - 1) <= _ROUNDING:
+    if is_chain and abs(total - 1) <= SHARE_ROUNDING:
         shares = {band: share / total for band, share in shares.items()}
         under[bands[0]] = 0.0
     elif is_chain and (is_open or total > 1):

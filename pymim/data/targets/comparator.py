@@ -13,6 +13,7 @@ from pymim.data.index.trial import Trial
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.table import Table
 from pymim.data.targets.competitor import Competitor, check_reaches, patients_arm, patients_effect
+from pymim.data.targets.digitized import UNNAMED_ARM
 from pymim.data.targets.entries import read_entries
 from pymim.data.targets.plausibility import scale_words, size_doubts, stated_effect_doubts
 from pymim.data.targets.published_arms import arm_means
@@ -65,7 +66,7 @@ def read_comparator(
     _check_options(given, is_stated, summary, trial, spec)
     if is_stated:
         estimate, error = _stated_effect(trial, spec, notices)
-        label, anchor = spec.comparator or "comparator", spec.anchor or trial.arms[0]
+        label, anchor = spec.comparator or UNNAMED_ARM, spec.anchor or trial.arms[0]
         return Comparator(label, anchor, estimate, error, scale_words(trial), "stated")
     if competitor:
         return _from_patients(competitor, trial, spec)
@@ -81,7 +82,7 @@ def read_comparator(
         notices += size_doubts(entries)
         arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
         if not arms and spec.unanchored and None in found:
-            arms = {spec.comparator or "comparator": found[None]}
+            arms = {spec.comparator or UNNAMED_ARM: found[None]}
     return replace(_from_arms(arms, trial, spec, notices), tables=tables)
 
 
@@ -202,8 +203,8 @@ def compared_patients(
     competitor: Competitor, trial: Trial, spec: Specification
 ) -> dict[str, Array]:
     """Those of the comparator, and then of any anchor."""
-    if list(competitor.arms) == ["comparator"] and spec.unanchored:  # the file names no arm
-        return {spec.comparator or "comparator": competitor.arms["comparator"]}
+    if list(competitor.arms) == [UNNAMED_ARM] and spec.unanchored:  # the file names no arm
+        return {spec.comparator or UNNAMED_ARM: competitor.arms[UNNAMED_ARM]}
     return {x: competitor.arms[x] for x in chosen_arms(tuple(competitor.arms), trial, spec)}
 
 

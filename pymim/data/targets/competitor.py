@@ -9,19 +9,19 @@ from pymim.data.index.follow_up import read_follow_up
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import open_table
 from pymim.data.reading.table import Table
-from pymim.data.targets.digitized import read_digitized
+from pymim.data.targets.curve_doubts import OTHER_UNITS
+from pymim.data.targets.digitized import UNNAMED_ARM, read_digitized
 from pymim.data.targets.entries import find_column
 from pymim.data.targets.target import KnownArm
 from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.language.syntax import Name, Node, Number, call
 from pymim.language.values import MISSING, as_factor, raw
-from pymim.model.risk_sets import RiskSets, censored_at, fit_cox
+from pymim.model.risk_sets import RiskSets, censored_at, two_arm_cox
 from pymim.options import Inputs
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
 _TIMES, _EVENTS = ("time", "aval", "t", "months", "days"), ("event", "status")
-_OTHER_UNITS = 3  # times: months against weeks would be over four
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
                 f"one of {listing(others)} holds the arm, rename it; if not, remove them."
             )
             notices.append(Notice("published-unread", message))
-        return {"comparator": y}
+        return {UNNAMED_ARM: y}
     factor = as_factor(table.column(arm, notices, as_labels=True))
     if (factor.codes == MISSING).any():
         raise InputError(f"{table.locate(int(factor.codes.argmin()))} has no arm. Fill it in.")
@@ -90,7 +90,7 @@ def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Compet
         notices += table.notices
         arms, tables = _listed_patients(table, notices), {"comparator_data": table}
     ours, theirs = trial.outcomes[0].y[:, 0].max(), max(y[:, 0].max() for y in arms.values())
-    if not 1 / _OTHER_UNITS < theirs / ours < _OTHER_UNITS:
+    if not 1 / OTHER_UNITS < theirs / ours < OTHER_UNITS:
         notices.append(
             Notice(
                 "published-time-units",
@@ -120,14 +120,12 @@ def patients_effect(active: Array, control: Array, trial: Trial) -> tuple[float,
         )
         variances = (on_first**2).sum(axis=0) + (on_second**2).sum(axis=0)
         return float((first - second)[scale.summary]), float(np.sqrt(variances[scale.summary]))
-    is_active = np.repeat([[1.0], [0.0]], [len(active), len(control)], axis=0)
     try:
-        fit = fit_cox(censored_at(np.vstack([active, control]), horizon), is_active)
+        return two_arm_cox(censored_at(active, horizon), censored_at(control, horizon))
     except EstimationError as error:
         raise InputError(
             f"In the competitor's patients up to {horizon:g}: {error} Check the times' units."
         ) from error
-    return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
 
 
 def patients_arm(label: str, y: Array, trial: Trial) -> KnownArm:

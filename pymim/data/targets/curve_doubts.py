@@ -8,7 +8,7 @@ from pymim.support.arrays import Array
 
 SURVIVAL_NOISE = 0.02  # how far a click may stray up or down
 _OFF_THE_AXIS = 0.05
-_OTHER_UNITS = 3  # the nearest two units, weeks and months, differ by more
+OTHER_UNITS = 3  # the nearest two units, weeks and months, differ by more
 _MOST_PATIENTS = 1_000_000
 _SPARSE_DROP = 0.1
 
@@ -89,8 +89,8 @@ def check_together(curve: Array, at_risk: Array, arm: str) -> None:
     last, slack = times[sizes > 0][-1], TIME_NOISE * end
     highest = np.interp(times - slack, *curve.T)
     highest = np.maximum(highest, height(curve, times - slack))
-    vanished = times[-1] < end / _OTHER_UNITS and sizes[-1] < sizes[0] * highest[-1] / 2
-    if last > _OTHER_UNITS * end or vanished:
+    vanished = times[-1] < end / OTHER_UNITS and sizes[-1] < sizes[0] * highest[-1] / 2
+    if last > OTHER_UNITS * end or vanished:
         raise InputError(
             f"The curve of {arm} ends at time {end:g}, and its numbers at risk at {times[-1]:g}. "
             "Give both in the same unit of time."

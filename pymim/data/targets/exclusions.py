@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymim.data.targets.bands import SHARE_ROUNDING
 from pymim.errors import InputError, Notice, listing
 from pymim.support.arrays import Array
 
 _EXPECTED = 5  # patients in a combination, so that chance leaves it empty under once in a hundred
 _SWEEPS = 500
-_ROUNDING = 0.02
 _NOTABLE = 0.02  # share of the population
 _MISFIT = 0.05  # the same, where a marginal's shape accounts for some
 
@@ -79,7 +79,7 @@ def _raked(group: list[Category]) -> tuple[Array, Array] | None:
             shares = shares * category.shares[codes] / np.maximum(now[codes], 1e-300)
         if gap < 1e-9:
             break
-    return (patterns[shares > 0], shares[shares > 0]) if gap <= _ROUNDING + 1e-9 else None
+    return (patterns[shares > 0], shares[shares > 0]) if gap <= SHARE_ROUNDING + 1e-9 else None
 
 
 def _dealt(patterns: Array, shares: Array, uniforms: list[Array]) -> Array:

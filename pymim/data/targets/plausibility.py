@@ -133,7 +133,7 @@ def outcome_doubts(
 
 def scale_words(trial: Trial) -> str:
     outcome = trial.outcomes[0]
-    return outcome.family.words_for(outcome.scale, bool(trial.formula.offsets))
+    return trial.words_for(outcome, outcome.scale)
 
 
 def _crude_effects(trial: Trial, outcome: Outcome) -> Array:

@@ -6,7 +6,7 @@ bounds then gets its published share, and an exponential tilt restores the mean 
 
 import itertools
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -48,6 +48,14 @@ class PublishedMeasure:
     def centre(self) -> float:
         middle = min(self.knots, key=lambda knot: abs(knot[1] - 0.5), default=(0.0, 0.0))[0]
         return self.statistics.get("mean", middle)
+
+    @property
+    def is_positive(self) -> bool:
+        return bool(self.trial.min() >= 0 and self.centre > 0)
+
+    @property
+    def with_trials_floor(self) -> "PublishedMeasure":
+        return replace(self, floor=0.0 if self.is_positive else -np.inf)
 
     @property
     def has_spread(self) -> bool:

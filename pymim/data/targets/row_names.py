@@ -11,7 +11,7 @@ from pymim.data.targets.bands import split_band
 from pymim.data.targets.printed_cells import Label, cleaned, read_label
 from pymim.errors import InputError, listing, suggest
 from pymim.language.mentions import columns_tested_for_equality, columns_used_as_labels
-from pymim.language.values import as_factor, is_missing, raw
+from pymim.language.values import as_factor, distinct_count
 from pymim.specification import Specification
 
 UNUSED = "-"
@@ -43,7 +43,7 @@ def is_measure(name: str, trial: Trial) -> bool:
     column, used = trial.columns[name], trial.variables
     if name in columns_used_as_labels(used) | columns_tested_for_equality(used):
         return False
-    return isinstance(column, np.ndarray) and len(np.unique(raw(column)[~is_missing(column)])) > 2
+    return isinstance(column, np.ndarray) and distinct_count(column) > 2
 
 
 class RowNames:

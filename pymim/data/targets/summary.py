@@ -20,11 +20,12 @@ from pymim.data.targets.entries import (
     names_statistics,
     read_entries,
 )
-from pymim.data.targets.printed import SIZE, has_sized_arms, read_printed
+from pymim.data.targets.printed import read_printed
+from pymim.data.targets.printed_layout import SIZE, has_sized_arms
 from pymim.data.targets.row_names import UNUSED, RowNames
 from pymim.data.targets.suffixed import has_suffixes, read_suffixed
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.values import Factor, as_factor, loose_label, raw
+from pymim.language.values import Factor, as_factor, distinct_count, loose_label, raw
 from pymim.specification import Specification
 
 Statistics = dict[str, float]
@@ -252,12 +253,13 @@ def _covariate_doubts(
         if name is None or name not in trial.columns:
             continue
         column = trial.columns[name]
-        factor = as_factor(column)
-        levels = factor.used_levels()
-        if entry.level is None and len(levels) > 2 and not isinstance(column, Factor):
+        if entry.level is None and not isinstance(column, Factor) and distinct_count(column) > 2:
             if entry.statistic == "sd":
                 yield from plausibility.sd_doubts(entry, entries, name, raw(column), size)
-        elif entry.statistic == "sum":
+            continue
+        factor = as_factor(column)
+        levels = factor.used_levels()
+        if entry.statistic == "sum":
             yield from plausibility.count_doubts(entry, entries, size, is_share=True)
         elif level := matching_level(entry.level or levels[-1], levels):
             share = np.mean(factor.codes[factor.codes >= 0] == factor.levels.index(level))

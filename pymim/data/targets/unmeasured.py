@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymim.data.index.trial import Trial
+from pymim.data.targets.copula import normal_scores
 from pymim.data.targets.target import Group, Target
 from pymim.errors import InputError, refuse_unbuilt, suggest
 from pymim.language.values import Column, Columns, Factor, as_factor, raw, take, take_rows, with_raw
@@ -103,13 +104,11 @@ def _working_scale(values: Array) -> tuple[Array, Callable[[Array], Array]]:
     def skew(x: Array) -> float:
         return abs(float(np.mean((x - x.mean()) ** 3) / x.std() ** 3))
 
-    levels, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    levels, first = np.unique(values, return_index=True)
     if len(levels) <= _FEW_VALUES or levels[0] == 0:
-        # Each value is the mean of a normal variable over its own share of the patients.
-        edges = special.ndtri(np.append(0, np.cumsum(counts)) / len(values))
-        scores = -np.diff(np.exp(-(edges**2) / 2)) / math.sqrt(2 * math.pi) * len(values) / counts
-        cuts = (scores[1:] + scores[:-1]) / 2
-        return scores[codes], lambda made: levels[np.searchsorted(cuts, made)]
+        scores = normal_scores(values)[0]
+        cuts = (scores[first[1:]] + scores[first[:-1]]) / 2
+        return scores, lambda made: levels[np.searchsorted(cuts, made)]
     rounding = np.round if (levels % 1 == 0).all() else np.asarray
     if levels[0] > 0 and skew(np.log(values)) < skew(values) - 0.5:
         return np.log(values), lambda made: rounding(np.exp(made))
