@@ -16,12 +16,14 @@ from pymim.studies import designs
 
 # Enough that a standard error 25% too small fails.
 _QUICK_REPLICATES = 300
+_QUICK_SYNTHESES = 200
 _NUTS_REPLICATES = 100
 _KEYS = ["design", "effect"]
 
 
 def _run(context: Context, names: list[str], replicates: range) -> pd.DataFrame:
-    return designs.estimator_replicates(names, replicates, context.jobs, SEED)
+    syntheses = designs.SYNTHESES if context.level == "full" else _QUICK_SYNTHESES
+    return designs.estimator_replicates(names, replicates, context.jobs, SEED, syntheses)
 
 
 @functools.cache

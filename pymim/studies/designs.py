@@ -17,7 +17,7 @@ from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
-_SYNTHESES = 400
+SYNTHESES = 400
 _DELTA: dict[str, Any] = {"method": "delta"}
 DESIGNS: dict[str, Callable[[Rng], Case]] = {
     "Linear model, R² = 0.8": cases.prognostic_linear_case,
@@ -82,13 +82,13 @@ def _difference(figures: list[dict[str, float]], covariance: Array) -> dict[str,
     return dict(zip(FIGURES, values, strict=True))
 
 
-def _replicate(task: tuple[str, int, int]) -> list[Row]:
+def _replicate(task: tuple[str, int, int], syntheses: int = SYNTHESES) -> list[Row]:
     name, replicate, seed = task
     # Dropping and imputing meet the same data sets.
     key = zlib.crc32(name.split(",")[0].encode())
     case = DESIGNS[name](generator(seed, Stream.DATA, key, replicate))
     options = {
-        "M": case.options.get("M", _SYNTHESES),
+        "M": case.options.get("M", syntheses),
         "seed": derived_seed(seed, Stream.REPLICATE, key, replicate),
     }
     count = len(case.truths)
@@ -112,7 +112,13 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
 
 
 def estimator_replicates(
-    names: Iterable[str], replicates: range, jobs: int | None = None, seed: int = 1
+    names: Iterable[str],
+    replicates: range,
+    jobs: int | None = None,
+    seed: int = 1,
+    syntheses: int = SYNTHESES,
 ) -> pd.DataFrame:
     """A row for each design, replicate and effect."""
-    return replicate_table(_replicate, list(names), replicates, jobs, seed)
+    return replicate_table(
+        partial(_replicate, syntheses=syntheses), list(names), replicates, jobs, seed
+    )
