@@ -11,12 +11,15 @@ from pymim.dossier.verdicts import (
     performance_blocks,
     with_bias_and_std_error,
 )
+from pymim.errors import listing
 from pymim.report.blocks import Paragraph
 from pymim.studies import designs
 
 # Enough that a standard error 25% too small fails.
 _QUICK_REPLICATES = 300
 _QUICK_SYNTHESES = 200
+# Each varies only the link or the contrast of a design that the quick level does run.
+_FULL_ONLY = ("Probit, risk difference", "Cloglog, log risk ratio", "Target from a summary")
 _NUTS_REPLICATES = 100
 _KEYS = ["design", "effect"]
 
@@ -28,7 +31,8 @@ def _run(context: Context, names: list[str], replicates: range) -> pd.DataFrame:
 
 @functools.cache
 def _fast_replicates(context: Context) -> pd.DataFrame:
-    names = [name for name in designs.DESIGNS if name not in designs.UNDER_NUTS]
+    left_out = designs.UNDER_NUTS + (_FULL_ONLY if context.level == "quick" else ())
+    names = [name for name in designs.DESIGNS if name not in left_out]
     return _run(context, names, range(1, context.replicates(_QUICK_REPLICATES) + 1))
 
 
@@ -46,12 +50,15 @@ def _fast(context: Context) -> Evidence:
         f"As a control, the design '{biased.name}' must be found biased. Its bias is "
         f"{bias.python:.3f}, and its coverage {biased.coverage.python:.1%}."
     )
+    blocks = [*performance_blocks(judged), control]
+    if context.level == "quick":
+        blocks.append(Paragraph(f"Only the full level runs the designs {listing(_FULL_ONLY)}."))
     return Evidence(
         [
             *(check for row in judged for check in row.checks),
             holds(f"{biased.name}: unbiased", bias.passed, False),
         ],
-        blocks=[*performance_blocks(judged), control],
+        blocks=blocks,
         data=[row.measures for row in (*judged, biased)],
     )
 

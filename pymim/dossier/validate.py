@@ -25,7 +25,7 @@ from pymim.support.atomic import check_free, whole_folder, write_whole
 from pymim.support.display import Card
 from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Folder, Text, json_text
 from pymim.support.progress import hidden_progress, progress_bar
-from pymim.support.workers import run_tasks
+from pymim.support.workers import run_tasks, shared_workers
 
 FILES = ("MANIFEST.sha256", "validation.html", "validation.pdf", "validation.json")
 
@@ -149,7 +149,8 @@ def validate(
             outcomes[outcome.id] = outcome
             advance(1)
     unfinished = None if out is None else Unfinished(Path(out).expanduser(), level)
-    outcomes |= {v.id: _study(v, context, unfinished) for v in wanted if v.uses_all_cores}
+    with shared_workers(jobs):
+        outcomes |= {v.id: _study(v, context, unfinished) for v in wanted if v.uses_all_cores}
     statuses = {name: outcome.status for name, outcome in outcomes.items()}
     skipped = frozenset(VALIDATIONS.keys() - {v.id for v in chosen})
     statuses |= {v.id: "left-out" for v in chosen if v.id not in outcomes}

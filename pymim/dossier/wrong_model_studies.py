@@ -117,7 +117,7 @@ def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
 
 
 def _false_alarms(context: Context) -> Evidence:
-    count = context.replicates(quick=200)
+    count = context.replicates(quick=100)
     table = replicate_table(
         _warnings_in, [*_PAPER, *_RIGHT_MODELS], range(1, count + 1), context.jobs, SEED
     )

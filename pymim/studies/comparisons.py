@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pymim import engine
 from pymim.errors import EstimationError
 from pymim.studies import wrong_models
 from pymim.studies.cases import Case, Rng, patients, quadrature_population
 from pymim.studies.replicate import FIGURES, Row
+from pymim.studies.replicating import case_effects
 from pymim.support.arrays import Array
-from pymim.support.progress import hidden_progress
 from pymim.support.randomness import Stream, derived_seed, generator
 
 CONTROL, OURS, THEIRS = range(3)
@@ -120,14 +119,9 @@ def comparison_replicate(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
     key = zlib.crc32(name.split(",")[0].encode())  # the methods meet the same data sets
     case = COMPARISONS[name](generator(seed, Stream.DATA, key, replicate))
-    options = case.options | {
-        "M": 200,
-        "seed": derived_seed(seed, Stream.REPLICATE, key, replicate),
-    }
+    own_seed = derived_seed(seed, Stream.REPLICATE, key, replicate)
     try:
-        problem = engine.read_problem(case.formula, case.index, "trt", **options)
-        with hidden_progress():
-            effect = engine.leading_effects(problem, engine.estimate_alone(problem)).effect
+        effect = case_effects(case, M=200, seed=own_seed).effect
         figures = {figure: getattr(effect, figure) for figure in FIGURES}
     except EstimationError:
         figures = dict.fromkeys(FIGURES, np.nan)

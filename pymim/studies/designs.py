@@ -13,7 +13,7 @@ from pymim.errors import EstimationError
 from pymim.studies import cases, wrong_models
 from pymim.studies.cases import Case, Rng, glm_case
 from pymim.studies.replicate import FIGURES, Row
-from pymim.studies.replicating import analyse_case, replicate_table
+from pymim.studies.replicating import case_effects, replicate_table
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -93,14 +93,11 @@ def _replicate(task: tuple[str, int, int], syntheses: int = SYNTHESES) -> list[R
     }
     count = len(case.truths)
     try:
-        result = analyse_case(case, **options)
+        result = case_effects(case, **options)
     except EstimationError:
         figures = [dict.fromkeys(FIGURES, np.nan)] * (3 if count == 2 else count)
     else:
-        figures = [
-            {name: getattr(e, name) for name in FIGURES}
-            for e in (result.indirect or result).effects
-        ]
+        figures = [{name: getattr(e, name) for name in FIGURES} for e in result.effects]
         if count == 2 and result.covariance is not None:
             figures.append(_difference(figures, result.covariance))
     labels = ["first", "second", "difference"] if count == 2 else [""]

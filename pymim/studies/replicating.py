@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from pymim import engine
 from pymim.api.result import Result
 from pymim.api.whole_analysis import analyse_quietly
+from pymim.stages.effects import Effects
 from pymim.studies.cases import Case
 from pymim.studies.replicate import Row
 from pymim.support.progress import hidden_progress, progress_bar
@@ -16,6 +18,16 @@ from pymim.support.workers import run_tasks
 def analyse_case(case: Case, **options: Any) -> Result:
     with hidden_progress():
         return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
+
+
+def case_effects(case: Case, **options: Any) -> Effects:
+    """An analysis's leading effects, without the time that its model checks would take."""
+    problem = engine.read_problem(case.formula, case.index, "trt", **case.options | options)
+    with hidden_progress():
+        if problem.spec.target_mcse:
+            findings = engine.run_to_precision(problem, engine.run)
+            return findings.indirect or findings
+        return engine.leading_effects(problem, engine.estimate_alone(problem))
 
 
 def replicate_table(

@@ -17,7 +17,7 @@ from scipy import special
 from pymim.stages.effects import Effects
 from pymim.studies.cases import Case, Rng
 from pymim.studies.replicate import FIGURES, Row
-from pymim.studies.replicating import analyse_case, replicate_table
+from pymim.studies.replicating import analyse_case, case_effects, replicate_table
 from pymim.support.randomness import Stream, derived_seed, generator
 
 _FORMULA, _SYNTHESES = "y ~ trt + x", 400
@@ -143,7 +143,7 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
     if design.remedy:
         remedy = dict(design.remedy)
         case = replace(case, formula=remedy.pop("formula", case.formula))
-        remedied = analyse_case(case, **options, **remedy)
+        remedied = case_effects(case, **options, **remedy)
     warned = design.warning in [notice.code for notice in default.warnings]
     shared = {"design": name, "replicate": replicate, "truth": case.truths[0], "warned": warned}
     return [

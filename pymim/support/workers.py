@@ -15,7 +15,8 @@ from concurrent.futures import (
     Future,
     wait,
 )
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 from pymim.errors import MissingComponentError, PymimError
@@ -24,6 +25,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 # An executor, how many tasks it runs at once, and a test of whether it has any worker.
 Pool = tuple[Executor, int, Callable[[], bool]]
+_shared: ContextVar[Pool | None] = ContextVar("shared", default=None)
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2.0
 _WORKERLESS_SECONDS = 600.0  # a batch queue may take minutes to start workers
@@ -83,6 +85,26 @@ def _cluster(address: str) -> Iterator[Pool]:
             raise BrokenExecutor from error
 
 
+@contextmanager
+def shared_workers(jobs: int | None) -> Iterator[None]:
+    """Within it, runs of tasks use the same processes, which take seconds to start."""
+    from loky import cpu_count
+
+    with _local(jobs or cpu_count()) as pool:
+        token = _shared.set(pool)
+        try:
+            yield
+        finally:
+            _shared.reset(token)
+
+
+def _pool(jobs: int, scheduler: str | None) -> AbstractContextManager[Pool]:
+    if scheduler:
+        return _cluster(scheduler)
+    shared = _shared.get()
+    return nullcontext(shared) if shared and shared[1] == jobs else _local(jobs)
+
+
 def _some_done(
     running: set[Future[Outcome]], has_workers: Callable[[], bool]
 ) -> set[Future[Outcome]]:
@@ -122,7 +144,7 @@ def run_tasks(
         return
     running: set[Future[Outcome]] = set()
     try:
-        with _cluster(scheduler) if scheduler else _local(jobs) as (executor, width, has_workers):
+        with _pool(jobs, scheduler) as (executor, width, has_workers):
             while True:
                 running |= {
                     executor.submit(function, task)

@@ -1,8 +1,10 @@
 """Workers end with their parent, and a cluster without any says so."""
 
+import os
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 from pymim.errors import MissingComponentError
@@ -29,6 +31,24 @@ def test_a_worker_follows_a_parent_that_getppid_does_not_name():
         said = worker.stdout.readline()
         parent.kill()
         assert (said, worker.wait()) == ("working\n", 1)
+
+
+def process_id(_):
+    return os.getpid()
+
+
+def test_shared_workers_serve_several_runs_and_then_end():
+    def processes():
+        return set(workers.run_tasks(process_id, range(8), jobs=2))
+
+    with workers.shared_workers(2):
+        shared = processes() | processes() | processes()
+        with pytest.raises(TypeError):
+            list(workers.run_tasks(abs, ["a"], jobs=2))
+        shared |= processes()
+    assert len(shared) <= 2
+    assert not any(map(psutil.pid_exists, shared))
+    assert not processes() & shared
 
 
 def test_a_scheduler_without_workers_is_reported(monkeypatch, caplog):
