@@ -68,8 +68,9 @@ def _compile(point: Tensor, outputs: list[Tensor]) -> Callable[[Array], tuple[Ar
 def compile_model(model: pm.Model, names: list[str]) -> CompiledModel:
     # A compiler that is there is hidden, so that the digits do not depend on it.
     # The default casting would give a size the smallest integer type that holds it.
+    # With fast math, a model fresh from the compiler and one from the cache round differently.
     with (
-        pytensor.config.change_flags(cxx="", cast_policy="numpy+floatX"),
+        pytensor.config.change_flags(cxx="", cast_policy="numpy+floatX", numba__fastmath=False),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # PyTensor's remarks on its own rewrites

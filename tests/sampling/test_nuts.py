@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pymc as pm
@@ -91,3 +93,21 @@ def test_special_functions_and_their_slopes_are_exact_and_new_data_compile_nothi
     slopes = np.concatenate([mills, 1 / stats.norm.pdf(z), special.digamma(a)])
     assert terms[:2] == pytest.approx(np.array([special.log_ndtr(x), z]), rel=1e-12, abs=1e-12)
     assert gradient == pytest.approx(slopes, rel=1e-10)
+
+
+DIGITS = """
+from pymim.studies.cases import incomplete_case
+from pymim.studies.replicating import analyse_case
+from pymim.support.randomness import Stream, generator
+case = incomplete_case(generator(1, Stream.DATA), "impute", size=300)
+print(analyse_case(case, method="bayes", M=400, seed=1).estimate)
+"""
+
+
+def test_a_cached_model_has_the_digits_of_a_fresh_one(tmp_path):
+    """Or the first analysis on a machine would not rerun identically. Simpler models hide it."""
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-c", DIGITS], env=environment) for _ in range(2)
+    )
+    assert fresh == cached
