@@ -19,19 +19,21 @@ from pymim.estimators.model_averaging import averaged
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.repeats import repeats_check
-from pymim.options import TABLES, Inputs
+from pymim.options import TABLES, Inputs, flag_of
 from pymim.problem import Problem, prepare
 from pymim.results.assumed_population import population_assumptions
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification, specify
+from pymim.stages.borderline import SEED_SENSITIVE, seed_notices
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import anchored_effects, unanchored_effects
 from pymim.support.threads import one_blas_thread
 
 _MCSE_HEADROOM = 1.2
+_MORE_DRAWS = (10, 100)  # times the default number
 
 
 @one_blas_thread()
@@ -218,7 +220,7 @@ def run_to_precision(problem: Problem, run_once: Callable[[Problem], Findings]) 
         findings = run_once(problem)
         worst = max(effect.mcse for effect in findings.effects)
         if goal is None or name is None or worst <= goal:
-            return findings
+            return with_seed_warning(findings)
         needed = draw_count(problem.spec) * (worst / goal) ** 2 * _MCSE_HEADROOM
         if needed > limits.SYNTHESES:
             raise EstimationError(
@@ -226,3 +228,39 @@ def run_to_precision(problem: Problem, run_once: Callable[[Problem], Findings]) 
                 f"of {limits.SYNTHESES:,}. Raise --target-mcse."
             )
         problem = problem.with_settings(**{name: 100 * math.ceil(needed / 100)})
+
+
+def with_seed_warning(findings: Findings) -> Findings:
+    spec, tables = findings.problem.spec, (findings.indirect, findings.population, findings.overall)
+    effects = [effect for table in (findings, *tables) if table for effect in table.effects]
+    name = estimator_of(spec).draws_under(spec.variance)
+    remedy = f"Report the result as borderline, or raise {flag_of(str(name))}"
+    notices = seed_notices(effects, spec.null, f"{remedy} well above {draw_count(spec):,}.")
+    return replace(findings, warnings=(*findings.warnings, *notices))
+
+
+def _most_draws(findings: Findings) -> float:
+    """That may be taken unasked, so that a large analysis keeps to a reasonable time and memory."""
+    problem, posterior = findings.problem, findings.estimation.posterior
+    predictor = findings.estimation.predictor
+    latent = (posterior and posterior.imputed, predictor and predictor.imputed)
+    held = sum(len(model.first_stage.parameter_names) for model in (problem, *problem.alternatives))
+    held += max((len(each.rows) * len(each.values) for each in latent if each), default=0)
+    return min(limits.UNASKED_PREDICTIONS / len(problem.target), limits.UNASKED_NUMBERS / held)
+
+
+def run_until_settled(problem: Problem) -> Findings:
+    """Takes more draws for as long as the seed could decide an effect's significance.
+
+    Each step starts afresh, so that the result is the one that its recorded M and seed give.
+    """
+    findings, first = run_to_precision(problem, run), draw_count(problem.spec)
+    name = str(estimator_of(problem.spec).draws_under(problem.spec.variance))
+    for factor in _MORE_DRAWS:
+        if all(notice.code != SEED_SENSITIVE for notice in findings.warnings):
+            break
+        count = first * int(min(factor, _most_draws(findings) / first))
+        if count > draw_count(findings.problem.spec):
+            findings = run_to_precision(problem.with_settings(**{name: count}), run)
+            findings = replace(findings, diagnostics=findings.diagnostics | {"raised_from": first})
+    return findings

@@ -160,14 +160,20 @@ class Settings:
     syntheses: int = _option(
         "whole",
         _PRECISION,
-        "Posterior draws, and so syntheses.",
+        "Posterior draws, and so syntheses. If not given, it is raised up to 100-fold while the "
+        "seed could decide significance.",
         "N",
         bounds=_DRAWS,
         alias="M",
         default=1000,
     )
     resamples: int = _option(
-        "whole", _PRECISION, "Bootstrap resamples.", "N", bounds=_DRAWS, default=1000
+        "whole",
+        _PRECISION,
+        "Bootstrap resamples. If not given, they are raised in the same way.",
+        "N",
+        bounds=_DRAWS,
+        default=1000,
     )
     target_mcse: float | None = _option(
         "real",
@@ -184,6 +190,13 @@ class Settings:
     )
     arm_models: str = _choice(
         _MODEL, "One outcome model, or one for each arm.", "shared", "separate"
+    )
+    prior_scaling: str = _choice(
+        _PRIORS,
+        "How the default priors are scaled: by each column's SD, as in rstanarm, or on the "
+        "orthonormalized design, as with its QR = TRUE. auto takes qr when a variance inflation "
+        "factor is over 20, or models are averaged.",
+        *("auto", "qr", "rstanarm"),
     )
     prior: str | None = _option(
         "prior",

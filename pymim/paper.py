@@ -38,7 +38,8 @@ def mim_wrapper(
     *,
     seed: int | None = None,
 ) -> Figures:
-    """MIM with the paper's fixed synthesis. It warns where that understates the variance.
+    """MIM with the paper's fixed synthesis and rstanarm's default priors. It warns where the first
+    understates the variance, or the second move the effect.
 
     `n_chains`, `warmup` and `iters` must leave at least M draws, as in R, and have no other effect:
     the sampler sets its own length from its diagnostics.
@@ -47,7 +48,7 @@ def mim_wrapper(
         check_whole_number(name, value, 0, 10**9)
     if n_chains * (iters - warmup) < M:
         raise InputError(f"n_chains * (iters - warmup) is under M = {M}. Raise iters.")
-    result = _analyse(datasets, M=M, synthesis="fixed", seed=seed)
+    result = _analyse(datasets, M=M, synthesis="fixed", prior_scaling="rstanarm", seed=seed)
     announce(result.warnings)
     return _figures(result)
 

@@ -24,8 +24,10 @@ from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import take_rows
 from pymim.model.design import learn_encoding
 from pymim.model.penalties import check_smooths
+from pymim.model.prior_scaling import chosen_scaling, with_qr_priors
 from pymim.model.regression import (
     Regression,
+    default_prior_mask,
     scaled_priors,
     treatment_interactions,
     whitening_basis,
@@ -53,6 +55,11 @@ class FirstStage:
     def is_plain(self) -> bool:
         """Whether its regressions are independent GLMs."""
         return len(self.trial.outcomes) == 1 and not self.has_latent_covariates
+
+    @property
+    def prior_scaling(self) -> str:
+        """As resolved."""
+        return "qr" if self.regressions[0].has_qr_priors else "rstanarm"
 
     @property
     def parameter_names(self) -> list[str]:
@@ -176,11 +183,14 @@ def with_horizon(first_stage: FirstStage) -> FirstStage:
 def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
     everyone = tuple(range(len(trial.arms)))
     arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
-    return tuple(
+    regressions = tuple(
         _regression(trial, spec, outcome, arms)
         for outcome in range(len(trial.outcomes))
         for arms in arm_sets
     )
+    if chosen_scaling(spec, regressions) == "qr":
+        return tuple(map(with_qr_priors, regressions))
+    return regressions
 
 
 def add_target(
@@ -292,7 +302,7 @@ def _regression(
                 f"The model reproduces {trial.outcomes[outcome].name!r} exactly, so a covariate "
                 f"must be derived from it. Remove that covariate."
             )
-    priors = scaled_priors(spec, family, encoding, design, y)
+    priors = (*scaled_priors(spec, family, encoding, design, y), default_prior_mask(spec, encoding))
     return Regression(
         "|".join(parts), outcome, arms, rows, family, encoding, design, y, offset, basis, *priors
     )

@@ -17,7 +17,11 @@ from pymim.outcomes.measures import MEASURES
 from pymim.outcomes.spellings import family_and_link, scale_name
 from pymim.support.randomness import new_seed
 
-PRIOR_OPTIONS = tuple(name for name in SETTINGS if name.startswith("prior"))
+PRIOR_OPTIONS = tuple(
+    name
+    for name, option in SETTINGS.items()
+    if name.startswith("prior") and option.form != "choice"
+)
 _ALSO_ALLOWED = {"--cluster": ("bootstrap", "fitted-weights")}
 
 

@@ -17,21 +17,40 @@ rstanarm_prior <- function(prior) {
     exponential = rstanarm::exponential(1 / or_else(prior$scale, 1), autoscale)))
 }
 
-# The design without its intercept, and the prior that the user chose for each of its columns.
+# The design without its intercept. For each of its columns: the prior that the user chose or else
+# the default, whether it is the default, and the spread by which autoscaling divides it.
 chosen_priors <- function(regression, analysis) {
   priors <- analysis$priors
   frame <- model.frame(regression$formula, regression$data, drop.unused.levels = TRUE)
   design <- model.matrix(regression$formula, frame)
   term <- attr(design, "assign")
   design <- design[, term > 0, drop = FALSE]
-  if (all(term == 0)) return(list(design = design, priors = list()))
+  if (all(term == 0)) return(list(design = design, priors = list(), is_default = logical(), is_qr = logical(), spreads = numeric()))
   in_term <- attr(terms(regression$formula), "factors") > 0
   modifies <- colSums(in_term) > 1 & colSums(in_term & reads_treatment(regression$formula, analysis)) > 0
-  default <- or_else(priors[["prior"]], list(distribution = "normal", location = 0, autoscale = TRUE))
-  list(design = design, priors = Map(function(name, is_interaction) {
-    or_else(priors$coefficients[[name]], or_else(if (is_interaction) priors$interactions, default))
-  }, colnames(design), modifies[term[term > 0]]))
+  given <- Map(function(name, is_interaction) {
+    or_else(priors$coefficients[[name]], or_else(if (is_interaction) priors$interactions, priors[["prior"]]))
+  }, colnames(design), modifies[term[term > 0]])
+  is_default <- vapply(given, is.null, NA)
+  is_qr <- is_default & analysis$prior_scaling == "qr"
+  list(design = design, priors = lapply(given, or_else, list(distribution = "normal", location = 0, autoscale = TRUE)),
+       is_default = is_default, is_qr = is_qr, spreads = ifelse(is_qr, 1, apply(design, 2, sd)))
 }
+
+# The matrix that turns the slopes into the quantities that have those priors. Under QR scaling they
+# are the linear predictor's coordinates along the default columns, orthonormalized to an SD of one.
+prior_rotation <- function(regression, analysis) {
+  columns <- chosen_priors(regression, analysis)
+  rotation <- diag(ncol(columns$design))
+  if (any(columns$is_qr)) {
+    centred <- scale(columns$design, center = has_intercept(regression), scale = FALSE)
+    axes <- qr.Q(qr(centred[, columns$is_qr, drop = FALSE], tol = 0))
+    rotation[columns$is_qr, ] <- crossprod(axes, centred) / sqrt(nrow(centred) - 1)
+  }
+  rotation
+}
+
+has_intercept <- function(regression) attr(terms(regression$formula), "intercept") == 1
 
 # rstanarm takes one distribution and one autoscale switch for all coefficients. Where they differ,
 # the scales are worked out here, and normal and Cauchy priors become Student's t.
@@ -39,11 +58,11 @@ coefficient_prior <- function(regression, analysis) {
   columns <- chosen_priors(regression, analysis)
   chosen <- columns$priors
   if (!length(chosen)) return(NULL)
-  if (length(unique(chosen)) == 1) return(rstanarm_prior(chosen[[1]]))
+  if (length(unique(chosen)) == 1 && !any(columns$is_qr)) return(rstanarm_prior(chosen[[1]]))
 
   field <- function(name, default) unname(sapply(chosen, function(prior) or_else(prior[[name]], default)))
   outcome_sd <- if (analysis$family == "gaussian") sd(regression$data$.outcome) else 1
-  scale <- field("scale", 2.5) * ifelse(field("autoscale"), outcome_sd / apply(columns$design, 2, sd), 1)
+  scale <- field("scale", 2.5) * ifelse(field("autoscale"), outcome_sd / columns$spreads, 1)
   kinds <- field("distribution")
   if (all(kinds == "normal")) return(rstanarm::normal(field("location"), scale))
   if (all(kinds == "laplace")) return(rstanarm::laplace(field("location"), scale))
@@ -64,6 +83,55 @@ prior_arguments <- function(regression, analysis) {
   arguments
 }
 
+stan_glm_started <- function(arguments) {
+  fit <- do.call(rstanarm::stan_glm, arguments)
+  # It returns a bare list if a chain cannot start, as under the probit link from far in a tail.
+  if (!inherits(fit, "stanreg")) fit <- do.call(rstanarm::stan_glm, c(arguments, init_r = 0.1))
+  if (!inherits(fit, "stanreg")) stop("rstanarm's chains could not start")
+  fit
+}
+
+# Chains are (iterations, chains, parameters). This multiplies some parameters by a matrix.
+transform_chains <- function(chains, parameters, matrix) {
+  chains[, , parameters] <- tcrossprod(array(chains[, , parameters], c(prod(dim(chains)[1:2]), length(parameters))), matrix)
+  chains
+}
+
+posterior_draws <- function(regression) apply(regression$chains, 3, c)
+
+# rstanarm's QR = TRUE needs several columns, and would rotate the user's own priors too. Without it,
+# the same model is fitted to columns that are rotated here.
+fit_rotated <- function(regression, analysis, settings) {
+  design <- chosen_priors(regression, analysis)$design
+  back <- solve(prior_rotation(regression, analysis), tol = 0)
+  rows <- data.frame(unname(design %*% back))
+  names(rows) <- paste0("column", seq_along(rows))
+  formula <- reformulate(names(rows), "y", intercept = has_intercept(regression))
+  rows$y <- regression$data$.outcome
+  offset <- offset_in(regression$formula, regression$data)
+  if (any(offset != 0)) settings$offset <- offset
+  settings$prior <- coefficient_prior(regression, analysis)
+  regression$fit <- stan_glm_started(c(list(formula = formula, data = rows), settings))
+  slopes <- seq_len(ncol(design)) + has_intercept(regression)
+  regression$chains <- transform_chains(as.array(regression$fit), slopes, back)
+  dimnames(regression$chains)[[3]][slopes] <- colnames(design)
+  regression$own_draws <- posterior_draws(regression)[regression$kept, , drop = FALSE]
+  regression
+}
+
+fit_glm <- function(regression, analysis, settings) {
+  settings <- c(list(family = stan_family(analysis)), settings, prior_arguments(regression, analysis))
+  is_qr <- chosen_priors(regression, analysis)$is_qr
+  if (any(is_qr)) {
+    if (!all(is_qr) || length(is_qr) == 1) return(fit_rotated(regression, analysis, settings))
+    settings[["prior"]] <- NULL
+    settings$QR <- TRUE
+  }
+  regression$fit <- stan_glm_started(c(list(formula = regression$formula, data = regression$data), settings))
+  regression$chains <- as.array(regression$fit)
+  regression
+}
+
 # Two chains with 2000 warm-up iterations, thinned by 4: at M = 1000, the paper's 4000 iterations.
 fit_outcome_model <- function(analysis) {
   per_chain <- ceiling(max(analysis$M, 1000) / 2)
@@ -74,16 +142,11 @@ fit_outcome_model <- function(analysis) {
     if (is_survival(analysis)) {
       if (!analysis$family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", analysis$family, " family")
       regression <- fit_piecewise(regression, analysis, settings)
-      return(with_survival_draws(regression, apply(regression$chains, 3, c)[regression$kept, , drop = FALSE], analysis))
+      return(with_survival_draws(regression, posterior_draws(regression)[regression$kept, , drop = FALSE], analysis))
     }
-    settings <- c(list(formula = regression$formula, data = quote(regression$data), family = stan_family(analysis)),
-                  settings, prior_arguments(regression, analysis))
-    regression$fit <- do.call(rstanarm::stan_glm, settings)
-    # It returns a bare list if a chain cannot start, as under the probit link from far in a tail.
-    if (!inherits(regression$fit, "stanreg")) regression$fit <- do.call(rstanarm::stan_glm, c(settings, init_r = 0.1))
-    if (!inherits(regression$fit, "stanreg")) stop("rstanarm's chains could not start")
+    regression <- fit_glm(regression, analysis, settings)
     if (analysis$variance == "robust") {
-      regression$stretched <- stretch_draws(as.matrix(regression$fit)[regression$kept, , drop = FALSE], regression, analysis)
+      regression$own_draws <- stretch_draws(posterior_draws(regression)[regression$kept, , drop = FALSE], regression, analysis)
     }
     regression
   }, regressions, sample.int(.Machine$integer.max, length(regressions)))
@@ -95,19 +158,19 @@ predict_arms <- function(model, analysis, predict) {
   unlist(lapply(model, function(regression) {
     stacked <- do.call(rbind, lapply(regression$arms, under_arm, analysis = analysis))
     offset <- offset_in(regression$formula, stacked) * analysis$has_offset
-    values <- if (is.null(regression$stretched)) {
+    values <- if (is.null(regression$own_draws)) {
       predict(regression$fit, newdata = stacked, offset = offset)[regression$kept, , drop = FALSE]
     } else {
-      predict_stretched(regression, analysis, stacked, offset, identical(predict, rstanarm::posterior_predict))
+      predict_from_draws(regression, analysis, stacked, offset, identical(predict, rstanarm::posterior_predict))
     }
     arm <- rep(regression$arms, each = nrow(analysis$target))
     lapply(regression$arms, function(own) values[, arm == own, drop = FALSE])
   }), recursive = FALSE)
 }
 
-# rstanarm predicts only from its own draws.
-predict_stretched <- function(regression, analysis, rows, offset, outcomes) {
-  draws <- regression$stretched
+# For draws that were stretched or rotated, since rstanarm predicts only from those of its fit.
+predict_from_draws <- function(regression, analysis, rows, offset, outcomes) {
+  draws <- regression$own_draws
   design <- design_builder(regression)(rows)
   means <- inverse_link(t(tcrossprod(design, draws[, seq_len(ncol(design)), drop = FALSE]) + offset), analysis)
   if (outcomes) means[] <- draw_outcomes(analysis$family, means, draws[, ncol(draws)])
@@ -117,7 +180,7 @@ predict_stretched <- function(regression, analysis, rows, offset, outcomes) {
 # For each arm, the draws of the dispersion: the last parameter, in a family that has one.
 dispersions <- function(model) {
   unlist(lapply(model, function(regression) {
-    draws <- as.matrix(regression$fit)
+    draws <- posterior_draws(regression)
     rep(list(draws[regression$kept, ncol(draws)]), length(regression$arms))
   }), recursive = FALSE)
 }

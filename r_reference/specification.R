@@ -9,6 +9,7 @@
 # groups   each target row's subgroup, numbered from 1
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
+# prior_scaling   "rstanarm", or "qr" for default priors on the orthonormalized design
 # concentration   if given, the target is reweighted in each draw (the Bayesian bootstrap)
 # variance   "model", "robust" or "ye"; or, for weights, "fitted-weights" or "bootstrap"
 # cluster, strata   each row of the trial's cluster or stratum, as a number
@@ -22,7 +23,7 @@
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
                              family = "binomial", link = "logit", scale = "log-or",
                              M = 1000, resamples = 1000, synthesis = "fixed", size = NULL,
-                             pooling = "rules", conf_level = 0.95, priors = list(),
+                             pooling = "rules", conf_level = 0.95, priors = list(), prior_scaling = "rstanarm",
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,

@@ -109,7 +109,7 @@ survival_priors <- function(regression, analysis) {
   centre <- normal(if (is_accelerated(analysis$family)) -log_rate else log_rate)
   spread <- switch(analysis$family, piecewise = 2.5, gompertz = , spline = 5, 1)
   c(list(scaled(or_else(given$coefficients[["(Intercept)"]], or_else(given$intercept, centre)), 2.5)),
-    unname(Map(scaled, columns$priors, 2.5, apply(columns$design, 2, sd))),
+    unname(Map(scaled, columns$priors, 2.5, columns$spreads)),
     rep(list(scaled(or_else(given$aux, normal(0)), spread)), length(regression$baseline$names)))
 }
 
@@ -119,7 +119,11 @@ fit_piecewise <- function(regression, analysis, settings) {
   design <- design_builder(regression)(regression$data)
   means <- c(0, colMeans(design)[-1])
   split <- split_follow_up(regression$data, regression$baseline)
-  columns <- unname(cbind(sweep(design, 2, means)[split$patient, , drop = FALSE], split$pieces))
+  centred <- sweep(design, 2, means)
+  slopes <- seq_along(means)[-1]
+  back <- if (length(slopes)) solve(prior_rotation(regression, analysis), tol = 0) else diag(0)
+  centred[, slopes] <- centred[, slopes, drop = FALSE] %*% back
+  columns <- unname(cbind(centred[split$patient, , drop = FALSE], split$pieces))
   priors <- survival_priors(regression, analysis)
   field <- function(name, default) sapply(priors, function(prior) or_else(prior[[name]], default))
   is_normal <- field("distribution") == "normal"
@@ -129,7 +133,7 @@ fit_piecewise <- function(regression, analysis, settings) {
   rows <- data.frame(columns, event = split$event, log_exposure = split$log_exposure)
   formula <- reformulate(c("0", names(rows)[seq_len(ncol(columns))], "offset(log_exposure)"), "event")
   regression$fit <- do.call(rstanarm::stan_glm, c(list(formula, poisson(), quote(rows), prior = prior), settings))
-  chains <- as.array(regression$fit)
+  chains <- transform_chains(as.array(regression$fit), slopes, back)
   chains[, , 1] <- chains[, , 1] - apply(chains[, , seq_along(means), drop = FALSE], 1:2, `%*%`, means)
   dimnames(chains)[[3]] <- c(colnames(design), regression$baseline$names)
   regression$chains <- chains

@@ -68,6 +68,7 @@ class FirstStageOptions(TypedDict, total=False):
     syntheses: int | None
     M: int | None
     conf_level: float | None
+    prior_scaling: Literal["auto", "qr", "rstanarm"] | None
     prior: str | Prior | None
     prior_intercept: str | Prior | None
     prior_aux: str | Prior | None

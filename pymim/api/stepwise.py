@@ -29,6 +29,7 @@ from pymim.stages.analysis import (
     analyses_from,
     own_analyses,
 )
+from pymim.stages.borderline import seed_notices
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_cluster_df, with_p_values
 from pymim.stages.own_means import MeansFunction, own_predictor
@@ -246,5 +247,7 @@ def pool(
     pooled = pool_analyses(analyses, settings["pooling"], settings["conf_level"], settings["seed"])
     pooled = with_cluster_df(pooled, analyses.cluster_df, settings["conf_level"])
     pooled = with_p_values(pooled, settings["conf_level"])
+    remedy = "Report the result as borderline, or take more posterior draws."
+    pooled = replace(pooled, warnings=(*pooled.warnings, *seed_notices(pooled.effects, 0, remedy)))
     announce(pooled.warnings)
     return replace(pooled, diagnostics=pooled.diagnostics | settings)

@@ -12,7 +12,7 @@ from pymim.api.signatures import the_trial, with_options
 from pymim.data.reading.files import Source
 from pymim.errors import InputError, Notice, PymimWarning
 from pymim.estimators.methods import estimator_of
-from pymim.options import SUBSTITUTES
+from pymim.options import SETTINGS, SUBSTITUTES
 from pymim.problem import Problem
 from pymim.results.findings import Findings
 
@@ -24,7 +24,10 @@ def announce(notices: Iterable[Notice]) -> None:
 
 
 def solve(
-    problem: Problem, authors_code: str | os.PathLike[str] | None = None, draws: Any = None
+    problem: Problem,
+    authors_code: str | os.PathLike[str] | None = None,
+    draws: Any = None,
+    may_draw_more: bool = False,
 ) -> Findings:
     """Runs a problem in the engine that it names. Warnings stay in the result."""
     spec = problem.spec
@@ -37,6 +40,7 @@ def solve(
             or spec.target_mcse
             or authors_code
             or spec.has_own_priors
+            or spec.is_set("prior_scaling")
             or spec.alternative
         ):
             raise InputError(
@@ -45,7 +49,8 @@ def solve(
                 "the other."
             )
         posterior = read_draws(draws, problem.first_stage)
-        return engine.run(problem.with_settings(syntheses=len(posterior.kept)), posterior)
+        problem = problem.with_settings(syntheses=len(posterior.kept))
+        return engine.with_seed_warning(engine.run(problem, posterior))
     if authors_code is not None:
         if spec.alternative or spec.unmeasured:
             raise InputError("The authors' code has no --alternative or --unmeasured. Remove it.")
@@ -56,12 +61,18 @@ def solve(
         from pymim.bridge.r_engine import run_r
 
         return engine.run_to_precision(problem, run_r)
+    if may_draw_more:
+        return engine.run_until_settled(problem)
     return engine.run_to_precision(problem, engine.run)
 
 
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:
     extras = {name: options.pop(name, None) for name in SUBSTITUTES}
-    return Result.of(solve(engine.read_problem(formula, index, treatment, **options), **extras))
+    problem = engine.read_problem(formula, index, treatment, **options)
+    name = estimator_of(problem.spec).draws_under(problem.spec.variance)
+    spellings = (name, SETTINGS[name].alias) if name else ()
+    is_open = all(options.get(spelling) is None for spelling in spellings if spelling)
+    return Result.of(solve(problem, **extras, may_draw_more=is_open))
 
 
 @with_options(AnalysisOptions)

@@ -13,7 +13,7 @@ from pymim.bridge.r_engine import Answer, ask_r, r_figures, r_notices, r_provena
 from pymim.errors import InputError, RError
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
-from pymim.problem import Problem
+from pymim.problem import FirstStage, Problem, regressions_of
 from pymim.results.findings import Findings
 from pymim.stages.effects import Effects
 
@@ -51,6 +51,7 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
         or formula.offsets
         or problem.trial.outcomes[0].name != "y",
         "a prior": spec.has_own_priors,
+        "--prior-scaling": spec.prior_scaling == "qr",
         "--method": estimator_of(spec).r_function not in _WRAPPED,
         "--synthesis": spec.synthesis == "resampled",
         "the indirect comparison": problem.comparator is not None,
@@ -62,7 +63,9 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
             f"and with the paper's settings; {differing[0]} differs. Change it, or drop "
             "--authors-code."
         )
-    return problem.with_settings(synthesis="fixed")
+    spec = replace(spec, synthesis="fixed", prior_scaling="rstanarm")
+    regressions = regressions_of(problem.trial, spec)
+    return replace(problem, first_stage=FirstStage(spec, problem.trial, regressions))
 
 
 def run_authors(

@@ -16,8 +16,8 @@ scaled_priors <- function(regression, analysis) {
   }
   given <- analysis$priors
   columns <- chosen_priors(regression, analysis)
-  priors <- unname(Map(scaled, columns$priors, 2.5, link_factor, apply(columns$design, 2, sd)))
-  if (attr(terms(regression$formula), "intercept")) {
+  priors <- unname(Map(scaled, columns$priors, 2.5, link_factor, columns$spreads))
+  if (has_intercept(regression)) {
     default <- list(distribution = "normal", location = if (gaussian) mean(y) else 0, autoscale = TRUE)
     intercept <- or_else(given$coefficients[["(Intercept)"]], or_else(given$intercept, default))
     priors <- c(list(scaled(intercept, 2.5, link_factor)), priors)
@@ -25,6 +25,22 @@ scaled_priors <- function(regression, analysis) {
   if (!has_dispersion(analysis)) return(priors)
   default <- list(distribution = "exponential", location = 0, autoscale = TRUE)
   c(priors, list(scaled(or_else(given$aux, default), 1, 1)))
+}
+
+# The largest variance inflation factor of a column with a default prior, from its regression on the others.
+largest_inflation <- function(regression, analysis) {
+  columns <- chosen_priors(regression, analysis)
+  design <- columns$design
+  max(1, vapply(which(columns$is_default), function(at) {
+    others <- cbind(rep(as.numeric(has_intercept(regression)), nrow(design)), design[, -at, drop = FALSE])
+    sum((design[, at] - mean(design[, at]))^2) / sum(lm.fit(others, design[, at], tol = 1e-12)$residuals^2)
+  }, 0))
+}
+
+scaled_prior_table <- function(regression, analysis) {
+  priors <- scaled_priors(regression, analysis)
+  list(location = sapply(priors, `[[`, "location"), scale = sapply(priors, `[[`, "scale"),
+       inflation = largest_inflation(regression, analysis))
 }
 
 as_points <- function(draws, analysis) {
@@ -41,9 +57,12 @@ log_prior <- function(regression, analysis, points) {
   design <- design_builder(regression)(regression$data)
   values <- as_draws(points, analysis)
   # The intercept's prior is for the linear predictor at the columns' means.
-  if (attr(terms(regression$formula), "intercept")) {
+  if (has_intercept(regression)) {
     values[, 1] <- values[, seq_len(ncol(design)), drop = FALSE] %*% colMeans(design)
   }
+  rotation <- prior_rotation(regression, analysis)
+  slopes <- seq_len(nrow(rotation)) + has_intercept(regression)
+  values[, slopes] <- tcrossprod(values[, slopes, drop = FALSE], rotation)
   total <- if (has_dispersion(analysis)) points[, ncol(points)] else 0
   priors <- scaled_priors(regression, analysis)
   for (at in seq_along(priors)) {

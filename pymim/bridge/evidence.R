@@ -22,11 +22,12 @@ designs <- function(analysis, rows = shared_target_rows, regressions = regressio
 
 # The posterior ----
 
-prior_table <- function(regression) {
+prior_table <- function(regression, analysis) {
   parts <- rstanarm::prior_summary(regression$fit)[c("prior_intercept", "prior", "prior_aux")]
   gather <- function(read) unlist(lapply(Filter(Negate(is.null), parts), read), use.names = FALSE)
   list(location = gather(function(p) or_else(p$location, 0)),
-       scale = gather(function(p) or_else(p$adjusted_scale, or_else(p$scale, 1 / p$rate))))
+       scale = gather(function(p) or_else(p$adjusted_scale, or_else(p$scale, 1 / p$rate))),
+       inflation = largest_inflation(regression, analysis))
 }
 
 # At each draw. Stan's own figure is for auxiliary variables unless the coefficients' priors are
@@ -35,13 +36,13 @@ stan_log_posterior <- function(regression, analysis) {
   fit <- regression$fit
   if (or_else(rstanarm::prior_summary(fit)[["prior"]]$dist, "normal") == "normal") {
     stored <- as.matrix(fit$stanfit)[, "log-posterior"]
-    plain <- log_posterior(regression, analysis, as_points(head(as.matrix(fit), 20), analysis))
+    plain <- log_posterior(regression, analysis, as_points(head(posterior_draws(regression), 20), analysis))
     if (!isTRUE(sd(head(stored, 20) - plain) < 1e-3)) {
       warning("Stan's log posterior differs from R's own, so rstanarm's fit is at fault. Give the covariates similar units.")
     }
     return(stored)
   }
-  rowSums(rstanarm::log_lik(fit)) + log_prior(regression, analysis, as_points(as.matrix(fit), analysis))
+  rowSums(rstanarm::log_lik(fit)) + log_prior(regression, analysis, as_points(posterior_draws(regression), analysis))
 }
 
 # Independence Metropolis-Hastings as docs/method.md specifies it: two chains, a t proposal, 25
@@ -240,9 +241,9 @@ gather_evidence <- function(analysis, result, request) {
   model <- result$model
   outcomes <- list(list(analysis = analysis, aux = dispersions(model),
                         means = predict_arms(model, analysis, rstanarm::posterior_epred)))
-  evidence$priors <- lapply(model, prior_table)
+  evidence$priors <- lapply(model, prior_table, analysis)
   evidence$log_posterior <- Reduce(`+`, lapply(model, stan_log_posterior, analysis))
-  evidence$walks <- lapply(model, function(regression) walk_evidence(regression, analysis, as.matrix(regression$fit)))
+  evidence$walks <- lapply(model, function(regression) walk_evidence(regression, analysis, posterior_draws(regression)))
   evidence$expected <- expected_means(outcomes)
   evidence$effect_draws <- contrast_outcomes(evidence$expected, outcomes)
   analyse <- function(syntheses, M, control) analyze(syntheses, analysis, M, control)

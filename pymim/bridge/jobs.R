@@ -81,7 +81,7 @@ run_method <- function(analysis, method, ...) {
 posterior_of <- function(model) {
   lapply(model, function(regression) {
     sampler <- rstan::get_sampler_params(regression$fit$stanfit, inc_warmup = FALSE)
-    chains <- or_else(regression$chains, as.array(regression$fit))
+    chains <- regression$chains
     list(names = dimnames(chains)[[3]], draws = chains,
          divergences = sum(sapply(sampler, function(chain) sum(chain[, "divergent__"]))))
   })

@@ -184,6 +184,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "pooling": spec.pooling,
         "conf_level": spec.conf_level,
         "priors": priors or None,
+        "prior_scaling": "qr" if problem.first_stage.prior_scaling == "qr" else None,
         "separate": spec.arm_models == "separate",
         "weights": target.weights,
         "groups": groups if spec.by else None,

@@ -30,9 +30,11 @@ job_smooth <- function(request) {
   }
   family <- switch(analysis$family, binomial = binomial, gaussian = gaussian, poisson = poisson,
                    gamma = Gamma, "negative-binomial" = rstanarm::neg_binomial_2)
+  parametric <- model.matrix(mgcv::interpret.gam(model$formula)$pf, completed(analysis$index))
   fit <- rstanarm::stan_gamm4(
     model$formula, family = do.call(family, list(link = analysis$link)), data = completed(analysis$index),
-    prior_smooth = rstanarm::exponential(autoscale = TRUE), chains = 2, cores = 1, warmup = 500,
+    prior_smooth = rstanarm::exponential(autoscale = TRUE), QR = analysis$prior_scaling == "qr" && ncol(parametric) > 2,
+    chains = 2, cores = 1, warmup = 500,
     iter = 500 + ceiling(analysis$M / 2), seed = analysis$seed, refresh = 0)
   set.seed(analysis$seed)
   means <- lapply(seq_along(analysis$arms), function(arm) {

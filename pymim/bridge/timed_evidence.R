@@ -45,7 +45,7 @@ shared_times <- function(model, analysis) {
 survival_log_posterior <- function(regression, analysis, request) {
   if (is.null(regression$fit)) return(log_posterior(regression, analysis, regression$given[request$checked, , drop = FALSE]))
   is_normal <- all(sapply(survival_priors(regression, analysis), `[[`, "distribution") == "normal")
-  if (is_normal) as.matrix(regression$fit$stanfit)[, "log-posterior"] else log_posterior(regression, analysis, apply(regression$chains, 3, c))
+  if (is_normal) as.matrix(regression$fit$stanfit)[, "log-posterior"] else log_posterior(regression, analysis, posterior_draws(regression))
 }
 
 survival_evidence <- function(analysis, result, request) {
@@ -59,13 +59,10 @@ survival_evidence <- function(analysis, result, request) {
     return(c(evidence, list(integrated = integrated_effects(regressions, parameters, fixed))))
   }
   evidence$integrated <- integrated_effects(model, draw_of(model, 1), fixed)
-  evidence$priors <- lapply(model, function(regression) {
-    priors <- survival_priors(regression, analysis)
-    list(location = sapply(priors, `[[`, "location"), scale = sapply(priors, `[[`, "scale"))
-  })
+  evidence$priors <- lapply(model, scaled_prior_table, analysis)
   evidence$log_posterior <- Reduce(`+`, lapply(model, survival_log_posterior, analysis, request))
   evidence$walks <- lapply(model, function(regression) {
-    walk_evidence(regression, analysis, or_else(regression$sampled, apply(regression$chains, 3, c)))
+    walk_evidence(regression, analysis, or_else(regression$sampled, posterior_draws(regression)))
   })
   evidence$expected <- if (is.null(analysis$concentration)) result$means else posterior_curves(model, fixed)
   evidence$effect_draws <- contrast_means(evidence$expected, analysis)

@@ -141,10 +141,7 @@ job_witness <- function(request) {
     shown <- outcome$analysis
     shown$target <- filled(shown$target)
     evidence$designs <- c(evidence$designs, designs(shown, regressions = outcome$regressions))
-    evidence$priors <- c(evidence$priors, lapply(outcome$regressions, function(regression) {
-      priors <- scaled_priors(regression, outcome$analysis)
-      list(location = sapply(priors, `[[`, "location"), scale = sapply(priors, `[[`, "scale"))
-    }))
+    evidence$priors <- c(evidence$priors, lapply(outcome$regressions, scaled_prior_table, outcome$analysis))
   }
   evidence$log_posterior <- witness_log_posterior(outcomes, request)
   if (!is.null(request$chains)) {

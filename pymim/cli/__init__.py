@@ -1,6 +1,8 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is
 instant."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -13,6 +15,7 @@ from pymim.cli.commands import cli
 from pymim.errors import PymimError, naming_flags
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _stop(message: str, status: int) -> NoReturn:
@@ -35,13 +38,22 @@ def _usage_hint(arguments: Sequence[str]) -> str:
     return "See --help."
 
 
+def _collect_garbage_rarely() -> None:
+    """Imports make many lasting objects. Searching them for garbage, again and again and then at
+    exit, would take a fifth of a short run."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Every failure ends in one line on stderr. PYMIM_DEBUG=1 shows the traceback instead."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _collect_garbage_rarely()
     try:
         with naming_flags():
             # On Windows, click would expand the * and %% of a formula as a shell does.

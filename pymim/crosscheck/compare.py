@@ -27,6 +27,7 @@ from pymim.crosscheck.timed_checks import reading_checks
 from pymim.data.reading.files import Source
 from pymim.engine import read_problem
 from pymim.errors import InputError
+from pymim.estimators.alternatives import single_model
 from pymim.estimators.methods import draw_count
 from pymim.model.penalties import refuse_with_smooths
 from pymim.problem import Problem, prepare
@@ -159,7 +160,7 @@ def _each_model_against_r(python: Findings) -> Comparison:
     """Each model is compared alone, and then their averaging."""
     checks, unchecked, models = averaging_checks(python), list(UNCHECKED), python.estimation.models
     for number, model in enumerate(models, 1):
-        spec = replace(model.problem.spec, alternative=(), model_weights="bma")
+        spec = single_model(model.problem)
         alone = _against_live_r(prepare(model.problem.inputs, spec), 1 / len(models))
         checks += [replace(x, name=f"model {number}: {x.name}") for x in alone.checks]
         unchecked += alone.unchecked

@@ -12,6 +12,7 @@ from pymim.data.index.missing import filled
 from pymim.errors import EstimationError
 from pymim.estimators.bootstrap import resample
 from pymim.language.values import take_rows
+from pymim.model.prior_scaling import largest_inflation
 from pymim.problem import Problem
 from pymim.results.findings import Findings
 from pymim.stages.analysis import Analyses, saturated_analyses
@@ -56,6 +57,8 @@ def prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
     )
     yield exact("prior scales", [p.scale for p in priors], scales)
     yield exact("prior locations", [p.location for p in priors], locations, floor=scales)
+    ours = list(map(largest_inflation, problem.first_stage.regressions))
+    yield exact("variance inflation", ours, [part["inflation"][0] for part in theirs], "iterative")
 
 
 def table_check(

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from pymim.api.whole_analysis import analyse_quietly
 from pymim.crosscheck import stored_numbers as agreement
 from pymim.crosscheck.stored_numbers import DIFFERENT, FIGURES, STATUSES, Number
 from pymim.errors import InputError
+from pymim.estimators.methods import ESTIMATORS
 from pymim.options import SETTINGS
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
@@ -111,6 +112,11 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in SETTINGS["sampler"].choices:
         settings["sampler"] = None  # R's, or the user's own
+    if (
+        "prior_scaling" not in settings
+        and ESTIMATORS[settings.get("method") or "mim"].has_posterior
+    ):
+        settings["prior_scaling"] = "rstanarm"  # the only one before 0.3.0
     if handed_over and versions.get("pymim") == __version__:
         settings["sampler"] = "auto"  # so that the abandoned sampler's figures are repeated too
     try:
@@ -121,6 +127,9 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         raise InputError(
             " ".join([*(f"The input {text}" for text in changed), str(error)])
         ) from error
+    if "raised_from" in stored["diagnostics"]:  # the rerun went straight to the number reached
+        first = {"raised_from": SETTINGS["syntheses"].default}
+        result = replace(result, diagnostics=result.diagnostics | first)
     document = result.to_dict()
     document["estimand"] = _under_recorded_names(result, stored.get("estimand"))
     now = _versions(document)

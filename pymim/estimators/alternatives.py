@@ -64,6 +64,12 @@ def _form(model: Problem) -> tuple[str | None, frozenset[frozenset[str]]]:
     return model.spec.family, frozenset(columns)
 
 
+def single_model(problem: Problem) -> Specification:
+    """One of the averaged models, under the priors that it has among them."""
+    scaling = problem.first_stage.prior_scaling
+    return replace(problem.spec, alternative=(), model_weights="bma", prior_scaling=scaling)
+
+
 def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]) -> Problem:
     spec = problem.spec
     if not spec.alternative:
@@ -71,7 +77,7 @@ def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]
             raise InputError("--model-weights needs an --alternative. Add one.")
         return problem
     _refuse_unbuilt(problem)
-    alone = replace(spec, alternative=(), model_weights="bma")
+    alone = single_model(problem)
     models = [
         problem,
         *(read(_specified(x, alone, bool(problem.trial.grid))) for x in spec.alternative),

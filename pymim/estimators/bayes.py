@@ -22,6 +22,12 @@ from pymim.stages.prediction import Predictor
 
 # The samplers themselves are named among a report's diagnostics.
 _SOURCES = {"given": "supplied by the analyst", None: "taken with the authors' R function"}
+_SCALINGS = {
+    "qr": "The coefficients' default priors were set on the centred, orthonormalized design (QR "
+    "scaling), so they did not depend on any covariate's origin or unit.",
+    "rstanarm": "Each coefficient's default prior was scaled by the standard deviation of its "
+    "column, as in rstanarm.",
+}
 
 
 def _check_target_errors(problem: Problem) -> None:
@@ -70,9 +76,10 @@ class BayesianEstimator(Estimator):
         return posterior, predictor, tuple(notices)
 
     def describe(self, settings: dict[str, Any]) -> list[str]:
-        priors = "rstanarm's default priors"
+        is_qr = settings.get("prior_scaling") == "qr"  # an older record has no such setting
+        priors = "rstanarm's default priors" + (" with QR = TRUE" if is_qr else "")
         if settings["horizon"]:
-            priors = "weakly informative normal priors, scaled as rstanarm's are"
+            priors = "weakly informative normal priors"
         if settings["sampler"] == "given":
             priors = "the user's priors"
         elif any(settings[name] for name in PRIOR_OPTIONS):
@@ -81,6 +88,8 @@ class BayesianEstimator(Estimator):
             f"Under {priors}, {settings['syntheses']} posterior draws were "
             f"{_SOURCES.get(settings['sampler'], 'taken by Markov chain Monte Carlo')}."
         ]
+        if settings["sampler"] != "given" and not settings["prior"]:
+            sentences.append(_SCALINGS["qr" if is_qr else "rstanarm"])
         if re.search(r"(?<![\w.])s\(", settings["formula"]):
             sentences.append(
                 "Each s() was a thin plate regression spline (Wood): a line, and curves whose "
@@ -99,7 +108,10 @@ class BayesianEstimator(Estimator):
 class Bayes(BayesianEstimator):
     name = "bayes"
     title = "Bayesian G-computation"
-    options = ("variance", "cluster", "sampler", "syntheses", "target_mcse", *PRIOR_OPTIONS)
+    options = (
+        "variance", "cluster", "sampler", "syntheses", "target_mcse", "prior_scaling",
+        *PRIOR_OPTIONS,
+    )  # fmt: skip
     r_function = "bayes_gcomp"
 
     def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:

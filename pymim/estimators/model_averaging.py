@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from pymim.errors import Notice
 from pymim.estimators.estimator import Estimation, Estimator, Weighed
@@ -25,6 +25,8 @@ _MODE_GAP = 3  # standard deviations
 
 def stacking_weights(elpd: Array) -> Array:
     """Those whose mixture predicts best. `elpd` is (rows, models)."""
+    from scipy import optimize
+
     densities, count = np.exp(elpd - elpd.max(axis=1, keepdims=True)), elpd.shape[1]
 
     def loss(weights: Array) -> tuple[float, Array]:

@@ -1,1 +1,1 @@
-"""The hot loops, compiled by Numba. `elementary` and `loops` are imported only to compile them."""
+"""The innermost loops, compiled by Numba, each beside the function that checks its arguments."""

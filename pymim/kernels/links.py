@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pymim.kernels.loading import run
+from pymim.kernels.compiling import Kernel
+from pymim.kernels.elementary import ONE, ZERO, exp, expm1, log, log_normal_tail
 from pymim.support.arrays import Array
 
-_FEWEST = 4096  # numbers for which a kernel repays its call
+_FEWEST = 2**12  # numbers for which a kernel repays its call
 
 PLAIN: dict[str, Callable[[Array], Array]] = {
     "log": np.exp,
@@ -19,10 +20,47 @@ PLAIN: dict[str, Callable[[Array], Array]] = {
 }
 
 
+@Kernel
+def _log(eta: Array) -> None:
+    for at in range(len(eta)):
+        eta[at] = exp(eta[at])
+
+
+@Kernel
+def _logit(eta: Array) -> None:
+    for at in range(len(eta)):
+        eta[at] = ONE / (ONE + exp(-eta[at]))
+
+
+@Kernel
+def _probit(eta: Array) -> None:
+    for at in range(len(eta)):
+        tail = exp(log_normal_tail(abs(eta[at])))
+        eta[at] = ONE - tail if eta[at] > ZERO else tail
+
+
+@Kernel
+def _cloglog(eta: Array) -> None:
+    for at in range(len(eta)):
+        eta[at] = -expm1(-exp(eta[at]))
+
+
+@Kernel
+def _softplus(eta: Array) -> None:
+    for at in range(len(eta)):
+        x = eta[at]
+        small = exp(-abs(x))
+        grown = ONE + small  # whose rounding the last term undoes
+        eta[at] = (ZERO if x < ZERO else x) + log(grown) + (small - (grown - ONE))
+
+
+_KERNELS = dict(zip(PLAIN, (_log, _logit, _probit, _cloglog, _softplus), strict=True))
+
+
 def inverse_link(link: str, eta: Array) -> Array:
     """It may overwrite `eta`."""
-    if eta.size < _FEWEST or not (eta.flags.c_contiguous and eta.flags.writeable):
+    if eta.size < _FEWEST or not eta.flags.carray:
         with np.errstate(over="ignore"):
             return PLAIN[link](eta)
-    run(f"{link}_{eta.dtype.char}", eta, eta.size)
+    _KERNELS[link](eta.reshape(-1))
     return eta

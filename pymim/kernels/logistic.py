@@ -4,13 +4,47 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.kernels.loading import run
-from pymim.kernels.sizes import FUSED
-from pymim.kernels.variates import random_bits
+from pymim.kernels.compiling import Kernel, Terms, contiguous
+from pymim.kernels.elementary import ONE, ZERO, add_in_any_order, power_of_two
+from pymim.kernels.sums import FACTORS, THIN
+from pymim.kernels.variates import is_event, random_bits
 from pymim.support.arrays import Array
 
+_SIZES = (3, 6, THIN)  # terms are padded to one of these, so that few versions are compiled
 _STRIP = 512  # points, so that they stay in the fastest cache
+_TOGETHER = 2  # rows in each step, whose arithmetic the processor can overlap
 _WIDEST = 80  # a linear predictor whose exponential single precision still holds
+_FLOOR = np.float32(-100)  # a binary logarithm below which a term adds nothing
+
+
+@Kernel
+def _moments(terms: Terms, coefficients: Array, design: Array, weights: Array, out: Array) -> None:
+    for draw in range(coefficients.shape[0]):
+        total = square = ZERO
+        for row in range(design.shape[1]):
+            eta = ZERO
+            for k in range(len(terms)):
+                eta += coefficients[draw, k] * design[k, row]
+            risk = ONE / (ONE + power_of_two(eta))
+            total = add_in_any_order(total, weights[row] * risk)
+            square = add_in_any_order(square, weights[row] * risk * risk)
+        out[0, draw], out[1, draw] = total, square
+
+
+@Kernel
+def _events(
+    terms: Terms, coefficients: Array, design: Array, bits: Array, y: Array, out: Array
+) -> None:
+    for draw in range(y.shape[0]):
+        total, count = ZERO, np.int32(0)
+        for row in range(y.shape[1]):
+            eta = ZERO
+            for k in range(len(terms)):
+                eta += coefficients[draw, k] * design[k, row]
+            risk = ONE / (ONE + power_of_two(eta))
+            y[draw, row] = event = is_event(bits[draw, row], risk)
+            total, count = add_in_any_order(total, risk), np.int32(count + event)
+        out[0, draw], out[1, draw] = count, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +56,22 @@ class LogisticRisks:
         return LogisticRisks(self.coefficients[draws], self.design)
 
     def of_first_rows(self, count: int) -> "LogisticRisks":
-        return LogisticRisks(self.coefficients, np.ascontiguousarray(self.design[:, :count]))
+        return LogisticRisks(self.coefficients, contiguous(self.design[:, :count], None))
 
     def moments(self, weights: Array | None) -> Array:
         """(2, draws): the weighted sums over rows of the risks, and of their squares."""
         (terms, rows), dtype = self.design.shape, self.design.dtype
         given = np.broadcast_to(1 if weights is None else weights, rows).astype(dtype)
         out = np.empty((2, len(self.coefficients)))
-        name = f"risk_moments_{terms}_{dtype.char}"
-        run(name, self.coefficients, self.design, given, out, out.shape[1], rows)
+        _moments(tuple(range(terms)), self.coefficients, self.design, given, out)
         return out
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """In single precision: events (draws, rows), and each draw's number and expected number."""
         (terms, rows), draws = self.design.shape, len(self.coefficients)
         y, sums = np.empty((draws, rows), np.uint8), np.empty((2, draws))
-        bits = random_bits(rng, y.size)
-        run(f"logistic_events_{terms}", self.coefficients, self.design, bits, y, sums, draws, rows)
+        bits = random_bits(rng, y.size).reshape(y.shape)
+        _events(tuple(range(terms)), self.coefficients, self.design, bits, y, sums)
         return y.view(bool), sums[0], sums[1]
 
 
@@ -50,7 +83,7 @@ def logistic_risks(
     if offset.any():
         coefficients = np.column_stack([coefficients, np.ones(len(coefficients))])
         design = np.vstack([design, offset])
-    if len(design) > 2 * FUSED[-1]:
+    if len(design) > 2 * THIN:
         return None
     # Under one arm, its interactions repeat other columns, so fewer terms span them all.
     basis = np.linalg.eigh(design @ design.T)[1]
@@ -58,24 +91,47 @@ def logistic_risks(
     sizes = np.abs(rotated).max(axis=1)
     used = np.flatnonzero(sizes > 1e-12 * sizes.max())
     own = coefficients @ basis[:, used]
-    if not 0 < len(used) <= FUSED[-1] or (np.abs(own) @ sizes[used] > _WIDEST).any():
+    if not 0 < len(used) <= THIN or (np.abs(own) @ sizes[used] > _WIDEST).any():
         return None
-    terms = next(size for size in FUSED if size >= len(used))
+    terms = next(size for size in _SIZES if size >= len(used))
     left: Array = np.zeros((len(own), terms), dtype)
     right: Array = np.zeros((terms, design.shape[1]), dtype)
     left[:, : len(used)], right[: len(used)] = own / -np.log(2), rotated[used]
     return LogisticRisks(left, right)
 
 
+@Kernel
+def _softplus_parts(
+    terms: Terms, signed: Array, points: Array, products: Array, linear: Array
+) -> None:
+    for group in range(signed.shape[0]):
+        part = group // (FACTORS // _TOGETHER)
+        for point in range(points.shape[1]):
+            product, positive = ONE, ZERO
+            for row in range(_TOGETHER):
+                x = ZERO
+                for k in range(len(terms)):
+                    x += signed[group, row, k] * points[k, point]
+                below = -abs(x)
+                product *= ONE + power_of_two(_FLOOR if below < _FLOOR else below)
+                positive += ZERO if x < ZERO else x
+            products[part, point] *= product
+            linear[part, point] += positive
+
+
 def softplus_of_products(signed: Array, points: Array) -> Array:
     """For each point, the sum over rows of log(1 + exp(signed @ point)), in single precision."""
-    terms = next(size for size in FUSED if size >= signed.shape[1])
-    left, total = np.zeros((len(signed), terms), np.float32), np.zeros(len(points))
-    left[:, : signed.shape[1]] = signed / np.log(2)
-    right, work = np.zeros((terms, _STRIP), np.float32), np.empty((2, _STRIP), np.float32)
+    (rows, columns), total = signed.shape, np.empty(len(points))
+    terms, padding = next(size for size in _SIZES if size >= columns), -rows % _TOGETHER
+    left = np.zeros((rows + padding, terms), np.float32)
+    left[:rows, :columns] = signed / np.log(2)
+    groups = left.reshape(-1, _TOGETHER, terms)
     for start in range(0, len(points), _STRIP):
         own = points[start : start + _STRIP]
-        right = right if len(own) == _STRIP else np.zeros((terms, len(own)), np.float32)
-        right[: signed.shape[1]] = own.T
-        run(f"logistic_deviances_{terms}", left, right, *work, total[start:], len(left), len(own))
+        right, shape = np.zeros((terms, len(own)), np.float32), (-(-len(left) // FACTORS), len(own))
+        right[:columns] = own.T
+        products, linear = np.ones(shape, np.float32), np.zeros(shape, np.float32)
+        _softplus_parts(tuple(range(terms)), groups, right, products, linear)
+        binary = np.log2(products, dtype=float).sum(axis=0) + linear.sum(axis=0, dtype=float)
+        total[start : start + _STRIP] = (binary - padding) * np.log(2)  # a row of zeros adds one
     return total

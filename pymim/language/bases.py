@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import poly as orthogonal_polynomials
 
 from pymim import limits
 from pymim.errors import InputError
@@ -42,7 +41,9 @@ def learn_scale(x: Array, center: Any = True, scale: Any = True) -> Replay:
 
 
 def _polynomials(degree: int, raw: bool, state: dict[str, Any], x: Array) -> Basis:
-    return _numbered(np.array(orthogonal_polynomials(x, degree, raw=raw, _state=state)))
+    from formulaic.transforms import poly
+
+    return _numbered(np.array(poly(x, degree, raw=raw, _state=state)))
 
 
 def learn_poly(x: Array, degree: Any = 1, raw: Any = False) -> Replay:

@@ -10,7 +10,7 @@ from scipy import special
 from pymim.model.regression import Regression
 from pymim.support.arrays import Array
 
-_ROWS_AT_ONCE = 512
+_NUMBERS_AT_ONCE = 512_000
 _UNRELIABLE_K = 0.7
 
 
@@ -39,8 +39,9 @@ def _left_out(regression: Regression, draws: Array) -> Iterator[tuple[Array, Arr
 
     # ArviZ rounds the tail's length down, and R's loo up. This efficiency gives loo's length.
     efficiency = len(draws) * (3 / (np.ceil(3 * len(draws) ** 0.5) + 0.5)) ** 2
-    for start in range(0, len(regression.y), _ROWS_AT_ONCE):
-        rows = row_log_likelihoods(regression, draws, slice(start, start + _ROWS_AT_ONCE)).T
+    step = max(1, _NUMBERS_AT_ONCE // len(draws))
+    for start in range(0, len(regression.y), step):
+        rows = row_log_likelihoods(regression, draws, slice(start, start + step)).T
         log_weights, shapes = array_stats.psislw(rows.copy(), r_eff=efficiency, axis=-1)
         yield special.logsumexp(log_weights + rows, axis=1), shapes
 

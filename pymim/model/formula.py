@@ -1,11 +1,8 @@
 """An R formula as a response, variables and terms, in R's order."""
 
 import functools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-
-import formulaic
 
 from pymim import limits
 from pymim.errors import InputError
@@ -235,8 +232,8 @@ def _signed_parts(node: Node, added: bool = True) -> list[tuple[bool, Node]]:
 
 def _read_right_side(responses: tuple[Node, ...], right_side: Node) -> Formula:
     variables: dict[Node, int] = {}
-    intercept, offsets, algebra = True, [], "1"
-    total = 0
+    intercept, offsets = True, []
+    terms: list[Term] = []
     for added, part in _signed_parts(right_side):
         if part in (Number(0), Number(1)):
             intercept = added == (part == Number(1))
@@ -244,36 +241,44 @@ def _read_right_side(responses: tuple[Node, ...], right_side: Node) -> Formula:
             offsets.append(bind(part, ("object",))["object"])
             _check_variable(offsets[-1], top_level_basis=False)
         else:
-            text, count = _algebra(part, variables)
-            algebra += f" {'+' if added else '-'} {text}"
-            total += count
-    if total > limits.FORMULA_TERMS:
-        raise _too_many_terms()
+            terms = _combined("+" if added else "-", terms, _expanded(part, variables))
     for response in responses:
         if response in variables:
             raise InputError(f"{deparse(response)} is on both sides of the formula. Remove one.")
-    expanded = formulaic.formula.DEFAULT_PARSER.get_terms(algebra).root
-    terms = [
-        tuple(sorted(int(factor.expr[1:]) for factor in term.factors))
-        for term in expanded
-        if str(term) != "1"
-    ]
-    ordered = tuple(sorted(dict.fromkeys(terms), key=len))
+    ordered = tuple(sorted(terms, key=len))
     distinct_offsets = tuple(dict.fromkeys(offsets))
     return Formula(responses, tuple(variables), ordered, intercept, distinct_offsets, right_side)
 
 
-def _too_many_terms() -> InputError:
-    return InputError(
-        f"The formula expands to more than {limits.FORMULA_TERMS} terms. Use fewer interactions."
-    )
+def _distinct(terms: Iterable[Iterable[int]]) -> list[Term]:
+    found: dict[Term, None] = {}
+    for term in terms:
+        found[tuple(sorted(set(term)))] = None
+        if len(found) > limits.FORMULA_TERMS:
+            raise InputError(
+                f"The formula expands to more than {limits.FORMULA_TERMS} terms. Use fewer "
+                "interactions."
+            )
+    return list(found)
 
 
-def _algebra(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
-    """The term algebra over placeholders v0, v1, ..., and a bound on its number of terms.
+def _combined(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    """R's algebra of terms, in R's order."""
+    match operator:
+        case "+":
+            return _distinct(left + right)
+        case "-":
+            return [term for term in left if term not in right]
+        case ":":
+            return _distinct(first + second for first in left for second in right)
+        case "*":
+            return _distinct(left + right + _combined(":", left, right))
+        case _:  # nesting, with '/'
+            return _distinct(left + _combined(":", [sum(left, ())], right))
 
-    formulaic expands it, and never sees a name or a function that a user wrote.
-    """
+
+def _expanded(node: Node, variables: dict[Node, int]) -> list[Term]:
+    """The terms of part of a formula. Its new variables are added to `variables`."""
     if not isinstance(node, Call) or node.function not in _TERM_OPERATORS:
         _check_variable(node)
         if any(is_call(part, "is.na") for part in walk(node)):
@@ -281,30 +286,25 @@ def _algebra(node: Node, variables: dict[Node, int]) -> tuple[str, int]:
                 f"{deparse(node)} cannot be a covariate, since incomplete rows are dropped or "
                 f"imputed first. Add the computed column to the data, or use --missing impute."
             )
-        return f"v{variables.setdefault(node, len(variables))}", 1
-    left, count = _algebra(node.arguments[0], variables)
+        return [(variables.setdefault(node, len(variables)),)]
+    left = _expanded(node.arguments[0], variables)
     if node.function == "(":
-        return f"({left})", count
+        return left
     if len(node.arguments) == 1:
         raise InputError(f"{deparse(node)} has nothing before its sign. Wrap arithmetic in I().")
-    if node.function == "^":
-        power = node.arguments[1]
-        if not isinstance(power, Number) or not 1 <= power.value <= 20 or power.value % 1:
-            raise InputError(f"In {deparse(node)}, '^' crosses terms. For a power, wrap it in I().")
-        if count == 1:
-            raise InputError(
-                f"In a formula, {deparse(node)} means just {deparse(node.arguments[0])}, in R too. "
-                f"For a power, write I({deparse(node)})."
-            )
-        order = min(int(power.value), count)
-        # formulaic forms every ordered choice before it removes repeats.
-        if count**order > 50 * limits.FORMULA_TERMS:
-            raise _too_many_terms()
-        text, count = f"{left}**{order}", sum(math.comb(count, k + 1) for k in range(order))
-    else:
-        right, other = _algebra(node.arguments[1], variables)
-        sizes = {"*": count * other + count + other, ":": count * other, "-": count}
-        text, count = f"{left} {node.function} {right}", sizes.get(node.function, count + other)
-    if count > limits.FORMULA_TERMS:
-        raise _too_many_terms()
-    return text, count
+    if not left and node.function in ("*", "/"):  # R would drop the right side too
+        raise InputError(f"In {deparse(node)}, the left side has no terms. Remove it.")
+    if node.function != "^":
+        return _combined(node.function, left, _expanded(node.arguments[1], variables))
+    power = node.arguments[1]
+    if not isinstance(power, Number) or not 1 <= power.value <= 20 or power.value % 1:
+        raise InputError(f"In {deparse(node)}, '^' crosses terms. For a power, wrap it in I().")
+    if len(left) == 1:
+        raise InputError(
+            f"In a formula, {deparse(node)} means just {deparse(node.arguments[0])}, in R too. "
+            f"For a power, write I({deparse(node)})."
+        )
+    terms = left
+    for _ in range(int(power.value) - 1):
+        terms = _combined(":", left, terms)
+    return terms

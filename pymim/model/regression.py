@@ -14,7 +14,7 @@ from pymim.outcomes.survival import SurvivalKind
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-_DEFAULT_SCALE = 2.5
+DEFAULT_SCALE = 2.5
 _RANK_TOLERANCE = 1e-7  # that of R's lm
 
 
@@ -32,8 +32,10 @@ class Regression:
     # `design @ basis` has orthonormal columns, up to a factor. Fitting works in that basis, where
     # a covariate's units and collinearity cost no precision; coefficients = basis @ whitened.
     basis: Array
-    priors: tuple[Prior, ...]  # scaled; the intercept's is for the intercept at the column means
+    priors: tuple[Prior, ...]  # scaled; each is for the quantity in its row of `prior_basis`
     aux_priors: tuple[Prior, ...]
+    has_default_prior: Array  # for each column
+    has_qr_priors: bool = False
 
     @property
     def parameter_names(self) -> list[str]:
@@ -58,12 +60,28 @@ class Regression:
     def whitening(self) -> Array:
         return np.linalg.inv(self.basis)
 
+    @property
+    def default_slopes(self) -> Array:
+        """The columns that have a default prior, other than the intercept."""
+        first = int(self.encoding.formula.intercept)
+        return first + np.flatnonzero(self.has_default_prior[first:])
+
     @functools.cached_property
     def prior_basis(self) -> Array:
-        """Maps whitened coefficients to the quantities that the priors are on."""
-        mapping = self.basis.copy()
-        if self.encoding.formula.intercept:
+        """Maps whitened coefficients to the quantities that the priors are on.
+
+        The intercept's prior is on the mean linear predictor. QR priors are on the linear
+        predictor's coordinates along the default columns, once centred and made orthogonal with an
+        SD of one. Any other prior is on its own coefficient.
+        """
+        mapping, first = self.basis.copy(), int(self.encoding.formula.intercept)
+        if first:
             mapping[0] = self.whitened.mean(axis=0)
+        if self.has_qr_priors and len(slopes := self.default_slopes):
+            # The whitened columns after the intercept's are already centred and orthogonal.
+            axes, rows = np.linalg.qr(self.whitening[first:, slopes]).Q, len(self.design)
+            mapping[slopes] = 0
+            mapping[slopes, first:] = axes.T * np.sqrt(rows / (rows - 1))
         return mapping
 
 
@@ -109,33 +127,43 @@ def _allowed(text: str | None, role: str, refused: tuple[str, ...]) -> Prior | N
     return prior
 
 
+def given_priors(spec: Specification, encoding: Encoding) -> list[str | None]:
+    """The prior that the user gave each column, if any."""
+    chosen = [spec.prior] * len(encoding.names)
+    if spec.prior_interactions:
+        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)).tolist():
+            chosen[column] = spec.prior_interactions
+    if encoding.formula.intercept:
+        chosen[0] = spec.prior_intercept
+    return list(map(dict(spec.prior_coefficients).get, encoding.names, chosen))
+
+
+def default_prior_mask(spec: Specification, encoding: Encoding) -> Array:
+    is_default = np.array([text is None for text in given_priors(spec, encoding)])
+    is_default[penalized_columns(encoding)] = False
+    return is_default
+
+
 def scaled_priors(
     spec: Specification, family: OutcomeKind, encoding: Encoding, design: Array, y: Array
 ) -> tuple[tuple[Prior, ...], tuple[Prior, ...]]:
     """The priors of the coefficients and of the dispersion, scaled as rstanarm scales them."""
     centre, outcome_scale = family.prior_units(y)
     spreads = design.std(axis=0, ddof=1)
-
-    chosen = [spec.prior] * len(encoding.names)
-    if spec.prior_interactions:
-        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)).tolist():
-            chosen[column] = spec.prior_interactions
-    named = dict(spec.prior_coefficients)
     priors = []
-    for column, name in enumerate(encoding.names):
+    for column, text in enumerate(given_priors(spec, encoding)):
         if column == 0 and encoding.formula.intercept:
             default = normal(centre, autoscale=True)
-            text = named.get(name, spec.prior_intercept)
             prior, spread = _allowed(text, "The intercept", ("laplace", "exponential")), 1.0
         else:
             default = normal(autoscale=True)
-            prior = _allowed(named.get(name, chosen[column]), "A coefficient", ("exponential",))
+            prior = _allowed(text, "A coefficient", ("exponential",))
             spread = spreads[column] or 1.0
         priors.append(
-            (prior or default).scaled(_DEFAULT_SCALE, family.prior_factor, outcome_scale / spread)
+            (prior or default).scaled(DEFAULT_SCALE, family.prior_factor, outcome_scale / spread)
         )
     for column in penalized_columns(encoding):
-        if encoding.names[column] in named:
+        if encoding.names[column] in dict(spec.prior_coefficients):
             raise InputError(
                 f"{encoding.names[column]!r} takes its prior from its smooth's penalty. Remove it "
                 "from --prior-coefficients."

@@ -49,6 +49,18 @@ def robust_option(problem: Problem, cluster: str | None = None) -> str:
     return f"--missing drop {flag}" if trial.incomplete else flag
 
 
+def which_effect(problem: Problem, contrasts: Contrasts, at: int) -> str:
+    """Names an effect, where there are several."""
+    label, outcomes = contrasts.labels[at], problem.trial.outcomes
+    parts = [
+        label.outcome if len(outcomes) > 1 else None,
+        label.scale if outcomes[0].further_scales else None,
+        label.contrast,
+        label.subgroup,
+    ]
+    return f" for {', '.join(filter(None, parts))}" if len(contrasts.labels) > 1 else ""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The maximum-likelihood fit of a problem, at its effects."""
@@ -66,16 +78,7 @@ class Fit:
         return np.sqrt(np.einsum("ec,cd,ed->e", self.jacobian, covariance, self.jacobian))
 
     def which(self, at: int) -> str:
-        """Names an effect, where there are several."""
-        labels = self.contrasts.labels
-        several_outcomes = len(self.problem.trial.outcomes) > 1
-        parts = [
-            labels[at].outcome if several_outcomes else None,
-            labels[at].scale if self.problem.trial.outcomes[0].further_scales else None,
-            labels[at].contrast,
-            labels[at].subgroup,
-        ]
-        return f" for {', '.join(filter(None, parts))}" if len(labels) > 1 else ""
+        return which_effect(self.problem, self.contrasts, at)
 
     def quote(self, estimate: float, error: float, df: float | None = None) -> str:
         half = (

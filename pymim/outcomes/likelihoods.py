@@ -7,8 +7,7 @@ from scipy import special
 
 from pymim.kernels.links import inverse_link
 from pymim.kernels.logistic import softplus_of_products
-from pymim.kernels.sizes import THIN
-from pymim.kernels.sums import log_sums, product, softplus_sums
+from pymim.kernels.sums import THIN, log_sums, product, softplus_sums
 from pymim.outcomes.kind import Likelihood
 from pymim.support.arrays import Array
 

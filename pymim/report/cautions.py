@@ -34,6 +34,8 @@ _CAUTIONS = {
         "published-time-units published-unread",
     "The patients reconstructed from the published curve may not represent it well.":
         "reconstruction-at-risk reconstruction-misfit reconstruction-short reconstruction-sparse",
+    "A result is so close to the threshold of significance that another random seed could put it "
+    "on the other side.": "seed-sensitive",
     "The computation may not be accurate enough, and the figures could change if it were repeated.":
         "convergence divergences draws-misfit failed-resamples monte-carlo-error "
         "negative-variance-draws poor-sampler small-syntheses",

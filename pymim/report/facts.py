@@ -5,6 +5,7 @@ from typing import Any
 from pymim.estimators.methods import ESTIMATORS
 from pymim.outcomes.families import FAMILIES
 from pymim.report.blocks import number
+from pymim.specification import PRIOR_OPTIONS
 from pymim.support.document import Document
 
 
@@ -52,6 +53,16 @@ def _rows_text(counts: Document) -> str:
     return "; ".join(filter(None, parts))
 
 
+def _priors_text(settings: Document) -> str:
+    if settings["prior"]:
+        return "as given"
+    scaling = "rstanarm's scaling"
+    if settings["prior_scaling"] == "qr":
+        scaling = "QR scaling (in rstanarm, QR = TRUE)"
+    some_given = any(settings[name] for name in PRIOR_OPTIONS)
+    return f"{'as given, and otherwise ' if some_given else ''}the defaults, with {scaling}"
+
+
 def fact_rows(document: Document) -> list[tuple[str, str]]:
     settings, checks = document["settings"], document["diagnostics"]
     separate = "; fitted to each arm" if settings["arm_models"] == "separate" else ""
@@ -89,6 +100,8 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
                 * (not weights and "ess" in overlap),
             )
         )
+    if settings.get("prior_scaling"):  # an older record has no such setting
+        rows.append(("Priors", _priors_text(settings)))
     if "rhat" in checks:
         handed = ", after laplace-mh proved poor" if "handed_over_from" in checks else ""
         rows.append(
@@ -124,6 +137,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         rows.append(
             ("Bootstrap", f"{checks['resamples']} resamples, {checks['failed_resamples']} failed")
         )
+    if draws and "raised_from" in checks:
+        raised = f"raised from {checks['raised_from']:,} to {settings[draws]:,}"
+        rows.append(("Draws", f"{raised}, since an interval's bound was close to the null"))
     if settings["variance"] != "model" or not draws:
         rows.append(("Variance", _variance_text(document)))
     if draws:

@@ -218,4 +218,12 @@ def parameter_blocks(document: Document) -> list[Block]:
         "ess_bulk": "Bulk ESS",
         "ess_tail": "Tail ESS",
     }
-    return [plain_grid(rows, headers)] if rows else []
+    blocks: list[Block] = [plain_grid(rows, headers)] if rows else []
+    if any(prior["distribution"] == "normal-qr" for prior in document["priors"]):
+        blocks.append(
+            Paragraph(
+                "A normal-qr prior is on a coefficient of the centred, orthonormalized design, "
+                "whose columns have an SD of 1. Means and SDs are in the covariates' own units."
+            )
+        )
+    return blocks

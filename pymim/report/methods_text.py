@@ -35,6 +35,11 @@ def _inference(document: Document) -> Iterator[str]:
     if settings["target_mcse"] and ESTIMATORS[settings["method"]].draws_under(settings["variance"]):
         most = settings["target_mcse"]
         yield f"The number of draws was chosen for a numerical precision of {most:g}."
+    if first := document["diagnostics"].get("raised_from"):
+        yield (
+            f"The number of draws was raised from {first:,}, because an interval's bound was "
+            "within three Monte Carlo errors of the null."
+        )
     yield f"Intervals are two-sided, at the {100 * settings['conf_level']:g}% level."
     if settings["null"] is not None:
         yield f"The effect was also tested against {settings['null']:g}, on the estimate's scale."

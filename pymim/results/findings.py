@@ -10,6 +10,7 @@ import pandas as pd
 from pymim.data.targets.unmeasured import what_is_swept
 from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
+from pymim.estimators.methods import estimator_of
 from pymim.model_checks.verdict import ModelCheck
 from pymim.problem import Problem
 from pymim.results.companions import arm_counts, modifiers
@@ -116,7 +117,10 @@ class Findings(Effects):
         plan, posterior = self.estimation.plan, self.estimation.posterior
         fits = [model.estimation.posterior for model in self.estimation.models]
         samplers = {fit.sampler for fit in fits if fit}
+        has_priors = estimator_of(self.problem.spec).has_posterior
+        has_priors &= not (posterior and posterior.sampler == "given")
         return self.problem.spec.to_dict() | {
+            "prior_scaling": self.problem.first_stage.prior_scaling if has_priors else None,
             "sampler": "auto" if len(samplers) > 1 else posterior and posterior.sampler,
             "synthesis": plan and plan.design,
             "synthesis_size": plan and plan.size,

@@ -9,7 +9,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from pymim.support.arrays import Array
 
@@ -62,10 +62,10 @@ def _rhat(draws: Array) -> Array:
 def _ess(draws: Array) -> Array:
     count, chains, length = draws.shape
     means = draws.mean(axis=2)
-    size = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(draws - means[:, :, None], size)
+    size = 2 ** (2 * length - 1).bit_length()
+    spectrum = np.fft.rfft(draws - means[:, :, None], size)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    autocovariance = fft.irfft(power, size)[:, :length] / length
+    autocovariance = np.fft.irfft(power, size)[:, :length] / length
     within = autocovariance[:, :1] * length / (length - 1)
     total = autocovariance[:, :1] + means.var(axis=1, ddof=1)[:, None]
     rho = 1 - (within - autocovariance) / np.where(total > 0, total, np.inf)

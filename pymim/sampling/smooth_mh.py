@@ -199,4 +199,5 @@ def unpenalized_part(regression: Regression) -> Regression:
         design=design,
         basis=whitening_basis(design, names),
         priors=tuple(regression.priors[at] for at in kept),
+        has_default_prior=regression.has_default_prior[kept],
     )

@@ -37,18 +37,21 @@ def parameter_table(first_stage: FirstStage, posterior: Posterior) -> list[dict[
 
 
 def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
-    """An intercept's prior is for the linear predictor at the means of the design's columns."""
+    """An intercept's prior is for the linear predictor at the means of the design's columns.
+
+    A "normal-qr" prior is for a coefficient of the orthonormalized design. A "normal-exponential"
+    one is normal(0, tau), where tau is exponential with the scale shown.
+    """
     priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
-    # A smooth's coefficient is normal(0, tau), and tau is exponential with this scale.
-    penalized = {
-        r.parameter_names[at]
-        for r in first_stage.regressions
-        for at in penalized_columns(r.encoding)
-    }
+    special = {}
+    for r in first_stage.regressions:
+        names, rotated = r.parameter_names, r.default_slopes if r.has_qr_priors else []
+        special |= {names[at]: "normal-exponential" for at in penalized_columns(r.encoding)}
+        special |= {names[at]: "normal-qr" for at in rotated}
     return [
         {
             "name": name,
-            "distribution": "normal-exponential" if name in penalized else p.distribution,
+            "distribution": special.get(name, p.distribution),
             "location": p.location,
             "scale": p.scale,
             "df": p.df,

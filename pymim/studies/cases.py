@@ -214,6 +214,32 @@ def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
     return Case(index, [case.truths[0] + 2], case.options)
 
 
+def laboratory_case(
+    rng: Rng, mean: float, sd: float, size: int = 300, formula: str = "y ~ trt * x", **options: Any
+) -> Case:
+    """A strong effect modifier in its own units, such as serum sodium with a mean of 140 and an SD
+    of 3. The truth is the same for every mean and SD."""
+    trial, target = rng.standard_normal(size), rng.normal(0.8, 0.7, 400)
+
+    def risks(score: Array, trt: Any) -> Array:
+        return special.expit(-0.3 + 0.4 * score + trt * (-0.5 + 0.8 * score))
+
+    trt = np.arange(size) % 2
+    y = (rng.random(size) < risks(trial, trt)).astype(int)
+    index = pd.DataFrame({"x": mean + sd * trial, "trt": trt, "y": y})
+    truth = special.logit(risks(target, 1).mean()) - special.logit(risks(target, 0).mean())
+    settings = {"target": pd.DataFrame({"x": mean + sd * target})} | options
+    return Case(index, [float(truth)], settings, formula)
+
+
+def in_other_units(case: Case, mean: float = 140, sd: float = 3, **options: Any) -> Case:
+    """With `x` measured from another origin and in another unit, which changes no truth."""
+    index, target = case.index, case.options["target"]
+    target = target.assign(x=mean + sd * target["x"])
+    settings = case.options | {"target": target} | options
+    return Case(index.assign(x=mean + sd * index["x"]), case.truths, settings, case.formula)
+
+
 def wide_case(rng: Rng, size: int, columns: int) -> Case:
     """A logistic model with so many coefficients, in a trial that is its own target."""
     x, trt = rng.standard_normal((size, columns - 2)), np.arange(size) % 2

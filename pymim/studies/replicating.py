@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymim import engine
 from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
+from pymim.api.whole_analysis import solve
 from pymim.stages.effects import Effects
 from pymim.studies.cases import Case
 from pymim.studies.replicate import Row
@@ -16,8 +16,10 @@ from pymim.support.workers import run_tasks
 
 
 def analyse_case(case: Case, **options: Any) -> Result:
+    """With a fixed number of draws, whether or not it was given."""
+    problem = engine.read_problem(case.formula, case.index, "trt", **case.options | options)
     with hidden_progress():
-        return analyse_quietly(case.formula, case.index, "trt", **case.options | options)
+        return Result.of(solve(problem))
 
 
 def case_effects(case: Case, **options: Any) -> Effects:

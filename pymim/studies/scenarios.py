@@ -152,7 +152,7 @@ class Scenario:
 
     @property
     def analysis(self) -> dict[str, Any]:
-        return {"family": "binomial"}
+        return {"family": "binomial", "prior_scaling": "rstanarm"}  # as in the paper
 
     def analysis_seed(self, seed: int, replicate: int) -> int:
         return derived_seed(seed, Stream.REPLICATE, zlib.crc32(self.name.encode()), replicate)

@@ -7,7 +7,6 @@ from scipy import special, stats
 from pymim.kernels import event_times, sums, variates
 from pymim.kernels.links import PLAIN, inverse_link
 from pymim.kernels.logistic import logistic_risks, softplus_of_products
-from pymim.kernels.sizes import LANES, NODES
 from pymim.model.risk_sets import fit_cox
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
@@ -82,8 +81,16 @@ def test_tallies(rng):
 
 
 def test_each_lane_is_numpys_sfc64(rng):
-    states = np.random.default_rng(1).bit_generator.random_raw(3 * LANES).reshape(3, LANES)
-    lanes = variates.random_bits(rng, 2 * 200 * LANES).view(np.uint64).reshape(200, LANES)
+    states = (
+        np.random.default_rng(1)
+        .bit_generator.random_raw(3 * variates.LANES)
+        .reshape(3, variates.LANES)
+    )
+    lanes = (
+        variates.random_bits(rng, 2 * 200 * variates.LANES)
+        .view(np.uint64)
+        .reshape(200, variates.LANES)
+    )
     twin = np.random.SFC64()
     for lane, state in zip(lanes.T, states.T, strict=True):
         twin.state = twin.state | {"state": {"state": np.append(state, np.uint64(1))}}
@@ -190,7 +197,11 @@ def test_fused_logistic_likelihood(rng, columns):
 def test_nodes_stand_for_the_rows(rng, shape):
     eta, weights = rng.normal(0, 3, (4, 300)), shape and rng.random(shape)
     eta[:, 0] = [-1e9, 1e9, 36, -36]
-    shifts, factors, nodes = rng.normal(size=4), rng.normal(size=4), np.zeros((4, NODES))
+    shifts, factors, nodes = (
+        rng.normal(size=4),
+        rng.normal(size=4),
+        np.zeros((4, event_times.NODES)),
+    )
     event_times.spread_over_nodes(eta, shifts, factors, weights, nodes)
     z = shifts[:, None] + factors[:, None] * eta
     plain = (special.expit(z) * (1 if weights is None else weights)).sum(axis=1)

@@ -9,7 +9,6 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from pymim.model.risk_sets import RiskSets
 from pymim.support.arrays import Array
@@ -35,6 +34,8 @@ class _Stretch:
 def falling_curve(points: Array) -> Array:
     """(points, 2) of time and survival from (0, 1), with the noise that breaks their order evened
     out."""
+    from scipy.optimize import isotonic_regression
+
     times, survival = np.maximum(points[:, 0], 0), points[:, 1].clip(0, 1)
     # By distance along the curve: sorted by time, a step's two corners often change places.
     order = np.lexsort((times, times / times.max() - survival))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from pymim.data.index.trial import Trial
 from pymim.data.targets.copula import normal_scores
@@ -71,6 +71,8 @@ def _design(columns: Columns, trial: Trial, names: list[str], rows: int) -> Arra
 
 
 def _log_odds(design: Array, is_last: Array) -> Array:
+    from scipy import optimize
+
     def loss(slopes: Array) -> tuple[float, Array]:
         eta, pull = design @ slopes, _RIDGE * slopes
         value = (np.logaddexp(0, eta) - is_last * eta).sum() + pull @ slopes / 2
@@ -125,6 +127,8 @@ def _measured(
     reach = 20 * scaled.std()
 
     def at(mean: float) -> Column:
+        from scipy import optimize
+
         def gap(shift: float) -> float:
             return float(weights @ restore(made + shift) - mean)
 
