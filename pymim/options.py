@@ -195,7 +195,7 @@ class Settings:
         _PRIORS,
         "How the default priors are scaled: by each column's SD, as in rstanarm, or on the "
         "orthonormalized design, as with its QR = TRUE. auto takes qr when a variance inflation "
-        "factor is over 20, or models are averaged.",
+        "factor is over 20 (less in a small trial), or models are averaged.",
         *("auto", "qr", "rstanarm"),
     )
     prior: str | None = _option(

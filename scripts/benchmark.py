@@ -31,6 +31,7 @@ from pymim.support.progress import hidden_progress
 
 ROOT = Path(__file__).resolve().parents[1]
 Figures = dict[str, Any]
+Version = tuple[str, Path]  # an interpreter, and the folder that holds a pymim
 Timer = Callable[[int], Figures]  # from a seed
 
 # A child's peak memory starts from its parent's, so a small process starts the one that is
@@ -49,8 +50,9 @@ def environment(source: Path, **settings: str) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": str(source)} | settings
 
 
-def start_worker(source: Path, **settings: str) -> subprocess.Popen[str]:
-    command = [sys.executable, str(ROOT / "scripts" / "benchmark_worker.py")]
+def start_worker(version: Version, **settings: str) -> subprocess.Popen[str]:
+    python, source = version
+    command = [python, str(ROOT / "scripts" / "benchmark_worker.py")]
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=environment(source, **settings), **pipes)
 
@@ -60,9 +62,14 @@ def ask(worker: Any, request: Figures, seed: int) -> Figures:
     return dict(json.loads(worker.stdout.readline()))
 
 
-def whole_process(command: list[Any], source: Path, folder: Path, seed: int = 0) -> Figures:
+def whole_process(
+    command: list[Any], source: Path, folder: Path, seed: int = 0, *, first: bool = False
+) -> Figures:
+    """The `first` run after an installation has empty caches of compiled code."""
     measured = [sys.executable, "-c", _MEASURE, *command]
-    output = subprocess.check_output(measured, env=environment(source), cwd=folder)
+    with tempfile.TemporaryDirectory() as empty:
+        caches = dict.fromkeys(["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"], empty) if first else {}
+        output = subprocess.check_output(measured, env=environment(source, **caches), cwd=folder)
     seconds, peak = map(float, output.split())
     return {"seconds": seconds, "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)}
 
@@ -99,40 +106,45 @@ def time_task(task: Task, workers: dict[str, Any], folder: Path) -> Figures:
     task.index.to_csv(files["index"], index=False)
     task.target.to_csv(files["target"], index=False)
     request = files | task.options | {"formula": task.formula}
-    names = ["pymim", *["release"] * task.in_release, *["no compiler"] * ("missing" in request)]
+    names = [name for name in workers if name != "no compiler" or "missing" in request]
     return in_turn({name: partial(ask, workers[name], request) for name in names}, task.runs) | {
         "r": r_seconds(task) if task.in_r else None,
         "statsmodels": statsmodels_seconds(task) if task.glm else None,
     }
 
 
-def command_timers(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Timer]:
+def command_timers(
+    task: Task, versions: dict[str, Version], folder: Path, first: bool = False
+) -> dict[str, Timer]:
     model = ["--formula", task.formula, "--treatment", "trt", "--seed", "1"]
-    command = [sys.executable, "-m", "pymim", "fit", "index.csv", "--target", "target.csv", *model]
+    arguments = ["-m", "pymim", "fit", "index.csv", "--target", "target.csv", *model]
     return {
-        name: partial(whole_process, command, source, folder) for name, source in sources.items()
+        name: partial(whole_process, [python, *arguments], source, folder, first=first)
+        for name, (python, source) in versions.items()
     }
 
 
-def time_large_survival(task: Task, folder: Path) -> Figures:
+def time_large_survival(task: Task, versions: dict[str, Version], folder: Path) -> Figures:
     for name, frame in zip(("index.csv", "target.csv"), timed_data(10**6), strict=True):
         frame.to_csv(folder / name, index=False)
-    return in_turn(command_timers(task, {"pymim": ROOT}, folder), 1, False)
+    return in_turn(command_timers(task, versions, folder), 1, False)
 
 
-def time_commands(task: Task, sources: dict[str, Path], folder: Path) -> dict[str, Figures]:
-    timers = command_timers(task, sources, folder)
+def time_commands(task: Task, versions: dict[str, Version], folder: Path) -> dict[str, Figures]:
+    timers = command_timers(task, versions, folder)
     task.index.to_csv(folder / "index.csv", index=False)
     task.target.to_csv(folder / "target.csv", index=False)
     result = pymim.mim(task.formula, task.index, "trt", task.target, seed=1)
     result.export("script", folder / "analysis.R")
     small = in_turn(timers, 7)
     small["r"] = whole_process([rscript(), "analysis.R"], ROOT, folder)["seconds"]
+    first = in_turn(command_timers(task, versions, folder, first=True), 5, False)
     million = pd.DataFrame(Scenario(target_size=10**6).generate(1)[1])
     million.to_csv(folder / "target.csv", index=False)
     return {
         "Whole process": small,
-        "Whole process, a million target rows": in_turn(timers, 1, False),
+        "Whole process, first run": first,
+        "Whole process, a million target rows": in_turn(timers, 3, False),
     }
 
 
@@ -148,8 +160,9 @@ def table(rows: dict[str, Figures]) -> str:
             return f"{row['megabytes']:.0f} MB"
         return f"{row['sampler']}, {row['lowest_bulk_ess']:.0f}" if row["sampler"] else ""
 
-    others = ("release", "r", "statsmodels")
-    heads = ["Task", "pymim (s)", "Release", "R", "statsmodels", "Sampler, lowest ESS; or memory"]
+    others = {"other python": "Other Python", "release": "Release", "r": "R"}
+    others["statsmodels"] = "statsmodels"
+    heads = ["Task", "pymim (s)", *others.values(), "Sampler, lowest ESS; or memory"]
     cells = [
         [name, f"{row['pymim']:.3g}", *(against(row, other) for other in others), note(row)]
         for name, row in rows.items()
@@ -161,23 +174,29 @@ def table(rows: dict[str, Figures]) -> str:
 
 
 @click.command()
-@click.option("--release", default="b417ba6", help="The commit to time beside this one.")
+@click.option("--release", default="a0164d4", help="The commit to time beside this one.")
+@click.option("--python", help="Another interpreter with pymim installed, to time this commit on.")
 @click.option("--json", "as_json", is_flag=True)
 @click.option("--survival", is_flag=True, help="Time the hazard ratio, in place of the rest.")
-def main(release: str, as_json: bool, survival: bool) -> None:
+def main(release: str, python: str | None, as_json: bool, survival: bool) -> None:
     require_r()
     if hasattr(os, "sched_setaffinity"):  # R and the other processes inherit it
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as scratch, hidden_progress():
         folder = Path(scratch)
-        sources = {"pymim": ROOT, "release": folder / "release"}
+        versions = {
+            "pymim": (sys.executable, ROOT),
+            "release": (sys.executable, folder / "release"),
+        }
+        if python:
+            versions["other python"] = (python, ROOT)
         archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(sources["release"], filter="data")
-        for source in sources.values():
-            subprocess.check_call([sys.executable, "-m", "compileall", "-q", source / "pymim"])
-        workers = {name: start_worker(source) for name, source in sources.items()}
-        workers["no compiler"] = start_worker(ROOT, PYTENSOR_FLAGS="cxx=")
+            files.extractall(folder / "release", filter="data")
+        for interpreter, source in versions.values():
+            subprocess.check_call([interpreter, "-m", "compileall", "-q", source / "pymim"])
+        workers = {name: start_worker(version) for name, version in versions.items()}
+        workers["no compiler"] = start_worker(versions["pymim"], PYTENSOR_FLAGS="cxx=")
         call_r("load")
         rows, all_tasks = {}, {"Hazard ratio": timed_task()} if survival else tasks()
         for name, task in all_tasks.items():
@@ -186,12 +205,14 @@ def main(release: str, as_json: bool, survival: bool) -> None:
         for worker in workers.values():
             worker.communicate()
         if survival:
-            rows["Whole process, a million target rows"] = time_large_survival(timed_task(), folder)
+            rows["Whole process, a million target rows"] = time_large_survival(
+                timed_task(), versions, folder
+            )
         else:
-            rows |= time_commands(all_tasks["Logistic"], sources, folder)
-    versions = {"python": platform.python_version(), "machine": platform.machine()} | r_versions()
+            rows |= time_commands(all_tasks["Logistic"], versions, folder)
+    software = {"python": platform.python_version(), "machine": platform.machine()} | r_versions()
     click.echo(
-        json.dumps({"tasks": rows, "versions": versions}, indent=2) if as_json else table(rows)
+        json.dumps({"tasks": rows, "versions": software}, indent=2) if as_json else table(rows)
     )
 
 

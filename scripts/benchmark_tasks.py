@@ -25,16 +25,15 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
     glm: Any = None  # statsmodels' family, if it has a counterpart
     formula: str = PAPER_SCENARIO.formula
-    runs: int = 7
+    runs: int = 15
     in_r: bool = True
-    in_release: bool = True
 
 
-def _wide(size: int, columns: int, in_release: bool) -> Task:
+def _wide(size: int, columns: int) -> Task:
     index = wide_case(np.random.default_rng(1), size, columns).index
     target = index.drop(columns=["y", "trt"])
     formula = f"y ~ trt + {' + '.join(target.columns)}"
-    return Task(index, target, {}, sm.families.Binomial(), formula, 1, in_release=in_release)
+    return Task(index, target, {}, sm.families.Binomial(), formula, 3)
 
 
 def timed_data(target_size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -42,7 +41,7 @@ def timed_data(target_size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def timed_task() -> Task:
-    return Task(*timed_data(2000), formula=_TIMED.formula, in_release=False)
+    return Task(*timed_data(2000), formula=_TIMED.formula)
 
 
 def tasks() -> dict[str, Task]:
@@ -56,7 +55,7 @@ def tasks() -> dict[str, Task]:
         return Task(index.assign(y=y), target, {"family": family}, glm)
 
     return {
-        "Logistic": Task(index, target, {}, families.Binomial(), runs=31),
+        "Logistic": Task(index, target, {}, families.Binomial(), runs=101),
         "Logistic, bootstrap": Task(
             index, target, {"method": "bootstrap"}, families.Binomial(), runs=31
         ),
@@ -67,9 +66,9 @@ def tasks() -> dict[str, Task]:
             "negative-binomial", rng.poisson(skewed), families.NegativeBinomial(alpha=0.5)
         ),
         "Gamma": of("gamma", skewed, families.Gamma(links.Log())),
-        "82 columns, N = 1000": _wide(1000, 82, in_release=True),
-        "200 columns, N = 2000": _wide(2000, 200, in_release=False),
-        "Imputation": Task(incomplete, target, {"missing": "impute"}, runs=1, in_r=False),
+        "82 columns, N = 1000": _wide(1000, 82),
+        "200 columns, N = 2000": _wide(2000, 200),
+        "Imputation": Task(incomplete, target, {"missing": "impute"}, runs=3, in_r=False),
     }
 
 

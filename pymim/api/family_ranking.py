@@ -15,6 +15,7 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.model.criteria_of_fit import leave_one_out
 from pymim.model.joint_newton import row_likelihoods
 from pymim.model.newton import likelihood_maximum
+from pymim.options import SETTINGS
 from pymim.outcomes.families import FAMILIES, survival_names
 from pymim.outcomes.spellings import family_and_link
 from pymim.results.findings import Findings
@@ -53,6 +54,9 @@ def families_table(
         raise InputError("LOO needs posterior draws. Use --method mim or bayes.")
     if options.get("seed") is None:
         options["seed"] = new_seed()
+    if (options.get("M") or options.get("syntheses")) is None:
+        options.pop("M", None)
+        options["syntheses"] = SETTINGS["syntheses"].default  # so that every family has as many
     listed = families.split(",") if isinstance(families, str) else families or survival_names()
     results, notices = {}, []
     for name in (family_and_link(written.strip())[0] for written in listed):

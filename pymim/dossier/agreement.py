@@ -23,8 +23,10 @@ from pymim.studies.cases import (
     Case,
     Rng,
     glm_case,
+    in_other_units,
     incomplete_case,
     joint_case,
+    laboratory_case,
     published_summary,
     rates_case,
     weighted_case,
@@ -121,6 +123,16 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
     "mixed-priors": (
         "Laplace priors mixed with others, on Python's draws",
         _case(prior_interactions="laplace(0, 0.3)", prior_coefficients={"z": "cauchy(0, 1)"}),
+    ),
+    "qr": (
+        "Serum sodium as an effect modifier, against stan_glm with QR = TRUE",
+        partial(laboratory_case, mean=140, sd=3),
+    ),
+    "qr-mixed": (
+        "QR priors beside a sceptical prior on the interaction, under the probit link",
+        lambda rng: in_other_units(
+            _case(link="probit")(rng), method="bayes", prior_interactions="normal(0, 0.1)"
+        ),
     ),
     "joint": ("Joint outcomes, on Python's draws", _joint),
     "imputation": (

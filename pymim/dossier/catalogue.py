@@ -11,6 +11,7 @@ from pymim.dossier import (
     arithmetic,
     by_hand,
     controls,
+    default_priors,
     estimator_studies,
     indirect_comparisons,
     long_run,
@@ -19,6 +20,7 @@ from pymim.dossier import (
     qualification,
     reconstructed,
     samplers,
+    seeds,
     sensitivity_analyses,
     smooths,
     timed_outcomes,
@@ -48,6 +50,8 @@ VALIDATIONS = {
         smooths,
         sensitivity_analyses,
         measurement_error,
+        default_priors,
+        seeds,
     )
     for validation in module.VALIDATIONS
 }

@@ -3,12 +3,19 @@
 import importlib.metadata
 import importlib.util
 import re
+import subprocess
 import sys
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymim.bridge.installation import find_installation
 from pymim.errors import PymimError
+from pymim.kernels.compiling import COMPILING, NOT_SAVED, cache_folder
+from pymim.kernels.sums import count_events
 from pymim.version import __version__
+
+_SECOND_PROCESS = "import numpy, pymim.kernels.sums as sums; sums.count_events(numpy.eye(2))"
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,20 @@ def _python_engine() -> Finding:
     return Finding(
         "Python engine", "broken", f"fails {', '.join(comparison.failures)}. Reinstall pymim."
     )
+
+
+def compiled_code_cache() -> Finding:
+    """Runs a kernel here, and then sees whether a new process has to compile it again."""
+    name = "Code cache"
+    try:
+        count_events(np.eye(2))
+        folder = cache_folder()
+    except Exception as error:
+        return Finding(name, "broken", str(error))
+    second = subprocess.run([sys.executable, "-c", _SECOND_PROCESS], capture_output=True, text=True)
+    if second.returncode or COMPILING in second.stderr:
+        return Finding(name, "missing", NOT_SAVED)
+    return Finding(name, "ok", f"a new process reuses the compiled routines in {folder}")
 
 
 def _nuts() -> Finding:
@@ -91,6 +112,7 @@ def examine() -> list[Finding]:
         if absent
         else Finding("Packages", "ok", listed),
         _python_engine(),
+        compiled_code_cache(),
         _nuts(),
         _r_engine(),
         Finding("Dask", "ok", "installed")

@@ -54,6 +54,10 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
         "A spline baseline in each arm",
         {"family": "spline", "arm_models": "separate", "scale": "rmst"},
     ),
+    "survival-qr": (
+        "The exponential model with QR priors, against stan_glm",
+        {"family": "exponential", "prior_scaling": "qr", "method": "bayes", "scale": "rmst"},
+    ),
     "survival-delta": (
         "The delta method for the piecewise model, with clusters, in the population",
         {

@@ -1,7 +1,7 @@
 """Compiles each loop with Numba when it is first called, and keeps it in Numba's cache.
 
 Numba is slow to import, so the decorators here only take note of a function. An analysis that
-calls no loop, such as the delta method, never imports Numba.
+calls no loop never imports Numba.
 """
 
 import functools
@@ -45,8 +45,7 @@ def contiguous(values: Any, dtype: Any) -> Array:
 
 def inlined(function: Decorated, **options: Any) -> Decorated:
     """Declares a function of numbers that kernels may call."""
-    # Numba reads the chooser's signature, which `wraps` takes from the function.
-    _unregistered.append((function, functools.wraps(function)(lambda *_: function), options))
+    _unregistered.append((function, lambda *_: function, options))
     return function
 
 
@@ -98,12 +97,12 @@ def _import_numba() -> Any:
     except OSError as error:
         raise MissingComponentError(
             f"Numba, which compiles pymim's numerical routines, cannot start ({error}). If this "
-            "system denies executable memory, ask for it to be allowed for Python, or use "
-            "--method delta, which compiles nothing."
+            "system denies executable memory, ask its administrator to allow that for Python."
         ) from error
     while _unregistered:
         function, choose, options = _unregistered.pop()
-        overload(function, _OPTIONS | {"forceinline": True} | options, strict=False)(choose)
+        jit_options: Any = _OPTIONS | {"forceinline": True} | options
+        overload(function, jit_options, strict=False)(choose)
     return numba
 
 
@@ -147,7 +146,7 @@ def _say_once(message: str) -> None:
 def _dispatcher(function: Function, cache: bool) -> Any:
     import numba
 
-    return numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(cache=cache, nogil=True, **_OPTIONS)(function)
 
 
 def _compiled(dispatcher: Any, signature: tuple[Any, ...]) -> Function:

@@ -12,7 +12,6 @@ from pymim.support.arrays import Array
 
 _SIZES = (3, 6, THIN)  # terms are padded to one of these, so that few versions are compiled
 _STRIP = 512  # points, so that they stay in the fastest cache
-_TOGETHER = 2  # rows in each step, whose arithmetic the processor can overlap
 _WIDEST = 80  # a linear predictor whose exponential single precision still holds
 _FLOOR = np.float32(-100)  # a binary logarithm below which a term adds nothing
 
@@ -61,7 +60,7 @@ class LogisticRisks:
     def moments(self, weights: Array | None) -> Array:
         """(2, draws): the weighted sums over rows of the risks, and of their squares."""
         (terms, rows), dtype = self.design.shape, self.design.dtype
-        given = np.broadcast_to(1 if weights is None else weights, rows).astype(dtype)
+        given = np.ones(rows, dtype) if weights is None else np.full(rows, weights, dtype)
         out = np.empty((2, len(self.coefficients)))
         _moments(tuple(range(terms)), self.coefficients, self.design, given, out)
         return out
@@ -75,63 +74,70 @@ class LogisticRisks:
         return y.view(bool), sums[0], sums[1]
 
 
-def logistic_risks(
-    coefficients: Array, design: Array, offset: Array, dtype: type
-) -> LogisticRisks | None:
-    """From coefficients (draws, columns) and a design (columns, rows). None if they are too many,
-    or if a risk may underflow."""
-    if offset.any():
-        coefficients = np.column_stack([coefficients, np.ones(len(coefficients))])
-        design = np.vstack([design, offset])
+@dataclass(frozen=True, eq=False)
+class FoldedDesign:
+    """Under one arm, interactions repeat other columns, so fewer terms span them all."""
+
+    basis: Array  # (columns and any offset, terms)
+    design: Array  # (terms, rows)
+    reach: Array  # each term's largest absolute value
+
+    def risks(self, coefficients: Array, dtype: type) -> LogisticRisks | None:
+        """From (draws, columns). None if a risk may underflow."""
+        (used, rows), columns = self.design.shape, coefficients.shape[1]
+        own = coefficients @ self.basis[:columns] + self.basis[columns:].sum(axis=0)
+        if (np.abs(own) @ self.reach > _WIDEST).any():
+            return None
+        terms = next(size for size in _SIZES if size >= used)
+        left: Array = np.zeros((len(own), terms), dtype)
+        right: Array = np.zeros((terms, rows), dtype)
+        left[:, :used], right[:used] = own / -np.log(2), self.design
+        return LogisticRisks(left, right)
+
+
+def folded_design(design: Array, offset: Array) -> FoldedDesign | None:
+    """From a design (columns, rows). None if it has too many terms for the kernels."""
+    design = np.vstack([design, offset]) if offset.any() else design
     if len(design) > 2 * THIN:
         return None
-    # Under one arm, its interactions repeat other columns, so fewer terms span them all.
     basis = np.linalg.eigh(design @ design.T)[1]
     rotated = basis.T @ design
-    sizes = np.abs(rotated).max(axis=1)
-    used = np.flatnonzero(sizes > 1e-12 * sizes.max())
-    own = coefficients @ basis[:, used]
-    if not 0 < len(used) <= THIN or (np.abs(own) @ sizes[used] > _WIDEST).any():
-        return None
-    terms = next(size for size in _SIZES if size >= len(used))
-    left: Array = np.zeros((len(own), terms), dtype)
-    right: Array = np.zeros((terms, design.shape[1]), dtype)
-    left[:, : len(used)], right[: len(used)] = own / -np.log(2), rotated[used]
-    return LogisticRisks(left, right)
+    reach = np.abs(rotated).max(axis=1)
+    used = np.flatnonzero(reach > 1e-12 * reach.max())
+    return (
+        FoldedDesign(basis[:, used], rotated[used], reach[used]) if 0 < len(used) <= THIN else None
+    )
 
 
 @Kernel
 def _softplus_parts(
-    terms: Terms, signed: Array, points: Array, products: Array, linear: Array
+    terms: Terms, signed: Array, points: Array, work: Array, products: Array, linear: Array
 ) -> None:
-    for group in range(signed.shape[0]):
-        part = group // (FACTORS // _TOGETHER)
+    for row in range(signed.shape[0]):
+        part = row // FACTORS
         for point in range(points.shape[1]):
-            product, positive = ONE, ZERO
-            for row in range(_TOGETHER):
-                x = ZERO
-                for k in range(len(terms)):
-                    x += signed[group, row, k] * points[k, point]
-                below = -abs(x)
-                product *= ONE + power_of_two(_FLOOR if below < _FLOOR else below)
-                positive += ZERO if x < ZERO else x
-            products[part, point] *= product
-            linear[part, point] += positive
+            x = ZERO
+            for k in range(len(terms)):
+                x += signed[row, k] * points[k, point]
+            work[point] = _FLOOR if -abs(x) < _FLOOR else -abs(x)
+            linear[part, point] += ZERO if x < ZERO else x
+        # In a loop of its own, whose shorter steps the processor can overlap.
+        for point in range(points.shape[1]):
+            products[part, point] *= ONE + power_of_two(work[point])
 
 
 def softplus_of_products(signed: Array, points: Array) -> Array:
     """For each point, the sum over rows of log(1 + exp(signed @ point)), in single precision."""
     (rows, columns), total = signed.shape, np.empty(len(points))
-    terms, padding = next(size for size in _SIZES if size >= columns), -rows % _TOGETHER
-    left = np.zeros((rows + padding, terms), np.float32)
-    left[:rows, :columns] = signed / np.log(2)
-    groups = left.reshape(-1, _TOGETHER, terms)
+    terms = next(size for size in _SIZES if size >= columns)
+    left, work = np.zeros((rows, terms), np.float32), np.empty(_STRIP, np.float32)
+    left[:, :columns] = signed / np.log(2)
     for start in range(0, len(points), _STRIP):
         own = points[start : start + _STRIP]
-        right, shape = np.zeros((terms, len(own)), np.float32), (-(-len(left) // FACTORS), len(own))
+        right, shape = np.zeros((terms, len(own)), np.float32), (-(-rows // FACTORS), len(own))
         right[:columns] = own.T
         products, linear = np.ones(shape, np.float32), np.zeros(shape, np.float32)
-        _softplus_parts(tuple(range(terms)), groups, right, products, linear)
-        binary = np.log2(products, dtype=float).sum(axis=0) + linear.sum(axis=0, dtype=float)
-        total[start : start + _STRIP] = (binary - padding) * np.log(2)  # a row of zeros adds one
+        _softplus_parts(tuple(range(terms)), left, right, work, products, linear)
+        logs, powers = (part.sum(axis=0, dtype=float) for part in (np.log(products), linear))
+        total[start : start + _STRIP] = logs + powers * np.log(2)
     return total

@@ -51,8 +51,7 @@ def softplus_sums(eta: Array) -> Array:
 @Kernel
 def _logarithms(values: Array) -> None:
     for at in range(len(values)):
-        logarithm = log(values[at])
-        values[at] = logarithm if values[at] > 1e-300 else -np.inf
+        values[at] = log(values[at]) + (0.0 if values[at] > 1e-300 else -np.inf)
 
 
 def log_sums(values: Array) -> Array:
@@ -82,15 +81,21 @@ def logistic_terms(y: Array, eta: Array, weights: Array) -> tuple[Array, Array]:
     return eta, curvature
 
 
+@Kernel
+def _walk(log_weights: Array, slack: Array, states: Array) -> None:
+    current, state = -np.inf, 0
+    for step in range(len(states)):
+        if log_weights[step] + slack[step] >= current:
+            current, state = log_weights[step], step
+        states[step] = state
+
+
 def accept_reject_walk(log_weights: Array, slack: Array) -> Array:
     """The proposal at which one chain stands after each step."""
-    current, state, states = -np.inf, 0, []
-    pairs = zip(log_weights.tolist(), (log_weights + slack).tolist(), strict=True)
-    for step, (log_weight, reach) in enumerate(pairs):
-        if reach >= current:
-            current, state = log_weight, step
-        states.append(state)
-    return np.array(states)
+    log_weights, slack = np.array([log_weights, slack], dtype=float)
+    states = np.empty(len(slack), np.int64)
+    _walk(log_weights, slack, states)
+    return states
 
 
 @Kernel

@@ -10,7 +10,7 @@ from pymim.kernels.links import inverse_link
 from pymim.support.arrays import Array
 
 LANES = 32  # generators that run side by side; part of what a seed means
-_STRIP = 64  # rows whose counts are found together
+_STRIP = 128  # rows whose counts are found together
 _WARM_UP = 12  # rounds, as NumPy seeds this generator
 _FEWEST_WORDS = 4096  # for which the lanes repay their seeding
 # Inversion takes a step for each count, so past these NumPy's rejection methods are faster.
@@ -87,19 +87,23 @@ def _counts(means: Array, spreads: Array, bits: Array, y: Array, work: Array) ->
                 work[chance + row] = work[ratio + row] = means[draw, at]
                 signed = np.float64(np.int32(bits[draw, at] ^ 0x80000000))
                 work[left + row], work[answer + row] = (signed + (2.0**31 + 0.5)) * 2.0**-32, 0
-            for row in range(width if spread > 0 else 0):
-                grown = 1 + spread * work[ratio + row]
-                work[chance + row] *= log(grown) / (grown - 1) if grown > 1 else 1.0
-                work[ratio + row] /= grown
-            for row in range(width):
+            # Loops of a fixed length are faster, so spare rows are set to count nothing.
+            for row in range(width, _STRIP):
+                work[chance + row] = work[ratio + row] = work[left + row] = 0
+            if spread > 0:
+                for row in range(_STRIP):
+                    grown = 1 + spread * work[ratio + row]
+                    work[chance + row] *= log(grown) / (grown - 1) if grown > 1 else 1.0
+                    work[ratio + row] /= grown
+            for row in range(_STRIP):
                 work[chance + row] = exp(-work[chance + row])
             for count in range(_LARGEST_COUNT):
-                factor, unfinished = (1 + spread * count) / (count + 1), 0
-                for row in range(width):
+                factor, unfinished = (1 + spread * count) / (count + 1), False
+                for row in range(_STRIP):
                     work[left + row] -= work[chance + row]
                     work[chance + row] *= work[ratio + row] * factor
                     work[answer + row] += 1.0 if work[left + row] > 0 else 0.0
-                    unfinished += work[left + row] > 0
+                    unfinished |= work[left + row] > 0
                 if not unfinished:
                     break
             for row in range(width):
@@ -110,7 +114,7 @@ def draw_counts(rng: np.random.Generator, means: Array, spreads: Array) -> Array
     """Negative binomial, with a variance of mean + spread * mean ** 2; at zero, Poisson."""
     spreads, y = contiguous(np.broadcast_to(spreads, len(means)), float), np.empty(means.shape)
     bits = random_bits(rng, y.size).reshape(y.shape)
-    _counts(contiguous(means, float), spreads, bits, y, np.empty(4 * _STRIP))
+    _counts(contiguous(means, float), spreads, bits, y, np.zeros(4 * _STRIP))
     return y
 
 

@@ -13,7 +13,8 @@ from pymim.model.priors import normal
 from pymim.model.regression import DEFAULT_SCALE, Regression
 from pymim.specification import Specification
 
-INFLATION_LIMIT = 20  # the paper's design has about 10
+_INFLATION_LIMIT = 20  # the paper's design has about 10
+_ROWS_FOR_EACH_UNIT = 15  # of inflation; a prior weighs more in a small trial
 
 
 def largest_inflation(regression: Regression) -> float:
@@ -23,6 +24,11 @@ def largest_inflation(regression: Regression) -> float:
     return float(
         (regression.design.var(axis=0) * inverse)[regression.default_slopes].max(initial=1)
     )
+
+
+def _is_inflated(regression: Regression) -> bool:
+    limit = min(_INFLATION_LIMIT, len(regression.design) / _ROWS_FOR_EACH_UNIT)
+    return largest_inflation(regression) > limit
 
 
 def chosen_scaling(spec: Specification, regressions: Sequence[Regression]) -> str:
@@ -37,7 +43,7 @@ def chosen_scaling(spec: Specification, regressions: Sequence[Regression]) -> st
     if spec.prior:
         return "rstanarm"
     # A marginal likelihood depends on the priors' widths however much data there is.
-    if spec.alternative or max(map(largest_inflation, regressions)) > INFLATION_LIMIT:
+    if spec.alternative or any(map(_is_inflated, regressions)):
         return "qr"
     return "rstanarm"
 

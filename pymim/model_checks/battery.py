@@ -14,11 +14,6 @@ from pymim.problem import Problem
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.linearization import Linearization, linearize
 
-WARNING_CODES = (
-    "variance-misfit", "mean-misfit", "repeated-rows", "few-events", "dispersion-prior",
-    "family-assumed", "few-units", "hazards-not-proportional", "baseline-misfit", "prior-conflict",
-)  # fmt: skip
-
 
 @dataclass(frozen=True, eq=False)
 class Checked:

@@ -13,7 +13,8 @@ from pymim.stages.linearization import linearize
 from pymim.support.arrays import Array
 
 NAME = "default priors"
-_MATERIAL = 0.25  # standard errors
+# In standard errors. The bar is lower for a shift that the other scaling would simply remove.
+_MATERIAL, _AVOIDABLE = 0.25, 0.15
 
 
 def _pull(regression: Regression) -> tuple[Array, Array]:
@@ -41,19 +42,23 @@ def _shifts(regressions: tuple[Regression, ...], gradients: list[Array]) -> Arra
     return shifts / np.sqrt(np.where(variances > 0, variances, np.inf))
 
 
-def _remedy(problem: Problem, gradients: list[Array]) -> str:
-    regressions = problem.first_stage.regressions
-    if problem.first_stage.prior_scaling == "rstanarm" and not problem.spec.prior:
-        rescaled = np.abs(_shifts(tuple(map(with_qr_priors, regressions)), gradients)).max()
-        if rescaled <= _MATERIAL:
+def _remedy(problem: Problem, gradients: list[Array], shifts: Array) -> str | None:
+    """None if the shifts are too small to need one."""
+    first_stage = problem.first_stage
+    if np.abs(shifts).max() > _AVOIDABLE and first_stage.prior_scaling == "rstanarm":
+        under_qr = _shifts(tuple(map(with_qr_priors, first_stage.regressions)), gradients)
+        if (np.abs(shifts) - np.abs(under_qr)).max() > _AVOIDABLE:
             return (
                 "rstanarm's scaling makes them too tight where columns are correlated, as when a "
                 "covariate in an interaction is far from zero. Use --prior-scaling qr."
             )
-    return (
-        "The data say little about this effect, or lie far from what those priors expect. Choose "
-        "priors with --prior and --prior-intercept, and report how the result depends on them."
-    )
+    if np.abs(shifts).max() > _MATERIAL:
+        return (
+            "The data say little about this effect, or lie far from what those priors expect. "
+            "Choose priors with --prior and --prior-intercept, and report how the result depends "
+            "on them."
+        )
+    return None
 
 
 def prior_check(problem: Problem, fit: Fit | None) -> ModelCheck:
@@ -71,8 +76,8 @@ def prior_check(problem: Problem, fit: Fit | None) -> ModelCheck:
         return ModelCheck(NAME, "not-run", None, "the effect has no finite value without them")
     at, warning = int(np.abs(shifts).argmax()), None
     moved = f"the effect{which_effect(problem, contrasts, at)} by {abs(shifts[at]):.2f} SE"
-    if abs(shifts[at]) > _MATERIAL:
+    if remedy := _remedy(problem, gradients, shifts):
         direction = "raise" if shifts[at] > 0 else "lower"
-        message = f"The default priors {direction} {moved}. {_remedy(problem, gradients)}"
+        message = f"The default priors {direction} {moved}. {remedy}"
         warning = Notice("prior-conflict", message)
     return judged(NAME, abs(shifts[at]), f"they move {moved}", warning)

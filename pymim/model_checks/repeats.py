@@ -62,12 +62,12 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
     exempt = {trial.treatment, problem.spec.cluster, *trial.formula.response_columns}
     # A site's number may stand in the formula, but a measurement there is not taken for one.
-    exempt |= {name for name, column in trial.columns.items() if (raw(column) % 1 > 0).any()}
-    # Not by name: each look-up goes through the whole header, which may have thousands.
-    for label, cells in trial.table.frame.items():
+    exempt |= {name for name, x in trial.columns.items() if (raw(x) > np.floor(raw(x))).any()}
+    for label in trial.table.frame.columns.tolist():
         name = column_name(label)
         if name in exempt or counts[name] != 1:
             continue
+        cells = trial.table.frame[label]
         if len(trial.arms) == 1 and not (names_patients(name) or names_groups(name)):
             continue  # every column's groups lie within the only arm
         is_identifier = _is_identifier(problem, name)

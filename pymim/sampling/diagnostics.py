@@ -130,5 +130,6 @@ def pareto_k(log_weights: Array) -> float:
     theta = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-theta[:, None] * excess).mean(axis=1)
     profile = size * (np.log(-theta / shapes) - shapes - 1)
-    shape = np.log1p(-(theta @ special.softmax(profile)) * excess).mean()
+    weights = np.exp(profile - profile.max())
+    shape = np.log1p(-(theta @ weights / weights.sum()) * excess).mean()
     return float((size * shape + 5) / (size + 10))

@@ -43,9 +43,9 @@ def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     one is normal(0, tau), where tau is exponential with the scale shown.
     """
     priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
-    special = {}
+    special: dict[str, str] = {}
     for r in first_stage.regressions:
-        names, rotated = r.parameter_names, r.default_slopes if r.has_qr_priors else []
+        names, rotated = r.parameter_names, r.default_slopes.tolist() if r.has_qr_priors else []
         special |= {names[at]: "normal-exponential" for at in penalized_columns(r.encoding)}
         special |= {names[at]: "normal-qr" for at in rotated}
     return [

@@ -13,7 +13,7 @@ from pymim.language.values import Columns, take
 from pymim.model.newton import posterior_mode
 from pymim.model.regression import Regression
 from pymim.problem import Problem
-from pymim.stages.prediction import Predictor
+from pymim.stages.prediction import Predictor, RowsDesign
 from pymim.support.arrays import Array
 
 MeansFunction = Callable[[pd.DataFrame, Any], Any]  # target rows and an arm, to (draws, rows)
@@ -33,7 +33,7 @@ class OwnPredictor(Predictor):
         return [means(draws) for means in predictors]
 
     def _linear_predictor(
-        self, regression: Regression, whitened: Array, predictors: tuple[Array, Array],
+        self, regression: Regression, whitened: Array, design: RowsDesign,
         columns: Columns, rows: Array, arm: int, dtype: type,
     ) -> Callable[[slice], Array]:  # fmt: skip
         return lambda draws: np.ascontiguousarray(self.given[arm][draws][:, rows], dtype)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymim.data.index.missing import filled
 from pymim.data.targets.target import Target
-from pymim.kernels.logistic import LogisticRisks, logistic_risks
+from pymim.kernels.logistic import FoldedDesign, LogisticRisks, folded_design
 from pymim.language.values import Column, Columns, raw, take, take_rows, with_raw
 from pymim.model.regression import Regression
 from pymim.outcomes.kind import OutcomeKind
@@ -61,16 +61,26 @@ class Tile:
 
 
 @dataclass(frozen=True, eq=False)
+class RowsDesign:
+    """Of some target rows under one arm."""
+
+    whitened: Array  # (columns, rows)
+    offset: Array
+
+    @functools.cached_property
+    def folded(self) -> FoldedDesign | None:
+        return folded_design(self.whitened, self.offset)
+
+
+@dataclass(frozen=True, eq=False)
 class Predictor:
     first_stage: FirstStage
     target: Target
     draws: Array  # (draws, parameters)
     correlation: Array | None = None
     imputed: Imputed | None = None
-    # A small target's designs and offsets by cell, which the plan and the syntheses share.
-    _designs: dict[tuple[int, int], list[tuple[Array, Array]]] = field(
-        default_factory=dict, init=False
-    )
+    # A small target's designs by cell, which the plan and the syntheses share.
+    _designs: dict[tuple[int, int], list[RowsDesign]] = field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -131,7 +141,9 @@ class Predictor:
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
             designs = self._designs.get((group, arm)) or [
-                self.design(r, take_rows(columns, rows), rows, arm) for r, *_ in fitted
+                RowsDesign(r.basis.T @ design.T, offset)
+                for r, *_ in fitted
+                for design, offset in [self.design(r, take_rows(columns, rows), rows, arm)]
             ]
             if len(self.target) <= CHUNK:
                 self._designs[group, arm] = designs
@@ -140,9 +152,8 @@ class Predictor:
                 for (regression, whitened, _), design in zip(fitted, designs, strict=True)
             ]
             predict, risks = functools.partial(self._means, predictors), None
-            if self._is_plainly_logistic:
-                (regression, whitened, _), (design, offset) = fitted[0], designs[0]
-                risks = logistic_risks(whitened, regression.basis.T @ design.T, offset, dtype)
+            if self._is_plainly_logistic and (folded := designs[0].folded):
+                risks = folded.risks(fitted[0][1], dtype)
             for block in blocks:
                 draws = slice(block * BLOCK, min((block + 1) * BLOCK, len(self.draws)))
                 aux = [own[draws] for *_, own in fitted]
@@ -214,14 +225,14 @@ class Predictor:
         self,
         regression: Regression,
         whitened: Array,
-        predictors: tuple[Array, Array],
+        design: RowsDesign,
         columns: Columns,
         rows: Array,
         arm: int,
         dtype: type,
     ) -> Callable[[slice], Array]:
-        design, offset = predictors
-        transposed: Array = (regression.basis.T @ design.T).astype(dtype)
+        transposed: Array = design.whitened.astype(dtype, copy=False)
+        offset = design.offset
         added = offset if offset.any() else None
         gaps = (
             np.flatnonzero(np.isin(rows, self.imputed.rows)) if self.imputed else np.empty(0, int)

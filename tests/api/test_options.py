@@ -42,7 +42,7 @@ def test_the_help_names_everything_that_is_registered():
     [
         ({"resamples": 50}, '`resamples` has no effect under method="mim"'),
         ({"method": "bayes", "pooling": "normal"}, "`pooling` has no effect"),
-        ({"method": "bootstrap", "resamples": 9, "M": 50}, "`syntheses` has no effect"),
+        ({"method": "bootstrap", "resamples": 100, "M": 50}, "`syntheses` has no effect"),
     ],
 )
 def test_an_unused_option_gets_a_warning(fit, options, message):

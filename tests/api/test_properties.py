@@ -1,5 +1,7 @@
 """Changes of presentation change the result only as they should."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +9,10 @@ from hypothesis import strategies as st
 
 import pymim
 from pymim.language.syntax import deparse, parse
-from pymim.studies.cases import FORMULA, glm_case
+from pymim.outcomes.families import survival_names
+from pymim.studies.cases import FORMULA, Case, glm_case, in_other_units
+from pymim.studies.replicating import analyse_case
+from pymim.studies.survival_scenarios import STRONG
 
 seeded = settings(derandomize=True, deadline=None, max_examples=12, database=None)
 MODELS = [
@@ -53,6 +58,42 @@ def test_a_covariates_units(case, factor):
         rows.assign(x=rows["x"] * factor) for rows in (case.index, case.options["target"])
     )
     assert figures(case, index, target=target) == pytest.approx(figures(case), abs=1e-6)
+
+
+EVERY_MODEL = [
+    *MODELS,
+    ("binomial", "cloglog", "log-rr"),
+    ("negative-binomial", "log", "log-rr"),
+    ("gamma", "log", "md"),
+    *((name,) for name in survival_names()),
+]
+
+
+@pytest.mark.parametrize("model", EVERY_MODEL, ids="-".join)
+@settings(seeded, max_examples=6)
+@given(
+    seed=st.integers(0, 10**6),
+    size=st.sampled_from([120, 400]),
+    terms=st.sampled_from(["trt * x + z", "trt * (x + I(x^2))", "trt + x * z + I(x^2)"]),
+    origin=st.one_of(st.floats(1, 6), st.floats(-400, 400)),  # in SDs; the first is the hardest
+    unit=st.sampled_from([1e-3, 1, 8, 1e4]),
+)
+def test_a_covariates_origin(model, seed, size, terms, origin, unit):
+    if model[1:]:
+        case = glm_case(
+            np.random.default_rng(seed), *model, size=size, target_size=50, modifier=0.6
+        )
+        case = replace(case, formula=f"y ~ {terms}")
+    else:
+        index, target = replace(STRONG, n=size, modifier=0.5).generate(seed)
+        options = {"target": target[:50], "family": model[0], "scale": "rmst"}
+        case = Case(index, [], options, f"Surv(time, event) ~ {terms}")
+    near, far = (
+        analyse_case(each, method="bayes", seed=1)
+        for each in (case, in_other_units(case, origin * unit, unit))
+    )
+    allowed = 0.15 * near.std_error + 2 * np.hypot(near.mcse, far.mcse)
+    assert far.estimate == pytest.approx(near.estimate, abs=allowed)
 
 
 @seeded

@@ -30,8 +30,9 @@ def rows():
 
 def test_a_continuous_outcome_between_two_binary_ones(rows):
     comparison = pymim.compare(
-        "cbind(y, score, other) ~ trt + x", rows, "trt", scale="rd,md,log-rr", seed=1, M=100
-    )
+        "cbind(y, score, other) ~ trt + x", rows, "trt", scale="rd,md,log-rr", seed=1, M=100,
+        prior_scaling="qr",
+    )  # fmt: skip
     assert comparison.failures == []
     assert "independent fit" in comparison.unchecked[-1]
     python = comparison.python
@@ -58,6 +59,7 @@ def test_imputation_of_a_factor_and_a_logged_number_in_separate_arms(rows):
     comparison = pymim.compare(
         "y ~ trt + log(w) + site + offset(log(years))", gapped, "trt",
         family="poisson", missing="impute", arm_models="separate", seed=1, M=100,
+        prior_scaling="qr",
     )  # fmt: skip
     assert comparison.failures == []
     assert "log posterior" in [check.name for check in comparison.checks]

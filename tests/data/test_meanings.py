@@ -48,7 +48,7 @@ def same(run):
     def check(result, formula, data, **options):
         expected = run(formula, data, **options).effect.plug_in
         assert result.effect.plug_in == pytest.approx(expected, rel=1e-7)
-        return codes(result)
+        return [code for code in codes(result) if code != "seed-sensitive"]  # of so few resamples
 
     return check
 

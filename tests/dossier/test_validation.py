@@ -1,4 +1,4 @@
-"""The dossier's checks, which are most of the statistical tests, and the dossier itself."""
+"""The dossier's machinery. Its checks are run by `pymim validate`, in scripts/conda-check."""
 
 import hashlib
 import json
@@ -19,24 +19,6 @@ from pymim.dossier.requirements import Requirement, read_requirements
 from pymim.report.blocks import Grid, Paragraph, Picture
 from pymim.report.figures import rendered
 from pymim.stages import pooling
-
-
-def marks(validation):
-    studies = [pytest.mark.xdist_group("studies")] * validation.id.startswith(
-        ("study.", "control.variance", "control.std-error")
-    )
-    return [pytest.mark.r] * (validation.needs_r or validation.id == "r.paper") + studies
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(v.id, marks=marks(v)) for v in VALIDATIONS.values() if v.level == "quick"]
-)
-def test_check_passes(name):
-    outcome = run_validation(VALIDATIONS[name], Context(jobs=1))
-    assert outcome.status == "pass", (
-        outcome.note,
-        [c for c in outcome.evidence.comparisons if not c.passed],
-    )
 
 
 def test_requirements_and_checks_cover_each_other():

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from pymim.kernels import event_times, sums, variates
 from pymim.kernels.links import PLAIN, inverse_link
-from pymim.kernels.logistic import logistic_risks, softplus_of_products
+from pymim.kernels.logistic import folded_design, softplus_of_products
 from pymim.model.risk_sets import fit_cox
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
@@ -171,7 +171,7 @@ def test_fused_logistic_risks(rng, dtype, columns):
     design = np.vstack([design, design[:1], 0 * offset])  # as under one arm
     coefficients = rng.normal(size=(20, len(design)))
     plain = special.expit(coefficients @ design + offset)
-    risks = logistic_risks(coefficients, design, offset, dtype)
+    risks = folded_design(design, offset).risks(coefficients, dtype)
     twin = [plain @ weights, plain**2 @ weights]
     np.testing.assert_allclose(risks.moments(weights), twin, rtol=3 * TOLERANCES[dtype])
     if dtype is np.float32:
@@ -182,7 +182,7 @@ def test_fused_logistic_risks(rng, dtype, columns):
 
 
 def test_risks_that_may_underflow_are_not_fused():
-    assert logistic_risks(np.array([[-900.0]]), np.ones((1, 5)), np.zeros(5), np.float64) is None
+    assert folded_design(np.ones((1, 5)), np.zeros(5)).risks(np.array([[-900.0]]), float) is None
 
 
 @pytest.mark.parametrize("columns", [1, 4, 8])

@@ -42,6 +42,7 @@ def test_checks_are_shown_when_they_pass(fit, tmp_path):
         "mean model",
         "repeated rows",
         "events",
+        "default priors",
     ]
     assert {check["status"] for check in checks} == {"ok"}
     assert f"{checks[0]['figure']:.2f} times the model's" in result.summary()
@@ -59,7 +60,7 @@ def test_a_wrong_variance_in_either_direction(reverse):
     robust = analyse_case(case, seed=1, variance="robust")
     assert_gives(robust, text)
     assert (codes(robust), robust.checks[0].status) == ([], "doubt")
-    assert codes(analyse_case(case, seed=1, method="bootstrap", resamples=50)) == []
+    assert codes(analyse_case(case, seed=1, method="bootstrap")) == []
 
 
 def test_a_wrong_mean_names_a_formula_that_mends_it():

@@ -40,6 +40,15 @@ def test_a_seed_fixes_the_draws_and_each_has_its_own_density(monkeypatch):
     assert first[LOG_DENSITY] == pytest.approx(-0.5 * (first["x"] ** 2).sum(axis=2))
 
 
+@pytest.fixture
+def ctrl_c_interrupts():
+    """A shell tells its background jobs to ignore Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_interrupts")
 @pytest.mark.parametrize("at", [1, 10_000], ids=["warm-up", "sampling"])
 def test_ctrl_c_stops_every_chain_and_gives_no_draws(monkeypatch, at):
     calls = []

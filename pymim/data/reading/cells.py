@@ -85,7 +85,10 @@ class CellReader:
         if pd.api.types.is_bool_dtype(kind):
             return Logical(cells.to_numpy(dtype=float, na_value=np.nan))
         if pd.api.types.is_numeric_dtype(kind) and not pd.api.types.is_complex_dtype(kind):
-            values = self._finite(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
+            if isinstance(kind, np.dtype):  # where NaN is the only missing value
+                values = self._finite(cells.to_numpy().astype(float))
+            else:
+                values = self._finite(cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
             if self.as_labels and kind.kind in "iu" and (np.abs(values) >= 1e15).any():
                 # As floats, long identifiers would run together.
                 return self.read(cells.astype("string").mask(np.isnan(values)))
@@ -147,7 +150,8 @@ class CellReader:
         self.notices.append(Notice(code, f"Column {self.name!r} of {self.source} {rest}"))
 
     def _finite(self, values: Array) -> Array:
-        values = np.where(np.isin(values, self.missing_numbers), np.nan, values)
+        if codes := self.missing_numbers:
+            values = np.where(np.isin(values, codes), np.nan, values)
         # Past 1e100, squares overflow; such values are some program's code for missing.
         unusable = np.abs(values) > 1e100
         if unusable.any():

@@ -27,8 +27,7 @@ def error_rows(cells: pd.Series) -> Array:
 
 
 def read_around_errors(reader: CellReader, cells: pd.Series) -> Column:
-    errors = error_rows(cells)
-    if not errors.any():
+    if cells.dtype.kind in "fiub" or not (errors := error_rows(cells)).any():
         return reader.read(cells)
     sound, locate = np.flatnonzero(~errors), reader.locate
     column: Column = np.empty(0)

@@ -1,7 +1,7 @@
 """A table of any origin, which knows where the user finds each of its rows."""
 
 import functools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -60,6 +60,14 @@ class Table:
         names = (column_name(name) for name in (*self.frame.columns.tolist(), *self.unread))
         return tuple(name for name in names if name not in ("", "Unnamed: 0"))
 
+    @functools.cached_property
+    def _labels(self) -> dict[str, list[Hashable]]:
+        """The frame's own labels for each name."""
+        labels: dict[str, list[Hashable]] = {}
+        for label in self.frame.columns.tolist():
+            labels.setdefault(column_name(label), []).append(label)
+        return labels
+
     def locate(self, row: int) -> str:
         return f"{self.unit} {self.row_numbers[row]} of {self.name}"
 
@@ -92,7 +100,7 @@ class Table:
 
     def cells(self, name: str) -> pd.Series:
         found = fitting_name(name, self.names) or composed(name)
-        labels = [x for x in self.frame.columns.tolist() if column_name(x) == found]
+        labels = self._labels.get(found)
         if not labels:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.names)}")
         if len(labels) > 1:

@@ -72,8 +72,7 @@ def _reversed(name: str, pairs: dict[str, tuple[Array, Array]]) -> str | None:
 
 
 def _other_codes(codes: Array, z: Array) -> str | None:
-    found = np.unique(z)
-    if len(codes) > _MOST_CODES or len(found) != len(codes):
+    if len(codes) > _MOST_CODES or len(found := np.unique(z)) != len(codes):
         return None
     if (found % 1).any() or (codes % 1).any() or (found == codes).all():
         return None
@@ -83,7 +82,7 @@ def _other_codes(codes: Array, z: Array) -> str | None:
 
 def _other_units(x: Array, z: Array, weights: Array) -> str | None:
     """A change of units moves the mean and the sd by one factor."""
-    mean = float(np.average(z, weights=weights))
+    mean = float(weights @ z / weights.sum())
     if x.min() < 0 or mean <= 0 or not (x.std() and z.std()):
         return None
     ratio, stretch = mean / x.mean(), z.std() / x.std()
