@@ -1,5 +1,6 @@
 """The Python engine: looks up the estimator, and runs a problem through it."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from pymim.estimators.methods import draw_count, estimator_of, unused_options
 from pymim.estimators.model_averaging import averaged
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
+from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs, flag_of
 from pymim.problem import Problem, prepare
@@ -26,7 +28,7 @@ from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification, specify
-from pymim.stages.borderline import SEED_SENSITIVE, seed_notices
+from pymim.stages.borderline import SEED_SENSITIVE, close_bounds, close_test, seed_notices
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import anchored_effects, unanchored_effects
@@ -34,6 +36,8 @@ from pymim.support.threads import one_blas_thread
 
 _MCSE_HEADROOM = 1.2
 _MORE_DRAWS = (10, 100)  # times the default number
+_AMPLE_DRAWS = 100_000
+_MATERIAL_WEIGHT = 0.025  # of a model among several
 
 
 @one_blas_thread()
@@ -163,6 +167,22 @@ def model_checks(problem: Problem, draws_are_given: bool = False) -> Checked:
     )
 
 
+def _with_other_models_priors(checked: Checked, estimation: Estimation, judged: Problem) -> Checked:
+    """A prior that shrinks a term away also takes weight from its model, so that is checked too."""
+    doubts = [
+        replace(
+            check,
+            name=f"{check.name} of model {number}",
+            warning=replace(check.warning, message=f"In model {number}: {check.warning.message}"),
+        )
+        for number, model in enumerate(estimation.models, 1)
+        if model.problem is not judged and model.weight > _MATERIAL_WEIGHT
+        for check in prior_checks(model.problem)
+        if check.warning
+    ]
+    return replace(checked, checks=(*checked.checks, *doubts))
+
+
 @one_blas_thread()
 def assemble(
     problem: Problem,
@@ -185,6 +205,7 @@ def assemble(
     heaviest = max(estimation.models, key=lambda model: model.weight, default=None)
     judged = heaviest.problem if heaviest else problem
     checked = model_checks(judged, draws_are_given=diagnostics.get("sampler") == "given")
+    checked = _with_other_models_priors(checked, estimation, judged)
     gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
     diagnostics |= estimation.diagnostics | table.diagnostics
     indirect = indirect_table(problem, estimation)
@@ -231,12 +252,20 @@ def run_to_precision(problem: Problem, run_once: Callable[[Problem], Findings]) 
 
 
 def with_seed_warning(findings: Findings) -> Findings:
-    spec, tables = findings.problem.spec, (findings.indirect, findings.population, findings.overall)
-    effects = [effect for table in (findings, *tables) if table for effect in table.effects]
-    name = estimator_of(spec).draws_under(spec.variance)
-    remedy = f"Report the result as borderline, or raise {flag_of(str(name))}"
-    notices = seed_notices(effects, spec.null, f"{remedy} well above {draw_count(spec):,}.")
-    return replace(findings, warnings=(*findings.warnings, *notices))
+    spec, count = findings.problem.spec, draw_count(findings.problem.spec)
+    beside = (findings.indirect, findings.population, findings.overall, *findings.swept.values())
+    effects = [effect for table in (findings, *beside) if table for effect in table.effects]
+    close = itertools.chain(
+        close_bounds(effects, spec.null),
+        close_test("joint test", findings.joint_test, findings.effects, spec.conf_level),
+        close_test(
+            "interaction test", findings.interaction_test, findings.effects, spec.conf_level
+        ),
+    )
+    remedy = "Report the result as borderline"
+    if (name := estimator_of(spec).draws_under(spec.variance)) and count < _AMPLE_DRAWS:
+        remedy += f", or raise {flag_of(name)} well above {count:,}"
+    return replace(findings, warnings=(*findings.warnings, *seed_notices(close, f"{remedy}.")))
 
 
 def _most_draws(findings: Findings) -> float:
@@ -260,7 +289,11 @@ def run_until_settled(problem: Problem) -> Findings:
         if all(notice.code != SEED_SENSITIVE for notice in findings.warnings):
             break
         count = first * int(min(factor, _most_draws(findings) / first))
-        if count > draw_count(findings.problem.spec):
-            findings = run_to_precision(problem.with_settings(**{name: count}), run)
-            findings = replace(findings, diagnostics=findings.diagnostics | {"raised_from": first})
+        if count <= draw_count(findings.problem.spec):
+            continue
+        try:
+            longer = run_to_precision(problem.with_settings(**{name: count}), run)
+        except EstimationError:  # one extreme draw must not cost the result, which has its warning
+            break
+        findings = replace(longer, diagnostics=longer.diagnostics | {"raised_from": first})
     return findings

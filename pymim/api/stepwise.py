@@ -1,5 +1,6 @@
 """The four stages one at a time: fit_outcome_model, synthesize, analyze, pool."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -29,7 +30,7 @@ from pymim.stages.analysis import (
     analyses_from,
     own_analyses,
 )
-from pymim.stages.borderline import seed_notices
+from pymim.stages.borderline import close_bounds, close_test, seed_notices
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_cluster_df, with_p_values
 from pymim.stages.own_means import MeansFunction, own_predictor
@@ -248,6 +249,10 @@ def pool(
     pooled = with_cluster_df(pooled, analyses.cluster_df, settings["conf_level"])
     pooled = with_p_values(pooled, settings["conf_level"])
     remedy = "Report the result as borderline, or take more posterior draws."
-    pooled = replace(pooled, warnings=(*pooled.warnings, *seed_notices(pooled.effects, 0, remedy)))
+    close = itertools.chain(
+        close_bounds(pooled.effects, None),
+        close_test("joint test", pooled.joint_test, pooled.effects, settings["conf_level"]),
+    )
+    pooled = replace(pooled, warnings=(*pooled.warnings, *seed_notices(close, remedy)))
     announce(pooled.warnings)
     return replace(pooled, diagnostics=pooled.diagnostics | settings)

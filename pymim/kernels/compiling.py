@@ -21,9 +21,8 @@ from pymim.support.arrays import Array
 
 Function = Callable[..., Any]
 Decorated = TypeVar("Decorated", bound=Function)
-Terms = tuple[
-    int, ...
-]  # the compiler knows a tuple's length, so it can unroll a loop of that length
+# The compiler knows a tuple's length, so it can unroll a loop of that length.
+Terms = tuple[int, ...]
 
 # Sums may not be reordered: the rounding in `elementary` would be optimized away.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -66,14 +65,14 @@ def in_each_precision(build: Callable[[Any, Any], Function]) -> Function:
 class Kernel:
     """A loop that returns nothing, allocates nothing and checks no index.
 
-    Its arguments are `contiguous` arrays, `Terms` and integers.
+    Its arguments are `contiguous` arrays and `Terms`.
     """
 
     def __init__(self, loop: Function) -> None:
         self._loop = loop
         self._versions: dict[tuple[str | int, ...], Function] = {}
 
-    def __call__(self, *arguments: Array | Terms | int) -> None:
+    def __call__(self, *arguments: Array | Terms) -> None:
         kinds = tuple(map(_kind, arguments))
         if kinds not in self._versions:
             with _lock:
@@ -82,12 +81,12 @@ class Kernel:
         self._versions[kinds](*arguments)
 
 
-def _kind(argument: Any) -> str | int:
-    if isinstance(argument, np.ndarray):
-        if not argument.flags.carray:
-            raise TypeError("A kernel needs contiguous, writable arrays.")
-        return argument.dtype.char
-    return len(argument) if isinstance(argument, tuple) else 0
+def _kind(argument: Array | Terms) -> str | int:
+    if isinstance(argument, tuple):
+        return len(argument)
+    if not argument.flags.carray:
+        raise TypeError("A kernel needs contiguous, writable arrays.")
+    return argument.dtype.char
 
 
 def _import_numba() -> Any:

@@ -8,27 +8,33 @@ on each covariate's origin. The QR prior is on the orthonormalized design, and s
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pymim.errors import InputError
 from pymim.model.priors import normal
 from pymim.model.regression import DEFAULT_SCALE, Regression
 from pymim.specification import Specification
+from pymim.support.arrays import Array
 
 _INFLATION_LIMIT = 20  # the paper's design has about 10
 _ROWS_FOR_EACH_UNIT = 15  # of inflation; a prior weighs more in a small trial
 
 
-def largest_inflation(regression: Regression) -> float:
-    """The largest variance inflation factor among the columns that have a default prior."""
+def _inflation(regression: Regression) -> Array:
+    """Each column's variance inflation factor; zero for the intercept."""
     # The diagonal of the inverse of X'X, times the number of rows.
-    inverse = (regression.basis**2).sum(axis=1)
-    return float(
-        (regression.design.var(axis=0) * inverse)[regression.default_slopes].max(initial=1)
-    )
+    return regression.design.var(axis=0) * (regression.basis**2).sum(axis=1)
 
 
-def _is_inflated(regression: Regression) -> bool:
+def largest_inflation(regression: Regression) -> float:
+    """Among the columns that have a default prior."""
+    return float(_inflation(regression)[regression.default_slopes].max(initial=1))
+
+
+def inflated_columns(regression: Regression) -> Array:
+    """Those that are too nearly collinear with others for a prior on each to be weak."""
     limit = min(_INFLATION_LIMIT, len(regression.design) / _ROWS_FOR_EACH_UNIT)
-    return largest_inflation(regression) > limit
+    return np.flatnonzero(_inflation(regression) > limit)
 
 
 def chosen_scaling(spec: Specification, regressions: Sequence[Regression]) -> str:
@@ -43,7 +49,7 @@ def chosen_scaling(spec: Specification, regressions: Sequence[Regression]) -> st
     if spec.prior:
         return "rstanarm"
     # A marginal likelihood depends on the priors' widths however much data there is.
-    if spec.alternative or any(map(_is_inflated, regressions)):
+    if spec.alternative or any(r.has_default_prior[inflated_columns(r)].any() for r in regressions):
         return "qr"
     return "rstanarm"
 

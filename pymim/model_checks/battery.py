@@ -7,7 +7,7 @@ import numpy as np
 from pymim.errors import EstimationError, Notice
 from pymim.model_checks import mean, over_time, units, variance
 from pymim.model_checks.outcome import events_check, family_checks
-from pymim.model_checks.prior_influence import prior_check
+from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.model_checks.verdict import Fit, ModelCheck
 from pymim.problem import Problem
@@ -77,6 +77,6 @@ def check_model(
                 checks.append(over_time.baseline_check(problem))
         checks += [repeats_check(problem, fit), events_check(problem)]
         checks += family_checks(problem, fit, trusts_variance)
-        if is_bayesian and priors_are_ours and any(r.has_default_prior.any() for r in regressions):
-            checks.append(prior_check(problem, fit))
+        if is_bayesian and priors_are_ours:
+            checks += prior_checks(problem, fit)
     return Checked(tuple(checks), fit.linear if fit else None)

@@ -1,83 +1,143 @@
-"""How far the default priors move the effects."""
+"""How far priors that were meant to be weak move the effects."""
+
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from pymim.errors import Notice
+from pymim.errors import Notice, listing
+from pymim.language.mentions import columns_in
 from pymim.model.newton import fitted_point, posterior_mode
-from pymim.model.prior_scaling import with_qr_priors
-from pymim.model.regression import Regression
+from pymim.model.prior_scaling import inflated_columns, with_qr_priors
+from pymim.model.priors import read_prior
+from pymim.model.regression import Regression, given_priors
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, which_effect
 from pymim.problem import Problem
+from pymim.specification import Specification
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.linearization import linearize
 from pymim.support.arrays import Array
 
-NAME = "default priors"
+DEFAULTS, GIVEN = "default priors", "given priors"
 # In standard errors. The bar is lower for a shift that the other scaling would simply remove.
 _MATERIAL, _AVOIDABLE = 0.25, 0.15
 
 
-def _pull(regression: Regression) -> tuple[Array, Array]:
-    """How far the default priors move the posterior mode, by one Newton step without them; and the
-    posterior covariance."""
-    mode, defaults = posterior_mode(regression), np.flatnonzero(regression.has_default_prior)
+def _pull(regression: Regression, columns: Array) -> tuple[Array, Array]:
+    """How far these columns' priors move the posterior mode, by one Newton step without them; and
+    the posterior covariance."""
+    mode = posterior_mode(regression)
     covariance = np.linalg.inv(mode.information) if mode.covariance is None else mode.covariance
-    priors = [regression.priors[column] for column in defaults]
-    scales = np.array([prior.scale for prior in priors], float)
-    rows = np.zeros((len(defaults), len(covariance)))
-    rows[:, : len(regression.basis)] = regression.prior_basis[defaults] / scales[:, None]
-    distances = rows @ fitted_point(regression, mode) - [x.location for x in priors] / scales
+    rows = np.zeros((len(columns), len(covariance)))
+    rows[:, : len(regression.basis)] = regression.prior_basis[columns]
+    priors = [regression.priors[column] for column in columns]
+    values = rows @ fitted_point(regression, mode)
+    roots = np.sqrt([prior.precision(x) for prior, x in zip(priors, values, strict=True)])
+    rows, distances = rows * roots[:, None], (values - [x.location for x in priors]) * roots
     # By Woodbury's identity, this is the step under the information less the priors' precision.
     reach = covariance @ rows.T
     return -reach @ np.linalg.solve(np.eye(len(rows)) - rows @ reach, distances), covariance
 
 
-def _shifts(regressions: tuple[Regression, ...], gradients: list[Array]) -> Array:
+def _shifts(
+    regressions: Sequence[Regression], columns: list[Array], gradients: list[Array]
+) -> Array:
     """Of each effect, in its posterior standard deviations."""
     shifts, variances = np.zeros((2, len(gradients[0])))
-    for regression, gradient in zip(regressions, gradients, strict=True):
-        pull, covariance = _pull(regression)
+    for regression, own, gradient in zip(regressions, columns, gradients, strict=True):
+        pull, covariance = _pull(regression, own)
         shifts += gradient @ pull
         variances += ((gradient @ covariance) * gradient).sum(axis=1)
     return shifts / np.sqrt(np.where(variances > 0, variances, np.inf))
 
 
-def _remedy(problem: Problem, gradients: list[Array], shifts: Array) -> str | None:
-    """None if the shifts are too small to need one."""
-    first_stage = problem.first_stage
-    if np.abs(shifts).max() > _AVOIDABLE and first_stage.prior_scaling == "rstanarm":
-        under_qr = _shifts(tuple(map(with_qr_priors, first_stage.regressions)), gradients)
-        if (np.abs(shifts) - np.abs(under_qr)).max() > _AVOIDABLE:
-            return (
-                "rstanarm's scaling makes them too tight where columns are correlated, as when a "
-                "covariate in an interaction is far from zero. Use --prior-scaling qr."
-            )
+def _effect_gradients(problem: Problem, fit: Fit | None) -> list[Array]:
+    """For each regression, (effects, parameters)."""
+    if fit:
+        return [fit.jacobian @ gradient for gradient in fit.linear.gradients]
+    modes = [fitted_point(r, posterior_mode(r)) for r in problem.first_stage.regressions]
+    linear = linearize(problem, modes)
+    jacobian = contrasts_of(problem.trial, problem.target).jacobian(linear.means)
+    return [jacobian @ gradient for gradient in linear.gradients]
+
+
+def _verdict(name: str, problem: Problem, shifts: Array, remedy: str | None) -> ModelCheck:
+    at, warning = int(np.abs(shifts).argmax()), None
+    which = which_effect(problem, contrasts_of(problem.trial, problem.target), at)
+    moved = f"the effect{which} by {abs(shifts[at]):.2f} SE"
+    if remedy:
+        direction = "raise" if shifts[at] > 0 else "lower"
+        warning = Notice("prior-conflict", f"The {name} {direction} {moved}. {remedy}")
+    some = "those that depend on a covariate's origin" if name == GIVEN else "they"
+    return judged(name, abs(shifts[at]), f"{some} move {moved}", warning)
+
+
+def _default_check(problem: Problem, columns: list[Array], gradients: list[Array]) -> ModelCheck:
+    first_stage, remedy = problem.first_stage, None
+    shifts = _shifts(first_stage.regressions, columns, gradients)
     if np.abs(shifts).max() > _MATERIAL:
-        return (
+        remedy = (
             "The data say little about this effect, or lie far from what those priors expect. "
             "Choose priors with --prior and --prior-intercept, and report how the result depends "
             "on them."
         )
-    return None
+    if np.abs(shifts).max() > _AVOIDABLE and first_stage.prior_scaling == "rstanarm":
+        under_qr = _shifts(list(map(with_qr_priors, first_stage.regressions)), columns, gradients)
+        if (np.abs(shifts) - np.abs(under_qr)).max() > _AVOIDABLE:
+            remedy = (
+                "rstanarm's scaling makes them too tight where columns are correlated, as when a "
+                "covariate in an interaction is far from zero. Use --prior-scaling qr."
+            )
+    return _verdict(DEFAULTS, problem, shifts, remedy)
 
 
-def prior_check(problem: Problem, fit: Fit | None) -> ModelCheck:
-    regressions = problem.first_stage.regressions
-    contrasts = fit.contrasts if fit else contrasts_of(problem.trial, problem.target)
-    try:
-        modes = (fitted_point(r, posterior_mode(r)) for r in regressions)
-        linear = fit.linear if fit else linearize(problem, list(modes))
-        jacobian = fit.jacobian if fit else contrasts.jacobian(linear.means)
-        gradients = [jacobian @ gradient for gradient in linear.gradients]
-        shifts = _shifts(regressions, gradients)
-    except np.linalg.LinAlgError:
-        shifts = np.array([np.nan])
-    if not np.isfinite(shifts).all():
-        return ModelCheck(NAME, "not-run", None, "the effect has no finite value without them")
-    at, warning = int(np.abs(shifts).argmax()), None
-    moved = f"the effect{which_effect(problem, contrasts, at)} by {abs(shifts[at]):.2f} SE"
-    if remedy := _remedy(problem, gradients, shifts):
-        direction = "raise" if shifts[at] > 0 else "lower"
-        message = f"The default priors {direction} {moved}. {remedy}"
-        warning = Notice("prior-conflict", message)
-    return judged(NAME, abs(shifts[at]), f"they move {moved}", warning)
+def _origin_dependent(regression: Regression, spec: Specification) -> Array:
+    """The nearly collinear columns whose given prior would mean something else after centring: it
+    is autoscaled, or is on part of a larger term."""
+    if not spec.has_own_priors:
+        return np.empty(0, int)
+    encoding = regression.encoding
+    texts, terms = given_priors(spec, encoding), encoding.column_variables
+    reads = {
+        term: {name for at in term for name in columns_in(encoding.formula.variables[at])}
+        for term in terms
+    }
+
+    def depends(column: int) -> bool:
+        text, own = texts[column], terms[column]
+        is_part = any(other != own and reads[own] <= reads[other] for other in reads)
+        return text is not None and (is_part or read_prior(text).autoscale)
+
+    return np.array(list(filter(depends, inflated_columns(regression).tolist())), int)
+
+
+def _given_check(problem: Problem, columns: list[Array], gradients: list[Array]) -> ModelCheck:
+    regressions, remedy = problem.first_stage.regressions, None
+    shifts = _shifts(regressions, columns, gradients)
+    if np.abs(shifts).max() > _MATERIAL:
+        pairs = zip(regressions, columns, strict=True)
+        names = dict.fromkeys(r.encoding.names[at] for r, own in pairs for at in own)
+        remedy = (
+            f"Those on {listing(names)} are far tighter than they look, because these columns are "
+            "nearly collinear, as when a covariate in an interaction is far from zero. Centre such "
+            "covariates, as in trt * scale(age, scale = FALSE), or use the default priors."
+        )
+    return _verdict(GIVEN, problem, shifts, remedy)
+
+
+def prior_checks(problem: Problem, fit: Fit | None = None) -> list[ModelCheck]:
+    regressions, checks = problem.first_stage.regressions, []
+    judges = {
+        DEFAULTS: (_default_check, [np.flatnonzero(r.has_default_prior) for r in regressions]),
+        GIVEN: (_given_check, [_origin_dependent(r, problem.spec) for r in regressions]),
+    }
+    for name, (judge, columns) in judges.items():
+        if not any(map(len, columns)):
+            continue
+        check = None
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            check = judge(problem, columns, _effect_gradients(problem, fit))
+        if check is None or not np.isfinite(check.figure or 0):
+            check = ModelCheck(name, "not-run", None, "the effect has no finite value without them")
+        checks.append(check)
+    return checks

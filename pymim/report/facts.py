@@ -139,7 +139,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
         )
     if draws and "raised_from" in checks:
         raised = f"raised from {checks['raised_from']:,} to {settings[draws]:,}"
-        rows.append(("Draws", f"{raised}, since an interval's bound was close to the null"))
+        rows.append(
+            ("Draws", f"{raised}, since a result was close to the threshold of significance")
+        )
     if settings["variance"] != "model" or not draws:
         rows.append(("Variance", _variance_text(document)))
     if draws:

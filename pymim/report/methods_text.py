@@ -37,8 +37,8 @@ def _inference(document: Document) -> Iterator[str]:
         yield f"The number of draws was chosen for a numerical precision of {most:g}."
     if first := document["diagnostics"].get("raised_from"):
         yield (
-            f"The number of draws was raised from {first:,}, because an interval's bound was "
-            "within three Monte Carlo errors of the null."
+            f"The number of draws was raised from {first:,}, because a result was within three "
+            "Monte Carlo errors of the threshold of significance."
         )
     yield f"Intervals are two-sided, at the {100 * settings['conf_level']:g}% level."
     if settings["null"] is not None:

@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -53,6 +54,8 @@ def _follow_parent(parent: int) -> None:
 def _local(jobs: int) -> Iterator[Pool]:
     import loky  # unlike multiprocessing, it does not run the user's script again in each worker
 
+    # Compiling makes a worker grow. loky then replaces it, with no task lost, and suspects a leak.
+    warnings.filterwarnings("ignore", "A worker was restarted", UserWarning)
     executor = loky.ProcessPoolExecutor(jobs, initializer=_follow_parent, initargs=(os.getpid(),))
     try:
         yield executor, jobs, lambda: True

@@ -4,7 +4,7 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim import limits
+from pymim import engine, limits
 
 
 @pytest.fixture
@@ -49,6 +49,17 @@ def test_a_large_analysis_takes_fewer_draws_unasked(small, monkeypatch):
     assert (result.settings["syntheses"], codes(result)) == (3000, ["seed-sensitive"])
 
 
+def test_a_longer_run_that_fails_leaves_the_first_with_its_warning(small, near, monkeypatch):
+    def fragile(problem, run=engine.run):
+        if problem.spec.syntheses > 1000:
+            raise pymim.EstimationError("A draw is too extreme.")
+        return run(problem)
+
+    monkeypatch.setattr(engine, "run", fragile)
+    result = small(null=near)
+    assert (result.settings["syntheses"], codes(result)) == (1000, ["seed-sensitive"])
+
+
 def test_a_clear_result_and_the_delta_method_are_left_alone(small):
     assert (small().settings["syntheses"], codes(small())) == (1000, [])
     assert codes(small(method="delta", null=small(method="delta").conf_high)) == []
@@ -69,8 +80,9 @@ def test_pooling_by_hand_warns(small):
 
 
 def test_the_command_line_tells_a_given_number_from_the_default(cli, files):
-    bound = cli("fit", *files, "--json").json["effects"][0]["conf_high"]
-    arguments = ("fit", *files, "--null", bound + 0.04, "--json")
+    (first,) = cli("fit", *files, "--json").json["effects"]
+    null = first["conf_high"] + 2 * first["conf_high_mcse"]
+    arguments = ("fit", *files, "--null", null, "--json")
     assert cli(*arguments).json["settings"]["syntheses"] > 1000
     assert "Warning [seed-sensitive]" in cli(*arguments, "-M", 1000).err
 
@@ -79,3 +91,13 @@ def test_compare_keeps_its_draws():
     bound = pymim.compare(recorded=True).python.conf_high
     python = pymim.compare(recorded=True, null=bound).python
     assert (python.settings["syntheses"], codes(python)) == (1000, ["seed-sensitive"])
+
+
+def test_the_interaction_test_is_judged_too(fit, index):
+    def subgroups(**options):
+        rows = index.assign(odd=index.index % 2)
+        return fit("y ~ trt * odd + x1", rows, target=None, by="odd", M=1000, **options)
+
+    first = subgroups()
+    (warning,) = subgroups(conf_level=1 - first.interaction_test.p_value).warnings
+    assert (codes(first), "the interaction test has p" in warning.message) == ([], True)

@@ -33,7 +33,7 @@ def figures(case, index=None, formula=FORMULA, **options):
     """The Bayesian estimate and SE, and the plug-in estimate."""
     arguments = (formula, case.index if index is None else index, "trt")
     options = case.options | {"seed": 1} | options
-    bayes = pymim.gcomp(*arguments, method="bayes", **options)
+    bayes = pymim.gcomp(*arguments, method="bayes", M=1000, **options)
     return (
         bayes.estimate,
         bayes.std_error,

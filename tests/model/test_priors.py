@@ -112,11 +112,41 @@ def test_the_warning_measures_the_shift_and_its_advice_removes_it():
 
 def test_a_qr_prior_that_matters_is_warned_of_too():
     case = glm_case(np.random.default_rng(1), "gamma", "log", "md", size=40, target_size=50)
-    costs = replace(case, index=case.index.assign(y=1e9 * case.index["y"]), formula="y ~ trt")
+    large = case.index["y"] * 10.0 ** (10 + case.index["trt"])  # far from the intercept's prior
+    costs = replace(case, index=case.index.assign(y=large), formula="y ~ trt")
     options = {"method": "bayes", "prior_scaling": "qr", "seed": 1}
     assert analyse_case(costs, **options).checks[-1].status == "doubt"
-    widened = analyse_case(costs, prior_intercept="normal(20, 10)", **options)
+    widened = analyse_case(costs, prior_intercept="normal(24, 10)", **options)
     assert "prior-conflict" not in codes(widened)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"prior": "student_t(3, 0, 2.5, autoscale = TRUE)"},
+        {"prior_interactions": "normal(0, 2.5, autoscale = TRUE)"},
+        {"prior_coefficients": {"trt": "normal(0, 2.5)"}},
+    ],
+    ids=str,
+)
+def test_a_given_prior_that_depends_on_the_origin_is_warned_of(given):
+    case = laboratory_case(np.random.default_rng(3), 140, 3, method="bayes", seed=1, **given)
+    (warning,) = (x for x in analyse_case(case).warnings if x.code == "prior-conflict")
+    assert "scale(age, scale = FALSE)" in warning.message
+    centred = analyse_case(replace(case, formula="y ~ trt * scale(x, scale = FALSE)"))
+    assert "prior-conflict" not in codes(centred)
+    assert centred.estimate == pytest.approx(modified().estimate, abs=0.15 * centred.std_error)
+
+
+def test_a_sceptical_prior_on_an_interaction_is_taken_as_intended():
+    assert "prior-conflict" not in codes(modified(prior_interactions="normal(0, 0.01)"))
+
+
+def test_a_model_that_its_prior_has_made_the_lighter_is_checked():
+    case = laboratory_case(np.random.default_rng(3), 1400, 3, formula="y ~ trt + x", seed=1)
+    result = analyse_case(case, alternative="y ~ trt * x", prior_scaling="rstanarm")
+    assert result.models["weight"].idxmax() == 0
+    assert any(x.message.startswith("In model 2: The default priors") for x in result.warnings)
 
 
 def test_the_papers_function_keeps_rstanarms_scaling(fit, index, target):
