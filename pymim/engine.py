@@ -1,7 +1,5 @@
 """The Python engine: looks up the estimator, and runs a problem through it."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +10,7 @@ from pymim import limits
 from pymim.data.targets.overlap import measure_overlap
 from pymim.data.targets.target import Group
 from pymim.data.targets.unmeasured import completed, read_unmeasured
-from pymim.errors import EstimationError, InputError, Notice
+from pymim.errors import InputError, Notice
 from pymim.estimators.alternatives import with_alternatives
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
@@ -21,22 +19,18 @@ from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
-from pymim.options import TABLES, Inputs, flag_of
+from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
 from pymim.results.assumed_population import population_assumptions
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification, specify
-from pymim.stages.borderline import SEED_SENSITIVE, close_bounds, close_test, seed_notices
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import anchored_effects, unanchored_effects
 from pymim.support.threads import one_blas_thread
 
-_MCSE_HEADROOM = 1.2
-_MORE_DRAWS = (10, 100)  # times the default number
-_AMPLE_DRAWS = 100_000
 _MATERIAL_WEIGHT = 0.025  # of a model among several
 
 
@@ -229,71 +223,3 @@ def assemble(
         population=population and _finished(problem, estimation, population),
         interaction_test=interaction_test(problem, estimation),
     )
-
-
-def run_to_precision(problem: Problem, run_once: Callable[[Problem], Findings]) -> Findings:
-    """Raises M, or the number of resamples, until the target Monte Carlo error is met."""
-    goal, name = (
-        problem.spec.target_mcse,
-        estimator_of(problem.spec).draws_under(problem.spec.variance),
-    )
-    while True:
-        findings = run_once(problem)
-        worst = max(effect.mcse for effect in findings.effects)
-        if goal is None or name is None or worst <= goal:
-            return with_seed_warning(findings)
-        needed = draw_count(problem.spec) * (worst / goal) ** 2 * _MCSE_HEADROOM
-        if needed > limits.SYNTHESES:
-            raise EstimationError(
-                f"A Monte Carlo error of {goal:g} needs about {needed:,.0f} {name}, past the limit "
-                f"of {limits.SYNTHESES:,}. Raise --target-mcse."
-            )
-        problem = problem.with_settings(**{name: 100 * math.ceil(needed / 100)})
-
-
-def with_seed_warning(findings: Findings) -> Findings:
-    spec, count = findings.problem.spec, draw_count(findings.problem.spec)
-    beside = (findings.indirect, findings.population, findings.overall, *findings.swept.values())
-    effects = [effect for table in (findings, *beside) if table for effect in table.effects]
-    close = itertools.chain(
-        close_bounds(effects, spec.null),
-        close_test("joint test", findings.joint_test, findings.effects, spec.conf_level),
-        close_test(
-            "interaction test", findings.interaction_test, findings.effects, spec.conf_level
-        ),
-    )
-    remedy = "Report the result as borderline"
-    if (name := estimator_of(spec).draws_under(spec.variance)) and count < _AMPLE_DRAWS:
-        remedy += f", or raise {flag_of(name)} well above {count:,}"
-    return replace(findings, warnings=(*findings.warnings, *seed_notices(close, f"{remedy}.")))
-
-
-def _most_draws(findings: Findings) -> float:
-    """That may be taken unasked, so that a large analysis keeps to a reasonable time and memory."""
-    problem, posterior = findings.problem, findings.estimation.posterior
-    predictor = findings.estimation.predictor
-    latent = (posterior and posterior.imputed, predictor and predictor.imputed)
-    held = sum(len(model.first_stage.parameter_names) for model in (problem, *problem.alternatives))
-    held += max((len(each.rows) * len(each.values) for each in latent if each), default=0)
-    return min(limits.UNASKED_PREDICTIONS / len(problem.target), limits.UNASKED_NUMBERS / held)
-
-
-def run_until_settled(problem: Problem) -> Findings:
-    """Takes more draws for as long as the seed could decide an effect's significance.
-
-    Each step starts afresh, so that the result is the one that its recorded M and seed give.
-    """
-    findings, first = run_to_precision(problem, run), draw_count(problem.spec)
-    name = str(estimator_of(problem.spec).draws_under(problem.spec.variance))
-    for factor in _MORE_DRAWS:
-        if all(notice.code != SEED_SENSITIVE for notice in findings.warnings):
-            break
-        count = first * int(min(factor, _most_draws(findings) / first))
-        if count <= draw_count(findings.problem.spec):
-            continue
-        try:
-            longer = run_to_precision(problem.with_settings(**{name: count}), run)
-        except EstimationError:  # one extreme draw must not cost the result, which has its warning
-            break
-        findings = replace(longer, diagnostics=longer.diagnostics | {"raised_from": first})
-    return findings

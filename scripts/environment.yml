@@ -11,6 +11,7 @@ dependencies:
   - r-boot
   - r-haven
   - r-mass
+  - r-mgcv
   - r-posterior
   - r-sandwich
   - r-survival

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, Unpack
 
-from pymim import engine
+from pymim import draw_counts, engine
 from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.result import Result
 from pymim.api.signatures import the_trial, with_options
@@ -50,20 +50,20 @@ def solve(
             )
         posterior = read_draws(draws, problem.first_stage)
         problem = problem.with_settings(syntheses=len(posterior.kept))
-        return engine.with_seed_warning(engine.run(problem, posterior))
+        return draw_counts.with_seed_warning(engine.run(problem, posterior))
     if authors_code is not None:
         if spec.alternative or spec.unmeasured:
             raise InputError("The authors' code has no --alternative or --unmeasured. Remove it.")
         from pymim.bridge.authors import run_authors
 
-        return engine.run_to_precision(problem, lambda p: run_authors(p, authors_code)[1])
+        return draw_counts.run_to_precision(problem, lambda p: run_authors(p, authors_code)[1])
     if spec.engine == "r":
         from pymim.bridge.r_engine import run_r
 
-        return engine.run_to_precision(problem, run_r)
+        return draw_counts.run_to_precision(problem, run_r)
     if may_draw_more:
-        return engine.run_until_settled(problem)
-    return engine.run_to_precision(problem, engine.run)
+        return draw_counts.run_until_settled(problem)
+    return draw_counts.run_to_precision(problem, engine.run)
 
 
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:

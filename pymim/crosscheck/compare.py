@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
-from pymim import engine
+from pymim import draw_counts, engine
 from pymim.api.keywords import CompareOptions
 from pymim.api.result import Result
 from pymim.api.signatures import the_trial, with_options
@@ -149,7 +149,7 @@ def live_answer(python: Findings) -> Answer:
 
 def _against_stan_gamm4(problem: Problem) -> Comparison:
     smooth_checks.check_comparable(problem)
-    python = engine.run_to_precision(problem, engine.run)
+    python = draw_counts.run_to_precision(problem, engine.run)
     answer = smooth_checks.ask_stan_gamm4(python.problem)
     checks = _checksums(problem, answer) + smooth_checks.effect_checks(python, answer)
     unchecked = smooth_checks.unchecked_with_smooths(problem, answer)
@@ -172,7 +172,7 @@ def _against_live_r(problem: Problem, share: float = 1.0) -> Comparison:
     require_r()
     if problem.trial.formula.smooths:
         return _against_stan_gamm4(problem)
-    python = engine.run_to_precision(problem, engine.run)
+    python = draw_counts.run_to_precision(problem, engine.run)
     if problem.alternatives:
         return _each_model_against_r(python)
     return judge(python, live_answer(python), "live", share)
@@ -251,7 +251,7 @@ def compare_quietly(
     if problem.alternatives and (recorded or authors_code or precision == "high"):
         raise InputError("--alternative is compared only with live R, at standard precision.")
     if recorded:
-        python = engine.run_to_precision(problem, engine.run)
+        python = draw_counts.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.resolved_problem), "recorded")
     run = _against_live_r if authors_code is None else partial(_against_authors, code=authors_code)
     return _precisely(problem, run) if precision == "high" else run(problem)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymim import engine
+from pymim import draw_counts, engine
 from pymim.api.result import Result
 from pymim.api.whole_analysis import solve
 from pymim.stages.effects import Effects
@@ -27,7 +27,7 @@ def case_effects(case: Case, **options: Any) -> Effects:
     problem = engine.read_problem(case.formula, case.index, "trt", **case.options | options)
     with hidden_progress():
         if problem.spec.target_mcse:
-            findings = engine.run_to_precision(problem, engine.run)
+            findings = draw_counts.run_to_precision(problem, engine.run)
             return findings.indirect or findings
         return engine.leading_effects(problem, engine.estimate_alone(problem))
 
