@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
@@ -106,6 +106,8 @@ class SurvivalScenario:
             return float((1 - share) @ falls[1] - share @ falls[0])
 
         area, end = (treated - control) @ np.diff(_FINE_TIMES), curves[1][-1] - curves[0][-1]
+        from scipy import optimize
+
         return dict(zip(self.methods, (optimize.brentq(score, -3, 3), area, end), strict=True))
 
     def truth_of(self, method: str) -> float:
