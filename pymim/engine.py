@@ -21,7 +21,6 @@ from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
-from pymim.results.assumed_population import population_assumptions
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
 from pymim.sampling.posterior import Posterior
@@ -206,8 +205,12 @@ def assemble(
     if indirect and problem.target.known_arm:
         table = indirect  # there is no other effect
     population = population_effects(problem, estimation, checked.linear)
-    assumptions, doubts = population_assumptions(judged, estimation)
-    gathered += doubts
+    assumptions: list[dict[str, Any]] = []
+    if "target_summary" in judged.tables:
+        from pymim.results.assumed_population import population_assumptions
+
+        assumptions, doubts = population_assumptions(judged, estimation)
+        gathered += doubts
     return Findings(
         effects=table.effects,
         covariance=table.covariance,

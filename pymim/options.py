@@ -401,6 +401,7 @@ SETTINGS, TABLES, SUBSTITUTES = map(_declared, (Settings, Inputs, Substitutes))
 OPTIONS = dict(
     sorted((SETTINGS | TABLES | SUBSTITUTES).items(), key=lambda x: HEADINGS.index(x[1].about))
 )
+INDIRECT_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.about == _INDIRECT)
 
 
 def flag_of(name: str) -> str:

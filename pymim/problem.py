@@ -1,7 +1,7 @@
 """Turns inputs and settings into a checked problem. Nothing past this module checks input again."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +13,7 @@ from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
 from pymim.data.targets.coding import coding_notices
-from pymim.data.targets.comparator import Comparator, compared_patients, read_comparator
-from pymim.data.targets.competitor import Competitor, read_competitor
 from pymim.data.targets.overlap import Overlap, measure_overlap
-from pymim.data.targets.population import check_shapes, summary_target
-from pymim.data.targets.summary import read_summary
 from pymim.data.targets.target import Target, read_target
 from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import InputError, Notice, listing, suggest
@@ -32,11 +28,16 @@ from pymim.model.regression import (
     treatment_interactions,
     whitening_basis,
 )
-from pymim.options import Inputs, flag_of
+from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs, flag_of
 from pymim.outcomes.survival import SurvivalKind
 from pymim.outcomes.time_grid import time_grid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
+
+# What reads published results is imported only when there are some, to spare start-up time.
+if TYPE_CHECKING:
+    from pymim.data.targets.comparator import Comparator
+    from pymim.data.targets.competitor import Competitor
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +80,12 @@ class Problem:
     first_stage: FirstStage
     target: Target
     overlap: Overlap | None
-    comparator: Comparator | None
+    comparator: "Comparator | None"
     inputs: Inputs
     tables: dict[str, Table]  # the inputs as read, by role
     option_notices: tuple[Notice, ...] = ()
     doubts: tuple[Notice, ...] = ()  # about the target's coding, and the published effect
-    competitor: Competitor | None = None
+    competitor: "Competitor | None" = None
     alternatives: tuple["Problem", ...] = ()  # other models of the same data
     lacking: Target | None = None  # as it was read, without its unmeasured covariate
 
@@ -115,9 +116,21 @@ class Problem:
         )
 
 
+def _asks_for_comparator(inputs: Inputs, spec: Specification) -> bool:
+    return any(
+        getattr(inputs, name) is not None if name in TABLES else spec.is_set(name)
+        for name in INDIRECT_OPTIONS
+    )
+
+
 def prepare(inputs: Inputs, spec: Specification, means_suffice: bool = False) -> Problem:
     """`means_suffice` where only a published target's means will be used."""
     first_stage = declare_first_stage(inputs.index, spec)
+    if not _asks_for_comparator(inputs, spec):
+        return add_target(first_stage, inputs, None, means_suffice)
+    from pymim.data.targets.comparator import compared_patients
+    from pymim.data.targets.competitor import read_competitor
+
     competitor = read_competitor(inputs, first_stage.trial, spec)
     if competitor and spec.horizon is None:
         arms = compared_patients(competitor, first_stage.trial, spec).values()
@@ -196,15 +209,18 @@ def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
 def add_target(
     first_stage: FirstStage,
     inputs: Inputs,
-    competitor: Competitor | None = None,
+    competitor: "Competitor | None" = None,
     means_suffice: bool = False,
 ) -> Problem:
     trial, spec = first_stage.trial, first_stage.spec
     tables = {"index": trial.table}
-    summary = lacking = None
+    summary = lacking = comparator = None
     name, means = read_unmeasured(spec, trial) if spec.unmeasured else (None, [])
     measured = replace(trial, unmeasured=name) if name else trial
     if inputs.target_summary is not None:
+        from pymim.data.targets.population import check_shapes, summary_target
+        from pymim.data.targets.summary import read_summary
+
         if inputs.target is not None:
             raise InputError("Give --target or --target-summary, not both.")
         summary = read_summary(inputs.target_summary, measured, spec)
@@ -224,7 +240,11 @@ def add_target(
         tables |= {} if inputs.target is None else {"target": target.table}
     doubts = [*horizon_notices(trial, spec.by), *coding_notices(measured, target)]
     doubts += competitor.notices if competitor else ()
-    comparator = read_comparator(inputs.comparator_arms, competitor, summary, trial, spec, doubts)
+    if summary is not None or _asks_for_comparator(inputs, spec):
+        from pymim.data.targets.comparator import read_comparator
+
+        arms = inputs.comparator_arms
+        comparator = read_comparator(arms, competitor, summary, trial, spec, doubts)
     if trial.outcomes[0].further_scales and (comparator or spec.by):
         raise InputError(
             "Several scales are not built with --by or an indirect comparison. Give one --scale."

@@ -136,7 +136,7 @@ def time_commands(task: Task, versions: dict[str, Version], folder: Path) -> dic
     task.target.to_csv(folder / "target.csv", index=False)
     result = pymim.mim(task.formula, task.index, "trt", task.target, seed=1)
     result.export("script", folder / "analysis.R")
-    small = in_turn(timers, 7)
+    small = in_turn(timers, 21)
     small["r"] = whole_process([rscript(), "analysis.R"], ROOT, folder)["seconds"]
     first = in_turn(command_timers(task, versions, folder, first=True), 5, False)
     million = pd.DataFrame(Scenario(target_size=10**6).generate(1)[1])

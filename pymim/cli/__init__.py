@@ -15,7 +15,7 @@ from pymim.cli.commands import cli
 from pymim.errors import PymimError, naming_flags
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 def _stop(message: str, status: int) -> NoReturn:
@@ -53,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             reconfigure(errors="backslashreplace")
     if arguments is None:
         arguments = sys.argv[1:]
-        _collect_garbage_rarely()
+        if arguments[:1] == ["fit"]:
+            _collect_garbage_rarely()
     try:
         with naming_flags():
             # On Windows, click would expand the * and %% of a formula as a shell does.

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib.metadata
 import platform
+import sys
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,19 @@ from pymim.version import __version__
 _PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "pytensor", "nutpie")
 
 
+def _version(package: str) -> str:
+    """A module that is loaded already is much quicker to ask than its metadata."""
+    loaded = getattr(sys.modules.get(package), "__version__", None)
+    return loaded or importlib.metadata.version(package)
+
+
 @functools.cache
 def software() -> dict[str, str]:
     blas = np.show_config(mode="dicts")["Build Dependencies"].get("blas", {})
     return {
         "pymim": __version__,
         "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in _PACKAGES},
+        **{name: _version(name) for name in _PACKAGES},
         "blas": f"{blas.get('name', 'unknown')} {blas.get('version', '')}".strip(),
         "platform": f"{platform.system()} {platform.machine()}",
     }

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymim.data.targets.comparator import Comparator
 from pymim.stages.effects import Effect, Effects, critical_value
 from pymim.support.arrays import Array
+
+if TYPE_CHECKING:
+    from pymim.data.targets.comparator import Comparator
 
 
 def _less_published(effect: Effect, published: float, added: float, conf_level: float) -> Effect:
@@ -31,7 +34,7 @@ def _less_published(effect: Effect, published: float, added: float, conf_level: 
 
 
 def anchored_effects(
-    direct: Effects, arms: tuple[str, ...], comparator: Comparator, conf_level: float
+    direct: Effects, arms: tuple[str, ...], comparator: "Comparator", conf_level: float
 ) -> Effects:
     """The trials are independent, so variances add. The published one is taken as known."""
     assert comparator.estimate is not None

@@ -12,11 +12,8 @@ from pymim.data.reading import formats
 from pymim.data.reading.content import ZIP, Content, check_parts, stored, unpacked
 from pymim.data.reading.delimited import read_delimited
 from pymim.data.reading.grid import check_columns, check_rows
-from pymim.data.reading.r_frames import read_r_data
 from pymim.data.reading.selection import Selection
-from pymim.data.reading.statistical import read_statistical
 from pymim.data.reading.table import Table, column_name
-from pymim.data.reading.workbook import read_workbook
 from pymim.errors import InputError, PymimError
 from pymim.specification import Specification
 
@@ -64,10 +61,14 @@ def _parse(
 ) -> Table:
     name, start = content.name, content.read(64)
     if start.startswith(_R_DATA):
+        from pymim.data.reading.r_frames import read_r_data
+
         return read_r_data(content.read(), name, wanted, asked, columns)
     if start.startswith(_WORKBOOKS):
         if start.startswith(ZIP):
             check_parts(content)
+        from pymim.data.reading.workbook import read_workbook
+
         return read_workbook(content.read(), name, wanted, asked)
     if start.startswith(_PARQUET):
         _check_parquet(content)
@@ -75,6 +76,8 @@ def _parse(
         return formats.read_arrow(content.read(), name, columns)
     kind = next((kind for magic, kind in _STATISTICAL.items() if start.startswith(magic)), None)
     if kind or (start and name.lower().endswith(".dta")):  # old Stata files have no signature
+        from pymim.data.reading.statistical import read_statistical
+
         return read_statistical(
             content.read(), name, kind or "dta", encoding, wanted, asked, columns
         )

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from pymim.data.index.trial import Trial
-from pymim.data.targets.copula import normal_scores
 from pymim.data.targets.target import Group, Target
 from pymim.errors import InputError, refuse_unbuilt, suggest
 from pymim.language.values import Column, Columns, Factor, as_factor, raw, take, take_rows, with_raw
@@ -108,6 +107,8 @@ def _working_scale(values: Array) -> tuple[Array, Callable[[Array], Array]]:
 
     levels, first = np.unique(values, return_index=True)
     if len(levels) <= _FEW_VALUES or levels[0] == 0:
+        from pymim.data.targets.copula import normal_scores
+
         scores = normal_scores(values)[0]
         cuts = (scores[first[1:]] + scores[first[:-1]]) / 2
         return scores, lambda made: levels[np.searchsorted(cuts, made)]
