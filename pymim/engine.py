@@ -14,7 +14,7 @@ from pymim.errors import InputError, Notice
 from pymim.estimators.alternatives import with_alternatives
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, unused_options
-from pymim.estimators.model_averaging import averaged
+from pymim.estimators.model_averaging import MATERIAL_WEIGHT, averaged
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.prior_influence import prior_checks
@@ -29,8 +29,6 @@ from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values
 from pymim.stages.indirect import anchored_effects, unanchored_effects
 from pymim.support.threads import one_blas_thread
-
-_MATERIAL_WEIGHT = 0.025  # of a model among several
 
 
 @one_blas_thread()
@@ -169,7 +167,7 @@ def _with_other_models_priors(checked: Checked, estimation: Estimation, judged: 
             warning=replace(check.warning, message=f"In model {number}: {check.warning.message}"),
         )
         for number, model in enumerate(estimation.models, 1)
-        if model.problem is not judged and model.weight > _MATERIAL_WEIGHT
+        if model.problem is not judged and model.weight > MATERIAL_WEIGHT
         for check in prior_checks(model.problem)
         if check.warning
     ]

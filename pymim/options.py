@@ -170,7 +170,8 @@ class Settings:
     resamples: int = _option(
         "whole",
         _PRECISION,
-        "Bootstrap resamples. If not given, they are raised in the same way.",
+        "Bootstrap resamples. If not given, they are raised up to 100-fold while the seed could "
+        "decide significance.",
         "N",
         bounds=_DRAWS,
         default=1000,

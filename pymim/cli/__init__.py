@@ -40,7 +40,7 @@ def _usage_hint(arguments: Sequence[str]) -> str:
 
 def _collect_garbage_rarely() -> None:
     """Imports make many lasting objects. Searching them for garbage, again and again and then at
-    exit, would take a fifth of a short run."""
+    exit, would slow a short run."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 

@@ -19,7 +19,7 @@ from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 
 _NOISY_EVIDENCE = 0.05
-_MODE_WEIGHT = 0.025  # a second mode with less lies beyond a 95% interval
+MATERIAL_WEIGHT = 0.025  # a model with less lies beyond a 95% interval
 _MODE_GAP = 3  # standard deviations
 
 
@@ -72,7 +72,7 @@ def _weighed(
 
 
 def _two_modes(models: list[Weighed], draws: Array, level: float) -> Iterator[Notice]:
-    tables = [model.estimation.table.effects for model in models if model.weight > _MODE_WEIGHT]
+    tables = [model.estimation.table.effects for model in models if model.weight > MATERIAL_WEIGHT]
     for at, effects in enumerate(zip(*tables, strict=True)):
         if any(
             abs(a.estimate - b.estimate) > _MODE_GAP * (a.std_error + b.std_error) / 2

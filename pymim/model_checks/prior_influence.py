@@ -131,12 +131,14 @@ def prior_checks(problem: Problem, fit: Fit | None = None) -> list[ModelCheck]:
         DEFAULTS: (_default_check, [np.flatnonzero(r.has_default_prior) for r in regressions]),
         GIVEN: (_given_check, [_origin_dependent(r, problem.spec) for r in regressions]),
     }
+    gradients: list[Array] = []
     for name, (judge, columns) in judges.items():
         if not any(map(len, columns)):
             continue
         check = None
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            check = judge(problem, columns, _effect_gradients(problem, fit))
+            gradients = gradients or _effect_gradients(problem, fit)
+            check = judge(problem, columns, gradients)
         if check is None or not np.isfinite(check.figure or 0):
             check = ModelCheck(name, "not-run", None, "the effect has no finite value without them")
         checks.append(check)

@@ -226,10 +226,10 @@ def laboratory_case(
 
     trt = np.arange(size) % 2
     y = (rng.random(size) < risks(trial, trt)).astype(int)
-    index = pd.DataFrame({"x": mean + sd * trial, "trt": trt, "y": y})
+    index = pd.DataFrame({"x": trial, "trt": trt, "y": y})
     truth = special.logit(risks(target, 1).mean()) - special.logit(risks(target, 0).mean())
-    settings = {"target": pd.DataFrame({"x": mean + sd * target})} | options
-    return Case(index, [float(truth)], settings, formula)
+    settings = {"target": pd.DataFrame({"x": target})} | options
+    return in_other_units(Case(index, [float(truth)], settings, formula), mean, sd)
 
 
 def in_other_units(case: Case, mean: float = 140, sd: float = 3, **options: Any) -> Case:
