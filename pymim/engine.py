@@ -13,10 +13,12 @@ from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import InputError, Notice
 from pymim.estimators.alternatives import with_alternatives
 from pymim.estimators.estimator import Estimation
-from pymim.estimators.methods import draw_count, estimator_of, unused_options
+from pymim.estimators.methods import draw_count, estimator_of, trusts_variance
 from pymim.estimators.model_averaging import MATERIAL_WEIGHT, averaged
+from pymim.estimators.option_checks import check_null, idle_options, unused_options
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
+from pymim.model_checks.confounding import confounding_checks
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.options import TABLES, Inputs
@@ -39,16 +41,17 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     spec = estimator.with_defaults(spec)
 
     def read(spec: Specification) -> Problem:
-        problem = prepare(Inputs(index, **tables), spec, not estimator.has_outcome_model)
+        inputs, means_suffice = Inputs(index, **tables), not estimator.has_outcome_model
+        problem = prepare(inputs, spec, means_suffice, estimator.uses_kaplan_meier)
         if not estimator.has_posterior:
             for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
                 refuse_with_smooths(terms, f"--method {spec.method}", "Use --method mim or bayes")
         estimator.check(problem)
         return problem
 
-    problem = replace(read(spec), option_notices=tuple(unused_options(spec)))
-    if spec.null is not None and "," in str(problem.spec.scale):
-        raise InputError("--null is a value on one scale. Give one outcome and one --scale.")
+    problem = read(spec)
+    notices = (*unused_options(spec), *idle_options(problem), *check_null(problem))
+    problem = replace(problem, option_notices=notices)
     return with_alternatives(problem, read)
 
 
@@ -154,7 +157,7 @@ def model_checks(problem: Problem, draws_are_given: bool = False) -> Checked:
         problem,
         is_bayesian=estimator.has_posterior,
         priors_are_ours=not draws_are_given,
-        trusts_variance=estimator.trusts_variance and problem.spec.variance == "model",
+        trusts_variance=trusts_variance(problem.spec),
     )
 
 
@@ -197,6 +200,14 @@ def assemble(
     judged = heaviest.problem if heaviest else problem
     checked = model_checks(judged, draws_are_given=diagnostics.get("sampler") == "given")
     checked = _with_other_models_priors(checked, estimation, judged)
+    weights = estimation.weighting.weights if estimation.weighting else None
+    further, common_arm = confounding_checks(judged, weights), []
+    if problem.comparator and problem.comparator.anchor:
+        from pymim.results.common_arm import anchored_checks, common_arm_rows
+
+        common_arm = list(common_arm_rows(problem, estimation))
+        further += anchored_checks(problem, common_arm)
+    checked = replace(checked, checks=(*checked.checks, *further))
     gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
     diagnostics |= estimation.diagnostics | table.diagnostics
     indirect = indirect_table(problem, estimation)
@@ -221,6 +232,7 @@ def assemble(
         engine_provenance=provenance or {},
         checks=checked.checks,
         assumptions=tuple(assumptions),
+        common_arm=tuple(common_arm),
         population=population and _finished(problem, estimation, population),
         interaction_test=interaction_test(problem, estimation),
     )

@@ -68,6 +68,10 @@ class InputError(PymimError, ValueError):
     """The data, formula or settings cannot be analysed as given."""
 
 
+class WriteError(InputError):
+    """A file could not be written, as when the disk is full."""
+
+
 class EstimationError(PymimError):
     """The input is well formed, but no trustworthy estimate exists under these settings."""
 

@@ -26,6 +26,9 @@ R_PREDICTIONS = 100_000_000
 GROUPED_PATIENTS = 5_000_000
 # Rows an arm of a synthesis of event times, which are sorted 64 syntheses at a time.
 SURVIVAL_SYNTHESIS_ROWS = 100_000
+# Draws whose whole survival curves are kept, for the bands and the arms' intervals.
+KEPT_CURVES = 10_240
+KNOTS = 100
 # pymim takes more draws of its own accord only within these two: predictions, as above, and the
 # posterior draws times the parameters and imputed values in each.
 UNASKED_PREDICTIONS = 10_000_000_000

@@ -90,7 +90,8 @@ class Settings:
         "real",
         _MODEL,
         "For Surv(): the time up to which, or at which, effects are taken. Default: the longest "
-        "follow-up in the arm where that is shortest.",
+        "follow-up in the arm where that is shortest, or, if a Kaplan–Meier curve enters the "
+        "estimate, the last time with 15 at risk.",
         "T",
         bounds=_POSITIVE,
     )
@@ -99,6 +100,17 @@ class Settings:
         _MODEL,
         "The inner knots of a piecewise or spline baseline. Default: quantiles of the event times.",
         "T,…",
+    )
+    knot_placement: str = _choice(
+        _MODEL,
+        "The default knots of a piecewise baseline: quantiles of the event times, to which "
+        "adaptive adds knots where the hazard falls away in the last piece.",
+        *("adaptive", "quantiles"),
+    )
+    ties: str = _choice(
+        _METHOD,
+        "The method for tied times in Cox fits to observed data. R's coxph defaults to efron.",
+        *("breslow", "efron"),
     )
     method: str = _option(
         "choice",
@@ -124,6 +136,13 @@ class Settings:
         'The terms whose means maic and dr match, such as "age + I(age^2) + sex". Default: the '
         "formula's covariates.",
         "TERMS",
+    )
+    balance_arms: bool = _option(
+        "switch",
+        _METHOD,
+        "For maic and dr: weight each arm to the target separately, as is needed if the arms were "
+        "not randomized.",
+        default=False,
     )
     cluster: str | None = _option(
         "text",
@@ -190,7 +209,11 @@ class Settings:
         _ROWS, "What to do with incomplete rows. Dropping warns.", "drop", "impute", "error"
     )
     arm_models: str = _choice(
-        _MODEL, "One outcome model, or one for each arm.", "shared", "separate"
+        _MODEL,
+        "One outcome model (shared), or one for each arm (separate); or, for Surv(), shared "
+        "coefficients and a baseline hazard for each arm (baselines). auto is baselines for the "
+        "scales rmst and survival if no family is named, and otherwise shared.",
+        *("auto", "shared", "separate", "baselines"),
     )
     prior_scaling: str = _choice(
         _PRIORS,
@@ -317,7 +340,10 @@ class Settings:
         default=(),
     )
     null: float | None = _option(
-        "real", _DOUBTS, "Also test against this effect, on the analysis's scale.", "VALUE"
+        "real",
+        _DOUBTS,
+        "Also test against this effect, on the analysis's scale: for a ratio, its logarithm.",
+        "VALUE",
     )
     encoding: str | None = _option(
         "text", _READING, "The files' text encoding. Default: detected.", "NAME"

@@ -1,5 +1,6 @@
 """Turns inputs and settings into a checked problem. Nothing past this module checks input again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,12 @@ import numpy as np
 
 from pymim.data.error_sds import check_trial_errors
 from pymim.data.index.follow_up import follow_up_of, read_knots
-from pymim.data.index.horizon import horizon_notices
+from pymim.data.index.horizon import (
+    few_at_risk_notices,
+    horizon_notices,
+    steady_horizon,
+    unknown_follow_up_notices,
+)
 from pymim.data.index.missing import filled
 from pymim.data.index.trial import Trial, read_trial
 from pymim.data.reading.files import Source
@@ -29,6 +35,8 @@ from pymim.model.regression import (
     whitening_basis,
 )
 from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs, flag_of
+from pymim.outcomes.arm_baselines import ArmBaselines
+from pymim.outcomes.measures import Measure
 from pymim.outcomes.survival import SurvivalKind
 from pymim.outcomes.time_grid import time_grid
 from pymim.specification import Specification
@@ -47,6 +55,7 @@ class FirstStage:
     spec: Specification  # with the family, scale, reference and event as resolved
     trial: Trial
     regressions: tuple[Regression, ...]
+    given: Specification  # before anything was resolved
 
     @property
     def has_latent_covariates(self) -> bool:
@@ -123,20 +132,38 @@ def _asks_for_comparator(inputs: Inputs, spec: Specification) -> bool:
     )
 
 
-def prepare(inputs: Inputs, spec: Specification, means_suffice: bool = False) -> Problem:
-    """`means_suffice` where only a published target's means will be used."""
-    first_stage = declare_first_stage(inputs.index, spec)
-    if not _asks_for_comparator(inputs, spec):
-        return add_target(first_stage, inputs, None, means_suffice)
-    from pymim.data.targets.comparator import compared_patients
-    from pymim.data.targets.competitor import read_competitor
+def prepare(
+    inputs: Inputs,
+    spec: Specification,
+    means_suffice: bool = False,
+    uses_own_curves: Callable[[Measure], bool] = lambda scale: False,
+) -> Problem:
+    """`means_suffice` where only a published target's means will be used. `uses_own_curves` says
+    on which scales the estimate rests on the trial's Kaplan–Meier curves."""
+    first_stage, competitor = declare_first_stage(inputs.index, spec), None
+    trial, published = first_stage.trial, {}
+    if _asks_for_comparator(inputs, spec):
+        from pymim.data.targets.comparator import compared_patients
+        from pymim.data.targets.competitor import read_competitor
 
-    competitor = read_competitor(inputs, first_stage.trial, spec)
-    if competitor and spec.horizon is None:
-        arms = compared_patients(competitor, first_stage.trial, spec).values()
-        shortest = min(first_stage.spec.horizon or 0, *(float(y[:, 0].max()) for y in arms))
-        first_stage = with_horizon(first_stage.with_settings(horizon=shortest))
-    return add_target(first_stage, inputs, competitor, means_suffice)
+        if competitor := read_competitor(inputs, trial, spec):
+            published = compared_patients(competitor, trial, spec)
+    if trial.horizon is None:
+        return add_target(first_stage, inputs, competitor, means_suffice)
+    curves: dict[str, Array] = {}
+    scales = trial.outcomes[0].scales
+    if any(map(uses_own_curves, scales)):
+        y, arm = trial.outcomes[0].y, trial.arm[trial.fitted]
+        curves |= {f"arm {label!r}": y[arm == at] for at, label in enumerate(trial.arms)}
+    # A model's curve can be set against a published arm only through that arm's own curve.
+    if (spec.unanchored and not means_suffice) or not all(scale.is_fit for scale in scales):
+        curves |= {f"the published arm {label!r}": y for label, y in published.items()}
+    if spec.horizon is None:
+        ends = [float(y[:, 0].max()) for y in published.values()]
+        horizon = min([trial.horizon, *ends, *map(steady_horizon, curves.values())])
+        first_stage = with_horizon(first_stage.with_settings(horizon=horizon))
+    problem = add_target(first_stage, inputs, competitor, means_suffice)
+    return replace(problem, doubts=(*problem.doubts, *few_at_risk_notices(problem.trial, curves)))
 
 
 def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
@@ -146,9 +173,10 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
             "--unanchored."
         )
     trial = read_trial(index, spec)
-    outcomes = trial.outcomes
+    outcomes, given = trial.outcomes, spec
     spec = replace(
         spec,
+        arm_models=chosen_arm_models(trial, spec),
         variance=spec.variance_in_force,
         reference=trial.arms[0] if trial.arms[1:] else None,
         event=",".join(o.event or "" for o in outcomes) if any(o.event for o in outcomes) else None,
@@ -159,9 +187,20 @@ def declare_first_stage(index: Source, spec: Specification) -> FirstStage:
     _check_survival_options(trial, spec)
     check_smooths(trial.formula, spec)
     check_trial_errors(trial, spec)
-    first_stage = FirstStage(spec, trial, regressions_of(trial, spec))
+    first_stage = FirstStage(spec, trial, regressions_of(trial, spec), given)
     _check_priors_apply(first_stage)
     return with_horizon(first_stage)
+
+
+def chosen_arm_models(trial: Trial, spec: Specification) -> str:
+    """Differences in survival are biased if the treatment's hazard ratio is wrongly taken as
+    constant, and testing that assumption does not protect them."""
+    if spec.arm_models != "auto":
+        return spec.arm_models
+    is_default = trial.survival_family and spec.family is None and len(trial.arms) > 1
+    if is_default and not all(scale.is_fit for scale in trial.outcomes[0].scales):
+        return "baselines"
+    return "shared"
 
 
 def _check_survival_options(trial: Trial, spec: Specification) -> None:
@@ -169,6 +208,8 @@ def _check_survival_options(trial: Trial, spec: Specification) -> None:
     if spec.knots is not None and not family.has_knots:
         raise InputError(f"The {family.name} family has no knots. Remove --knots.")
     if not family.is_censored:
+        if spec.arm_models == "baselines":
+            raise InputError("--arm-models baselines is for a Surv() outcome. Use separate.")
         return
     if spec.missing == "impute":
         raise InputError("Imputation is not built for Surv(). Use --missing drop.")
@@ -182,13 +223,12 @@ def _check_survival_options(trial: Trial, spec: Specification) -> None:
 def with_horizon(first_stage: FirstStage) -> FirstStage:
     """With the horizon resolved, and the times at which curves are held."""
     trial, horizon = first_stage.trial, first_stage.spec.horizon
-    kinds = [r.family for r in first_stage.regressions if isinstance(r.family, SurvivalKind)]
-    if not kinds:
+    if not trial.survival_family:
         if horizon is not None:
             raise InputError("--horizon is for a Surv() outcome. Remove it.")
         return first_stage
     horizon = float(horizon or follow_up_of(trial.outcomes[0].y, trial.arm[trial.fitted]))
-    grid = time_grid(horizon, np.concatenate([kind.kinks for kind in kinds]))
+    grid = time_grid(horizon, np.concatenate([r.survival.kinks for r in first_stage.regressions]))
     trial = replace(trial, outcomes=(replace(trial.outcomes[0], grid=grid),))
     return replace(first_stage.with_settings(horizon=horizon), trial=trial)
 
@@ -245,6 +285,8 @@ def add_target(
 
         arms = inputs.comparator_arms
         comparator = read_comparator(arms, competitor, summary, trial, spec, doubts)
+    if comparator and comparator.source == "stated" and first_stage.given.horizon is None:
+        doubts += unknown_follow_up_notices(trial)
     if trial.outcomes[0].further_scales and (comparator or spec.by):
         raise InputError(
             "Several scales are not built with --by or an indirect comparison. Give one --scale."
@@ -293,7 +335,7 @@ def _regression(
     family = trial.outcomes[outcome].family
     parts = [trial.outcomes[outcome].name] if len(trial.outcomes) > 1 else []
     if separate:
-        parts.append(f"{trial.treatment}={trial.arms[arms[0]]}")
+        parts.append(trial.arm_name(arms[0]))
     columns = filled(take_rows(trial.columns, rows))
 
     def locate(row: int) -> str:
@@ -305,7 +347,11 @@ def _regression(
                 raise InputError(
                     "There are no events to fit a baseline to. Use --arm-models shared."
                 )
-            family = family.learnt(y, read_knots(spec.knots))
+            knots, adaptive = read_knots(spec.knots), spec.knot_placement == "adaptive"
+            family = family.learnt(y, knots, adaptive)
+            if spec.arm_models == "baselines":
+                y = np.column_stack([y, trial.arm[rows]])
+                family = ArmBaselines(family, y, list(map(trial.arm_name, arms)), knots, adaptive)
         encoding = learn_encoding(formula, columns)
         design = encoding.matrix(columns, len(rows), locate)
         basis = whitening_basis(design, encoding.names)

@@ -6,6 +6,9 @@
 #          in survival_models.R
 # scale    one or more of "log-or", "log-rr", "rd" and "md"; for Surv(), "log-hr", "rmst" and "survival"
 # horizon, knots   for Surv(): the end of the effects, and a baseline's inner knots
+# knot_placement   "adaptive" or "quantiles", for a piecewise baseline's default knots
+# separate, baselines   whether each arm has its own model, or only its own baseline hazard
+# ties     "breslow" or "efron", in Cox models of observed data
 # groups   each target row's subgroup, numbered from 1
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
 #          each is a list of distribution, location, scale, df and autoscale
@@ -18,6 +21,7 @@
 # known    for an unanchored comparison, the published arm: its mean and covariance, or its patients' time
 #          and event
 # balance  for maic and doubly_robust, a formula of the terms to match; exact_weights are the target's for it
+# balance_arms   whether each arm is weighted to the target separately
 # per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
@@ -27,6 +31,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              separate = FALSE, weights = NULL, groups = rep(1, nrow(target)),
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
+                             baselines = FALSE, knot_placement = "adaptive", ties = "breslow", balance_arms = FALSE,
                              known = NULL, balance = NULL, exact_weights = NULL, seed = 1) {
   force(groups)
   force(target)
@@ -36,8 +41,9 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   outcome <- eval(formula[[2]], c(index, list(Surv = function(...) survival::Surv(...))), environment(formula))
   if (inherits(outcome, "Surv")) {
     index$.time <- outcome[, "time"]
+    index$.arm <- match(index[[treatment]], arms)
     outcome <- outcome[, "status"]
-    horizon <- or_else(horizon, min(tapply(index$.time, match(index[[treatment]], arms), max)))
+    horizon <- or_else(horizon, min(tapply(index$.time, index$.arm, max)))
   }
   index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
@@ -103,7 +109,8 @@ regressions_of <- function(analysis, index = analysis$index) {
     })
   }
   if (!is_survival(analysis)) return(regressions)
-  lapply(regressions, function(regression) c(regression, list(baseline = baseline_of(regression$data, analysis))))
+  learn <- if (analysis$baselines) arm_baselines else baseline_of
+  lapply(regressions, function(regression) c(regression, list(baseline = learn(regression$data, analysis))))
 }
 
 inverse_link <- function(eta, analysis) {

@@ -27,7 +27,8 @@ conditional_curves <- function(eta, aux, baseline, times) {
 # For each arm, its regression's number and baseline, and the target's design.
 target_designs <- function(regressions, analysis) {
   unlist(lapply(seq_along(regressions), function(at) lapply(regressions[[at]]$arms, function(arm) {
-    list(regression = at, baseline = regressions[[at]]$baseline, design = design_builder(regressions[[at]])(under_arm(analysis, arm)))
+    list(regression = at, baseline = baseline_in(regressions[[at]]$baseline, arm),
+         design = design_builder(regressions[[at]])(under_arm(analysis, arm)))
   })), recursive = FALSE)
 }
 
@@ -36,7 +37,8 @@ for_each_arm <- function(arms, parameters, f, ...) {
   lapply(arms, function(arm) {
     own <- unname(parameters[[arm$regression]])
     coefficients <- seq_len(ncol(arm$design))
-    f(drop(arm$design %*% own[coefficients]), own[-coefficients], arm$baseline, ...)
+    aux <- own[-coefficients]
+    f(drop(arm$design %*% own[coefficients]) + sum(aux * arm$baseline$offset), aux[arm$baseline$own], arm$baseline, ...)
   })
 }
 

@@ -6,6 +6,20 @@ is_survival <- function(analysis) {
 
 is_accelerated <- function(family) family %in% c("lognormal", "loglogistic")
 
+# The event time after `start` at which a constant hazard most clearly falls, or NULL if it does not.
+fall_in_hazard <- function(data, start) {
+  later <- data[data$.time > start, ]
+  deviance_at <- function(cut) {
+    events <- c(sum(later$.outcome[later$.time <= cut]), sum(later$.outcome[later$.time > cut]))
+    exposure <- c(sum(pmin(later$.time, cut) - start), sum(pmax(later$.time - cut, 0)))
+    expected <- sum(events) * exposure / sum(exposure)
+    if (min(events) < 2 || events[1] <= expected[1]) 0 else 2 * sum(events * log(events / expected))
+  }
+  cuts <- sort(unique(later$.time[later$.outcome == 1]))
+  deviances <- vapply(cuts, deviance_at, 0)
+  if (any(deviances >= 8)) cuts[which.max(deviances)]
+}
+
 # What a family takes from the data: its knots, its unit of time, and its parameters' names.
 baseline_of <- function(data, analysis) {
   family <- analysis$family
@@ -13,7 +27,9 @@ baseline_of <- function(data, analysis) {
   knots <- numeric()
   if (family == "piecewise") {
     pieces <- min(max(length(events) %/% 10, 1), 8)
-    knots <- or_else(analysis$knots, setdiff(events[(seq_len(pieces - 1) * length(events)) %/% pieces], max(events)))
+    knots <- or_else(analysis$knots, setdiff(events[(seq_len(pieces - 1) * length(events)) %/% pieces], max(events, 0)))
+    is_adaptive <- is.null(analysis$knots) && analysis$knot_placement == "adaptive"
+    while (is_adaptive && length(cut <- fall_in_hazard(data, max(knots, 0)))) knots <- c(knots, cut)
   }
   if (family == "spline") {
     knots <- unique(c(min(events), or_else(analysis$knots, events[(1:2 * length(events)) %/% 3 + 1]), max(events)))
@@ -21,6 +37,43 @@ baseline_of <- function(data, analysis) {
   names <- switch(family, piecewise = , exponential = sprintf("piece%d", seq_along(knots) + 1), weibull = "log_shape",
                   gompertz = "growth", spline = paste0("knot", seq_along(knots)[-2]), "log_sigma")
   list(family = family, knots = knots, unit = mean(data$.time), names = names)
+}
+
+# A baseline for each arm. `own` says where its parameters are among all arms'. Their product with `offset` is added
+# to its linear predictor, which gives every arm's baseline the same mean log level over the event times.
+arm_baselines <- function(data, analysis) {
+  events <- data$.time[data$.outcome == 1]
+  arms <- lapply(seq_along(analysis$arms), function(arm) {
+    rows <- data[data$.arm == arm, ]
+    if (!is.null(analysis$knots)) {
+      before <- findInterval(analysis$knots, sort(rows$.time[rows$.outcome == 1]))
+      analysis$knots <- analysis$knots[diff(c(0, before)) > 0 & before < sum(rows$.outcome)]
+    }
+    modifyList(baseline_of(rows, analysis), list(unit = mean(data$.time)))
+  })
+  owner <- rep(seq_along(arms), sapply(arms, function(baseline) length(baseline$names)))
+  levels <- as.numeric(unlist(lapply(arms, function(baseline) sapply(seq_along(baseline$names), function(at) {
+    aux <- replace(numeric(length(baseline$names)), at, 1)
+    switch(baseline$family, piecewise = mean(findInterval(events, baseline$knots, left.open = TRUE) == at),
+           gompertz = mean(events) / baseline$unit, spline = mean(baseline_spline(aux, baseline)(log(events))), 0)
+  }))))
+  labels <- paste0(analysis$treatment, "=", analysis$arms)
+  list(family = analysis$family, unit = mean(data$.time), knots = unlist(lapply(arms, `[[`, "knots")),
+       names = sprintf("%s:%s", labels[owner], unlist(lapply(arms, `[[`, "names"))),
+       arms = lapply(seq_along(arms), function(arm) {
+         c(arms[[arm]], list(own = which(owner == arm), offset = levels * ((owner == 1) - (owner == arm))))
+       }))
+}
+
+# One arm's baseline, whether or not the arms share it.
+baseline_in <- function(baseline, arm) {
+  if (!is.null(baseline$arms)) return(baseline$arms[[arm]])
+  c(baseline, list(own = seq_along(baseline$names), offset = numeric(length(baseline$names))))
+}
+
+# The rows that share a baseline.
+baseline_groups <- function(data, baseline) {
+  if (is.null(baseline$arms)) list(seq_len(nrow(data))) else split(seq_len(nrow(data)), factor(data$.arm, seq_along(baseline$arms)))
 }
 
 # log(cumulative hazard / time), as a function of log time.
@@ -83,17 +136,31 @@ survival_likelihood <- function(parameters, design, data, baseline) {
   own <- seq_len(ncol(design))
   eta <- drop(design %*% parameters[own])
   aux <- unname(parameters[-own])
-  ifelse(data$.outcome == 1, log_density(data$.time, eta, aux, baseline), log_survival(data$.time, eta, aux, baseline))
+  groups <- baseline_groups(data, baseline)
+  values <- eta
+  for (arm in seq_along(groups)) {
+    rows <- groups[[arm]]
+    own <- baseline_in(baseline, arm)
+    arguments <- list(data$.time[rows], eta[rows] + sum(aux * own$offset), aux[own$own], own)
+    values[rows] <- ifelse(data$.outcome[rows] == 1, do.call(log_density, arguments), do.call(log_survival, arguments))
+  }
+  values
 }
 
 # A row for each piece that a patient lives into.
 split_follow_up <- function(data, baseline) {
-  rows <- data.frame(patient = seq_len(nrow(data)), time = data$.time, event = data$.outcome, tstart = 0, piece = 1)
-  if (length(baseline$knots)) {
-    rows <- survival::survSplit(data = rows[1:3], cut = baseline$knots, end = "time", event = "event", episode = "piece")
-  }
-  list(patient = rows$patient, event = rows$event, log_exposure = log(rows$time - rows$tstart),
-       pieces = outer(rows$piece, seq_along(baseline$knots) + 1, "==") + 0)
+  groups <- baseline_groups(data, baseline)
+  parts <- Map(function(patient, arm) {
+    own <- baseline_in(baseline, arm)
+    rows <- data.frame(patient, time = data$.time[patient], event = data$.outcome[patient], tstart = 0, piece = 1)
+    if (length(own$knots)) {
+      rows <- survival::survSplit(data = rows[1:3], cut = own$knots, end = "time", event = "event", episode = "piece")
+    }
+    pieces <- outer(rep(1, nrow(rows)), own$offset)
+    pieces[, own$own] <- pieces[, own$own] + outer(rows$piece, seq_along(own$knots) + 1, "==")
+    list(patient = rows$patient, event = rows$event, log_exposure = log(rows$time - rows$tstart), pieces = pieces)
+  }, unname(groups), seq_along(groups))
+  lapply(setNames(nm = names(parts[[1]])), function(name) do.call(if (name == "pieces") rbind else c, lapply(parts, `[[`, name)))
 }
 
 # Each parameter's prior. They are scaled here, by the patients, since rstanarm would see the split rows.
@@ -175,7 +242,8 @@ fit_by_survreg <- function(design, data, baseline) {
 fit_by_optim <- function(design, data, baseline) {
   total <- function(parameters) sum(survival_likelihood(parameters, design, data, baseline))
   gradient <- function(parameters) drop(slopes_of(total, parameters))
-  start <- c(log(sum(data$.outcome) / sum(data$.time)), numeric(ncol(design) + length(baseline$names) - 1))
+  log_rate <- log(sum(data$.outcome) / sum(data$.time))
+  start <- c(if (is_accelerated(baseline$family)) -log_rate else log_rate, numeric(ncol(design) + length(baseline$names) - 1))
   best <- optim(start, total, method = "BFGS", control = list(fnscale = -nrow(data), maxit = 500, ndeps = rep(1e-6, length(start))))$par
   covariance <- function() solve(-optimHess(best, total, gradient, control = list(ndeps = rep(1e-4, length(best)))))
   # optim stops with about four digits right.
@@ -194,8 +262,10 @@ fit_survival <- function(regression, data = regression$data, control = tight) {
   to_units <- diag(ncol(design) + length(baseline$names))
   to_units[seq_len(ncol(design)), seq_len(ncol(design))] <- solve(root / root[1, 1])
   design <- design %*% solve(root / root[1, 1])
-  fit <- switch(baseline$family, piecewise = fit_by_glm(design, data, baseline, control),
-                gompertz = , spline = fit_by_optim(design, data, baseline), fit_by_survreg(design, data, baseline))
+  by_survreg <- is.null(baseline$arms) && !baseline$family %in% c("gompertz", "spline")
+  fit <- if (baseline$family == "piecewise") fit_by_glm(design, data, baseline, control) else {
+    if (by_survreg) fit_by_survreg(design, data, baseline) else fit_by_optim(design, data, baseline)
+  }
   scores <- function() slopes_of(function(at) survival_likelihood(at, design, data, baseline), fit$parameters)
   list(coefficients = drop(to_units %*% fit$parameters), to_units = to_units,
        covariance = function() to_units %*% fit$covariance() %*% t(to_units),

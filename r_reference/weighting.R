@@ -28,6 +28,19 @@ maic_weights <- function(gaps) {
   stop("no weights give the trial the target's means", call. = FALSE)
 }
 
+# With `balance_arms`, each arm is weighted alone, to a total of its size.
+trial_weights <- function(gaps, analysis, index = analysis$index) {
+  if (!analysis$balance_arms || length(analysis$arms) == 1) return(maic_weights(gaps))
+  arm <- arm_of(analysis, index)
+  unsplit(lapply(split(seq_along(arm), arm), function(rows) length(rows) * proportions(maic_weights(gaps[rows, , drop = FALSE]))), arm)
+}
+
+# The columns whose weighted means the weights make zero.
+matched_columns <- function(gaps, analysis) {
+  if (!analysis$balance_arms) return(gaps)
+  do.call(cbind, lapply(seq_along(analysis$arms), function(arm) gaps * (arm_of(analysis) == arm)))
+}
+
 # Influences under fixed weights, less their weighted regression on the matched terms.
 net_of_weights <- function(influence, gaps, weights, unshrunk = FALSE) {
   terms <- orthonormal(gaps)
@@ -92,7 +105,7 @@ observed_time_effect <- function(scale, arm, arms, analysis, index, weights) {
                      active = c(arm_of(analysis, index)[used] == arm, logical(length(known$time))),
                      weight = c(weights[used], rep(1, length(known$time))))
   fit <- survival::coxph(survival::Surv(pmin(time, analysis$horizon), event & time <= analysis$horizon) ~ active, rows, weights = weight,
-                         ties = "breslow", timefix = FALSE, robust = FALSE, x = TRUE)
+                         ties = analysis$ties, timefix = FALSE, robust = FALSE, x = TRUE)
   influence <- residuals(fit, "dfbeta", weighted = TRUE)
   list(estimate = coef(fit), ours = replace(0 * weights, used, influence[seq_len(sum(used))]), theirs = influence[-seq_len(sum(used))])
 }
@@ -151,8 +164,8 @@ doubly_robust_estimate <- function(analysis, index, gaps, weights, whole) {
 
 weighted_analysis <- function(analysis, estimator) {
   gaps <- balance_gaps(analysis)
-  weights <- maic_weights(gaps)
-  full <- estimator(analysis, analysis$index, gaps, weights, TRUE)
+  weights <- trial_weights(gaps, analysis)
+  full <- estimator(analysis, analysis$index, matched_columns(gaps, analysis), weights, TRUE)
   result <- list(weights = weights, plug_in = full$means, plug_in_effects = full$estimate, known_covariance = full$known_covariance)
   if (analysis$variance != "bootstrap") {
     covariance <- influence_covariance(full$on_estimate, analysis)
@@ -162,7 +175,8 @@ weighted_analysis <- function(analysis, estimator) {
   set.seed(analysis$seed)
   cells <- seq_along(full$means)
   resamples <- resample_trial(analysis, length(cells) + length(full$estimate), function(rows) {
-    found <- estimator(analysis, analysis$index[rows, ], NULL, maic_weights(gaps[rows, , drop = FALSE]), FALSE)
+    index <- analysis$index[rows, ]
+    found <- estimator(analysis, index, NULL, trial_weights(gaps[rows, , drop = FALSE], analysis, index), FALSE)
     c(found$means, found$estimate)
   })
   succeeded <- rowSums(!is.finite(resamples$t)) == 0

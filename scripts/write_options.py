@@ -29,6 +29,7 @@ _TYPES = {
 _POSITIONAL = {"formula", "treatment", "target"}
 _NOT_FIRST_STAGE = {
     *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata", "balance",
+    "balance_arms",
     "alternative", "model_weights", "unmeasured", "null",
     *(name for name, option in OPTIONS.items() if option.about == "Indirect comparison"),
 }  # fmt: skip

@@ -57,7 +57,9 @@ class FirstStageOptions(TypedDict, total=False):
     )
     horizon: float | None
     knots: Label | Sequence[Label | None] | None
-    arm_models: Literal["shared", "separate"] | None
+    knot_placement: Literal["adaptive", "quantiles"] | None
+    arm_models: Literal["auto", "shared", "separate", "baselines"] | None
+    ties: Literal["breslow", "efron"] | None
     variance: Literal["model", "robust", "ye", "bootstrap", "fitted-weights"] | None
     cluster: str | None
     sampler: Literal["auto", "laplace-mh", "laplace-hmc", "pymc"] | None
@@ -93,6 +95,7 @@ class FirstStageOptions(TypedDict, total=False):
 
 class _SharedOptions(FirstStageOptions, total=False):
     balance: str | None
+    balance_arms: bool | None
     strata: Label | Sequence[Label | None] | None
     resamples: int | None
     target_mcse: float | None

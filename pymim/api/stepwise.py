@@ -19,8 +19,15 @@ from pymim.errors import InputError, Notice, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.estimators.mim import Mim
+from pymim.model_checks.confounding import confounding_checks
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
-from pymim.problem import FirstStage, add_target, declare_first_stage, with_horizon
+from pymim.problem import (
+    FirstStage,
+    add_target,
+    chosen_arm_models,
+    declare_first_stage,
+    with_horizon,
+)
 from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
 from pymim.sampling.tables import draws_frame, prior_table, to_arviz
 from pymim.specification import Specification, check_choice, check_setting, specify
@@ -99,8 +106,10 @@ def fit_outcome_model(
         if draws is None:
             posterior = sample_posterior(first_stage)
         else:
-            from pymim.sampling.external import read_draws
+            from pymim.sampling.external import read_draws, settings_of_draws
 
+            if changes := settings_of_draws(draws, first_stage):
+                first_stage = declare_first_stage(the_trial(index, data), replace(spec, **changes))
             posterior = read_draws(draws, first_stage)
     announce([*first_stage.trial.notices, *posterior.notices])
     return OutcomeModel(first_stage, posterior)
@@ -145,7 +154,9 @@ def synthesize(
         check_rows_can_be_reweighted(problem)
         check_predictions(problem, len(model.posterior.kept))
         predictor, notices = predictor_for(problem, model.posterior)
-        notices += model_checks(problem, model.posterior.sampler == "given").notices
+        checks = model_checks(problem, model.posterior.sampler == "given").checks
+        notices += [x.warning for x in (*checks, *confounding_checks(problem, None)) if x.warning]
+        notices += _shared_baseline_notices(model.first_stage, trial)
         syntheses = draw_syntheses(
             predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))
         )
@@ -155,6 +166,18 @@ def synthesize(
         + list(syntheses.plan.notices)
     )
     return syntheses
+
+
+def _shared_baseline_notices(fitted: FirstStage, asked: Trial) -> list[Notice]:
+    """A whole analysis on these scales would have given each arm its own baseline."""
+    if (fitted.spec.arm_models, chosen_arm_models(asked, fitted.given)) != ("shared", "baselines"):
+        return []
+    message = (
+        "The model was fitted for a hazard ratio, and takes that as constant, which biases a "
+        "difference in survival if the effect is delayed or wanes. Give fit_outcome_model() this "
+        "scale, or --arm-models baselines."
+    )
+    return [Notice("hazards-assumed-proportional", message)]
 
 
 def _from_own_model(
@@ -204,6 +227,7 @@ def analyze(
         if scale is not None:
             named = specify(spec.formula, spec.treatment, scale=scale).scale
             trial = replace(trial, outcomes=with_scales(trial.outcomes, named))
+            announce(_shared_baseline_notices(predictor.first_stage, trial))
         contrasts = contrasts_of(trial, predictor.target)
         if scale is not None and syntheses.design == "fixed":
             # The design was chosen for another scale, and may understate this one's variance.

@@ -69,6 +69,11 @@ def solve(
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:
     extras = {name: options.pop(name, None) for name in SUBSTITUTES}
     problem = engine.read_problem(formula, index, treatment, **options)
+    if extras["draws"] is not None:
+        from pymim.sampling.external import settings_of_draws
+
+        if changes := settings_of_draws(extras["draws"], problem.first_stage):
+            problem = engine.read_problem(formula, index, treatment, **options | changes)
     name = estimator_of(problem.spec).draws_under(problem.spec.variance)
     spellings = (name, SETTINGS[name].alias) if name else ()
     is_open = all(options.get(spelling) is None for spelling in spellings if spelling)

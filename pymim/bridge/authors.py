@@ -13,7 +13,7 @@ from pymim.bridge.r_engine import Answer, ask_r, r_figures, r_notices, r_provena
 from pymim.errors import InputError, RError
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
-from pymim.problem import FirstStage, Problem, regressions_of
+from pymim.problem import Problem, regressions_of
 from pymim.results.findings import Findings
 from pymim.stages.effects import Effects
 
@@ -65,7 +65,9 @@ def _as_the_authors_run_it(problem: Problem) -> Problem:
         )
     spec = replace(spec, synthesis="fixed", prior_scaling="rstanarm")
     regressions = regressions_of(problem.trial, spec)
-    return replace(problem, first_stage=FirstStage(spec, problem.trial, regressions))
+    return replace(
+        problem, first_stage=replace(problem.first_stage, spec=spec, regressions=regressions)
+    )
 
 
 def run_authors(

@@ -40,9 +40,9 @@ def beyond_rstanarm(problem: Problem) -> str | None:
         return "imputed covariates, which stan_glm cannot model"
     for regression in problem.first_stage.regressions:
         kinds = {p.distribution for p in regression.priors[regression.encoding.formula.intercept :]}
-        if regression.family.is_censored and estimator_of(problem.spec).has_posterior:
-            if not regression.survival.stan_glm_fits:
-                return f"a Bayesian {regression.survival.words} model, which stan_glm cannot fit"
+        if (timed := problem.trial.survival_family) and estimator_of(problem.spec).has_posterior:
+            if not timed.stan_glm_fits:
+                return f"a Bayesian {timed.words} model, which stan_glm cannot fit"
             kinds.add(regression.priors[0].distribution)  # which is a coefficient there
         if "laplace" in kinds and len(kinds) > 1:
             return "laplace priors mixed with others, which stan_glm cannot combine"
@@ -186,6 +186,10 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "priors": priors or None,
         "prior_scaling": "qr" if problem.first_stage.prior_scaling == "qr" else None,
         "separate": spec.arm_models == "separate",
+        "baselines": spec.arm_models == "baselines" or None,
+        "knot_placement": spec.knot_placement if spec.is_set("knot_placement") else None,
+        "ties": spec.ties if spec.is_set("ties") else None,
+        "balance_arms": spec.balance_arms or None,
         "weights": target.weights,
         "groups": groups if spec.by else None,
         "concentration": target.people_per_row if spec.target_uncertainty else None,

@@ -3,7 +3,9 @@
 reading_evidence <- function(analysis) {
   index <- analysis$index
   list(y = cbind(index$.time, index$.outcome), times = analysis$grid$times,
-       baselines = unlist(lapply(regressions_of(analysis), function(r) c(r$baseline$knots, r$baseline$unit))))
+       baselines = unlist(lapply(regressions_of(analysis), function(r) {
+         lapply(r$arms, function(arm) baseline_in(r$baseline, arm)[c("knots", "unit")])
+       }), use.names = FALSE))
 }
 
 # The first subgroup's first contrast under one set of parameters, by adaptive quadrature of the true

@@ -2,17 +2,20 @@
 instant."""
 
 import atexit
+import contextlib
 import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
 
 import click
 
 from pymim.cli.commands import cli
-from pymim.errors import PymimError, naming_flags
+from pymim.errors import PymimError, PymimWarning, naming_flags
+from pymim.support import terminal
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
@@ -25,7 +28,7 @@ def _stop(message: str, status: int) -> NoReturn:
 
 def _interruption(arguments: Sequence[str]) -> str:
     saves = any(argument.split("=")[0] == "--out" for argument in arguments)
-    work = {"simulate": "simulation", "validate": "validation"}
+    work = {"simulate": "simulation", "validate": "validation", "run": "plan"}
     if saves and arguments[0] in work:
         return f"Interrupted. The {work[arguments[0]]} resumes if you repeat the command."
     return "Interrupted."
@@ -45,18 +48,34 @@ def _collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """pymim's own are shown without a source file and line."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, PymimWarning):
+                click.echo(f"Warning: {message}", err=True)
+            else:
+                usual(message, category, *place)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Every failure ends in one line on stderr. PYMIM_DEBUG=1 shows the traceback instead."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+            reconfigure(errors=terminal.ERRORS)
     if arguments is None:
         arguments = sys.argv[1:]
         if arguments[:1] == ["fit"]:
             _collect_garbage_rarely()
     try:
-        with naming_flags():
+        with naming_flags(), _plain_warnings():
             # On Windows, click would expand the * and %% of a formula as a shell does.
             status = cli.main(
                 arguments, prog_name="pymim", standalone_mode=False, windows_expand_args=False

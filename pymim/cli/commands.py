@@ -1,6 +1,6 @@
 """The commands. Each returns its exit status."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,7 @@ def fit(
 
     with messages_only():
         result = analyse_quietly(index=index, **settings)
+        result = replace(result, warnings=(*flags.flag_notices(), *result.warnings))
         if out is None:
             document = result.to_dict()
         else:
@@ -95,6 +96,8 @@ def compare(
     click.echo("Running both engines. R, if it is live, takes about half a minute.", err=True)
     with messages_only():
         comparison = compare_quietly(index=index, **settings)
+        warnings = (*flags.flag_notices(), *comparison.python.warnings)
+        comparison = replace(comparison, python=replace(comparison.python, warnings=warnings))
         if out is not None:
             comparison.save(out, overwrite=overwrite, export=export)
     show(comparison.to_dict(), as_json, comparison.summary)
@@ -113,6 +116,7 @@ def families(index: str, as_json: bool, **settings: Any) -> int:
 
     with messages_only():
         table, notices = families_table(index=index, **settings)
+    notices = [*flags.flag_notices(), *notices]
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     document = {"schema": SCHEMA, "families": rows, "warnings": list(map(asdict, notices))}
     show(document, as_json, lambda: families_summary(document))

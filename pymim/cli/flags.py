@@ -5,10 +5,12 @@ from typing import Any
 
 import click
 
+from pymim.errors import Notice
 from pymim.options import OPTIONS, flag_of, help_of
 from pymim.records.layout import EXPORTS
 
 Decorator = Callable[[Any], Any]
+_NOTICES = "pymim.notices"
 
 
 def _pairs(
@@ -23,6 +25,23 @@ def _pairs(
         at = head.rindex("=")
         pairs[text[:at].strip()] = text[at + 1 :].strip()
     return pairs or None
+
+
+def _last(context: click.Context, parameter: click.Parameter, values: tuple[Any, ...]) -> Any:
+    """Of a flag that takes one value. The last one counts, as is usual, but not in silence."""
+    if len(set(values)) > 1:
+        message = (
+            f"{flag_of(str(parameter.name))} takes one value, and was given {len(values)} times. "
+            f"Only the last, {values[-1]!r}, has any effect. For the others, run the command "
+            "again, or use a plan."
+        )
+        context.meta.setdefault(_NOTICES, []).append(Notice("unused-option", message))
+    return values[-1] if values else None
+
+
+def flag_notices() -> tuple[Notice, ...]:
+    """The warnings about the running command's flags."""
+    return tuple(click.get_current_context().meta.get(_NOTICES, ()))
 
 
 def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
@@ -52,6 +71,8 @@ def declared(name: str) -> Decorator:
     option = OPTIONS[name]
     settings = _CLICK_SETTINGS.get(option.form, {})
     text = f"{help_of(option)} May be repeated." if "multiple" in settings else help_of(option)
+    if "multiple" not in settings and option.form != "switch":
+        settings = settings | {"multiple": True, "callback": _last}
     names = [f"-{option.alias}", flag_of(name)] if option.alias else [flag_of(name)]
     return click.option(*names, metavar=option.metavar or None, help=text, **settings)
 

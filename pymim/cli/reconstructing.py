@@ -35,6 +35,7 @@ def _totals(written: tuple[str, ...]) -> dict[str, str]:
 @flag("--out", "FILE", "Write the patients here, as CSV: arm, time and event.", required=True)
 @flag("--events", "ARM=N", "An arm's published total of events. May be repeated.", multiple=True)
 @flag("--plot", "FILE", "The overlay, as PNG, PDF or SVG. Default: a PNG beside --out.")
+@flags.declared("ties")
 @flags.declared("decimal")
 @flags.declared("encoding")
 @flags.switch("--overwrite", "Replace the --out and --plot files.")
@@ -47,6 +48,7 @@ def reconstruct(
     plot: str | None,
     overwrite: bool,
     as_json: bool,
+    ties: str | None,
     **reading: Any,
 ) -> int:
     """Reconstruct patients from the digitized Kaplan-Meier curve in the file CURVE.
@@ -72,16 +74,16 @@ def reconstruct(
     reconstruction.check_plot(picture, overwrite)
     with messages_only():
         found, notices = reconstruction.reconstruct_quietly(
-            curve, at_risk, _totals(events), **reading
+            curve, at_risk, _totals(events), ties=ties, **reading
         )
         with whole_file(table) as temporary:
             write_csv([reconstruction.patients_frame(found)], temporary)
             reconstruction.save_overlay(found, picture)
     document = {
         "schema": SCHEMA,
-        **reconstruction_document(found),
+        **reconstruction_document(found, ties or "breslow"),
         "files": {"patients": str(table), "plot": str(picture)},
-        "warnings": list(map(asdict, notices)),
+        "warnings": list(map(asdict, (*flags.flag_notices(), *notices))),
     }
     blocks = [*reconstruction_blocks(document), *warning_blocks(document["warnings"])]
     show(document, as_json, lambda: as_text(blocks))

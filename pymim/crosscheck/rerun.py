@@ -14,6 +14,7 @@ from pymim.crosscheck.stored_numbers import DIFFERENT, FIGURES, STATUSES, Number
 from pymim.errors import InputError
 from pymim.estimators.methods import ESTIMATORS
 from pymim.options import SETTINGS
+from pymim.outcomes.families import DEFAULT_SURVIVAL
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
 from pymim.records.reading_back import stored_document
@@ -85,6 +86,19 @@ def _versions(document: dict[str, Any]) -> dict[str, str]:
     return provenance["versions"] | provenance.get("r", {}) | authors
 
 
+def _earlier_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """What was in force before 0.3.0 made it a choice, where that matters to the analysis."""
+    defaults = {}
+    if ESTIMATORS[settings.get("method") or "mim"].has_posterior:
+        defaults["prior_scaling"] = "rstanarm"
+    has_default_knots = settings.get("family") == DEFAULT_SURVIVAL.name and not settings.get(
+        "knots"
+    )
+    if has_default_knots or (settings.get("horizon") and settings.get("alternative")):
+        defaults["knot_placement"] = "quantiles"
+    return defaults
+
+
 def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None) -> Rerun:
     """Of one analysis."""
     path = Path(record).expanduser()
@@ -112,11 +126,7 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         raise InputError("Give --authors-code if, and only if, the record was made with it.")
     if settings.get("sampler") not in SETTINGS["sampler"].choices:
         settings["sampler"] = None  # R's, or the user's own
-    if (
-        "prior_scaling" not in settings
-        and ESTIMATORS[settings.get("method") or "mim"].has_posterior
-    ):
-        settings["prior_scaling"] = "rstanarm"  # the only one before 0.3.0
+    settings = _earlier_defaults(settings) | settings
     if handed_over and versions.get("pymim") == __version__:
         settings["sampler"] = "auto"  # so that the abandoned sampler's figures are repeated too
     try:
@@ -147,4 +157,6 @@ def rerun(record: Folder, *, authors_code: str | os.PathLike[str] | None = None)
         for name, was in versions.items()
         if now.get(name) != was
     ]
+    if corrected := agreement.corrected_sections(numbers):
+        moved.append(f"These were corrected in 0.3.0, and are not compared: {corrected}.")
     return Rerun(status, numbers, changed, moved, result, labels)

@@ -13,6 +13,7 @@ from typing import Any
 
 from scipy import special
 
+from pymim import limits
 from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.estimators.methods import ESTIMATORS
 from pymim.stages.effects import critical_value
@@ -30,6 +31,7 @@ _SKIPPED = ("schema", "provenance", "warnings")
 _FACTOR = 4
 _DIAGNOSTIC_GAPS = {"acceptance": 0.25, "pareto_k": 1.0}
 _DRAW_COUNTS = ("draws", "syntheses", "resamples", "simulation_draws")
+_CORRECTED = "was corrected in 0.3.0"
 _NOT_COMPUTABLE = (ArithmeticError, LookupError, TypeError, ValueError)
 
 
@@ -106,6 +108,8 @@ class _Judge:
         self.within = max(((e["within"] or 0) / e["variance"] for e in noisy), default=0.0)
         option = ESTIMATORS[settings["method"]].draws_under(settings.get("variance"))
         self.draws = settings[option] if option else (self.shift or 1) ** -2
+        kept = min(self.draws, limits.KEPT_CURVES) if now["curves"] else self.draws
+        self.arm_error = 1.5 * max(self.shift, kept**-0.5)  # of an arm's figure, in its SEs
         self.multiple = math.sqrt(2) * monte_carlo_multiple(count, self.draws)  # two runs' errors
 
     def allows(self, place: Place, recorded: float) -> bool:
@@ -157,7 +161,7 @@ class _Judge:
             return float, _MODEL_ERRORS[name]
         if section == "tipping_points" and name == "value":
             return float, (row["between"][1] - row["between"][0]) / 4
-        if section == "robustness" and name != "null":
+        if section == "robustness" and name not in ("null", "null_ratio"):
             effect = (self.now["indirect"] or self.now["effects"])[int(place[1])]
             error = max(effect["conf_low_mcse"], effect["conf_high_mcse"])
             if name == "p_value":
@@ -187,8 +191,11 @@ class _Judge:
                 "sd": (math.log, error),
             }
             return noises.get(name, (float, None))
-        if section in ("means", "curves", "medians") and name in FIGURES:
-            error = 1.5 * max(self.shift, self.draws**-0.5)
+        is_test = section == "checks" and row["name"] == "common arm"
+        if is_test or (section, name) == ("common_arm", "p_value"):
+            return _z_of_p, self.arm_error * (1 + _z_of_p(row[name]))
+        if section in ("means", "rates", "curves", "medians", "common_arm") and name in FIGURES:
+            error = self.arm_error
             if row["std_error"] is None:  # the bound of a median that is not reached
                 return float, error * row[name]
             if name == "estimate":
@@ -289,6 +296,26 @@ def _lacks_row(stored: Document, place: Place) -> bool:
     return False
 
 
+def _was_corrected(stored: Document, place: Place) -> bool:
+    """Whether the record is from before 0.3.0, and the number is one that was computed wrongly."""
+    settings, section = stored["settings"], place[0]
+    if "ties" in settings:
+        return False
+    if section == "checks":
+        return _at(stored, place[:2])["name"] == "fitted curves"
+    if section == "medians":
+        return not ESTIMATORS[settings["method"]].has_outcome_model
+    is_anchored = bool(stored["comparator"] and stored["comparator"]["anchor"])
+    if section == "naive" and settings.get("horizon"):
+        return is_anchored
+    is_raw = section == "unadjusted" or (section == "naive" and is_anchored)
+    return is_raw and "offset(" in settings["formula"]
+
+
+def corrected_sections(numbers: list[Number]) -> str:
+    return ", ".join(dict.fromkeys(x.path.split("[")[0] for x in numbers if x.note == _CORRECTED))
+
+
 def compare_numbers(stored: Document, now: Document, same_version: bool) -> list[Number]:
     before, after = dict(leaves(stored)), dict(leaves(now))
     places = [place for place, value in before.items() if _is_number(value)]
@@ -306,7 +333,10 @@ def compare_numbers(stored: Document, now: Document, same_version: bool) -> list
             x if _is_number(x) else None for x in (before.get(place), after.get(place))
         )
         note = None
-        if recorded is None:
+        is_same = recorded is not None and value is not None and _to_rounding(recorded, value)
+        if not (is_same or same_version) and _was_corrected(stored, place):
+            status, note = WITHIN, _CORRECTED
+        elif recorded is None:
             status, note = DIFFERENT, "is not in the record"
         elif value is None:
             # Another version, or a sampler that was not abandoned this time, reports other things.

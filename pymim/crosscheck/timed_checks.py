@@ -20,7 +20,7 @@ from pymim.support.arrays import Array
 def reading_checks(problem: Problem, theirs: Answer) -> Iterator[Check]:
     """Nothing later can be compared unless these hold."""
     assert problem.trial.grid
-    kinds = [regression.survival for regression in problem.first_stage.regressions]
+    kinds = [r.survival.in_arm(arm) for r in problem.first_stage.regressions for arm in r.arms]
     baselines = np.concatenate([[*kind.knots, kind.unit] for kind in kinds])
     yield exact("times and events", problem.trial.outcomes[0].y, theirs["y"])
     yield exact("knots and unit of time", baselines, theirs["baselines"])
@@ -35,7 +35,13 @@ def integration_check(effects: Array, theirs: Array, spread: Array) -> Check:
 
 def synthesis_checks(syntheses: Syntheses, evidence: Answer) -> Iterator[Check]:
     curves, shared = syntheses.expected_means, evidence["mim"]["shared"]
-    yield exact("survival curves", curves, evidence["expected"].reshape(curves.shape), "single", 1)
+    yield exact(
+        "survival curves",
+        curves,
+        evidence["expected"][: len(curves)].reshape(curves.shape),
+        "single",
+        1,
+    )
     (draws, rows), predictor = shared["uniform"].shape, syntheses.predictor
     tile, horizon = next(predictor.tiles(0, 0)), predictor.first_stage.trial.horizon or np.inf
     times = tile.families[0].draw(

@@ -9,7 +9,7 @@ from pymim.data.targets.curve_doubts import SURVIVAL_NOISE
 from pymim.data.targets.digitized import ArmFit
 from pymim.data.targets.guyot import TIME_NOISE
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
-from pymim.model.risk_sets import two_arm_cox
+from pymim.model.cox import two_arm_cox
 from pymim.report.blocks import Paragraph, grid
 from pymim.report.reconstruction_summary import reconstruction_document
 from pymim.studies.digitizing import STYLES, digitize, simulated_arms
@@ -24,7 +24,8 @@ _CONTROL = "control: sizes only"
 def _figures(arms: dict[str, Array]) -> Array:
     """The log hazard ratio, and the log of the events, on which its standard error rests."""
     events = sum(y[:, 1].sum() for y in arms.values())
-    return np.array([two_arm_cox(arms["active"], arms["control"])[0], np.log(events)])
+    fit = two_arm_cox(arms["active"], arms["control"], "breslow")
+    return np.array([fit.coefficients[0], np.log(events)])
 
 
 def _errors(style: str, replicates: int) -> Array:

@@ -101,5 +101,5 @@ def _on_one_grid(models: list[Problem]) -> list[Problem]:
     for model in models:
         trial = replace(model.trial, outcomes=(replace(model.trial.outcomes[0], grid=grid),))
         again = add_target(replace(model.first_stage, trial=trial), model.inputs, model.competitor)
-        moved.append(replace(again, option_notices=model.option_notices))
+        moved.append(replace(again, option_notices=model.option_notices, doubts=model.doubts))
     return moved

@@ -15,7 +15,7 @@ from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior, check_samplable, impute_target, sample_posterior
 from pymim.sampling.stretch import stretched
 from pymim.specification import PRIOR_OPTIONS
-from pymim.stages.averaging import expectations
+from pymim.stages.averaging import expected_effects
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df
 from pymim.stages.prediction import Predictor
@@ -116,10 +116,17 @@ class Bayes(BayesianEstimator):
 
     def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
         posterior, predictor, notices = self.first_stage(problem, posterior)
-        contrasts, means = contrasts_of(problem.trial, problem.target), expectations(predictor).mean
-        table = summarize_draws(
-            contrasts.labels, contrasts.effects(means), problem.spec.conf_level, "linear"
+        contrasts, level = contrasts_of(problem.trial, problem.target), problem.spec.conf_level
+        expected = expected_effects(predictor, contrasts)
+        assert expected.effects is not None
+        assert expected.summaries is not None
+        table = summarize_draws(contrasts.labels, expected.effects, level, "linear")
+        return Estimation(
+            with_cluster_df(table, problem.trial.cluster_df, level),
+            expected.mean,
+            expected.summaries,
+            posterior,
+            predictor=predictor,
+            effect_draws=expected.effects,
+            notices=notices,
         )
-        table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
-        summaries = contrasts.summaries(means)
-        return Estimation(table, means, summaries, posterior, predictor=predictor, notices=notices)

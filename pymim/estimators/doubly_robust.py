@@ -13,6 +13,7 @@ from pymim.errors import InputError
 from pymim.estimators.bootstrap import Refitter
 from pymim.estimators.weighted import Redo, WeightingEstimator
 from pymim.language.values import take_rows
+from pymim.outcomes.measures import Measure
 from pymim.problem import Problem
 from pymim.sampling.stretch import check_sandwich_applies
 from pymim.stages.averaging import expectations
@@ -58,10 +59,12 @@ def _fitted_means(problem: Problem, parameters: Array, weights: Array) -> Array:
     for regression, own in blocks:
         coefficients, aux = regression.split(own)
         rows = regression.family.mean(regression.design @ coefficients)
-        if trial.grid:
-            rows = regression.survival.conditional_curves(trial.grid.times, rows, aux)
-        shares = by_arm[list(regression.arms)][:, np.searchsorted(trial.fitted, regression.rows)]
-        means.append(np.ravel(shares / shares.sum(axis=1, keepdims=True) @ rows))
+        for arm in regression.arms:
+            shares, fitted = by_arm[arm, np.searchsorted(trial.fitted, regression.rows)], rows
+            if trial.grid:
+                kind = regression.survival.in_arm(arm)
+                fitted = kind.conditional_curves(trial.grid.times, rows, aux)
+            means.append(np.ravel(shares / shares.sum() @ fitted))
     return np.concatenate(means)
 
 
@@ -70,6 +73,9 @@ class DoublyRobust(WeightingEstimator):
     title = "doubly robust G-computation"
     credit = "an outcome model augmented with MAIC's weights"
     assumptions = "the outcome model or the weights are right, and that they account for"
+
+    def uses_kaplan_meier(self, scale: Measure) -> bool:
+        return True
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -6,10 +6,13 @@ from typing import Any, ClassVar
 
 from pymim.data.error_sds import error_flag
 from pymim.errors import InputError, Notice
+from pymim.options import flag_of
+from pymim.outcomes.measures import Measure
 from pymim.problem import Problem
 from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification
 from pymim.stages.analysis import Analyses
+from pymim.stages.contrasts import Contrasts
 from pymim.stages.effects import Effects
 from pymim.stages.planning import Plan
 from pymim.stages.prediction import Predictor
@@ -37,9 +40,16 @@ class Estimation:
     plug_in_effects: Array | None = None  # if they are not the contrasts of `plug_in`
     known_covariance: Array | None = None  # of the effects from a published arm's error, likewise
     weighting: Weighting | None = None
+    effect_draws: Array | None = None  # in every draw, where `mean_draws` may lack the later ones
     models: tuple["Weighed", ...] = ()  # that were averaged
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+
+    def effects_by_draw(self, contrasts: Contrasts) -> Array:
+        """(draws, effects), free of synthesis noise."""
+        return (
+            contrasts.effects(self.mean_draws) if self.effect_draws is None else self.effect_draws
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +83,10 @@ class Estimator(ABC):
         """`draws_option`, which for some depends on the variance."""
         return self.draws_option
 
+    def uses_kaplan_meier(self, scale: Measure) -> bool:
+        """Whether its estimate on this scale rests on the trial's Kaplan–Meier curves."""
+        return False
+
     def with_defaults(self, spec: Specification) -> Specification:
         """Fills in what it takes for granted, and refuses options before any file is read."""
         self.check_measurement_error(spec)
@@ -82,9 +96,9 @@ class Estimator(ABC):
             )
         if spec.variance == "fitted-weights":
             raise InputError("--variance fitted-weights is for --method maic and dr. Use robust.")
-        if spec.balance:
+        for name in filter(spec.is_set, ("balance", "balance_arms")):
             raise InputError(
-                "--balance is for --method maic and dr. Remove it, or use one of them."
+                f"{flag_of(name)} is for --method maic and dr. Remove it, or use one of them."
             )
         return spec
 

@@ -8,7 +8,9 @@ from typing import Any
 
 from pymim.errors import InputError
 from pymim.estimators.weighted import Redo, WeightingEstimator
+from pymim.outcomes.measures import Measure
 from pymim.problem import Problem
+from pymim.specification import Specification
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.weighted_arms import Observed, observe
 from pymim.stages.weighting import Weighting
@@ -22,6 +24,13 @@ class Maic(WeightingEstimator):
     assumptions = "the terms that were matched account for"
     has_outcome_model = False
     default_variance = "fitted-weights"
+
+    def uses_kaplan_meier(self, scale: Measure) -> bool:
+        return not scale.is_fit
+
+    def with_defaults(self, spec: Specification) -> Specification:
+        models = spec.arm_models if spec.is_set("arm_models") else "shared"
+        return replace(super().with_defaults(spec), arm_models=models)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -38,7 +47,7 @@ class Maic(WeightingEstimator):
                 "--method maic has no model with which to go beyond follow-up. Lower --horizon, or "
                 "use --method mim."
             )
-        if spec.knots or spec.arm_models == "separate" or spec.link in ("probit", "cloglog"):
+        if spec.knots or spec.arm_models != "shared" or spec.link in ("probit", "cloglog"):
             raise InputError(
                 "--method maic fits no outcome model. Remove --knots, --link and --arm-models."
             )

@@ -51,6 +51,7 @@ class Mim(BayesianEstimator):
             analyses,
             syntheses,
             predictor,
+            effect_draws=syntheses.plan.expected.effects if syntheses.plan.expected else None,
             notices=notices,
         )
 

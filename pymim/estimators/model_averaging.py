@@ -109,13 +109,14 @@ def averaged(problem: Problem, estimator: Estimator) -> Estimation:
     chosen = rng.choice(len(models), spec.syntheses, p=weights)
 
     def mixed(arrays: list[Array]) -> Array:
-        return np.stack(arrays)[chosen, np.arange(len(chosen))]
+        count = len(arrays[0])
+        return np.stack(arrays)[chosen[:count], np.arange(count)]
 
     contrasts, means = (
         contrasts_of(problem.trial, problem.target),
         mixed([x.mean_draws for x in parts]),
     )
-    draws, analyses = contrasts.effects(means), None
+    draws, analyses = mixed([x.effects_by_draw(contrasts) for x in parts]), None
     if each := [part.analyses for part in parts if part.analyses]:
         analyses = replace(
             each[0],
@@ -142,5 +143,5 @@ def averaged(problem: Problem, estimator: Estimator) -> Estimation:
     return replace(
         parts[0], table=table, mean_draws=means, analyses=analyses, syntheses=None, predictor=None,
         analysed_means=mixed([x.analysed_means for x in parts]), models=tuple(models),
-        notices=(*parts[0].notices, *notices),
+        effect_draws=draws, notices=(*parts[0].notices, *notices),
     )  # fmt: skip

@@ -28,7 +28,7 @@ Redo = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class WeightingEstimator(Estimator):
-    options = ("variance", "cluster", "balance", "resamples", "target_mcse")
+    options = ("variance", "cluster", "balance", "balance_arms", "resamples", "target_mcse")
     trusts_variance = False
     draws_title = "Bootstrap"
     default_variance = "robust"
@@ -146,9 +146,10 @@ class WeightingEstimator(Estimator):
 
     def describe(self, settings: dict[str, Any]) -> list[str]:
         terms = settings["balance"] or "the formula's covariates"
+        where = "in each arm" if settings.get("balance_arms") else "in the whole trial"
         sentences = [
-            f"Patients were weighted by the method of moments, so that the means of {terms} were "
-            "the target's."
+            f"Patients were weighted by the method of moments, so that the means of {terms} "
+            f"{where} were the target's."
         ]
         if self.draws_under(settings["variance"]):
             sentences.append(

@@ -10,7 +10,7 @@ from pymim.model.design import Encoding
 from pymim.model.penalties import penalized_columns
 from pymim.model.priors import Prior, exponential, normal, read_prior
 from pymim.outcomes.kind import OutcomeKind
-from pymim.outcomes.survival import SurvivalKind
+from pymim.outcomes.survival import SurvivalModel
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -47,10 +47,19 @@ class Regression:
         return parameters[..., : len(self.basis)], parameters[..., len(self.basis) :]
 
     @property
-    def survival(self) -> SurvivalKind:
+    def survival(self) -> SurvivalModel:
         """Its family, for code that handles only times to events."""
-        assert isinstance(self.family, SurvivalKind)
+        assert isinstance(self.family, SurvivalModel)
         return self.family
+
+    def cumulative_hazards(self, arm: Array, times: Array, eta: Array, aux: Array) -> Array:
+        """Each row's at its own time, under its own arm's baseline. Rows are on the last axis."""
+        hazards = np.empty(eta.shape)
+        for own in self.arms:
+            rows = np.flatnonzero(arm == own)
+            kind = self.survival.in_arm(own)
+            hazards[..., rows] = kind.cumulative_hazard(times[rows], eta[..., rows], aux)
+        return hazards
 
     @functools.cached_property
     def whitened(self) -> Array:
@@ -172,7 +181,7 @@ def scaled_priors(
         priors[column] = normal(0, float(family.prior_factor * outcome_scale))
     if not family.aux_names:
         return tuple(priors), ()
-    if isinstance(family, SurvivalKind):
+    if isinstance(family, SurvivalModel):
         baseline = _allowed(spec.prior_aux, "A baseline", ("laplace", "exponential")) or normal()
         return tuple(priors), (baseline.scaled(family.aux_prior_scale, 1, 1),) * len(
             family.aux_names

@@ -9,6 +9,7 @@ from pymim.model_checks import mean, over_time, units, variance
 from pymim.model_checks.outcome import events_check, family_checks
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
+from pymim.model_checks.subgroups import subgroups_check
 from pymim.model_checks.verdict import Fit, ModelCheck
 from pymim.problem import Problem
 from pymim.stages.contrasts import contrasts_of
@@ -69,14 +70,18 @@ def check_model(
             if not trusts_variance:
                 is_ye = problem.spec.variance == "ye"
                 checks.append(units.ye_check(fit) if is_ye else units.units_check(fit))
-        if problem.trial.grid:
+        if family := problem.trial.survival_family:
             checks.append(over_time.proportional_hazards_check(problem))
             if fit:
                 checks.append(over_time.curves_check(problem))
-            if fit and not regressions[0].survival.has_knots:
-                checks.append(over_time.baseline_check(problem))
+            if fit and not family.has_knots:
+                checks.append(over_time.baseline_check(problem, family.words))
         checks += [repeats_check(problem, fit), events_check(problem)]
         checks += family_checks(problem, fit, trusts_variance)
         if is_bayesian and priors_are_ours:
             checks += prior_checks(problem, fit)
+        if fit:
+            checks += variance.overdispersion_checks(fit, trusts_variance and not checks[0].warning)
+        if len(problem.target.groups) > 1:
+            checks.append(subgroups_check(problem))
     return Checked(tuple(checks), fit.linear if fit else None)

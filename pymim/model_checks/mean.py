@@ -114,10 +114,8 @@ def _moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
 def _timed_moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
     """As `_moves`, by the observed information of a survival regression with the columns added."""
     trial, linear = fit.problem.trial, fit.linear
-    moves, influence = (
-        np.zeros(len(fit.estimates)),
-        np.zeros((len(trial.table), len(fit.estimates))),
-    )
+    moves, modelled = np.zeros((2, len(fit.estimates)))
+    influence = np.zeros((len(trial.table), len(fit.estimates)))
     parts = zip(additions, linear.points, linear.gradients, linear.extended_gradients, strict=True)
     for own, point, gradient, further in parts:
         regression, columns = own.regression, len(own.regression.basis)
@@ -137,7 +135,10 @@ def _timed_moves(fit: Fit, additions: list[Additions]) -> tuple[Array, Array]:
         gaps -= before.scores @ before.covariance @ (fit.jacobian @ gradient).T
         moves += gaps.sum(axis=0)
         influence[regression.rows] += gaps
-    return moves, np.sqrt(np.diag(cross_product(influence, fit.clusters)))
+        plain = fit.jacobian @ gradient
+        modelled += np.diag(slopes @ reach - plain @ before.covariance @ plain.T)
+    # With few events to a column, the sandwich alone is too small, and raises false alarms.
+    return moves, np.sqrt(np.maximum(np.diag(cross_product(influence, fit.clusters)), modelled))
 
 
 def richer_formula(problem: Problem, additions: Additions) -> str:

@@ -14,6 +14,8 @@ from pymim.problem import Problem
 from pymim.stages.unadjusted import unadjusted_effects
 
 _FEWEST_FOR_EACH = 5
+# Averaging removes most of a logistic fit's bias, and marginal effects cover well down to here.
+_FEWEST_IF_BINARY = 3
 _AMPLE_DF = 20
 _SHORT_SCALE = 10  # values
 _SKEWED = 1.0
@@ -44,9 +46,10 @@ def events_check(problem: Problem) -> ModelCheck:
     finding = f"{figure:.1f} {unit} for each of the {_coefficients(poorest)} coefficients{where}"
     # Least squares is unbiased however many coefficients it has.
     is_exact = poorest.family.link == "identity" and count - _coefficients(poorest) >= _AMPLE_DF
-    if figure < _FEWEST_FOR_EACH and not is_exact:
+    fewest = _FEWEST_IF_BINARY if poorest.family.is_binary else _FEWEST_FOR_EACH
+    if figure < fewest and not is_exact:
         remedy = "Merge sparse levels, or take terms out of --formula."
-        raw = unadjusted_effects(trial, regressions, problem.spec.conf_level)
+        raw = unadjusted_effects(problem.first_stage, trusts_variance=False)
         if raw and trial.covariates and not trial.clusters:
             remedy += (
                 f" With {deparse(Name(trial.treatment))} alone, the effect in the trial is "

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from pymim.errors import EstimationError, Notice
+from pymim.model.cox import CoxFit, fit_cox
 from pymim.model.joint_newton import STEP
 from pymim.model.regression import Regression
-from pymim.model.risk_sets import CoxFit, RiskSets, fit_cox
 from pymim.model.survival_fit import survival_fit
 from pymim.model.working import cross_product
-from pymim.model_checks.verdict import ModelCheck, judged
+from pymim.model_checks.verdict import ModelCheck, judged, p_words
 from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem
 from pymim.stages.linearization import curve_terms
@@ -17,12 +17,9 @@ from pymim.support.arrays import Array
 
 PROPORTIONAL, BASELINE, CURVES = "proportional hazards", "baseline", "fitted curves"
 _STEADY_AT_RISK, _CURVE_Z, _MATTERS = 15, 3.3, 0.5
-_TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
+TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
 _EVENTS_A_CELL, _MOST_PERIODS = 10, 5
-
-
-def p_words(p: float) -> str:
-    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+_CURVE_PERIODS = 24
 
 
 def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
@@ -38,7 +35,8 @@ def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
         own[:, rows] = regression.whitened[:, 1:], standard / standard.std(axis=0)
         terms.append(own[0])
         covariates.append(own[1][:, ~regression.encoding.reads(trial.treatment)[1:]])
-    return fit_cox(trial.outcomes[0].y, np.hstack(terms)), arms, np.hstack(covariates)
+    fit = fit_cox(trial.outcomes[0].y, np.hstack(terms), ties=problem.spec.ties)
+    return fit, arms, np.hstack(covariates)
 
 
 def proportional_hazards_check(problem: Problem) -> ModelCheck:
@@ -49,22 +47,24 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
         fit, arms, covariates = cox_counterpart(problem)
     except EstimationError:
         return ModelCheck(PROPORTIONAL, "not-run", None, "Cox's model has no finite fit")
-    regressions, warning = problem.first_stage.regressions, None
+    warning = None
     of_arms = fit.proportionality_test(arms) if arms.size else 1.0
     finding = f"{p_words(of_arms)} that the treatment's hazard ratio is constant" * bool(arms.size)
-    assumes = regressions[0].survival.has_proportional_hazards
-    if of_arms < _TREATMENT_LEVEL:
+    family = problem.trial.survival_family
+    assumes = bool(family and family.has_proportional_hazards)
+    shares_baseline = problem.spec.arm_models == "shared"
+    if of_arms < TREATMENT_LEVEL:
         warning = Notice(
             "hazards-not-proportional",
             f"The model takes the treatment's hazard ratio as constant, but it changes over time "
             f"({p_words(of_arms)}), so the curves and the effects may be biased. Use --arm-models "
-            "separate, and prefer --scale rmst to a hazard ratio, which depends on the horizon.",
+            "baselines, and prefer --scale rmst to a hazard ratio, which depends on the horizon.",
         )
     if covariates.shape[1]:
         of_covariates = fit.proportionality_test(covariates)
         words = f"{p_words(of_covariates)} that the covariates' hazard ratios are constant"
         finding = f"{finding}, and {words}" if finding else words
-        if of_covariates < _COVARIATE_LEVEL and (warning is None or len(regressions) > 1):
+        if of_covariates < _COVARIATE_LEVEL and (warning is None or not shares_baseline):
             warning = Notice(
                 "hazards-not-proportional",
                 f"The model takes the covariates' hazard ratios as constant, but they change over "
@@ -72,7 +72,7 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
                 "trial. Try --family lognormal or loglogistic, and compare the families' fit.",
             )
             return judged(PROPORTIONAL, of_arms, finding + _unless(assumes), warning, assumes)
-    assumes &= len(regressions) == 1
+    assumes &= shares_baseline
     finding += _unless(assumes) if warning else ""
     return judged(PROPORTIONAL, of_arms, finding, warning, assumes)
 
@@ -89,9 +89,10 @@ def _misfit(regression: Regression, arm: Array) -> tuple[float, int]:
     ends = np.append(np.unique(events[np.arange(1, periods) * len(events) // periods]), np.inf)
     steps = STEP * np.eye(len(fit.point))
     whitened, aux = regression.split(fit.point + np.vstack([0 * fit.point, steps, -steps]))
-    eta, kind = whitened @ regression.whitened.T, regression.survival
+    eta = whitened @ regression.whitened.T
     by_end = [
-        kind.cumulative_hazard(np.minimum(y[:, 0], end), eta, aux) @ (1.0 * arms) for end in ends
+        regression.cumulative_hazards(arm, np.minimum(y[:, 0], end), eta, aux) @ (1.0 * arms)
+        for end in ends
     ]
     expected = np.diff(by_end, axis=0, prepend=0).transpose(1, 0, 2).reshape(len(eta), -1)
     observed = np.diff([(y[:, 1] * (y[:, 0] <= end)) @ arms for end in ends], axis=0, prepend=0)
@@ -103,44 +104,69 @@ def _misfit(regression: Regression, arm: Array) -> tuple[float, int]:
     return float((gaps[free] ** 2 / values[free]).sum()), int(free.sum())
 
 
-def baseline_check(problem: Problem) -> ModelCheck:
+def baseline_check(problem: Problem, words: str) -> ModelCheck:
     """For a family with no knots, whose form cannot follow the data."""
     regressions = problem.first_stage.regressions
     statistic, df = np.sum([_misfit(r, problem.trial.arm[r.rows]) for r in regressions], axis=0)
     if not df:
         return ModelCheck(BASELINE, "not-run", None, "there are too few events to test its form")
-    p, words, warning = float(special.chdtrc(df, statistic)), regressions[0].survival.words, None
+    p, warning = float(special.chdtrc(df, statistic)), None
     if p < _BASELINE_LEVEL:
         warning = Notice(
             "baseline-misfit",
             f"The events do not fall over time as the {words} model says ({p_words(p)}), so the "
             "curves and the effects may be biased. Use --family spline or piecewise, with "
-            "--arm-models separate if the arms' curves differ in shape.",
+            "--arm-models baselines if the arms' curves differ in shape.",
         )
     return judged(
         BASELINE, p, f"{p_words(p)} that events fall over time as the model says", warning
     )
 
 
-def _gaps(regression: Regression, own: Array, end: float, clusters: Array | None) -> Array:
+def _gaps(
+    regression: Regression, arm: int, own: Array, end: float, clusters: Array | None
+) -> Array:
     """For the restricted mean and the survival at `end`, in one arm's own rows: the model's values,
-    Kaplan and Meier's, the standard errors of their gaps, and those of the model's values."""
-    fit, kind, shares = survival_fit(regression), regression.survival, own / own.sum()
+    those that the events suggest, the standard errors of their gaps, and those of the model's.
+
+    A gap is a weighted sum of events observed less expected among those at risk. It is Kaplan and
+    Meier's value less the model's if censoring is independent, and unlike that difference it stays
+    centred on zero when censoring depends on the model's covariates.
+    """
+    fit, kind = survival_fit(regression), regression.survival.in_arm(arm)
     grid, (whitened, aux) = time_grid(end, kind.kinks), regression.split(fit.point)
-    eta = regression.whitened[own] @ whitened
-    curve, by_eta, by_aux = curve_terms(kind, grid.times, eta, aux, shares[own])
-    slopes = grid.summaries.T @ np.hstack([by_eta @ regression.whitened[own], by_aux])
-    through_fit, fitted = fit.scores @ fit.covariance @ slopes.T, curve @ grid.summaries
-    observed, influence = RiskSets(regression.y, 1.0 * own).summaries(end)
-    rows = kind.conditional_curves(grid.times, eta, aux) @ grid.summaries
-    influence[own] -= shares[own, None] * (rows - fitted)
-    errors = np.sqrt(np.diag(slopes @ fit.covariance @ slopes.T))
-    spreads = np.sqrt(np.diag(cross_product(influence - through_fit, clusters)))
-    return np.array([fitted, observed, spreads, errors])
+    design, (times, events) = regression.whitened[own], regression.y[own, :2].T
+    eta = design @ whitened
+    curve, by_eta, by_aux = curve_terms(kind, grid.times, eta, aux, np.full(len(eta), 1 / len(eta)))
+    slopes = grid.summaries.T @ np.hstack([by_eta @ design, by_aux])
+    edges = np.linspace(0, end, _CURVE_PERIODS + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    areas = np.interp(middles, grid.times, curve) * np.diff(edges)
+    # What one more event in each period takes from the area, and from the last value.
+    stakes = np.column_stack([np.cumsum(areas[::-1])[::-1] - areas / 2, 0 * areas + curve[-1]])
+    stakes /= (len(times) - np.sort(times).searchsorted(middles))[:, None]
+    drops = -np.diff(stakes, axis=0, append=0)
+    exits = np.minimum(times, edges[1:, None]).ravel()
+
+    def expected(shift: float, at: Array) -> Array:
+        hazards = kind.cumulative_hazard(exits, np.tile(eta + shift, _CURVE_PERIODS), at)
+        return hazards.reshape(_CURVE_PERIODS, -1).T @ drops
+
+    central = expected(0, aux)
+    residuals = central - ((times <= edges[1:, None]) * events).T @ drops
+    moves = [(expected(STEP, aux) - central).T @ design]
+    moves += [
+        (expected(0, aux + x) - central).sum(axis=0)[:, None] for x in STEP * np.eye(len(aux))
+    ]
+    influence = fit.scores @ fit.covariance @ np.hstack(moves).T / STEP
+    influence[own] += residuals
+    fitted, errors = curve @ grid.summaries, np.sqrt(np.diag(slopes @ fit.covariance @ slopes.T))
+    spreads = np.sqrt(np.diag(cross_product(influence, clusters)))
+    return np.array([fitted, fitted + residuals.sum(axis=0), spreads, errors])
 
 
 def curves_check(problem: Problem) -> ModelCheck:
-    """Whether the model gives each arm its own Kaplan-Meier values, where the effects are taken."""
+    """Whether the model follows each arm's events, up to where the effects are taken."""
     trial, found = problem.trial, []
     assert trial.horizon
     for regression in problem.first_stage.regressions:
@@ -152,7 +178,7 @@ def curves_check(problem: Problem) -> ModelCheck:
             end = min(trial.horizon, np.sort(regression.y[own, 0])[-_STEADY_AT_RISK])
             figures = zip(
                 ("restricted mean to", "survival at"),
-                _gaps(regression, own, end, clusters).T,
+                _gaps(regression, arm, own, end, clusters).T,
                 strict=True,
             )
             for what, (fitted, observed, spread, error) in figures:
@@ -160,7 +186,7 @@ def curves_check(problem: Problem) -> ModelCheck:
                 excess = min(size * error / spread / _CURVE_Z, size / _MATTERS)
                 words = (
                     f"in arm {trial.arms[arm]!r}, the model's {what} {end:.3g} is {fitted:.4g} and "
-                    f"Kaplan–Meier's is {observed:.4g}"
+                    f"the events suggest {observed:.4g}"
                 )
                 found.append((np.nan_to_num(excess), size, words))
     if not found:

@@ -39,8 +39,8 @@ def _timed_support(fit: Fit) -> tuple[Array, Array]:
     expected = np.zeros((len(trial.table), len(trial.arms)))
     for regression, point in zip(regressions, fit.linear.points, strict=True):
         whitened, aux = regression.split(point)
-        hazards = regression.survival.cumulative_hazard(
-            regression.y[:, 0], regression.whitened @ whitened, aux
+        hazards = regression.cumulative_hazards(
+            trial.arm[regression.rows], regression.y[:, 0], regression.whitened @ whitened, aux
         )
         expected[regression.rows, trial.arm[regression.rows]] = np.minimum(hazards, 1)
     totals = expected.sum(axis=0)

@@ -32,6 +32,10 @@ class ModelCheck:
         return {name: getattr(self, name) for name in ("name", "status", "figure", "finding")}
 
 
+def p_words(p: float) -> str:
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+
+
 def judged(
     name: str, figure: float, finding: str, warning: Notice | None, warns: bool = True
 ) -> ModelCheck:

@@ -15,6 +15,7 @@ from pymim.outcomes.survival import SurvivalKind, log_event_rate
 from pymim.support.arrays import Array
 
 _MOST_PIECES, _EVENTS_A_PIECE = 8, 10
+_PLATEAU_DEVIANCE, _FEWEST_IN_TAIL = 8.0, 2
 _INVERSION_POINTS = 2048
 
 
@@ -80,7 +81,7 @@ class ProportionalHazards(SurvivalKind):
 def _inner_knots(given: Sequence[float], event_times: Array) -> Array:
     knots = np.array(given, dtype=float)
     counts = np.bincount(knots.searchsorted(event_times), minlength=len(knots) + 1)
-    if not counts.all():
+    if len(knots) and not counts.all():
         edges = [0, *knots, np.inf]
         at = int(counts.argmin())
         raise InputError(
@@ -88,6 +89,31 @@ def _inner_knots(given: Sequence[float], event_times: Array) -> Array:
             f"within the events, which run from {event_times.min():g} to {event_times.max():g}."
         )
     return knots
+
+
+def _quantile_knots(event_times: Array) -> Array:
+    count = int(np.clip(len(event_times) // _EVENTS_A_PIECE, 1, _MOST_PIECES))
+    ordered = np.sort(event_times)
+    knots = np.unique(ordered[np.arange(1, count) * len(ordered) // count - 1])
+    return knots[knots < ordered.max(initial=0)]
+
+
+def _fall_in_hazard(y: Array, start: float) -> float | None:
+    """The event time after `start` at which a constant hazard most clearly drops, if it does."""
+    times, is_event = y[y[:, 0] > start, 0], y[y[:, 0] > start, 1] == 1
+    events, exits = np.sort(times[is_event]), np.sort(times) - start
+    cuts = np.unique(events)
+    early = events.searchsorted(cuts, "right")
+    is_allowed = np.minimum(early, len(events) - early) >= _FEWEST_IN_TAIL
+    cuts, early, late = cuts[is_allowed], early[is_allowed], len(events) - early[is_allowed]
+    gone = exits.searchsorted(cuts - start, "right")
+    exposure = np.cumsum(exits)[gone - 1] + (len(exits) - gone) * (cuts - start)
+    expected = len(events) * exposure / exits.sum()
+    halves = early * np.log(early / expected) + late * np.log(late / (len(events) - expected))
+    deviances = np.where(early > expected, 2 * halves, 0)
+    if deviances.max(initial=0) < _PLATEAU_DEVIANCE:
+        return None
+    return float(cuts[deviances.argmax()])
 
 
 class Piecewise(ProportionalHazards):
@@ -99,14 +125,21 @@ class Piecewise(ProportionalHazards):
     aux_prior_scale = 2.5
 
     def place_knots(self, event_times: Array, given: Sequence[float] | None) -> None:
-        if given is None:
-            count = int(np.clip(len(event_times) // _EVENTS_A_PIECE, 1, _MOST_PIECES))
-            ordered = np.sort(event_times)
-            knots = np.unique(ordered[np.arange(1, count) * len(ordered) // count - 1])
-            self.knots = knots[knots < ordered[-1]]
-        else:
-            self.knots = _inner_knots(given, event_times)
+        self.knots = (
+            _quantile_knots(event_times) if given is None else _inner_knots(given, event_times)
+        )
         self.aux_names = tuple(f"piece{number + 2}" for number in range(len(self.knots)))
+
+    def adaptive_knots(self, y: Array) -> Sequence[float] | None:
+        """On a plateau, the last piece would spread its early events over all later follow-up."""
+        knots = _quantile_knots(y[y[:, 1] == 1, 0]).tolist()
+        while cut := _fall_in_hazard(y, max(knots, default=0)):
+            knots.append(cut)
+        return knots
+
+    def level_weights(self, times: Array) -> Array:
+        pieces = np.bincount(self.knots.searchsorted(times), minlength=len(self.knots) + 1)
+        return pieces[1:] / len(times)
 
     @property
     def kinks(self) -> Array:
@@ -216,6 +249,9 @@ class Gompertz(ProportionalHazards):
     aux_names = ("growth",)
     aux_prior_scale = 5.0
 
+    def level_weights(self, times: Array) -> Array:
+        return np.array([times.mean() / self.unit])
+
     def baseline(self, times: Array, aux: Array) -> tuple[Array, Array]:
         rise = aux * (times / self.unit)
         return rise, times * _exprel(rise)
@@ -266,6 +302,9 @@ class Spline(ProportionalHazards):
         self.aux_names = tuple(f"knot{number + 1}" for number in others)
         values = np.eye(len(self.knots))[:, others]
         self._cardinal = CubicSpline(np.log(self.knots), values, bc_type="natural")
+
+    def level_weights(self, times: Array) -> Array:
+        return self._basis(times)[0].mean(axis=0)
 
     def _basis(self, times: Array) -> tuple[Array, Array]:
         """Values and slopes in log time, each (times, aux). They run straight beyond the knots."""

@@ -70,6 +70,10 @@ class OutcomeKind(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array: ...
 
+    def in_arm(self, arm: int) -> "OutcomeKind":
+        """The model of the patients in one arm, with the same parameters."""
+        return self
+
     def aux_at(self, points: Array) -> Array:
         """From the scale on which aux is sampled."""
         return np.exp(points) if self.aux_is_positive else points

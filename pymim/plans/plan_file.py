@@ -1,5 +1,6 @@
 """A plan's TOML file, read and checked."""
 
+import os
 import re
 import tomllib
 import unicodedata
@@ -55,7 +56,9 @@ def _planned(number: int, given: dict[str, Any], beside: Path) -> Planned:
         if not isinstance(options[key], str):
             raise InputError(f"In analysis {number}, {key} must be text in quotes.")
     for key in options.keys() & {"index", *TABLES}:
-        options[key] = beside / Path(options[key]).expanduser()
+        if "\0" in options[key]:
+            raise InputError(f"In analysis {number}, {key} is not a file's path. Correct it.")
+        options[key] = beside / os.path.expanduser(options[key])
     name, population, better = (options.pop(key, None) for key in _LABELS)
     if better not in (None, "lower", "higher"):
         raise InputError(f'In analysis {number}, better must be "lower" or "higher".')
@@ -76,7 +79,7 @@ def read_plan(path: Path) -> tuple[str, list[Planned]]:
         ) from error
     except UnicodeDecodeError as error:
         raise InputError(f"{path.name} is not UTF-8 text. Save it as that.") from error
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:  # the latter from endlessly nested brackets
         raise InputError(
             f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and write paths "
             "with forward slashes."

@@ -4,7 +4,8 @@ from matplotlib.figure import Figure
 
 from pymim.outcomes.measures import MEASURES
 from pymim.plans.results_table import result_rows, row_label
-from pymim.report.figures import panels
+from pymim.report.cautions import assumes_equal_subgroups
+from pymim.report.figures import finished, panels
 from pymim.report.forest import Line, draw_forest, heights
 from pymim.report.forest_labels import better_on, patients, worded_sides
 from pymim.support.document import Document
@@ -24,6 +25,8 @@ def plan_forest(entries: list[Document]) -> Figure:
         for row in rows:
             is_plain = len(contrasts) == 1 and not row["subgroup"] and row["kind"] == "direct"
             label = entry["name"] + ("" if is_plain else f": {row_label(row, entry)}")
+            if row["subgroup"] and assumes_equal_subgroups(entry["record"]):
+                label += " (no interaction in the model)"
             size = patients(entry["record"], row["kind"], row)
             is_timed = bool(entry["record"]["baselines"])
             better = better_on(MEASURES[row["scale"]], is_timed, entry["better"])
@@ -39,4 +42,4 @@ def plan_forest(entries: list[Document]) -> Figure:
             f"{outcome}: {measure.lower()}",
             sides=_sides([x.row for x in lines], better),
         )
-    return figure
+    return finished(figure)

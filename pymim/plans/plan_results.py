@@ -1,5 +1,6 @@
 """What a plan gave, and the files that hold it."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ import pandas as pd
 from pymim.errors import InputError
 from pymim.plans.plan_forest import plan_forest
 from pymim.plans.results_table import footnote, result_rows, table_blocks
+from pymim.records.layout import RECORD
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, grid
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import estimate_columns
@@ -37,6 +39,11 @@ PLAN_FILES = (
 )
 
 
+def content_hash(path: Path) -> str:
+    """It ignores line endings, which version control may convert."""
+    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
 def _beside_r(comparison: Document | None, level: float) -> list[Block]:
     if comparison is None:
         return []
@@ -57,6 +64,7 @@ class PlanResults(Documented):
 
     title: str
     analyses: list[Document]
+    mismatches: tuple[str, ...] = ()  # between a saved plan's files and its records
 
     def _card(self) -> Card:
         rows = [
@@ -67,8 +75,8 @@ class PlanResults(Documented):
 
     @property
     def passed(self) -> bool:
-        """Whether every analysis ran and, where it was compared, agreed with R."""
-        return all(
+        """Whether every analysis ran, agreed with R if it was compared, and is as it was saved."""
+        return not self.mismatches and all(
             x["record"] and (x["comparison"] or {"passed": True})["passed"] for x in self.analyses
         )
 
@@ -88,10 +96,19 @@ class PlanResults(Documented):
             "title": self.title,
             "passed": self.passed,
             "analyses": self.analyses,
+            "mismatches": list(self.mismatches),
         }
 
     def summary(self) -> str:
-        return Text(as_text([Heading(self.title), *table_blocks(self.analyses)]))
+        return Text(
+            as_text(
+                [
+                    Heading(self.title),
+                    *table_blocks(self.analyses),
+                    *map(Paragraph, self.mismatches),
+                ]
+            )
+        )
 
     def plot(self) -> "Figure":
         if not any(entry["record"] for entry in self.analyses):
@@ -112,7 +129,7 @@ class PlanResults(Documented):
         return blocks
 
     def write(self, folder: Path, overwrite: bool) -> None:
-        """The analyses' own folders are written as each ends."""
+        """Writes the table, the report and the plot beside the analyses' own folders."""
         table = table_blocks(self.analyses)
         figure = self.plot() if any(entry["record"] for entry in self.analyses) else None
         pictures = {kind: rendered(figure, kind, 150) for kind in _PICTURES} if figure else {}
@@ -128,9 +145,15 @@ class PlanResults(Documented):
             "report.html": as_html(
                 self.title, [Heading("Results"), *table, *shown, *self._details()]
             ),
-            PLAN_RECORD: json_text(self.to_dict() | {"analyses": listed}),
         }
         with whole_folder(folder, PLAN_FILES, overwrite) as staging:
             write_csv([self.tidy()], staging / "results.csv")
             for name, content in (files | {f"forest.{x}": pictures[x] for x in pictures}).items():
                 write_whole(staging / name, content)
+            hashes = {path.name: content_hash(path) for path in sorted(staging.iterdir())}
+            for name in (f"{entry['folder']}/{RECORD}" for entry in self.analyses):
+                if (folder / name).exists():
+                    hashes[name] = content_hash(folder / name)
+            plan = self.to_dict() | {"analyses": listed, "files": hashes}
+            del plan["mismatches"]
+            write_whole(staging / PLAN_RECORD, json_text(plan))

@@ -11,8 +11,10 @@ from pymim.report.blocks import Block, Grid, Paragraph, grid, rounded
 from pymim.report.cautions import cautions
 from pymim.report.effect_rows import NOTES, estimated_rows
 from pymim.report.facts import model_words, variance_words
+from pymim.report.fit_blocks import null_words, shows_cox, ties_of
 from pymim.report.forest import interval_text
 from pymim.report.forest_labels import compared_arms
+from pymim.results.estimand import patients_left_out
 from pymim.support.document import Document
 
 _FIGURES = (
@@ -104,6 +106,7 @@ def _about_data(record: Document) -> Iterator[str]:
     settings, counts = record["settings"], record["data"]["index"]
     if settings["subset"]:
         yield f"Patients with {settings['subset']}."
+    yield from patients_left_out(counts)
     if counts["dropped"]:
         yield f"{counts['dropped']:,} with a missing covariate or treatment are left out."
     if counts["missing_outcome"]:
@@ -132,7 +135,7 @@ def _about_effect(record: Document) -> Iterator[str]:
         yield offset[0]
     if settings["null"] is not None:
         tests = ", ".join(_p_text(row["p_value"]) for row in record["robustness"])
-        yield f"The table's p is for no effect; against {settings['null']:g}, it is {tests}."
+        yield f"The table's p is for no effect; against {null_words(record)}, it is {tests}."
     if record["comparator"]:
         yield (
             "Anchored indirect comparison."
@@ -143,6 +146,10 @@ def _about_effect(record: Document) -> Iterator[str]:
         yield f"Variance: {variance_words(settings['variance'])}."
     if record["baselines"]:
         yield f"Horizon {settings['horizon']:g}; means are survival at it, or restricted to it."
+    if shows_cox(record) and (record["weights"] or record["comparator"]):
+        yield f"Cox models use {ties_of(record).capitalize()}'s method for ties."
+    if settings.get("balance_arms"):
+        yield "Each arm is weighted to the target."
     if settings["alternative"]:
         yield f"Averaged with {'; '.join(settings['alternative'])}."
     for row in record["sensitivity"][:1]:
@@ -162,9 +169,7 @@ def footnote(entry: Document) -> str:
         *_about_effect(record),
         *_about_data(record),
     ]
-    if count := len(cautions(record["warnings"])):
-        sentences.append(f"Its report has {count} caution{'s' * (count > 1)}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, *(f"Caution: {text}" for text in cautions(record["warnings"]))])
 
 
 def _counts_text(row: Document, side: str) -> str:

@@ -1,30 +1,35 @@
 """Opens, or repeats, what was saved: one analysis or a whole plan."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymim.api.whole_analysis import announce
 from pymim.crosscheck import rerun as one
 from pymim.crosscheck.stored_numbers import STATUSES
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, worded
 from pymim.options import SETTINGS
-from pymim.plans.plan_results import PLAN_RECORD, PlanResults
+from pymim.plans.plan_results import PLAN_RECORD, PlanResults, content_hash
 from pymim.records.layout import RECORD
 from pymim.records.reading_back import stored_document
-from pymim.report.blocks import grid
+from pymim.report.blocks import Paragraph, grid
 from pymim.report.fit_summary import fit_summary
 from pymim.report.text import as_text
 from pymim.stages.effects import Effect, Effects, JointTest
 from pymim.support.document import SCHEMA, Document, Documented, Folder, Text
+from pymim.support.publishing import WORKSPACE, recover
 
+_TABLE = "results.csv"
+_TABLE_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "ratio", "p_value"]
 # The parts that a record from an earlier release may lack.
 _LATER_LISTS = (
     "curves", "medians", "baselines", "population", "overall", "naive", "checks", "modifiers",
     "as_read", "assumptions", "models", "sensitivity", "tipping_points", "robustness", "arms",
+    "rates", "common_arm",
 )  # fmt: skip
 
 
@@ -34,6 +39,7 @@ def _in_todays_form(record: Document) -> Document:
     )
     settings = {name: option.default for name, option in SETTINGS.items()} | {
         "variance": "model",
+        "arm_models": "shared",
         "unmeasured": {},
     }
     record = empty | record | {"settings": settings | record["settings"]}
@@ -99,26 +105,80 @@ def _analysis(path: Path) -> SavedAnalysis:
 
 def _plan_folder(path: Path) -> Path | None:
     folder = path.parent if path.name == PLAN_RECORD else path
-    return folder if (folder / PLAN_RECORD).is_file() and not (path / RECORD).exists() else None
+    recover(folder)
+    if (path / RECORD).exists():
+        return None
+    if (folder / PLAN_RECORD).is_file():
+        return folder
+    if (folder / WORKSPACE).exists() or (folder / _TABLE).exists():
+        raise InputError(
+            f"{folder} has no {PLAN_RECORD}, so it holds no finished plan. Run the plan again: an "
+            "interrupted run resumes."
+        )
+    return None
+
+
+def _table_agrees(path: Path, results: PlanResults) -> bool:
+    """Whether the saved table has the records' figures."""
+    wanted = results.tidy().reindex(columns=_TABLE_FIGURES).to_numpy(float)
+    try:
+        found = pd.read_csv(path).reindex(columns=_TABLE_FIGURES).to_numpy(float)
+    except (OSError, ValueError):
+        return False
+    return found.shape == wanted.shape and np.allclose(found, wanted, 1e-9, 0, equal_nan=True)
+
+
+def _mismatches(folder: Path, hashes: dict[str, str], results: PlanResults) -> tuple[str, ...]:
+    """A folder from before 0.3.0 has no hashes, so only its results.csv can be checked."""
+    missing = [name for name in hashes if not (folder / name).is_file()]
+    changed = [x for x in hashes if x not in missing and content_hash(folder / x) != hashes[x]]
+    causes = [
+        *(f"{name} is missing" for name in missing),
+        *(f"{name} has changed since the run" for name in changed),
+    ]
+    if (folder / _TABLE).exists() and not _table_agrees(folder / _TABLE, results):
+        causes.append(f"{_TABLE} does not have the figures of the analyses' records")
+    if not causes:
+        return ()
+    remedy = "Do not rely on its tables: run the plan again with --overwrite."
+    return (worded(f"The folder is not one whole run: {'; '.join(causes)}. {remedy}"),)
+
+
+def _record(folder: Path, entry: Document) -> Document | None:
+    try:
+        return (
+            None
+            if entry["error"]
+            else _analysis(folder / Path(entry["folder"]).name / RECORD).record
+        )
+    except InputError as error:
+        raise InputError(
+            f"The plan's analysis {entry['name']!r} cannot be opened from {entry['folder']}: "
+            f"{error} Restore the file, or run the plan again with --overwrite."
+        ) from error
 
 
 def _plan(folder: Path) -> PlanResults:
     with stored_document(folder / PLAN_RECORD, "plan", PLAN_RECORD) as plan:
-        entries = []
-        for entry in plan["analyses"]:
-            place = folder / Path(entry["folder"]).name
-            entries.append(entry | {"record": None if entry["error"] else _analysis(place).record})
+        entries = [entry | {"record": _record(folder, entry)} for entry in plan["analyses"]]
         results = PlanResults(plan["title"], entries)
-        if not entries:
-            raise ValueError("no analyses")
+        if not entries or len({entry["name"] for entry in entries}) < len(entries):
+            raise ValueError("no analyses, or one twice")
         results.summary()  # so that damage shows here, and not when it is displayed
-        return results
+        return replace(results, mismatches=_mismatches(folder, plan.get("files", {}), results))
 
 
 def load(folder: Folder) -> SavedAnalysis | PlanResults:
-    """Opens a saved analysis or plan, without its data and without running it again."""
+    """Opens a saved analysis or plan, without its data and without running it again.
+
+    It warns if a plan's tables, report or plots are not those that its records were saved with.
+    """
     path = Path(folder).expanduser()
-    return _plan(place) if (place := _plan_folder(path)) else _analysis(path)
+    if (place := _plan_folder(path)) is None:
+        return _analysis(path)
+    results = _plan(place)
+    announce(Notice("plan-mismatch", text) for text in results.mismatches)
+    return results
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,15 +186,16 @@ class PlanRerun(Documented):
     """`reruns` has None for an analysis that failed in the plan's own run."""
 
     reruns: dict[str, one.Rerun | None]
+    mismatches: tuple[str, ...] = ()  # between the folder's files and its records
 
     @property
     def status(self) -> str:
-        found = (each.status for each in self.reruns.values() if each)
-        return max(found, key=STATUSES.index, default=STATUSES[-1])
+        found = [each.status for each in self.reruns.values() if each]
+        return max(found, key=STATUSES.index) if found and not self.mismatches else STATUSES[-1]
 
     @property
     def passed(self) -> bool:
-        return all(each and each.passed for each in self.reruns.values())
+        return not self.mismatches and all(each and each.passed for each in self.reruns.values())
 
     def to_dict(self) -> dict[str, Any]:
         analyses = {name: each and each.to_dict() for name, each in self.reruns.items()}
@@ -143,6 +204,7 @@ class PlanRerun(Documented):
             "status": self.status,
             "passed": self.passed,
             "analyses": analyses,
+            "mismatches": list(self.mismatches),
         }
 
     def summary(self) -> str:
@@ -154,7 +216,8 @@ class PlanRerun(Documented):
                 " ".join([*x.changed_inputs, *x.changed_versions]) if x else "" for x in reruns
             ],
         }
-        return Text(f"{as_text([grid(columns)])}\n\n{'PASS' if self.passed else 'FAIL'}")
+        text = as_text([grid(columns), *map(Paragraph, self.mismatches)])
+        return Text(f"{text}\n\n{'PASS' if self.passed else 'FAIL'}")
 
 
 def rerun(
@@ -169,9 +232,9 @@ def rerun(
         return one.rerun(record, authors_code=authors_code)
     if authors_code is not None:
         raise InputError("A plan is never run with the authors' code. Remove --authors-code.")
-    return PlanRerun(
-        {
-            x["name"]: x["record"] and one.rerun(folder / Path(x["folder"]).name)
-            for x in _plan(folder).analyses
-        }
-    )
+    saved = _plan(folder)
+    reruns = {
+        x["name"]: x["record"] and one.rerun(folder / Path(x["folder"]).name)
+        for x in saved.analyses
+    }
+    return PlanRerun(reruns, saved.mismatches)

@@ -59,6 +59,7 @@ def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
             *strata_columns(spec),
             *(check.column for check in result.checks),
             spec.target_weights,
+            problem.trial.accounting.get("patients", {}).get("column"),
             *(name for node in conditions for name in columns_in(node)),
         }
         used = {table.header(name) for name in used if name}

@@ -3,12 +3,27 @@
 from pymim.report.blocks import Block, Heading, Paragraph
 from pymim.support.document import Document
 
+SUBGROUPS_CAUTION = (
+    "The model does not let the treatment's effect depend on the subgroup, so similar effects in "
+    "the subgroups are an assumption and not a finding."
+)
 # Each caution, with the codes that call for it. The gravest come first.
 _CAUTIONS = {
+    SUBGROUPS_CAUTION: "subgroup-not-modelled",
+    "The arms differ at baseline, and the adjustment may not remove the confounding.":
+        "arms-unbalanced",
+    "The common arm fared differently in the two trials, even after adjustment.": "anchor-mismatch",
     "Part of the target population lies beyond the trial's patients, so the result rests on "
     "extrapolation.": "extrapolation",
     "After weighting, few patients carry the result.": "low-ess",
     "The result reaches beyond the trial's follow-up.": "beyond-follow-up",
+    "Few patients are still at risk at the horizon.": "few-at-risk",
+    "Censoring depends on patients' characteristics, which this method does not allow for.":
+        "censoring-informative",
+    "The published hazard is assumed to be constant over time.": "published-constant-hazard",
+    "The two trials' effects may be for different lengths of follow-up.": "published-horizon",
+    "The null value was taken as the logarithm of a ratio, which should be confirmed.":
+        "null-scale",
     "The outcome model may not fit the data, and its form may affect the result.":
         "mean-misfit baseline-misfit",
     "The hazards do not appear to be proportional.": "hazards-not-proportional",
@@ -54,6 +69,10 @@ _BY_CODE = {code: text for text, codes in _CAUTIONS.items() for code in codes.sp
 def cautions(warnings: list[Document]) -> list[str]:
     called = {_BY_CODE.get(warning["code"], _OTHER) for warning in warnings}
     return [text for text in (*_CAUTIONS, _OTHER) if text in called]
+
+
+def assumes_equal_subgroups(document: Document) -> bool:
+    return any(_BY_CODE.get(x["code"]) == SUBGROUPS_CAUTION for x in document["warnings"])
 
 
 def caution_blocks(warnings: list[Document]) -> list[Block]:

@@ -54,3 +54,7 @@ def all_rows(document: Document) -> list[tuple[str, Document]]:
     }
     rows = estimated_rows(document) + [(kind, row) for kind, own in beside.items() for row in own]
     return [(kind, _with_ratios(row)) for kind, row in rows]
+
+
+def cox_words(ties: str) -> str:
+    return f"Cox model, {ties.capitalize()} ties"

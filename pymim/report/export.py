@@ -27,7 +27,8 @@ def _frames(result: Findings, what: str) -> Iterator[pd.DataFrame]:
     elif what == "effects":
         # The trial's own effects come first, as they always have.
         rows = sorted(estimated_rows(result.to_dict()), key=lambda pair: pair[0] == "indirect")
-        yield pd.DataFrame([row | {"kind": kind} for kind, row in rows])
+        codes = ", ".join(dict.fromkeys(warning.code for warning in result.warnings))
+        yield pd.DataFrame([row | {"kind": kind, "warnings": codes} for kind, row in rows])
     elif what == "means":
         yield pd.DataFrame(list(map(asdict, result.means)))
     else:

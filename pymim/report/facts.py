@@ -20,8 +20,13 @@ def model_words(document: Document) -> str:
         for baseline in document["baselines"]
         if baseline["knots"]
     )
-    article = "an" if kind.words[0] in "aeiou" else "a"
-    return f"{article} {kind.words} baseline{f' (knots at {knots})' * bool(knots)} in {sort} form"
+    words = f"{'an' if kind.words[0] in 'aeiou' else 'a'} {kind.words} baseline"
+    if settings["arm_models"] == "baselines":
+        words += " for each arm"
+        sort = f"{sort} form for the covariates"
+    else:
+        sort += " form"
+    return f"{words} (knots at {knots}) in {sort}" if knots else f"{words} in {sort}"
 
 
 def _rows_text(counts: Document) -> str:
@@ -46,6 +51,10 @@ def _rows_text(counts: Document) -> str:
         if counts["dropped"]
         else ""
     )
+    if patients := counts.get("patients"):
+        parts.append(
+            f"{patients['not_analysed']:,} of {patients['in_file']:,} patients have no analysed row"
+        )
     parts.append(f"{sum(counts['imputed'].values()):,} values imputed" if counts["imputed"] else "")
     parts.append(
         f"effective size {counts['effective_size']:,.0f}" if "effective_size" in counts else ""
@@ -84,7 +93,9 @@ def fact_rows(document: Document) -> list[tuple[str, str]]:
     if weights := document["weights"]:
         by_arm = ", ".join(f"{arm['arm']}: {arm['ess']:.1f}" for arm in weights["arms"])
         text = f"effective sample size {weights['ess']:.1f} of {weights['n']:,}"
-        text += f" ({by_arm})" * (len(weights["arms"]) > 1)
+        if len(weights["arms"]) > 1:
+            how = "separately" if settings.get("balance_arms") else "together"
+            text += f" ({by_arm}), with the arms weighted {how}"
         rows.append(("Weights", f"{text}; the largest is {weights['largest']:.1f} times the mean"))
     if overlap := document["overlap"]:
         reach = "no weights can match it"

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError
 from pymim.report.blocks import printable
+from pymim.report.fonts import add_fallback_fonts
 
 BLUE, ORANGE, GREY, RED = "#1f5c99", "#d9822b", "#7b8594", "#c62828"
 PALETTE = (BLUE, ORANGE, "#2e8b6b", "#8e5aa8", GREY)
@@ -40,6 +41,12 @@ def drawing_on(ax: Any) -> Iterator[None]:
         yield
     finally:
         _given_axes.reset(token)
+
+
+def finished(figure: Figure) -> Figure:
+    """With fonts for all its labels. In a user's figure, only the axes given are touched."""
+    add_fallback_fonts(_given_axes.get() or [figure])
+    return figure
 
 
 def owns_figure() -> bool:
@@ -111,6 +118,7 @@ def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     from matplotlib import rc_context
 
     output = io.BytesIO()
+    add_fallback_fonts([figure])
     # Journals ask for TrueType fonts, and without a date the same figure gives the same bytes.
     with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):
         warnings.filterwarnings("ignore", "Glyph")

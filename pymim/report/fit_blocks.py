@@ -53,6 +53,53 @@ def scale_words(row: Document, document: Document) -> str:
     return str(own.get(f"{row['outcome']}: {row['scale']}", MEASURES[row["scale"]].words))
 
 
+def null_words(document: Document, in_brief: bool = False) -> str:
+    """The null value on the natural scale, and unless `in_brief`, on the analysis's too."""
+    null, row = document["settings"]["null"] or 0, document["effects"][0]
+    if not MEASURES[row["scale"]].is_ratio:
+        return f"{null:g}"
+    words = scale_words(row, document).removeprefix("log ")
+    # An older record's null may be too large for exp().
+    ratio = f"{'an' if words[0] in 'aeiou' else 'a'} {words} of {math.exp(min(null, 700)):.3g}"
+    return ratio if in_brief else f"{null:g} on the log scale, which is {ratio}"
+
+
+def ties_of(document: Document) -> str:
+    return document["settings"].get("ties", "breslow")  # which is all that an older record had
+
+
+def shows_cox(document: Document) -> bool:
+    """Whether any row is from a Cox model of observed patients."""
+    return any(MEASURES[row["scale"]].is_fit for row in document["effects"]) and bool(
+        document["unadjusted"] or document["naive"] or document["weights"]
+    )
+
+
+def _cox_sentence(document: Document) -> str:
+    text = "Hazard ratios of observed patients are from Cox models, with "
+    text += f"{ties_of(document).capitalize()}'s method for ties."
+    if document["unadjusted"]:
+        text += " The trial's unadjusted one is for all follow-up."
+    return text
+
+
+def _common_arm_grid(document: Document) -> Grid:
+    rows = document["common_arm"]
+
+    def figures(value: str, error: str) -> list[str]:
+        return [f"{rounded(x[value], x[error])} (SE {rounded(x[error], x[error])})" for x in rows]
+
+    return grid(
+        {
+            "Common arm": [document["comparator"]["anchor"]] * len(rows),
+            "Measure": [_measure_text(x) if x["time"] else x["measure"].capitalize() for x in rows],
+            "Predicted from our trial": figures("estimate", "std_error"),
+            "Published": figures("published", "published_std_error"),
+            "p": [p_text(row["p_value"]) for row in rows],
+        }
+    )
+
+
 def precision_blocks(document: Document) -> list[Block]:
     """The columns that `plain` leaves out."""
     rows = document["indirect"] + document["effects"]
@@ -80,16 +127,26 @@ def effect_blocks(document: Document, plain: bool = False) -> list[Block]:
     blocks: list[Block] = [grid(label_columns(rows, document) | labels | figures(rows))]
     if means:
         arms = {"Marginal mean": [_arm_text(row, document) for row in means]}
+        if document["rates"] == means:
+            arms = {"Rate per unit exposure": arms["Marginal mean"]}
         if document["curves"]:
             arms = {
                 "In the target": arms["Marginal mean"],
                 "Measure": list(map(_measure_text, means)),
             }
         blocks.append(grid(label_columns(means, document) | arms | figures(means)))
+    # Without the target's exposures, the means are the rates.
+    if (rates := document["rates"]) and rates != means:
+        arms = {"Rate per unit exposure": [_arm_text(row, document) for row in rates]}
+        blocks.append(grid(label_columns(rates, document) | arms | figures(rates)))
     if document["medians"]:
         blocks.append(_median_grid(document))
     if published := document["comparator"]:
         blocks.append(Paragraph(_published_text(published, document["settings"]["scale"])))
+    if document["common_arm"]:
+        blocks.append(_common_arm_grid(document))
+    if shows_cox(document):
+        blocks.append(Paragraph(_cox_sentence(document)))
     if document["population"]:
         blocks.append(
             Paragraph(
@@ -107,7 +164,7 @@ def _arm_text(row: Document, document: Document) -> str:
 
 def _measure_text(mean: Document) -> str:
     what = "Survival at" if MEASURES[mean["measure"]].summary else "Restricted mean to"
-    return f"{what} {mean['time']:g}"
+    return f"{what} {mean['time']:.6g}"
 
 
 def _median_grid(document: Document) -> Grid:

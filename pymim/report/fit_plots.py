@@ -58,7 +58,8 @@ def _arm_fits(result: Findings) -> Iterator[_ArmFit]:
                 eta = coefficients @ regression.design[own].T + regression.offset[own]
                 y, means = regression.y[own], regression.family.mean(eta)
                 if trial.grid:  # events, and their expected numbers
-                    y, means = y[:, 1], regression.survival.cumulative_hazard(y[:, 0], eta, aux)
+                    kind = regression.survival.in_arm(arm)
+                    y, means = y[:, 1], kind.cumulative_hazard(y[:, 0], eta, aux)
                 yield _ArmFit(regression, arm, regression.rows[own], y, means, aux)
 
 

@@ -85,8 +85,9 @@ def save_result(
     *,
     title: str | None = None,
     better: str | None = None,
+    moved_to: Path | None = None,
 ) -> Document:
-    """Gives the record as written."""
+    """Gives the record as written. Its paths are relative to `moved_to`, if the folder will be."""
     exports = (exports,) if isinstance(exports, str) else exports
     for name in exports:
         check_choice("export", name, tuple(EXPORTS))
@@ -100,7 +101,7 @@ def save_result(
         )
     with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
         document["provenance"] = document["provenance"] | {
-            "inputs": record_inputs(result, folder, staging)
+            "inputs": record_inputs(result, moved_to or folder, staging)
         }
         curves = ["curves.csv"] if document["curves"] else []
         for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import rounded
-from pymim.report.effect_rows import NOTES, all_rows
-from pymim.report.figures import BLUE, GREY, ORANGE, literal, panels, ratio_axis
+from pymim.report.cautions import SUBGROUPS_CAUTION, assumes_equal_subgroups
+from pymim.report.effect_rows import NOTES, all_rows, cox_words
+from pymim.report.figures import BLUE, GREY, ORANGE, literal, make_room, panels, ratio_axis
 from pymim.report.forest_labels import better_on, patients, side_labels
 from pymim.results.findings import Findings
 from pymim.support.document import Document
@@ -23,6 +24,7 @@ _COLOURS = {
     "naive": GREY,
     "unadjusted": GREY,
 }
+_OBSERVED = ("naive", "unadjusted")
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,12 @@ def draw_forest(
     )
 
 
+def add_note(axis: Any, text: str) -> None:
+    """Under the axis's label, where it stays with the plot."""
+    axis.set_xlabel(f"{axis.get_xlabel()}\n{wrapped(text, 64)}", fontsize=9)
+    make_room(axis.figure, ["\n" + wrapped(text, 64)])
+
+
 def forest_plot(result: Findings, better: str | None = None) -> Figure:
     spec, trial, document = result.problem.spec, result.problem.trial, result.to_dict()
     rows = all_rows(document)
@@ -118,7 +126,8 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
             Line(
                 row["contrast"]
                 + (f", {spec.by} = {row['subgroup']}" if row.get("subgroup") else "")
-                + NOTES[kind],
+                + NOTES[kind]
+                + (f" ({cox_words(spec.ties)})" if scale.is_fit and kind in _OBSERVED else ""),
                 row,
                 _COLOURS.get(kind, BLUE),
                 patients(document, kind, row),
@@ -147,4 +156,6 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
     figure, axes = panels(len(shown), 8.0, 1.3 + tallest, across=1)
     for axis, panel in zip(axes, shown, strict=True):
         draw_forest(axis, *panel)
+    if assumes_equal_subgroups(document):
+        add_note(axes[-1], SUBGROUPS_CAUTION)
     return figure

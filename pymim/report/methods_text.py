@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from pymim.estimators.methods import ESTIMATORS
 from pymim.report.blocks import Paragraph
 from pymim.report.facts import model_words
-from pymim.report.fit_blocks import scale_words
+from pymim.report.fit_blocks import null_words, scale_words, shows_cox, ties_of
 from pymim.report.sensitivity_blocks import sensitivity_sentences
+from pymim.results.estimand import patients_left_out
 from pymim.support.document import Document
 
 _SOURCES = {
@@ -42,7 +43,10 @@ def _inference(document: Document) -> Iterator[str]:
         )
     yield f"Intervals are two-sided, at the {100 * settings['conf_level']:g}% level."
     if settings["null"] is not None:
-        yield f"The effect was also tested against {settings['null']:g}, on the estimate's scale."
+        yield f"The effect was also tested against {null_words(document)}."
+    if shows_cox(document):
+        ties = ties_of(document).capitalize()
+        yield f"Cox models of observed data used {ties}'s method for ties."
 
 
 def _population(document: Document) -> Iterator[str]:
@@ -93,6 +97,7 @@ def _data(document: Document) -> Iterator[str]:
     if settings["subset"]:
         kept = counts["read"] - counts["outside_subset"]
         yield f"Only the {kept:,} rows with {settings['subset']} were analysed."
+    yield from patients_left_out(counts)
     if settings["na_values"]:
         yield f"Values recorded as {' or '.join(settings['na_values'])} were taken as missing."
     if counts["dropped"]:

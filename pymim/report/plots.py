@@ -15,6 +15,7 @@ from pymim.report.figures import (
     ORANGE,
     PALETTE,
     drawing_on,
+    finished,
     literal,
     make_room,
     owns_figure,
@@ -165,4 +166,5 @@ def plot(result: Findings, kind: str, ax: Any = None, better: str | None = None)
     check_choice("plot", kind, tuple(PLOTS))
     check_better(result, better)
     with drawing_on(ax):
-        return forest_plot(result, better) if kind == "forest" else PLOTS[kind][0](result)
+        figure = forest_plot(result, better) if kind == "forest" else PLOTS[kind][0](result)
+        return finished(figure)

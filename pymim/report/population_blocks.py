@@ -18,8 +18,19 @@ def as_read_blocks(document: Document) -> list[Block]:
 
 
 def balance_blocks(document: Document) -> list[Block]:
+    if not (weights := document["weights"]):
+        return []
     headers = {"name": "Term", "trial": "Trial", "weighted": "Trial, weighted", "target": "Target"}
-    return [plain_grid(document["weights"]["balance"], headers)] if document["weights"] else []
+    by_arm = weights.get("balance_by_arm")  # which an older record lacks
+    if not by_arm or len(weights["arms"]) == 1:
+        return [plain_grid(weights["balance"], headers)]
+    rows = [
+        row
+        for pooled in weights["balance"]
+        for row in [*by_arm, pooled | {"arm": "All arms"}]
+        if row["name"] == pooled["name"]
+    ]
+    return [plain_grid(rows, {"name": "Term", "arm": "Arm"} | headers)]
 
 
 def assumption_blocks(document: Document) -> list[Block]:

@@ -6,34 +6,27 @@ import numpy as np
 
 from pymim.data.targets.digitized import Reconstruction
 from pymim.errors import EstimationError
-from pymim.model.risk_sets import RiskSets, two_arm_cox
+from pymim.model.cox import log_hazard_ratio, two_arm_cox
+from pymim.model.risk_sets import RiskSets
 from pymim.report.blocks import Block, Heading, Paragraph, grid, number
+from pymim.report.effect_rows import cox_words
 from pymim.stages.effects import critical_value
 from pymim.support.arrays import Array
 from pymim.support.document import Document
 
 
-def _median(y: Array) -> float | None:
-    """As in R, the middle of a stretch at exactly one half."""
-    sets = RiskSets(y)
-    reached, passed = (sets.times[sets.survival < 0.5 + margin] for margin in (1e-9, -1e-9))
-    if not len(reached):
-        return None
-    return float(reached[0] + (passed[0] if len(passed) else y[:, 0].max())) / 2
-
-
-def hazard_ratio(y: Array, reference: Array) -> dict[str, Any]:
+def hazard_ratio(y: Array, reference: Array, ties: str) -> dict[str, Any]:
     """Cox's, with a 95% interval. The figures are None where there is no finite fit."""
     names = ("estimate", "conf_low", "conf_high")
     try:
-        estimate, error = two_arm_cox(y, reference)
+        estimate, error = log_hazard_ratio(two_arm_cox(y, reference, ties))
     except EstimationError:
         return dict.fromkeys(names)
     ratios = np.exp(estimate + critical_value(0.95, None) * error * np.array([0, -1, 1]))
     return dict(zip(names, ratios.tolist(), strict=True))
 
 
-def reconstruction_document(reconstruction: Reconstruction) -> Document:
+def reconstruction_document(reconstruction: Reconstruction, ties: str = "breslow") -> Document:
     arms, (first, *others) = reconstruction.arms, reconstruction.arms
     return {
         "arms": [
@@ -42,7 +35,7 @@ def reconstruction_document(reconstruction: Reconstruction) -> Document:
                 "patients": len(arms[label]),
                 "events": int(arms[label][:, 1].sum()),
                 "published_events": fit.published_events,
-                "median": _median(arms[label]),
+                "median": RiskSets(arms[label]).median(),
                 "points": len(fit.points),
                 "largest_gap": float(np.abs(fit.gaps).max()),
                 "at_risk_times": fit.times.tolist(),
@@ -52,9 +45,10 @@ def reconstruction_document(reconstruction: Reconstruction) -> Document:
             for label, fit in reconstruction.fits.items()
         ],
         "hazard_ratios": [
-            {"contrast": f"{label} vs {first}"} | hazard_ratio(arms[label], arms[first])
+            {"contrast": f"{label} vs {first}"} | hazard_ratio(arms[label], arms[first], ties)
             for label in others
         ],
+        "ties": ties,
     }
 
 
@@ -88,7 +82,9 @@ def reconstruction_blocks(document: Document) -> list[Block]:
         Heading("Reconstructed patients"),
         grid(columns),
         *(
-            Paragraph(f"Hazard ratio, {row['contrast']}: {ratio(row)}")
+            Paragraph(
+                f"Hazard ratio, {row['contrast']}: {ratio(row)}; {cox_words(document['ties'])}"
+            )
             for row in document["hazard_ratios"]
         ),
         Paragraph(words),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pymim.report.blocks import Block, Paragraph, grid, number
-from pymim.report.fit_blocks import estimate_columns, p_text
+from pymim.report.fit_blocks import estimate_columns, null_words, p_text
 from pymim.support.document import Document
 
 
@@ -32,18 +32,26 @@ def _sweep(document: Document) -> Iterator[Block]:
     rows = sorted(document["sensitivity"], key=lambda row: row["value"])
     if not rows:
         return
-    name, null = rows[0]["measure"], document["settings"]["null"] or 0
+    name, null = rows[0]["measure"], "no effect"
+    if document["settings"]["null"] is not None:
+        null = null_words(document)
     yield grid(
         {f"Assumed {name}": [number(row["value"]) for row in rows]} | _figures(rows, document)
     )
+    values, estimates = ({row[key] for row in rows} for key in ("value", "estimate"))
+    if len(values) > 1 and len(estimates) <= len(rows) / len(values):
+        yield Paragraph(
+            f"The analysis does not use the {name}, so these rows say nothing of its influence."
+        )
+        return
     points = [
         f"for {row['contrast']} at about {number(row['value'], 3)}"
         for row in document["tipping_points"]
     ]
     yield Paragraph(
-        f"Tipping point: an end of the interval reaches {null:g} {', and '.join(points)}."
+        f"Tipping point: an end of the interval reaches {null} {', and '.join(points)}."
         if points
-        else f"There is no tipping point among these means: no end of an interval crosses {null:g}."
+        else f"There is no tipping point among these means: no end of an interval crosses {null}."
     )
 
 
@@ -55,7 +63,12 @@ def _robustness(document: Document) -> Iterator[Block]:
             "e_value": "E-value",
             "e_value_interval": "Of the interval",
         }
-        test = {f"p against {rows[0]['null']:g}": [p_text(row["p_value"]) for row in rows]}
+        null = (
+            "no effect"
+            if document["settings"]["null"] is None
+            else null_words(document, in_brief=True)
+        )
+        test = {f"p against {null}": [p_text(row["p_value"]) for row in rows]}
         figures = {title: [number(row[name], 3) for row in rows] for name, title in headers.items()}
         yield grid(_which(rows) | test | figures)
 

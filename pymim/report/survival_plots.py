@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from pymim.errors import EstimationError, InputError
 from pymim.language.syntax import deparse
 from pymim.model.risk_sets import RiskSets
-from pymim.model_checks.over_time import cox_counterpart, p_words
+from pymim.model_checks.over_time import cox_counterpart
+from pymim.model_checks.verdict import p_words
 from pymim.outcomes.time_grid import time_grid
 from pymim.report.figures import (
     GREY,
@@ -95,9 +96,9 @@ def kaplan_meier_plot(result: Findings) -> Figure:
     ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
     regressions = result.problem.first_stage.regressions
     for regression, parameters in zip(regressions, fitted_parameters(result), strict=True):
-        kind = regression.survival
-        times = time_grid(end, kind.kinks).times
+        times = time_grid(end, regression.survival.kinks).times
         for arm in regression.arms:
+            kind = regression.survival.in_arm(arm)
             own = trial.arm[regression.rows] == arm
             y, design = regression.y[own], regression.design[own][:: -(-own.sum() // _MOST_ROWS)]
             pairs = zip(*regression.split(parameters), strict=True)

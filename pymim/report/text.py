@@ -4,12 +4,17 @@ import textwrap
 from collections.abc import Iterable
 
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, is_numeric, printable
+from pymim.support.terminal import with_plain_symbols
 
 _WIDTH = 100
 
 
+def _shown(text: str) -> str:
+    return with_plain_symbols(printable(text))
+
+
 def _grid_lines(grid: Grid) -> list[str]:
-    rows = [[printable(cell) for cell in row] for row in filter(None, [grid.header, *grid.rows])]
+    rows = [[_shown(cell) for cell in row] for row in filter(None, [grid.header, *grid.rows])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     if not grid.header:
         indent = " " * (widths[0] + 2)
@@ -38,11 +43,9 @@ def as_text(blocks: Iterable[Block]) -> str:
     parts = []
     for block in blocks:
         if isinstance(block, Heading):
-            parts.append(printable(block.text) + "\n")
+            parts.append(_shown(block.text) + "\n")
         elif isinstance(block, Paragraph):
-            parts.append(
-                textwrap.fill(printable(block.text), _WIDTH, break_on_hyphens=False) + "\n\n"
-            )
+            parts.append(textwrap.fill(_shown(block.text), _WIDTH, break_on_hyphens=False) + "\n\n")
         elif isinstance(block, Grid) and block.rows:
             parts.append("\n".join(_grid_lines(block)) + "\n\n")
     return "".join(parts).rstrip()

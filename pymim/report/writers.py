@@ -1,12 +1,16 @@
 """Writes data frames as CSV and RDS."""
 
+import codecs
 import re
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pymim.support.atomic import whole_file
 
 
 def _inert(cell: Any) -> Any:
@@ -16,7 +20,12 @@ def _inert(cell: Any) -> Any:
 
 
 def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
-    """The frames end to end, under one header."""
+    """The frames end to end, under one header.
+
+    Excel reads a CSV file as UTF-8 only if it starts with a byte order mark. A file that is all
+    ASCII gets none, since it needs none and some other programs do not expect one.
+    """
+    is_ascii = True
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, frame in enumerate(frames):
             text = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
@@ -27,9 +36,15 @@ def write_csv(frames: Iterable[pd.DataFrame], path: Path) -> None:
                     {True: "TRUE", False: "FALSE"} if name in logical else _inert
                 )
             # With CRLF endings, the writer also quotes a cell that holds a lone carriage return.
-            safe.rename(columns=_inert).to_csv(
-                file, index=False, header=number == 0, lineterminator="\r\n"
+            lines = safe.rename(columns=_inert).to_csv(
+                index=False, header=number == 0, lineterminator="\r\n"
             )
+            is_ascii &= lines.isascii()
+            file.write(lines)
+    if not is_ascii:
+        with whole_file(path) as marked, path.open("rb") as source, marked.open("wb") as copy:
+            copy.write(codecs.BOM_UTF8)
+            shutil.copyfileobj(source, copy)
 
 
 def write_rds(frame: pd.DataFrame, path: Path) -> None:

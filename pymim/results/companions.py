@@ -8,6 +8,8 @@ import numpy as np
 
 from pymim.data.index.trial import Trial
 from pymim.estimators.estimator import Estimation
+from pymim.estimators.methods import estimator_of
+from pymim.model_checks.subgroups import modifiers
 from pymim.problem import Problem
 from pymim.sampling.density import points_at
 from pymim.stages.contrasts import contrasts_of
@@ -20,6 +22,7 @@ from pymim.stages.effects import (
     with_stretched_interval,
 )
 from pymim.stages.linearization import Linearization, linearize
+from pymim.stages.means import ArmMean
 
 
 def _widened(effect: Effect, added: float) -> Effect:
@@ -78,13 +81,34 @@ def arm_counts(trial: Trial) -> list[dict[str, Any]]:
     return rows
 
 
-def modifiers(problem: Problem) -> list[str]:
-    """The covariates with which the model lets the treatment's effect vary."""
-    trial, encoding = problem.trial, problem.first_stage.regressions[0].encoding
-    if problem.spec.arm_models == "separate":
-        return trial.covariates
-    crossed = encoding.reads(trial.treatment)
-    return [name for name in trial.covariates if (encoding.reads(name) & crossed).any()]
+def mean_exposures(problem: Problem) -> dict[str | None, float]:
+    """The exposure at which each subgroup's means are taken. It is 1 where they are rates."""
+    target, encoding = problem.target, problem.first_stage.regressions[0].encoding
+    exposures = np.ones(len(target))
+    if target.has_offset and estimator_of(problem.spec).has_outcome_model:
+        exposures = np.exp(encoding.offset(target.columns, len(target), target.table.locate))
+    weights = np.ones(len(target)) if target.weights is None else target.weights
+    return {
+        group.label: float(np.average(exposures[group.rows], weights=weights[group.rows]))
+        for group in target.groups
+    }
+
+
+def rates_of(problem: Problem, means: list[ArmMean]) -> list[ArmMean]:
+    """The means per unit of exposure, for each outcome whose offset is an exposure."""
+    trial = problem.trial
+    names = [outcome.name for outcome in trial.outcomes if outcome.family.offset_is_exposure]
+    if not trial.formula.offsets or not names:
+        return []
+    units = mean_exposures(problem)
+    figures = ("estimate", "std_error", "conf_low", "conf_high", "plug_in")
+
+    def rate(mean: ArmMean) -> ArmMean:
+        unit = units[mean.subgroup]
+        changes: dict[str, Any] = {x: getattr(mean, x) and getattr(mean, x) / unit for x in figures}
+        return replace(mean, **changes)
+
+    return [rate(mean) for mean in means if mean.outcome in names]
 
 
 def interaction_test(problem: Problem, estimation: Estimation) -> JointTest | None:
@@ -98,7 +122,7 @@ def interaction_test(problem: Problem, estimation: Estimation) -> JointTest | No
         return None
     estimates, covariance = np.array([e.estimate for e in table.effects]), table.covariance
     if len(estimation.mean_draws):  # these have no synthesis noise, which would swamp small gaps
-        draws = contrasts_of(problem.trial, problem.target).effects(estimation.mean_draws)
+        draws = estimation.effects_by_draw(contrasts_of(problem.trial, problem.target))
         estimates, covariance = draws.mean(axis=0), np.cov(draws.T)
     gaps = np.kron(np.diff(np.eye(groups), axis=0), np.eye(len(estimates) // groups))
     differences, spread = gaps @ estimates, gaps @ covariance @ gaps.T

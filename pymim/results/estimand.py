@@ -1,8 +1,11 @@
 """Says in words what an analysis estimates."""
 
+from typing import Any
+
 from pymim.data.index.trial import Outcome, Trial
 from pymim.data.targets.unmeasured import what_is_swept
 from pymim.estimators.methods import estimator_of
+from pymim.language.syntax import is_call, parse, walk
 from pymim.problem import Problem
 
 
@@ -102,9 +105,25 @@ def _analysed(problem: Problem) -> str:
     return f"Only those with {subset}: {kept:,} of the trial's {counts['read']:,} rows."
 
 
+def patients_left_out(counts: dict[str, Any]) -> list[str]:
+    """A sentence, if a subset of a file with several rows for a patient left some with none."""
+    patients = counts.get("patients")
+    if not patients or not patients["not_analysed"]:
+        return []
+    text = (
+        f"Of the {patients['in_file']:,} patients in the file, {patients['not_analysed']:,} have "
+        "no analysed row"
+    )
+    if count := patients["without_row"]:
+        text += (
+            f"; {count:,} of them were eligible, and their outcomes are taken as missing at random"
+        )
+    return [f"{text}."]
+
+
 def _missing_data(problem: Problem) -> str:
     trial, target = problem.trial.accounting, problem.target.accounting
-    sentences = []
+    sentences = patients_left_out(trial)
     if count := trial["missing_outcome"]:
         sentences.append(
             f"Rows with no outcome ({count:,}) were left out of the fit, as missing at random."
@@ -121,10 +140,16 @@ def _missing_data(problem: Problem) -> str:
                 f"Missing values of {', '.join(imputed)} in the {place} "
                 f"({sum(imputed.values()):,}) were imputed, as missing at random."
             )
+    if not sentences:
+        tests_missing = any(is_call(x, "is.na") for x in walk(parse(problem.spec.subset or "TRUE")))
+        sentences.append(
+            "The subset tests for missing values; none was missing in the rows that it kept."
+            if tests_missing
+            else "No value that the analysis needed was missing."
+        )
     if problem.trial.grid:
-        sentences = sentences or ["No value that the analysis needed was missing."]
         sentences.append("Censoring was assumed to be independent of the event.")
-    return " ".join(sentences) or "No value that the analysis needed was missing."
+    return " ".join(sentences)
 
 
 def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:

@@ -10,10 +10,11 @@ import pandas as pd
 from pymim.data.targets.unmeasured import what_is_swept
 from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
-from pymim.estimators.methods import estimator_of
+from pymim.estimators.methods import estimator_of, trusts_variance
+from pymim.model_checks.subgroups import modifiers
 from pymim.model_checks.verdict import ModelCheck
 from pymim.problem import Problem
-from pymim.results.companions import arm_counts, modifiers
+from pymim.results.companions import arm_counts, rates_of
 from pymim.results.estimand import describe_estimand
 from pymim.results.naive import naive_effects
 from pymim.results.provenance import describe_provenance
@@ -32,6 +33,7 @@ from pymim.stages.effects import Effects, JointTest
 from pymim.stages.means import ArmMean, arm_means, plug_in_arm_means
 from pymim.stages.synthesis import Syntheses
 from pymim.stages.unadjusted import Unadjusted, unadjusted_effects
+from pymim.stages.weighted_arms import weighted_medians
 from pymim.stages.weighting import weighting_of
 from pymim.support.arrays import Array
 from pymim.support.document import SCHEMA
@@ -54,6 +56,7 @@ class Findings(Effects):
     overall: Effects | None = None  # in the whole target, beside subgroups
     interaction_test: JointTest | None = None  # that the subgroups have the same effects
     assumptions: tuple[dict[str, Any], ...] = ()  # other populations that fit a published table
+    common_arm: tuple[dict[str, Any], ...] = ()  # as we predict it, and as it was published
     # The leading effects under each model, and at each mean of an unmeasured covariate.
     by_model: tuple[Effects, ...] = ()
     swept: dict[float, Effects] = field(default_factory=dict)
@@ -163,17 +166,26 @@ class Findings(Effects):
         """Each arm's survival in the target, up to the horizon, with pointwise intervals."""
         return pd.DataFrame(self.standardized_curves.points())
 
+    def _median_rows(self) -> list[dict[str, Any]]:
+        curves, weighting = self.standardized_curves, self.estimation.weighting
+        if weighting and not estimator_of(self.problem.spec).has_outcome_model:
+            return weighted_medians(self.problem, weighting)
+        return curves.medians()
+
     @property
     def medians(self) -> pd.DataFrame:
-        """Each arm's median survival in the target; missing where not reached by the horizon."""
-        return pd.DataFrame(self.standardized_curves.medians())
+        """Each arm's median survival in the target; missing where it is not reached by the horizon
+        or, for MAIC, by the end of follow-up."""
+        return pd.DataFrame(self._median_rows())
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """With an offset, each arm's events per unit of exposure in the target."""
+        return pd.DataFrame(map(asdict, rates_of(self.problem, self.means)))
 
     @property
     def unadjusted(self) -> list[Unadjusted]:
-        problem = self.problem
-        return unadjusted_effects(
-            problem.trial, problem.first_stage.regressions, problem.spec.conf_level
-        )
+        return unadjusted_effects(self.problem.first_stage, trusts_variance(self.problem.spec))
 
     @property
     def means_frame(self) -> pd.DataFrame:
@@ -215,8 +227,9 @@ class Findings(Effects):
     @property
     def effect_draws(self) -> Array:
         """(draws, effects): the effect in each posterior draw or bootstrap resample."""
-        draws = self.estimation.mean_draws
-        return self._contrasts.effects(draws) if len(draws) else np.empty((0, len(self.effects)))
+        if not len(self.estimation.mean_draws):
+            return np.empty((0, len(self.effects)))
+        return self.estimation.effects_by_draw(self._contrasts)
 
     @property
     def posterior(self) -> Posterior:
@@ -256,6 +269,7 @@ class Findings(Effects):
             "estimand": self.estimand,
             "effects": [effect.to_dict() for effect in self.effects],
             "means": list(map(asdict, self.means)),
+            "rates": list(map(asdict, rates_of(problem, self.means))),
             "arms": arm_counts(problem.trial),
             "measures": {
                 f"{x.name}: {scale.name}": problem.trial.words_for(x, scale)
@@ -263,13 +277,14 @@ class Findings(Effects):
                 for scale in x.scales
             },
             "curves": curves.points() if curves else [],
-            "medians": curves.medians() if curves else [],
+            "medians": self._median_rows() if curves else [],
             "baselines": baseline_table(problem.first_stage),
             "unadjusted": list(map(asdict, self.unadjusted)),
             "indirect": _rows(self.indirect),
             "population": _rows(self.population),
             "overall": _rows(self.overall),
             "comparator": comparator and comparator.to_dict(),
+            "common_arm": list(self.common_arm),
             "naive": _rows(self.naive),
             "weights": weighting and weighting.to_dict(),
             "covariance": None if self.covariance is None else self.covariance.tolist(),

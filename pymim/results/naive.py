@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from pymim.errors import EstimationError
+from pymim.estimators.methods import trusts_variance
 from pymim.problem import Problem
 from pymim.stages.contrasts import Label, contrasts_of
 from pymim.stages.effects import Effects, wald_effects, with_p_values
@@ -20,7 +21,9 @@ def naive_effects(problem: Problem) -> Effects | None:
     if comparator is None:
         return None
     if comparator.known_arm is None:
-        raw = unadjusted_effects(trial, problem.first_stage.regressions, level)
+        raw = unadjusted_effects(
+            problem.first_stage, trusts_variance(problem.spec), to_horizon=True
+        )
         if len(raw) < len(trial.arms) - 1:
             return None
         labels = tuple(Label(x.contrast, x.scale, x.outcome, None, x.time) for x in raw)

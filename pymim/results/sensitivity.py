@@ -49,6 +49,7 @@ def robustness(table: Effects, null: float, conf_level: float, risks: list[float
         scale, margin = str(effect.scale), _margin(effect, null)
         row = {name: getattr(effect, name) for name in _LABELS} | {
             "null": null,
+            "null_ratio": math.exp(null) if MEASURES[scale].is_ratio else None,
             "p_value": test.p_value,
             "bias_to_null": test.estimate,
             "bias_to_overturn": margin,

@@ -13,6 +13,7 @@ from scipy import special
 
 from pymim.support.arrays import Array
 
+_NUMBERS_A_STEP = 2**17
 FEWEST_DRAWS = 12
 
 
@@ -91,7 +92,10 @@ def _quantiles(values: Array, shares: list[float]) -> Array:
 
 
 def convergence(draws: Array) -> Convergence:
-    count = len(draws)
+    count, step = len(draws), max(1, _NUMBERS_A_STEP // draws[0].size)
+    if count > step:  # the transforms below take thirty times the memory of their draws
+        parts = (vars(convergence(draws[at : at + step])).values() for at in range(0, count, step))
+        return Convergence(*map(np.concatenate, zip(*parts, strict=True)))
     low, median, high = _quantiles(draws.reshape(count, -1), [0.05, 0.5, 0.95])[..., None, None]
     halves = _split(draws)
     normalized = _rank_normalize(np.concatenate([halves, np.abs(halves - median)]))

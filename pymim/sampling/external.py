@@ -1,5 +1,6 @@
 """Posterior draws that the user made elsewhere, matched to the model's parameters by name."""
 
+import itertools
 import re
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,12 @@ import pandas as pd
 
 from pymim.data.error_sds import error_flag
 from pymim.data.reading.files import open_table
+from pymim.data.reading.table import Table
 from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, Notice, listing
 from pymim.model.newton import posterior_mode
 from pymim.model.penalties import refuse_with_smooths
-from pymim.problem import FirstStage
+from pymim.problem import FirstStage, regressions_of
 from pymim.sampling.posterior import Posterior, from_chains
 
 _BOOKKEEPING = re.compile(r"\.?(chain|iteration|draw)|.*__|mean_PPD|log-posterior")
@@ -46,6 +48,31 @@ def _arviz_frame(data: Any, wanted: set[frozenset[str]]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _opened(source: Any, first_stage: FirstStage) -> tuple[Table, dict[frozenset[str], str]]:
+    """The draws, and their columns that hold parameters."""
+    names = first_stage.parameter_names
+    if hasattr(source, "posterior") and not isinstance(source, pd.DataFrame):
+        source = _arviz_frame(source, set(map(_key, names)))
+    table = open_table(source, "the draws", first_stage.spec, names)
+    return table, {_key(name): name for name in table.names if not _BOOKKEEPING.fullmatch(name)}
+
+
+def settings_of_draws(source: Any, first_stage: FirstStage) -> dict[str, Any]:
+    """Where a survival model's baseline was left to default, the draws' columns say which of the
+    possible ones they are from. Gives the settings to change, if any."""
+    spec, given = first_stage.spec, first_stage.given
+    if not first_stage.trial.survival_family:
+        return {}
+    columns = _opened(source, first_stage)[1].keys()
+    models = [spec.arm_models] if given.is_set("arm_models") else [spec.arm_models, "shared"]
+    for pair in itertools.product(models, (spec.knot_placement, "quantiles")):
+        changes: dict[str, Any] = dict(zip(("arm_models", "knot_placement"), pair, strict=True))
+        regressions = regressions_of(first_stage.trial, replace(spec, **changes))
+        if columns == {_key(name) for each in regressions for name in each.parameter_names}:
+            return {name: value for name, value in changes.items() if value != getattr(spec, name)}
+    return {}
+
+
 def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     """All draws are kept, so their number is M."""
     refuse_with_smooths(first_stage.trial.formula, "given draws", "Let pymim sample")
@@ -54,10 +81,7 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     if not first_stage.is_plain:
         raise InputError("Draws can be given only for one outcome with complete covariates.")
     names = first_stage.parameter_names
-    if hasattr(source, "posterior") and not isinstance(source, pd.DataFrame):
-        source = _arviz_frame(source, set(map(_key, names)))
-    table = open_table(source, "the draws", first_stage.spec, names)
-    given = {_key(name): name for name in table.names if not _BOOKKEEPING.fullmatch(name)}
+    table, given = _opened(source, first_stage)
     absent = [name for name in names if _key(name) not in given]
     extra = [name for key, name in given.items() if key not in set(map(_key, names))]
     if absent or extra:

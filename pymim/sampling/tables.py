@@ -62,16 +62,23 @@ def prior_table(first_stage: FirstStage) -> list[dict[str, Any]]:
 
 def baseline_table(first_stage: FirstStage) -> list[dict[str, Any]]:
     """What each survival regression took from the data, which its parameters are relative to."""
-    return [
-        {
-            "name": r.label,
-            "events": int(r.y[:, 1].sum()),
-            "knots": r.survival.knots.tolist(),
-            "unit": r.survival.unit,
-        }
-        for r in first_stage.regressions
-        if r.family.is_censored
-    ]
+    trial, rows = first_stage.trial, []
+    for regression in first_stage.regressions if trial.grid else ():
+        arm, events = trial.arm[regression.rows], regression.y[:, 1]
+        parts = {regression.label: (regression.arms[0], events.sum())}
+        if first_stage.spec.arm_models == "baselines":
+            parts = {trial.arm_name(at): (at, events[arm == at].sum()) for at in regression.arms}
+        for name, (at, count) in parts.items():
+            kind = regression.survival.in_arm(at)
+            rows.append(
+                {
+                    "name": name,
+                    "events": int(count),
+                    "knots": kind.knots.tolist(),
+                    "unit": kind.unit,
+                }
+            )
+    return rows
 
 
 def to_arviz(first_stage: FirstStage, posterior: Posterior) -> Any:

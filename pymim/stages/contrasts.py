@@ -12,6 +12,8 @@ from pymim.outcomes.measures import MEASURES, SUMMARIES, Measure
 from pymim.outcomes.time_grid import TimeGrid
 from pymim.support.arrays import Array
 
+_CURVES_A_STEP = 1024
+
 
 @dataclass(frozen=True)
 class Label:
@@ -173,6 +175,9 @@ class CurveContrasts(Contrasts):
         return Contrasts(self.trial, self.subgroups, tuple(SUMMARIES[at] for at in shown))
 
     def _values(self, curves: Array) -> Array:
+        if len(curves) > _CURVES_A_STEP:  # a hazard ratio needs ten times their memory
+            parts = np.split(curves, range(_CURVES_A_STEP, len(curves), _CURVES_A_STEP))
+            return np.concatenate(list(map(self._values, parts)))
         curves = self.paired(curves)
         summaries = self.summaries(curves)
         values = [

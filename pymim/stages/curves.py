@@ -79,7 +79,11 @@ def curves_of_fit(
     """With Wald's bands for the log of the cumulative hazard, which keep within 0 and 1."""
     centre = np.minimum(plug_in[0], 1)
     errors = np.sqrt(np.abs(np.diag(covariance))).reshape(centre.shape)
+    band = log_log_band(centre, errors, critical_value(conf_level, df))
+    return Curves(contrasts, centre, errors, *band)
+
+
+def log_log_band(survival: Array, errors: Array, multiple: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
-        half = np.nan_to_num(critical_value(conf_level, df) * errors / (centre * -np.log(centre)))
-        half = np.clip(half, 0, 700)
-        return Curves(contrasts, centre, errors, centre ** np.exp(half), centre ** np.exp(-half))
+        half = np.clip(np.nan_to_num(multiple * errors / (survival * -np.log(survival))), 0, 700)
+        return survival ** np.exp(half), survival ** np.exp(-half)

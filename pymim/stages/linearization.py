@@ -61,7 +61,7 @@ class Linearization:
         if grid is None:
             return self.predictions[rows]
         curves = [
-            r.survival.conditional_curves(
+            r.survival.in_arm(arm).conditional_curves(
                 grid.times, self.predictions[rows, arm, 0], r.split(point)[1]
             )
             for r, point in zip(regressions, self.points, strict=True)
@@ -154,7 +154,7 @@ def linearize(
                 with np.errstate(over="ignore", invalid="ignore"):
                     if grid:
                         part, slopes, by_aux = curve_terms(
-                            regression.survival, grid.times, eta, aux, shares
+                            regression.survival.in_arm(arm), grid.times, eta, aux, shares
                         )
                         sums[cell][:, len(whitened) : len(point)] += by_aux
                     else:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import EstimationError, InputError, Notice, worded
-from pymim.stages.averaging import Expectations, expectations
+from pymim.stages.averaging import Expectations, expectations, expected_effects
 from pymim.stages.contrasts import Contrasts, CurveContrasts
 from pymim.stages.prediction import BLOCK, Predictor
 from pymim.support.arrays import Array
@@ -84,14 +84,14 @@ def _timed_noise(predictor: Predictor, contrasts: CurveContrasts, curves: Array)
             next(typical.tiles(group, arm)),
         )
         covariance = np.minimum.outer(curve, curve) - np.outer(curve, curve)
-        kind = next(typical.fitted(arm))[0].survival
+        kind = next(typical.fitted(arm))[0].survival.in_arm(arm)
         rows = kind.conditional_curves(contrasts.grid.times, tile.means[0][0], tile.aux[0][0])
         variances += [((own @ covariance) * own).sum(axis=1), (rows @ own.T).var(axis=0)]
     return variances
 
 
 def _forecast(predictor: Predictor, contrasts: Contrasts, expected: Expectations) -> _Forecast:
-    effects = contrasts.effects(expected.mean)
+    effects = contrasts.effects(expected.mean) if expected.effects is None else expected.effects
     posterior = effects.var(axis=0, ddof=1)
     if not posterior.all():
         label = contrasts.labels[int(posterior.argmin())]
@@ -178,7 +178,11 @@ def plan_synthesis(predictor: Predictor, contrasts: Contrasts) -> Plan:
         forecast = _pilot_forecast(predictor.head(_PILOT), contrasts)
         if _objection(forecast, count, _PILOT_MARGIN) is None:
             return _fixed(forecast, spec.synthesis)
-    expected = expectations(predictor, variances=True)
+    expected = (
+        expected_effects(predictor, contrasts)
+        if is_timed
+        else expectations(predictor, variances=True)
+    )
     forecast = _forecast(predictor, contrasts, expected)
     objection = _objection(forecast, count)
     if resampled:

@@ -137,7 +137,7 @@ class Predictor:
         blocks = blocks or self.blocks
         columns = filled(self.target.columns) if self.imputed else self.target.columns
         fitted, weights_of = list(self.fitted(arm)), self._weigher(group)
-        families = [regression.family for regression, *_ in fitted]
+        families = [regression.family.in_arm(arm) for regression, *_ in fitted]
         for chunk, start in enumerate(range(0, len(members), CHUNK)):
             rows = members[start : start + CHUNK]
             designs = self._designs.get((group, arm)) or [

@@ -1,16 +1,19 @@
 """The raw comparison of the trial's arms."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.data.index.trial import Outcome, Trial
+from pymim.data.index.trial import Trial
 from pymim.errors import EstimationError
+from pymim.model.cox import fit_cox
+from pymim.model.newton import likelihood_maximum
 from pymim.model.regression import Regression
-from pymim.model.risk_sets import RiskSets, fit_cox
-from pymim.model.working import cross_product
+from pymim.model.risk_sets import RiskSets, censored_at
+from pymim.model.working import cross_product, working_fit
 from pymim.outcomes.measures import Measure
+from pymim.problem import FirstStage
 from pymim.stages.effects import critical_value, two_sided_p
 from pymim.support.arrays import Array
 
@@ -53,21 +56,46 @@ def _against_reference(values: Array, covariance: Array) -> tuple[Array, Array]:
     ]
 
 
-def _of_means(trial: Trial, outcome: Outcome, scale: Measure, offset: Array) -> tuple[Array, Array]:
+def _modelled_rates(trial: Trial, regression: Regression, offset: Array) -> tuple[Array, Array]:
+    """Each arm's rate and their covariance, as from the same family with the treatment alone."""
+    members = 1.0 * (trial.arm[trial.fitted][:, None] == np.arange(len(trial.arms)))
+    alone = replace(
+        regression, design=members, basis=np.eye(len(trial.arms)), offset=offset,
+        y=trial.outcomes[regression.outcome].y, priors=regression.priors[:1] * len(trial.arms),
+        has_qr_priors=False,
+    )  # fmt: skip
+    fit = likelihood_maximum(alone)
+    if fit.escape is not None or not fit.converged:
+        raise EstimationError("An arm has no events.")
+    rates = np.exp(fit.whitened)
+    return rates, working_fit(alone).model_covariance() * np.outer(rates, rates)
+
+
+def _of_means(
+    trial: Trial, regression: Regression, scale: Measure, trusts_variance: bool
+) -> tuple[Array, Array]:
     """With an offset, of the arms' rates."""
-    if trial.formula.offsets and not (outcome.family.has_log_link and scale.is_ratio):
+    outcome, has_offset = trial.outcomes[regression.outcome], bool(trial.formula.offsets)
+    if has_offset and not (outcome.family.has_log_link and scale.is_ratio):
         return np.empty(0), np.empty(0)
+    offset = regression.encoding.offset(trial.columns, len(trial.table), trial.table.locate)
+    offset = offset[trial.fitted]
     means, covariance = _raw_means(trial, outcome.y, np.exp(offset), outcome.family.is_binary)
+    if has_offset and trusts_variance:
+        with contextlib.suppress(EstimationError):
+            means, covariance = _modelled_rates(trial, regression, offset)
     slopes = scale.slope(means)
     return _against_reference(scale.g(means), covariance * np.outer(slopes, slopes))
 
 
-def _of_times(trial: Trial, y: Array, scale: Measure, horizon: float) -> tuple[Array, Array]:
-    """Cox's model over all follow-up, as a trial reports it, or Kaplan and Meier's curves."""
+def _of_times(
+    trial: Trial, y: Array, scale: Measure, horizon: float, ties: str
+) -> tuple[Array, Array]:
+    """By the Cox model, or from the Kaplan–Meier curves."""
     arm, arms = trial.arm[trial.fitted], np.arange(len(trial.arms))
     if scale.is_fit:
         with contextlib.suppress(EstimationError):
-            fit = fit_cox(y, 1.0 * (arm[:, None] == arms[1:]))
+            fit = fit_cox(y, 1.0 * (arm[:, None] == arms[1:]), ties=ties)
             covariance = (
                 influence_covariance(trial, fit.influence) if trial.clusters else fit.covariance
             )
@@ -84,23 +112,27 @@ def _of_times(trial: Trial, y: Array, scale: Measure, horizon: float) -> tuple[A
 
 
 def unadjusted_effects(
-    trial: Trial, regressions: tuple[Regression, ...], conf_level: float
+    first_stage: FirstStage, trusts_variance: bool, to_horizon: bool = False
 ) -> list[Unadjusted]:
-    """Those that exist."""
+    """Those that exist. A hazard ratio is for all follow-up, as a trial reports it, unless
+    `to_horizon`. With `trusts_variance`, a ratio of rates has the family's variance."""
+    trial, spec = first_stage.trial, first_stage.spec
     df, rows = trial.cluster_df, []
     if len(trial.arms) == 1:
         return []
-    offset = regressions[0].encoding.offset(trial.columns, len(trial.table), trial.table.locate)
-    for outcome, scale in ((o, scale) for o in trial.outcomes for scale in o.scales):
+    regressions = {regression.outcome: regression for regression in first_stage.regressions}
+    for at, scale in ((at, x) for at, outcome in enumerate(trial.outcomes) for x in outcome.scales):
+        outcome = trial.outcomes[at]
         with np.errstate(invalid="ignore"):
-            if outcome.grid:
-                estimates, variances = _of_times(trial, outcome.y, scale, outcome.grid.horizon)
+            if horizon := trial.horizon:
+                y = censored_at(outcome.y, horizon) if to_horizon and scale.is_fit else outcome.y
+                estimates, variances = _of_times(trial, y, scale, horizon, spec.ties)
             else:
-                estimates, variances = _of_means(trial, outcome, scale, offset[trial.fitted])
+                estimates, variances = _of_means(trial, regressions[at], scale, trusts_variance)
             errors = np.sqrt(variances).tolist()
         for label, estimate, error in zip(trial.arms[1:], estimates.tolist(), errors, strict=False):
             if np.isfinite(estimate + error):
-                half = critical_value(conf_level, df) * error
+                half = critical_value(spec.conf_level, df) * error
                 rows.append(
                     Unadjusted(
                         f"{label} vs {trial.arms[0]}",
@@ -111,7 +143,7 @@ def unadjusted_effects(
                         estimate + half,
                         outcome.name,
                         two_sided_p(estimate / error, df) if error else None,
-                        outcome.grid.horizon if outcome.grid and not scale.is_fit else None,
+                        horizon if to_horizon or not scale.is_fit else None,
                     )
                 )
     return rows

@@ -1,13 +1,21 @@
 """The trial's arms compared as they are observed, with a weight for each patient."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pymim.model.risk_sets import RiskSets, censored_at, fit_cox
+from pymim.model.cox import fit_cox
+from pymim.model.risk_sets import RiskSets, censored_at, median_time
 from pymim.problem import Problem
 from pymim.stages.contrasts import Contrasts
+from pymim.stages.curves import log_log_band
+from pymim.stages.effects import critical_value
+from pymim.stages.unadjusted import influence_covariance
+from pymim.stages.weighting import Weighting
 from pymim.support.arrays import Array
+
+_NUMBERS_A_STEP, _COARSE_TIMES = 2**21, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +65,8 @@ def _cox_effect(
     theirs = np.empty((0, 2)) if published is None else published
     weights = np.append(own + reference if published is None else own, np.ones(len(theirs)))
     is_active = np.append(own > 0, np.zeros(len(theirs)))[:, None]
-    fit = fit_cox(censored_at(np.vstack([y, theirs]), horizon), is_active, weights)
+    followed = censored_at(np.vstack([y, theirs]), horizon)
+    fit = fit_cox(followed, is_active, weights, ties=problem.spec.ties)
     return float(fit.coefficients[0]), *np.split(fit.influence[:, 0], [len(y)])  # type: ignore[return-value]
 
 
@@ -101,3 +110,44 @@ def observe(
                 on_published[:, at] = theirs
         added = on_published.T @ on_published if known else None
     return Observed(means, mean_influence, summaries[None, None], effects, influence, added)
+
+
+def _survival_errors(problem: Problem, weighting: Weighting, sets: RiskSets, times: Array) -> Array:
+    errors = []
+    for part in np.array_split(times, 1 + len(times) * len(sets.weights) // _NUMBERS_A_STEP):
+        influence = sets.curve(part)[1]
+        if problem.spec.variance != "robust":
+            influence = weighting.net_of_fitting(influence, unshrinks=not problem.trial.clusters)
+        errors.append(np.sqrt(np.diag(influence_covariance(problem.trial, influence))))
+    return np.concatenate(errors)
+
+
+def weighted_medians(problem: Problem, weighting: Weighting) -> list[dict[str, Any]]:
+    """Those of the weighted Kaplan–Meier step functions, with Brookmeyer and Crowley's intervals
+    from the log-log band."""
+    trial, rows = problem.trial, []
+    multiple = critical_value(problem.spec.conf_level, trial.cluster_df)
+    for label, weights in zip(trial.arms, arm_weights(problem, weighting.weights), strict=True):
+        sets = RiskSets(trial.outcomes[0].y, weights)
+        # The band is needed only near a half, which saves most of the work in a large trial.
+        coarse = sets.times[:: max(1, len(sets.times) // _COARSE_TIMES)]
+        errors = np.zeros(len(sets.times))
+        if len(coarse):
+            errors = np.interp(
+                sets.times, coarse, _survival_errors(problem, weighting, sets, coarse)
+            )
+        if (is_near := np.abs(sets.survival - 0.5) < 3 * multiple * errors).any():
+            errors[is_near] = _survival_errors(problem, weighting, sets, sets.times[is_near])
+        low, high = (
+            median_time(sets.times, np.where(sets.survival > 0, edge, np.nan), sets.end)
+            for edge in log_log_band(sets.survival, errors, multiple)
+        )
+        error = (high - low) / (2 * multiple) if low and high else None
+        figures = {
+            "estimate": sets.median(),
+            "std_error": error,
+            "conf_low": low,
+            "conf_high": high,
+        }
+        rows.append({"arm": label, "subgroup": None, **figures})
+    return rows

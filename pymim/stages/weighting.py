@@ -23,33 +23,41 @@ class Balancing:
     names: tuple[str, ...]
     columns: Array  # (fitted rows, terms)
     goals: Array  # their means in the target
+    groups: dict[str, Array]  # the rows that are weighted together: the trial's, or each arm's
 
     @property
     def gaps(self) -> Array:
-        return self.columns - self.goals
+        """Columns whose weighted means are zero: one for each term in each group."""
+        gaps = self.columns - self.goals
+        return np.hstack([gaps * rows[:, None] for rows in self.groups.values()])
 
     def weights(self, counts: Array | None = None) -> Array:
-        weights = tilting_weights(self.gaps, counts)
-        if weights is None:
-            raise EstimationError(
-                f"No weights give the trial the target's means: {self._obstacle(counts)}. Check "
-                "the units, leave that term out of --balance, or use --method mim, which "
-                "extrapolates."
-            )
+        """Where each arm has its own, they sum to its size, which keeps the allocation ratio."""
+        counts = np.ones(len(self.columns)) if counts is None else counts
+        weights = np.zeros(len(counts))
+        for group, rows in self.groups.items():
+            gaps = self.columns[rows] - self.goals
+            own = tilting_weights(gaps, counts[rows]) if counts[rows].any() else None
+            if own is None:
+                raise EstimationError(
+                    f"No weights give {group} the target's means: {self._obstacle(group, counts)}. "
+                    "Check the units, leave that term out of --balance, or use --method mim, which "
+                    "extrapolates."
+                )
+            weights[rows] = own * (counts[rows].sum() / own.sum() if len(self.groups) > 1 else 1)
         return weights
 
-    def _obstacle(self, counts: Array | None) -> str:
-        for name, column, goal in zip(self.names, self.columns.T, self.goals, strict=True):
+    def _obstacle(self, group: str, counts: Array) -> str:
+        rows = self.groups[group]
+        for name, column, goal in zip(self.names, self.columns[rows].T, self.goals, strict=True):
             if not column.min() <= goal <= column.max():
                 return (
                     f"{name!r} has a mean of {goal:.4g} in the target, and runs only from "
-                    f"{column.min():.4g} to {column.max():.4g} in the trial"
+                    f"{column.min():.4g} to {column.max():.4g} in {group}"
                 )
-        at = next(
-            at
-            for at in range(len(self.names))
-            if tilting_weights(self.gaps[:, : at + 1], counts) is None
-        )
+        gaps, at = self.columns[rows] - self.goals, 0
+        while counts[rows].any() and tilting_weights(gaps[:, : at + 1], counts[rows]) is not None:
+            at += 1
         earlier = listing(self.names[:at])
         return f"the mean of {self.names[at]!r} cannot be reached together with {earlier}"
 
@@ -86,10 +94,7 @@ class Weighting:
         return [Notice("low-ess", message)]
 
     def to_dict(self) -> dict[str, Any]:
-        own, shares = self.balancing, self.weights / self.weights.sum()
-        means = zip(
-            own.names, own.columns.mean(axis=0), shares @ own.columns, own.goals, strict=True
-        )
+        shares = self.weights / self.weights.sum()
         return {
             "ess": self.ess,
             "n": len(shares),
@@ -98,16 +103,22 @@ class Weighting:
                 {"arm": arm, "n": int(rows.sum()), "ess": effective_size(shares[rows])}
                 for arm, rows in self.arms.items()
             ],
-            "balance": [
-                {
-                    "name": name,
-                    "trial": float(before),
-                    "weighted": float(after),
-                    "target": float(goal),
-                }
-                for name, before, after, goal in means
+            "balance": self._balance(slice(None)),
+            "balance_by_arm": [
+                {"arm": arm} | term
+                for arm, rows in self.arms.items()
+                for term in self._balance(rows)
             ],
         }
+
+    def _balance(self, rows: Array | slice) -> list[dict[str, Any]]:
+        names, columns = self.balancing.names, self.balancing.columns[rows]
+        after = np.average(columns, axis=0, weights=self.weights[rows])
+        means = np.column_stack([columns.mean(axis=0), after, self.balancing.goals]).tolist()
+        return [
+            {"name": name} | dict(zip(("trial", "weighted", "target"), own, strict=True))
+            for name, own in zip(names, means, strict=True)
+        ]
 
 
 def balance_terms(problem: Problem) -> Formula:
@@ -137,7 +148,10 @@ def balancing_of(problem: Problem) -> Balancing:
             return target.table.locate(first + row)
 
         totals += shares[rows] @ encoding.matrix(take_rows(other, rows), len(rows), locate)
-    return Balancing(encoding.names[1:], columns[:, 1:], totals[1:] / shares.sum())
+    groups = {"the trial": np.ones(len(columns), bool)}
+    if problem.spec.balance_arms:
+        groups = {f"arm {x!r}": trial.arm[trial.fitted] == at for at, x in enumerate(trial.arms)}
+    return Balancing(encoding.names[1:], columns[:, 1:], totals[1:] / shares.sum(), groups)
 
 
 def weighting_of(problem: Problem) -> Weighting:

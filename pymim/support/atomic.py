@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pymim.errors import InputError
+from pymim.errors import InputError, WriteError
 
 _LOCK = ".saving"
 _LOCK_SECONDS = 10  # it is held only while finished files are renamed
@@ -28,7 +28,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot write to {path}: {_cause_and_remedy(error)}") from error
+        raise WriteError(f"Cannot write to {path}: {_cause_and_remedy(error)}") from error
 
 
 def _beside(path: Path) -> Path:
@@ -89,7 +89,7 @@ def whole_folder(folder: Path, owned: tuple[str, ...], overwrite: bool) -> Itera
                     _swap(staging, folder, owned)
             except InputError as error:
                 kept = staging.rename(folder / f"unsaved-{secrets.token_hex(4)}")
-                raise InputError(f"{error} This run's files are kept in {kept}.") from error
+                raise WriteError(f"{error} This run's files are kept in {kept}.") from error
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -128,11 +128,16 @@ def _swap(staging: Path, folder: Path, owned: tuple[str, ...]) -> None:
     shutil.rmtree(earlier, ignore_errors=True)
 
 
+def undo_moves(moves: list[tuple[Path, Path]]) -> None:
+    """Of those that were made. It can be interrupted, and called again."""
+    for source, destination in reversed(moves):
+        if not source.exists() and destination.exists():
+            destination.replace(source)
+
+
 def _undo(moves: list[tuple[Path, Path]], earlier: Path) -> None:
     try:
-        for source, destination in reversed(moves):
-            if not source.exists():
-                destination.replace(source)
+        undo_moves(moves)
         earlier.rmdir()
     except OSError as error:
         raise InputError(

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
+from pymim.support.terminal import for_stdout
+
 _MOST_ROWS = 10
 
 
@@ -30,7 +32,8 @@ class Displayed:
         details = [f"{label}: {value}" for label, value in card.shown_rows()]
         lines = [card.title, *details, *filter(None, [card.note])]
         # With control characters, a label could rewrite a terminal.
-        return "<" + "\n  ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", x) for x in lines) + ">"
+        text = "\n  ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", x) for x in lines)
+        return for_stdout(f"<{text}>")
 
     def _repr_html_(self) -> str:
         card, left = self._card(), 'style="text-align: left"'

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from pymim.support.display import Card, Displayed
+from pymim.support.terminal import for_stdout
 
 SCHEMA = 1
 SEE_SUMMARY = "summary() has the details."
@@ -14,9 +15,12 @@ Folder = str | os.PathLike[str]
 
 
 class Text(str):
-    """Text that a notebook or prompt shows as it is, without quotes."""
+    """Text that a notebook or prompt shows as it is, without quotes, and that prints anywhere."""
 
-    __repr__ = str.__str__
+    def __str__(self) -> str:
+        return for_stdout(self)
+
+    __repr__ = __str__
 
 
 def json_text(document: dict[str, Any]) -> str:
@@ -36,7 +40,7 @@ class Documented(Displayed, ABC):
         return json_text(self.to_dict())
 
     def __str__(self) -> str:
-        return str.__str__(self.summary())
+        return for_stdout(self.summary())
 
     def _card(self) -> Card:
         """The document's single values, which hold its verdict."""

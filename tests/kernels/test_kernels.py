@@ -7,7 +7,7 @@ from scipy import special, stats
 from pymim.kernels import event_times, sums, variates
 from pymim.kernels.links import PLAIN, inverse_link
 from pymim.kernels.logistic import folded_design, softplus_of_products
-from pymim.model.risk_sets import fit_cox
+from pymim.model.cox import fit_cox
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
 
@@ -215,7 +215,9 @@ def test_cox_in_sorted_arms(rng):
     assert np.isnan(estimates[2])
     for at in range(2):
         y = times[:, at].ravel()
-        twin = fit_cox(np.column_stack([y, y < 1.5]), np.repeat([[0.0], [1.0]], 80, axis=0))
+        twin = fit_cox(
+            np.column_stack([y, y < 1.5]), np.repeat([[0.0], [1.0]], 80, axis=0), ties="breslow"
+        )
         assert estimates[at] == pytest.approx(twin.coefficients[0], abs=1e-9)
         np.testing.assert_allclose(
             np.ravel([x[at] for x in influences]), twin.influence[:, 0], atol=1e-8

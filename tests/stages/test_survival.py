@@ -74,6 +74,7 @@ def test_a_second_stage_of_ones_own_sees_the_same_syntheses(timed, rows):
 def test_several_scales_are_each_scales_own_analysis(survival, fit):
     for analyse, scales in ((survival, SCALES), (fit, "rd,log-or")):
         options = {"method": "mim", "synthesis": "resampled", "synthesis_size": 3000, "M": 100}
+        options["arm_models"] = "shared"
         together = analyse(scale=scales, **options)
         alone = [estimates(analyse(scale=scale, **options))[0] for scale in scales.split(",")]
         assert estimates(together) == pytest.approx(np.array(alone))
@@ -190,4 +191,5 @@ def test_curves_that_miss_the_data_at_the_horizon(survival, timed):
     visits = timed[0].assign(time=np.ceil(timed[0]["time"] * 2) / 2)
     assert "baseline-misfit" in codes(survival(data=visits, horizon=1))
     cured = timed[0].assign(time=lambda d: d["time"].where(d["event"] == 1, 30))
-    assert "baseline-misfit" in codes(survival(data=cured, horizon=3))
+    assert "baseline-misfit" in codes(survival(data=cured, horizon=3, knot_placement="quantiles"))
+    assert codes(survival(data=cured, horizon=3)) == []

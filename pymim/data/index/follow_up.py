@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymim import limits
 from pymim.errors import InputError, Notice, listing
 from pymim.language.evaluation import Evaluator
 from pymim.language.mentions import columns_in
@@ -122,6 +123,10 @@ def read_knots(text: str | None) -> list[float] | None:
         knots = [float(part) for part in text.split(",")]
     except ValueError:
         knots = [np.nan]
+    if len(knots) > limits.KNOTS:
+        raise InputError(
+            f"--knots has {len(knots):,} times, past the limit of {limits.KNOTS}. Give fewer."
+        )
     if not (np.diff([0, *knots, np.inf]) > 0).all():
         raise InputError(f"--knots must be rising times above zero, such as 6,12,24, not {text!r}.")
     return knots

@@ -13,6 +13,7 @@ from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
 from pymim.data.index.identifiers import names_groups, names_patients
 from pymim.data.index.missing import counts_text, incomplete_rows
+from pymim.data.index.patients import count_patients
 from pymim.data.index.respelling import respelled
 from pymim.data.index.responses import Outcome, read_outcomes, response_columns
 from pymim.data.index.tested_columns import as_tested
@@ -32,6 +33,7 @@ from pymim.language.values import (
 )
 from pymim.model.formula import Formula, read_formula, read_terms
 from pymim.outcomes.measures import Measure
+from pymim.outcomes.survival import SurvivalKind
 from pymim.outcomes.time_grid import TimeGrid
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -74,6 +76,12 @@ class Trial:
         return self.outcomes[0].grid
 
     @property
+    def survival_family(self) -> SurvivalKind | None:
+        """None unless the outcome is a time to an event."""
+        family = self.outcomes[0].family
+        return family if isinstance(family, SurvivalKind) else None
+
+    @property
     def horizon(self) -> float | None:
         return self.grid.horizon if self.grid else None
 
@@ -84,6 +92,10 @@ class Trial:
             self.grid
             and self.grid.horizon > follow_up_of(self.outcomes[0].y, self.arm[self.fitted])
         )
+
+    def arm_name(self, arm: int) -> str:
+        """As it stands in the names of parameters."""
+        return f"{self.treatment}={self.arms[arm]}"
 
     def words_for(self, outcome: Outcome, scale: Measure) -> str:
         """Such as "log rate ratio"."""
@@ -209,6 +221,8 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         "used": len(fitted),
         "arms": {label: int((arm[fitted] == at).sum()) for at, label in enumerate(arms)},
     }
+    if patients := count_patients(whole, spec.subset, table.row_numbers[fitted], notices):
+        accounting["patients"] = patients
     return Trial(
         table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
         arm, fitted, outcomes, accounting, tuple(notices), clusters, strata, balance,

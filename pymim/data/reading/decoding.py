@@ -10,6 +10,15 @@ from pymim.data.reading.content import BLOCK, Content
 from pymim.data.reading.grid import check_columns, check_rows
 from pymim.errors import InputError
 
+# What Excel and SAS write. The last four are for Japanese, Chinese, Korean and Traditional Chinese.
+_WINDOWS_CODE_PAGES = (
+    *(f"cp{1250 + x}" for x in range(9)),
+    "cp874",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp950",
+)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,6 +59,16 @@ def _beyond_utf8(content: Content) -> bytes:
     return found or decoder.getstate()[0]
 
 
+def _is_western(text: bytes) -> bool:
+    """Accents that stand alone, or doubled as in Finnish, are Western European, which a detector
+    often misjudges. Other scripts have long runs of different bytes."""
+    runs = re.findall(
+        rb"[\x80-\xff]+", re.sub(rb"([\xc4\xd6\xe4\xf6])[\xc4\xd6\xe4\xf6]+", rb"\1", text)
+    )
+    is_undefined = re.search(rb"[\x81\x8d\x8f\x90\x9d]", text)
+    return sum(map(len, runs)) < 1.5 * len(runs) and not is_undefined
+
+
 def detect_encoding(content: Content) -> str:
     start = content.read(2000)
     for mark, encoding in _BYTE_ORDER_MARKS:
@@ -61,13 +80,11 @@ def detect_encoding(content: Content) -> str:
     foreign = _beyond_utf8(content)
     if not foreign:
         return "utf-8"
-    # Accents that stand alone are Western European, which a detector often misjudges.
-    runs = re.findall(rb"[\x80-\xff]+", foreign)
-    if sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", foreign):
+    if _is_western(foreign):
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    guess = from_bytes(foreign).best()
+    guess = from_bytes(foreign, cp_isolation=list(_WINDOWS_CODE_PAGES)).best()
     return guess.encoding if guess else "latin-1"
 
 

@@ -39,9 +39,12 @@ class Comparator:
     arms: list[dict[str, Any]] = field(default_factory=list)  # as read, where they were given
     tables: dict[str, Table] = field(default_factory=dict)
     known_arm: KnownArm | None = None
+    anchor_mean: tuple[float, float] | None = None  # or rate, with its variance
+    patients: tuple[Array, Array] | None = None  # of the comparator, and of the anchor
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in ("tables", "known_arm")}
+        hidden = ("tables", "known_arm", "anchor_mean", "patients")
+        return {name: x for name, x in vars(self).items() if name not in hidden}
 
 
 def read_comparator(
@@ -188,8 +191,9 @@ def _from_arms(
     ]
     if not spec.unanchored:
         error = float(np.sqrt(scale.slope(means) ** 2 @ variances))
+        estimate, anchor = float(values @ [1, -1]), (float(means[1]), float(variances[1]))
         return Comparator(
-            labels[0], labels[1], float(values @ [1, -1]), error, words, "arms", as_read
+            labels[0], labels[1], estimate, error, words, "arms", as_read, anchor_mean=anchor
         )
     cell, slopes = means, np.ones(1)
     if trial.grid:  # at a constant hazard
@@ -220,8 +224,10 @@ def _from_patients(competitor: Competitor, trial: Trial, spec: Specification) ->
     )  # fmt: skip
     if spec.unanchored:
         return replace(read, known_arm=patients_arm(label, active, trial))
-    estimate, error = patients_effect(active, control[0], trial)
-    return replace(read, anchor=anchor[0], estimate=estimate, std_error=error)
+    estimate, error = patients_effect(active, control[0], trial, spec.ties)
+    return replace(
+        read, anchor=anchor[0], estimate=estimate, std_error=error, patients=(active, control[0])
+    )
 
 
 def chosen_arms(labels: tuple[str, ...], trial: Trial, spec: Specification) -> tuple[str, ...]:

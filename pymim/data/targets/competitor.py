@@ -16,7 +16,8 @@ from pymim.data.targets.target import KnownArm
 from pymim.errors import EstimationError, InputError, Notice, listing
 from pymim.language.syntax import Name, Node, Number, call
 from pymim.language.values import MISSING, as_factor, raw
-from pymim.model.risk_sets import RiskSets, censored_at, two_arm_cox
+from pymim.model.cox import CoxFit, log_hazard_ratio, two_arm_cox
+from pymim.model.risk_sets import RiskSets, censored_at
 from pymim.options import Inputs
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -111,7 +112,11 @@ def check_reaches(arms: dict[str, Array], horizon: float) -> None:
             )
 
 
-def patients_effect(active: Array, control: Array, trial: Trial) -> tuple[float, float]:
+def cox_to_horizon(active: Array, control: Array, horizon: float, ties: str) -> CoxFit:
+    return two_arm_cox(censored_at(active, horizon), censored_at(control, horizon), ties)
+
+
+def patients_effect(active: Array, control: Array, trial: Trial, ties: str) -> tuple[float, float]:
     """The competitor's own effect up to the horizon, and its standard error."""
     scale, horizon = trial.outcomes[0].scale, trial.horizon or np.inf
     if not scale.is_fit:
@@ -121,7 +126,7 @@ def patients_effect(active: Array, control: Array, trial: Trial) -> tuple[float,
         variances = (on_first**2).sum(axis=0) + (on_second**2).sum(axis=0)
         return float((first - second)[scale.summary]), float(np.sqrt(variances[scale.summary]))
     try:
-        return two_arm_cox(censored_at(active, horizon), censored_at(control, horizon))
+        return log_hazard_ratio(cox_to_horizon(active, control, horizon, ties))
     except EstimationError as error:
         raise InputError(
             f"In the competitor's patients up to {horizon:g}: {error} Check the times' units."

@@ -7,6 +7,7 @@ from pymim.data.targets.summary import Statistics
 from pymim.errors import InputError, Notice
 from pymim.language.evaluation import Evaluator
 from pymim.language.values import take_rows
+from pymim.outcomes.kind import OutcomeKind
 from pymim.support.arrays import Array
 
 _RATE_FACTOR = 8  # by which the two trials' rates may differ
@@ -19,6 +20,16 @@ def arm_means(arms: dict[str, Statistics], trial: Trial, notices: list[Notice]) 
     else:
         means, variances = np.array([_arm_mean(arms[x], x, trial.outcomes[0]) for x in arms]).T
     _check_variances(list(arms), means, variances, notices)
+    if trial.grid:
+        notices.append(
+            Notice(
+                "published-constant-hazard",
+                "Events and exposure stand in for the published curve, which assumes that its "
+                "hazard is constant. If it is not, the comparison is biased, above all when the "
+                "trials' follow-up differs. Give --comparator-curve with --comparator-at-risk, or "
+                "--comparator-data.",
+            )
+        )
     return np.array([means, variances])
 
 
@@ -42,6 +53,11 @@ def _check_variances(
         notices.append(Notice("published-no-events", f"{cause} too small. {remedy}"))
 
 
+def _has_dispersion(family: OutcomeKind) -> bool:
+    """A survival family's parameters are those of our baseline, and not of the published events."""
+    return bool(family.aux_names) and not family.is_censored
+
+
 def _rates(pair: dict[str, Statistics], trial: Trial, notices: list[Notice]) -> Array:
     """Each arm's events per unit exposure, and their variances. Only in a ratio of rates do the
     units of exposure, and the lengths of the two trials, cancel."""
@@ -61,7 +77,7 @@ def _rates(pair: dict[str, Statistics], trial: Trial, notices: list[Notice]) -> 
                 "total exposure, such as patient-years. Add 'events' and 'exposure', or give "
                 f"{stated}"
             )
-        if family.aux_names and not {"n", "sd"} <= set(statistics):
+        if _has_dispersion(family) and not {"n", "sd"} <= set(statistics):
             raise InputError(
                 f"Events and exposure do not tell how overdispersed the published arm {label!r} "
                 f"is. Add its n and the sd of a patient's count, or give {stated}"
@@ -97,7 +113,7 @@ def _arm_mean(statistics: Statistics, label: str, outcome: Outcome) -> tuple[flo
     mean = statistics.get("mean", statistics.get("proportion"))
     if size and "sum" in statistics and (mean is None or not family.is_signed):
         mean = statistics["sum"] / size  # counts are exact, where published means are rounded
-    needs_sd = bool(family.aux_names)
+    needs_sd = _has_dispersion(family)
     if not size or mean is None or (needs_sd and "sd" not in statistics):
         raise InputError(
             f"The published arm {label!r} needs its n, and "
