@@ -16,6 +16,7 @@ from pymim.dossier import (
     indirect_comparisons,
     long_run,
     measurement_error,
+    pitfall_studies,
     published_tables,
     qualification,
     reconstructed,
@@ -52,6 +53,7 @@ VALIDATIONS = {
         measurement_error,
         default_priors,
         seeds,
+        pitfall_studies,
     )
     for validation in module.VALIDATIONS
 }

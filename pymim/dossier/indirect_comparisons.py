@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymim.crosscheck.checks import exact
@@ -43,6 +44,11 @@ def _clustered(rng: Rng) -> Case:
     return replace(case, index=case.index.assign(site=case.index.index % 30))
 
 
+def _tied_times(rng: Rng) -> Case:
+    case = comparison_case(rng, True, False, method="maic", balance_arms=True, ties="efron")
+    return replace(case, index=case.index.assign(time=np.ceil(4 * case.index["time"]) / 4))
+
+
 CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
     "maic": (
         "Anchored MAIC on a square, with its negative controls",
@@ -68,6 +74,18 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
     "dr-bootstrap": (
         "Anchored doubly robust, with the bootstrap",
         _case(False, False, method="dr", variance="bootstrap"),
+    ),
+    "maic-arms": (
+        "MAIC with each arm weighted separately, and Efron's method for tied times",
+        _tied_times,
+    ),
+    "dr-arms": (
+        "Doubly robust restricted means, with weights and a baseline for each arm",
+        _case(True, False, method="dr", balance_arms=True, scale="rmst"),
+    ),
+    "maic-arms-bootstrap": (
+        "MAIC with each arm weighted separately, and the bootstrap",
+        _case(False, False, method="maic", balance_arms=True, variance="bootstrap"),
     ),
     "unanchored": ("Unanchored MIM of a binary outcome", _case(False, True)),
     "unanchored-survival": (

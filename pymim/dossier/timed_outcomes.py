@@ -26,7 +26,7 @@ _ALL = "log-hr,rmst,survival"
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "piecewise": (
         "The piecewise model against stan_glm, with coxph on each synthesis",
-        {"scale": _ALL, "knots": "0.5,1,1.6", "M": 400},
+        {"family": "piecewise", "scale": _ALL, "knots": "0.5,1,1.6", "M": 400},
     ),
     "weibull": (
         "Weibull, robust, in a weighted target with its sampling error",
@@ -54,6 +54,22 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
         "A spline baseline in each arm",
         {"family": "spline", "arm_models": "separate", "scale": "rmst"},
     ),
+    "baselines": (
+        "The default for a restricted mean, a piecewise baseline in each arm, against stan_glm",
+        {"scale": "rmst", "method": "bayes"},
+    ),
+    "baselines-weibull": (
+        "A Weibull shape for each of three arms, with shared coefficients",
+        {"family": "weibull", "arm_models": "baselines", "treatment": "arm", "scale": "survival"},
+    ),
+    "baselines-lognormal": (
+        "A log-normal spread for each arm, with the robust variance",
+        {"family": "lognormal", "arm_models": "baselines", "method": "delta", "variance": "robust"},
+    ),
+    "plateau": (
+        "The knots of each arm on a plateau",
+        {"outcome": "Surv(cured, event)", "scale": "survival", "method": "delta", "horizon": 10},
+    ),
     "survival-qr": (
         "The exponential model with QR priors, against stan_glm",
         {"family": "exponential", "prior_scaling": "qr", "method": "bayes", "scale": "rmst"},
@@ -80,6 +96,7 @@ def _analysis(name: str) -> Result:
     index = index.assign(
         site=index.index // 5, arm=index["trt"] * np.resize([1, 1, 2, 2], len(index))
     )
+    index["cured"] = index["time"].where(index["event"] == 1, 10 * index["time"])
     target = target.assign(w=np.exp(target["x"] / 2))[::2]
     options: dict[str, Any] = {
         "treatment": "trt",
@@ -87,7 +104,8 @@ def _analysis(name: str) -> Result:
         "M": 150,
         "horizon": 1.8,
     } | CASES[name][1]
-    formula = f"Surv(time, event) ~ factor({options['treatment']}) + x + z"
+    outcome = options.pop("outcome", "Surv(time, event)")
+    formula = f"{outcome} ~ factor({options['treatment']}) + x + z"
     return analyse_quietly(formula, index, seed=SEED, **options)
 
 

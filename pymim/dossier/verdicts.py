@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import pandas as pd
+from scipy import stats
 
 from pymim.crosscheck.checks import Check
 from pymim.dossier import criteria
 from pymim.dossier.criteria import Measures
+from pymim.dossier.evidence import Context
 from pymim.report.blocks import Block, Paragraph, grid
 from pymim.studies.performance import measure
 from pymim.studies.study_summary import with_error
@@ -104,3 +106,21 @@ def performance_blocks(judged: list[Judged]) -> list[Block]:
         "Result": ["pass" if all(c.passed for c in row.checks) else "fail" for row in judged],
     }
     return [Paragraph(words), grid(columns)]
+
+
+def share_check(
+    name: str, flags: pd.Series, limit: float, at_least: bool, context: Context
+) -> Check:
+    """The full level holds the share itself to its limit. The quick one allows for chance."""
+    count, allowed = len(flags), 0.0
+    if context.level == "quick":
+        alarm = tolerances()["monte_carlo"]["false_alarm_rate"]
+        allowed = abs(
+            stats.binom.ppf(alarm if at_least else 1 - alarm, count, limit) / count - limit
+        )
+    share = float(flags.mean())
+    shortfall = limit - share if at_least else share - limit
+    reason = f"At {'least' if at_least else 'most'} {limit:.0%}, in {count} data sets."
+    return Check(
+        name, "statistical", share, limit, allowed, bool(shortfall <= allowed + 1e-12), reason
+    )

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from pymim import engine
 from pymim.crosscheck.checks import Check
 from pymim.dossier import criteria
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation
-from pymim.dossier.verdicts import coverage_words, judge_coverage
+from pymim.dossier.verdicts import coverage_words, judge_coverage, share_check
 from pymim.problem import Problem
 from pymim.report.blocks import Paragraph, grid
 from pymim.studies import cases
@@ -24,7 +23,6 @@ from pymim.studies.replicating import analyse_case, replicate_table
 from pymim.studies.scenarios import STUDIES
 from pymim.studies.wrong_models import WRONG_MODELS, wrong_model_replicates
 from pymim.support.randomness import Stream, generator
-from pymim.support.resources import tolerances
 
 _MOST_FALSE_ALARMS = 0.08
 _RIGHT_MODELS: dict[str, Callable[[cases.Rng], cases.Case]] = {
@@ -42,22 +40,6 @@ _RIGHT_MODELS: dict[str, Callable[[cases.Rng], cases.Case]] = {
     for size in (120, 400)
 }
 _PAPER = {scenario.name: scenario for scenario in STUDIES["main"]}
-
-
-def _share(name: str, flags: pd.Series, limit: float, at_least: bool, context: Context) -> Check:
-    """The full level holds the share itself to its limit. The quick one allows for chance."""
-    count, allowed = len(flags), 0.0
-    if context.level == "quick":
-        alarm = tolerances()["monte_carlo"]["false_alarm_rate"]
-        allowed = abs(
-            stats.binom.ppf(alarm if at_least else 1 - alarm, count, limit) / count - limit
-        )
-    share = float(flags.mean())
-    shortfall = limit - share if at_least else share - limit
-    reason = f"At {'least' if at_least else 'most'} {limit:.0%}, in {count} data sets."
-    return Check(
-        name, "statistical", share, limit, allowed, bool(shortfall <= allowed + 1e-12), reason
-    )
 
 
 def _wrong_models(context: Context) -> Evidence:
@@ -80,7 +62,7 @@ def _wrong_models(context: Context) -> Evidence:
         own = [remedy.coverage]
         if design.warning:
             name = f"{remedy.name}: share with the warning {design.warning}"
-            own.append(_share(name, default["warned"], design.share_warned, True, context))
+            own.append(share_check(name, default["warned"], design.share_warned, True, context))
         comparisons += own
         rows.append(
             {
@@ -123,7 +105,7 @@ def _false_alarms(context: Context) -> Evidence:
     )
     return Evidence(
         [
-            _share(
+            share_check(
                 f"{name}: share with any warning",
                 rows["warned"],
                 _MOST_FALSE_ALARMS,

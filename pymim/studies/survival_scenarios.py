@@ -143,7 +143,7 @@ STRONG = _scenario("Default, Weibull baseline", "power", {}, strength=1.1, modif
 SURVIVAL_STUDY = (
     STRONG,
     _scenario("Default, log-logistic baseline", "humped", {}),
-    _scenario("Piecewise", "steps", {"knots": "0.5,1.2"}),
+    _scenario("Piecewise", "steps", {"family": "piecewise", "knots": "0.5,1.2"}),
     _scenario("Exponential", "constant", {"family": "exponential"}),
     _scenario("Weibull", "power", {"family": "weibull"}),
     _scenario("Gompertz", "growing", {"family": "gompertz"}),
