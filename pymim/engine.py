@@ -18,9 +18,10 @@ from pymim.estimators.model_averaging import MATERIAL_WEIGHT, averaged
 from pymim.estimators.option_checks import check_null, idle_options, unused_options
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
-from pymim.model_checks.confounding import confounding_checks
+from pymim.model_checks.confounding import overlap_checks
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
+from pymim.model_checks.weighted_trial import weighting_checks
 from pymim.options import TABLES, Inputs
 from pymim.problem import Problem, prepare
 from pymim.results.companions import interaction_test, population_effects
@@ -200,8 +201,12 @@ def assemble(
     judged = heaviest.problem if heaviest else problem
     checked = model_checks(judged, draws_are_given=diagnostics.get("sampler") == "given")
     checked = _with_other_models_priors(checked, estimation, judged)
-    weights = estimation.weighting.weights if estimation.weighting else None
-    further, common_arm = confounding_checks(judged, weights), []
+    common_arm: list[dict[str, Any]] = []
+    if weighting := estimation.weighting:
+        has_model = estimator_of(problem.spec).has_outcome_model
+        further = list(weighting_checks(problem, weighting.weights, has_model))
+    else:
+        further = overlap_checks(judged)
     if problem.comparator and problem.comparator.anchor:
         from pymim.results.common_arm import anchored_checks, common_arm_rows
 

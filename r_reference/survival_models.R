@@ -17,7 +17,10 @@ fall_in_hazard <- function(data, start) {
   }
   cuts <- sort(unique(later$.time[later$.outcome == 1]))
   deviances <- vapply(cuts, deviance_at, 0)
-  if (any(deviances >= 8)) cuts[which.max(deviances)]
+  # Less evidence is needed once the hazard is under a quarter of its earlier average.
+  earlier_rate <- sum(data$.outcome[data$.time <= start]) / sum(pmin(data$.time, start))
+  is_low <- isTRUE(sum(later$.outcome) / sum(later$.time - start) < earlier_rate / 4)
+  if (any(deviances >= if (is_low) 2 else 8)) cuts[which.max(deviances)]
 }
 
 # What a family takes from the data: its knots, its unit of time, and its parameters' names.

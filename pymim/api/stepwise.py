@@ -19,7 +19,7 @@ from pymim.errors import InputError, Notice, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.estimators.mim import Mim
-from pymim.model_checks.confounding import confounding_checks
+from pymim.model_checks.confounding import overlap_checks
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
 from pymim.problem import (
     FirstStage,
@@ -155,7 +155,7 @@ def synthesize(
         check_predictions(problem, len(model.posterior.kept))
         predictor, notices = predictor_for(problem, model.posterior)
         checks = model_checks(problem, model.posterior.sampler == "given").checks
-        notices += [x.warning for x in (*checks, *confounding_checks(problem, None)) if x.warning]
+        notices += [x.warning for x in (*checks, *overlap_checks(problem)) if x.warning]
         notices += _shared_baseline_notices(model.first_stage, trial)
         syntheses = draw_syntheses(
             predictor, plan_synthesis(predictor, contrasts_of(problem.trial, problem.target))

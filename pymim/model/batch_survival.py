@@ -52,10 +52,11 @@ class SurvivalFitter:
             points, done = self._climb(weights)
         # BFGS would not notice a level that has lost its rows, or all its events.
         grams = np.stack([(design.T * own) @ design for own in weights * events])
-        done &= np.linalg.eigvalsh(grams)[:, 0] > 1e-10 * len(design)
+        has_events = np.linalg.eigvalsh(grams)[:, 0] > 1e-10 * len(design)
         separated = np.zeros(len(weights), bool)
-        for at in np.flatnonzero(~done):
+        for at in np.flatnonzero(~(done & has_events)):
             fit = refit(self.regression, weights[at], self.full)
             points[at] = fit.point if fit else np.nan
-            separated[at] = bool(fit and fit.escape is not None)
+            # A piece with no events just has a hazard of zero, as in a Kaplan–Meier curve.
+            separated[at] = bool(fit and fit.escape is not None and not has_events[at])
         return points, separated

@@ -1,4 +1,4 @@
-"""Whether the arms differ at baseline by more than randomization explains, where that matters."""
+"""Whether the arms differ at baseline by more than randomization explains, and still overlap."""
 
 import numpy as np
 from scipy import special
@@ -8,7 +8,6 @@ from pymim.errors import Notice, PymimError
 from pymim.language.mentions import columns_in
 from pymim.language.syntax import Name, deparse
 from pymim.language.values import Columns, Factor, raw, take_rows
-from pymim.model.cox import fit_cox
 from pymim.model.design import Encoding, learn_encoding
 from pymim.model.tilting import independent_columns
 from pymim.model.working import cross_product
@@ -17,14 +16,13 @@ from pymim.problem import Problem
 from pymim.stages.weighting import balance_terms
 from pymim.support.arrays import Array
 
-BALANCE, OVERLAP, CENSORING = "balance of the arms", "overlap of the arms", "censoring"
-_LEVEL = 0.005
+OVERLAP = "overlap of the arms"
+BALANCE_LEVEL = 0.005
 _RARE_ODDS, _SHARE_RARE = 0.1, 0.1
 _MOST_ROWS = 20_000
-_FEWEST_CENSORED = 20
 
 
-class _Covariates:
+class Covariates:
     """The columns of the balanced terms, or of the formula's covariates, in the fitted rows."""
 
     def __init__(self, problem: Problem) -> None:
@@ -40,10 +38,10 @@ class _Covariates:
     def of(self, columns: Columns, rows: int) -> Array:
         return self.encoding.matrix(columns, rows, str)[:, 1:]
 
-    def balance_test(self) -> float:
+    def balance_test(self, columns: Array) -> float:
         """The p-value of the score test of the arm on these columns, which allows for clusters."""
         members = 1.0 * (self.arm[:, None] == np.arange(1, len(self.trial.arms)))
-        arms, terms = (independent_columns(x - x.mean(axis=0)) for x in (members, self.standard))
+        arms, terms = (independent_columns(x - x.mean(axis=0)) for x in (members, columns))
         scores = (arms.T @ terms).ravel()
         statistic = scores @ scores / len(arms)
         if self.trial.clusters:
@@ -59,26 +57,11 @@ class _Covariates:
         return int(differences.argmax()), float(differences.max())
 
 
-def _covariates(problem: Problem) -> _Covariates | None:
+def covariates_of(problem: Problem) -> Covariates | None:
     try:
-        return _Covariates(problem) if balance_terms(problem).terms else None
+        return Covariates(problem) if balance_terms(problem).terms else None
     except PymimError:  # such as a term that cannot stand without the treatment
         return None
-
-
-def _balance_check(covariates: _Covariates, p: float, weights: Array) -> ModelCheck:
-    at, difference = covariates.largest_difference(weights)
-    finding = f"{p_words(p)} that the arms differ only by chance"
-    if covariates.problem.spec.balance_arms:
-        return judged(BALANCE, p, f"{finding}; each is weighted to the target", None)
-    warning = Notice(
-        "arms-unbalanced",
-        f"The arms differ at baseline by more than randomization explains ({p_words(p)}), and the "
-        "weights balance only the trial as a whole. After weighting, the arms still differ by "
-        f"{difference:.2f} SDs in {covariates.encoding.names[at + 1]!r}, so the weights remove no "
-        "confounding. Add --balance-arms.",
-    )
-    return judged(BALANCE, p, finding, warning if p < _LEVEL else None)
 
 
 def _log_odds(design: Array, is_member: Array, rows: Array) -> Array:
@@ -94,7 +77,7 @@ def _log_odds(design: Array, is_member: Array, rows: Array) -> Array:
     return rows @ coefficients
 
 
-def _share_without_overlap(covariates: _Covariates) -> float:
+def _share_without_overlap(covariates: Covariates) -> float:
     """The share of the target whose odds of being in some arm are under a tenth of the trial's."""
     target, own = (
         covariates.problem.target,
@@ -116,7 +99,7 @@ def _share_without_overlap(covariates: _Covariates) -> float:
     )
 
 
-def _overlap_check(covariates: _Covariates, p: float) -> ModelCheck:
+def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
     """For arms that differ. An outcome model can adjust for that only where they overlap."""
     finding = f"{p_words(p)} that the arms differ only by chance"
     is_told = any(notice.code == "covariate-tied-to-arm" for notice in covariates.trial.notices)
@@ -137,41 +120,9 @@ def _overlap_check(covariates: _Covariates, p: float) -> ModelCheck:
     return judged(OVERLAP, p, finding, warning if share > _SHARE_RARE else None, not is_told)
 
 
-def _censoring_check(covariates: _Covariates) -> ModelCheck:
-    """Kaplan–Meier curves, weighted or not, need censoring to be independent of the covariates."""
-    trial, (times, events) = covariates.trial, covariates.trial.outcomes[0].y.T
-    censored = np.column_stack([times, (events == 0) & (times < trial.horizon)])
-    if censored[:, 1].sum() < _FEWEST_CENSORED:
-        return ModelCheck(CENSORING, "not-run", None, "few are censored before the horizon")
-    terms = independent_columns(covariates.standard)
-    arms = 1.0 * (covariates.arm[:, None] == np.unique(covariates.arm[censored[:, 1] == 1])[1:])
-    kept = np.isin(covariates.arm, covariates.arm[censored[:, 1] == 1])
-    try:
-        fit = fit_cox(censored[kept], np.hstack([terms, arms])[kept], ties="breslow")
-    except PymimError:
-        return ModelCheck(CENSORING, "not-run", None, "Cox's model of censoring has no finite fit")
-    own = slice(terms.shape[1])
-    statistic = fit.coefficients[own] @ np.linalg.solve(
-        fit.covariance[own, own], fit.coefficients[own]
-    )
-    p = float(special.chdtrc(terms.shape[1], statistic))
-    warning = Notice(
-        "censoring-informative",
-        f"Censoring depends on the covariates ({p_words(p)}), which biases the Kaplan–Meier curves "
-        f"and Cox models that --method {covariates.problem.spec.method} rests on. Use --method "
-        "mim, which needs censoring to be independent only given the covariates.",
-    )
-    finding = f"{p_words(p)} that censoring does not depend on the covariates"
-    return judged(CENSORING, p, finding, warning if p < _LEVEL else None)
-
-
-def confounding_checks(problem: Problem, weights: Array | None) -> list[ModelCheck]:
-    """`weights` are the patients', if the method has any."""
-    has_arms = len(problem.trial.arms) > 1
-    if not (has_arms or weights is not None) or (covariates := _covariates(problem)) is None:
+def overlap_checks(problem: Problem) -> list[ModelCheck]:
+    """There is a check only if the arms differ."""
+    if len(problem.trial.arms) == 1 or (covariates := covariates_of(problem)) is None:
         return []
-    p = covariates.balance_test() if has_arms else 1.0
-    if weights is None:
-        return [_overlap_check(covariates, p)] if p < _LEVEL else []
-    checks = [_balance_check(covariates, p, weights)] if has_arms else []
-    return [*checks, _censoring_check(covariates)] if problem.trial.grid else checks
+    p = covariates.balance_test(covariates.standard)
+    return [_overlap_check(covariates, p)] if p < BALANCE_LEVEL else []

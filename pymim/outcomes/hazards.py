@@ -15,7 +15,11 @@ from pymim.outcomes.survival import SurvivalKind, log_event_rate
 from pymim.support.arrays import Array
 
 _MOST_PIECES, _EVENTS_A_PIECE = 8, 10
-_PLATEAU_DEVIANCE, _FEWEST_IN_TAIL = 8.0, 2
+
+# A further knot must lower the deviance by the first, or by the second once the hazard has fallen to
+# this share of its earlier average.
+_CLEAR_FALL, _FURTHER_FALL, _PLATEAU = 8.0, 2.0, 1 / 4
+_FEWEST_IN_TAIL = 2
 _INVERSION_POINTS = 2048
 
 
@@ -111,7 +115,9 @@ def _fall_in_hazard(y: Array, start: float) -> float | None:
     expected = len(events) * exposure / exits.sum()
     halves = early * np.log(early / expected) + late * np.log(late / (len(events) - expected))
     deviances = np.where(early > expected, 2 * halves, 0)
-    if deviances.max(initial=0) < _PLATEAU_DEVIANCE:
+    earlier_events, earlier_time = y[:, 1].sum() - len(events), y[:, 0].sum() - exits.sum()
+    is_low = start > 0 and len(events) * earlier_time < _PLATEAU * earlier_events * exits.sum()
+    if deviances.max(initial=0) < (_FURTHER_FALL if is_low else _CLEAR_FALL):
         return None
     return float(cuts[deviances.argmax()])
 

@@ -118,6 +118,17 @@ def _data(document: Document) -> Iterator[str]:
             f"Effects were taken up to a horizon of {settings['horizon']:g}, and censoring was "
             f"assumed to be independent of the event{given}."
         )
+    has_model = ESTIMATORS[settings["method"]].has_outcome_model
+    if (
+        document["baselines"]
+        and has_model
+        and len(counts["arms"]) > 1
+        and settings["arm_models"] == "shared"
+    ):
+        yield (
+            "The model takes the treatment's effect as constant over all follow-up, so events "
+            "after the horizon also inform the estimate."
+        )
     if settings["cluster"]:
         yield (
             f"Rows with the same {settings['cluster']} were taken as a cluster, and intervals used "

@@ -8,7 +8,7 @@ written here without pymim's model code.
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ from pymim.support.randomness import Stream, derived_seed, generator
 Hazard = Callable[[Array, pd.DataFrame, Any], Array]  # cumulative, at times, for rows, in an arm
 _RATE = np.log(2) / 12
 _TERMS = "trt + age + z"
-_SYNTHESES = 200
+_MIM, _MAIC = {"method": "mim", "M": 200}, {"method": "maic"}
 CONTROL, OURS, THEIRS = range(3)
 
 
@@ -60,9 +60,9 @@ def _confounded(rng: Rng, strength: float) -> pd.DataFrame:
     return rows.assign(trt=1 * (rng.random(400) < special.expit(strength * rows["x"])))
 
 
-def _unrandomized(rng: Rng) -> DataSet:
-    rows = _confounded(rng, 0.7)
-    rows["y"] = rng.normal(-0.3 * rows["trt"] + 0.5 * rows["x"] + 0.3 * rows["z"])
+def _unrandomized(rng: Rng, strength: float = 0.7, slope: float = 0.5) -> DataSet:
+    rows = _confounded(rng, strength)
+    rows["y"] = rng.normal(-0.3 * rows["trt"] + slope * rows["x"] + 0.3 * rows["z"])
     case = Case(rows.drop(columns="x"), [], {"target": _people(rng, 200, 0.3)}, f"y ~ {_TERMS}")
     return DataSet(case, lambda _: -0.3, {"balance_arms": True})
 
@@ -83,6 +83,19 @@ def _subgroup(rng: Rng) -> DataSet:
     case = Case(rows.drop(columns="x"), [], {"target": target, "by": "z"}, f"y ~ {_TERMS}")
     # The last effect is that where z is 1, in whom the treatment does nothing.
     return DataSet(case, lambda _: 0.0, {"formula": f"y ~ {_TERMS} + trt * z"})
+
+
+def _rare_events(rng: Rng) -> DataSet:
+    def risks(rows: pd.DataFrame, trt: Any) -> Any:
+        return special.expit(-3 + 0.5 * rows["x"] + 0.3 * rows["z"] - 0.6 * trt)
+
+    rows, target = (
+        _people(rng, 480).assign(trt=1 * (np.arange(480) % 6 > 0)),
+        _people(rng, 200, 0.3),
+    )
+    rows["y"] = 1 * (rng.random(480) < risks(rows, rows["trt"]))
+    case = Case(rows.drop(columns="x"), [], {"target": target, "scale": "rd"}, f"y ~ {_TERMS}")
+    return DataSet(case, lambda _: (risks(target, 1) - risks(target, 0)).mean(), _MIM)
 
 
 def _frail_counts(rng: Rng) -> DataSet:
@@ -112,6 +125,18 @@ def _hazard(
 
 def _constant(times: Array) -> Array:
     return _RATE * times
+
+
+def _by_arm(*baselines: Callable[[Array], Array]) -> Hazard:
+    def cumulative(times: Array, rows: pd.DataFrame, arm: Any) -> Array:
+        risk = np.exp(0.5 * rows["x"] + 0.3 * rows["z"]).to_numpy()
+        return risk * np.choose(arm, [baseline(times) for baseline in baselines])
+
+    return cumulative
+
+
+def _weibull(shape: float) -> Callable[[Array], Array]:
+    return lambda times: np.log(2) * (times / 12) ** shape
 
 
 def _followed(
@@ -148,6 +173,22 @@ def _two_arms(rng: Rng, hazard: Hazard, censoring: tuple[float, float]) -> DataS
     rows = _followed(rng, rows, hazard, rows["trt"].to_numpy(), censoring).drop(columns="x")
     case = Case(rows, [], {"target": target}, f"Surv(time, event) ~ {_TERMS}")
     return DataSet(case, partial(_true_contrast, hazard, target, OURS, CONTROL))
+
+
+def _sicker_leave_our_arm(rng: Rng) -> DataSet:
+    data = _two_arms(rng, _hazard(_constant, strength=1), (18, 36))
+    rows = data.case.index
+    leaving = rng.exponential(25, len(rows)) / np.exp(1.2 * (rows["age"] - 65) / 8 * rows["trt"])
+    rows["event"], rows["time"] = (
+        rows["event"] * (rows["time"] < leaving),
+        np.minimum(rows["time"], leaving),
+    )
+    return replace(data, remedy=_MIM)
+
+
+def _crossing(rng: Rng) -> DataSet:
+    hazard = _by_arm(_constant, _weibull(0.7), _weibull(1.4))
+    return replace(_unanchored(rng, hazard, (12, 48), (150, 3, 30)), remedy={"scale": "rmst"})
 
 
 def _unanchored(
@@ -194,44 +235,59 @@ def _published_ratio(rng: Rng) -> DataSet:
     return DataSet(case, truth, {"horizon": 12})
 
 
-_DELTA, _SURVIVAL = {"method": "delta"}, {"scale": "survival"}
+_DELTA: dict[str, Any] = {"method": "delta"}
+_SURVIVAL = {"scale": "survival"}
 _delayed = partial(_two_arms, hazard=_hazard(_constant, delay=4), censoring=(18, 36))
 _short = partial(_unanchored, hazard=_hazard(_constant), ours=(12, 48), theirs=(150, 6, 36))
 _plateau = partial(
     _unanchored, hazard=_hazard(lambda t: -np.expm1(-t / 6)), ours=(12, 60), theirs=(200, 12, 60)
 )
+_cured = partial(
+    _two_arms,
+    hazard=_by_arm(lambda t: 0.09 * t, lambda t: -0.9 * np.expm1(-t / 10)),
+    censoring=(12, 60),
+)
 _as_rate = partial(
     _unanchored,
-    hazard=_hazard(lambda t: np.log(2) * (t / 12) ** 1.4),
+    hazard=_hazard(_weibull(1.4)),
     ours=(18, 36),
     theirs=(200, 6, 18),
     as_rate=True,
 )
 PITFALLS = {
-    "Unrandomized arms, MAIC": Pitfall(_unrandomized, "arms-unbalanced", {"method": "maic"}),
+    "Unrandomized arms, MAIC": Pitfall(_unrandomized, "arms-unbalanced", _MAIC),
     "Unrandomized arms, doubly robust": Pitfall(
         _unrandomized,
         "arms-unbalanced",
         {"method": "dr", "formula": "y ~ trt + z", "balance": "age + z"},
     ),
     "Subgroups with no interaction": Pitfall(_subgroup, "subgroup-not-modelled", _DELTA),
-    "Delayed effect, MIM": Pitfall(_delayed, None, {"scale": "rmst", "horizon": 12}),
+    "Delayed effect, MIM": Pitfall(_delayed, None, {"scale": "rmst", "horizon": 12} | _MIM),
     "Delayed effect, delta": Pitfall(_delayed, None, {"scale": "rmst", "horizon": 12} | _DELTA),
     "Default horizon, unanchored": Pitfall(_short, None, _SURVIVAL | _DELTA),
     "Default horizon, MAIC": Pitfall(
         partial(_two_arms, hazard=_hazard(_constant), censoring=(6, 36)),
         None,
-        _SURVIVAL | {"method": "maic"},
+        _SURVIVAL | _MAIC,
     ),
     "Late horizon, unanchored": Pitfall(
         _short, "few-at-risk", _SURVIVAL | _DELTA | {"horizon": 26}
     ),
-    "Plateau, MIM": Pitfall(_plateau, None, _SURVIVAL),
+    "Plateau, MIM": Pitfall(_plateau, None, _SURVIVAL | _MIM),
     "Plateau, delta": Pitfall(_plateau, None, _SURVIVAL | _DELTA),
     "Poor overlap of the arms": Pitfall(_poor_overlap, "arms-unbalanced", _DELTA),
     "Events and exposure for a curve": Pitfall(_as_rate, "published-constant-hazard", _DELTA),
     "Published hazard ratio, no horizon": Pitfall(_published_ratio, "published-horizon", _DELTA),
     "Overdispersed counts": Pitfall(_frail_counts, "variance-misfit", _DELTA),
+    "Mild confounding by a strong covariate, MAIC": Pitfall(
+        partial(_unrandomized, strength=0.3, slope=1.5), "arms-unbalanced", _MAIC
+    ),
+    "Rare events, MAIC": Pitfall(_rare_events, "few-events", _MAIC),
+    "The sicker drop out of one arm, MAIC": Pitfall(
+        _sicker_leave_our_arm, "censoring-informative", _MAIC | {"scale": "rmst", "horizon": 18}
+    ),
+    "Crossing hazards, unanchored MAIC": Pitfall(_crossing, "hazards-not-proportional", _MAIC),
+    "A plateau in one arm": Pitfall(_cured, None, _SURVIVAL | _DELTA),
 }
 
 
@@ -253,8 +309,6 @@ def pitfall_replicate(task: tuple[str, int, int]) -> list[Row]:
     design, key = PITFALLS[name], zlib.crc32(name.split(",")[0].encode())
     data = design.generate(generator(seed, Stream.DATA, key, replicate))
     options = design.options | {"seed": derived_seed(seed, Stream.REPLICATE, key, replicate)}
-    if "method" not in options:
-        options["M"] = _SYNTHESES
     covers, codes = _outcome(data, options)
     warned = design.warning in codes
     followed = _outcome(data, options | data.remedy)[0] if warned else covers
