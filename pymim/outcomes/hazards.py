@@ -16,8 +16,8 @@ from pymim.support.arrays import Array
 
 _MOST_PIECES, _EVENTS_A_PIECE = 8, 10
 
-# A further knot must lower the deviance by the first, or by the second once the hazard has fallen to
-# this share of its earlier average.
+# A further knot must lower the deviance by the first of these, or by the second once the hazard
+# has fallen to this share of its earlier average.
 _CLEAR_FALL, _FURTHER_FALL, _PLATEAU = 8.0, 2.0, 1 / 4
 _FEWEST_IN_TAIL = 2
 _INVERSION_POINTS = 2048
