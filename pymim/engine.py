@@ -19,6 +19,7 @@ from pymim.estimators.option_checks import check_null, idle_options, unused_opti
 from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.confounding import overlap_checks
+from pymim.model_checks.counts import published_count_notices
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.model_checks.weighted_trial import weighting_checks
@@ -214,6 +215,7 @@ def assemble(
         further += anchored_checks(problem, common_arm)
     checked = replace(checked, checks=(*checked.checks, *further))
     gathered += [*estimation.notices, *notices, *table.warnings, *checked.notices]
+    gathered += published_count_notices(problem)
     diagnostics |= estimation.diagnostics | table.diagnostics
     indirect = indirect_table(problem, estimation)
     if indirect and problem.target.known_arm:

@@ -11,7 +11,7 @@ from pymim.cli.flags import flag
 from pymim.cli.output import messages_only, show
 from pymim.cli.reconstructing import reconstruct
 from pymim.errors import InputError
-from pymim.records.layout import ANALYSIS_FILES
+from pymim.records.layout import ANALYSIS_FILES, check_holds_no_plan
 from pymim.support.atomic import check_free
 from pymim.support.document import SCHEMA
 from pymim.version import __version__
@@ -26,6 +26,7 @@ def _require_model(settings: dict[str, Any]) -> None:
 
 def _check_destination(out: str | None, export: tuple[str, ...], overwrite: bool) -> None:
     if out is not None:
+        check_holds_no_plan(Path(out).expanduser())
         check_free(Path(out).expanduser(), ANALYSIS_FILES, overwrite)
     elif export:
         raise InputError("--export writes into the --out folder. Add --out DIR.")

@@ -39,12 +39,22 @@ def _last(context: click.Context, parameter: click.Parameter, values: tuple[Any,
     return values[-1] if values else None
 
 
+def _last_destination(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> str | None:
+    if len(set(values)) > 1:
+        click.echo(f"Warning: --out was repeated, and only {values[-1]!r} is written.", err=True)
+    return values[-1] if values else None
+
+
 def flag_notices() -> tuple[Notice, ...]:
     """The warnings about the running command's flags."""
     return tuple(click.get_current_context().meta.get(_NOTICES, ()))
 
 
 def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
+    if names == "--out":
+        settings |= {"multiple": True, "callback": _last_destination}
     return click.option(*names.split(), metavar=metavar, help=text, **settings)
 
 

@@ -302,7 +302,7 @@ def _was_corrected(stored: Document, place: Place) -> bool:
     if "ties" in settings:
         return False
     if section == "checks":
-        return _at(stored, place[:2])["name"] == "fitted curves"
+        return bool(settings.get("unanchored")) or _at(stored, place[:2])["name"] == "fitted curves"
     if section == "medians":
         return not ESTIMATORS[settings["method"]].has_outcome_model
     is_anchored = bool(stored["comparator"] and stored["comparator"]["anchor"])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import EstimationError, Notice
-from pymim.model_checks import mean, over_time, units, variance
+from pymim.model_checks import counts, mean, over_time, units, variance
 from pymim.model_checks.outcome import events_check, family_checks
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
@@ -38,10 +38,11 @@ def _fit(problem: Problem, additions: list[mean.Additions]) -> Fit | None:
     except (EstimationError, np.linalg.LinAlgError):
         return None
     jacobian = contrasts.jacobian(linear.means)
-    errors = np.sqrt(np.diag(jacobian @ linear.sandwich(codes) @ jacobian.T))
-    if not (np.isfinite(errors) & (errors > 0)).all():
+    own = np.diag(jacobian @ linear.sandwich(codes) @ jacobian.T)
+    if not (np.isfinite(own) & (own > 0)).all():
         return None
-    return Fit(problem, contrasts, linear, estimates, jacobian, codes, errors)
+    known = np.diag(contrasts.known_covariance(linear.means)) if contrasts.known else 0 * own
+    return Fit(problem, contrasts, linear, estimates, jacobian, codes, known, np.sqrt(own + known))
 
 
 def check_model(
@@ -76,12 +77,12 @@ def check_model(
                 checks.append(over_time.curves_check(problem))
             if fit and not family.has_knots:
                 checks.append(over_time.baseline_check(problem, family.words))
-        checks += [repeats_check(problem, fit), events_check(problem)]
+        checks += [repeats_check(problem, fit), events_check(problem, is_bayesian)]
         checks += family_checks(problem, fit, trusts_variance)
         if is_bayesian and priors_are_ours:
             checks += prior_checks(problem, fit)
         if fit:
-            checks += variance.overdispersion_checks(fit, trusts_variance and not checks[0].warning)
+            checks += counts.overdispersion_checks(fit, trusts_variance and not checks[0].warning)
         if len(problem.target.groups) > 1:
             checks.append(subgroups_check(problem))
     return Checked(tuple(checks), fit.linear if fit else None)

@@ -9,6 +9,7 @@ from pymim.language.mentions import columns_in
 from pymim.language.syntax import Name, deparse
 from pymim.language.values import Columns, Factor, raw, take_rows
 from pymim.model.design import Encoding, learn_encoding
+from pymim.model.formula import Formula
 from pymim.model.tilting import independent_columns
 from pymim.model.working import cross_product
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
@@ -23,13 +24,13 @@ _MOST_ROWS = 20_000
 
 
 class Covariates:
-    """The columns of the balanced terms, or of the formula's covariates, in the fitted rows."""
+    """The columns of some terms in the fitted rows."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, terms: Formula) -> None:
         self.problem, self.trial = problem, problem.trial
         self.arm = self.trial.arm[self.trial.fitted]
         own = filled(take_rows(self.trial.columns, self.trial.fitted))
-        self.encoding: Encoding = learn_encoding(balance_terms(problem), own)
+        self.encoding: Encoding = learn_encoding(terms, own)
         self.values = self.of(own, len(self.arm))
         self.centre, self.spread = self.values.mean(axis=0), self.values.std(axis=0)
         self.spread[self.spread == 0] = 1
@@ -57,9 +58,9 @@ class Covariates:
         return int(differences.argmax()), float(differences.max())
 
 
-def covariates_of(problem: Problem) -> Covariates | None:
+def covariates_of(problem: Problem, terms: Formula) -> Covariates | None:
     try:
-        return Covariates(problem) if balance_terms(problem).terms else None
+        return Covariates(problem, terms) if terms.terms else None
     except PymimError:  # such as a term that cannot stand without the treatment
         return None
 
@@ -107,7 +108,7 @@ def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
     finding += f"; {share:.0%} of the target is of a kind that one arm hardly has"
     at = covariates.largest_difference(np.ones(len(covariates.arm)))[0] + 1
     name = columns_in(encoding.formula.variables[encoding.column_variables[at][0]])[0]
-    column, flexible = covariates.trial.columns[name], "crossing the covariates with each other"
+    column, flexible = covariates.trial.columns[name], "interactions among the covariates"
     if not isinstance(column, Factor) and len(np.unique(raw(column))) > 10:
         flexible = f"ns({deparse(Name(name))}, 5)"
     warning = Notice(
@@ -122,7 +123,10 @@ def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
 
 def overlap_checks(problem: Problem) -> list[ModelCheck]:
     """There is a check only if the arms differ."""
-    if len(problem.trial.arms) == 1 or (covariates := covariates_of(problem)) is None:
+    if (
+        len(problem.trial.arms) == 1
+        or (covariates := covariates_of(problem, balance_terms(problem))) is None
+    ):
         return []
     p = covariates.balance_test(covariates.standard)
     return [_overlap_check(covariates, p)] if p < BALANCE_LEVEL else []

@@ -173,7 +173,8 @@ def _refitted(fit: Fit, text: str, at: int) -> str | None:
     except (PymimError, np.linalg.LinAlgError):
         return None
     slopes = fit.contrasts.jacobian(linear.means)[at]
-    return fit.quote(estimate, np.sqrt(slopes @ linear.sandwich(fit.clusters) @ slopes))
+    variance = slopes @ linear.sandwich(fit.clusters) @ slopes + fit.known_variances[at]
+    return fit.quote(estimate, np.sqrt(variance))
 
 
 def is_affordable(additions: list[Additions]) -> bool:

@@ -7,15 +7,17 @@ import numpy as np
 from pymim.errors import Notice
 from pymim.language.syntax import Name, deparse
 from pymim.model.penalties import penalties_of
-from pymim.model.regression import Regression
+from pymim.model.regression import Regression, treatment_interactions
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, robust_option
 from pymim.outcomes.glm import are_counts
 from pymim.problem import Problem
 from pymim.stages.unadjusted import unadjusted_effects
 
 _FEWEST_FOR_EACH = 5
-# Averaging removes most of a logistic fit's bias, and marginal effects cover well down to here.
-_FEWEST_IF_BINARY = 3
+# Marginal effects of a binary outcome cover well down to here, with an interaction with treatment
+# counted as half a coefficient.
+_FEWEST_IF_BINARY = 4
+_FEWEST_IN_ARM = 3
 _AMPLE_DF = 20
 _SHORT_SCALE = 10  # values
 _SKEWED = 1.0
@@ -37,7 +39,19 @@ def _coefficients(regression: Regression) -> int:
     )
 
 
-def events_check(problem: Problem) -> ModelCheck:
+def _sparse_arm(problem: Problem) -> str | None:
+    """An arm with one or two events, in words. One with none is reported as separation."""
+    trial = problem.trial
+    for outcome in (x for x in trial.outcomes if x.grid or x.family.is_discrete):
+        counts = np.bincount(
+            trial.arm[trial.fitted], outcome.y[:, 1] if outcome.grid else outcome.y
+        )
+        if 0 < counts.min() < _FEWEST_IN_ARM:
+            return f"arm {trial.arms[counts.argmin()]!r} has only {counts.min():.0f}"
+    return None
+
+
+def events_check(problem: Problem, is_bayesian: bool) -> ModelCheck:
     trial, regressions = problem.trial, problem.first_stage.regressions
     poorest = min(regressions, key=lambda r: _information(r)[0] / _coefficients(r))
     count, unit = _information(poorest)
@@ -46,8 +60,17 @@ def events_check(problem: Problem) -> ModelCheck:
     finding = f"{figure:.1f} {unit} for each of the {_coefficients(poorest)} coefficients{where}"
     # Least squares is unbiased however many coefficients it has.
     is_exact = poorest.family.link == "identity" and count - _coefficients(poorest) >= _AMPLE_DF
-    fewest = _FEWEST_IF_BINARY if poorest.family.is_binary else _FEWEST_FOR_EACH
-    if figure < fewest and not is_exact:
+    is_sparse = figure < _FEWEST_FOR_EACH and not is_exact
+    if poorest.family.is_binary:
+        crossed = treatment_interactions(poorest.encoding, trial.treatment).sum()
+        is_sparse = count < _FEWEST_IF_BINARY * (_coefficients(poorest) - crossed / 2)
+    if not is_sparse and (sparse_arm := _sparse_arm(problem)):
+        message = (
+            f"There are few events: {sparse_arm}, so large-sample intervals are unreliable. Use "
+            "--method bayes, and try other priors."
+        )
+        return judged("events", figure, sparse_arm, Notice("few-events", message), not is_bayesian)
+    if is_sparse:
         remedy = "Merge sparse levels, or take terms out of --formula."
         raw = unadjusted_effects(problem.first_stage, trusts_variance=False)
         if raw and trial.covariates and not trial.clusters:

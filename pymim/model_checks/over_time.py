@@ -9,7 +9,7 @@ from pymim.model.joint_newton import STEP
 from pymim.model.regression import Regression
 from pymim.model.survival_fit import survival_fit
 from pymim.model.working import cross_product
-from pymim.model_checks.verdict import ModelCheck, judged, p_words
+from pymim.model_checks.verdict import ModelCheck, family_option, judged, p_words
 from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem
 from pymim.stages.linearization import curve_terms
@@ -69,7 +69,8 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
                 "hazards-not-proportional",
                 f"The model takes the covariates' hazard ratios as constant, but they change over "
                 f"time ({p_words(of_covariates)}), which can bias an effect in a target unlike the "
-                "trial. Try --family lognormal or loglogistic, and compare the families' fit.",
+                f"trial. Try {family_option(problem, 'lognormal or loglogistic')}, and compare the "
+                "families' fit.",
             )
             return judged(PROPORTIONAL, of_arms, finding + _unless(assumes), warning, assumes)
     assumes &= shares_baseline
@@ -144,16 +145,23 @@ def _gaps(
     areas = np.interp(middles, grid.times, curve) * np.diff(edges)
     # What one more event in each period takes from the area, and from the last value.
     stakes = np.column_stack([np.cumsum(areas[::-1])[::-1] - areas / 2, 0 * areas + curve[-1]])
-    stakes /= (len(times) - np.sort(times).searchsorted(middles))[:, None]
-    drops = -np.diff(stakes, axis=0, append=0)
-    exits = np.minimum(times, edges[1:, None]).ravel()
+    exits = np.minimum(times, edges[1:, None])
+    at_risk = np.diff(exits.sum(axis=1), prepend=0) / np.diff(edges)  # on average in each period
+    drops = -np.diff(stakes / at_risk[:, None], axis=0, append=0)
+    # Tied events leave the risk set one by one, as they do on average within a period.
+    left = len(times) - np.sort(times).searchsorted(times)
+    tied = np.subtract(
+        *(np.sort(times[events == 1]).searchsorted(times, x) for x in ("right", "left"))
+    )
+    at_events = np.transpose([np.interp(times, middles, own) for own in stakes.T])
+    observed = at_events * (events * (times <= end) / (left - (tied - 1) / 2))[:, None]
 
     def expected(shift: float, at: Array) -> Array:
-        hazards = kind.cumulative_hazard(exits, np.tile(eta + shift, _CURVE_PERIODS), at)
+        hazards = kind.cumulative_hazard(exits.ravel(), np.tile(eta + shift, _CURVE_PERIODS), at)
         return hazards.reshape(_CURVE_PERIODS, -1).T @ drops
 
     central = expected(0, aux)
-    residuals = central - ((times <= edges[1:, None]) * events).T @ drops
+    residuals = central - observed
     moves = [(expected(STEP, aux) - central).T @ design]
     moves += [
         (expected(0, aux + x) - central).sum(axis=0)[:, None] for x in STEP * np.eye(len(aux))
@@ -196,8 +204,9 @@ def curves_check(problem: Problem) -> ModelCheck:
         warning = Notice(
             "baseline-misfit",
             f"The fitted curves miss the data: {finding}, which is {size:.1f} standard errors "
-            "away. Use --family spline, or give --knots on both sides of the horizon. If events "
-            "are seen only at visits, put each midway between its visits: interval censoring is "
-            "not built.",
+            f"away. Use {family_option(problem, 'piecewise')}, and give --knots where the "
+            "hazard changes and at the horizon. If events are seen only at visits, put each midway "
+            "between its visits, and give the visits as --knots: interval censoring is not "
+            "supported.",
         )
     return judged(CURVES, np.nan_to_num(size), finding, warning)

@@ -1,22 +1,17 @@
 """Whether the outcomes vary as the family, and its dispersion's prior, say that they do."""
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy import special
 
 from pymim.errors import Notice
 from pymim.model.newton import likeliest_aux, likelihood_maximum, posterior_mode
 from pymim.model.regression import Regression
 from pymim.model.working import working_fit
-from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, p_words, robust_option
+from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
 from pymim.support.arrays import Array
 
 _CHANCE_MULTIPLE = 2
 # A likelihood-ratio test at 2.5%. Short of it, the prior only steadies a noisy estimate.
 _REJECTED = 5.0
-# A variance that is 10% too small costs a 95% interval a point of coverage.
-_OVERDISPERSION, _OVERDISPERSION_LEVEL = 1.1, 0.01
 
 
 def _on_residual_df(regression: Regression, aux: Array) -> Array:
@@ -73,34 +68,6 @@ def variance_check(fit: Fit, aux: list[Array] | None, warns: bool) -> ModelCheck
             f"{fit.quote(fit.estimates[at], fit.sandwich_errors[at])}.",
         )
     return judged("variance", ratios[at], finding, warning, warns)
-
-
-def overdispersion_checks(fit: Fit, warns: bool) -> Iterator[ModelCheck]:
-    """Dean and Lawless's score test, for counts with no dispersion parameter. It finds an excess
-    that the sandwich SE is too noisy to show."""
-    regressions = fit.problem.first_stage.regressions
-    fits = [
-        working_fit(r)
-        for r in regressions
-        if r.family.is_discrete and not (r.family.is_binary or r.family.aux_names)
-    ]
-    if len(fits) < len(regressions):
-        return
-    mu, residuals, leverage = (
-        np.concatenate([getattr(x, name) for x in fits]) for name in ("mu", "residuals", "leverage")
-    )
-    excess = (residuals**2 * mu - (mu + residuals * np.sqrt(mu)) + leverage * mu).sum()
-    p = float(special.ndtr(-excess / np.sqrt(2 * mu @ mu)))
-    ratio, warning = 1 + excess / mu.sum(), None
-    finding = f"the counts' variance is {ratio:.2f} times their mean ({p_words(p)})"
-    if p < _OVERDISPERSION_LEVEL and ratio > _OVERDISPERSION:
-        warning = Notice(
-            "variance-misfit",
-            f"The counts are overdispersed: {finding}, so the interval is too narrow. Use --family "
-            f"negative-binomial, or {robust_option(fit.problem)}, which gives "
-            f"{fit.quote(fit.estimates[0], fit.sandwich_errors[0])}.",
-        )
-    yield judged("overdispersion", ratio, finding, warning, warns)
 
 
 def _deviance(fit: Fit, best: list[Array], other: list[Array]) -> float:

@@ -53,6 +53,12 @@ def robust_option(problem: Problem, cluster: str | None = None) -> str:
     return f"--missing drop {flag}" if trial.incomplete else flag
 
 
+def family_option(problem: Problem, names: str) -> str:
+    """Naming a family would otherwise give the arms one baseline."""
+    keeps = problem.spec.arm_models == "baselines"
+    return f"--family {names}{' with --arm-models baselines' if keeps else ''}"
+
+
 def which_effect(problem: Problem, contrasts: Contrasts, at: int) -> str:
     """Names an effect, where there are several."""
     label, outcomes = contrasts.labels[at], problem.trial.outcomes
@@ -75,11 +81,13 @@ class Fit:
     estimates: Array
     jacobian: Array  # (effects, cells)
     clusters: Array | None
+    known_variances: Array  # what a published arm's own error adds, in an unanchored comparison
     sandwich_errors: Array
 
     def errors(self, covariance: Array) -> Array:
         """The effects' standard errors, from a covariance of the means."""
-        return np.sqrt(np.einsum("ec,cd,ed->e", self.jacobian, covariance, self.jacobian))
+        own = np.einsum("ec,cd,ed->e", self.jacobian, covariance, self.jacobian)
+        return np.sqrt(own + self.known_variances)
 
     def which(self, at: int) -> str:
         return which_effect(self.problem, self.contrasts, at)

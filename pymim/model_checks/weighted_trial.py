@@ -14,6 +14,7 @@ from pymim.model_checks.over_time import PROPORTIONAL, TREATMENT_LEVEL
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
 from pymim.problem import Problem
 from pymim.stages.effects import critical_value
+from pymim.stages.weighting import balance_terms
 from pymim.support.arrays import Array
 
 BALANCE, CENSORING = "balance of the arms", "censoring"
@@ -64,6 +65,28 @@ def _balance_check(covariates: Covariates, weights: Array) -> ModelCheck:
         "--balance-arms.",
     )
     return judged(BALANCE, p, finding, warning if differs else None)
+
+
+def _left_out_checks(balanced: Covariates) -> Iterator[ModelCheck]:
+    """Of the formula's covariates that `balance` leaves out, and that nothing then adjusts for."""
+    trial = balanced.trial
+    if (others := covariates_of(balanced.problem, trial.formula.without(trial.treatment))) is None:
+        return
+    left = (
+        others.standard - balanced.standard @ np.linalg.lstsq(balanced.standard, others.standard)[0]
+    )
+    if not len(kept := np.flatnonzero(left.std(axis=0) > 1e-6)):
+        return
+    p = others.balance_test(left[:, kept])
+    worst = min(kept.tolist(), key=lambda at: others.balance_test(left[:, [at]]))
+    warning = Notice(
+        "arms-unbalanced",
+        f"The arms differ ({p_words(p)}) in covariates of the formula that the weights leave out, "
+        f"above all {others.encoding.names[worst + 1]!r}, and nothing adjusts for that. Add them "
+        "to --balance, and use --balance-arms.",
+    )
+    finding = f"{p_words(p)} that the arms differ in them only by chance"
+    yield judged("unweighted covariates", p, finding, warning if p < BALANCE_LEVEL else None)
 
 
 def _censoring_check(covariates: Covariates) -> ModelCheck:
@@ -151,9 +174,11 @@ def _proportional_hazards_checks(problem: Problem) -> Iterator[ModelCheck]:
 
 
 def weighting_checks(problem: Problem, weights: Array, has_model: bool) -> Iterator[ModelCheck]:
-    trial, covariates = problem.trial, covariates_of(problem)
+    trial, covariates = problem.trial, covariates_of(problem, balance_terms(problem))
     if covariates and len(trial.arms) > 1:
         yield _balance_check(covariates, weights)
+        if trial.balance and not has_model:
+            yield from _left_out_checks(covariates)
     yield from _events_checks(problem, weights)
     if covariates and trial.grid:
         yield _censoring_check(covariates)

@@ -124,6 +124,11 @@ class OutcomeKind(ABC):
         return self.is_binary and self.link == "logit"
 
     @property
+    def is_poisson(self) -> bool:
+        """Whether it is for counts whose variance is their mean."""
+        return self.is_discrete and not (self.is_binary or self.aux_names)
+
+    @property
     def offset_is_exposure(self) -> bool:
         """Whether a mean with no offset is a rate per unit exposure."""
         return self.has_log_link

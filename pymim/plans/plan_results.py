@@ -1,6 +1,7 @@
 """What a plan gave, and the files that hold it."""
 
 import hashlib
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import pandas as pd
 from pymim.errors import InputError
 from pymim.plans.plan_forest import plan_forest
 from pymim.plans.results_table import footnote, result_rows, table_blocks
-from pymim.records.layout import RECORD
+from pymim.records.layout import PLAN_RECORD, PLAN_TABLE
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, grid
 from pymim.report.figures import rendered
 from pymim.report.fit_blocks import estimate_columns
@@ -27,11 +28,10 @@ from pymim.support.document import SCHEMA, SEE_SUMMARY, Document, Documented, Te
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLAN_RECORD = "plan.json"
 _PICTURES = ("png", "svg", "pdf")
 PLAN_FILES = (
     PLAN_RECORD,
-    "results.csv",
+    PLAN_TABLE,
     "results.docx",
     "results.rtf",
     "report.html",
@@ -42,6 +42,16 @@ PLAN_FILES = (
 def content_hash(path: Path) -> str:
     """It ignores line endings, which version control may convert."""
     return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
+def folder_hashes(root: Path, name: str) -> dict[str, str]:
+    return {f"{name}/{path.name}": content_hash(path) for path in sorted((root / name).glob("*"))}
+
+
+def listing_hash(plan: Document) -> str:
+    """Of what plan.json itself adds to the table."""
+    text = json.dumps([plan["title"], plan["analyses"]], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _beside_r(comparison: Document | None, level: float) -> list[Block]:
@@ -147,13 +157,13 @@ class PlanResults(Documented):
             ),
         }
         with whole_folder(folder, PLAN_FILES, overwrite) as staging:
-            write_csv([self.tidy()], staging / "results.csv")
+            write_csv([self.tidy()], staging / PLAN_TABLE)
             for name, content in (files | {f"forest.{x}": pictures[x] for x in pictures}).items():
                 write_whole(staging / name, content)
             hashes = {path.name: content_hash(path) for path in sorted(staging.iterdir())}
-            for name in (f"{entry['folder']}/{RECORD}" for entry in self.analyses):
-                if (folder / name).exists():
-                    hashes[name] = content_hash(folder / name)
-            plan = self.to_dict() | {"analyses": listed, "files": hashes}
+            for entry in self.analyses:
+                hashes |= folder_hashes(folder, entry["folder"])
+            plan = self.to_dict() | {"analyses": listed}
+            plan["files"] = hashes | {PLAN_RECORD: listing_hash(plan)}
             del plan["mismatches"]
             write_whole(staging / PLAN_RECORD, json_text(plan))

@@ -12,12 +12,12 @@ from pymim.api.whole_analysis import analyse_quietly
 from pymim.bridge.installation import require_r
 from pymim.bridge.request import check_r_can_hold, check_r_can_run
 from pymim.crosscheck.compare import compare_quietly
-from pymim.errors import InputError, PymimError, WriteError
+from pymim.errors import InputError, PymimError, WriteError, listing
 from pymim.estimators.methods import draw_count
 from pymim.plans.plan_file import Planned, read_plan
-from pymim.plans.plan_results import PLAN_FILES, PLAN_RECORD, PlanResults
-from pymim.plans.staging import fingerprint, keep, kept_entries, owned_files
-from pymim.records.layout import ANALYSIS_FILES
+from pymim.plans.plan_results import PLAN_FILES, PlanResults
+from pymim.plans.staging import changed_inputs, fingerprint, keep, kept_entries, owned_files
+from pymim.records.layout import ANALYSIS_FILES, PLAN_RECORD, RECORD
 from pymim.report.folder import save_result
 from pymim.specification import check_whole_number
 from pymim.support.atomic import check_free
@@ -102,10 +102,20 @@ def _entries(
             if workspace and entry["record"]:
                 keep(workspace, entry, keys[entry["folder"]])
             advance(1)
+    if changed := changed_inputs(list(entries.values())):
+        raise InputError(
+            f"{listing(changed)} changed while the plan was running, so the analyses may not have "
+            "read the same data. Nothing was published. Run the plan again."
+        )
     return [entries[analysis.folder] for analysis in analyses]
 
 
 def _check_free(folder: Path, analyses: list[Planned], overwrite: bool) -> None:
+    if (folder / RECORD).exists():
+        raise InputError(
+            f"{folder} holds a single analysis's {RECORD}, which a plan's files would be mixed "
+            "with. Choose another --out, or move that analysis away."
+        )
     check_free(folder, PLAN_FILES, overwrite)
     for analysis in analyses:
         check_free(folder / analysis.folder, ANALYSIS_FILES, overwrite)

@@ -1,6 +1,7 @@
 """Opens, or repeats, what was saved: one analysis or a whole plan."""
 
 import os
+import warnings
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,10 @@ import pandas as pd
 from pymim.api.whole_analysis import announce
 from pymim.crosscheck import rerun as one
 from pymim.crosscheck.stored_numbers import STATUSES
-from pymim.errors import InputError, Notice, worded
+from pymim.errors import InputError, Notice, PymimWarning, worded
 from pymim.options import SETTINGS
-from pymim.plans.plan_results import PLAN_RECORD, PlanResults, content_hash
-from pymim.records.layout import RECORD
+from pymim.plans.plan_results import PlanResults, content_hash, listing_hash
+from pymim.records.layout import PLAN_RECORD, PLAN_TABLE, RECORD, holds_plan
 from pymim.records.reading_back import stored_document
 from pymim.report.blocks import Paragraph, grid
 from pymim.report.fit_summary import fit_summary
@@ -23,7 +24,6 @@ from pymim.stages.effects import Effect, Effects, JointTest
 from pymim.support.document import SCHEMA, Document, Documented, Folder, Text
 from pymim.support.publishing import WORKSPACE, recover
 
-_TABLE = "results.csv"
 _TABLE_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "ratio", "p_value"]
 # The parts that a record from an earlier release may lack.
 _LATER_LISTS = (
@@ -107,13 +107,19 @@ def _plan_folder(path: Path) -> Path | None:
     folder = path.parent if path.name == PLAN_RECORD else path
     recover(folder)
     if (path / RECORD).exists():
+        if holds_plan(path):  # as releases before 0.3.0 could leave it
+            message = (
+                f"{path} holds both a plan and a single analysis, and this is the single one. For "
+                f"the plan, give the path of its {PLAN_RECORD}."
+            )
+            warnings.warn(message, PymimWarning, stacklevel=3)
         return None
     if (folder / PLAN_RECORD).is_file():
         return folder
-    if (folder / WORKSPACE).exists() or (folder / _TABLE).exists():
+    if (folder / WORKSPACE).exists() or (folder / PLAN_TABLE).exists():
         raise InputError(
-            f"{folder} has no {PLAN_RECORD}, so it holds no finished plan. Run the plan again: an "
-            "interrupted run resumes."
+            f"{folder} has no {PLAN_RECORD}, so it holds no finished plan. Run the plan again, "
+            "with --overwrite if it has tables: an interrupted run resumes."
         )
     return None
 
@@ -128,16 +134,24 @@ def _table_agrees(path: Path, results: PlanResults) -> bool:
     return found.shape == wanted.shape and np.allclose(found, wanted, 1e-9, 0, equal_nan=True)
 
 
-def _mismatches(folder: Path, hashes: dict[str, str], results: PlanResults) -> tuple[str, ...]:
+def _mismatches(folder: Path, plan: Document, results: PlanResults) -> tuple[str, ...]:
     """A folder from before 0.3.0 has no hashes, so only its results.csv can be checked."""
-    missing = [name for name in hashes if not (folder / name).is_file()]
-    changed = [x for x in hashes if x not in missing and content_hash(folder / x) != hashes[x]]
+    hashes, missing, changed = plan.get("files", {}), [], []
+    for name, wanted in hashes.items():
+        if not (folder / name).is_file():
+            missing.append(name)
+        elif wanted != (listing_hash(plan) if name == PLAN_RECORD else content_hash(folder / name)):
+            changed.append(name)
+    if not hashes and any(
+        x["record"] and "ties" in x["record"]["settings"] for x in results.analyses
+    ):
+        changed.append(PLAN_RECORD)  # these records are from a release that writes hashes
     causes = [
         *(f"{name} is missing" for name in missing),
         *(f"{name} has changed since the run" for name in changed),
     ]
-    if (folder / _TABLE).exists() and not _table_agrees(folder / _TABLE, results):
-        causes.append(f"{_TABLE} does not have the figures of the analyses' records")
+    if (folder / PLAN_TABLE).exists() and not _table_agrees(folder / PLAN_TABLE, results):
+        causes.append(f"{PLAN_TABLE} does not have the figures of the analyses' records")
     if not causes:
         return ()
     remedy = "Do not rely on its tables: run the plan again with --overwrite."
@@ -165,7 +179,7 @@ def _plan(folder: Path) -> PlanResults:
         if not entries or len({entry["name"] for entry in entries}) < len(entries):
             raise ValueError("no analyses, or one twice")
         results.summary()  # so that damage shows here, and not when it is displayed
-        return replace(results, mismatches=_mismatches(folder, plan.get("files", {}), results))
+        return replace(results, mismatches=_mismatches(folder, plan, results))
 
 
 def load(folder: Folder) -> SavedAnalysis | PlanResults:

@@ -1,8 +1,12 @@
-"""The files of an analysis folder."""
+"""The files of an analysis folder, and those that mark a plan's."""
 
+from pathlib import Path
+
+from pymim.errors import InputError
 from pymim.options import TABLES
 
 RECORD = "record.json"
+PLAN_RECORD, PLAN_TABLE = "plan.json", "results.csv"
 # What --export can add, and what each file holds.
 EXPORTS = {
     "effects.rds": "effects",
@@ -27,3 +31,15 @@ ANALYSIS_FILES = (
     *EXPORTS,
     *COPIES.values(),
 )
+
+
+def holds_plan(folder: Path) -> bool:
+    return (folder / PLAN_RECORD).is_file() and (folder / PLAN_TABLE).is_file()
+
+
+def check_holds_no_plan(folder: Path) -> None:
+    if holds_plan(folder):
+        raise InputError(
+            f"{folder} holds a plan's results, which this analysis's files would be mixed with. "
+            "Choose another --out."
+        )

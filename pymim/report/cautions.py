@@ -28,7 +28,7 @@ _CAUTIONS = {
         "mean-misfit baseline-misfit",
     "The hazards do not appear to be proportional.": "hazards-not-proportional",
     "The data vary otherwise than the model assumes, so the intervals may have the wrong width.":
-        "variance-misfit",
+        "variance-misfit published-overdispersion",
     "Some rows may not be independent patients, so the intervals may be too narrow.":
         "repeated-patients repeated-rows grouped-rows",
     "There are few events, patients or clusters for a model of this size.":

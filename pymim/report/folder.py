@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pymim.errors import InputError
 from pymim.records.inputs import record_inputs
-from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD
+from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD, check_holds_no_plan
 from pymim.report import fit_blocks
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
 from pymim.report.cautions import caution_blocks
@@ -93,6 +93,7 @@ def save_result(
         check_choice("export", name, tuple(EXPORTS))
     check_better(result, better)
     folder, document = Path(destination).expanduser(), result.to_dict()
+    check_holds_no_plan(folder)
     read = {table.path for table in result.problem.tables.values()}
     if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
         raise InputError(

@@ -11,6 +11,7 @@ from pymim.report.blocks import rounded
 from pymim.report.cautions import SUBGROUPS_CAUTION, assumes_equal_subgroups
 from pymim.report.effect_rows import NOTES, all_rows, cox_words
 from pymim.report.figures import BLUE, GREY, ORANGE, literal, make_room, panels, ratio_axis
+from pymim.report.fit_blocks import shows_cox
 from pymim.report.forest_labels import better_on, patients, side_labels
 from pymim.results.findings import Findings
 from pymim.support.document import Document
@@ -24,7 +25,6 @@ _COLOURS = {
     "naive": GREY,
     "unadjusted": GREY,
 }
-_OBSERVED = ("naive", "unadjusted")
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,7 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
             Line(
                 row["contrast"]
                 + (f", {spec.by} = {row['subgroup']}" if row.get("subgroup") else "")
-                + NOTES[kind]
-                + (f" ({cox_words(spec.ties)})" if scale.is_fit and kind in _OBSERVED else ""),
+                + NOTES[kind],
                 row,
                 _COLOURS.get(kind, BLUE),
                 patients(document, kind, row),
@@ -156,6 +155,8 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
     figure, axes = panels(len(shown), 8.0, 1.3 + tallest, across=1)
     for axis, panel in zip(axes, shown, strict=True):
         draw_forest(axis, *panel)
+    if shows_cox(document):
+        add_note(axes[-1], f"Hazard ratios of observed patients: {cox_words(spec.ties)}.")
     if assumes_equal_subgroups(document):
         add_note(axes[-1], SUBGROUPS_CAUTION)
     return figure

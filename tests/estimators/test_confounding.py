@@ -1,5 +1,7 @@
 """Arms that were not randomized, subgroups, and options that have no effect."""
 
+from dataclasses import replace
+
 import docx
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pymim
 from pymim.studies.pitfalls import PITFALLS
 from pymim.studies.realistic import survival_case
 from pymim.studies.replicating import analyse_case
+from pymim.studies.wrong_models import curve_left_out
 
 
 def data_set(name):
@@ -160,3 +163,32 @@ def test_a_repeated_flag(cli, files, tmp_path):
     assert twice["comparator"]["label"] == "C"
     assert "Only the last, 'C'" in twice["warnings"][0]["message"]
     assert cli(*arguments, "--comparator", "C", "--json").json["warnings"] == twice["warnings"][1:]
+
+
+def test_a_confounder_that_the_weights_leave_out():
+    case, options = data_set("Unrandomized arms, MAIC"), {"method": "maic", "balance_arms": True}
+    (warning,) = analyse_case(case, balance="z", **options).warnings
+    assert (warning.code, "'age'" in warning.message) == ("arms-unbalanced", True)
+    assert codes(analyse_case(case, balance="z + age", **options)) == []
+
+
+def test_a_warnings_answer_includes_the_published_arms_error():
+    case = curve_left_out(np.random.default_rng(1), method="delta", unanchored=True)
+    arms = pd.DataFrame({"arm": ["B"], "n": 100, "mean": 0, "sd": 1})
+    result = analyse_case(replace(case, formula="y ~ x"), subset="trt == 1", comparator_arms=arms)
+    (message,) = (x.message for x in result.warnings if x.code == "mean-misfit")
+    richer = replace(case, formula="y ~ x + I(x^2)")
+    advised = analyse_case(richer, subset="trt == 1", comparator_arms=arms, variance="robust")
+    assert f"(SE {advised.std_error:.2f};" in message
+
+
+@pytest.mark.parametrize("options", [{"method": "delta", "variance": "robust"}, {"method": "maic"}])
+def test_published_counts_beside_overdispersed_ones(options):
+    case = data_set("Overdispersed counts")
+    case = replace(case, index=pd.concat([case.index] * 2))
+    arms = pd.DataFrame({"arm": ["B", "0"], "n": 200, "events": [180, 240], "exposure": 200})
+    without, given = (
+        analyse_case(case, comparator_arms=x, **options) for x in (arms, arms.assign(sd=1.4))
+    )
+    assert "published-overdispersion" in codes(without)
+    assert "published-overdispersion" not in codes(given)

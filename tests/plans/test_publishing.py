@@ -187,7 +187,9 @@ def test_a_second_run_is_refused_and_a_killed_one_resumes(write_plan, out, cli):
     assert pymim.load(out).passed
 
 
-@pytest.mark.parametrize("name", ["results.csv", "results.docx", "forest.png", "01-a/record.json"])
+@pytest.mark.parametrize(
+    "name", ["results.csv", "results.docx", "01-a/effects.csv", "01-a/record.json"]
+)
 def test_a_file_from_another_run_is_found(name, out):
     assert pymim.rerun(out).passed
     content = (out / name).read_bytes()
@@ -231,3 +233,38 @@ def test_damaged_files(name, content, words, out):
     for function in (pymim.load, pymim.rerun):
         with pytest.raises(pymim.InputError, match=words):
             function(out)
+
+
+@pytest.mark.parametrize("edit", [("null", '"Women"'), ('"files"', '"other"')])
+def test_an_edited_listing_is_found(edit, out):
+    (out / "plan.json").write_text((out / "plan.json").read_text().replace(*edit, 1))
+    with pytest.warns(pymim.PymimWarning, match="plan.json has changed"):
+        pymim.load(out)
+
+
+def test_data_that_change_during_a_run(write_plan, out, index, monkeypatch):
+    before, plan, analyse = held(out), write_plan("trt + x1"), running.analyse_quietly
+
+    def then_changed(**options):
+        result = analyse(**options)
+        index[:900].to_csv(options["index"], index=False)
+        return result
+
+    monkeypatch.setattr(running, "analyse_quietly", then_changed)
+    with pytest.raises(pymim.InputError, match="changed while the plan was running"):
+        pymim.run(plan, out, jobs=1, overwrite=True)
+    assert held(out) == before
+    assert pymim.run(plan, out, jobs=1, overwrite=True).tidy()["estimate"].nunique() == 1
+
+
+def test_a_plan_and_an_analysis_do_not_share_a_folder(write_plan, out, fit):
+    with pytest.raises(pymim.InputError, match="holds a plan's results"):
+        fit(method="delta").save(out, overwrite=True)
+    with pytest.raises(pymim.InputError, match="holds a single analysis"):
+        pymim.run(write_plan("trt"), out / "01-a", overwrite=True)
+
+
+def test_a_users_file_in_a_dropped_analysis_is_kept(write_plan, out):
+    (out / "02-dropped" / "curves.csv").write_text("mine")
+    pymim.run(write_plan("trt", "A"), out, overwrite=True)
+    assert os.listdir(out / "02-dropped") == ["curves.csv"]

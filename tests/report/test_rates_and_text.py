@@ -141,3 +141,20 @@ def test_a_label_takes_a_fallback_font_or_warns(fit, index, monkeypatch):
     assert first_label("\N{CIRCLED LATIN CAPITAL LETTER A}").get_fontfamily()[-1] == "STIXGeneral"
     with pytest.warns(pymim.PymimWarning, match="No installed font"):
         first_label("試験薬")
+
+
+@pytest.mark.parametrize(
+    "subset",
+    [
+        "part == 'A' & visit == 2 & base > 0.5",
+        "(x2 > 0.6 & visit == 2 | x1 > 1 & visit == 2) & part == 'A'",
+    ],
+)
+def test_a_condition_on_the_wanted_row_is_not_dropout(fit, index, subset):
+    first = index.assign(USUBJID=index.index, part="A", base=index["x2"])
+    rows = pd.concat([first, first.assign(part="B", base=index["x1"])])
+    result = fit(
+        data=pd.concat([rows.assign(visit=x) for x in (1, 2)]), subset=subset, method="delta"
+    )
+    counts = result.to_dict()["data"]["index"]["patients"]
+    assert counts["without_row"] == 0 < counts["not_analysed"]

@@ -204,3 +204,23 @@ def test_tied_times_and_weighted_medians_as_in_r(survival, timed, ties, tmp_path
     ours += [full.proportionality_test(full.design[:, :1]), *medians.to_numpy().T.ravel()]
     assert ours == pytest.approx(list(map(float, printed.split())), rel=1e-6)
     assert f"{ties.capitalize()}'s method" in " ".join(result.summary().split())
+
+
+@pytest.mark.parametrize("gap", [0.25, 0.5])
+def test_the_advice_on_visits_works(survival, timed, gap):
+    data, options = timed[0], {"scale": "rmst", "horizon": 2}
+    visits = data["time"].where(data["event"] == 0, np.ceil(data["time"] / gap) * gap)
+    midway = data.assign(time=visits - data["event"] * gap / 2)
+    message = survival(data=midway, **options).warnings[-1].message
+    assert 'arm_models="baselines"' in message
+    advised = survival(data=midway, knots=list(np.arange(gap, 2.1, gap)), **options)
+    assert codes(advised) == []
+    assert advised.estimate == pytest.approx(
+        survival(**options).estimate, abs=advised.std_error / 2
+    )
+
+
+def test_an_arm_with_one_event(survival, timed):
+    data = timed[0].copy()
+    data.loc[data.query("trt == 1 and event == 1").index[1:], "event"] = 0
+    assert "few-events" in codes(survival(data=data, scale="rmst"))

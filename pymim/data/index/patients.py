@@ -1,5 +1,6 @@
 """Counts the patients whom a subset leaves out of a file that has several rows for each."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from pymim.data.index.identifiers import names_patients
 from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice
+from pymim.language.mentions import columns_in
 from pymim.language.syntax import Call, Node, deparse, parse
 from pymim.support.arrays import Array
 
@@ -32,20 +34,41 @@ def _patient_codes(table: Table) -> tuple[str, Array] | None:
     return max(found.items(), key=lambda pair: pair[1].max(), default=None)
 
 
-def _population(table: Table, subset: str, codes: Array) -> Array:
-    """Which patients meet the parts of the subset that are about patients, and not about rows. Such
-    a part is true in all of a patient's rows, or in none."""
-    rows = np.bincount(codes + 1)[1:]
-    is_member = np.ones(len(rows), bool)
-    for part in _conjuncts(parse(subset)):
-        try:
-            matched = table.matching(deparse(part), [])
-        except InputError:  # a part that names no column
-            continue
-        met = np.bincount(codes[matched] + 1, minlength=len(rows) + 1)[1:]
-        if ((met == 0) | (met == rows)).all():
-            is_member &= met > 0
-    return is_member
+class _Patients:
+    """Evaluates the parts of a subset by patient."""
+
+    def __init__(self, table: Table, codes: Array) -> None:
+        self.table, self.codes = table, codes
+
+    def rows_meeting(self, node: Node) -> Array:
+        rows = np.zeros(len(self.table), bool)
+        with contextlib.suppress(InputError):  # such as one alternative that no row meets
+            rows[self.table.matching(deparse(node), [])] = True
+        return rows if columns_in(node) else ~rows
+
+    def having(self, rows: Array) -> Array:
+        return np.bincount(self.codes + 1, rows)[1:] > 0
+
+    def is_constant(self, rows: Array, among: Array | bool = True) -> bool:
+        """Whether no patient has rows of both kinds."""
+        return not (self.having(rows & among) & self.having(~rows & among)).any()
+
+    def eligible(self, node: Node) -> Array:
+        """Who meets the conditions on patients, which hold in all of a patient's rows or none."""
+        if isinstance(node, Call) and node.function in ("&", "|", "("):
+            combine = np.any if node.function == "|" else np.all
+            return np.asarray(combine([self.eligible(part) for part in node.arguments], axis=0))
+        rows = self.rows_meeting(node)
+        return self.having(rows if self.is_constant(rows) else rows | True)
+
+    def with_wanted_row(self, subset: Node) -> Array:
+        """Who has the parameter and visit that the subset picks, whatever it asks of that row."""
+        picks = [self.rows_meeting(part) for part in _conjuncts(subset)]
+        for at in reversed(range(len(picks))):
+            others = np.all([picks[at] | True, *picks[:at], *picks[at + 1 :]], axis=0)
+            if self.is_constant(picks[at], others):
+                picks[at] = picks[at] | True
+        return self.having(np.all(picks, axis=0))
 
 
 def count_patients(
@@ -58,9 +81,9 @@ def count_patients(
     count = int(codes.max()) + 1
     if count == (codes >= 0).sum():
         return None
-    is_member, has_row = _population(whole, subset, codes), np.zeros(count + 1, bool)
-    has_row[codes[whole.matching(subset, [])]] = True
-    if lost := int((is_member & ~has_row[:-1]).sum()):
+    patients, condition = _Patients(whole, codes), parse(subset)
+    is_member = patients.eligible(condition)
+    if lost := int((is_member & ~patients.with_wanted_row(condition)).sum()):
         notices.append(
             Notice(
                 "outcomes-missing",

@@ -40,10 +40,11 @@ class Comparator:
     tables: dict[str, Table] = field(default_factory=dict)
     known_arm: KnownArm | None = None
     anchor_mean: tuple[float, float] | None = None  # or rate, with its variance
+    assumes_poisson: bool = False  # for published counts that have no SD
     patients: tuple[Array, Array] | None = None  # of the comparator, and of the anchor
 
     def to_dict(self) -> dict[str, Any]:
-        hidden = ("tables", "known_arm", "anchor_mean", "patients")
+        hidden = ("tables", "known_arm", "anchor_mean", "patients", "assumes_poisson")
         return {name: x for name, x in vars(self).items() if name not in hidden}
 
 
@@ -86,7 +87,11 @@ def read_comparator(
         arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
         if not arms and spec.unanchored and None in found:
             arms = {spec.comparator or UNNAMED_ARM: found[None]}
-    return replace(_from_arms(arms, trial, spec, notices), tables=tables)
+    read = _from_arms(arms, trial, spec, notices)
+    lacks_sd = any("sd" not in arms[row["arm"]] for row in read.arms)
+    return replace(
+        read, tables=tables, assumes_poisson=lacks_sd and trial.outcomes[0].family.is_poisson
+    )
 
 
 def _check_options(
