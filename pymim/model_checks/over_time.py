@@ -19,7 +19,7 @@ PROPORTIONAL, BASELINE, CURVES = "proportional hazards", "baseline", "fitted cur
 _STEADY_AT_RISK, _CURVE_Z, _MATTERS = 15, 3.3, 0.5
 TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
 _EVENTS_A_CELL, _MOST_PERIODS = 10, 5
-_CURVE_PERIODS = 24
+_CURVE_PERIODS, _ROWS_FOR_SLOPES = 24, 5000
 
 
 def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
@@ -156,17 +156,18 @@ def _gaps(
     at_events = np.transpose([np.interp(times, middles, own) for own in stakes.T])
     observed = at_events * (events * (times <= end) / (left - (tied - 1) / 2))[:, None]
 
-    def expected(shift: float, at: Array) -> Array:
-        hazards = kind.cumulative_hazard(exits.ravel(), np.tile(eta + shift, _CURVE_PERIODS), at)
+    def expected(rows: slice, shift: float, at: Array) -> Array:
+        etas = np.tile(eta[rows] + shift, _CURVE_PERIODS)
+        hazards = kind.cumulative_hazard(exits[:, rows].ravel(), etas, at)
         return hazards.reshape(_CURVE_PERIODS, -1).T @ drops
 
-    central = expected(0, aux)
-    residuals = central - observed
-    moves = [(expected(STEP, aux) - central).T @ design]
-    moves += [
-        (expected(0, aux + x) - central).sum(axis=0)[:, None] for x in STEP * np.eye(len(aux))
-    ]
-    influence = fit.scores @ fit.covariance @ np.hstack(moves).T / STEP
+    residuals = expected(slice(None), 0, aux) - observed
+    some = slice(None, None, -(-len(eta) // _ROWS_FOR_SLOPES))
+    central = expected(some, 0, aux)
+    moves = [(expected(some, STEP, aux) - central).T @ design[some]]
+    for step in STEP * np.eye(len(aux)):
+        moves.append((expected(some, 0, aux + step) - central).sum(axis=0)[:, None])
+    influence = fit.scores @ fit.covariance @ np.hstack(moves).T * (len(eta) / len(central) / STEP)
     influence[own] += residuals
     fitted, errors = curve @ grid.summaries, np.sqrt(np.diag(slopes @ fit.covariance @ slopes.T))
     spreads = np.sqrt(np.diag(cross_product(influence, clusters)))

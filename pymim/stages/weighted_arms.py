@@ -15,7 +15,7 @@ from pymim.stages.unadjusted import influence_covariance
 from pymim.stages.weighting import Weighting
 from pymim.support.arrays import Array
 
-_NUMBERS_A_STEP, _COARSE_TIMES = 2**21, 32
+_NUMBERS_A_STEP, _COARSE_TIMES = 2**22, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +122,26 @@ def _survival_errors(problem: Problem, weighting: Weighting, sets: RiskSets, tim
     return np.concatenate(errors)
 
 
+def _median_bounds(
+    problem: Problem, weighting: Weighting, sets: RiskSets, multiple: float
+) -> list[float | None]:
+    """Where the band's edges reach a half. Each standard error costs a pass over the trial, so they
+    are interpolated, except around those two times."""
+    times = sets.times
+    if not len(times):
+        return [None, None]
+    coarse = np.append(times[: -1 : max(1, len(times) // _COARSE_TIMES)], times[-1])
+    errors = np.interp(times, coarse, _survival_errors(problem, weighting, sets, coarse))
+    for edge in log_log_band(sets.survival, errors, multiple):
+        at = int(np.append(edge <= 0.5, True).argmax())
+        near = slice(max(0, at - _COARSE_TIMES // 2), at + _COARSE_TIMES // 2)
+        errors[near] = _survival_errors(problem, weighting, sets, times[near])
+    return [
+        median_time(times, np.where(sets.survival > 0, edge, np.nan), sets.end)
+        for edge in log_log_band(sets.survival, errors, multiple)
+    ]
+
+
 def weighted_medians(problem: Problem, weighting: Weighting) -> list[dict[str, Any]]:
     """Those of the weighted Kaplan–Meier step functions, with Brookmeyer and Crowley's intervals
     from the log-log band."""
@@ -129,19 +149,7 @@ def weighted_medians(problem: Problem, weighting: Weighting) -> list[dict[str, A
     multiple = critical_value(problem.spec.conf_level, trial.cluster_df)
     for label, weights in zip(trial.arms, arm_weights(problem, weighting.weights), strict=True):
         sets = RiskSets(trial.outcomes[0].y, weights)
-        # The band is needed only near a half, which saves most of the work in a large trial.
-        coarse = sets.times[:: max(1, len(sets.times) // _COARSE_TIMES)]
-        errors = np.zeros(len(sets.times))
-        if len(coarse):
-            errors = np.interp(
-                sets.times, coarse, _survival_errors(problem, weighting, sets, coarse)
-            )
-        if (is_near := np.abs(sets.survival - 0.5) < 3 * multiple * errors).any():
-            errors[is_near] = _survival_errors(problem, weighting, sets, sets.times[is_near])
-        low, high = (
-            median_time(sets.times, np.where(sets.survival > 0, edge, np.nan), sets.end)
-            for edge in log_log_band(sets.survival, errors, multiple)
-        )
+        low, high = _median_bounds(problem, weighting, sets, multiple)
         error = (high - low) / (2 * multiple) if low and high else None
         figures = {
             "estimate": sets.median(),
