@@ -96,6 +96,15 @@ class Formula:
         parts += [call("offset", offset) for offset in self.offsets]
         return _read_right_side(self.responses, _sum(parts) if parts else Number(1))
 
+    def covariate_terms(self, treatment: str) -> "Formula":
+        """As `without`, but a variable such as I(trt * x) gives way to its other columns."""
+        mixed: dict[Node, Node] = {
+            node: call("(", _sum([Name(name) for name in names]))
+            for node in self.variables
+            if treatment in (names := columns_in(node)) and len(names) > 1
+        }
+        return self.respelled(mixed).without(treatment)
+
 
 def _columns(nodes: Sequence[Node]) -> list[str]:
     return list(dict.fromkeys(name for node in nodes for name in columns_in(node)))

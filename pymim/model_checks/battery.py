@@ -77,7 +77,7 @@ def check_model(
                 checks.append(over_time.curves_check(problem))
             if fit and not family.has_knots:
                 checks.append(over_time.baseline_check(problem, family.words))
-        checks += [repeats_check(problem, fit), events_check(problem, is_bayesian)]
+        checks += [repeats_check(problem, fit), events_check(problem)]
         checks += family_checks(problem, fit, trusts_variance)
         if is_bayesian and priors_are_ours:
             checks += prior_checks(problem, fit)

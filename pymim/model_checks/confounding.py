@@ -14,7 +14,6 @@ from pymim.model.tilting import independent_columns
 from pymim.model.working import cross_product
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
 from pymim.problem import Problem
-from pymim.stages.weighting import balance_terms
 from pymim.support.arrays import Array
 
 OVERLAP = "overlap of the arms"
@@ -123,10 +122,9 @@ def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
 
 def overlap_checks(problem: Problem) -> list[ModelCheck]:
     """There is a check only if the arms differ."""
-    if (
-        len(problem.trial.arms) == 1
-        or (covariates := covariates_of(problem, balance_terms(problem))) is None
-    ):
+    trial = problem.trial
+    terms = trial.formula.covariate_terms(trial.treatment)
+    if len(trial.arms) == 1 or (covariates := covariates_of(problem, terms)) is None:
         return []
     p = covariates.balance_test(covariates.standard)
     return [_overlap_check(covariates, p)] if p < BALANCE_LEVEL else []

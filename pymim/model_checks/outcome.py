@@ -51,7 +51,7 @@ def _sparse_arm(problem: Problem) -> str | None:
     return None
 
 
-def events_check(problem: Problem, is_bayesian: bool) -> ModelCheck:
+def events_check(problem: Problem) -> ModelCheck:
     trial, regressions = problem.trial, problem.first_stage.regressions
     poorest = min(regressions, key=lambda r: _information(r)[0] / _coefficients(r))
     count, unit = _information(poorest)
@@ -66,10 +66,10 @@ def events_check(problem: Problem, is_bayesian: bool) -> ModelCheck:
         is_sparse = count < _FEWEST_IF_BINARY * (_coefficients(poorest) - crossed / 2)
     if not is_sparse and (sparse_arm := _sparse_arm(problem)):
         message = (
-            f"There are few events: {sparse_arm}, so large-sample intervals are unreliable. Use "
-            "--method bayes, and try other priors."
+            f"There are few events: {sparse_arm}, so the interval may be too narrow. That of "
+            "--method bayes need not be symmetric, and is the most reliable; try other priors too."
         )
-        return judged("events", figure, sparse_arm, Notice("few-events", message), not is_bayesian)
+        return judged("events", figure, sparse_arm, Notice("few-events", message))
     if is_sparse:
         remedy = "Merge sparse levels, or take terms out of --formula."
         raw = unadjusted_effects(problem.first_stage, trusts_variance=False)

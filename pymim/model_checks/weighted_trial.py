@@ -18,7 +18,7 @@ from pymim.stages.weighting import balance_terms
 from pymim.support.arrays import Array
 
 BALANCE, CENSORING = "balance of the arms", "censoring"
-_PROGNOSIS_LEVEL, _CENSORING_LEVEL = 0.02, 0.005
+_PROGNOSIS_LEVEL, _CENSORING_LEVEL = 0.05, 0.005
 _FEWEST_CENSORED, _FEWEST_EVENTS = 20, 5
 
 
@@ -70,7 +70,8 @@ def _balance_check(covariates: Covariates, weights: Array) -> ModelCheck:
 def _left_out_checks(balanced: Covariates) -> Iterator[ModelCheck]:
     """Of the formula's covariates that `balance` leaves out, and that nothing then adjusts for."""
     trial = balanced.trial
-    if (others := covariates_of(balanced.problem, trial.formula.without(trial.treatment))) is None:
+    terms = trial.formula.covariate_terms(trial.treatment)
+    if (others := covariates_of(balanced.problem, terms)) is None:
         return
     left = (
         others.standard - balanced.standard @ np.linalg.lstsq(balanced.standard, others.standard)[0]
@@ -140,8 +141,8 @@ def _events_checks(problem: Problem, weights: Array) -> Iterator[ModelCheck]:
     finding = f"after weighting, arm {arm!r} has in effect {count:.1f} patients with {what}"
     warning = Notice(
         "few-events",
-        f"There are few events: {finding}. The interval may be too narrow. Use --method mim, which "
-        "gives every event the same weight and does not rely on large samples.",
+        f"There are few events: {finding}. The interval may be too narrow. Use --method bayes, "
+        "which gives every event the same weight, and whose interval need not be symmetric.",
     )
     yield judged(
         "events after weighting", count, finding, warning if count < _FEWEST_EVENTS else None

@@ -95,7 +95,8 @@ def _rare_events(rng: Rng) -> DataSet:
     )
     rows["y"] = 1 * (rng.random(480) < risks(rows, rows["trt"]))
     case = Case(rows.drop(columns="x"), [], {"target": target, "scale": "rd"}, f"y ~ {_TERMS}")
-    return DataSet(case, lambda _: (risks(target, 1) - risks(target, 0)).mean(), _MIM)
+    truth = (risks(target, 1) - risks(target, 0)).mean()
+    return DataSet(case, lambda _: truth, {"method": "bayes"})
 
 
 def _frail_counts(rng: Rng) -> DataSet:

@@ -59,6 +59,14 @@ def test_poor_overlap_is_judged_in_the_target():
     assert "arms-unbalanced" not in codes(analyse_case(data_set("Unrandomized arms, MAIC")))
 
 
+@pytest.mark.parametrize("options", [{"method": "delta"}, {"method": "maic", "balance": "z"}])
+def test_a_confounder_is_found_inside_a_term_that_reads_the_treatment(options):
+    case = replace(data_set("Poor overlap of the arms"), formula="y ~ trt + z + I(trt * age)")
+    options = options | {"target": case.index}
+    messages = [x.message for x in analyse_case(case, **options).warnings]
+    assert any("above all" in text and "'age'" in text for text in messages)
+
+
 def test_randomized_clusters_are_not_taken_for_confounding(fit, index):
     sites = index.assign(site=index.index // 50).assign(trt=lambda d: d["site"] % 2)
     rng, warned = np.random.default_rng(1), []
@@ -192,3 +200,12 @@ def test_published_counts_beside_overdispersed_ones(options):
     )
     assert "published-overdispersion" in codes(without)
     assert "published-overdispersion" not in codes(given)
+
+
+@pytest.mark.parametrize("method", ["mim", "delta", "maic"])
+def test_two_events_in_an_arm_are_warned_of_by_every_method(fit, method):
+    ages = np.random.default_rng(1).normal(65, 8, 400)
+    rows = pd.DataFrame({"age": ages, "trt": np.arange(400) % 2, "y": 1 * (np.arange(400) < 80)})
+    assert "few-events" not in codes(fit("y ~ trt + age", rows, target=rows, method=method))
+    rows.loc[rows.query("trt == 0 and y == 1").index[2:], "y"] = 0
+    assert "few-events" in codes(fit("y ~ trt + age", rows, target=rows, method=method))
