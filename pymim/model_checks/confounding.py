@@ -101,10 +101,10 @@ def _share_without_overlap(covariates: Covariates) -> float:
 
 def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
     """For arms that differ. An outcome model can adjust for that only where they overlap."""
-    finding = f"{p_words(p)} that the arms differ only by chance"
+    finding = f"{p_words(p)} for a difference in covariates"
     is_told = any(notice.code == "covariate-tied-to-arm" for notice in covariates.trial.notices)
     share, encoding = _share_without_overlap(covariates), covariates.encoding
-    finding += f"; {share:.0%} of the target is of a kind that one arm hardly has"
+    finding += f"; {share:.0%} of the target has covariates that are rare in one arm"
     at = covariates.largest_difference(np.ones(len(covariates.arm)))[0] + 1
     name = columns_in(encoding.formula.variables[encoding.column_variables[at][0]])[0]
     column, flexible = covariates.trial.columns[name], "interactions among the covariates"
@@ -112,9 +112,9 @@ def _overlap_check(covariates: Covariates, p: float) -> ModelCheck:
         flexible = f"ns({deparse(Name(name))}, 5)"
     warning = Notice(
         "arms-unbalanced",
-        f"The arms overlap poorly, above all in {name!r}: {share:.0%} of the target is of a kind "
-        "that one arm hardly has. There the effect rests on the model's form, which the data "
-        f"cannot check. Try a more flexible --formula, as with {flexible}, or keep to the "
+        f"The arms overlap poorly, above all in {name!r}: {share:.0%} of the target has "
+        "covariates that are rare in one arm. There the effect rests on the model's form, which "
+        f"the data cannot check. Try a more flexible --formula, as with {flexible}, or keep to the "
         "patients who could have had any arm, with --subset and --target-subset.",
     )
     return judged(OVERLAP, p, finding, warning if share > _SHARE_RARE else None, not is_told)

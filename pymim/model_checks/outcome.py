@@ -66,8 +66,8 @@ def events_check(problem: Problem) -> ModelCheck:
         is_sparse = count < _FEWEST_IF_BINARY * (_coefficients(poorest) - crossed / 2)
     if not is_sparse and (sparse_arm := _sparse_arm(problem)):
         message = (
-            f"There are few events: {sparse_arm}, so the interval may be too narrow. That of "
-            "--method bayes need not be symmetric, and is the most reliable; try other priors too."
+            f"There are few events: {sparse_arm}, so the interval may be too narrow. The most "
+            "reliable is the posterior interval of --method bayes. Try other priors too."
         )
         return judged("events", figure, sparse_arm, Notice("few-events", message))
     if is_sparse:

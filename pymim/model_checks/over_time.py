@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from pymim.data.index.horizon import STEADY_AT_RISK
 from pymim.errors import EstimationError, Notice
 from pymim.model.cox import CoxFit, fit_cox
 from pymim.model.joint_newton import STEP
@@ -16,7 +17,7 @@ from pymim.stages.linearization import curve_terms
 from pymim.support.arrays import Array
 
 PROPORTIONAL, BASELINE, CURVES = "proportional hazards", "baseline", "fitted curves"
-_STEADY_AT_RISK, _CURVE_Z, _MATTERS = 15, 3.3, 0.5
+_CURVE_Z, _MATTERS = 3.3, 0.5
 TREATMENT_LEVEL, _COVARIATE_LEVEL, _BASELINE_LEVEL = 0.02, 0.005, 0.005
 _EVENTS_A_CELL, _MOST_PERIODS = 10, 5
 _CURVE_PERIODS, _ROWS_FOR_SLOPES = 24, 5000
@@ -49,7 +50,7 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
         return ModelCheck(PROPORTIONAL, "not-run", None, "Cox's model has no finite fit")
     warning = None
     of_arms = fit.proportionality_test(arms) if arms.size else 1.0
-    finding = f"{p_words(of_arms)} that the treatment's hazard ratio is constant" * bool(arms.size)
+    finding = f"{p_words(of_arms)} for a change in the treatment's hazard ratio" * bool(arms.size)
     family = problem.trial.survival_family
     assumes = bool(family and family.has_proportional_hazards)
     shares_baseline = problem.spec.arm_models == "shared"
@@ -62,7 +63,7 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
         )
     if covariates.shape[1]:
         of_covariates = fit.proportionality_test(covariates)
-        words = f"{p_words(of_covariates)} that the covariates' hazard ratios are constant"
+        words = f"{p_words(of_covariates)} for a change in the covariates' hazard ratios"
         finding = f"{finding}, and {words}" if finding else words
         if of_covariates < _COVARIATE_LEVEL and (warning is None or not shares_baseline):
             warning = Notice(
@@ -119,9 +120,7 @@ def baseline_check(problem: Problem, words: str) -> ModelCheck:
             "curves and the effects may be biased. Use --family spline or piecewise, with "
             "--arm-models baselines if the arms' curves differ in shape.",
         )
-    return judged(
-        BASELINE, p, f"{p_words(p)} that events fall over time as the model says", warning
-    )
+    return judged(BASELINE, p, f"{p_words(p)} for lack of fit over time", warning)
 
 
 def _gaps(
@@ -182,9 +181,9 @@ def curves_check(problem: Problem) -> ModelCheck:
         clusters = trial.clusters.codes[regression.rows] if trial.clusters else None
         for arm in regression.arms:
             own = trial.arm[regression.rows] == arm
-            if own.sum() < 2 * _STEADY_AT_RISK:
+            if own.sum() < 2 * STEADY_AT_RISK:
                 continue
-            end = min(trial.horizon, np.sort(regression.y[own, 0])[-_STEADY_AT_RISK])
+            end = min(trial.horizon, np.sort(regression.y[own, 0])[-STEADY_AT_RISK])
             figures = zip(
                 ("restricted mean to", "survival at"),
                 _gaps(regression, arm, own, end, clusters).T,

@@ -47,13 +47,10 @@ def _prognosis_test(covariates: Covariates) -> float:
 
 
 def _balance_check(covariates: Covariates, weights: Array) -> ModelCheck:
-    p, of_prognosis = covariates.balance_test(covariates.standard), _prognosis_test(covariates)
-    finding, differs = f"{p_words(p)} that the arms differ only by chance", p < BALANCE_LEVEL
-    if not differs and of_prognosis < _PROGNOSIS_LEVEL:
-        finding, differs = (
-            f"{p_words(of_prognosis)} that their prognosis differs only by chance",
-            True,
-        )
+    p = covariates.balance_test(covariates.standard)
+    finding, differs = f"{p_words(p)} for a difference in covariates", p < BALANCE_LEVEL
+    if not differs and (of_prognosis := _prognosis_test(covariates)) < _PROGNOSIS_LEVEL:
+        finding, differs = f"{p_words(of_prognosis)} for a difference in prognosis", True
     if covariates.problem.spec.balance_arms:
         return judged(BALANCE, p, f"{finding}; each is weighted to the target", None)
     at, difference = covariates.largest_difference(weights)
@@ -86,7 +83,7 @@ def _left_out_checks(balanced: Covariates) -> Iterator[ModelCheck]:
         f"above all {others.encoding.names[worst + 1]!r}, and nothing adjusts for that. Add them "
         "to --balance, and use --balance-arms.",
     )
-    finding = f"{p_words(p)} that the arms differ in them only by chance"
+    finding = f"{p_words(p)} for a difference between the arms"
     yield judged("unweighted covariates", p, finding, warning if p < BALANCE_LEVEL else None)
 
 
@@ -114,7 +111,7 @@ def _censoring_check(covariates: Covariates) -> ModelCheck:
         f"and Cox models that --method {covariates.problem.spec.method} rests on. Use --method "
         "mim, which needs censoring to be independent only given the covariates.",
     )
-    finding = f"{p_words(p)} that censoring does not depend on the covariates"
+    finding = f"{p_words(p)} for dependence on the covariates"
     return judged(CENSORING, p, finding, warning if p < _CENSORING_LEVEL else None)
 
 
@@ -127,18 +124,14 @@ def _events_checks(problem: Problem, weights: Array) -> Iterator[ModelCheck]:
         kinds = [outcome.y > 0, outcome.y == 0] if outcome.family.is_binary else [outcome.y > 0]
     else:
         return
-    count, arm = min(
-        (
-            effective_size(own)
-            if len(own := weights[kind & (trial.arm[trial.fitted] == at)])
-            else 0,
-            arm,
-        )
+    groups = [
+        (weights[kind & (trial.arm[trial.fitted] == at)], arm)
         for at, arm in enumerate(trial.arms)
         for kind in kinds
-    )
+    ]
+    count, arm = min((effective_size(own) if len(own) else 0, arm) for own, arm in groups)
     what = "the rarer outcome" if len(kinds) > 1 else "an event"
-    finding = f"after weighting, arm {arm!r} has in effect {count:.1f} patients with {what}"
+    finding = f"the effective number of patients with {what} in arm {arm!r} is {count:.1f}"
     warning = Notice(
         "few-events",
         f"There are few events: {finding}. The interval may be too narrow. Use --method bayes, "
@@ -170,7 +163,7 @@ def _proportional_hazards_checks(problem: Problem) -> Iterator[ModelCheck]:
         "on how the patients were censored, and is not the ratio up to the horizon. Use --scale "
         "rmst.",
     )
-    finding = f"{p_words(p)} that the hazard ratio is constant"
+    finding = f"{p_words(p)} for a change in the hazard ratio over time"
     yield judged(PROPORTIONAL, p, finding, warning if p < TREATMENT_LEVEL else None)
 
 

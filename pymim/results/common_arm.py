@@ -127,6 +127,6 @@ def anchored_checks(problem: Problem, rows: list[Row]) -> Iterator[ModelCheck]:
             f"{comparator.anchor} changes over time ({p_words(p)}). It then depends on that "
             "trial's censoring, and cannot be subtracted from ours. Use --scale rmst.",
         )
-        finding = f"{p_words(p)} that the published arms' hazard ratio is constant"
+        finding = f"{p_words(p)} for a change in the published arms' hazard ratio"
         name = "proportional hazards in the other trial"
         yield judged(name, p, finding, warning if p < TREATMENT_LEVEL else None)

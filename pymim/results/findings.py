@@ -166,6 +166,7 @@ class Findings(Effects):
         """Each arm's survival in the target, up to the horizon, with pointwise intervals."""
         return pd.DataFrame(self.standardized_curves.points())
 
+    @functools.cached_property
     def _median_rows(self) -> list[dict[str, Any]]:
         curves, weighting = self.standardized_curves, self.estimation.weighting
         if weighting and not estimator_of(self.problem.spec).has_outcome_model:
@@ -176,7 +177,7 @@ class Findings(Effects):
     def medians(self) -> pd.DataFrame:
         """Each arm's median survival in the target; missing where it is not reached by the horizon
         or, for MAIC, by the end of follow-up."""
-        return pd.DataFrame(self._median_rows())
+        return pd.DataFrame(self._median_rows)
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -277,7 +278,7 @@ class Findings(Effects):
                 for scale in x.scales
             },
             "curves": curves.points() if curves else [],
-            "medians": self._median_rows() if curves else [],
+            "medians": list(map(dict, self._median_rows)) if curves else [],
             "baselines": baseline_table(problem.first_stage),
             "unadjusted": list(map(asdict, self.unadjusted)),
             "indirect": _rows(self.indirect),

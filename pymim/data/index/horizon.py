@@ -12,14 +12,14 @@ from pymim.model.risk_sets import RiskSets
 from pymim.support.arrays import Array
 
 _SHORT, _STILL_ALIVE = 2 / 3, 0.1
-_STEADY_AT_RISK = 15
+STEADY_AT_RISK = 15
 _SPENT = 0.05  # a survival below which the rest of a curve adds little to an area or a hazard ratio
 
 
 def steady_horizon(y: Array) -> float:
     """The last time with 15 patients at risk, or a quarter of a small arm. Later, the Kaplan–Meier
     estimate is unstable and Greenwood's variance is too small."""
-    return float(np.sort(y[:, 0])[-np.clip(len(y) // 4, 1, _STEADY_AT_RISK)])
+    return float(np.sort(y[:, 0])[-np.clip(len(y) // 4, 1, STEADY_AT_RISK)])
 
 
 def few_at_risk_notices(trial: Trial, curves: dict[str, Array]) -> list[Notice]:

@@ -39,6 +39,7 @@ class _Patients:
 
     def __init__(self, table: Table, codes: Array) -> None:
         self.table, self.codes = table, codes
+        self.all_rows = np.ones(len(table), bool)
 
     def rows_meeting(self, node: Node) -> Array:
         rows = np.zeros(len(self.table), bool)
@@ -59,15 +60,15 @@ class _Patients:
             combine = np.any if node.function == "|" else np.all
             return np.asarray(combine([self.eligible(part) for part in node.arguments], axis=0))
         rows = self.rows_meeting(node)
-        return self.having(rows if self.is_constant(rows) else rows | True)
+        return self.having(rows if self.is_constant(rows) else self.all_rows)
 
     def with_wanted_row(self, subset: Node) -> Array:
         """Who has the parameter and visit that the subset picks, whatever it asks of that row."""
         picks = [self.rows_meeting(part) for part in _conjuncts(subset)]
         for at in reversed(range(len(picks))):
-            others = np.all([picks[at] | True, *picks[:at], *picks[at + 1 :]], axis=0)
+            others = np.all([self.all_rows, *picks[:at], *picks[at + 1 :]], axis=0)
             if self.is_constant(picks[at], others):
-                picks[at] = picks[at] | True
+                picks[at] = self.all_rows
         return self.having(np.all(picks, axis=0))
 
 
