@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pymim.api.reconstruction import reconstruct
     from pymim.api.result import Result
     from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
+    from pymim.api.table_reading import read_table
     from pymim.api.whole_analysis import gcomp, mim
     from pymim.crosscheck.checks import Check
     from pymim.crosscheck.compare import Comparison, compare
@@ -51,6 +52,7 @@ _HOMES = {
     "api.whole_analysis": ("mim", "gcomp"),
     "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
     "api.reconstruction": ("reconstruct",),
+    "api.table_reading": ("read_table",),
     "api.result": ("Result",),
     "stages.effects": ("JointTest", "Effect", "Effects"),
     "stages.synthesis": ("Syntheses",),
@@ -116,6 +118,7 @@ __all__ = [
     "normal",
     "paper",
     "pool",
+    "read_table",
     "reconstruct",
     "rerun",
     "run",

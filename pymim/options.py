@@ -274,6 +274,13 @@ class Settings:
         "ROW=COL",
         default=(),
     )
+    target_columns: tuple[str, ...] = _option(
+        "labels",
+        _TARGET,
+        "A column of a printed table to use, by its header. Default: every arm's.",
+        "HEADER",
+        default=(),
+    )
     by: str | None = _option(
         "text", _TARGET, "A marginal effect for each value of this column of the target.", "COL"
     )
@@ -285,6 +292,13 @@ class Settings:
         _INDIRECT,
         "The published arm that is the trial's control, if its label differs.",
         "LABEL",
+    )
+    at_risk_counted: str | None = _option(
+        "choice",
+        _INDIRECT,
+        "Whether a published number at risk is counted before or after the events at its time.",
+        "before|after",
+        choices=("before", "after"),
     )
     comparator_estimate: float | None = _option(
         "real",

@@ -246,6 +246,9 @@ def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
     return regressions
 
 
+_SUMMARY_OPTIONS = ("marginals", "target_names", "target_columns")
+
+
 def add_target(
     first_stage: FirstStage,
     inputs: Inputs,
@@ -270,10 +273,8 @@ def add_target(
         tables |= {"target_summary": summary.table} | more
         for regression in () if name else first_stage.regressions:
             check_shapes(target, regression.encoding, trial)
-    elif inputs.target_correlation is not None or spec.marginals or spec.target_names:
-        given = next(
-            (x for x in ("marginals", "target_names") if getattr(spec, x)), "target_correlation"
-        )
+    elif inputs.target_correlation is not None or any(map(spec.is_set, _SUMMARY_OPTIONS)):
+        given = next(filter(spec.is_set, _SUMMARY_OPTIONS), "target_correlation")
         raise InputError(f"{flag_of(given)} needs --target-summary. Add it.")
     else:
         target = read_target(inputs.target, measured, spec)

@@ -8,6 +8,7 @@ dependencies:
   - pip
   - r-base=4.5
   - r-rstanarm=2.32
+  - r-arsenal
   - r-boot
   - r-haven
   - r-mass

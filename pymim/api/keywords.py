@@ -23,6 +23,7 @@ class SynthesisOptions(TypedDict, total=False):
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
     target_names: Mapping[str, Any] | None
+    target_columns: Label | Sequence[Label] | None
     by: str | None
     target_summary: Source | None
     target_correlation: Source | None
@@ -83,6 +84,7 @@ class FirstStageOptions(TypedDict, total=False):
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
     target_names: Mapping[str, Any] | None
+    target_columns: Label | Sequence[Label] | None
     by: str | None
     measurement_error: Mapping[str, Any] | None
     target_measurement_error: Mapping[str, Any] | None
@@ -103,6 +105,7 @@ class _SharedOptions(FirstStageOptions, total=False):
     target_correlation: Source | None
     comparator: Label | Sequence[Label | None] | None
     anchor: Label | Sequence[Label | None] | None
+    at_risk_counted: Literal["before", "after"] | None
     comparator_estimate: float | None
     comparator_std_error: float | None
     comparator_ratio: float | None

@@ -54,19 +54,23 @@ def reconstruct(
     events: Mapping[str, int] | None = None,
     plot: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    at_risk_counted: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
     """Patients whose Kaplan–Meier curve is a digitized one: columns `arm`, `time` and `event`.
 
-    `curve` has arm, time and survival, and `at_risk` has arm, time and n_risk, or a column for each
-    time. Each is a path or a frame. `events` has published totals by arm. `plot` is a .png, .pdf or
-    .svg file for the overlay, which is replaced only with `overwrite`.
+    `curve` has arm, time and survival, or is as a digitizer saved it. `at_risk` has arm, time and
+    n_risk, or a column for each time or each arm. Each is a path or a frame. `events` has published
+    totals by arm. `plot` is a .png, .pdf or .svg file for the overlay, which is replaced only with
+    `overwrite`. `at_risk_counted` is "before" or "after" the events of a scan at the same time.
     """
     picture = None if plot is None else Path(plot).expanduser()
     if picture:
         check_plot(picture, overwrite)
-    found, notices = reconstruct_quietly(curve, at_risk, events, decimal=decimal, encoding=encoding)
+    found, notices = reconstruct_quietly(
+        curve, at_risk, events, at_risk_counted=at_risk_counted, decimal=decimal, encoding=encoding
+    )
     if picture:
         save_overlay(found, picture)
     announce(notices)

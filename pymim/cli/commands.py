@@ -9,6 +9,7 @@ import click
 from pymim.cli import flags
 from pymim.cli.flags import flag
 from pymim.cli.output import messages_only, show
+from pymim.cli.reading_tables import read_table
 from pymim.cli.reconstructing import reconstruct
 from pymim.errors import InputError
 from pymim.records.layout import ANALYSIS_FILES, check_holds_no_plan
@@ -223,6 +224,7 @@ def run(as_json: bool, **settings: Any) -> int:
 
 
 cli.add_command(reconstruct)
+cli.add_command(read_table)
 
 
 @cli.command()

@@ -1,5 +1,6 @@
 """The flags that `fit` and `compare` share. Values are checked where Python's keywords are."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ def _pairs(
     pairs = {}
     for text in values:
         head = text[: text.rindex("(")] if text.endswith(")") and "(" in text else text
+        head = re.sub("[<>]=", "  ", head)  # as in a band, AGE:>=65
         if "=" not in head:
             raise click.BadParameter(f"{text!r} is not of the form {parameter.metavar}.")
         at = head.rindex("=")

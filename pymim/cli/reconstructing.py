@@ -10,7 +10,7 @@ from pymim.cli import flags
 from pymim.cli.flags import flag
 from pymim.cli.output import messages_only, show
 from pymim.errors import InputError
-from pymim.support.atomic import check_free, whole_file
+from pymim.support.atomic import check_free, check_not_input, whole_file
 from pymim.support.document import SCHEMA
 
 
@@ -29,12 +29,13 @@ def _totals(written: tuple[str, ...]) -> dict[str, str]:
 @flag(
     "--at-risk",
     "FILE",
-    "The numbers at risk: arm, time and n_risk, or a column for each time.",
+    "The numbers at risk: arm, time and n_risk, or a column for each time or each arm.",
     required=True,
 )
 @flag("--out", "FILE", "Write the patients here, as CSV: arm, time and event.", required=True)
 @flag("--events", "ARM=N", "An arm's published total of events. May be repeated.", multiple=True)
 @flag("--plot", "FILE", "The overlay, as PNG, PDF or SVG. Default: a PNG beside --out.")
+@flags.declared("at_risk_counted")
 @flags.declared("ties")
 @flags.declared("decimal")
 @flags.declared("encoding")
@@ -53,18 +54,14 @@ def reconstruct(
 ) -> int:
     """Reconstruct patients from the digitized Kaplan-Meier curve in the file CURVE.
 
-    CURVE has the columns arm, time and survival.
+    CURVE has the columns arm, time and survival, or is as a digitizer saved it.
     """
     table = Path(out).expanduser()
     if table.suffix.lower() != ".csv":
         raise InputError(f"The patients are written as CSV. End the name {out!r} in .csv.")
     picture = Path(plot).expanduser() if plot else table.with_suffix(".png")
     check_free(table.parent, (table.name,), overwrite)
-    if table.exists() and any(
-        path.exists() and path.samefile(table)
-        for path in (Path(curve).expanduser(), Path(at_risk).expanduser())
-    ):
-        raise InputError(f"{table} is one of the inputs. Choose another name for --out.")
+    check_not_input(table, curve, at_risk)
     from pymim.api import reconstruction
     from pymim.report.fit_blocks import warning_blocks
     from pymim.report.reconstruction_summary import reconstruction_blocks, reconstruction_document

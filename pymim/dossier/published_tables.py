@@ -9,6 +9,7 @@ import pandas as pd
 from pymim import engine
 from pymim.crosscheck.checks import Check, exact
 from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, within
+from pymim.errors import InputError
 from pymim.language.values import as_factor, raw
 from pymim.studies.replicate import Row
 from pymim.studies.replicating import replicate_table
@@ -128,7 +129,46 @@ def _printed_table(context: Context) -> Evidence:
     )
 
 
+def _inconsistent_tables(context: Context) -> Evidence:
+    """Each table has 60 of 200 patients with diabetes, or a fault that must stop it being read."""
+    index = pd.DataFrame({"y": np.sin(np.arange(60)), "trt": [0, 1] * 30, "DIAB": list("NNY") * 20})
+
+    def share(*rows: tuple[str, ...], headers: tuple[str, ...] = ("B (N=200)",)) -> float | None:
+        table = pd.DataFrame(rows, columns=["", *headers])
+        try:
+            target = engine.read_problem(
+                "y ~ trt * DIAB", index, "trt", target_summary=table
+            ).target
+        except InputError:
+            return None
+        return round(target.summary_fit[1]["published"], 9)
+
+    heading, yes = ("Diab", ""), ("Y", "60 (30%)")
+    subgroup = ("B (N=200)", "B, PD-L1+ (N=80)")
+    crossed = ("B early (N=200)", "B late (N=80)", "C early (N=200)", "C late (N=80)")
+    found = {
+        "a level called N": share(heading, ("n", "200"), yes, ("N", "140 (70%)")),
+        "a level in the label": share(("DIAB = N (%)", "140 (70.0)")),
+        "levels between slashes": share(("Diab, no/yes", "140/60")),
+        "a subgroup's column": share(("Diab", "60 (30)", "60 (75)"), headers=subgroup),
+    }
+    refused = {
+        "a wrong percentage": share(("Diab", "60 (40%)")),
+        "levels that fall short": share(heading, yes, ("N", "100 (50%)")),
+        "columns that may overlap": share(("Diab", *["60 (30)", "60 (75)"] * 2), headers=crossed),
+    }
+    return Evidence(
+        [holds(f"{name} is read", x, 0.3) for name, x in found.items()]
+        + [holds(f"a table with {name} is refused", x is None, True) for name, x in refused.items()]
+    )
+
+
 VALIDATIONS = [
+    Validation(
+        "analysis.table-checks",
+        "A printed table is read only if its numbers add up",
+        _inconsistent_tables,
+    ),
     Validation("analysis.printed-table", "A printed baseline table, by hand", _printed_table),
     Validation(
         "study.skewed-summary",

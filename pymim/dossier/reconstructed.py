@@ -1,5 +1,7 @@
 """Patients reconstructed from digitized curves: against the real ones, and as R reads them."""
 
+import itertools
+
 import numpy as np
 
 from pymim.api.reconstruction import reconstruct_quietly
@@ -12,11 +14,12 @@ from pymim.dossier.evidence import SEED, Context, Evidence, Validation, holds, w
 from pymim.model.cox import two_arm_cox
 from pymim.report.blocks import Paragraph, grid
 from pymim.report.reconstruction_summary import reconstruction_document
-from pymim.studies.digitizing import STYLES, digitize, simulated_arms
+from pymim.studies.digitizing import STYLES, at_scans, digitize, simulated_arms
 from pymim.support.arrays import Array
 
 _TOLERANCE = 0.03  # in the log hazard ratio
 _EVENTS_TOLERANCE = 0.02  # of the mean relative error
+_SILENT_ERROR = 0.05  # the largest relative error in events that may come without a warning
 _QUICK_REPLICATES, _FULL_REPLICATES = 40, 250
 _CONTROL = "control: sizes only"
 
@@ -88,6 +91,46 @@ def _study(context: Context) -> Evidence:
     return Evidence(checks, blocks=[table, Paragraph(words)], data=rows)
 
 
+def _scan_errors(style: str, counted: str, told: str | None, replicates: int) -> Array:
+    """As `_errors`, where the numbers are `counted` one way and pymim is `told` so, or not."""
+    rows = []
+    for replicate in range(replicates):
+        rng = np.random.default_rng([SEED, replicate])
+        arms = at_scans(simulated_arms(rng))
+        tables = digitize(arms, style, rng, counted)
+        found, notices = reconstruct_quietly(*tables, at_risk_counted=told)
+        is_warned = any(notice.code == "reconstruction-scans" for notice in notices)
+        rows.append([*(_figures(found.arms) - _figures(arms)), is_warned])
+    return np.array(rows)
+
+
+def _scan_study(context: Context) -> Evidence:
+    replicates = min(context.replicates(_QUICK_REPLICATES // 2), _FULL_REPLICATES)
+    checks, rows = [], []
+    for style, counted in itertools.product(("corners", "lower corners"), ("before", "after")):
+        name = f"{style}, counted {counted}"
+        told, untold = (_scan_errors(style, counted, x, replicates) for x in (counted, None))
+        silent = untold[untold[:, 2] == 0, 1]
+        checks += [
+            within(f"{name}: events", told[:, 1].mean(), 0, _EVENTS_TOLERANCE, "On average."),
+            within(f"{name}: log HR", told[:, 0].mean(), 0, _TOLERANCE / 3, "On average."),
+            holds(f"{name}: right or warned", bool((abs(silent) <= _SILENT_ERROR).all()), True),
+        ]
+        rows.append(
+            {
+                "design": name,
+                "sd": float(told[:, 0].std(ddof=1)),
+                "worst": float(np.abs(told[:, 0]).max()),
+                "events": float(told[:, 1].mean()),
+                "untold_events": float(untold[:, 1].mean()),
+                "warned": float(untold[:, 2].mean()),
+            }
+        )
+    wrong = _scan_errors("corners", "after", "before", replicates)[:, 1].mean()
+    checks.append(holds("control: the wrong convention fails", abs(wrong) > _SILENT_ERROR, True))
+    return Evidence(checks, data=rows)
+
+
 def _read_by_r(label: str, y: Array, fit: ArmFit, median: float | None) -> list[Check]:
     times, survival = fit.points.T
     slack = TIME_NOISE * times.max()
@@ -122,6 +165,11 @@ VALIDATIONS = [
         "study.reconstruction",
         "Reconstructed patients give the real patients' hazard ratio and events",
         _study,
+    ),
+    Validation(
+        "study.scans",
+        "Events at scheduled scans are recovered under either convention, or there is a warning",
+        _scan_study,
     ),
     Validation(
         "r.reconstruction",

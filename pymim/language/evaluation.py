@@ -302,6 +302,9 @@ class Evaluator:
         if isinstance(yes, Factor) or isinstance(no, Factor):
             for branch, value in ((given["yes"], yes), (given["no"], no)):
                 is_text = is_call(branch, "ifelse", "as.character") or not columns_in(branch)
+                # R reads a column of plain text as character, and not as a factor.
+                if isinstance(branch, Name) and isinstance(value, Factor):
+                    is_text = not value.declared
                 if isinstance(value, Factor) and not is_text:
                     raise InputError(
                         f"In {deparse(node)}, R would give a factor's codes and not its labels. "

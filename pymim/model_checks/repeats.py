@@ -114,6 +114,9 @@ def _judge(problem: Problem, fit: Fit | None, name: str, codes: Array, repeats: 
 
 
 def repeats_check(problem: Problem, fit: Fit | None) -> ModelCheck:
+    if any(notice.code == "several-endpoints" for notice in problem.trial.notices):
+        # Clustering would widen the interval of an estimate that is wrong.
+        return ModelCheck(NAME, "not-run", None, "the rows hold several endpoints")
     found = [_judge(problem, fit, *candidate) for candidate in _candidates(problem)]
     check = max(
         found,

@@ -48,7 +48,9 @@ def _storable(column: pd.Series) -> pd.Series:
 def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
     """Of patient rows, only the columns that the analysis read, or that a check speaks of."""
     problem, spec = result.problem, result.problem.spec
-    table = open_table(getattr(problem.inputs, role), role, spec, ())
+    table = problem.tables[role]
+    if role in ("index", "target"):  # with the rows that a subset left out
+        table = open_table(getattr(problem.inputs, role), role, spec, ())
     frame = table.frame.rename(columns=column_name)
     if role in ("index", "target"):
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]

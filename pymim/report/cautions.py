@@ -9,6 +9,8 @@ SUBGROUPS_CAUTION = (
 )
 # Each caution, with the codes that call for it. The gravest come first.
 _CAUTIONS = {
+    "The rows hold several endpoints, which were pooled as if they were one.": "several-endpoints",
+    "The times are not all in one unit.": "mixed-time-units",
     SUBGROUPS_CAUTION: "subgroup-not-modelled",
     "The arms differ at baseline, and the adjustment may not remove the confounding.":
         "arms-unbalanced",
@@ -48,7 +50,8 @@ _CAUTIONS = {
         "published-no-events published-outcome-unused published-scale published-sd "
         "published-time-units published-unread",
     "The patients reconstructed from the published curve may not represent it well.":
-        "reconstruction-at-risk reconstruction-misfit reconstruction-short reconstruction-sparse",
+        "reconstruction-at-risk reconstruction-misfit reconstruction-scans reconstruction-short "
+        "reconstruction-sparse",
     "A result is so close to the threshold of significance that another random seed could put it "
     "on the other side.": "seed-sensitive",
     "The computation may not be accurate enough, and the figures could change if it were repeated.":

@@ -11,7 +11,6 @@ import pandas as pd
 from pymim.data.error_sds import error_flag
 from pymim.data.reading.files import open_table
 from pymim.data.reading.table import Table
-from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, Notice, listing
 from pymim.model.newton import posterior_mode
 from pymim.model.penalties import refuse_with_smooths
@@ -90,7 +89,7 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
             f"[{listing(extra)}] besides. Use the formula that made them, with relevel() for any "
             f"other baseline level, and name each column as R names its coefficient."
         )
-    draws = np.array([table_numbers(table, given[_key(name)]) for name in names]).T
+    draws = np.array([table.numbers(given[_key(name)]) for name in names]).T
     blocks = zip(first_stage.regressions, first_stage.by_regression(draws), strict=True)
     positive = all((r.split(own)[1] > 0).all() for r, own in blocks if r.family.aux_is_positive)
     if np.isnan(draws).any() or not positive or len(draws) < 2:
@@ -98,7 +97,7 @@ def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
             "The draws must be two or more complete rows, with any dispersion above zero."
         )
     chain_column = next((name for name in _CHAIN_COLUMNS if name in table.names), None)
-    chain = np.array(table_numbers(table, chain_column)) if chain_column else np.zeros(len(draws))
+    chain = table.numbers(chain_column) if chain_column else np.zeros(len(draws))
     sizes = np.unique(chain, return_counts=True)[1]
     chains = len(sizes) if np.ptp(sizes) == 0 else 1
     ordered = draws[np.argsort(chain, kind="stable")].reshape(chains, -1, len(names))

@@ -10,6 +10,7 @@ RISK_TIMES = np.arange(0.0, 37, 6)
 STYLES = ("corners", "traced", "sparse")
 _WIDTH, _HEIGHT = 600, 400  # of the figure, in pixels
 _JITTER = 0.7  # a click's standard deviation, in pixels
+_SCANS = 2.0  # months apart
 _CLICKS = {"traced": 150, "sparse": 30}
 
 
@@ -23,9 +24,21 @@ def simulated_arms(rng: np.random.Generator, size: int = 250) -> dict[str, Array
     return arms
 
 
+def at_scans(arms: dict[str, Array]) -> dict[str, Array]:
+    """As progression is recorded: at the next scan, or censored at the last one attended."""
+    found = {}
+    for label, y in arms.items():
+        scans = np.where(y[:, 1], np.ceil(y[:, 0] / _SCANS), np.maximum(y[:, 0] // _SCANS, 1))
+        found[label] = np.column_stack([scans * _SCANS, y[:, 1]])
+    return found
+
+
 def _clicks(y: Array, style: str) -> Array:
-    """Both corners of each step, or points at even times."""
+    """Both corners of each step, the lower one alone, or points at even times."""
     sets, end = RiskSets(y), y[:, 0].max()
+    if style == "lower corners":
+        times = np.unique([0, *sets.times, end])
+        return np.column_stack([times, sets.survival_at(times)])
     if style in _CLICKS:
         times = np.linspace(0, end, _CLICKS[style])
         return np.column_stack([times, sets.survival_at(times)])
@@ -34,13 +47,15 @@ def _clicks(y: Array, style: str) -> Array:
 
 
 def digitize(
-    arms: dict[str, Array], style: str, rng: np.random.Generator
+    arms: dict[str, Array], style: str, rng: np.random.Generator, counted: str = "before"
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The curve, with each click astray and on a whole pixel, and the numbers at risk."""
     pixel, curves, numbers = np.array([RISK_TIMES[-1] / _WIDTH, 1 / _HEIGHT]), [], []
     for label, y in arms.items():
         times, survival = (np.round(rng.normal(_clicks(y, style) / pixel, _JITTER)) * pixel).T
         curves.append(pd.DataFrame({"arm": label, "time": times, "survival": survival}))
-        sizes = (y[:, :1] >= RISK_TIMES).sum(axis=0)
+        sizes = (y[:, :1] >= RISK_TIMES if counted == "before" else y[:, :1] > RISK_TIMES).sum(
+            axis=0
+        )
         numbers.append(pd.DataFrame({"arm": label, "time": RISK_TIMES, "n_risk": sizes}))
     return pd.concat(curves, ignore_index=True), pd.concat(numbers, ignore_index=True)

@@ -56,6 +56,12 @@ def write_whole(path: Path, content: str | bytes) -> None:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
+def check_not_input(path: Path, *inputs: str) -> None:
+    sources = (Path(name).expanduser() for name in inputs)
+    if path.exists() and any(x.exists() and x.samefile(path) for x in sources):
+        raise InputError(f"{path} is one of the inputs. Choose another name for --out.")
+
+
 def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
     """Called before the work as well, so that none is wasted."""
     nearest = next(place for place in (folder, *folder.resolve().parents) if place.exists())

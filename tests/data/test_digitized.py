@@ -87,7 +87,7 @@ def test_sparse_clicks_do_not_make_the_events_late():
     survival = np.exp(-times / 12)
     y, codes = one_arm(np.c_[times, survival], np.c_[times, (1000 * survival).round()][::10])
     assert y[:, 0].sum() / y[:, 1].sum() == pytest.approx(12, rel=0.01)  # 12.5 if left at clicks
-    assert codes == []
+    assert codes == ["reconstruction-scans"]  # the same points could be those of monthly scans
 
 
 def test_a_last_drop_to_zero_is_not_everyone_left():

@@ -10,7 +10,6 @@ from scipy import special
 
 import pymim
 from pymim import engine
-from pymim.data.targets.entries import read_entries
 from pymim.data.targets.population import summary_target
 from pymim.data.targets.summary import read_summary
 from pymim.dossier import published_tables
@@ -139,21 +138,21 @@ def test_styles(read, terms, text, expected):
         ("DUR", "Dur, geometric mean (SD)|6 (2)", "not read"),
         ("DUR", "Duration, mean (SD)|6 (3)", "'ROW=DUR'.*'Duration"),
         ("AGE", "Age|54.3 (0.6)", "may not hold an SD"),
-        ("AGE", "Age|54.3 ± 9.1\nValues are mean ± SEM|", "table's notes"),
+        ("AGE", "Age|54.3 (9.1)\nValues are median (range)|", "table's notes"),
         ("AGE", "Age (at diagnosis), mean (SD)|50 (9)", "No row"),
         ("AGE", "Age, n (%)|20 (10)", "counts people"),
-        ("AGE", "Age, mean (SD)|about 54", "cannot be read"),
+        ("AGE", "Age, mean (SD)|about 54\nMale|120 (60)", "cannot be read"),
         ("AGE", "Age, mean|54", "no sd"),
         ("AGE", "Age|\n<65|100 (50)\n≥65|60 (30)", "add up to 80%"),
         ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
         ("SEX", "Sex, n (%)|120 (60)", "which level"),
         ("SEX", "Male|60", "not clearly"),
-        ("SEX", "Male|54 (9)", "not a count with"),
+        ("SEX", "Male|54 (9)", "does not add up"),
         ("SEX", "Male|120/80", "not clearly"),
-        ("REGION", "Region|\nAsia|50 (25)\nEurope|100 (50)\nOther|50 (25)", "ROW=REGION:"),
+        ("REGION", "Region|\nAsia|50 (25)\nEurope|100 (50)\nOther|50 (25)", "Other=REGION:"),
         ("REGION", "Region|\nAsia|50 (25)\nEurope|100 (50)\nOther, n (%)|50 (25)", "'Other"),
         ("REGION", "Birthplace|\nAsia|50 (25)\nEurope|100 (50)", "No row"),
-        ("SMOKER", "Smoker|50 (25)\nFamily history|\nSmoker|50 (25)", "both read as"),
+        ("SMOKER", "Smoker|50 (25)\nAt entry|\nSmoker|50 (25)", "both read as"),
     ],
 )
 def test_what_is_unclear_is_refused(read, terms, text, message):
@@ -186,11 +185,6 @@ def test_a_file_with_arms_a_total_and_an_outcome(read, tmp_path, suffix):
     echoed = {(x["cell"], x["read_as"], x["column"]) for x in problem.target.as_read}
     assert {("80 (12)", "not used", None), ("8", "sd 8", "AGE")} <= echoed
     assert len(pickle.loads(pickle.dumps(problem.target))) == len(problem.target)
-
-
-def test_a_count_that_misses_its_percentage_is_named(read):
-    notices = read("SEX", "Male, n (%)|120 (70)").target.notices
-    assert [notice.code for notice in notices] == ["published-count"]
 
 
 def test_suffixed_columns_and_exact_weights(read):
@@ -249,14 +243,11 @@ def test_default_shapes(read):
     assert 35 <= bounded.min() < bounded.max() <= 70
 
 
-def test_a_standard_error_gives_an_sd():
-    from pymim.data.reading.formats import table_from_frame
-
-    arms = pd.DataFrame({"arm": ["B"], "n": [100], "mean": [2.0], "se": [0.3]})
-    entries = read_entries(table_from_frame(arms, "arms"), False, [])
-    assert {x.statistic: x.value for x in entries} == {"n": 100, "mean": 2, "sd": 3}
+def test_a_standard_error_gives_an_sd(read):
+    given = pd.DataFrame({"variable": ["AGE"], "n": [100], "mean": [54.3], "se": [0.91]})
+    assert published(read("AGE", given)) == pytest.approx(AGE)
     with pytest.raises(pymim.InputError, match="without its n"):
-        read_entries(table_from_frame(arms.drop(columns="n"), "arms"), False, [])
+        read("AGE", given.drop(columns="n"))
 
 
 def assumptions(problem):

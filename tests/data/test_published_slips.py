@@ -184,7 +184,7 @@ SCORES = {"formula": "score ~ trt + age + sex"}
         ({"summary": HEAD + AGE + "sex,M,,,0.4,,\nsex,F,,,0.6,,"}, "Fractions belong"),
         ({"summary": HEAD + ",M,,,,160,\n" + AGE}, "line 2 .* names no variable"),
         ({"summary": SUMMARY + "sex,m,,,50,,"}, "second, different|differ only in case"),
-        ({"summary": SUMMARY.replace(",M,", ",Male,")}, "'Male' in line 3 of target_summary.csv"),
+        ({"summary": SUMMARY.replace(",M,", ",Boy,")}, "'Boy' in line 3 of target_summary.csv"),
         (stated(13.6, 4.9, scale="rd"), "give 0.136 and 0.049"),
         (stated(0.136, 4.9, scale="rd"), "between -1 and 1"),
         ({"arms": ARMS, "formula": RATES, "family": "poisson"}, "total exposure"),

@@ -116,8 +116,8 @@ def test_proportions(summarized, index):
         ("variable,mean,sd\nx1,1,0.5\nx2,0.5,", "no sd for 'x2'"),
         ("variable,mean,sd\nx1,1,0.5\nx2,0.5,-1", "above zero"),
         ("variable,mean,sd\nx1,1,0.5\nx1,2,0.5\nx2,1,1", "second, different mean"),
-        ("variable,proportion\nx1,45", "between 0 and 1"),
-        ("x1,x2\n1,2", "no column 'variable'"),
+        ("variable,proportion\nx1,45\nx2,0.5", "between 0 and 1"),
+        ("x1,x2\n1,a", "no column 'variable'"),
     ],
 )
 def test_a_bad_summary(summarized, text, message):

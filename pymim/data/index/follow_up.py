@@ -50,13 +50,14 @@ def _events(node: Node, columns: Columns, locate: Locate) -> Array:
     found = np.unique(codes).tolist()
     if set(found) <= {0, 1}:
         return codes
+    flag = next(filter(_CENSORING.fullmatch, columns_in(node)), None)
     if set(found) <= {1, 2}:
         return codes - 1
     shown = listing(f"{code:g}" for code in found)
-    if min(found) < 0:
+    if min(found) < 0 or flag:
         raise InputError(
             f"The event {name} has the values {shown}. Where a censoring flag has a code for each "
-            "reason, write the event as CNSR == 0."
+            f"reason, 0 marks the event: write it as {flag or 'CNSR'} == 0."
         )
     raise InputError(
         f"The event {name} has the values {shown}, but must be 0 and 1, 1 and 2, or logical. "
@@ -72,13 +73,14 @@ def _flag_doubts(node: Node, columns: Columns, times: Array, events: Array) -> I
     if (
         flags
         and not isinstance(columns[flags[0]], Factor)
-        and np.array_equal(events == 1, raw(columns[flags[0]]) >= 1)
+        and (counted := np.unique(raw(columns[flags[0]])[events == 1])).max() >= 1
+        and (counted.min() >= 1 or len(columns_in(node)) == 1)
     ):
         yield Notice(
             "censoring-flag",
-            f"The event is counted where {flags[0]!r} is 1, but that is named like a censoring "
-            f"flag, as ADaM's CNSR is. If 1 means censored, write the event as {flags[0]} == 0. If "
-            "not, rename the column.",
+            f"The event is counted where {flags[0]!r} is {counted.max():g}, but that is named "
+            "like a censoring flag, as ADaM's CNSR is. If only 0 means an event, write the event "
+            f"as {flags[0]} == 0. If not, rename the column.",
         )
     # A comparison says what it means.
     elif (

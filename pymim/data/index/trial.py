@@ -8,6 +8,7 @@ import numpy as np
 
 from pymim.data.index import doubts
 from pymim.data.index.arms import ARM_NAMES, NO_TREATMENT, check_treatment_in, only_arm, read_arms
+from pymim.data.index.endpoints import names_endpoints, several_endpoints
 from pymim.data.index.follow_up import follow_up_of
 from pymim.data.index.grouped import grouped_counts, one_row_each
 from pymim.data.index.grouping import Clusters, group_codes, read_clusters
@@ -17,6 +18,7 @@ from pymim.data.index.patients import count_patients
 from pymim.data.index.respelling import respelled
 from pymim.data.index.responses import Outcome, read_outcomes, response_columns
 from pymim.data.index.tested_columns import as_tested
+from pymim.data.index.time_units import column_unit, names_unit
 from pymim.data.reading.files import Source, open_table
 from pymim.data.reading.selection import Selection, selecting
 from pymim.data.reading.table import Table
@@ -116,13 +118,18 @@ def strata_columns(spec: Specification) -> list[str]:
 
 
 def _needed(named: list[str], spec: Specification) -> Selection | None:
-    """The trial may be its own target, and a model check looks for patients and sites."""
+    """The trial may be its own target, and checks look for patients, sites, endpoints and units."""
     if "." in named:
         return None
     return selecting(
         [*named, spec.treatment, spec.cluster, *strata_columns(spec), spec.by, spec.target_weights],
         [spec.subset, spec.target_subset],
-        lambda name: names_patients(name) or names_groups(name) or name.lower() in ARM_NAMES,
+        lambda name: (
+            name.lower() in ARM_NAMES
+            or any(
+                test(name) for test in (names_patients, names_groups, names_endpoints, names_unit)
+            )
+        ),
     )
 
 
@@ -204,10 +211,14 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     predictors = {name: columns[name] for name in formula.term_columns}
     covariates = {name: column for name, column in predictors.items() if name != treatment}
     clusters = strata = None
+    mixed = list(several_endpoints(table.take(fitted), columns, 'Keep one, as with --subset "{}".'))
+    notices += mixed
+    if formula.surv and len(timed := columns_in(formula.surv[0])) == 1:
+        column_unit(table, timed[0], notices)
     if spec.cluster:
         clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
         accounting["clusters"] = clusters.count
-    else:
+    elif not mixed:
         notices += doubts.repeated_patients(table, fitted)
     if spec.strata:
         strata = group_codes(table, strata_columns(spec), notices)

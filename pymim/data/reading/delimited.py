@@ -149,10 +149,11 @@ def read_delimited(
         # Only the whole column shows whether such a word marks a summary row.
         builder = _gather(content, used, wanted, lambda label: columns(label) or label in marked)
     table = builder.table()
-    if encoding or used.startswith("utf"):
-        return table
-    guessed = Notice(
-        "encoding",
-        f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give --encoding.",
-    )
-    return replace(table, notices=(*table.notices, guessed))
+    return replace(table, notices=(*table.notices, *encoding_notices(name, used, encoding)))
+
+
+def encoding_notices(name: str, used: str, given: str | None) -> tuple[Notice, ...]:
+    if given or used.startswith("utf"):
+        return ()
+    message = f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give --encoding."
+    return (Notice("encoding", message),)

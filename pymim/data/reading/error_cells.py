@@ -17,6 +17,10 @@ NOT_AVAILABLE = "#N/A"  # the one error that people write on purpose, for a miss
 _ERROR = r"\s*(?:#[¡¿]?[A-ZÀ-Þ][A-ZÀ-Þ/0_]+[!?]|#N/[AD]|#NV|Err:5\d\d)\s*"
 
 
+def is_error(text: str) -> bool:
+    return text != NOT_AVAILABLE and bool(re.fullmatch(_ERROR, text))
+
+
 def error_rows(cells: pd.Series) -> Array:
     if pd.api.types.is_object_dtype(cells.dtype):
         pattern = re.compile(_ERROR)

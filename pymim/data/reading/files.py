@@ -1,7 +1,7 @@
 """Opens whatever a user passes as a table. A file's content, not its name, tells its format."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -38,8 +38,16 @@ def file_content(path: Path) -> bytes:
     return stored(path).read()
 
 
-def _is_text(start: bytes) -> bool:
+def is_text(start: bytes) -> bool:
     return not start.startswith((*_R_DATA, *_WORKBOOKS, _PARQUET, _FEATHER, *_STATISTICAL))
+
+
+def is_workbook(content: Content) -> bool:
+    """An archive that would unpack past the limit is refused here."""
+    start = content.read(8)
+    if start.startswith(ZIP):
+        check_parts(content)
+    return start.startswith(_WORKBOOKS)
 
 
 def _check_parquet(content: Content) -> None:
@@ -52,7 +60,7 @@ def _check_parquet(content: Content) -> None:
     check_rows(metadata.num_rows, content.name)
 
 
-def _parse(
+def parse(
     content: Content,
     wanted: Collection[str],
     encoding: str | None,
@@ -64,9 +72,7 @@ def _parse(
         from pymim.data.reading.r_frames import read_r_data
 
         return read_r_data(content.read(), name, wanted, asked, columns)
-    if start.startswith(_WORKBOOKS):
-        if start.startswith(ZIP):
-            check_parts(content)
+    if is_workbook(content):
         from pymim.data.reading.workbook import read_workbook
 
         return read_workbook(content.read(), name, wanted, asked)
@@ -100,7 +106,7 @@ def _read_content(
         return False
 
     is_large = columns is not None and content.size > SMALL_BYTES
-    table = _parse(content, wanted, encoding, asked, is_chosen if is_large else None)
+    table = parse(content, wanted, encoding, asked, is_chosen if is_large else None)
     check_columns(len(table.frame.columns), content.name)
     read = set(table.names)
     return replace(table, unread=tuple(name for name in declined if name not in read))
@@ -110,16 +116,10 @@ def _version(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
-def _read_file(
-    path: Path,
-    wanted: Collection[str],
-    encoding: str | None,
-    asked: str | None,
-    columns: Selection | None,
-) -> Table:
+def read_file(path: Path, read: Callable[[Content], Table]) -> Table:
     file, version = stored(path), _version(path)
     try:
-        table = _read_content(unpacked(file, _is_text), wanted, encoding, asked, columns)
+        table = read(unpacked(file, is_text))
         sha256 = file.sha256()
     except PymimError:
         raise
@@ -138,7 +138,7 @@ def _read_file(
     return replace(table, path=path.resolve(), sha256=sha256)
 
 
-def _as_frame(source: Source, role: str) -> pd.DataFrame:
+def as_frame(source: Source, role: str) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     if hasattr(source, "collect") and hasattr(source, "collect_schema"):
@@ -176,8 +176,11 @@ def open_table(
     if isinstance(source, Table):
         return source
     if isinstance(source, str | os.PathLike):
-        table = _read_file(Path(source).expanduser(), wanted, spec.encoding, asked, columns)
+        table = read_file(
+            Path(source).expanduser(),
+            lambda content: _read_content(content, wanted, spec.encoding, asked, columns),
+        )
     else:
-        table = formats.table_from_frame(_as_frame(source, role), role)
+        table = formats.table_from_frame(as_frame(source, role), role)
     conventions = replace(table.conventions, decimal=spec.decimal, na_values=spec.na_values)
     return replace(table, conventions=conventions)

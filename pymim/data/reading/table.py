@@ -13,11 +13,11 @@ from pymim.data.reading.error_cells import read_around_errors
 from pymim.data.reading.labelled import read_labelled
 from pymim.data.reading.meanings import Meaning, Moments, Unreadable, ValueLabels
 from pymim.data.reading.usage import Usage, usage_of
-from pymim.errors import InputError, Notice, suggest
+from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.evaluation import Evaluator, check_functions
 from pymim.language.mentions import columns_in, columns_used_as_labels, with_constants
 from pymim.language.syntax import composed, parse
-from pymim.language.values import Column, Dates, Logical
+from pymim.language.values import Column, Dates, Factor, Logical, raw
 from pymim.support.arrays import Array
 
 
@@ -43,8 +43,6 @@ class Table:
     conventions: Conventions = field(default_factory=Conventions)
     notices: tuple[Notice, ...] = ()
     column_notices: Mapping[str, Notice] = field(default_factory=dict)  # given if it is used
-    # For each column of a sheet, the numbers of the rows that show 40% and store 0.4.
-    shown_as_percent: Mapping[str, set[int]] = field(default_factory=dict)
     path: Path | None = None
     sha256: str | None = None
     unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
@@ -129,6 +127,16 @@ class Table:
             case ValueLabels():
                 return read_labelled(reader, cells, meaning)
         return read_around_errors(reader, cells)
+
+    def numbers(self, name: str) -> Array:
+        """A column that may hold nothing else."""
+        column = self.column(name, [])
+        if isinstance(column, Factor):
+            raise InputError(
+                f"Column {name!r} of {self.name} holds {listing(column.levels, 3)}. Give plain "
+                "numbers."
+            )
+        return raw(column)
 
     def matching(self, condition: str, notices: list[Notice]) -> Array:
         """The rows in which an R condition is true."""

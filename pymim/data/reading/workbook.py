@@ -6,6 +6,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from pymim.data.reading.cells import cell_text
 from pymim.data.reading.formats import choose_table
 from pymim.data.reading.grid import (
@@ -30,7 +33,10 @@ def _records(rows: Rows) -> list[Record]:
     return list(without_blanks((at + 1, list(map(_text, row))) for at, row in enumerate(rows)))
 
 
-def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str | None) -> Table:
+def _chosen_sheet(
+    content: bytes, name: str, wanted: Collection[str], asked: str | None
+) -> tuple[str, Rows, Record, Marks | None]:
+    """Its name for messages, its rows, its header, and its formats if the file type has them."""
     from python_calamine import CalamineWorkbook
 
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -49,23 +55,41 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
     marks = found or Marks()
     _restore_errors(rows, marks)
     _fill_merged(rows, sheets[title].merged_cell_ranges or marks.merged, header_line, marks)
-    table = table_from_records(_records(rows), f"{name} (sheet {title})", "row", wanted, ".")
+    return f"{name} (sheet {title})", rows, (header_line, labels[title]), found
 
-    percents: dict[str, set[int]] = {}
+
+def sheet_cells(
+    content: bytes, name: str, wanted: Collection[str], asked: str | None
+) -> tuple[list[tuple[int, list[Any]]], Table]:
+    """Every row as it is shown, with an empty table that has the sheet's name and warnings."""
+    title, rows, _, found = _chosen_sheet(content, name, wanted, asked)
+    marks = found or Marks()
     for row, column in marks.percents:
-        if row >= header_line and column < len(labels[title]):
-            percents.setdefault(labels[title][column], set()).add(row + 1)
+        if isinstance(value := rows[row][column], int | float):
+            rows[row][column] = f"{100 * value:.12g}%"
+    table = Table(title, pd.DataFrame(), np.array([line for line, _ in _records(rows)]))
+    return list(enumerate(rows, 1)), replace(table, notices=tuple(_hidden_notices(marks, table)))
+
+
+def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str | None) -> Table:
+    title, rows, (header_line, labels), found = _chosen_sheet(content, name, wanted, asked)
+    marks = found or Marks()
+    table = table_from_records(_records(rows), title, "row", wanted, ".")
+    percents = {
+        labels[column]
+        for row, column in marks.percents
+        if row >= header_line and column < len(labels)
+    }
     doubts = {label: _percent_notice(label, table) for label in percents}
     if found is None:
         body = [rows[line - 1] for line in table.row_numbers]
-        for label, cells in zip(labels[title], zip(*body, strict=True), strict=False):
+        for label, cells in zip(labels, zip(*body, strict=True), strict=False):
             if "" in cells and any(isinstance(cell, str) and cell for cell in cells):
                 doubts[label] = _blank_notice(label, table)
     return replace(
         table,
         notices=(*table.notices, *_hidden_notices(marks, table)),
         column_notices={**table.column_notices, **doubts},
-        shown_as_percent=percents,
     )
 
 

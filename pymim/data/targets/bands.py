@@ -17,7 +17,7 @@ _ONE_SIDED = {
     rf"(?:>|over|above|more than|older than) ?{_X}": ">",
     rf"(?:<|under|below|less than|younger than) ?{_X}": "<",
 }
-_TWO_SIDED = rf"(>=|>)? ?{_X} ?(?:to|and|-|,|(?=<)) ?(<=|<)? ?{_X}"
+_TWO_SIDED = rf"(?:between |from )?(>=|>)? ?{_X} ?(?:to|and|-|,|(?=<)) ?(<=|<)? ?{_X}"
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,11 @@ class Band:
     has_high: bool = True
 
     def __str__(self) -> str:
-        low = f">{'=' * self.has_low} {self.low:.10g}" * math.isfinite(self.low)
-        high = f"<{'=' * self.has_high} {self.high:.10g}" * math.isfinite(self.high)
-        return " and ".join(filter(None, [low, high]))
+        sides = [
+            (">=" if self.has_low else ">", self.low),
+            ("<=" if self.has_high else "<", self.high),
+        ]
+        return " and ".join(f"{sign} {x:.10g}" for sign, x in sides if math.isfinite(x))
 
     def holds(self, values: Array) -> Array:
         above = values >= self.low if self.has_low else values > self.low
@@ -41,6 +43,7 @@ class Band:
 class Cut:
     below: Band  # open at its lower end
     share: float
+    is_exact: bool = False  # the formula has this cut, so its share must be met
 
 
 def plain_signs(text: str) -> str:

@@ -10,14 +10,15 @@ from scipy import special
 
 from pymim.data.index.levels import find_level
 from pymim.data.index.trial import Trial
-from pymim.data.reading.files import Source, open_table
+from pymim.data.reading.cell_grid import open_grid
+from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
 from pymim.data.targets.competitor import Competitor, check_reaches, patients_arm, patients_effect
 from pymim.data.targets.digitized import UNNAMED_ARM
-from pymim.data.targets.entries import read_entries
+from pymim.data.targets.entries import Statistics, tidy_entries, tidy_header
 from pymim.data.targets.plausibility import scale_words, size_doubts, stated_effect_doubts
 from pymim.data.targets.published_arms import arm_means
-from pymim.data.targets.summary import Statistics, Summary, record_outcomes
+from pymim.data.targets.summary import Summary, outcomes_by_arm
 from pymim.data.targets.target import KnownArm
 from pymim.errors import InputError, Notice, listing
 from pymim.language.values import loose_label
@@ -76,14 +77,15 @@ def read_comparator(
         return _from_patients(competitor, trial, spec)
     tables = {}
     if source is not None:
-        table = tables["comparator_arms"] = open_table(
-            source, "the comparator's arms", spec, ("arm", "trt", "n")
-        )
-        found: dict[str | None, Statistics] = {}
-        notices += table.notices
-        entries = read_entries(table, bool(trial.formula.offsets or trial.grid), notices)
-        record_outcomes(found, entries, trial, notices)
-        notices += size_doubts(entries)
+        grid = open_grid(source, "the comparator's arms", spec, ("arm", "trt", "n"))
+        if (header := tidy_header(grid, needs_names=False)) is None:
+            raise InputError(
+                f"{grid.name} has no header that names its numbers. Give each arm a row: arm, n, "
+                "and events or mean and sd."
+            )
+        tables["comparator_arms"], entries = grid.table, tidy_entries(grid, header, notices)
+        found = outcomes_by_arm(entries, {}, trial, notices)
+        notices += [*grid.table.notices, *size_doubts(entries)]
         arms = {arm: statistics for arm, statistics in found.items() if arm is not None}
         if not arms and spec.unanchored and None in found:
             arms = {spec.comparator or UNNAMED_ARM: found[None]}

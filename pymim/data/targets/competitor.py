@@ -1,28 +1,32 @@
 """A competitor's patients, real or reconstructed, with a time to an event."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymim.data.index.arms import ARM_NAMES
+from pymim.data.index.endpoints import several_endpoints
 from pymim.data.index.follow_up import read_follow_up
+from pymim.data.index.time_units import DAYS, column_unit, days_in_unit
 from pymim.data.index.trial import Trial
 from pymim.data.reading.files import open_table
 from pymim.data.reading.table import Table
 from pymim.data.targets.curve_doubts import OTHER_UNITS
 from pymim.data.targets.digitized import UNNAMED_ARM, read_digitized
-from pymim.data.targets.entries import find_column
 from pymim.data.targets.target import KnownArm
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.language.syntax import Name, Node, Number, call
-from pymim.language.values import MISSING, as_factor, raw
+from pymim.language.syntax import Name, Node, Number, call, deparse
+from pymim.language.values import MISSING, as_factor, raw, take_rows
 from pymim.model.cox import CoxFit, log_hazard_ratio, two_arm_cox
 from pymim.model.risk_sets import RiskSets, censored_at
 from pymim.options import Inputs
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-_TIMES, _EVENTS = ("time", "aval", "t", "months", "days"), ("event", "status")
+_TIMES, _EVENTS = ("time", "aval", "t", *DAYS), ("event", "status")
+_UNIT_ROUNDING = 0.03  # a month may be taken as 30 days
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,11 @@ class Competitor:
     notices: tuple[Notice, ...]
 
 
-def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
+def _listed_patients(table: Table, notices: list[Notice]) -> tuple[dict[str, Array], str | None]:
+    """By arm, with their unit of time if the file names it."""
     time, event, flag, arm = (
-        find_column(table, x) for x in (_TIMES, _EVENTS, ("cnsr",), ARM_NAMES)
+        next((x for x in table.names if re.sub(r" *\(.*\)", "", x.lower()) in names), None)
+        for names in (_TIMES, _EVENTS, ("cnsr",), ARM_NAMES)
     )
     status = event or flag
     if time is None or status is None:
@@ -51,6 +57,8 @@ def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
     y = read_follow_up(parts, columns, table.locate, notices)
     if event and flag and (y[:, 1] != (raw(table.column(flag, notices)) == 0)).any():
         raise InputError(f"In {table.name}, {event!r} and {flag!r} disagree. Remove the wrong one.")
+    notices += several_endpoints(table, (), "Keep only the rows with {}, or another of them.")
+    unit = column_unit(table, time, notices)
     if arm is None:
         if others := [name for name in table.names if name not in (time, event, flag)]:
             message = (
@@ -58,11 +66,33 @@ def _listed_patients(table: Table, notices: list[Notice]) -> dict[str, Array]:
                 f"one of {listing(others)} holds the arm, rename it; if not, remove them."
             )
             notices.append(Notice("published-unread", message))
-        return {UNNAMED_ARM: y}
+        return {UNNAMED_ARM: y}, unit
     factor = as_factor(table.column(arm, notices, as_labels=True))
     if (factor.codes == MISSING).any():
         raise InputError(f"{table.locate(int(factor.codes.argmin()))} has no arm. Fill it in.")
-    return {x: y[factor.codes == factor.levels.index(x)] for x in factor.used_levels()}
+    return {x: y[factor.codes == factor.levels.index(x)] for x in factor.used_levels()}, unit
+
+
+def _unit_doubts(arms: dict[str, Array], unit: str | None, trial: Trial) -> Iterator[Notice]:
+    """By the units that the files name, or else by the lengths of follow-up."""
+    assert trial.formula.surv
+    time, times = trial.formula.surv[0], trial.outcomes[0].y[:, 0]
+    days = days_in_unit(time, trial.table, take_rows(trial.columns, trial.fitted), times)
+    ours, theirs = times.max(), max(y[:, 0].max() for y in arms.values())
+    if days and unit and abs(DAYS[unit] / days - 1) > _UNIT_ROUNDING:
+        yield Notice(
+            "published-time-units",
+            f"The competitor's times are in {unit}, but one unit of the trial's {deparse(time)} is "
+            f"{days:.4g} days, so the comparison is wrong. In Surv(), write ({deparse(time)}) / "
+            f"{DAYS[unit] / days:.6g}.",
+        )
+    elif not (days and unit) and not 1 / OTHER_UNITS < theirs / ours < OTHER_UNITS:
+        yield Notice(
+            "published-time-units",
+            f"The competitor's follow-up runs to {theirs:.4g} and the trial's to {ours:.4g}, so "
+            "their units may differ, and then the comparison is wrong. Convert the trial's in the "
+            "formula, as in Surv(AVAL / 30.4375, 1 - CNSR) for months.",
+        )
 
 
 def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Competitor | None:
@@ -71,6 +101,8 @@ def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Compet
         inputs.comparator_curve,
         inputs.comparator_at_risk,
     )
+    if spec.at_risk_counted and at_risk is None:
+        raise InputError("--at-risk-counted needs --comparator-at-risk. Add that, or remove it.")
     if data is None and curve is None and at_risk is None:
         return None
     if trial.grid is None:
@@ -85,21 +117,12 @@ def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Compet
     notices: list[Notice] = []
     if data is None:
         made = read_digitized(curve, at_risk, spec, notices)
-        arms, tables = made.arms, made.tables
+        arms, tables, unit = made.arms, made.tables, made.unit
     else:
         table = open_table(data, "the comparator's patients", spec, ("time", "event", "arm"))
         notices += table.notices
-        arms, tables = _listed_patients(table, notices), {"comparator_data": table}
-    ours, theirs = trial.outcomes[0].y[:, 0].max(), max(y[:, 0].max() for y in arms.values())
-    if not 1 / OTHER_UNITS < theirs / ours < OTHER_UNITS:
-        notices.append(
-            Notice(
-                "published-time-units",
-                f"The competitor's follow-up runs to {theirs:.4g} and the trial's to {ours:.4g}, "
-                "so their units may differ, and then the comparison is wrong. Convert the trial's "
-                "in the formula, as in Surv(AVAL / 30.4375, 1 - CNSR) for months.",
-            )
-        )
+        (arms, unit), tables = _listed_patients(table, notices), {"comparator_data": table}
+    notices += _unit_doubts(arms, unit, trial)
     return Competitor(arms, tables, data is None, tuple(notices))
 
 

@@ -8,7 +8,6 @@ from scipy import special
 
 from pymim.data.reading.table import Table
 from pymim.data.targets.covariate_margins import ROWS, Margin
-from pymim.data.targets.entries import table_numbers
 from pymim.errors import InputError, listing
 from pymim.language.syntax import composed
 from pymim.support.arrays import Array
@@ -47,7 +46,7 @@ def given_correlation(table: Table, names: list[str]) -> Array:
             f"Name its rows in its first column, or put them in the order of its columns."
         )
     positions = [order.index(name) for name in names]
-    matrix = np.array([table_numbers(table, name) for name in names])[:, positions]
+    matrix = np.array([table.numbers(name) for name in names])[:, positions]
     proper = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
     if not proper or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(

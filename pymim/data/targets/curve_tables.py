@@ -1,129 +1,164 @@
 """The points of a digitized curve, and its numbers at risk, by arm as the tables give them."""
 
+import itertools
 import re
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.data.reading.table import Table
-from pymim.data.targets.entries import table_numbers
-from pymim.errors import InputError, listing
-from pymim.language.values import MISSING, as_factor
+from pymim.data.index.time_units import UNIT, unit_in
+from pymim.data.reading.cell_grid import CellGrid, is_number
+from pymim.data.targets.printed_cells import SIZE
+from pymim.errors import InputError
 from pymim.support.arrays import Array
 
 # Each is matched with a header's letters, less any unit in brackets.
-_ARM = "arm|trt|treat|treatment|treatmentarm|group|strata|curve"
-_UNITS = "(day|week|month|year)s?"
-_TIME = f"t|x|times?|(time(in)?)?{_UNITS}|t?risktime|trisk"
+_ARM = "arm|trt|treat|treatment|treatmentarm|group|strata|curve|dataset"
+_TIME = f"t|x|times?|(time(in)?)?{UNIT}|t?risktime|trisk"
 _SURVIVAL = "y|s|st|km|os|pfs|estimate|(percent|pct|overall)?(surv|survival|prob|probability)"
 _SURVIVAL += "(percent|pct|prob|probability|proportion|rate)?"
-_AT_RISK = "n|nar|(n|no|num|number|patients)?(at)?risk"
-_TIME_HEADER = re.compile(rf"(?:x|t|m|time|{_UNITS})?[ _]?(?P<time>\d+([.,]\d+)?) ?({_UNITS})?")
-_WITH_CENSORED = r"^\s*(\d[\d,]*)\s*\(\d[\d,]*\)\s*$"
-
-ByArm = dict[str | None, Array]  # the label is None in a table without arms
-
-
-def _letters(header: str) -> str:
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", header.casefold())
+_AT_RISK = re.compile(
+    r"(?i)(\b|_)((n|no|num|number|patients)[ ._]*(at[ ._]*)?|at[ ._]*)risk_?( *\(.*\))?"
+    r"|^(n|nar|risk)$"
+)
+_TIME_CELL = re.compile(rf"(?i)(?:x|t|m|time|{UNIT})?[ _]?(?P<time>\d+([.,]\d+)?) ?({UNIT})?")
+_COUNT = re.compile(r"(\d+|[1-9]\d{0,2}([,.' \u00a0\u2009\u202f]\d{3})+)\s*(?:[(\[].*[)\]])?")
 
 
-def _find(table: Table, pattern: str, what: str) -> str | None:
-    found = [name for name in table.names if re.fullmatch(pattern, _letters(name))]
-    if len(found) > 1:
-        raise InputError(
-            f"In {table.name}, each of {listing(found)} could be the {what}. Keep one of them, "
-            "with the arms one below the other."
-        )
-    return found[0] if found else None
+@dataclass(frozen=True, eq=False)
+class ByArm:
+    arms: dict[str, Array]  # (rows, 2) of time and a value; "" for an arm with no name
+    unit: str | None  # of time, where a header names it
 
 
-def _require(table: Table, pattern: str, usual: str) -> str:
-    if name := _find(table, pattern, f"column {usual!r}"):
-        return name
-    raise InputError(
-        f"{table.name} has no column {usual!r}, only {listing(table.names)}. Name its columns in "
-        "a first row: arm, time and survival for a curve; arm, time and n_risk for numbers at risk."
-    )
+def _named(headers: list[str], pattern: str) -> list[int]:
+    letters = (re.sub(r"\(.*\)|\[.*\]|[\W_]", "", x.casefold()) for x in headers)
+    return [at for at, x in enumerate(letters) if re.fullmatch(pattern, x)]
 
 
-def time_unit(table: Table) -> str | None:
-    """Where the header of the times names it."""
-    found = re.search(_UNITS, (_find(table, _TIME, "time") or "").casefold())
-    return found[0].removesuffix("s") + "s" if found else None
+def _arm_column(headers: list[str], rows: list[list[str]]) -> int | None:
+    columns = enumerate(zip(*rows, strict=True))
+    texts = [at for at, x in columns if not headers[at] and all(y and not is_number(y) for y in x)]
+    return next(iter(_named(headers, _ARM) + texts), None)
 
 
-def _arms(table: Table, name: str | None) -> list[str | None]:
-    if name is None:
-        return [None] * len(table)
-    factor = as_factor(table.column(name, [], as_labels=True))
-    return [None if code == MISSING else factor.levels[code] for code in factor.codes]
-
-
-def _numbers(table: Table, name: str) -> Array:
-    """A percent sign is dropped, and so is the count of the censored in '120 (14)'."""
-    cells = table.cells(name)
-    bare = cells.map(
-        lambda x: re.sub(_WITH_CENSORED, r"\1", x).rstrip("% ") if isinstance(x, str) else x
-    )
-    if not bare.equals(cells):
-        frame = table.frame.copy()
-        frame[cells.name] = bare
-        table = replace(table, frame=frame)
-    return np.array(table_numbers(table, name), dtype=float)
-
-
-def _long(table: Table, pattern: str, usual: str) -> ByArm:
-    names = _require(table, _TIME, "time"), _require(table, pattern, usual)
-    arm = _find(table, _ARM, "arm")
-    values, labels = np.column_stack([_numbers(table, x) for x in names]), _arms(table, arm)
-    rows: dict[str | None, list[int]] = {}
-    for row, (label, known) in enumerate(zip(labels, np.isfinite(values).tolist(), strict=True)):
-        if not any(known):
-            continue
-        if not all(known) or (arm and label is None):
-            lacking = arm if all(known) else names[known.index(False)]
-            raise InputError(
-                f"Column {lacking!r} has no value in {table.locate(row)}. Fill it in, or remove "
-                "the row."
-            )
-        rows.setdefault(label, []).append(row)
-    if not rows:
-        raise InputError(f"{table.name} holds no numbers. Add its rows.")
-    return {label: values[own] for label, own in rows.items()}
-
-
-def curve_points(table: Table) -> ByArm:
-    """(points, 2) of time and survival, on the table's scale."""
-    return _long(table, _SURVIVAL, "survival")
-
-
-def numbers_at_risk(table: Table) -> ByArm:
-    """(times, 2) of time and number, from a row for each time or a column for each."""
-    matches = {name: _TIME_HEADER.fullmatch(name.casefold()) for name in table.names}
-    times = {name: float(x["time"].replace(",", ".")) for name, x in matches.items() if x}
-    if not times:
-        return _long(table, _AT_RISK, "n_risk")
-    # A journal leaves the corner above the arms empty, or writes anything there.
-    headers = (str(label).strip() for label in table.frame.columns)
-    others = [name for name in headers if name not in times]
-    if len(unknown := [name for name in others if name in table.names]) > 1:
-        raise InputError(
-            f"{table.name} has a column for each time, and also {listing(unknown)}. Keep one "
-            "column for the arms, and head the others with plain numbers."
-        )
-    labels = _arms(table, next(iter(unknown or others), None))
-    counts = np.column_stack([_numbers(table, name) for name in times])
-    found: ByArm = {}
-    for row, (label, own) in enumerate(zip(labels, counts, strict=True)):
-        if np.isnan(own).all():
-            continue
-        if label in found:
-            raise InputError(
-                f"The arm of {table.locate(row)} has another row, or no name. Give each arm one "
-                "row, with its name in the first column."
-            )
-        found[label] = np.column_stack([list(times.values()), own])[~np.isnan(own)]
+def _by_arm(found: dict[str, list[tuple[float, float]]], name: str, header: str) -> ByArm:
     if not found:
-        raise InputError(f"{table.name} holds no numbers. Add its rows.")
-    return found
+        raise InputError(
+            f"{name} holds no times with numbers beside them. Name its columns in a first row: "
+            "arm, time and survival for a curve; arm, time and n_risk for numbers at risk."
+        )
+    return ByArm({label: np.array(rows) for label, rows in found.items()}, unit_in(header))
+
+
+def _curve_columns(grid: CellGrid, headers: list[str], rows: list[int]) -> list[tuple[int, int]]:
+    """The column of times and that of survival, for each curve in these rows."""
+    times, values = _named(headers, _TIME), _named(headers, _SURVIVAL)
+    if len(times) == len(values) == 1:
+        return [(times[0], values[0])]
+    numeric = [x for x in range(len(headers)) if any(is_number(grid.rows[y][x]) for y in rows)]
+    columns = {x: np.array([grid.number(y, x) for y in rows]) for x in numeric}
+    columns = {x: y for x, y in columns.items() if x not in _named(headers, _ARM)}
+    if len(columns) % 2 and np.array_equal(columns[numeric[0]], np.arange(len(rows)) + 1):
+        del columns[numeric[0]]  # it numbers the rows
+    time = next(iter(times or columns), 0)
+    first = columns.get(time, np.zeros(len(rows)))
+    pairs = []
+    for at, own in columns.items():
+        # Beside the first column of times, another rises and a column of survival falls.
+        rises = np.nansum((own - np.nanmean(own)) * (first - np.nanmean(first))) > 0
+        if at in (time, *times) or (rises and at not in values and at != max(columns)):
+            time = at
+        else:
+            pairs.append((time, at))
+    return pairs
+
+
+def curve_points(grid: CellGrid) -> ByArm:
+    """Arms may be named in a column, lie side by side, or follow one another under headings."""
+    found: dict[str, list[tuple[float, float]]] = {}
+    headers, titles = [""] * len(grid.rows[0]), [""] * len(grid.rows[0])
+    runs = itertools.groupby(range(len(grid.rows)), lambda x: any(map(is_number, grid.rows[x])))
+    for has_numbers, run in runs:
+        rows = list(run)
+        if not has_numbers:
+            texts = [[cell.strip() for cell in grid.rows[at]] for at in rows]
+            headers = texts.pop() if sum(map(bool, texts[-1])) > 1 else headers
+            titles = texts[-1] if texts else [""] * len(headers)
+            continue
+        pairs = _curve_columns(grid, headers, rows)
+        arm = _arm_column(headers, [grid.rows[at] for at in rows])
+        for number, (time, value) in enumerate(pairs, 1):
+            is_shared = [x for x, _ in pairs].count(time) > 1
+            own = re.sub(rf"(?i)^({_SURVIVAL})([ _]|$)|[ _](y|surv\w*)$", "", headers[value])
+            own = "" if _named([headers[value]], _SURVIVAL) else own
+            title = own or titles[value] or ("" if is_shared else titles[time])
+            title = title or (f"Curve {number}" if pairs[1:] else "")
+            for row in rows:
+                point = grid.number(row, time), grid.number(row, value)
+                label = grid.label(row, arm) if arm is not None and not pairs[1:] else title
+                if label is not None and not np.isnan(point).any():
+                    found.setdefault(label, []).append(point)
+                elif not (np.isnan(point).all() or (is_shared and np.isnan(point[1]))):
+                    raise InputError(
+                        f"A column has no value in {grid.locate(row)}. Fill it in, or remove the "
+                        "point."
+                    )
+                if not pairs[1:] and any(headers):
+                    grid.check_width(row, grid.rows.index(headers) if headers in grid.rows else row)
+    return _by_arm(found, grid.name, " ".join(headers[at] for at in _named(headers, _TIME)))
+
+
+def _row_of_times(grid: CellGrid) -> int | None:
+    """Where the times run across the page, as under a journal's figure."""
+    rows = [
+        [x for cell in cells if (x := _TIME_CELL.fullmatch(cell.strip()))] for cells in grid.rows
+    ]
+    at = next((at for at, found in enumerate(rows) if found), 0)
+    times = [float(x["time"].replace(",", ".")) for x in rows[at]]
+    is_rising = len(times) > 1 and times == sorted(set(times))
+    if not is_rising or (at and _named(grid.rows[at - 1], _TIME) and all(grid.rows[at - 1][1:])):
+        return None
+    has_corner = not is_number(grid.rows[at][0])
+    return at if has_corner or (len(times) > 2 and times[1] < 0.9 * times[-1]) else None
+
+
+def numbers_at_risk(grid: CellGrid) -> ByArm:
+    """Each arm may have rows, a column or, under the times, one row. Counts of censored patients
+    and of events are passed over."""
+    start = _row_of_times(grid)
+    lines = [[(y, x) for x in range(len(grid.rows[0]))] for y in range(start or 0, len(grid.rows))]
+    lines = lines if start is None else [list(column) for column in zip(*lines, strict=True)]
+    texts = [[grid.rows[y][x].strip() for y, x in line] for line in lines]
+    first = next((at for at, x in enumerate(texts) if any(map(_TIME_CELL.fullmatch, x))), 0)
+    above = [x for x in texts[:first] if any(x[1:])] or [[""] * len(texts[0])]
+    spanning = [next(filter(None, above[0][at::-1]), "") for at in range(len(above[0]))]
+    headers, body = above[-1], texts[first:]
+    arm = None if start is not None else _arm_column(headers, body)
+    timed = [at for at in range(len(headers)) if at != arm and _TIME_CELL.fullmatch(body[0][at])]
+    time = next(iter([at for at in _named(headers, _TIME) if at in timed] + timed), 0)
+    columns, heading = {}, ""
+    for at in (at for at in range(len(headers)) if at not in (time, arm)):
+        parts = [spanning[at], headers[at]] if above[1:] else [headers[at]]
+        if not any(re.match(r"\d", line[at]) for line in body):
+            heading = " ".join(parts)
+            continue
+        names = [SIZE.sub("", _AT_RISK.sub("", x)).strip(" ,:") for x in [*parts[::-1], heading]]
+        if not re.search(
+            "(?i)censor|event|death", names[0] if _AT_RISK.search(parts[-1]) else " ".join(names)
+        ):
+            columns[at] = next(filter(None, names), "")
+    columns = {at: x for at, x in columns.items() if _AT_RISK.search(headers[at])} or columns
+    found: dict[str, list[tuple[float, float]]] = {}
+    for line, own in zip(lines[first:], body, strict=True):
+        for number, (at, title) in enumerate(columns.items(), 1):
+            count = _COUNT.fullmatch(own[at])
+            size = float(re.sub(r"\D", "", count[1])) if count else grid.number(*line[at])
+            if not np.isnan(size) and (own[time] or start is None):
+                moment = _TIME_CELL.fullmatch(own[time])
+                when = grid.number(*line[time], moment["time"] if moment else own[time] or "blank")
+                label = title or (f"Curve {number}" if len(columns) > 1 else "")
+                label = label if arm is None else grid.label(*line[arm]) or ""
+                found.setdefault(label, []).append((when, size))
+    named = [line[time] for line in texts] + [" ".join(x) for x in grid.rows[: start or 0]]
+    return _by_arm(found, grid.name, " ".join(named))

@@ -88,13 +88,19 @@ def _between(
     survival: float,
     after: int,
     rate: float,
+    at_scans: bool,
 ) -> _Stretch:
     """Exactly `after` are left. An event for which there is no room moves to the next stretch."""
     # Any amount of censoring suits a curve that falls to zero, so there it goes on at `rate`.
     to_zero = not after and points[-1][1] < _ZERO
     guess = min(round(rate * (end - start)), size - 1) if to_zero else 0
 
+    clicks = np.array([*(time for time, _ in points), end])
+    scans = clicks[np.append(np.diff(clicks) > 3 * TIME_NOISE * (end - start), True)]
+
     def exits(count: int, lean: float) -> Array:
+        if at_scans:
+            return scans[scans.searchsorted(_even(start, end, count, lean))]
         if after or to_zero or not count:
             return _even(start, end, count, lean)
         return np.append(_even(start, end, count - 1, lean), end)  # a curve ends with a patient
@@ -141,7 +147,7 @@ def _tail(
     return min(near, key=lambda stretch: (abs(len(stretch.events) - events), stretch.gap))
 
 
-def _patients(curve: Array, at_risk: Array, total: int | None) -> Array:
+def _patients(curve: Array, at_risk: Array, total: int | None, at_scans: bool) -> Array:
     times, sizes = at_risk[:, 0].tolist(), at_risk[:, 1].astype(int).tolist()
     end = max(curve[-1, 0], at_risk[at_risk[:, 1] > 0, 0].max())
 
@@ -155,7 +161,9 @@ def _patients(curve: Array, at_risk: Array, total: int | None) -> Array:
     for (start, size), (stop, after) in itertools.pairwise(zip(times, sizes, strict=True)):
         if size:
             last = min(end, np.nextafter(stop, 0))
-            stretch = _between(points(start, stop), start, last, size, survival, after, rate)
+            stretch = _between(
+                points(start, stop), start, last, size, survival, after, rate, at_scans
+            )
             events, censored = events + stretch.events, censored + stretch.censored
             survival, rate = stretch.survival, len(stretch.censored) / (stop - start)
     if sizes[-1]:
@@ -183,10 +191,14 @@ def _filled(curve: Array, y: Array) -> Array:
     return points[np.lexsort((-points[:, 1], points[:, 0]))]
 
 
-def rebuild(curve: Array, at_risk: Array, events: int | None = None) -> Array:
+def rebuild(
+    curve: Array, at_risk: Array, events: int | None = None, at_scans: bool = False
+) -> Array:
     """(patients, 2) of time and event, from a falling curve and (times, 2) of time and number at
-    risk, which starts at time zero. `events` is their published total."""
+    risk, which starts at time zero. `events` is their published total. With `at_scans`, each
+    censoring moves to the curve's next step, for numbers at risk that are counted after it."""
     # Survival models need positive times, and a drop at zero is a drop just after it.
     curve = curve.copy()
     curve[1:, 0] = np.maximum(curve[1:, 0], curve[-1, 0] / 2000)
-    return _patients(_filled(curve, _patients(curve, at_risk, events)), at_risk, events)
+    first = _patients(curve, at_risk, events, at_scans)
+    return _patients(_filled(curve, first), at_risk, events, at_scans)

@@ -1,4 +1,4 @@
-"""Slips in typing published numbers. What cannot be right is an error; what is only unlikely, to
+"""Mistakes in typing published numbers. What cannot be right is an error; what is only unlikely, to
 judge by the trial, is a warning."""
 
 import itertools
@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.entries import Entry
+from pymim.data.targets.entries import Entry, Statistics
 from pymim.errors import InputError, Notice
+from pymim.language.values import Factor, as_factor, distinct_count, raw
 from pymim.support.arrays import Array
 
 _SD_FACTOR = 4  # by which a published sd may differ from the trial's
@@ -20,12 +21,6 @@ _LARGEST_DIFFERENCE = 5  # in the outcome's sds
 
 def _is_whole(value: float) -> bool:
     return abs(value - round(value)) < 1e-6
-
-
-def _beside(entry: Entry, entries: Iterable[Entry]) -> dict[str, float]:
-    """The statistics of the same variable, level and arm."""
-    key = (entry.variable, entry.level, entry.arm)
-    return {x.statistic: x.value for x in entries if (x.variable, x.level, x.arm) == key}
 
 
 def check_order(statistics: dict[str, float], what: str) -> None:
@@ -39,96 +34,118 @@ def check_order(statistics: dict[str, float], what: str) -> None:
 
 
 def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:
-    for entry in entries:
-        if entry.statistic == "n" and not _is_whole(entry.value):
+    for entry in [x for x in entries if not _is_whole(x.statistics.get("n", 0))][:1]:
+        yield Notice(
+            "published-count",
+            f"The n in {entry.where} is {entry.statistics['n']:g}, which is not a number of "
+            "people. Correct it, unless it is an effective sample size.",
+        )
+
+
+def total_doubts(total: Entry, given: Statistics, from_arms: Statistics) -> Iterator[Notice]:
+    if "mean" in given and "mean" in from_arms:
+        rounding = 1 if _is_whole(given["mean"]) else 0.1
+        allowed = _ROUNDED_SHARE if total.level else max(given.get("sd", 0) / 20, rounding)
+        if abs(given["mean"] - from_arms["mean"]) > allowed:
             yield Notice(
                 "published-count",
-                f"The n in {entry.where} is {entry.value:g}, which is not a number of people. "
-                f"Correct it, unless it is an effective sample size.",
+                f"For {total.variable!r}, {total.where} gives {given['mean']:.3g} overall, which "
+                f"is used, but its arms give {from_arms['mean']:.3g}. Check both.",
             )
-            return
 
 
-def count_doubts(
+def _count_doubts(
     entry: Entry, entries: list[Entry], size: float | None, is_share: bool
 ) -> Iterator[Notice]:
     """For a count of events, or, if `is_share`, of people out of `size`."""
-    beside = _beside(entry, entries)
-    size, share = beside.get("n", size), beside.get("proportion", beside.get("mean"))
-    agrees = bool(size and share is not None and abs(entry.value / size - share) < _ROUNDED_SHARE)
-    if is_share and size and entry.value > size:
+    own, count = entry.statistics, entry.statistics["sum"]
+    size, share = own.get("n", size), own.get("proportion", own.get("mean"))
+    agrees = bool(size and share is not None and abs(count / size - share) < _ROUNDED_SHARE)
+    if is_share and size and count > size:
         raise InputError(
-            f"The count in {entry.where} is {entry.value:g}, out of only {size:g} people. Check "
-            f"the count and n."
+            f"The count in {entry.where} is {count:g}, out of only {size:g} people. Check the "
+            "count and n."
         )
-    if not _is_whole(entry.value) and not agrees:
-        cause = f"The count in {entry.where} is {entry.value:g}, which is not a whole number."
+    if not _is_whole(count) and not agrees:
+        cause = f"The count in {entry.where} is {count:g}, which is not a whole number."
         remedy = (
             "If it is a percentage, name its column 'percent'; give an estimated share as "
             "'proportion'."
             if is_share
             else "If it is a rate or a mean, give the total count, or name its column 'mean'."
         )
-        counts = [x.value for x in entries if x.statistic == "sum" and x.variable == entry.variable]
-        if not all(_is_whole(count + 0.5) for count in counts):
+        counts = [x.statistics.get("sum", 0.5) for x in entries if x.variable == entry.variable]
+        if not all(_is_whole(x + 0.5) for x in counts):
             raise InputError(f"{cause} {remedy}")
         yield Notice("published-count", f"{cause} It is taken as continuity-corrected. {remedy}")
     elif is_share and size and share is not None and not agrees:
         yield Notice(
             "published-count",
-            f"In {entry.where}, {entry.value:g} of {size:g} is {entry.value / size:.1%}, but the "
-            f"share given is {share:.1%}. Correct one, or give the n that it is out of.",
+            f"In {entry.where}, {count:g} of {size:g} is {count / size:.1%}, but the share given "
+            f"is {share:.1%}. Correct one, or give the n that it is out of.",
         )
 
 
-def percent_doubts(entry: Entry, name: str, trial_share: float) -> Iterator[Notice]:
-    if entry.bare_percent and 0 < entry.value <= 0.01 and trial_share > 10 * entry.value:
+def _percent_doubts(entry: Entry, name: str, trial_share: float) -> Iterator[Notice]:
+    share = entry.statistics.get("proportion", 0)
+    if entry.bare_percent and 0 < share <= 0.01 and trial_share > 10 * share:
         yield Notice(
             "published-fraction",
-            f"The percent of {name} in {entry.where} is {100 * entry.value:g}, which is read as "
-            f"{100 * entry.value:g}%, against {trial_share:.0%} in the trial. If it means "
-            f"{100 * entry.value:.0%}, write {1e4 * entry.value:g}, or call it 'proportion'.",
+            f"The percent of {name} in {entry.where} is {100 * share:g}, which is read as "
+            f"{100 * share:g}%, against {trial_share:.0%} in the trial. If it means "
+            f"{100 * share:.0%}, write {1e4 * share:g}, or call it 'proportion'.",
         )
 
 
-def sd_doubts(
-    entry: Entry, entries: list[Entry], name: str, values: Array, size: float | None
-) -> Iterator[Notice]:
-    beside, own = _beside(entry, entries), float(np.nanstd(values, ddof=1))
-    if not own > 0:
+def _sd_doubts(entry: Entry, name: str, values: Array, size: float | None) -> Iterator[Notice]:
+    given, own = entry.statistics, float(np.nanstd(values, ddof=1))
+    if "sd" not in given or not own > 0:
         return
-    size, ratio, centre = beside.get("n", size), entry.value / own, float(np.nanmean(values))
+    size, ratio, centre = given.get("n", size), given["sd"] / own, float(np.nanmean(values))
     # Where the mean has moved as far, the cause is other units, which have their own warning.
-    if np.nanmin(values) >= 0 and 0.5 < beside.get("mean", 0) / centre / ratio < 2:
+    if np.nanmin(values) >= 0 and 0.5 < given.get("mean", 0) / centre / ratio < 2:
         return
-    implied = entry.value * math.sqrt(size or 1)
+    implied = given["sd"] * math.sqrt(size or 1)
     if ratio < 1 / _SD_FACTOR or (ratio < 0.4 and 2 / 3 < implied / own < 1.5):
         gives = f", which gives {implied:.3g}" if size else ""
         remedy = f"If it is a standard error, multiply it by the square root of n{gives}."
     elif ratio > _SD_FACTOR:
-        remedy = f"If it is a variance, give its square root, {math.sqrt(entry.value):.3g}."
+        remedy = f"If it is a variance, give its square root, {math.sqrt(given['sd']):.3g}."
     else:
         return
     yield Notice(
         "published-sd",
-        f"The sd of {name!r} in {entry.where} is {entry.value:g}, against {own:.3g} in the trial. "
+        f"The sd of {name!r} in {entry.where} is {given['sd']:g}, against {own:.3g} in the trial. "
         f"{remedy}",
     )
 
 
+def covariate_doubts(
+    entry: Entry, entries: list[Entry], size: float | None, trial: Trial
+) -> Iterator[Notice]:
+    name = str(entry.variable)
+    column = trial.columns[name]
+    if entry.level is None and not isinstance(column, Factor) and distinct_count(column) > 2:
+        yield from _sd_doubts(entry, name, raw(column), size)
+    elif "sum" in entry.statistics:
+        yield from _count_doubts(entry, entries, size, is_share=True)
+    elif (factor := as_factor(column)) and (
+        level := entry.level or factor.levels[-1]
+    ) in factor.levels:
+        share = np.mean(factor.codes[factor.codes >= 0] == factor.levels.index(level))
+        yield from _percent_doubts(entry, f"{name} = {level}", float(share))
+
+
 def outcome_doubts(
-    entries: list[Entry], sizes: dict[str | None, float | None], trial: Trial
+    entry: Entry, entries: list[Entry], size: float | None, trial: Trial
 ) -> Iterator[Notice]:
     outcome = trial.outcomes[0]
-    family = outcome.family
-    for entry in entries:
-        size = sizes.get(entry.arm)
-        if entry.statistic == "sum" and family.is_discrete:
-            yield from count_doubts(entry, entries, size, family.is_binary)
-        elif entry.statistic == "sd" and not (family.is_binary or family.is_censored):
-            yield from sd_doubts(entry, entries, outcome.name, outcome.y, size)
-        elif entry.statistic == "proportion" and family.is_binary:
-            yield from percent_doubts(entry, repr(outcome.name), float(outcome.y.mean()))
+    if "sum" in entry.statistics and outcome.family.is_discrete:
+        yield from _count_doubts(entry, entries, size, outcome.family.is_binary)
+    if outcome.family.is_binary:
+        yield from _percent_doubts(entry, repr(outcome.name), float(outcome.y.mean()))
+    elif not outcome.family.is_censored:
+        yield from _sd_doubts(entry, outcome.name, outcome.y, size)
 
 
 def scale_words(trial: Trial) -> str:

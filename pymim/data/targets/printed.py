@@ -1,211 +1,139 @@
-"""The numbers of a baseline table as journals print it, with a column for each arm."""
+"""Reads the numbers of a printed baseline table, one characteristic and arm at a time."""
 
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
+from pymim.data.targets.entries import EXPOSURE, SET_ASIDE, Entry, Statistics
+from pymim.data.targets.printed_arms import Arm
+from pymim.data.targets.printed_blocks import Block, Grouper
+from pymim.data.targets.printed_cells import Cell, measure_in, read_cell, read_label, stated_formats
+from pymim.data.targets.printed_counts import Denominators, Share, lone_numbers, read_share
+from pymim.data.targets.printed_layout import Layout, Row, size_in
+from pymim.data.targets.row_names import UNUSED, RowNames
+from pymim.errors import InputError
 
-from pymim.data.reading.table import Table
-from pymim.data.targets.entries import EXPOSURE, Entry, echo, names_statistics, with_sds
-from pymim.data.targets.printed_cells import (
-    SHARE_HINTS,
-    Cell,
-    agree,
-    decimal_mark,
-    measure_in,
-    read_cell,
-    read_label,
-    share_in,
-)
-from pymim.data.targets.printed_layout import (
-    Arm,
-    Characteristic,
-    PrintedRow,
-    arm_columns,
-    cell_grid,
-    characteristics,
-    printed_rows,
-)
-from pymim.data.targets.row_names import UNUSED, Match, RowNames
-from pymim.errors import InputError, listing
-from pymim.language.values import raw
+_SOME_MISSING = re.compile(r"(?i)missing|available|unknown|not (recorded|reported)|denominator")
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
+    layout: Layout
     names: RowNames
-    decimal: str
-    notes: tuple[str, ...]
 
-    def cell(self, row: PrintedRow, arm: Arm) -> Cell:
-        if cell := read_cell(row.cells[arm], row.where, self.decimal):
+    def cell(self, row: Row, arm: Arm) -> Cell:
+        if cell := read_cell(row.texts[arm], row.where, self.layout.decimal):
             return cell
         raise InputError(
-            f"The cell {row.cells[arm]!r} in {row.where} cannot be read. Write it as '54.3 (9.1)', "
-            f"'6.1 (4.0-9.2)' or '120 (60%)', with its statistics named in the row's label."
+            f"The cell {row.texts[arm]!r} in {row.where} cannot be read. Write it as '54.3 (9.1)', "
+            "'6.1 (4.0-9.2)' or '120 (60%)', with its statistics named in the row's label."
         )
 
-    def missing(self, block: Characteristic, arm: Arm) -> float:
-        """The share of the arm with no value."""
-        total = 0.0
-        for row in (row for row in block.missing if row.cells.get(arm)):
-            cell = self.cell(row, arm)
-            shares = [hint for hint in block.label.hints if hint in SHARE_HINTS]
-            is_percent = (row.label.hints or tuple(shares)) == ("percent",)
-            hints = ("percent",) if is_percent else ("count",)
-            found = share_in(cell, hints, [arm.size or 0])
-            if "sum" in found and arm.size:
-                total += found["sum"] / arm.size
-            elif "proportion" in found:
-                total += found["proportion"]
-            else:
-                raise cell.unclear("is a count, but its arm has no N", "Put N in the header.")
-        if total >= 1:
-            raise InputError(f"By {block.missing[0].where}, every value is missing. Correct it.")
-        return total
+    def is_share(self, row: Row, block: Block) -> bool:
+        match = block.rows[row]
+        variable = self.names.variable(match)
+        hints = row.label.measure_hints or (not row.label.name and block.head.label.measure_hints)
+        is_measure = hints or (variable and variable.values is not None)
+        return bool(match and match.level) or not is_measure
 
-    def statistics(
-        self, block: Characteristic, row: PrintedRow, match: Match, arm: Arm
-    ) -> dict[str, float]:
-        cell, trial, missing = self.cell(row, arm), self.names.trial, self.missing(block, arm)
-        hints = row.label.hints or block.label.hints or block.inherited
-        known = round(arm.size * (1 - missing)) if arm.size else None
-        if block.counted and block.counted.cells.get(arm):
-            known = round(self.cell(block.counted, arm).numbers[0])
-        outcome = trial.outcomes[0]
-        is_outcome = match.column not in self.names.levels
-        has_events = outcome.family.is_discrete or outcome.family.is_censored
-        is_plain = not set(hints) - set(SHARE_HINTS)
-        if is_outcome and has_events and cell.form == "1" and hints in ((), ("count",)):
-            found = {"sum": cell.numbers[0]}
-        elif match.level is None and (
-            not (outcome.family.is_binary or outcome.family.is_censored)
-            if is_outcome
-            else match.column in self.names.measures
-        ):
-            if is_plain and "count" in hints:
-                raise cell.unclear(
-                    f"counts people, but {match.column!r} is a measure",
-                    "Put its threshold in the row's label, as in 'Age >= 65'.",
+    def shares(self, block: Block, arm: Arm) -> tuple[dict[Row, Share], Denominators]:
+        rows = [row for row in block.rows if self.is_share(row, block)]
+        cells = {row: self.cell(row, arm) for row in [*rows, *block.missing] if row.texts.get(arm)}
+        stated = size_in(block.head.label.text) if len(self.layout.arms) == 1 else None
+        if block.denominator and (text := block.denominator.texts.get(arm)):
+            stated = size_in(text) or self.cell(block.denominator, arm).numbers[0]
+        bare, shares = lone_numbers(list(cells.values()), stated or arm.size), {}
+        for row, cell in cells.items():
+            variable = self.names.variable(block.rows.get(row))
+            hints = (row.label.hints if row.label.name or len(rows) == 1 else ()) or (
+                (block.head.label.hints or read_label(arm.header).hints) if rows else ()
+            )
+            if not hints and len(cell.form) > 1:
+                hints = read_label(self.layout.notes).hints
+            if not hints and (row in block.missing or (variable and variable.event)):
+                hints = ("count",)
+            shares[row] = read_share(cell, hints, arm.size, bare)
+        absent = [shares.pop(row) for row in block.missing if row in shares]
+        missing = sum(x.of_arm(arm.size) for x in absent)
+        if missing >= 1:
+            raise absent[0].cell.error("leaves no patient with a value", "Correct it.")
+        some = block.head.has_missing or bool(_SOME_MISSING.search(self.layout.notes))
+        variable = self.names.variable(block.match)
+        levels = set(variable.levels) if variable else set()
+        own = {row: match.level for row in shares if (match := block.rows[row])}
+        exclusive = [shares[row] for row, level in own.items() if level in levels]
+        found = Denominators(arm.size, stated, missing, some)
+        are_all = bool(levels) and levels <= set(own.values())
+        return shares, found.with_levels(list(shares.values()), exclusive, are_all)
+
+    def are_levels(self, block: Block, arm: Arm) -> bool:
+        """Whether the rows under an unknown heading divide the arm, or are unrelated."""
+        try:
+            shares, sizes = self.shares(block, arm)
+        except InputError:
+            return False
+        total = sum(x.count or 0 for x in shares.values())
+        return total == sizes.known or bool(sizes.missing and not total)
+
+    def statistics(self, block: Block, row: Row, arm: Arm) -> tuple[Statistics, str]:
+        """The numbers in a cell, and any warning about them."""
+        cell, variable = self.cell(row, arm), self.names.variable(block.rows[row])
+        if self.is_share(row, block):
+            if not block.match and not self.are_levels(block, arm):
+                block = replace(block, rows={row: block.rows[row]})
+            shares, sizes = self.shares(block, arm)
+            return sizes.statistics(shares[row], list(shares.values()), block.head.has_missing)
+        hints = row.label.measure_hints or (
+            () if row.label.name else block.head.label.measure_hints
+        )
+        if variable and variable.event and cell.form == "1" and not hints:
+            return {"sum": cell.numbers[0]}, ""
+        if set(cell.form) & set("%/") or (not hints and "count" in row.label.hints):
+            raise cell.error(
+                "counts people, but the trial has a measure there",
+                "Put its threshold in the row's label, as in 'Age >= 65', or name its statistics.",
+            )
+        spread = variable.values.std() if variable and variable.values is not None else math.nan
+        notes = stated_formats(f"{block.title}. {arm.header}") or stated_formats(self.layout.notes)
+        found, warning = measure_in(cell, hints, notes, float(spread))
+        known = self.shares(replace(block, rows={}), arm)[1].known
+        return found | ({"n": known} if known and known != arm.size else {}), warning
+
+    def entry(self, block: Block, row: Row, arm: Arm) -> Entry:
+        """A row that matches nothing keeps its printed names."""
+        match, label = block.rows.get(row, block.match), row.label
+        title = block.title if row is block.head else f"{block.title}: {label.text}".rstrip(": ")
+        name = match.column if match and match.column != UNUSED else block.title
+        level = None if match or row is block.head or not label.name else label.text
+        name += SET_ASIDE if match and match.column == UNUSED else ""
+        entry = Entry(name, level, arm.name, {}, row.where, title, row.texts[arm])
+        if row in block.missing and label.text == "None":
+            cause = f"The row 'None' in {row.where} is taken as missing values."
+            return replace(entry, warning=f"{cause} If it is a level, rename it.")
+        try:
+            if not match and EXPOSURE.fullmatch(label.name.removeprefix("total ")):
+                (time, *others) = self.cell(row, arm).numbers
+                return (
+                    entry
+                    if others
+                    else replace(entry, variable=None, statistics={"exposure": time})
                 )
-            # "Age, median" may head a row "Range", and "Age, mean (SD)" a row with no label.
-            values = outcome.y if is_outcome else raw(trial.columns[match.column])
-            found = measure_in(cell, hints, self.notes, float(np.nanstd(values, ddof=1)))
-        elif not is_plain and (match.level is None or row.label.hints):
-            raise cell.unclear(
-                f"is not a share, but {match.column!r} has levels in this analysis",
-                "Give a row for each level, as 'n (%)'.",
-            )
-        else:
-            sizes = [size for size in (arm.size, known) if size]
-            found = share_in(cell, hints, sizes)
-            out_of = [found["n"]] if "n" in found else sizes
-            if "sum" in found and out_of:
-                share = found.get("proportion")
-                if share is not None and any(agree(found["sum"], x, share) for x in out_of):
-                    del found["proportion"]  # the count has more digits
-            elif missing:
-                found = {"proportion": found["proportion"] / self.stated_total(block, arm, cell)}
-        return found if known in (None, arm.size) else {"n": float(known or 0)} | found
-
-    def stated_total(self, block: Characteristic, arm: Arm, cell: Cell) -> float:
-        """Percentages beside a row of missing values may be of everyone, or of the rest."""
-        cells = [self.cell(row, arm) for row, _ in block.rows if row.cells.get(arm)]
-        total = sum(x.numbers[0 if x.form[0] == "%" else -1] for x in cells) / 100
-        if min(abs(total - 1), abs(total + self.missing(block, arm) - 1)) > 0.02:
-            raise cell.unclear("may or may not count the missing", "Give counts, or every level.")
-        return total
+            if row not in block.rows:
+                return entry
+            if match and self.is_share(row, block):
+                level = self.names.counted_level(match, label if label.name else block.head.label)
+                entry = replace(entry, level=level, is_named=match.is_named)
+            found, warning = self.statistics(block, row, arm)
+        except InputError as error:
+            return replace(entry, problem=error.args[0])
+        return replace(entry, statistics=found, warning=warning)
 
 
-def _with_level(match: Match, row: PrintedRow, names: RowNames) -> Match:
-    column = match.column
-    if match.level is not None or column not in names.levels or column in names.measures:
-        return match
-    level = names.level(column, row.label.name) or names.flag_level(column)
-    if level is None and not set(row.label.hints) - set(SHARE_HINTS):
-        raise InputError(
-            f"{row.where} does not say which level of {column!r} it counts. Name one of "
-            f"{listing(names.levels[column])}, as in --target-names "
-            f"'{row.label.text}={column}:{names.levels[column][-1]}'."
-        )
-    return replace(match, level=level)
-
-
-def _merged(entries: list[Entry], named: set[str]) -> list[Entry]:
-    """Rows that the user gives one level are added up. Otherwise one of two is a wrong match."""
-    merged: dict[tuple[str | None, ...], Entry] = {}
-    kinds: dict[tuple[str | None, ...], dict[str, set[str]]] = {}
-    for entry in entries:
-        place = (entry.variable, entry.level, entry.arm, entry.statistic)
-        if entry.statistic in ("sum", "proportion") and entry.level is not None:
-            kinds.setdefault(place[:3], {}).setdefault(entry.where, set()).add(entry.statistic)
-        first = merged.setdefault(place, entry)
-        if first is entry or (entry.statistic == "n" and first.value == entry.value):
-            continue
-        if entry.statistic in ("sum", "proportion") and named & {first.where, entry.where}:
-            merged[place] = replace(first, value=first.value + entry.value)
-        elif first.value != entry.value or entry.level is not None:
-            raise InputError(
-                f"{first.where} and {entry.where} are both read as {entry.variable!r}. Remove "
-                f"one, or set it aside with --target-names 'ROW={UNUSED}'."
-            )
-    for rows in kinds.values():
-        if len(set(map(frozenset, rows.values()))) > 1:
-            raise InputError(
-                f"{' and '.join(rows)} give one level, but not both as counts that fit their "
-                f"percentages. Add them up in one row."
-            )
-    return list(merged.values())
-
-
-def read_printed(table: Table, names: RowNames) -> tuple[list[Entry], list[dict[str, str | None]]]:
-    """The numbers for the columns in use, and how every cell was read."""
-    grid = cell_grid(table)
-    arms, start = arm_columns(table, grid)
-    is_typed = names_statistics(table) and not any(arm.size for arm in arms)
-    if not arms or is_typed or not any(re.search(r"[^\W\d]", cells[0]) for cells in grid):
-        raise InputError(
-            f"{table.name} has no column 'variable', and no column for an arm. Give a row a "
-            f"covariate (variable, mean, sd, proportion, n), or a table as journals print it, "
-            f"with headers such as 'Placebo (N=198)'."
-        )
-    rows = list(printed_rows(table, grid, arms, start))
-    texts = [text for row in rows for text in row.cells.values()]
-    decimal = table.conventions.decimal or decimal_mark(texts)
-    last = max((at for at, row in enumerate(rows) if row.cells), default=-1)
-    notes = [str(table.frame.columns[0]), *(row.label.text for row in rows[last + 1 :])]
-    reader = _Reader(names, decimal, read_label(" ".join(notes)).hints)
-    entries = [Entry(None, None, x.name, "n", x.size, table.name) for x in arms if x.size]
-    as_read = [echo("N", x.title, f"{x.size:g}", {"n": x.size}, None) for x in arms if x.size]
-    named = set()
-    has_exposure = bool(names.trial.formula.offsets or names.trial.grid)
-    for block in characteristics(rows[: last + 1], names, decimal):
-        used = next((x.column for _, x in block.rows if x and x.column != UNUSED), None)
-        others = [(row, None) for row in [block.counted, *block.missing] if row]
-        for row, match in [*block.rows, *others]:
-            title = ": ".join(dict.fromkeys(filter(None, [block.label.text, row.label.text])))
-            is_time = has_exposure and EXPOSURE.fullmatch(row.label.name.removeprefix("total "))
-            for arm, text in ((arm, text) for arm, text in row.cells.items() if text):
-                if is_time and not match and (cell := reader.cell(row, arm)).form == "1":
-                    time = cell.numbers[0]
-                    entries.append(Entry(None, None, arm.name, "exposure", time, row.where))
-                    as_read.append(echo(title, arm.title, text, {"exposure": time}, names.outcome))
-                elif match is None or match.column == UNUSED:
-                    is_size = used and (row, None) in others
-                    words = "sets the number with a value" if is_size else "not used"
-                    as_read.append(echo(title, arm.title, text, words, used if is_size else None))
-                else:
-                    match = _with_level(match, row, names)
-                    found = reader.statistics(block, row, match, arm)
-                    column, level = match.column, match.level
-                    as_read.append(echo(title, arm.title, text, found, column, level))
-                    # A level that nobody has need not be in the trial.
-                    is_empty = not (found.get("sum") or found.get("proportion"))
-                    is_foreign = level not in (None, *names.levels.get(column, [level]))
-                    if is_empty and is_foreign and column not in names.measures:
-                        continue
-                    named |= {row.where} if match.is_named else set()
-                    entries += [
-                        Entry(column, level, arm.name, *x, row.where) for x in found.items()
-                    ]
-    return with_sds(_merged(entries, named), []), as_read
+def printed_entries(layout: Layout, names: RowNames, source: str) -> Iterator[Entry]:
+    for arm in (arm for arm in layout.arms if arm.size):
+        yield Entry(None, None, arm.name, {"n": arm.size or 0}, source, "N", f"{arm.size:g}")
+    reader = _Reader(layout, names)
+    for block in Grouper(layout, names).blocks():
+        for row in [*block.rows, *filter(None, [block.denominator]), *block.missing]:
+            yield from (reader.entry(block, row, arm) for arm, text in row.texts.items() if text)

@@ -1,230 +1,236 @@
-"""The layout of a printed baseline table: its arms, and which rows belong to which
-characteristic."""
+"""The structure of a printed baseline table: its headers, columns of numbers, rows and notes."""
 
+import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 
-import pandas as pd
-
-from pymim.data.reading.cells import cell_text
-from pymim.data.reading.table import Table, column_name
-from pymim.data.targets.bands import read_band
+from pymim.data.reading.cell_grid import CellGrid, is_absent
 from pymim.data.targets.entries import is_total
-from pymim.data.targets.printed_cells import (
-    SHARE_HINTS,
-    Label,
-    cleaned,
-    is_blank,
-    read_cell,
-    read_label,
-)
-from pymim.data.targets.row_names import UNUSED, Match, RowNames, key
-from pymim.errors import InputError
+from pymim.data.targets.printed_arms import Arm, study_arms
+from pymim.data.targets.printed_cells import SIZE, Label, cleaned, read_cell, read_label
+from pymim.data.targets.row_names import key
+from pymim.errors import InputError, Notice
 
-SIZE = re.compile(r"(?i)[(\[,;]?\s*\bn\s*=\s*(\d{1,3}(?:[,. ]\d{3})+|\d+)\s*[)\]]?")
-_NOT_AN_ARM = re.compile(r"p(val(ue)?)?|pfor.*|a?smd|(standardi[sz]ed)?(mean)?difference.*|test")
+_NOT_AN_ARM = re.compile(
+    r"[pq](val(ue)?s?)?\d?|pfor.*|a?smd.*|asd|.*diff(erence)?(\d|ci|.*\d\dci|s?$).*|test.*|missing"
+)
+_LABEL_HEADER = re.compile(r"|levels?|(sub)?categor(y|ies)|statistics?|parameter|measure")
 _SIZE_ROW = re.compile(
-    r"(total)?(n|no|number|samplesize|((no|number)(of)?)?(patients|subjects|participants))"
-    r"(randomi[sz]ed)?"
+    r"(total|overall)?(no|number|samplesize|((no|number)(of)?)?(baseline)?(patients|subjects|"
+    r"participants))(randomi[sz]ed|enrolled|treated)?|total(no)?"
 )
-_SUBHEADING = re.compile(r"|distribution|categor(y|ies)|groups?")
-_MISSING = re.compile(
-    r"(data)?(missing|unknown|not(reported|available|recorded|known|done)|or|data|values?)+"
+_STATISTICS = re.compile(
+    r"(?i)(?:^|[\s,_]+|(?=\())(?:(?:n|no|number|count|frequency|percent(?:age)?|mean|median|sd|se"
+    r"|iqr|range|or)\b\.?|[%/()\[\],±;\s])+$"
 )
-
-
-@dataclass(frozen=True)
-class Arm:
-    position: int
-    title: str
-    name: str | None  # None for all arms together
-    size: float | None
-
-
-@dataclass(frozen=True)
-class PrintedRow:
-    label: Label
-    indent: int
-    cells: dict[Arm, str]  # none, in a heading
-    where: str
+_INDENT = re.compile(r"(?:\s|&\w{4};|[-–•·](?=\s))*")
 
 
 @dataclass(eq=False)
-class Characteristic:
-    """A characteristic, with the rows under it."""
-
+class Row:
     label: Label
-    match: Match | None
     indent: int
-    is_heading: bool
-    rows: list[tuple[PrintedRow, Match | None]] = field(default_factory=list)
-    missing: list[PrintedRow] = field(default_factory=list)
-    counted: PrintedRow | None = None  # its own n
-    inherited: tuple[str, ...] = ()  # the hints of a section's heading
+    texts: dict[Arm, str]  # none, in a heading
+    where: str
+    has_missing: bool = False  # by the table's column of missing values
+    children: list["Row"] = field(default_factory=list)
 
 
-def cell_grid(table: Table) -> list[list[str]]:
-    names = [column_name(label) for label in table.frame.columns]
-    rows = []
-    for line, cells in zip(table.row_numbers.tolist(), table.frame.to_numpy(object), strict=True):
-        texts: list[str] = [
-            "" if pd.isna(x) else x if isinstance(x, str) else cell_text(x) for x in cells
-        ]
-        for at, name in enumerate(names):
-            if line in table.shown_as_percent.get(name, ()):
-                texts[at] = f"{100 * float(texts[at]):.10g}%"
-        rows.append(texts)
-    return rows
+@dataclass(frozen=True)
+class Layout:
+    arms: list[Arm]
+    rows: list[Row]
+    notes: str  # the title, the corner cell and the footnotes
+    decimal: str
+    has_missing: bool  # a column of missing values
 
 
-def _size(text: str) -> float | None:
+def size_in(text: str) -> float | None:
     found = SIZE.search(cleaned(text))
     return float(re.sub(r"\D", "", found[1])) if found else None
 
 
-def arm_columns(table: Table, grid: list[list[str]]) -> tuple[list[Arm], int]:
-    """The arms, and how many rows go on with the header."""
-    headers = [re.sub(r"^Unnamed: \d+$", "", column_name(x)) for x in table.frame.columns]
-    used = 0
-    for cells in grid[:2]:
-        # Older journals and statistical programs give N a line of its own.
-        label, marked = key(read_label(cells[0]).name or cells[0]), any(map(_size, cells[1:]))
-        sizes = [x.strip() for x in cells]
-        if not marked and _SIZE_ROW.fullmatch(label):
-            sizes = [re.sub(r"^([\d,. ]+?)(\.0)?( ?\(100.*)?$", r"N=\1", x) for x in sizes]
-        elif not marked:
-            break
-        for at, text in enumerate(sizes[1:], 1):
-            if _size(text) and _size(headers[at]) not in (None, _size(text)):
-                raise InputError(f"{table.name} gives two sizes for {headers[at]!r}. Remove one.")
-            headers[at] += f" {text}" if _size(text) else ""
-        used += 1
-    arms: list[Arm] = []
-    for at, header in enumerate(headers[1:], 1):
-        title = re.sub(r",? ?\b(n|no\.) ?\(%\)", "", SIZE.sub(" ", cleaned(header))).strip(" ,")
-        has_numbers = any(re.match(r"[-+.]?\d", cleaned(cells[at])) for cells in grid[used:])
-        is_label = not arms and key(title) in ("", "no", "level", "category", "statistic")
-        if _size(header) or (
-            has_numbers and not is_label and not _NOT_AN_ARM.fullmatch(key(title))
+def _is_numeric(text: str) -> bool:
+    return any(read_cell(text, "", mark) for mark in ".,") or bool(
+        re.match(r"[<>] ?[\d.]|[\d.]+[/:]\d", text)
+    )
+
+
+def _without_row_numbers(rows: list[list[str]]) -> list[list[str]]:
+    """R and pandas write them as a first column."""
+    body = [cells for cells in rows[1:] if any(map(_is_numeric, cells[2:]))]
+    is_numbered = all(cells[0].strip().isdigit() for cells in body)
+    has_labels = any(cells[1].strip() and not _is_numeric(cells[1]) for cells in body)
+    return [cells[1:] for cells in rows] if is_numbered and has_labels else rows
+
+
+def _header_rows(rows: list[list[str]]) -> range:
+    """After any title, the rows that have words or sizes above the columns of numbers."""
+    numeric = [at for at in range(1, len(rows[0])) if any(_is_numeric(x[at]) for x in rows)]
+
+    def is_header(cells: list[str]) -> bool:
+        texts = [cells[at] for at in numeric if not is_absent(cells[at])]
+        has_words = any(re.search(r"[^\W\d]", text) for text in texts) and not cells[0].strip()
+        is_data = any(map(_is_numeric, texts)) or read_label(cells[0]).measure_hints
+        return bool(texts) and (has_words or not is_data)
+
+    start = next((at for at, x in enumerate(rows) if any(x[j] for j in numeric)), len(rows))
+    more = itertools.takewhile(is_header, rows[start + 1 :])
+    return range(start, min(start + 1 + len(list(more)), len(rows)))
+
+
+def _headers(rows: list[list[str]]) -> list[list[str]]:
+    """Each column's header cells. A header spans the blank cells to its right that have another
+    header under them."""
+    rows = [cells for cells in rows if "description" not in cells[0].casefold()] or rows
+    headers = [[cleaned(text) for text in column] for column in zip(*rows, strict=True)]
+    for left, own in itertools.pairwise(headers[1:]):
+        blank = next((at for at, text in enumerate(own) if text), 0)
+        own[:blank] = left[:blank]
+    return headers
+
+
+def _column(grid: CellGrid, header: list[str], texts: dict[int, str], decimal: str) -> Arm:
+    sizes = [size for text in header if (size := size_in(text))]
+    parts = [SIZE.sub(" ", text).strip(" ,;") for text in header]
+    titles = [title for part in parts if (title := _STATISTICS.sub("", part).strip(" ,"))]
+    cells = {
+        at: x for at, text in texts.items() if (x := read_cell(text, grid.locate(at), decimal))
+    }
+    name = titles[-1] if titles else ""
+    return Arm(" ".join(titles), name, sizes[-1] if sizes else None, texts, cells, " ".join(parts))
+
+
+def _joined_columns(
+    grid: CellGrid, rows: list[list[str]], body: range, headers: list[list[str]], decimal: str
+) -> dict[int, Arm]:
+    """By position. Columns such as "No." and "%" are joined to one, with cells like "140 (70)"."""
+    columns: dict[int, Arm] = {}
+    before: tuple[int, list[str], dict[int, str]] | None = None
+    for at in range(1, len(headers)):
+        texts = {row: rows[row][at].strip() for row in body if not is_absent(rows[row][at])}
+        header, start = headers[at], at
+        own = _column(grid, header, {}, decimal)
+        is_level = key(own.header) == "no" and any("(" in text for text in texts.values())
+        if before and own.header.strip() != own.title and not is_level:
+            left = columns[before[0]]
+            if (own.title, own.size) == ("", None) or (
+                own.title == left.title and any(left.header)
+            ):
+                start, header = before[0], [*before[1], own.header.replace(own.title, "")]
+                texts |= {r: f"{x} ({texts[r]})" if r in texts else x for r, x in before[2].items()}
+        columns[start], before = _column(grid, header, texts, decimal), (start, header, texts)
+    return columns
+
+
+def _with_size_row(column: Arm, row: int, source: str) -> Arm:
+    if not (cell := column.cells.get(row)) or cell.numbers[1:] not in ((), (100,)):
+        return column
+    if column.size not in (None, cell.numbers[0]):
+        raise InputError(f"{source} gives two sizes for {column.title!r}. Remove one.")
+    return replace(column, size=cell.numbers[0])
+
+
+def _candidates(columns: dict[int, Arm], source: str) -> dict[int, Arm]:
+    """The columns that describe patients, and are not labels, tests or differences."""
+    sized = [at for at, x in columns.items() if x.size]
+    forms = {cell.form for at in sized for cell in columns[at].cells.values()}
+    found: dict[int, Arm] = {}
+    for at, column in columns.items():
+        own = {cell.form for cell in column.cells.values()}
+        is_label = not found and _LABEL_HEADER.fullmatch(key(column.header))
+        is_alike = not sized or (own & forms and (own != {"1"} or forms == {"1"}))
+        is_numeric = 2 * sum(map(_is_numeric, column.texts.values())) > len(column.texts)
+        if not _NOT_AN_ARM.fullmatch(key(column.name or "")) and (
+            column.size or (is_numeric and is_alike and not is_label)
         ):
-            if not title and any(arms):
-                raise InputError(f"Column {at + 1} of {table.name} names no arm. Give it a header.")
-            arms.append(Arm(at, title, None if is_total(title) else title, _size(header)))
-    names = [arm.name for arm in arms]
-    if len(set(names)) < len(names):
-        raise InputError(f"{table.name} has two columns for one arm. Rename or remove one.")
-    return arms, used
+            if not column.title and found:
+                raise InputError(f"Column {at + 1} of {source} names no arm. Give it a header.")
+            found[at] = column
+    names = [x.name for x in found.values()]
+    if len({x.title for x in found.values()}) < len(found):
+        raise InputError(f"{source} has two columns for one arm. Rename or remove one.")
+    for at, x in found.items():
+        name = x.name if len(set(names)) == len(names) else x.title
+        found[at] = replace(x, name=None if is_total(name) or not name else name)
+    return found
 
 
-def has_sized_arms(table: Table) -> bool:
-    return any(arm.size for arm in arm_columns(table, cell_grid(table))[0])
+def _expanded(row: Row) -> list[Row]:
+    """A row that names its levels, as "SEX = M (%)" and "Sex, male/female" do, becomes a heading
+    with a row for each."""
+    text = SIZE.sub("", cleaned(row.label.text))
+    stem, levels, parts = "", list[str](), {arm: [x] for arm, x in row.texts.items()}
+    if row.texts and (found := re.fullmatch(r"(.*[^<>])= ?(.+?)( \(%\))?", text)):
+        stem, levels = found[1], [found[2]]
+    elif found := re.search(
+        r"[^,;(\[]*\w(?<!\bn)(?: ?/ ?|:)[^,;()\[\]]+?(?= - |[,;()\[\]]|$)", text
+    ):
+        levels, stem = re.split(r" ?/ ?|:", found[0].strip()), text.replace(found[0], "")
+        if not read_label(stem).name:
+            stem, _, levels[0] = levels[0].rpartition(" ")
+        unbracketed = {a: re.sub(r"\([^)]*[/:].*", "", x) for a, x in row.texts.items()}
+        parts = {arm: re.split("[/:]", x) for arm, x in unbracketed.items()}
+    if {(len(x), len({"(" in part for part in x})) for x in parts.values()} != {(len(levels), 1)}:
+        return [row]
+    label = replace(row.label, name=read_label(stem).name or row.label.name)
+    return [replace(row, label=label, texts={})] + [
+        Row(read_label(level), row.indent + 1, {a: x[at] for a, x in parts.items()}, row.where)
+        for at, level in enumerate(levels)
+    ]
 
 
-def printed_rows(
-    table: Table, grid: list[list[str]], arms: list[Arm], start: int
-) -> Iterator[PrintedRow]:
-    headers = [key(str(label)) for label in table.frame.columns]
-    labelled = [at for at in range(arms[0].position) if at == 0 or headers[at] != "no"]
-    above = None
-    for at in range(start, len(grid)):
-        cells = {arm: text for arm in arms if not is_blank(text := grid[at][arm.position])}
-        first, rest = grid[at][0], " ".join(grid[at][j].strip() for j in labelled[1:]).strip()
-        if rest:
-            if first.strip() and first != above:
-                yield PrintedRow(read_label(first), 0, {}, table.locate(at))
-            yield PrintedRow(read_label(rest), 1, cells, table.locate(at))
-        elif first.strip() or cells:
-            indent = len(first) - len(first.lstrip())
-            is_absent = not cells and any(re.search(r"\w", grid[at][x.position]) for x in arms)
-            # A row of "NR" is no heading.
-            cells = dict.fromkeys(arms[:1], "") if is_absent else cells
-            yield PrintedRow(read_label(first), indent, cells, table.locate(at))
-        above = first if first.strip() else above
+def _labelled_rows(cells: list[str], above: list[str], row: Row) -> Iterator[Row]:
+    """With several columns of labels, each but the last that is filled is a heading."""
+    filled = [at for at, text in enumerate(cells) if text.strip() not in ("", "NA")]
+    for at in filled or [len(cells) - 1]:
+        indent = len(re.sub(r"&\w{4};", " ", _INDENT.findall(cells[at])[0])) + 100 * at
+        label = read_label(_INDENT.sub("", cells[at], count=1))
+        if at == max(filled, default=at):
+            yield from _expanded(replace(row, label=label, indent=indent, children=[]))
+        elif cells[at] != above[at]:
+            yield Row(label, indent, {}, row.where, row.has_missing)
+        above[at] = cells[at] or above[at]
 
 
-def _is_complete(block: Characteristic, decimal: str) -> bool:
-    """Whether its levels already account for everyone, so that the next row is not one."""
-    total = 0.0
-    for row in [row for row, _ in block.rows] + block.missing:
-        arm, text = next(iter(row.cells.items()))
-        if (cell := read_cell(text, row.where, decimal)) and cell.form != "2":
-            is_count = cell.form == "1" and arm.size and "percent" not in block.label.hints
-            at = 0 if cell.form[0] == "%" else -1
-            total += cell.numbers[0] / (arm.size or 1) if is_count else cell.numbers[at] / 100
-    return total > 0.985
-
-
-def _level_of(
-    block: Characteristic, row: PrintedRow, names: RowNames, decimal: str
-) -> Match | None:
-    """The level or band of the block's column that a row gives, if it belongs there."""
-    if block.match is None or block.match.column == UNUSED:
-        return None
-    column, name = block.match.column, row.label.name
-    if band := read_band(name):
-        return Match(column, (column in names.levels and names.level(column, name)) or str(band))
-    if column not in names.levels:
-        is_level = key(name) in ("yes", "no", key(names.trial.outcomes[0].event or "1"))
-        return Match(column, names.level(column, name)) if is_level else None
-    if not block.is_heading and row.indent <= block.indent:
-        return None
-    if level := names.level(column, name):
-        return Match(column, level)
-    is_plain = not set(row.label.hints) - set(SHARE_HINTS)
-    if column in names.measures and not (name.isdigit() and is_plain):
-        return None
-    if row.indent <= block.indent:
-        has_ended = not is_plain or any(x.indent > block.indent for x, _ in block.rows)
-        # "Other, n (%)" may be a level, unless the two levels leave room for no third.
-        has_ended |= bool(row.label.hints) and (
-            key(column) == "sex" or bool(names.flag_level(column))
+def read_layout(grid: CellGrid, asked: Collection[str], notices: list[Notice]) -> Layout:
+    """`asked` are the titles of the columns to use, if the user chose them."""
+    rows = _without_row_numbers(grid.rows)
+    top = _header_rows(rows)
+    last = max((at for at, x in enumerate(rows) if any(map(_is_numeric, x[1:]))), default=0)
+    body = range(top.stop, last + 1)
+    marks = {grid.decimal_mark(text, at) for at in body for text in rows[at][1:]}
+    decimal, headers = marks.pop() if marks else ".", _headers(rows[top.start : top.stop])
+    columns = _joined_columns(grid, rows, body, headers, decimal)
+    if body and _SIZE_ROW.fullmatch(
+        key((first := read_label(rows[body[0]][0])).name or first.text)
+    ):
+        columns = {at: _with_size_row(x, body[0], grid.name) for at, x in columns.items()}
+        body = body[1:]
+    if not (candidates := _candidates(columns, grid.name)):
+        raise InputError(
+            f"{grid.name} has no column 'variable', and no column for an arm. Give a row a "
+            "covariate (variable, mean, sd, proportion, n), or a table as journals print it, "
+            "with headers such as 'Placebo (N=198)'."
         )
-        if has_ended or _is_complete(block, decimal) or names.row(row.label, None):
-            return None
-    return Match(column, row.label.text)  # a level that the trial lacks, which is refused later
-
-
-def characteristics(rows: list[PrintedRow], names: RowNames, decimal: str) -> list[Characteristic]:
-    blocks: list[Characteristic] = []
-    heading: Characteristic | None = None
-    is_indented = False  # whether the rows under that heading are
-    for row in rows:
-        label, block = row.label, blocks[-1] if blocks else None
-        if heading and is_indented and row.indent <= heading.indent:
-            heading = None
-        is_indented = bool(heading and (is_indented or row.indent > heading.indent))
-        under = [f"{x.label.name} {label.name}" for x in (block, heading) if x and label.name]
-        named = names.named(*under, label.text, label.name)
-        if not row.cells:
-            if not block or not _SUBHEADING.fullmatch(key(label.name)):
-                heading = Characteristic(label, named or names.row(label, None), row.indent, True)
-                blocks.append(heading)
-                is_indented = False
-            continue
-        if block and not named:
-            level = _level_of(block, row, names, decimal) if label.name else None
-            is_known = level and level.level in names.levels.get(level.column, ())
-            if not label.name and label.hints == ("count",):
-                block.counted = row
-                continue
-            if _MISSING.fullmatch(key(label.name)) and not is_known:
-                block.missing.append(row)
-                continue
-            if not label.name or level:
-                block.rows.append((row, level or block.match))
-                continue
-        match = named or names.row(label, heading.label if heading else None)
-        is_level = match is None or match.level is not None or match.column == UNUSED
-        is_under = block and block is heading and not set(label.hints) - set(SHARE_HINTS)
-        own = block.match.column if block and block.match else None
-        # Dummies of one factor share its row of missing values.
-        if block and is_under and is_level and (own is None or (match and match.column == own)):
-            is_free = own is None and match is None and row.indent <= block.indent
-            if not is_free or not (label.hints or _is_complete(block, decimal)):
-                block.rows.append((row, match))
-                continue
-        blocks.append(Characteristic(label, match, row.indent, False, [(row, match)]))
-        if heading and heading.match is None:
-            blocks[-1].inherited = heading.label.hints
-    return blocks
+    labelled = [0] + [at for at in range(1, min(candidates)) if key(columns[at].header) != "no"]
+    labelled = [
+        at for at in labelled if not (at and _NOT_AN_ARM.match(key(columns[at].name or "")))
+    ]
+    labels = {key(rows[row][at]) for row in body for at in labelled}
+    arms = study_arms(list(candidates.values()), labels, asked, grid.name, notices)
+    missing = [x.cells for x in columns.values() if key(x.name or "") == "missing"]
+    found, above = list[Row](), [""] * len(labelled)
+    for at in body:
+        texts = {arm: arm.texts[at] for arm in arms if at in arm.texts}
+        if not texts and any(
+            re.search(r"\w", rows[at][j]) for j in candidates if rows[at][j] != "NA"
+        ):
+            texts = {arms[0]: ""}  # a row of "NR" is no heading
+        has_missing = any(at in cells and cells[at].numbers[0] > 0 for cells in missing)
+        row = Row(Label("", "", ()), 0, texts, grid.locate(at), has_missing)
+        found += _labelled_rows([rows[at][j] for j in labelled], above, row)
+    notes = [*rows[: top.start], *(x[:1] for x in rows[top.start : top.stop]), *rows[last + 1 :]]
+    text = ". ".join(", ".join(filter(None, cells)) for cells in notes)
+    return Layout(arms, found, text, decimal, bool(missing))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.summary import Statistics
+from pymim.data.targets.entries import Statistics
 from pymim.errors import InputError, Notice
 from pymim.language.evaluation import Evaluator
 from pymim.language.values import take_rows

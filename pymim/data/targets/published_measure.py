@@ -117,12 +117,17 @@ class PublishedMeasure:
             return quantiles(uniforms)
         # The ramp parts tied values, so that a knot can fall among them.
         curve = quantiles(special.ndtr(_SCORES)) + 1e-7 * moments[1] * (_SCORES - _SCORES[0])
-        # The mean and sd come first: what cannot hold beside them is given up.
+        # What cannot hold beside the rest is given up: the formula's cuts last, and before them
+        # the mean and sd.
         knots = [(x, p) for x, p in self.knots if low <= x <= high]
         counted = [knot for knot in knots if knot[0] in {cut.below.high for cut in self.cuts}]
-        for kept in (knots, counted, []):
+        exact = [x for x in counted if any(y.is_exact and y.below.high == x[0] for y in self.cuts)]
+        attempts = [(knots, 2), (counted, 2), (exact, 2)] + (
+            [(exact, 1), (exact, 0)] if exact else []
+        )
+        for kept, count in attempts:
             edges, masses, parts = _cells(curve, [(low, 0.0), *kept, (high, 1.0)])
-            gaps = self._moment_gaps((edges[1:] + edges[:-1]) / 2)
+            gaps = self._moment_gaps((edges[1:] + edges[:-1]) / 2)[:count]
             stretches = [(parts == at) - masses[parts == at].sum() for at in np.unique(parts)[1:]]
             tilted = tilting_weights(np.column_stack(gaps + stretches), masses) if gaps else masses
             if tilted is not None:

@@ -1,80 +1,160 @@
 """Which of the trial's columns and levels a published row is about. Only a sure match counts."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymim.data.index.levels import matching_level
 from pymim.data.index.trial import Trial
-from pymim.data.targets.bands import split_band
+from pymim.data.targets.bands import read_band, split_band
 from pymim.data.targets.printed_cells import Label, cleaned, read_label
 from pymim.errors import InputError, listing, suggest
 from pymim.language.mentions import columns_tested_for_equality, columns_used_as_labels
-from pymim.language.values import as_factor, distinct_count
-from pymim.specification import Specification
+from pymim.language.values import Column, as_factor, distinct_count, loose_label
+from pymim.support.arrays import Array
 
-UNUSED = "-"
-_FILLER = re.compile(r"\b(?:at )?baseline\b|\b(?:performance status|ps|groups?|category|score)\b")
+UNUSED = "-"  # as a column or a level, what the user sets aside
+_MISSING = re.compile(
+    r"(data|no)?(miss(ing)?|unknown|na|not(reported|available|recorded|known|done)|or|data|values?)+"
+)
+_FILLER = re.compile(r"\b(?:at )?baseline\b|\b(?:performance.status|ps|groups?|category|score)\b")
 _SAME = {
     "m": "male", "men": "male", "man": "male", "males": "male", "gender": "sex",
     "f": "female", "women": "female", "woman": "female", "females": "female",
     "y": "yes", "true": "yes", "n": "no", "false": "no",
 }  # fmt: skip
 _OPPOSITE = {"male": "female", "female": "male"}
-_GENERIC = ("yes", "no", "other", "none", "unknown", "missing", "low", "high", "normal")
+_GENERIC = ("other", "none", "unknown", "missing", "high", "normal", "positive", "negative")
+_NEGATIONS = {"no", "non", "not", "never", "without", "absent", "negative", "none", "-"}
+_MOST_LEVELS = 30  # that a table would list
 
 
 @dataclass(frozen=True)
 class Match:
     column: str
-    level: str | None = None  # or a band
+    level: str | None = None  # or a band, or several levels
     is_named: bool = False  # by --target-names
 
 
-def key(text: str) -> str:
+@dataclass(frozen=True, eq=False)
+class Variable:
+    levels: tuple[str, ...]
+    values: Array | None = None  # of a measure
+    event: str | None = None  # of an outcome that has events
+
+    @classmethod
+    def of(cls, column: Column, has_levels: bool = False) -> "Variable":
+        if has_levels or not isinstance(column, np.ndarray) or distinct_count(column) <= 2:
+            return cls(as_factor(column).used_levels())
+        is_few = distinct_count(column) <= _MOST_LEVELS
+        return cls(as_factor(column).used_levels() if is_few else (), column[~np.isnan(column)])
+
+    def level(self, name: str) -> str | None:
+        if self.levels == ("0", "1") and key(name) in ("no", "yes"):
+            return self.levels[key(name) == "yes"]
+        alike = [level for level in self.levels if key(level) == key(name) != ""]
+        return matching_level(name, self.levels) or (alike[0] if len(alike) == 1 else None)
+
+    def levels_in(self, name: str) -> list[str]:
+        """Those that a row such as "1-2", "III-IV" or "Black or Other" merges. None, if unsure."""
+        if level := self.level(name):
+            return [level]
+        if (band := read_band(name)) and all(re.fullmatch(r"-?[\d.]+", x) for x in self.levels):
+            return [level for level in self.levels if band.holds(np.array(float(level)))]
+        parts = [self.level(x) or "" for x in re.split(r" or | and |[/,&+-]", cleaned(name))]
+        if not all(parts) or ("-" in cleaned(name) and not re.fullmatch("[IV]+", "".join(parts))):
+            return []
+        first, last = self.levels.index(parts[0]), self.levels.index(parts[-1])
+        return list(self.levels[first : last + 1]) if "-" in cleaned(name) else parts
+
+    @property
+    def yes(self) -> str | None:
+        """The level that a row means when it names only the column."""
+        return self.level("yes") if self.level("no") and len(self.levels) == 2 else None
+
+
+def words(text: str) -> list[str]:
     """Signs stay, since "HER2+" is not "HER2-"."""
-    words = re.findall(r"\d+\.\d+|[^\W_]+|[<>=+]|-$", cleaned(text).casefold())
-    return "".join(_SAME.get(word, word) for word in words)
+    found = re.findall(r"\d+\.\d+|[^\W_]+|(?<=\d)-(?=\d)|[<>=+]|-$", cleaned(text).casefold())
+    return [_SAME.get(word, word) for word in found]
 
 
-def is_measure(name: str, trial: Trial) -> bool:
-    """Whether a column has a distribution, and not levels."""
-    column, used = trial.columns[name], trial.variables
-    if name in columns_used_as_labels(used) | columns_tested_for_equality(used):
-        return False
-    return isinstance(column, np.ndarray) and distinct_count(column) > 2
+def key(text: str) -> str:
+    return "".join(words(text))
+
+
+def is_missing(label: Label) -> bool:
+    return bool(_MISSING.fullmatch(key(label.name)))
 
 
 class RowNames:
-    def __init__(self, trial: Trial, spec: Specification) -> None:
-        names = dict.fromkeys(trial.covariates + trial.formula.offset_columns)
-        self.trial, self.outcome = trial, trial.outcomes[0].name
-        self.measures = [name for name in names if is_measure(name, trial)]
-        self.levels = {name: as_factor(trial.columns[name]).used_levels() for name in names}
-        self.given = {row: self._wanted(row, text) for row, text in spec.target_names}
+    @classmethod
+    def of_trial(cls, trial: Trial, given: Iterable[tuple[str, str]]) -> "RowNames":
+        """For the covariates and the outcome."""
+        used, outcome = trial.variables, trial.outcomes[0]
+        labels = columns_used_as_labels(used) | columns_tested_for_equality(used)
+        names = trial.covariates + trial.formula.offset_columns
+        variables = {x: Variable.of(trial.columns[x], x in labels) for x in names}
+        result = Variable((), outcome.y, "1" if outcome.family.is_discrete else None)
+        if outcome.family.is_binary or outcome.family.is_censored:
+            column = trial.columns.get(outcome.name) if outcome.event else None
+            levels = ("0", "1") if column is None else as_factor(column).used_levels()
+            result = Variable(levels, None, outcome.event or "1")
+        aliases = {"y", *(x.name for x in trial.outcomes)} - set(trial.formula.response_columns)
+        others = set(trial.table.names) - set(names)
+        return cls(
+            variables | {outcome.name: result}, given, others, aliases | {outcome.name}, trial
+        )
+
+    def __init__(
+        self,
+        variables: dict[str, Variable],
+        given: Iterable[tuple[str, str]],
+        others: Collection[str] = (),
+        aliases: Collection[str] = (),
+        trial: Trial | None = None,
+    ) -> None:
+        """`others` are the trial's other columns. `aliases` name the outcome, which comes last."""
+        self.variables, self.others, self.aliases = (
+            variables,
+            others,
+            set(map(loose_label, aliases)),
+        )
+        self.events = trial.formula.response_columns if trial and trial.grid else ()
+        self.given = {row: self._wanted(row, text) for row, text in given}
         self.unmet = dict.fromkeys(self.given)
+        self.spellings: dict[str, list[Match]] = {}
+        for column, variable in variables.items():
+            for level in variable.levels if len(variable.levels) <= _MOST_LEVELS else ():
+                for spelt in {key(column) + key(level), key(level) + key(column)}:
+                    self.spellings.setdefault(spelt, []).append(Match(column, level))
+
+    def alias(self, name: str, more: Collection[str] = ()) -> str:
+        is_outcome = name not in self.variables and (
+            loose_label(name) in self.aliases or name in more
+        )
+        return list(self.variables)[-1] if is_outcome else name
 
     def _wanted(self, row: str, text: str) -> Match:
-        column, _, level = (text, "", "") if text in self.levels else text.partition(":")
+        column, _, level = (text, "", "") if text in self.variables else text.partition(":")
         column, level = column.strip(), level.strip()
-        is_event = self.trial.grid and column in self.trial.formula.response_columns
-        if column not in self.levels and (column in (self.outcome, "y") or is_event):
-            return Match(self.outcome, level or None, True)
-        if column not in self.levels:
-            if column == UNUSED or self.trial.table.has(column):
+        column = self.alias(column, self.events)
+        if column not in self.variables:
+            if column == UNUSED or key(column) in map(key, self.others):
                 return Match(UNUSED, None, True)
             raise InputError(
                 f"--target-names gives {column!r} for {row!r}, but the trial has no such column. "
-                f"{suggest(column, self.levels)}"
+                f"{suggest(column, self.variables)}"
             )
-        found = matching_level(level, self.levels[column]) if level else None
-        if level and found is None and not split_band(level)[1]:
+        variable = self.variables[column]
+        if level and not variable.levels_in(level) and not read_band(level):
             raise InputError(
                 f"--target-names gives the level {level!r} for {row!r}, but {column!r} is only "
-                f"ever {listing(self.levels[column])}. Name one of those."
+                f"ever {listing(variable.levels)}. Name one of those."
             )
-        return Match(column, found or level or None, True)
+        return Match(column, variable.level(level) or level or None, True)
 
     def named(self, *texts: str) -> Match | None:
         """What the user says that the first of these is."""
@@ -86,72 +166,88 @@ class RowNames:
                     return match
         return None
 
-    def check_all_met(self, source: str, rows: list[str]) -> None:
-        for row in self.unmet:
-            raise InputError(
-                f"--target-names names {row!r}, which is no row of {source}. {suggest(row, rows)}"
-            )
+    def named_row(self, label: Label, heading: Label | None) -> Match | None:
+        own = [label.text, read_label(label.text).name, label.name]
+        return self.named(*(f"{heading.name} {x}" for x in own if heading and x), *own)
 
     def column(self, name: str) -> Match | None:
-        if match := self.named(name):
-            return match
         for spelt in (key(name), key(_FILLER.sub(" ", name))):
-            if found := [Match(column) for column in self.levels if key(column) == spelt != ""]:
+            if found := [Match(x) for x in self.variables if key(x) == spelt != ""]:
                 return _only(found, name)
-        return Match(self.outcome) if key(name) == key(self.outcome) else None
-
-    def level(self, column: str, name: str) -> str | None:
-        if column not in self.levels:
-            event = self.trial.outcomes[0].event or "1"
-            is_event = key(name) == key(event) or (event == "1" and key(name) == "yes")
-            return event if is_event else name
-        levels = self.levels[column]
-        if exact := matching_level(name, levels):
-            return exact
-        spelt = [key(name), key(name).removeprefix(key(column))]
-        if levels == ("0", "1") and key(name) in ("no", "yes"):
-            return levels[key(name) == "yes"]
-        found = [level for level in levels if key(level) in spelt and key(level)]
-        return found[0] if len(found) == 1 else None
-
-    def flag_level(self, column: str) -> str | None:
-        """The level that a row means when it names only the column."""
-        levels = self.levels[column]
-        if len(levels) != 2 or key(column) == "sex":
-            return None
-        if levels == ("0", "1") or set(map(key, levels)) == {"no", "yes"}:
-            return self.level(column, "yes")
         return None
+
+    def variable(self, match: Match | None) -> Variable | None:
+        return self.variables.get(match.column) if match else None
+
+    def level(self, heading: Match | None, label: Label) -> str | None:
+        """The level or band of a heading's column that a row under it gives."""
+        if not heading or not (variable := self.variable(heading)):
+            return None
+        column, stem = heading.column, re.sub(r" ?\(%\)$", "", label.text)
+        spelt = re.sub(rf"(?i)^{re.escape(column)}\W*", "", _FILLER.sub(" ", label.name)).strip()
+        for name in filter(None, [stem, label.name, spelt]):
+            if level := variable.level(name):
+                return level
+        if band := read_band(spelt.removeprefix("aged ")):
+            return str(band)
+        return label.name if variable.levels_in(label.name) else None
+
+    def counted_level(self, match: Match, label: Label) -> str | None:
+        """For a row of counts, which may name only its column."""
+        if match.level or not (variable := self.variable(match)):
+            return match.level
+        said = set(words(label.name)) - set(words(match.column))
+        sexes = {self.sex(match.column, word) for word in words(label.name)} - {None}
+        level = sexes.pop() if len(sexes) == 1 else variable.level(label.name)
+        if level := level or (None if said & _NEGATIONS else variable.yes or variable.event):
+            return level
+        raise InputError(
+            f"The row {label.text!r} does not say which level of {match.column!r} it counts. Name "
+            f"one of {listing(variable.levels)}, as in --target-names "
+            f"'{label.text}={match.column}:{variable.levels[-1]}'."
+        )
+
+    def sex(self, column: str, sex: str) -> str | None:
+        """The level for "male" or "female", also in a flag such as SEX_MALE."""
+        variable, name = self.variables[column], key(column).removeprefix("sex")
+        if sex in _OPPOSITE and name in _OPPOSITE and variable.yes:
+            return variable.level("yes" if name == sex else "no")
+        is_sex = not name or set(map(key, variable.levels)) == set(_OPPOSITE)
+        return variable.level(sex) if sex in _OPPOSITE and is_sex else None
 
     def row(self, label: Label, heading: Label | None) -> Match | None:
         """For a row that is not a level of its heading's own column."""
-        if match := self.column(label.name):
-            return match
+        if named := self.named_row(label, heading):
+            return named
+        if key(label.name) in ("yes", "no") and (heading or label.text not in self.variables):
+            return None  # a level, and not a column called y or n
+        if heading and re.search("famil|[mp]aternal|parent", heading.name):
+            label = replace(label, name=f"{heading.name} {label.name}")
         before, band = split_band(label.name)
-        if band and (match := self.column(before)):
-            return Match(match.column, str(band))
-        own = key(_FILLER.sub(" ", label.name))
+        if match := self.column(label.name) or (band and self.column(before)):
+            return match if self.column(label.name) else Match(match.column, str(band))
+        own = key(_FILLER.sub(" ", label.name.replace("=", " ")))
         joined = key(_FILLER.sub(" ", heading.name)) + own if heading else None
-        sex = own.removeprefix("sex").removesuffix("sex")
-        found = []
-        for column, levels in self.levels.items():
-            name = key(column)
-            if yes := self.flag_level(column):
-                if name == joined or (sex in _OPPOSITE and name.removeprefix("sex") == sex):
-                    found.append(Match(column, yes))
-                elif name.removeprefix("sex") == _OPPOSITE.get(sex):
-                    found.append(Match(column, self.level(column, "no")))
-            for level in () if column in self.measures and len(levels) > 10 else levels:
-                word = key(level)
-                # Under another heading, "Other" or "Asian" may belong to another variable.
-                is_telling = word.isalpha() and len(word) > 3 and word not in _GENERIC
-                is_sex = word in _OPPOSITE and (
-                    name == "sex" or set(map(key, levels)) == {*_OPPOSITE}
-                )
-                alone = is_sex if word in _OPPOSITE else is_telling and heading is None
-                if own in (name + word, word + name) or (alone and word in (own, sex)):
-                    found.append(Match(column, level))
+        found = list(self.spellings.get(own, []))
+        for column, variable in self.variables.items():
+            level = self.sex(column, own.removeprefix("sex").removesuffix("sex"))
+            # Under a heading, "Other" or "Asian" may belong to another variable.
+            if own.isalpha() and len(own) > 3 and own not in _GENERIC and heading is None:
+                level = level or variable.level(label.name)
+            if level := level or (variable.yes if key(column) == joined else None):
+                found.append(Match(column, level))
         return _only(list(dict.fromkeys(found)), label.text) if found else None
+
+    def without_footnote(self, label: Label, heading: Label | None) -> Label:
+        """A footnote's letter may be joined to a word, as in "Agea". It is dropped only if that
+        makes a name that is known."""
+        top, text = self.row(heading, None) if heading else None, label.text
+        letters = re.finditer(r"(?<=\w\w)[a-h]\b|(?<=\d)[a-h]\b| [a-h]$", text)
+        shorter = [read_label(text[: x.start()] + text[x.end() :]) for x in letters]
+        for x in [label, *shorter]:
+            if not x.name or is_missing(x) or self.level(top, x) or self.row(x, heading):
+                return x
+        return label
 
 
 def _only(found: list[Match], text: str) -> Match:

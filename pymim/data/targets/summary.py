@@ -1,333 +1,216 @@
-"""A published table of a population, in any layout, with its arms pooled."""
+"""A published table of a population, with its arms pooled."""
 
-import re
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.data.index.levels import matching_level
 from pymim.data.index.trial import Trial
-from pymim.data.reading.files import Source, open_table
+from pymim.data.reading.cell_grid import open_grid
+from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
 from pymim.data.targets import plausibility
 from pymim.data.targets.entries import (
-    NAME_COLUMNS,
+    ORDER_STATISTICS,
     Entry,
-    find_column,
+    Statistics,
+    checked,
     is_total,
-    names_statistics,
-    read_entries,
+    merged,
 )
-from pymim.data.targets.printed import read_printed
-from pymim.data.targets.printed_layout import SIZE, has_sized_arms
-from pymim.data.targets.row_names import UNUSED, RowNames
-from pymim.data.targets.suffixed import has_suffixes, read_suffixed
+from pymim.data.targets.reading import HEADERS, as_read, read_entries, unused_mentions
+from pymim.data.targets.row_names import RowNames
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.values import Factor, as_factor, distinct_count, loose_label, raw
+from pymim.language.values import loose_label
 from pymim.specification import Specification
 
-Statistics = dict[str, float]
-_ORDER_STATISTICS = ("median", "q1", "q3", "iqr", "min", "max")
+WAY_OUT = "Or write the table out with `pymim read-table`, correct that file, and give it instead."
+Sizes = dict[str | None, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
     table: Table
-    covariates: dict[tuple[str, str | None], Statistics]  # by (variable, level), arms pooled
+    covariates: list[Entry]  # with the arms pooled
     size: float | None
     arms: dict[str, Statistics]  # n and the outcome's statistics
     notices: tuple[Notice, ...]
-    places: dict[tuple[str, str | None], str]  # where each of `covariates` is first given
     as_read: list[dict[str, str | None]]
 
 
-def record(statistics: Statistics, entry: Entry) -> None:
-    if entry.statistic in ("sd", "iqr", "n", "exposure") and entry.value <= 0:
-        raise InputError(
-            f"The {entry.statistic} in {entry.where} is {entry.value:g}. It must be above zero."
-        )
-    if entry.statistic == "proportion" and not 0 <= entry.value <= 1:
-        raise InputError(
-            f"The proportion in {entry.where} is {entry.value:g}, or {entry.value:.0%}. Give a "
-            f"'proportion' between 0 and 1, or a 'percent' between 0 and 100."
-        )
-    if statistics.setdefault(entry.statistic, entry.value) != entry.value:
-        raise InputError(f"{entry.where} gives a second, different {entry.statistic}. Remove one.")
-
-
-def _outcome_names(trial: Trial) -> tuple[set[str], set[str]]:
-    """Names under which the outcome may be published, and columns that it only derives from."""
-    names = {outcome.name for outcome in trial.outcomes}
-    derived_from = set(trial.formula.response_columns) - names
-    return set(map(loose_label, names | {"y"} - derived_from)), derived_from - set(trial.covariates)
-
-
-def record_outcomes(
-    arms: dict[str | None, Statistics], rows: list[Entry], trial: Trial, notices: list[Notice]
-) -> None:
-    """Where rows name an outcome level, only those for the event count."""
-    event = trial.outcomes[0].event
-    used = [
-        entry
-        for entry in rows
-        if entry.level is None or (event and loose_label(entry.level) == loose_label(event))
-    ]
+def outcomes_by_arm(
+    rows: list[Entry], sizes: Sizes, trial: Trial, notices: list[Notice]
+) -> dict[str | None, Statistics]:
+    """Where rows name an outcome level, only those for the event count. An outcome may be out of
+    fewer patients than its arm has."""
+    event = trial.outcomes[0].event or "1"
+    used = [x for x in rows if x.level is None or loose_label(x.level) == loose_label(event)]
+    used = merged([replace(entry, variable="the outcome", level=None) for entry in used])
+    used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
+    arms = {arm: {"n": size} for arm, size in sizes.items()}
     for entry in used:
-        record(arms.setdefault(entry.arm, {}), entry)
+        arms[entry.arm] = arms.get(entry.arm, {}) | entry.statistics
+        unused = [name for name in entry.statistics if name in ORDER_STATISTICS]
+        if "exposure" in entry.statistics and not (trial.formula.offsets or trial.grid):
+            unused.append("exposure")
+        if unused:
+            message = (
+                f"The outcome's {unused[0]} in {entry.where} was not used: an effect needs each "
+                "arm's events, or its mean and sd, and an exposure needs an offset in the formula."
+            )
+            notices.append(Notice("published-unread", message))
+        notices += plausibility.outcome_doubts(entry, used, arms[entry.arm].get("n"), trial)
     for entry in rows:
-        if entry.level is not None and not set(arms.get(entry.arm, {})) - {"n"}:
+        if not set(arms.get(entry.arm, {})) - {"n"} and entry.level is not None:
             raise InputError(
                 f"{entry.where} is for the outcome level {entry.level!r}, but the event is "
                 f"{event!r}. Give the published results for the event."
             )
-    if unused := [entry for entry in used if entry.statistic in _ORDER_STATISTICS]:
-        notices.append(
-            Notice(
-                "published-unread",
-                f"The outcome's {unused[0].statistic} in {unused[0].where} was not used: an effect "
-                f"needs each arm's events, or its mean and sd. Remove it.",
+    return arms
+
+
+def _sizes(entries: list[Entry], names: RowNames) -> Sizes:
+    """Where no N is stated, the largest n of a variable."""
+    stated = []
+    for entry in entries:
+        held = {x: y for x, y in entry.statistics.items() if x != "exposure"}
+        if entry.variable is None and (entry.level or set(held) - {"n", "sum"}):
+            raise InputError(
+                f"{entry.where} has a {min(held)} but names no variable, and no row above it "
+                "does. Name it, or give the study's size as n."
             )
-        )
-    sizes = {arm: statistics.get("n") for arm, statistics in arms.items()}
-    notices += plausibility.outcome_doubts(used, sizes, trial)
+        if (entry.variable or "n").lower() == "n" and entry.variable not in names.variables:
+            stated += [Entry(None, None, entry.arm, {"n": x}, entry.where) for x in held.values()]
+    sizes: Sizes = {}
+    # A spreadsheet's row of column totals has an n that is not the study's size.
+    for entry in (x for x in entries if "n" in x.statistics and not is_total(x.variable)):
+        sizes[entry.arm] = max(sizes.get(entry.arm, 0), entry.statistics["n"])
+    return sizes | {x.arm: checked(x, None, []).statistics["n"] for x in merged(stated)}
 
 
-def _infer_sizes(
-    arms: dict[str | None, Statistics],
-    by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]],
-) -> None:
-    """Where no N is stated, the largest n of a covariate. Beside a level's percentage, an n may be
-    that level's count, so it says nothing."""
-    stated = {arm for arm, statistics in arms.items() if "n" in statistics}
-    for (_, level), statistics_by_arm in by_arm.items():
-        for arm, statistics in statistics_by_arm.items():
-            if level is not None and "sum" not in statistics:
-                statistics.pop("n", None)
-            if "n" in statistics and arm not in stated:
-                sizes = arms.setdefault(arm, {})
-                sizes["n"] = max(sizes.get("n", 0), statistics["n"])
-
-
-def _is_typed(table: Table) -> bool:
-    has_sizes = any(SIZE.search(name) for name in table.names)
-    return bool(find_column(table, NAME_COLUMNS)) and names_statistics(table) and not has_sizes
-
-
-def _opened(source: Source, spec: Specification) -> Table:
-    """In a printed table, a row called "Mean" must not be taken for the header."""
-    role, wanted = "the target summary", (*NAME_COLUMNS, "statistic", "value", "mean", "sd")
-    try:
-        if _is_typed(table := open_table(source, role, spec, wanted, spec.target_table)):
-            return table
-    except InputError as error:
-        with suppress(InputError):
-            table = open_table(source, role, spec, (), spec.target_table)
-            if not _is_typed(table) and (has_suffixes(table) or has_sized_arms(table)):
-                return table
-        raise error
-    return open_table(source, role, spec, (), spec.target_table)
-
-
-def _renamed(entry: Entry, names: RowNames) -> Entry:
-    if entry.variable is None or not names.given:
+def _without_level_size(entry: Entry) -> Entry:
+    """Beside a level's percentage, an n may be that level's count, so it says nothing."""
+    if entry.level is None or "sum" in entry.statistics:
         return entry
-    variable = names.named(entry.variable)
-    level = names.named(f"{entry.variable} {entry.level}", entry.level) if entry.level else None
-    match = level or variable
-    if match is None:
-        return entry
-    column = f"{entry.variable} (set aside)" if match.column == UNUSED else match.column
-    return replace(entry, variable=column, level=match.level or entry.level)
+    return replace(entry, statistics={x: y for x, y in entry.statistics.items() if x != "n"})
 
 
 def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
-    table, names = _opened(source, spec), RowNames(trial, spec)
-    by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]] = {}
-    arms: dict[str | None, Statistics] = {}
-    outcome_rows, notices = [], list(table.notices)
-    outcome_names, raw_names = _outcome_names(trial)
-    as_read: list[dict[str, str | None]] = []
-    if _is_typed(table):
-        entries = read_entries(table, bool(trial.formula.offsets or trial.grid), notices)
-        rows = [entry.variable for entry in entries if entry.variable]
-        entries = [_renamed(entry, names) for entry in entries]
-    else:
-        entries, as_read = (read_suffixed if has_suffixes(table) else read_printed)(table, names)
-        labels = (str(x["row"]).split(": ")[0] for x in as_read if x["read_as"] == "not used")
-        rows = list(dict.fromkeys(labels))
-    names.check_all_met(table.name, rows)
-    # A spreadsheet's row of column totals has a mean, and its n is not the study's size.
-    summed = {x.where for x in entries if x.statistic == "mean" and is_total(x.variable)}
-    covariate_rows: list[Entry] = []
-    places: dict[tuple[str, str | None], str] = {}
-    for entry in entries:
-        name = entry.variable
-        if name is None and entry.statistic == "exposure":
-            outcome_rows.append(entry)
-        elif name is None and (entry.level is not None or entry.statistic not in ("n", "sum")):
-            raise InputError(
-                f"{entry.where} has a {entry.statistic} but names no variable, and no row above it "
-                f"does. Name it, or give the study's size as n."
-            )
-        elif name is None or (name.lower() == "n" and name not in trial.covariates):
-            record(arms.setdefault(entry.arm, {}), replace(entry, statistic="n"))
-        elif name not in trial.covariates and loose_label(name) in outcome_names:
-            outcome_rows.append(entry)
-        elif name not in trial.columns and entry.where in summed:
-            continue
-        else:
-            key = _covariate_key(name, entry.level, trial)
-            record(by_arm.setdefault(key, {}).setdefault(entry.arm, {}), entry)
-            covariate_rows.append(replace(entry, variable=key[0], level=key[1]))
-            places.setdefault(key, entry.where)
-    # A printed outcome may be out of fewer patients than the header's N.
-    enrolled = {arm: x["n"] for arm, x in arms.items() if as_read and "n" in x}
-    analysed = {x.arm: x.value for x in outcome_rows if x.statistic == "n" and x.arm in enrolled}
-    arms |= {arm: {"n": count} for arm, count in analysed.items()}
-    record_outcomes(arms, outcome_rows, trial, notices)
+    grid = open_grid(source, "the target summary", spec, HEADERS, spec.target_table)
+    names, outcome = RowNames.of_trial(trial, spec.target_names), trial.outcomes[0].name
+    notices: list[Notice] = []
+    cells = read_entries(grid, names, spec, notices)
+    entries = [_without_level_size(entry) for entry in merged(cells)]
+    for entry in cells:
+        if entry.variable in names.variables and entry.problem:
+            raise InputError(f"{entry.problem} {WAY_OUT}" if entry.cell else entry.problem)
+    warnings = {x.variable: x.warning for x in cells if x.variable in names.variables and x.warning}
+    notices += [Notice("published-count", message) for message in warnings.values()]
+    notices += unused_mentions(entries, names, trial.covariates)
+    notices += plausibility.size_doubts(entries)
+    sizes = _sizes(entries, names)
+    rows = [x for x in entries if x.variable == outcome] + [
+        replace(x, statistics={"exposure": x.statistics["exposure"]})
+        for x in entries
+        if x.variable is None and "exposure" in x.statistics
+    ]
+    arms = outcomes_by_arm(rows, sizes, trial, notices)
+    sources = set(trial.formula.response_columns) - set(names.variables)
     notices += [
         Notice(
             "published-outcome-unused",
-            f"The rows for {name!r} in {table.name} give no indirect comparison, since the outcome "
-            f"is {trial.outcomes[0].name}. Give results on that scale with --comparator-arms.",
+            f"The rows for {name!r} in {grid.name} give no indirect comparison, since the outcome "
+            f"is {outcome}. Give results on that scale with --comparator-arms.",
         )
-        for name in sorted(raw_names & {variable for variable, _ in by_arm})
+        for name in sorted(sources & {entry.variable for entry in entries})
     ]
-    _infer_sizes(arms, by_arm)
-    named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
-    arms = arms | {arm: {"n": count} for arm, count in enrolled.items()}
-    size = arms.get(None, {}).get("n") or sum(arms[arm].get("n", 0) for arm in named) or None
-    described = arms
-    if spec.unanchored and (own := _compared_arm(by_arm, spec, table.name)):
-        described, size = {own: arms.get(own, {})}, arms.get(own, {}).get("n")
-        by_arm = {key: {own: x[own]} if own in x else x for key, x in by_arm.items()}
-    covariates = {
-        key: _pooled(statistics, described, size, f"{key[0]!r} in {table.name}")
-        for key, statistics in by_arm.items()
-        if key[0] in trial.covariates + trial.formula.offset_columns + [spec.by]
-    }
-    for name in trial.covariates:
-        if not any(variable == name for variable, _ in covariates):
-            if as_read:
-                raise InputError(
-                    f"No row of {table.name} is surely the covariate {name!r}. Name its row, as in "
-                    f"--target-names 'ROW={name}', or 'ROW={name}:LEVEL' for one level. "
-                    + (f"The rows left are {listing(rows, 12)}." if rows else "No row is left.")
-                )
-            listed = [variable for variable, _ in by_arm] or ["mean", "sd", "proportion"]
+    used = [x for x in entries if x.variable in names.variables and x.variable != outcome]
+    for name in set(trial.covariates) - {entry.variable for entry in used}:
+        left = list(dict.fromkeys(x.variable for x in entries if x.variable and x not in used))
+        if any(entry.cell for entry in cells):
             raise InputError(
-                f"{table.name} has no mean or proportion for the covariate {name!r}. Add it, or "
-                f"remove it from the formula. {suggest(name, listed)}"
+                f"No row of {grid.name} is surely the covariate {name!r}. Name its row, as in "
+                f"--target-names 'ROW={name}', or 'ROW={name}:LEVEL' for one level. The rows "
+                f"left are {listing(left, 12) or 'none'}. {WAY_OUT}"
             )
-    sizes = {arm: statistics.get("n") for arm, statistics in arms.items()} | {None: size}
-    used = [entry for entry in covariate_rows if (entry.variable, entry.level) in covariates]
-    notices += [*plausibility.size_doubts(entries), *_covariate_doubts(used, sizes, trial)]
-    return Summary(table, covariates, size, named, tuple(notices), places, as_read)
+        raise InputError(
+            f"{grid.name} has no mean or proportion for the covariate {name!r}. Add it, or "
+            f"remove it from the formula. {suggest(name, left or ['mean', 'sd', 'proportion'])}"
+        )
+    labels = list(dict.fromkeys(x.arm for x in used if x.arm is not None))
+    if spec.unanchored and len(labels) > 1:
+        used, sizes = _compared_arm(used, sizes, labels, spec, grid.name)
+    size = sizes.get(None) or sum(sizes.values()) or None
+    sizes |= {None: size} if size else {}
+    groups: dict[tuple[str | None, str | None], list[Entry]] = {}
+    used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
+    for entry in used:
+        groups.setdefault((entry.variable, entry.level), []).append(entry)
+        notices += plausibility.covariate_doubts(entry, used, sizes.get(entry.arm), trial)
+    covariates = [_pooled(group, sizes, notices) for group in groups.values()]
+    named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
+    shown = [as_read(entry, names) for entry in cells if entry.cell]
+    return Summary(grid.table, covariates, size, named, tuple(notices), shown)
 
 
 def _compared_arm(
-    by_arm: dict[tuple[str, str | None], dict[str | None, Statistics]],
-    spec: Specification,
-    name: str,
-) -> str | None:
+    entries: list[Entry], sizes: Sizes, labels: list[str], spec: Specification, name: str
+) -> tuple[list[Entry], Sizes]:
     """With no anchor, one arm's outcomes are compared, so the target is that arm's patients."""
-    labels = list(dict.fromkeys(arm for own in by_arm.values() for arm in own if arm is not None))
-    if len(labels) < 2:
-        return None
-    for label in labels:
-        if loose_label(label) == loose_label(spec.comparator or ""):
-            return label
-    raise InputError(
-        f"An unanchored comparison is in one published arm, and {name} describes "
-        f"{listing(labels)}. Name that arm with --comparator, spelt alike in every table."
-    )
+    own = next((x for x in labels if loose_label(x) == loose_label(spec.comparator or "")), None)
+    if own is None:
+        raise InputError(
+            f"An unanchored comparison is in one published arm, and {name} describes "
+            f"{listing(labels)}. Name that arm with --comparator, spelt alike in every table."
+        )
+    described = {(x.variable, x.level) for x in entries if x.arm == own}
+    kept = [x for x in entries if x.arm == own or (x.variable, x.level) not in described]
+    return kept, {own: sizes[own]} if own in sizes else dict.fromkeys([own], 0.0)
 
 
-def _covariate_doubts(
-    entries: list[Entry], sizes: dict[str | None, float | None], trial: Trial
-) -> Iterator[Notice]:
-    for entry in entries:
-        name, size = entry.variable, sizes.get(entry.arm)
-        if name is None or name not in trial.columns:
-            continue
-        column = trial.columns[name]
-        if entry.level is None and not isinstance(column, Factor) and distinct_count(column) > 2:
-            if entry.statistic == "sd":
-                yield from plausibility.sd_doubts(entry, entries, name, raw(column), size)
-            continue
-        factor = as_factor(column)
-        levels = factor.used_levels()
-        if entry.statistic == "sum":
-            yield from plausibility.count_doubts(entry, entries, size, is_share=True)
-        elif level := matching_level(entry.level or levels[-1], levels):
-            share = np.mean(factor.codes[factor.codes >= 0] == factor.levels.index(level))
-            yield from plausibility.percent_doubts(entry, f"{name} = {level}", float(share))
-
-
-def _covariate_key(name: str, level: str | None, trial: Trial) -> tuple[str, str | None]:
-    """A level may also be joined to its variable, as in sexM, sex_M or sex=M."""
-    if level is None and name not in trial.columns:
-        for covariate in trial.covariates:
-            if name.startswith(covariate):
-                rest = re.sub(r"^\s*[=:_.]?\s*", "", name.removeprefix(covariate))
-                if isinstance(column := trial.columns[covariate], Factor) and rest in column.levels:
-                    return covariate, rest
-    return name, level
-
-
-def _pooled(
-    by_arm: dict[str | None, Statistics],
-    arms: dict[str | None, Statistics],
-    size: float | None,
-    what: str,
-) -> Statistics:
+def _pooled(group: list[Entry], sizes: Sizes, notices: list[Notice]) -> Entry:
     """Each statistic over all arms: as it is given overall, or else from the arms."""
-    named: dict[str | None, Statistics] = {arm: x for arm, x in by_arm.items() if arm is not None}
-    for statistics in by_arm.values():
-        plausibility.check_order(statistics, what)
-    is_whole = len(named) >= sum(arm is not None for arm in arms)
-    if None in by_arm:
-        has_more = is_whole and any(set(x) - {"n", *by_arm[None]} for x in named.values())
-        is_sized = all("n" in arms.get(arm, {}) for arm in named)
-        overall = _combined({None: by_arm[None]}, {None: {"n": size} if size else {}}, what)
-        pooled = (_combined(named, arms, what) if has_more and is_sized else {}) | overall
-    elif is_whole:
-        pooled = _combined(named, arms, what)
-    else:
+    what = f"{group[0].variable!r} in {group[0].where}"
+    for entry in group:
+        plausibility.check_order(entry.statistics, what)
+    arms, overall = [x for x in group if x.arm is not None], [x for x in group if x.arm is None]
+    named = {arm: size for arm, size in sizes.items() if arm is not None}
+    is_whole = set(named) <= {entry.arm for entry in arms}
+    if not overall and not is_whole:
         raise InputError(f"{what} is given for only some arms. Give it for each, or overall.")
+    pooled = _combined(overall or arms, sizes, what)
+    if overall and arms and is_whole and sum(named.values()) == sizes.get(None):
+        from_arms = _combined(arms, sizes, what)
+        notices += plausibility.total_doubts(overall[0], pooled, from_arms)
+        pooled = from_arms | pooled
     if not pooled:
         raise InputError(f"{what} has no mean, median or proportion in every arm. Add one.")
-    return pooled
+    return replace(group[0], arm=None, statistics=pooled)
 
 
-def _combined(
-    parts: dict[str | None, Statistics], arms: dict[str | None, Statistics], what: str
-) -> Statistics:
-    sizes, rows = [], []
-    for arm, statistics in parts.items():
-        count = statistics.get("n") or arms.get(arm, {}).get("n")
-        if count is None and (len(parts) > 1 or "sum" in statistics):
+def _combined(parts: list[Entry], sizes: Sizes, what: str) -> Statistics:
+    counts, rows = [], []
+    for entry in parts:
+        statistics = entry.statistics
+        count = statistics.get("n") or sizes.get(entry.arm)
+        if not count and (len(parts) > 1 or "sum" in statistics):
             raise InputError(
                 f"{what} is given by arm or as a count, so each arm needs its N. Add it."
             )
-        sizes.append(count or 1.0)
-        share = statistics["sum"] / sizes[-1] if "sum" in statistics else None
+        counts.append(count or 1.0)
+        share = statistics["sum"] / counts[-1] if "sum" in statistics else None
         mean = statistics.get("mean", statistics.get("proportion", share))
         rows.append(statistics | ({} if mean is None else {"mean": mean}))
-    n = np.array(sizes)
+    n = np.array(counts)
     known = {
         name: np.array([row[name] for row in rows])
-        for name in ("mean", "sd", *_ORDER_STATISTICS)
+        for name in ("mean", "sd", *ORDER_STATISTICS)
         if all(name in row for row in rows)
     }
     # Randomized arms differ little, so the average of their quantiles is near the pooled one.
     pooled = {
-        name: float(np.average(x, weights=n) if np.ptp(x) else x[0]) for name, x in known.items()
+        name: float(np.average(x, weights=n) if np.ptp(x) or name == "mean" else x[0])
+        for name, x in known.items()
     }
-    if "mean" in known:
-        pooled["mean"] = float(np.average(known["mean"], weights=n))
     pooled |= {
         name: float(f(known[name])) for name, f in (("min", min), ("max", max)) if name in known
     }

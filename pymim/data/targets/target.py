@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
+from pymim.data.index.endpoints import names_endpoints, several_endpoints
 from pymim.data.index.missing import counts_text, incomplete_rows
 from pymim.data.index.tested_columns import as_tested, with_gap_labels
 from pymim.data.index.trial import Trial
@@ -90,11 +91,12 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         has_offset = True
     else:
         wanted = [*trial.covariates, *filter(None, [spec.by, spec.target_weights])]
-        chosen = selecting([*wanted, *names], [spec.target_subset])
+        chosen = selecting([*wanted, *names], [spec.target_subset], names_endpoints)
         whole = open_table(source, "the target data", spec, wanted, spec.target_table, chosen)
         whole = whole.spelt_as(wanted)
         notices += whole.notices
         table = whole.where(spec.target_subset, notices)
+        notices += several_endpoints(table, wanted, 'Keep one, as with --target-subset "{}".')
         rows = np.arange(len(table))
         has_offset = _has_offset(table, trial, notices)
         names = names if has_offset else trial.covariates

@@ -1,0 +1,105 @@
+"""Which columns of a printed table are the study's arms, so that each patient counts once."""
+
+import itertools
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymim.data.targets.printed_cells import Cell, cleaned
+from pymim.data.targets.row_names import key
+from pymim.errors import InputError, Notice, listing
+
+_MOST_COLUMNS = 14  # among which sums are searched for
+_SUBSET = re.compile(
+    r"(?i)sub-?(group|set|population|study)|\b(posi|nega)tive\b(?! control)|\w[-+](?![\w+]| ?[a-z])"
+    r"|[<>]=? ?\d|per.protocol|\b(pp|mitt|safety|evaluable|elderly|(fe)?males?|(wo)?men)\b"
+    r"|responders|completers|mutant|mutated|wild.type|(patients|participants) with"
+)
+_COMBINATION = {"+", "plus", "with", "and"}
+
+
+@dataclass(frozen=True, eq=False)
+class Arm:
+    title: str  # its whole header
+    name: str | None  # None for all arms together
+    size: float | None
+    texts: dict[int, str]  # by row of the grid
+    cells: dict[int, Cell]  # those that are made of numbers
+    header: str  # any statistics that the header names
+
+
+def _is_sum(whole: Arm, parts: Collection[Arm]) -> bool:
+    """Arms of 100, 100 and 200 add up in size too, so most rows must confirm it."""
+    sizes = [part.size or np.nan for part in parts]
+    if sum(sizes) != whole.size:
+        return False
+    votes = []
+    for row, cell in whole.cells.items():
+        firsts = [part.cells[row].numbers[0] for part in parts if row in part.cells]
+        if len(firsts) == len(parts) and any(firsts):
+            is_mean = abs(np.average(firsts, weights=sizes) - cell.numbers[0]) <= cell.unit
+            votes.append(sum(firsts) == cell.numbers[0] or is_mean)
+    return bool(2 * sum(votes) > len(votes))
+
+
+def _is_subtotal(column: Arm, columns: list[Arm]) -> bool:
+    others = [x for x in columns if x.size and x.size < (column.size or 0)][:_MOST_COLUMNS]
+    sets = (itertools.combinations(others, count) for count in range(2, len(others) + 1))
+    return any(_is_sum(column, parts) for parts in itertools.chain(*sets))
+
+
+def _may_overlap(arms: list[Arm]) -> bool:
+    """Whether one header extends another, or the headers cross arms with populations."""
+    words = [frozenset(re.findall(r"[\w.]+|\+", arm.title.casefold())) for arm in arms]
+    pairs = list(itertools.permutations(words, 2))
+    changes = [(a - b, b - a) for a, b in pairs]
+    extends = any(a < b and not (b - a) & _COMBINATION for a, b in pairs)
+    groups = {bool(x & {"patients", "population", "set"}) for x in words}
+    return extends or len(set(changes)) < len(changes) or len(groups) > 1
+
+
+def _asked(columns: list[Arm], titles: Collection[str], source: str) -> list[Arm]:
+    chosen = []
+    for title in titles:
+        found = [x for x in columns if key(title) in (key(x.title), key(x.name or x.title))]
+        if len(found) != 1:
+            raise InputError(
+                f"--target-columns names {title!r}, which is not one column of {source}. Its "
+                f"columns are {listing([x.title for x in columns], 12)}."
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def study_arms(
+    columns: list[Arm], labels: set[str], asked: Collection[str], source: str, notices: list[Notice]
+) -> list[Arm]:
+    """The arms and any total. `labels` are the keys of the rows: such a header names a subset."""
+    if asked:
+        return _asked(columns, asked, source)
+    named = [x for x in columns if x.name is not None]
+    subsets = [x for x in named if _SUBSET.search(cleaned(x.title)) or key(x.title) in labels]
+    if 0 < len(subsets) < len(columns) and not any(_is_sum(x, named) for x in columns):
+        message = (
+            f"In {source}, {listing([x.title for x in subsets])} seem to describe subsets of the "
+            "patients, and were not used. Confirm or change that by naming each arm's column with "
+            "--target-columns."
+        )
+        notices.append(Notice("published-unread", message))
+        columns = [x for x in columns if x not in subsets]
+    arms = [x for x in columns if x.name is not None and not _is_subtotal(x, columns)]
+    totals = [x for x in columns if x.name is None]
+    totals = totals or [x for x in columns if x not in arms and _is_sum(x, arms)]
+    if totals:
+        overlap = totals[1:] or sum(x.size or 0 for x in arms) > (totals[0].size or np.inf)
+    else:
+        overlap = _may_overlap(arms)
+    if overlap:
+        raise InputError(
+            f"Some patients may be in more than one of the columns of {source}: "
+            f"{listing([x.title for x in columns], 12)}. Name each column to use with "
+            "--target-columns, so that each patient counts once."
+        )
+    return arms + [replace(x, name=None) for x in totals]
