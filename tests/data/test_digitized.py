@@ -7,7 +7,7 @@ import pytest
 from pymim.api.reconstruction import reconstruct_quietly
 from pymim.errors import InputError
 from pymim.model.risk_sets import RiskSets
-from pymim.studies.digitizing import digitize, simulated_arms
+from pymim.studies.digitizing import at_scans, digitize, simulated_arms
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +73,96 @@ def test_numbers_at_risk_as_a_journal_prints_them(trial, tmp_path, corner, cell)
     wide.rename(columns=int).to_csv(tmp_path / "risk.csv", index_label=corner)
     found = reconstruct_quietly(curve, tmp_path / "risk.csv")[0]
     assert same(found, reconstruct_quietly(curve, at_risk)[0])
+
+
+def side_by_side(curve):
+    arms = {label: rows[["time", "survival"]] for label, rows in curve.groupby("arm", sort=False)}
+    return pd.concat({k: x.reset_index(drop=True) for k, x in arms.items()}, axis=1)
+
+
+def stacked(curve, heading):
+    return "".join(
+        heading.format(label) + rows[["time", "survival"]].to_csv(index=False, header=False) + "\n"
+        for label, rows in curve.groupby("arm", sort=False)
+    )
+
+
+CURVES = {
+    "WebPlotDigitizer": lambda x: (
+        "control,,active,\nX,Y,X,Y\n" + side_by_side(x).to_csv(index=False, header=False)
+    ),
+    "Engauge": lambda x: stacked(x, "x,{}\n"),
+    "headings": lambda x: stacked(x, "{}\n"),
+    "one column of times": lambda x: (
+        x.reset_index()
+        .pivot(index=["index", "time"], columns="arm", values="survival")[["control", "active"]]
+        .droplevel(0)
+        .to_csv()
+    ),
+    "DigitizeIt": lambda x: x.to_csv(
+        index=False, header=False, sep=";", decimal=",", float_format="%.17E"
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", CURVES)
+def test_curves_as_digitizers_save_them(trial, tmp_path, layout):
+    _, curve, at_risk = trial
+    (tmp_path / "curve.csv").write_text(CURVES[layout](curve))
+    found = reconstruct_quietly(tmp_path / "curve.csv", at_risk[::-1])[0]
+    assert same(found, reconstruct_quietly(curve, at_risk)[0])
+
+
+def test_unnamed_arms_are_paired_only_if_the_numbers_decide(tmp_path):
+    (tmp_path / "curve.csv").write_text("0,1,0,1\n5,0.9,5,0.8\n10,0.8,10,0.7\n")
+    at_risk = {"time": [0, 10], "A": [100, 50], "B": [100, 60]}
+    with pytest.raises(InputError, match="same arms"):
+        reconstruct_quietly(tmp_path / "curve.csv", at_risk)
+    found = reconstruct_quietly(tmp_path / "curve.csv", at_risk | {"B": [100, 80]})[0]
+    assert {label: fit.points[-1, 1] for label, fit in found.fits.items()} == {"B": 0.8, "A": 0.7}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'time,A\n0,"1,200"\n6,"1,010"\n12,700\n18,–',
+        "0 1200\n6 1010\n12 700",
+        "Months;0;6;12;18\nA;1.200;1.010;700;..",
+        "No. at risk,0,6,12\nA,1 200,1 010,700\nCensored,0,20,90",
+        ",0,6,12\nNumber censored,,,\nA,0,20,90\nNumber at risk,,,\nA,1200,1010,700",
+        ",0,6,12\nA,,,\nEvents,0,170,410\nAt risk,1200,1010,700",
+        "time,A at risk,A events\n0,1200,0\n6,1010,170\n12,700,410",
+        "i,t.risk,lower,upper,n.risk\n1,0,1,4,1200\n2,6,5,8,1010\n3,12,9,9,700",
+    ],
+)
+def test_numbers_at_risk_as_people_type_them(tmp_path, text):
+    (tmp_path / "risk.csv").write_text(text, encoding="utf-8")
+    times = np.linspace(0, 12, 200)
+    curve = {"x": times, "y": np.exp(-times / 40)}
+    (fit,) = reconstruct_quietly(curve, tmp_path / "risk.csv")[0].fits.values()
+    assert fit.times.tolist() == [0, 6, 12]
+    assert fit.published_at_risk.tolist() == [1200, 1010, 700]
+
+
+@pytest.mark.parametrize("style", ["corners", "lower corners"])
+@pytest.mark.parametrize("counted", ["before", "after"])
+def test_events_at_scans(trial, style, counted):
+    arms = at_scans(trial[0])
+    tables = digitize(arms, style, np.random.default_rng(2), counted)
+    warned = codes_of(*tables)
+    assert ("reconstruction-scans" in warned) == (counted == "after" or style != "corners")
+    found, notices = reconstruct_quietly(*tables, at_risk_counted=counted if warned else None)
+    assert notices == []
+    for label, y in found.arms.items():
+        assert y[:, 1].sum() == pytest.approx(arms[label][:, 1].sum(), rel=0.03)
+
+
+def test_a_total_of_events_settles_how_the_numbers_were_counted(trial):
+    arms = at_scans(trial[0])
+    tables = digitize(arms, "corners", np.random.default_rng(2), "after")
+    found, notices = reconstruct_quietly(*tables, {"control": arms["control"][:, 1].sum()})
+    assert notices == []
+    assert same(found, reconstruct_quietly(*tables, at_risk_counted="after")[0])
 
 
 def test_a_tall_step_whose_corners_changed_places_stays_where_it_is():

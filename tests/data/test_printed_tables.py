@@ -72,6 +72,7 @@ AGE = {"mean": 54.3, "sd": 9.1}
 QUARTILES = {"median": 6.1, "q1": 4, "q3": 9.2}
 MALE = {"proportion F": 0.4, "proportion M": 0.6}
 FLAG = {"proportion 0": 0.4, "proportion 1": 0.6}
+SMOKERS = {"proportion N": 0.75, "proportion Y": 0.25}
 REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North America": 0.25}
 
 
@@ -107,6 +108,24 @@ REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North 
         ("LINES", "Lines, median (IQR)|2 (2-3)", {"median": 2, "q1": 2, "q3": 3}),
         ("SEX", "Male sex — no. (%)|120 (60.0)", MALE),
         ("SEX", "Women|40%", MALE),
+        ("SEX", "Sex, female/male, n/n|80/120", MALE),
+        ("SEX", "Sex (M:F)|120 (60%):80 (40%)", MALE),
+        ("SEX", "SEX = F (%)|80 (40.0)", MALE),
+        ("SEX", "Sexb|\nMalea|120 (60)", MALE),
+        ("SEX", "Male, % (n)|60 (120)", MALE),
+        ("SEX_MALE", "SEX_MALE (mean (SD))|0.60 (0.49)", FLAG),
+        ("SMOKER", "Smoker|\nn|200\nY|50 (25%)\nN|150 (75%)", SMOKERS),
+        ("SMOKER", "Smoker|\nN|160\nY|40 (25%)\nN|120 (75%)", SMOKERS),
+        ("SMOKER", "Smoker|\nN|150\nY|50", SMOKERS),
+        ("SMOKER", "Smoker|\nN|200\nYes|50 (25)", SMOKERS),
+        ("SMOKER", "SMOKER = N (%)|150 (75.0)", SMOKERS),
+        ("SMOKER", "Smoker|50 (25)\nFamily history|\nSmoker|80 (40)", SMOKERS),
+        (
+            "DUR",
+            "Dur|6.1 (4.0–9.2; 1–30)\nData are median (IQR; range) or n (%).|",
+            QUARTILES | {"min": 1, "max": 30},
+        ),
+        ("AGE", "Age|54.3 (9.1)\nData are mean (SD), median (IQR), or n (%). SE, error|", AGE),
         ("SEX", "Sex, male|90/150 (60%)", MALE),
         ("SEX", "Gender|\nMale|120 (60)\nFemale|80 (40)\nDiabetes|20 (10)", MALE),
         ("SEX", "Sex, %|\nMale|54\nFemale|36\nUnknown|10", MALE),
@@ -147,6 +166,13 @@ def test_styles(read, terms, text, expected):
         ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
         ("SEX", "Sex, n (%)|120 (60)", "which level"),
         ("SEX", "Male|60", "not clearly"),
+        ("SEX", "Male, n (%)|120 (70)", r"'120 \(70\)' in row 1 .* 60.0%.*read-table"),
+        ("SEX", "Male, n (%)|121 (60.0)", "does not add up"),
+        ("SEX", "Sex|\nMale|120 (60)\nFemale|60 (30)", "add up to 180, not 200"),
+        ("SEX", "Sex|\n Male|120 (60)\n Female|90 (45)", "add up to 210, not 200"),
+        ("SEX", "Male, n/n|90/110", "not clearly"),
+        ("factor(ECOG)", "ECOG|\n0|120 (60)\n1–2|80 (40)", "tells more"),
+        ("I(ECOG == 2)", "ECOG 0|120 (60)", "tells more"),
         ("SEX", "Male|54 (9)", "does not add up"),
         ("SEX", "Male|120/80", "not clearly"),
         ("REGION", "Region|\nAsia|50 (25)\nEurope|100 (50)\nOther|50 (25)", "Other=REGION:"),
@@ -224,6 +250,184 @@ def test_a_mean_suffices_only_for_a_bare_term(read):
         build("AGE + I(AGE^2)")
 
 
+@pytest.mark.parametrize(
+    ("terms", "text"),
+    [
+        ("I(ECOG >= 1)", "ECOG PS|\n0|120 (60)\n1–2|80 (40)"),
+        ("I(ECOG == 0)", "ECOG PS 0|120 (60)"),
+        ("I(ECOG %in% c(1, 2))", "ECOG|\n1 or 2|80 (40)"),
+        ("factor(ECOG)", "ECOG|\n≥1|80 (40)\n2|20 (10)"),
+    ],
+)
+def test_merged_and_partial_levels(read, terms, text):
+    assert np.mean(read(terms, text).target.columns["ECOG"] == 0) == pytest.approx(0.6, abs=1e-3)
+
+
+@pytest.mark.parametrize("term", ["I(AGE >= 65)", "I(AGE > 64)", "cut(AGE, c(0, 64, 200))"])
+@pytest.mark.parametrize("sd", [11, 2])  # no population with the second has 45% so old
+def test_the_formulas_cut_is_matched_exactly(read, term, sd):
+    text = f"Age, mean (SD)|59 ({sd})\nAge|\nBetween 18 and 65 years|110 (55)\n>=65 years|90 (45)"
+    target = read(term, text).target
+    age = target.columns["AGE"]
+    assert np.mean(age >= 65 if "65" in term else age > 64) == pytest.approx(0.45, abs=2e-4)
+    assert ("summary-misfit" in [x.code for x in target.notices]) == (sd == 2)
+
+
+def test_a_level_that_is_set_aside_counts_as_missing(read):
+    text = "Smoker|\nYes|45 (22.5)\nNo|135 (67.5)\nNot evaluable|20 (10)"
+    with pytest.raises(pymim.InputError, match="'Not evaluable=-'"):
+        read("SMOKER", text)
+    aside = {"target_names": {"Not evaluable": "-"}}
+    assert published(read("SMOKER", text, **aside)) == pytest.approx(SMOKERS)
+    with pytest.raises(pymim.InputError, match="part of another"):
+        read("SMOKER", text.replace("No|135 (67.5)\n", ""), **aside)
+
+
+@pytest.mark.parametrize(
+    ("terms", "text", "names", "expected"),
+    [
+        ("SMOKER", "SMOKER = N (%)|150 (75.0)", {"SMOKER = N (%)": "SMOKER"}, SMOKERS),
+        ("SEX", "Sex, male/female|120/80", {"Sex, male/female": "SEX:M"}, MALE),
+        ("SEX_MALE", "Female patients|80 (40)", {"Female patients": "SEX_MALE"}, FLAG),
+        ("SMOKER", "Never smoked|150 (75)", {"Never smoked": "SMOKER:N"}, SMOKERS),
+    ],
+)
+def test_a_named_row_keeps_the_level_in_its_label(read, terms, text, names, expected):
+    assert published(read(terms, text, target_names=names)) == pytest.approx(expected)
+
+
+def test_a_negated_row_needs_its_level(read):
+    with pytest.raises(pymim.InputError, match="which level"):
+        read("SMOKER", "Never smoked|150 (75)", target_names={"Never smoked": "SMOKER"})
+
+
+@pytest.mark.parametrize(
+    ("terms", "text", "code", "words"),
+    [
+        ("AGE", "Age|54.3 (9.1)\nAge at onset|40 (9)", "published-unread", "'Age at onset=-'"),
+        ("SEX", "Sex|\nM|108 (60.0)\nF|72 (40.0)", "published-count", "out of 180"),
+        ("SEX", "Male*|108 (60.0)\n*Some data are missing|", "published-count", "out of 180"),
+        ("DUR", "Dur|6.1 (4.0, 9.2)", "published-count", "median and quartiles"),
+        (
+            "AGE",
+            "Row|A (N=100)|B (N=100)|Total (N=200)\nAge|50 (9)|54 (9)|57 (9)",
+            "published-count",
+            "its arms give 52",
+        ),
+    ],
+)
+def test_what_is_inferred_is_warned_of(read, terms, text, code, words):
+    (notice,) = read(terms, text).target.notices
+    assert notice.code == code
+    assert words in notice.message
+
+
+def test_a_row_that_is_set_aside_is_not_warned_of(read):
+    text = "Age|54.3 (9.1)\nAge at onset|40 (9)"
+    assert published(read("AGE", text, target_names={"Age at onset": "-"})) == AGE
+
+
+@pytest.mark.parametrize(
+    ("headers", "ages", "mean", "size", "warns"),
+    [
+        ("A (N=100)|B (N=100)|C (N=200)", (50, 54, 60), 56, 400, False),
+        ("Low (N=100)|High (N=100)|Any dose (N=200)|C (N=200)", (50, 54, 52, 60), 56, 400, False),
+        ("A (N=100)|B (N=300)|FAS (N=400)", (50, 58, 56), 56, 400, False),
+        ("A (N=100)|A + C (N=300)", (50, 58), 56, 400, False),
+        ("A (N=100)|B (N=300)|A, HER2+ (N=40)|B, HER2+ (N=90)", (50, 58, 40, 41), 56, 400, True),
+        ("A (N=100)|B (N=300)|Women (N=150)", (50, 58, 40), 56, 400, True),
+    ],
+)
+def test_each_patient_counts_once(read, headers, ages, mean, size, warns):
+    cells = "|".join(f"{age:.1f} (9.0)" for age in ages)
+    target = read("AGE", f"Row|{headers}\nAge, mean (SD)|{cells}").target
+    assert target.summary_fit[0]["published"] == pytest.approx(mean)
+    assert target.accounting["published_size"] == size
+    assert [x.code for x in target.notices] == (["published-unread"] if warns else [])
+
+
+@pytest.mark.parametrize(
+    "others",
+    ["A Japan (N=20)|B Japan (N=30)", "Japan (N=50)|Total (N=400)", "Asian patients (N=9)|C (N=7)"],
+)
+def test_columns_that_may_overlap_are_asked_about(read, others):
+    text = f"Row|A (N=100)|B (N=300)|{others}\nAge|50 (9)|58 (9)|40 (9)|56 (9)"
+    with pytest.raises(pymim.InputError, match="target_columns"):
+        read("AGE", text)
+    assert published(read("AGE", text, target_columns=["A", "B"]))["mean"] == 56
+    with pytest.raises(pymim.InputError, match="not one column"):
+        read("AGE", text, target_columns=["D"])
+
+
+def test_an_unanchored_target_is_its_arm_and_not_the_total(trial):
+    table = frame_of("Row|A (N=100)|B (N=300)|Total (N=400)\nAge|50 (9)|58 (9)|56 (9.6)")
+    arms = {"arm": ["B"], "n": [300], "mean": [0.1], "sd": [2]}
+    problem = engine.read_problem(
+        "CHG ~ AGE", trial, "trt", subset="trt == 1", unanchored=True, comparator="B",
+        target_summary=table, comparator_arms=arms,
+    )  # fmt: skip
+    assert published(problem) == {"mean": 58, "sd": 9}
+    assert problem.target.accounting["published_size"] == 300
+
+
+PROGRAMS = {
+    "R's tableone": """"","level","A","B","p","test","Missing"
+"n","","  50"," 150","","",""
+"AGE (mean (SD))","","52.00 (9.00)","56.00 (9.00)"," 0.008","","0.0"
+"SEX (%)","F","  20 (40.0) ","  56 (40.0) "," 1.000","","5.0"
+"","M","  30 (60.0) ","  84 (60.0) ","","",""
+""",
+    "gtsummary": """"**Characteristic**","**A**, N = 50","**B**, N = 150","**p-value**"
+"AGE, Mean (SD)","52 (9)","56 (9)","0.008"
+"SEX",NA,NA,">0.9"
+"F","20 (40%)","56 (40%)",NA
+"M","30 (60%)","84 (60%)",NA
+"Unknown","0","10",NA
+""",
+    "rtables": """Table 14.1
+
+—————————————————————————————————————————
+                   A              B
+                 (N=50)        (N=150)
+—————————————————————————————————————————
+AGE
+  n                50            150
+  Mean (SD)   52.00 (9.00)   56.00 (9.00)
+SEX
+  F            20 (40.0%)     60 (40.0%)
+  M            30 (60.0%)     90 (60.0%)
+—————————————————————————————————————————
+Source: ADSL, 2024
+""",
+    "ClinicalTrials.gov": """Arm/Group Title,,A,B,Total
+Arm/Group Description,,Tablets for 12 weeks,Injections,Total of all reporting groups
+Overall Number of Baseline Participants,,50,150,200
+"Age, Continuous Mean (Standard Deviation) Unit of measure: Years",Number Analyzed,50 participants,\
+150 participants,200 participants
+,,52.0 (9.0),56.0 (9.0),55.0 (9.1)
+"Sex: Female, Male Measure Type: Count of Participants",Female,20 40.0%,60 40.0%,80 40.0%
+,Male,30 60.0%,90 60.0%,120 60.0%
+""",
+    "split columns": """,A (n = 50),,B (n = 150),
+Characteristic,No.,%,No.,%
+"Age, years",,,,
+Mean,52,,56,
+SD,9,,9,
+Sex,,,,
+Male,30,60,90,60
+Female,20,40,60,40
+""",
+}
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_tables_in_the_styles_of_programs(read, tmp_path, program):
+    (path := tmp_path / "table.txt").write_text(PROGRAMS[program], encoding="utf-8")
+    problem = read("AGE + SEX", path)
+    assert published(problem) == pytest.approx(MALE | {"mean": 55, "sd": 9.1}, rel=0.005)
+    assert problem.target.accounting["published_size"] == 200
+
+
 def test_the_mean_and_sd_come_first(read):
     target = read("AGE", "Age, mean (SD)|51 (3)\nAge, median|45").target
     assert [notice.code for notice in target.notices] == ["summary-misfit"]
@@ -278,6 +482,7 @@ def test_assumptions_by_subgroup(read, outcome):
     assert not notices
 
 
-def test_the_table_worked_by_hand():
-    checks = published_tables.VALIDATIONS[0].run(Context()).comparisons
+@pytest.mark.parametrize("at", [0, 1])
+def test_the_tables_worked_by_hand(at):
+    checks = published_tables.VALIDATIONS[at].run(Context()).comparisons
     assert [check.name for check in checks if not check.passed] == []

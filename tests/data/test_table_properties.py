@@ -1,9 +1,8 @@
 """Known populations, printed in many layouts and by real table packages, are read back."""
 
-import subprocess
-
 import numpy as np
 import pytest
+from conftest import need, run_r
 from table_layouts import TERMS, Printer, pick, saved, study
 
 import pymim
@@ -121,7 +120,7 @@ def test_the_output_of_tableone(tmp_path):
 
 
 ARSENAL = """
-for (path in Sys.glob(file.path(commandArgs(TRUE), "*.data"))) {
+for (path in Sys.glob("*.data")) {
   rows <- read.csv(path, na.strings = "", colClasses = c(ECOG = "factor", SEX = "character"))
   style <- as.integer(sub("[.]data", "", basename(path))) %% 4
   arm <- if (length(unique(rows$ARM)) > 1) "ARM"
@@ -138,8 +137,10 @@ def from_arsenal(seeds, folder):
     studies = {seed: study(np.random.default_rng(seed)) for seed in seeds}
     for seed, (_, published) in studies.items():
         published.to_csv(folder / f"{seed}.data", index=False)
-    (folder / "tables.R").write_text(ARSENAL)
-    subprocess.run(["Rscript", folder / "tables.R", folder], check=True, capture_output=True)
+    need(
+        run_r('if (!"arsenal" %in% .packages(TRUE)) cat("No arsenal.")', folder), "PYMIM_REQUIRE_R"
+    )
+    run_r(ARSENAL, folder)
     return [(folder / f"{seed}.txt", *pair) for seed, pair in studies.items()]
 
 

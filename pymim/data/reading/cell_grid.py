@@ -28,6 +28,7 @@ from pymim.data.reading.frames import as_series
 from pymim.data.reading.table import Table
 from pymim.data.reading.text_cells import split_cells
 from pymim.errors import InputError
+from pymim.language.syntax import composed
 from pymim.specification import Specification
 
 _ABSENT = re.compile(r"(?i)[-−–—.·…]*|<?n/?a>?|n[rde]|nan|null|#n/a|not (reported|available)")
@@ -65,7 +66,7 @@ class CellGrid:
         return mark or "."
 
     def label(self, row: int, column: int | None) -> str | None:
-        text = "" if column is None else self.rows[row][column].strip()
+        text = "" if column is None else composed(self.rows[row][column].strip())
         if is_error(text):
             raise InputError(
                 f"There is {text!r} in {self.locate(row)}. Correct or recalculate that cell's "

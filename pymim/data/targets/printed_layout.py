@@ -53,7 +53,7 @@ def size_in(text: str) -> float | None:
 
 def _is_numeric(text: str) -> bool:
     return any(read_cell(text, "", mark) for mark in ".,") or bool(
-        re.match(r"[<>] ?[\d.]|[\d.]+[/:]\d", text)
+        re.match(r"[<>] ?[\d.]|\d[\d.,()% ]*[/:] ?\d", text)
     )
 
 
