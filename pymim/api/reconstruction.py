@@ -31,7 +31,8 @@ def patients_frame(reconstruction: Reconstruction) -> pd.DataFrame:
     arms = reconstruction.arms
     times, events = np.vstack(list(arms.values())).T
     labels = [label for label, y in arms.items() for _ in y]
-    return pd.DataFrame({"arm": labels, "time": times, "event": events.astype(int)})
+    frame = pd.DataFrame({"arm": labels, "time": times, "event": events.astype(int)})
+    return frame.assign(time_unit=reconstruction.unit) if reconstruction.unit else frame
 
 
 def check_plot(path: Path, overwrite: bool) -> None:

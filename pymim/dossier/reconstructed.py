@@ -111,11 +111,8 @@ def _scan_study(context: Context) -> Evidence:
         name = f"{style}, counted {counted}"
         told, untold = (_scan_errors(style, counted, x, replicates) for x in (counted, None))
         silent = untold[untold[:, 2] == 0, 1]
-        checks += [
-            within(f"{name}: events", told[:, 1].mean(), 0, _EVENTS_TOLERANCE, "On average."),
-            within(f"{name}: log HR", told[:, 0].mean(), 0, _TOLERANCE / 3, "On average."),
-            holds(f"{name}: right or warned", bool((abs(silent) <= _SILENT_ERROR).all()), True),
-        ]
+        is_safe = bool((abs(silent) <= _SILENT_ERROR).all())
+        checks += [*_judged(name, told), holds(f"{name}: right or warned", is_safe, True)]
         rows.append(
             {
                 "design": name,

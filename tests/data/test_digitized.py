@@ -114,7 +114,7 @@ def test_curves_as_digitizers_save_them(trial, tmp_path, layout):
 
 
 def test_unnamed_arms_are_paired_only_if_the_numbers_decide(tmp_path):
-    (tmp_path / "curve.csv").write_text("0,1,0,1\n5,0.9,5,0.8\n10,0.8,10,0.7\n")
+    (tmp_path / "curve.csv").write_text("0,1,0,1\n5,0.9,5,0.8\n8,0.8,8,0.7\n10,0.8,10,0.7\n")
     at_risk = {"time": [0, 10], "A": [100, 50], "B": [100, 60]}
     with pytest.raises(InputError, match="same arms"):
         reconstruct_quietly(tmp_path / "curve.csv", at_risk)
@@ -127,6 +127,8 @@ def test_unnamed_arms_are_paired_only_if_the_numbers_decide(tmp_path):
     [
         'time,A\n0,"1,200"\n6,"1,010"\n12,700\n18,–',
         "0 1200\n6 1010\n12 700",
+        "time,Treatment\n0,1200\n6.0E+00,1.01E+03\n12,700",
+        "arm,Baseline,6 mo,12 mo\n0,1200,1010,700",
         "Months;0;6;12;18\nA;1.200;1.010;700;..",
         "No. at risk,0,6,12\nA,1 200,1 010,700\nCensored,0,20,90",
         ",0,6,12\nNumber censored,,,\nA,0,20,90\nNumber at risk,,,\nA,1200,1010,700",
@@ -152,9 +154,21 @@ def test_events_at_scans(trial, style, counted):
     warned = codes_of(*tables)
     assert ("reconstruction-scans" in warned) == (counted == "after" or style != "corners")
     found, notices = reconstruct_quietly(*tables, at_risk_counted=counted if warned else None)
-    assert notices == []
+    assert bool(notices) == (style != "corners")
     for label, y in found.arms.items():
         assert y[:, 1].sum() == pytest.approx(arms[label][:, 1].sum(), rel=0.03)
+
+
+def test_the_arms_steps_are_put_at_one_time():
+    def patients(shift):
+        times = np.array([0, 3, 3, 6, 6, 9, 9, 12])
+        curve = {"x": times + shift * (times > 0), "A": [1, 1, 0.7, 0.7, 0.5, 0.5, 0.3, 0.3]}
+        curve |= {"time": times, "B": [1, 1, 0.8, 0.8, 0.6, 0.6, 0.5, 0.5]}
+        return reconstruct_quietly(curve, {"t": [0, 10], "A": [200, 60], "B": [200, 100]})[0].arms
+
+    for shift in (-0.02, 0.02):
+        first, second = (np.unique(y[y[:, 1] == 1, 0]) for y in patients(shift).values())
+        assert first.tolist() == second.tolist() == pytest.approx([3, 6, 9], abs=0.02)
 
 
 def test_a_total_of_events_settles_how_the_numbers_were_counted(trial):

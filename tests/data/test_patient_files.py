@@ -59,6 +59,26 @@ def test_several_endpoints_in_the_other_files(adtte):
         assert "several-endpoints" in codes(fit(adtte, **files | {role: two_endpoints(rival)}))
 
 
+def test_the_comparators_patients_are_checked_as_the_trials_are(adtte):
+    def found(rows):
+        rival = rows.assign(TRT=rows["TRT"].replace("Active", "Rival"))
+        return codes(fit(adtte, target=adtte, comparator_data=rival))
+
+    assert "several-endpoints" in found(adtte.assign(PARAMCD="PFS"))
+    assert "repeated-patients" in found(pd.concat([adtte, adtte]))
+    assert "several-endpoints" in found(two_endpoints(adtte).rename(columns={"PARAMCD": "type"}))
+    assert "several-endpoints" not in found(adtte.assign(type=adtte["RACE"]))
+    assert "published-time-units" in found(adtte.rename(columns={"AVAL": "t"}).assign(AVALU="DAYS"))
+
+
+def test_reconstructed_patients_keep_their_unit(adtte):
+    times = np.linspace(0, 100, 200)
+    curve, at_risk = {"Time (days)": times, "S": np.exp(-times / 60)}, {"t": [0], "n": [200]}
+    rival, options = pymim.reconstruct(curve, at_risk), {"unanchored": True, "target": adtte}
+    result = fit(adtte, subset="TRT == 'Active'", comparator_data=rival, **options)
+    assert "published-time-units" in codes(result)
+
+
 def test_an_endpoint_that_is_in_the_model_is_meant(adtte):
     result = fit(two_endpoints(adtte), f"{FORMULA} + PARAMCD", cluster="USUBJID")
     assert "several-endpoints" not in codes(result)

@@ -72,6 +72,7 @@ AGE = {"mean": 54.3, "sd": 9.1}
 QUARTILES = {"median": 6.1, "q1": 4, "q3": 9.2}
 MALE = {"proportion F": 0.4, "proportion M": 0.6}
 FLAG = {"proportion 0": 0.4, "proportion 1": 0.6}
+WIDTH = {"median": 6.1, "iqr": 5.2}
 SMOKERS = {"proportion N": 0.75, "proportion Y": 0.25}
 REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North America": 0.25}
 
@@ -102,12 +103,19 @@ REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North 
             "Age|\n Mean|54.3±9.1\n Distribution — no. (%)|\n  <65 yr|170 (85)\n  ≥65 yr|30 (15)",
             AGE | {"proportion < 65": 0.85},
         ),
-        ("DUR", "Dur, median (IQR)|6.1 (5.2)", {"median": 6.1, "iqr": 5.2}),
+        ("DUR", "Dur, median (IQR)|6.1 (5.2)", WIDTH),
         ("DUR", "Dur|\n Median|6\n Range|1-20", {"median": 6, "min": 1, "max": 20}),
         ("CHG", "Chg, median (IQR)|−1 (−2.5–−0.2)", {"median": -1, "q1": -2.5, "q3": -0.2}),
         ("LINES", "Lines, median (IQR)|2 (2-3)", {"median": 2, "q1": 2, "q3": 3}),
         ("SEX", "Male sex — no. (%)|120 (60.0)", MALE),
         ("SEX", "Women|40%", MALE),
+        ("SEX", "Row|A (N=200¹)\nMale|120 (60)", MALE),
+        ("SEX", "Row|A (N=100)|B (N=100)\nMale|90 (75.0)|30 (25.0)", MALE),
+        ("SMOKER", "Smoker (−)|150 (75)", SMOKERS),
+        ("AGE", "Age, mean (SD) [No.]|54.3 (9.1) [190]", AGE),
+        ("AGE", "Age|54.3 (9.1); n=190\nDur†|6 (2)\nData are mean (SD). †Geometric mean|", AGE),
+        ("DUR", "Dur†|6.1 (5.2)\nData are mean (SD). †Median (IQR).|", WIDTH),
+        ("DUR", "Dur|6.1 (5.2)\nData are mean (SD), except Dur, which is median (IQR).|", WIDTH),
         ("SEX", "Sex, female/male, n/n|80/120", MALE),
         ("SEX", "Sex (M:F)|120 (60%):80 (40%)", MALE),
         ("SEX", "SEX = F (%)|80 (40.0)", MALE),
@@ -166,6 +174,11 @@ def test_styles(read, terms, text, expected):
         ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
         ("SEX", "Sex, n (%)|120 (60)", "which level"),
         ("SEX", "Male|60", "not clearly"),
+        ("DUR", "Dura|6 (2)\nData are mean (SD). a Geometric mean (SD).|", "not read"),
+        ("AGE", "Men|120 (60)\n  Age, mean (SD)|50 (9)", "No row"),
+        ("SEX", "Caregivers|\n  Male|120 (60)", "No row"),
+        ("AGE", "No of patients|900\nAge, mean (SD)|50 (9)", "two sizes"),
+        ("AGE", "Beds|5\nNo of patients|900\nAge, mean (SD)|50 (9)", "two sizes"),
         ("SEX", "Male, n (%)|120 (70)", r"'120 \(70\)' in row 1 .* 60.0%.*read-table"),
         ("SEX", "Male, n (%)|121 (60.0)", "does not add up"),
         ("SEX", "Sex|\nMale|120 (60)\nFemale|60 (30)", "add up to 180, not 200"),
@@ -255,6 +268,8 @@ def test_a_mean_suffices_only_for_a_bare_term(read):
     [
         ("I(ECOG >= 1)", "ECOG PS|\n0|120 (60)\n1–2|80 (40)"),
         ("I(ECOG == 0)", "ECOG PS 0|120 (60)"),
+        ("I(ECOG >= 1)", "ECOG ≥1|80 (40)"),
+        ("I(ECOG > 0)", "ECOG 1/2, n (%)|80 (40)"),
         ("I(ECOG %in% c(1, 2))", "ECOG|\n1 or 2|80 (40)"),
         ("factor(ECOG)", "ECOG|\n≥1|80 (40)\n2|20 (10)"),
     ],
@@ -294,6 +309,13 @@ def test_a_level_that_is_set_aside_counts_as_missing(read):
 )
 def test_a_named_row_keeps_the_level_in_its_label(read, terms, text, names, expected):
     assert published(read(terms, text, target_names=names)) == pytest.approx(expected)
+
+
+def test_a_level_called_other_may_hold_those_not_listed(trial):
+    data = trial.assign(REGION=trial["REGION"].replace("North America", "Other"))
+    table = frame_of(HEADER + "Region|\nEurope|150 (75)\nOther|50 (25)")
+    with pytest.raises(pymim.InputError, match="even if it is 0"):
+        engine.read_problem("RESP ~ trt * REGION", data, "trt", target_summary=table)
 
 
 def test_a_negated_row_needs_its_level(read):

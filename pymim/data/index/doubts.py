@@ -29,15 +29,14 @@ def nearly_binary(name: str, y: Array, locate: Locate) -> Iterator[Notice]:
         )
 
 
-def repeated_patients(table: Table, rows: Array) -> Iterator[Notice]:
+def repeated_patients(table: Table, rows: Array, remedy: str) -> Iterator[Notice]:
     name = next((name for name in _SUBJECT_COLUMNS if table.names.count(name) == 1), None)
     repeats = int(table.cells(name).iloc[rows].dropna().duplicated().sum()) if name else 0
     if repeats:
         yield Notice(
             "repeated-patients",
             f"{repeats} rows repeat a {name}, but rows are taken as independent patients, so the "
-            "interval is too narrow. Keep one parameter and visit with --subset, or use "
-            "--cluster.",
+            f"interval is too narrow. {remedy}",
         )
 
 

@@ -14,7 +14,9 @@ from pymim.support.arrays import Array
 UNIT = "(?:day|week|month|year)s?"
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 _SHORT = {"wk": "week", "mo": "month", "mth": "month", "yr": "year"}
-_NAMED = re.compile(r"(?<![a-z])(?:time)?(day|week|month|year|wk|mo|mth|yr)s?(?![a-z])")
+_NAMED = re.compile(
+    r"(?<![a-z])(?:time|os|pfs|dfs|surv|fu)?(day|week|month|year|wk|mo|mth|yr)s?(?![a-z])"
+)
 
 
 def unit_in(text: str) -> str | None:
@@ -25,13 +27,15 @@ def unit_in(text: str) -> str | None:
 
 
 def names_unit(column: str) -> bool:
-    return column.casefold() in ("avalu", "unit", "units", "time_unit", "timeunit")
+    return bool(re.fullmatch(r"avalu|(time[ _.]?)?units?|param", column.casefold()))
 
 
 def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
-    """From a column such as ADaM's AVALU, or else from the column's own name."""
+    """From the column's own name, or else from a column such as ADaM's AVALU."""
     holders = [x for x in table.names if names_unit(x) and table.names.count(x) == 1]
-    holders = [x for x in holders if x.casefold() != "avalu" or name.casefold() == "aval"]
+    if table.has("AVAL") and name.casefold() != "aval":  # they describe that other column
+        holders = []
+    holders.sort(key=lambda x: x.casefold() == "param")
     cells = table.cells(holders[0]).dropna().unique() if holders else []
     units = sorted({unit for cell in cells if (unit := unit_in(str(cell)))})
     if len(units) > 1:
@@ -40,7 +44,7 @@ def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
             "but they are all taken to be in one unit. Convert them."
         )
         notices.append(Notice("mixed-time-units", message))
-    return units[0] if len(units) == 1 else unit_in(name)
+    return unit_in(name) or (units[0] if len(units) == 1 else None)
 
 
 def days_in_unit(node: Node, table: Table, columns: Columns, times: Array) -> float | None:

@@ -219,7 +219,8 @@ def read_trial(source: Source, spec: Specification) -> Trial:
         clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
         accounting["clusters"] = clusters.count
     elif not mixed:
-        notices += doubts.repeated_patients(table, fitted)
+        remedy = "Keep one parameter and visit with --subset, or use --cluster."
+        notices += doubts.repeated_patients(table, fitted, remedy)
     if spec.strata:
         strata = group_codes(table, strata_columns(spec), notices)
         accounting["strata"] = int(strata.max()) + 1

@@ -49,6 +49,10 @@ class CellGrid:
             for cells in self.table.frame.to_numpy(object).tolist()
         ]
 
+    @functools.cached_property
+    def _widths(self) -> list[int]:
+        return self.table.frame.notna().sum(axis=1).tolist()
+
     @property
     def name(self) -> str:
         return self.table.name
@@ -90,7 +94,7 @@ class CellGrid:
 
     def check_width(self, row: int, header: int) -> None:
         """A line with more or fewer cells than its header has them under the wrong names."""
-        counts = self.table.frame.iloc[[row, header]].notna().sum(axis=1).tolist()
+        counts = self._widths[row], self._widths[header]
         named = max(at + 1 for at, text in enumerate(self.rows[header]) if text)
         if counts[0] < named or any(self.rows[row][counts[1] :]):
             raise InputError(

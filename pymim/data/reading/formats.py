@@ -50,8 +50,8 @@ def choose_table(
     fitting = exact or loose or list(names)
     if len(fitting) > 1:
         raise InputError(
-            f"{file} holds several tables: {listing(fitting)}. Name one with --table, or for the "
-            f"target with --target-table."
+            f"{file} holds several tables: {listing(fitting)}. Name the trial's with --table, or "
+            "the target's with --target-table. Save any other as a file of its own."
         )
     return fitting[0]
 

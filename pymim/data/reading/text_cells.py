@@ -87,6 +87,9 @@ def _starts_numbers(lines: list[str], at: int) -> bool:
 def split_cells(text: str, name: str) -> tuple[list[Record], str | None]:
     """Each line's cells, and the separator."""
     text = re.sub("&(nb|em|en)sp;", "\u00a0", text)  # with which Markdown tables indent
+    # WebPlotDigitizer writes "0,5, 0,98" where the decimal mark is a comma.
+    if len(re.findall(r"(?m)^-?\d+,\d+, -?\d+(,\d+)?$", text)) > text.count("\n") / 2:
+        text = text.replace(", ", ";")
     lines = ["" if _RULE.fullmatch(line) else line for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         lines[0] = ""

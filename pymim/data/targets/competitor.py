@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.data.index.arms import ARM_NAMES
-from pymim.data.index.endpoints import several_endpoints
+from pymim.data.index.doubts import repeated_patients
+from pymim.data.index.endpoints import different_endpoints, several_endpoints
 from pymim.data.index.follow_up import read_follow_up
 from pymim.data.index.time_units import DAYS, column_unit, days_in_unit
 from pymim.data.index.trial import Trial
@@ -57,10 +58,11 @@ def _listed_patients(table: Table, notices: list[Notice]) -> tuple[dict[str, Arr
     y = read_follow_up(parts, columns, table.locate, notices)
     if event and flag and (y[:, 1] != (raw(table.column(flag, notices)) == 0)).any():
         raise InputError(f"In {table.name}, {event!r} and {flag!r} disagree. Remove the wrong one.")
-    notices += several_endpoints(table, (), "Keep only the rows with {}, or another of them.")
+    mixed = list(several_endpoints(table, (), "Keep the rows of one, such as those with {}."))
+    notices += mixed or repeated_patients(table, np.arange(len(y)), f"Correct {table.name}.")
     unit = column_unit(table, time, notices)
     if arm is None:
-        if others := [name for name in table.names if name not in (time, event, flag)]:
+        if others := [name for name in table.names if name not in (time, event, flag, "time_unit")]:
             message = (
                 f"{table.name} has no column 'arm', so all its patients are taken as one arm. If "
                 f"one of {listing(others)} holds the arm, rename it; if not, remove them."
@@ -120,7 +122,7 @@ def read_competitor(inputs: Inputs, trial: Trial, spec: Specification) -> Compet
         arms, tables, unit = made.arms, made.tables, made.unit
     else:
         table = open_table(data, "the comparator's patients", spec, ("time", "event", "arm"))
-        notices += table.notices
+        notices += [*table.notices, *different_endpoints(trial.table, table)]
         (arms, unit), tables = _listed_patients(table, notices), {"comparator_data": table}
     notices += _unit_doubts(arms, unit, trial)
     return Competitor(arms, tables, data is None, tuple(notices))

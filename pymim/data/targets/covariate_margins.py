@@ -1,5 +1,7 @@
 """Each covariate's own distribution in a target that is known by its published summary."""
 
+import contextlib
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +23,7 @@ from pymim.specification import Specification, check_choice
 from pymim.support.arrays import Array
 
 ROWS = 2**13
+_FEW = 5  # values of a scale such as ECOG
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,8 @@ def _categorical(name: str, entries: list[Entry], trial: Trial, is_by: bool) -> 
                 f"those by --target-names '{entry.level}={name}:LEVEL', or treat it as missing by "
                 f"'{entry.level}=-'."
             )
+    for level in (x for x in members if re.match("(?i)other|rest", x) and given[x]):
+        members[level] += list(set(levels).difference(*members.values()))  # it may hold them
     sets = np.array([np.isin(levels, x) for x in members.values()], dtype=float)
     published, unlisted = np.array(list(given.values())), ~sets.any(axis=0)
     if unlisted.sum() > 1 and abs(published.sum() - 1) <= SHARE_ROUNDING:
@@ -120,8 +125,8 @@ def _categorical(name: str, entries: list[Entry], trial: Trial, is_by: bool) -> 
     if np.linalg.matrix_rank(np.vstack([system, alike])) > np.linalg.matrix_rank(system):
         raise InputError(
             f"The proportions of {name!r} from {where} are for {listing(members)}, but the "
-            f"formula tells more of {listing(levels)} apart. Give each of those, or merge them in "
-            f"the formula as the table does, as in I({name} %in% c(...))."
+            f"formula tells more of {listing(levels)} apart. Give each of those, even if it is "
+            f"0, or merge them in the formula as the table does, as in I({name} %in% c(...))."
         )
     # Levels that neither the table nor the formula tells apart are divided as in the trial.
     alike &= (sets.T[:, None] == sets.T).all(axis=2)
@@ -202,7 +207,7 @@ def _continuous(
                 "summary-spread",
                 f"{summary.table.name} gives no spread for {name!r}, so it is taken from the "
                 f"trial. Add an sd, quartiles or a range, or use the covariate only as "
-                f"I({name} > {measure.knots[0][0]:g}).",
+                f"I({name} {cuts[0].below if cuts else f'> {measure.knots[0][0]:g}'}).",
             )
         )
     if marginal is None:
@@ -232,9 +237,17 @@ def margins_of(
         levels = {entry.level or UNUSED for entry in entries} - {UNUSED}
         if variables[name].values is None or not all(map(read_band, levels)):
             margins.append(_categorical(name, entries, trial, name == spec.by))
-        else:
-            marginal = chosen.pop(name, None)
-            margins.append(_continuous(name, summary, trial, marginal, means_suffice, notices))
+            continue
+        with contextlib.suppress(InputError):  # bands of a short scale may be enough as levels
+            if (
+                0 < len(variables[name].levels) <= _FEW
+                and name not in chosen
+                and all(x.level for x in entries)
+            ):
+                margins.append(_categorical(name, entries, trial, name == spec.by))
+                continue
+        marginal = chosen.pop(name, None)
+        margins.append(_continuous(name, summary, trial, marginal, means_suffice, notices))
     for name in chosen:
         continuous = [margin.name for margin in margins if margin.examples is None]
         raise InputError(

@@ -139,6 +139,12 @@ def coverage_doubts(curve: Array, at_risk: Array, events: int | None, arm: str) 
             "taken to be flat from there. Digitize it to its end."
         )
         notices.append(Notice("reconstruction-short", message))
+    if curve[1, 0] < TIME_NOISE * end / 2 and curve[1, 1] < 1 - _OFF_THE_AXIS:
+        message = (
+            f"The curve of {arm} starts at {curve[1, 1]:.0%}, which is taken as events at the very "
+            "start. If there were none, calibrate the digitizer's survival axis again."
+        )
+        notices.append(Notice("reconstruction-misfit", message))
     widths, drops = np.abs(np.diff(curve, axis=0)).T
     # A drop of a patient or two is a step, however tall.
     lost = drops / np.maximum(curve[:-1, 1], 1e-9) * np.interp(curve[1:, 0], times, sizes)

@@ -9,6 +9,7 @@ import numpy as np
 from pymim.data.index.time_units import UNIT, unit_in
 from pymim.data.reading.cell_grid import CellGrid, is_number
 from pymim.data.targets.printed_cells import SIZE
+from pymim.data.targets.row_names import key
 from pymim.errors import InputError
 from pymim.support.arrays import Array
 
@@ -21,7 +22,10 @@ _AT_RISK = re.compile(
     r"(?i)(\b|_)((n|no|num|number|patients)[ ._]*(at[ ._]*)?|at[ ._]*)risk_?( *\(.*\))?"
     r"|^(n|nar|risk)$"
 )
-_TIME_CELL = re.compile(rf"(?i)(?:x|t|m|time|{UNIT})?[ _]?(?P<time>\d+([.,]\d+)?) ?({UNIT})?")
+_TIME_CELL = re.compile(
+    rf"(?i)(?:x|t|m|time|{UNIT})?[ _]?(\d+([.,]\d+)?(e[-+]\d+)?) ?"
+    rf"({UNIT}|mos?|m|wks?|yrs?)?|baseline"
+)
 _COUNT = re.compile(r"(\d+|[1-9]\d{0,2}([,.' \u00a0\u2009\u202f]\d{3})+)\s*(?:[(\[].*[)\]])?")
 
 
@@ -37,9 +41,13 @@ def _named(headers: list[str], pattern: str) -> list[int]:
 
 
 def _arm_column(headers: list[str], rows: list[list[str]]) -> int | None:
-    columns = enumerate(zip(*rows, strict=True))
-    texts = [at for at, x in columns if not headers[at] and all(y and not is_number(y) for y in x)]
-    return next(iter(_named(headers, _ARM) + texts), None)
+    """A column headed "Treatment" may also hold that arm's numbers, which seldom repeat."""
+    for at, cells in enumerate(zip(*rows, strict=True)):
+        is_text = not any(re.match(r"[-\d]", x.strip()) for x in cells) and any(cells)
+        is_coded = len(set(cells)) <= max(len(cells) / 2, 1)
+        if (is_text or is_coded) if at in _named(headers, _ARM) else is_text and not headers[at]:
+            return at
+    return None
 
 
 def _by_arm(found: dict[str, list[tuple[float, float]]], name: str, header: str) -> ByArm:
@@ -57,10 +65,10 @@ def _curve_columns(grid: CellGrid, headers: list[str], rows: list[int]) -> list[
     if len(times) == len(values) == 1:
         return [(times[0], values[0])]
     numeric = [x for x in range(len(headers)) if any(is_number(grid.rows[y][x]) for y in rows)]
-    columns = {x: np.array([grid.number(y, x) for y in rows]) for x in numeric}
-    columns = {x: y for x, y in columns.items() if x not in _named(headers, _ARM)}
-    if len(columns) % 2 and np.array_equal(columns[numeric[0]], np.arange(len(rows)) + 1):
-        del columns[numeric[0]]  # it numbers the rows
+    arm = _arm_column(headers, [grid.rows[at] for at in rows])
+    columns = {x: np.array([grid.number(y, x) for y in rows]) for x in numeric if x != arm}
+    if len(columns) % 2 and np.array_equal(columns[min(columns)], np.arange(len(rows)) + 1):
+        del columns[min(columns)]  # it numbers the rows
     time = next(iter(times or columns), 0)
     first = columns.get(time, np.zeros(len(rows)))
     pairs = []
@@ -77,13 +85,14 @@ def _curve_columns(grid: CellGrid, headers: list[str], rows: list[int]) -> list[
 def curve_points(grid: CellGrid) -> ByArm:
     """Arms may be named in a column, lie side by side, or follow one another under headings."""
     found: dict[str, list[tuple[float, float]]] = {}
-    headers, titles = [""] * len(grid.rows[0]), [""] * len(grid.rows[0])
+    headers, titles, header = [""] * len(grid.rows[0]), [""] * len(grid.rows[0]), None
     runs = itertools.groupby(range(len(grid.rows)), lambda x: any(map(is_number, grid.rows[x])))
     for has_numbers, run in runs:
         rows = list(run)
         if not has_numbers:
             texts = [[cell.strip() for cell in grid.rows[at]] for at in rows]
-            headers = texts.pop() if sum(map(bool, texts[-1])) > 1 else headers
+            if sum(map(bool, texts[-1])) > 1:
+                headers, header = texts.pop(), rows[-1]
             titles = texts[-1] if texts else [""] * len(headers)
             continue
         pairs = _curve_columns(grid, headers, rows)
@@ -104,23 +113,24 @@ def curve_points(grid: CellGrid) -> ByArm:
                         f"A column has no value in {grid.locate(row)}. Fill it in, or remove the "
                         "point."
                     )
-                if not pairs[1:] and any(headers):
-                    grid.check_width(row, grid.rows.index(headers) if headers in grid.rows else row)
+                if not pairs[1:] and header is not None:
+                    grid.check_width(row, header)
+    if len(found) == 1 and arm is None:  # a heading over the only curve is the figure's title
+        found = {"": found.popitem()[1]}
     return _by_arm(found, grid.name, " ".join(headers[at] for at in _named(headers, _TIME)))
 
 
 def _row_of_times(grid: CellGrid) -> int | None:
     """Where the times run across the page, as under a journal's figure."""
-    rows = [
-        [x for cell in cells if (x := _TIME_CELL.fullmatch(cell.strip()))] for cells in grid.rows
-    ]
+    rows = [[x for cell in row if (x := _TIME_CELL.fullmatch(cell.strip()))] for row in grid.rows]
     at = next((at for at, found in enumerate(rows) if found), 0)
-    times = [float(x["time"].replace(",", ".")) for x in rows[at]]
-    is_rising = len(times) > 1 and times == sorted(set(times))
-    if not is_rising or (at and _named(grid.rows[at - 1], _TIME) and all(grid.rows[at - 1][1:])):
+    times = [float((x[1] or "0").replace(",", ".")) for x in rows[at]]
+    headers = grid.rows[at - 1] if at else []
+    if times != sorted(set(times)) or (_named(headers, _TIME) and sum(map(bool, headers)) > 1):
         return None
-    has_corner = not is_number(grid.rows[at][0])
-    return at if has_corner or (len(times) > 2 and times[1] < 0.9 * times[-1]) else None
+    if not _TIME_CELL.fullmatch(grid.rows[at][0].strip()):  # arms may be called 0 and 1
+        return None if times == [0, 1] and _named(grid.rows[at][:1], _TIME) else at
+    return at if len(times) > 2 and times[1] < 0.9 * times[-1] else None
 
 
 def numbers_at_risk(grid: CellGrid) -> ByArm:
@@ -130,13 +140,16 @@ def numbers_at_risk(grid: CellGrid) -> ByArm:
     lines = [[(y, x) for x in range(len(grid.rows[0]))] for y in range(start or 0, len(grid.rows))]
     lines = lines if start is None else [list(column) for column in zip(*lines, strict=True)]
     texts = [[grid.rows[y][x].strip() for y, x in line] for line in lines]
-    first = next((at for at, x in enumerate(texts) if any(map(_TIME_CELL.fullmatch, x))), 0)
-    above = [x for x in texts[:first] if any(x[1:])] or [[""] * len(texts[0])]
+    timed = [
+        at for at, x in enumerate(zip(*texts, strict=True)) if any(map(_TIME_CELL.fullmatch, x))
+    ]
+    named = [at for line in texts for at in _named(line, _TIME) if start is None]
+    time = next(iter([at for at in named if at in timed] + timed), 0)
+    first = next((at for at, x in enumerate(texts) if _TIME_CELL.fullmatch(x[time])), 0)
+    above = [x for x in texts[:first] if any(map(key, x[1:]))] or [[""] * len(texts[0])]
     spanning = [next(filter(None, above[0][at::-1]), "") for at in range(len(above[0]))]
     headers, body = above[-1], texts[first:]
     arm = None if start is not None else _arm_column(headers, body)
-    timed = [at for at in range(len(headers)) if at != arm and _TIME_CELL.fullmatch(body[0][at])]
-    time = next(iter([at for at in _named(headers, _TIME) if at in timed] + timed), 0)
     columns, heading = {}, ""
     for at in (at for at in range(len(headers)) if at not in (time, arm)):
         parts = [spanning[at], headers[at]] if above[1:] else [headers[at]]
@@ -144,11 +157,11 @@ def numbers_at_risk(grid: CellGrid) -> ByArm:
             heading = " ".join(parts)
             continue
         names = [SIZE.sub("", _AT_RISK.sub("", x)).strip(" ,:") for x in [*parts[::-1], heading]]
-        if not re.search(
-            "(?i)censor|event|death", names[0] if _AT_RISK.search(parts[-1]) else " ".join(names)
-        ):
+        kind = names[0] if _AT_RISK.search(parts[-1]) else " ".join(names)
+        if not re.search(r"(?i)censor|(?<!no )event|death", kind):
             columns[at] = next(filter(None, names), "")
-    columns = {at: x for at, x in columns.items() if _AT_RISK.search(headers[at])} or columns
+    for pattern in (_AT_RISK, re.compile("(?i)risk")):  # survfit has both n and n.risk
+        columns = {at: x for at, x in columns.items() if pattern.search(headers[at])} or columns
     found: dict[str, list[tuple[float, float]]] = {}
     for line, own in zip(lines[first:], body, strict=True):
         for number, (at, title) in enumerate(columns.items(), 1):
@@ -156,9 +169,9 @@ def numbers_at_risk(grid: CellGrid) -> ByArm:
             size = float(re.sub(r"\D", "", count[1])) if count else grid.number(*line[at])
             if not np.isnan(size) and (own[time] or start is None):
                 moment = _TIME_CELL.fullmatch(own[time])
-                when = grid.number(*line[time], moment["time"] if moment else own[time] or "blank")
+                when = grid.number(*line[time], (moment[1] or "0") if moment else own[time] or "?")
                 label = title or (f"Curve {number}" if len(columns) > 1 else "")
                 label = label if arm is None else grid.label(*line[arm]) or ""
                 found.setdefault(label, []).append((when, size))
-    named = [line[time] for line in texts] + [" ".join(x) for x in grid.rows[: start or 0]]
-    return _by_arm(found, grid.name, " ".join(named))
+    units = [line[time] for line in texts] + [" ".join(x) for x in grid.rows[: start or 0]]
+    return _by_arm(found, grid.name, " ".join(units))

@@ -11,10 +11,10 @@ import numpy as np
 from pymim.data.reading.cell_grid import open_grid
 from pymim.data.reading.files import Source
 from pymim.data.reading.table import Table
-from pymim.data.targets import curve_doubts
+from pymim.data.targets import curve_doubts, scans
 from pymim.data.targets.curve_tables import curve_points, numbers_at_risk
+from pymim.data.targets.entries import is_total
 from pymim.data.targets.guyot import falling_curve, gaps, rebuild
-from pymim.data.targets.scans import scan_readings
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import loose_label
 from pymim.model.risk_sets import RiskSets
@@ -57,6 +57,7 @@ def _fit_together(points: Array, numbers: Array) -> bool:
 
 def _paired(curves: dict[str, Array], numbers: dict[str, Array]) -> dict[str, tuple[Array, Array]]:
     """By their names. Where one table has none, by the only pairing that the numbers allow."""
+    numbers = {label: x for label, x in numbers.items() if label in curves or not is_total(label)}
     ours, theirs = (list(map(loose_label, found)) for found in (curves, numbers))
     unnamed = [all(map(_NO_NAME.fullmatch, keys)) for keys in (ours, theirs)]
     orders: list[tuple[str, ...]] = []
@@ -123,29 +124,41 @@ def _misfits(y: Array, fit: ArmFit, arm: str) -> list[Notice]:
     return [Notice("reconstruction-misfit", message)] if found else []
 
 
-def _convention(
-    readings: dict[str, dict[str, tuple[Array, Array]]],
+def _patients(
+    curves: dict[str, Array],
+    numbers: dict[str, Array],
     totals: dict[str, int],
+    counted: str | None,
     notices: list[Notice],
-) -> str:
-    """Whether the figure counts those at risk "before" or "after" the events of a scan."""
-    if not all("after" in own for own in readings.values()):
-        return "before"
-    events = {
-        way: sum(int(readings[label][way][0][:, 1].sum()) for label in totals or readings)
-        for way in ("before", "after")
-    }
-    if totals:
-        return min(events, key=lambda way: abs(events[way] - sum(totals.values())))
-    if abs(events["after"] / max(events["before"], 1) - 1) > _EVENTS_NOISE:
+) -> dict[str, tuple[Array, Array]]:
+    """Each arm's patients, and the times at which its numbers at risk hold."""
+
+    def rebuilt(at_risk: dict[str, Array], is_after: bool) -> dict[str, tuple[Array, Array]]:
+        return {
+            x: (rebuild(curves[x], own, totals.get(x), is_after), own[:, 0])
+            for x, own in at_risk.items()
+        }
+
+    aligned = scans.at_common_scans(list(curves.values()), np.vstack(list(numbers.values()))[:, 0])
+    curves = dict(zip(curves, aligned or curves.values(), strict=True))
+    moved = {x: scans.counted_after(curves[x], numbers[x], bool(counted)) for x in curves}
+    later = {label: at_risk for label, at_risk in moved.items() if at_risk is not None}
+    if not aligned or counted == "before" or len(later) < len(curves):
+        return rebuilt(numbers, False)
+    readings = rebuilt(numbers, False), rebuilt(later, True)
+    before, after = (sum(int(x[arm][0][:, 1].sum()) for arm in totals or x) for x in readings)
+    if counted or totals:
+        total = sum(totals.values())
+        return readings[bool(counted) or abs(after - total) < abs(before - total)]
+    if abs(after - before) > _EVENTS_NOISE * before:
         message = (
             "Many events fall at the times of the numbers at risk, as at scheduled scans. The "
-            f"numbers were taken as counted before those events, which gives {events['before']} "
-            f"events in all; counted after them, they give {events['after']}. Compare these with "
-            "the paper's total, and give --at-risk-counted."
+            f"numbers were taken as counted before those events, which gives {before} events in "
+            f"all; counted after them, they give {after}. Compare these with the paper's total, "
+            "and give --at-risk-counted."
         )
         notices.append(Notice("reconstruction-scans", message))
-    return "before"
+    return readings[0]
 
 
 def read_digitized(
@@ -167,24 +180,19 @@ def read_digitized(
             "Give both in the same unit of time."
         )
     totals = _totals(events or {}, {label: pair[1][:, 1].max() for label, pair in pairs.items()})
-    shown, readings = {}, {}
-    for label, (points, numbers) in pairs.items():
+    clicks, falling, numbers, way = {}, {}, {}, spec.at_risk_counted
+    for label, (points, sizes) in pairs.items():
         arm = f"arm {label!r}"
-        points = curve_doubts.checked_points(points, arm)
-        numbers = curve_doubts.checked_at_risk(numbers, arm)
-        falling, shown[label] = falling_curve(points), (points, numbers)
-        curve_doubts.check_together(falling, numbers, arm)
-        falling, ways = scan_readings(falling, numbers, bool(spec.at_risk_counted), arm, notices)
-        notices += curve_doubts.coverage_doubts(falling, numbers, totals.get(label), arm)
-        readings[label] = {
-            way: (rebuild(falling, x, totals.get(label), x is not numbers), x[:, 0])
-            for way, x in ways.items()
-        }
-    way, arms, fits = spec.at_risk_counted or _convention(readings, totals, notices), {}, {}
-    for label, (points, numbers) in shown.items():
-        y, times = readings[label][way]
-        left, sizes = len(y) - y[:, 0].searchsorted(times), numbers[:, 1].astype(int)
-        fit = ArmFit(points, gaps(points, y), numbers[:, 0], sizes, left, totals.get(label))
+        clicks[label] = curve_doubts.checked_points(points, arm)
+        numbers[label] = sizes = curve_doubts.checked_at_risk(sizes, arm)
+        curve_doubts.check_together(curve := falling_curve(clicks[label]), sizes, arm)
+        falling[label] = scans.with_corners(curve, sizes, bool(way), arm, notices)
+        notices += curve_doubts.coverage_doubts(falling[label], sizes, totals.get(label), arm)
+    arms, fits = {}, {}
+    for label, (y, times) in _patients(falling, numbers, totals, way, notices).items():
+        points, (shown, sizes) = clicks[label], numbers[label].T
+        left = len(y) - y[:, 0].searchsorted(times)
+        fit = ArmFit(points, gaps(points, y), shown, sizes.astype(int), left, totals.get(label))
         arms[label], fits[label] = y, fit
         notices += _misfits(y, fit, f"arm {label!r}")
     tables = {"comparator_curve": drawn.table, "comparator_at_risk": counted.table}

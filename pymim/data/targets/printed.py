@@ -8,9 +8,16 @@ from dataclasses import dataclass, replace
 from pymim.data.targets.entries import EXPOSURE, SET_ASIDE, Entry, Statistics
 from pymim.data.targets.printed_arms import Arm
 from pymim.data.targets.printed_blocks import Block, Grouper
-from pymim.data.targets.printed_cells import Cell, measure_in, read_cell, read_label, stated_formats
+from pymim.data.targets.printed_cells import (
+    Cell,
+    measure_in,
+    read_cell,
+    read_label,
+    size_in,
+    stated_formats,
+)
 from pymim.data.targets.printed_counts import Denominators, Share, lone_numbers, read_share
-from pymim.data.targets.printed_layout import Layout, Row, size_in
+from pymim.data.targets.printed_layout import Layout, Row
 from pymim.data.targets.row_names import UNUSED, RowNames
 from pymim.errors import InputError
 
@@ -23,7 +30,10 @@ class _Reader:
     names: RowNames
 
     def cell(self, row: Row, arm: Arm) -> Cell:
-        if cell := read_cell(row.texts[arm], row.where, self.layout.decimal):
+        text = row.texts[arm]
+        if row.label.measure_hints and row.label.hints[-1] == "count":  # "mean (SD) [No.]"
+            text = re.sub(r"\[(\d+)\]$", r"[n=\1]", text)
+        if cell := read_cell(text, row.where, self.layout.decimal):
             return cell
         raise InputError(
             f"The cell {row.texts[arm]!r} in {row.where} cannot be read. Write it as '54.3 (9.1)', "
@@ -43,6 +53,7 @@ class _Reader:
         stated = size_in(block.head.label.text) if len(self.layout.arms) == 1 else None
         if block.denominator and (text := block.denominator.texts.get(arm)):
             stated = size_in(text) or self.cell(block.denominator, arm).numbers[0]
+        notes = self.layout.notes_on(block.head.label, *(row.label for row in rows))
         bare, shares = lone_numbers(list(cells.values()), stated or arm.size), {}
         for row, cell in cells.items():
             variable = self.names.variable(block.rows.get(row))
@@ -50,15 +61,17 @@ class _Reader:
                 (block.head.label.hints or read_label(arm.header).hints) if rows else ()
             )
             if not hints and len(cell.form) > 1:
-                hints = read_label(self.layout.notes).hints
+                hints = read_label(notes[1]).hints
             if not hints and (row in block.missing or (variable and variable.event)):
                 hints = ("count",)
             shares[row] = read_share(cell, hints, arm.size, bare)
+            if self.is_of_row(row):
+                shares[row] = replace(shares[row], percent=None)
         absent = [shares.pop(row) for row in block.missing if row in shares]
         missing = sum(x.of_arm(arm.size) for x in absent)
         if missing >= 1:
             raise absent[0].cell.error("leaves no patient with a value", "Correct it.")
-        some = block.head.has_missing or bool(_SOME_MISSING.search(self.layout.notes))
+        some = block.head.has_missing or bool(_SOME_MISSING.search(" ".join(notes)))
         variable = self.names.variable(block.match)
         levels = set(variable.levels) if variable else set()
         own = {row: match.level for row in shares if (match := block.rows[row])}
@@ -66,6 +79,13 @@ class _Reader:
         found = Denominators(arm.size, stated, missing, some)
         are_all = bool(levels) and levels <= set(own.values())
         return shares, found.with_levels(list(shares.values()), exclusive, are_all)
+
+    def is_of_row(self, row: Row) -> bool:
+        """Whether its percentages are of the row's total, as some journals print them."""
+        cells = [read_cell(y, "", self.layout.decimal) for x, y in row.texts.items() if x.name]
+        shares = [Share(x, *x.numbers) for x in cells if x and x.form in ("11", "1%")]
+        total = sum(x.count or 0 for x in shares)
+        return len(shares) == len(cells) > 1 and all(x.fits(total) for x in shares)
 
     def are_levels(self, block: Block, arm: Arm) -> bool:
         """Whether the rows under an unknown heading divide the arm, or are unrelated."""
@@ -87,17 +107,24 @@ class _Reader:
         hints = row.label.measure_hints or (
             () if row.label.name else block.head.label.measure_hints
         )
+        own, general = self.layout.notes_on(block.head.label, row.label)
+        stated = stated_formats(own)  # which the row's own footnote may change or rule out
+        hints = next((x for x in stated if "other" in x), hints or next(iter(stated), ()))
         if variable and variable.event and cell.form == "1" and not hints:
             return {"sum": cell.numbers[0]}, ""
-        if set(cell.form) & set("%/") or (not hints and "count" in row.label.hints):
+        is_count = cell.form == "11" and Share(cell, *cell.numbers).fits(arm.size)
+        if set(cell.form) & set("%/") or (not hints and (is_count or "count" in row.label.hints)):
             raise cell.error(
                 "counts people, but the trial has a measure there",
-                "Put its threshold in the row's label, as in 'Age >= 65', or name its statistics.",
+                "Give its threshold, as in --target-names 'ROW=AGE:>=65', or name its statistics.",
             )
         spread = variable.values.std() if variable and variable.values is not None else math.nan
-        notes = stated_formats(f"{block.title}. {arm.header}") or stated_formats(self.layout.notes)
+        notes = stated_formats(f"{block.title}. {arm.header}") or stated_formats(general)
         found, warning = measure_in(cell, hints, notes, float(spread))
-        known = self.shares(replace(block, rows={}), arm)[1].known
+        known = cell.size or self.shares(replace(block, rows={}), arm)[1].known
+        if known == arm.size and size_in(own):
+            cause = "is taken to be for the whole arm, but a footnote gives another n"
+            warning = str(cell.error(cause, "Put that in the cell, as in '5.1 (2.0); n=100'."))
         return found | ({"n": known} if known and known != arm.size else {}), warning
 
     def entry(self, block: Block, row: Row, arm: Arm) -> Entry:

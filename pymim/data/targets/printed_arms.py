@@ -14,8 +14,9 @@ from pymim.errors import InputError, Notice, listing
 _MOST_COLUMNS = 14  # among which sums are searched for
 _SUBSET = re.compile(
     r"(?i)sub-?(group|set|population|study)|\b(posi|nega)tive\b(?! control)|\w[-+](?![\w+]| ?[a-z])"
-    r"|[<>]=? ?\d|per.protocol|\b(pp|mitt|safety|evaluable|elderly|(fe)?males?|(wo)?men)\b"
-    r"|responders|completers|mutant|mutated|wild.type|(patients|participants) with"
+    r"|[<>]=? ?\d(?![\d.]* ?(mg|μg|gy))|per.protocol|(patients|participants) with|wild.type|mutant"
+    r"|\b(pp|mitt|safety|evaluable|elderly|(fe)?males?|(wo)?men)\b|responders|completers|mutated"
+    r"|excluded|healthy|cross-?over"
 )
 _COMBINATION = {"+", "plus", "with", "and"}
 

@@ -120,6 +120,11 @@ class Grouper:
 
     def _blocks(self, head: Row, outer: Block | None) -> Iterator[Block]:
         match = self.names.row(head.label, outer.head.label if outer else None)
+        # A measure under a count, as "BMI" under "Men", describes only those patients.
+        variable = self.names.variable(match)
+        if match and variable and variable.values is not None and outer and not match.is_named:
+            is_within = outer.head in outer.rows and not outer.head.label.measure_hints
+            match = None if is_within and outer.match != Match(match.column) else match
         block = Block(
             head, match, f"{outer.title}: {head.label.text}" if outer else head.label.text
         )
@@ -144,7 +149,7 @@ class Grouper:
                 waiting[:0] = row.children if not label.name else []
             elif self._is_missing(row) and not self.names.named_row(label, head.label):
                 block.missing.append(row)
-            elif match or row.children or label.measure_hints or not row.texts:
+            elif match or head.texts or row.children or label.measure_hints or not row.texts:
                 inner.append(row)
             else:
                 block.rows[row] = self.names.row(label, head.label)

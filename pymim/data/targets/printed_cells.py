@@ -9,20 +9,18 @@ from pymim.errors import InputError
 
 SIZE = re.compile(r"(?i)[(\[,;]?\s*\bn\s*=\s*(\d{1,3}(?:[,. ]\d{3})+|\d+)\s*[)\]]?")
 SHARE_HINTS = ("fraction", "count", "percent")
-_MARKS = re.compile(
-    r"[*†‡§¶‖#ᵃᵇᶜᵈᵉᶠᵍʰ]|\^[a-z]\b|\[[a-h1-9]\]|(?<![m0])[¹²³⁴⁵]+(?=\s|,|$)|&\w{4};|<br ?/?>"
-    r"|(?<=[)\]%]) ?[a-h](?:,[a-h])*$"
-)
+MARK = r"[*†‡§¶‖#]+|[ᵃᵇᶜᵈᵉᶠᵍʰ]|\^[a-z]\b|\[[a-h1-9]\]|(?<!m)(?<!\b10)[⁰¹²³⁴-⁹]+"  # of a footnote
+_MARKS = re.compile(rf"{MARK}|&\w{{4}};|<br ?/?>|(?<=[)\]%]) ?[a-h](?:,[a-h])*$")
 _HINTS = {
     "other": r"geometric(?: mean)?|\bls ?means?|\bcv\b|\bmad\b",
-    "ci": r"(?:\d\d ?% ?)?(?:\bci\b|confidence interval)|\d+th(?<![27]5th)\b.*(?:centiles?)",
+    "ci": r"(?:\d[\d.]+ ?% ?)?(?:\bci\b|confidence interval)|\d+th(?<![27]5th)\b.*(?:centiles?)",
     "iqr": r"\biqrs?\b|inter-? ?quartile ranges?|\bquartiles\b|25%.*75%(?:-ile)?",
     "q1": r"\bq1\b|\bp25\b|25th(?: percentile)?|(?:lower|first|1st) quartile",
     "q3": r"\bq3\b|\bp75\b|75th(?: percentiles?)?|(?:upper|third|3rd) quartile",
     "se": r"\bsem?\b|\bs\.e\.(?:m\.)?|standard errors?(?: of the mean)?",
     "sd": r"\bsds?\b|\bs\.d\.?|\bstd?\.? ?dev\b\.?|\bstd\b|standard deviations?",
     "mean": r"\bmeans?\b|\baverage\b",
-    "median": r"\bmedians?\b",
+    "median": r"\bmedians?\b|\bm(?= ?\((?:p25|q1|iqr))",
     "range": r"(?:full )?\branges?\b",
     "min": r"(?<!/)\bmin(?:imum)?\b\.?",
     "max": r"\bmax(?:imum)?\b\.?",
@@ -36,7 +34,7 @@ _HINT = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _HINTS
 _PAIRS = {"iqr": ("q1", "q3"), "range": ("min", "max"), "ci": ("", "")}
 _UNIT = (
     r"(?:years?|yrs?|y|months?|mo|weeks?|wks?|days?|[kmnpµμu]?(?:g|l|mol)|dl|[cm]?m[23]?|mm ?hg|"
-    r"i?u|min|lbs?|bpm|cells|points|per|1\.73|[x×] ?10\^?\d+)"
+    r"i?u|min|lbs?|bpm|cells|points|per|1\.73|[x×] ?10\^?\d*)"
 )
 _UNITS = rf"{_UNIT}(?:[ /^]+(?:{_UNIT}|2))*"
 # ClinicalTrials.gov adds these to a characteristic's name.
@@ -45,7 +43,8 @@ _REGISTRY = re.compile(
     r"|, (?:continuous|categorical|customized)\b|(?<=region) of enrol+ment|\|"
 )
 _PHRASE = re.compile(
-    r"\b(?:mean|median)s?\b(?:\([^)]*\)|\[[^]]*\]|\.\w|(?!\bor\b|mean|median)[^.,;])*"
+    r"\b(?:geometric |ls )?(?:mean|median)s?\b"
+    r"(?:\([^)]*\)|\[[^]]*\]|\.\w|(?!\bor\b|mean|median)[^.,;])*"
 )
 
 Hints = tuple[str, ...]  # names of statistics, in the order in which they are printed
@@ -56,6 +55,7 @@ class Label:
     text: str
     name: str  # without statistics, units and footnote marks
     hints: Hints
+    marks: frozenset[str] = frozenset()  # of its footnotes
 
     @property
     def measure_hints(self) -> Hints:
@@ -69,6 +69,7 @@ class Cell:
     form: str  # a sign for each part: 1 a number, % a percentage, / a fraction, 2 two numbers
     numbers: tuple[float, ...]
     unit: float  # of rounding
+    size: float | None  # as in "27.9 (4.6); n=498"
 
     def error(self, cause: str, remedy: str) -> InputError:
         return InputError(f"The cell {self.text!r} in {self.where} {cause}. {remedy}")
@@ -78,9 +79,18 @@ def cleaned(text: str) -> str:
     return plain_signs(unicodedata.normalize("NFKC", _MARKS.sub("", text.strip()[:1000])))
 
 
+def mark_key(mark: str) -> str:
+    return unicodedata.normalize("NFKC", mark).strip(" ^[]")
+
+
+def size_in(text: str) -> float | None:
+    found = SIZE.search(cleaned(text))
+    return float(re.sub(r"\D", "", found[1])) if found else None
+
+
 def read_label(text: str) -> Label:
     plain = _REGISTRY.sub(" ", re.sub(r"(?<=\d) (?=%)", "", cleaned(text).casefold()))
-    plain = SIZE.sub(" ", plain).strip()
+    plain = re.sub(r" ?\(([-+])\)", r"\1", SIZE.sub(" ", plain)).strip()
     hints = tuple(dict.fromkeys(str(found.lastgroup) for found in _HINT.finditer(plain)))
     name = re.sub(r"±|\+/-|^(distribution|categor(y|ies)|groups?)\b", " ", _HINT.sub(" ", plain))
     # Only known units go: "Age (at diagnosis)" is not the age.
@@ -89,7 +99,8 @@ def read_label(text: str) -> Label:
     name = re.sub(rf"(?<=\d)(?:%| ?{_UNITS}(?: of age| old)?(?![\w/]))", "", name)
     name = re.sub(r"[(\[][\s,;/()-]*(?:to|and)?\s*[)\]]+|^ *(?:to|and) *$", " ", name)
     name = re.sub(r"^[\s,;:/]+|[\s,;:/]+$|\s[\s,;:/-]+$|^- ", "", " ".join(name.split()))
-    return Label(text.strip(), name if re.search(r"\w", name) else "", hints)
+    marks = frozenset(map(mark_key, _MARKS.findall(text)))
+    return Label(text.strip(), name if re.search(r"\w", name) else "", hints, marks)
 
 
 def stated_formats(text: str) -> list[Hints]:
@@ -99,7 +110,7 @@ def stated_formats(text: str) -> list[Hints]:
 
 def read_cell(text: str, where: str, decimal: str) -> Cell | None:
     """None if it is not made of numbers."""
-    plain = re.sub(r"\+ ?/? ?-", "±", cleaned(text))
+    plain = re.sub(r"\+ ?/? ?-", "±", SIZE.sub("", cleaned(text)))
     plain = re.sub(r" ?participants$|(?<=\d)[a-d]$|[(\[] ?[<>] ?[\d.,]+ ?%? ?[)\]]", "", plain)
     plain = re.sub(r"^([\d,]+) ([\d.,]+%)$", r"\1 (\2)", plain)
     group, point = ("[, ]", r"\.") if decimal == "." else ("[. ]", ",")
@@ -122,7 +133,7 @@ def read_cell(text: str, where: str, decimal: str) -> Cell | None:
     if not form or len(re.findall(r"[(\[]", plain)) != len(re.findall(r"[)\]]", plain)):
         return None
     unit = 0.1 if re.search(rf"{point}\d", plain) else 1.0
-    return Cell(text.strip(), where, form, tuple(numbers), unit)
+    return Cell(text.strip(), where, form, tuple(numbers), unit, size_in(text))
 
 
 def _statistics(cell: Cell, hints: Hints) -> dict[str, float] | None:

@@ -33,14 +33,17 @@ def read_share(cell: Cell, hints: Hints, size: float | None, bare: str | None) -
         share = Share(cell, percent=numbers[0])
     elif cell.form == "1" and (kind or numbers[0] == 0 or "<" in cell.text):
         share = Share(cell, numbers[0])
-    elif cell.form == "/" and (numbers[1] == size or (named and sum(numbers) != size)):
+    elif cell.form == "/" and (
+        numbers[1] == size or "<" in cell.text or (named and sum(numbers) != size)
+    ):
         share = Share(cell, numbers[0], out_of=numbers[1])
     elif cell.form in ("/%", "/1", "%/", "1/"):
         count, out_of, percent = numbers if cell.form[0] == "/" else (*numbers[1:], numbers[0])
         share = Share(cell, count, percent, out_of)
     elif cell.form in ("11", "1%", "%1") and "±" not in cell.text:
         is_reversed = cell.form == "%1" or (cell.form == "11" and named == ["percent", "count"])
-        share = Share(cell, *(numbers[::-1] if is_reversed else numbers))
+        count, percent = numbers[::-1] if is_reversed else numbers
+        share = Share(cell, count, percent, cell.size)
     else:
         raise cell.error("is not clearly a count or a percentage", _FORMS)
     if min(numbers) < 0 or (share.count or 0) % 1 or (share.percent or 0) > 100:
@@ -127,7 +130,7 @@ class Denominators:
             if share.out_of or not self.some_missing or not size / 2 <= implied < size:
                 raise cell.error(
                     f"does not add up: {count:g} of {size:g} is {count / size:.1%}",
-                    f"Correct it, or give its denominator, as in '{count:g}/{implied or 'N'}'.",
+                    f"Correct it, or give its denominator, as in '{count:g}/N'.",
                 )
             size = implied
         if is_explained or size in (share.out_of, replace(self, total=None).known or size):

@@ -8,8 +8,17 @@ from dataclasses import dataclass, field, replace
 from pymim.data.reading.cell_grid import CellGrid, is_absent
 from pymim.data.targets.entries import is_total
 from pymim.data.targets.printed_arms import Arm, study_arms
-from pymim.data.targets.printed_cells import SIZE, Label, cleaned, read_cell, read_label
-from pymim.data.targets.row_names import key
+from pymim.data.targets.printed_cells import (
+    MARK,
+    SIZE,
+    Label,
+    cleaned,
+    mark_key,
+    read_cell,
+    read_label,
+    size_in,
+)
+from pymim.data.targets.row_names import key, words
 from pymim.errors import InputError, Notice
 
 _NOT_AN_ARM = re.compile(
@@ -24,6 +33,8 @@ _STATISTICS = re.compile(
     r"(?i)(?:^|[\s,_]+|(?=\())(?:(?:n|no|number|count|frequency|percent(?:age)?|mean|median|sd|se"
     r"|iqr|range|or)\b\.?|[%/()\[\],±;\s])+$"
 )
+_NOTE = re.compile(rf"(?<=[.;]) +(?={MARK}|[a-h] ?[A-Z])")
+_CLAUSE = re.compile(r"\. |;(?![^(]*\))|\b(?:except|but|or)\b")
 _INDENT = re.compile(r"(?:\s|&\w{4};|[-–•·](?=\s))*")
 
 
@@ -45,15 +56,29 @@ class Layout:
     decimal: str
     has_missing: bool  # a column of missing values
 
-
-def size_in(text: str) -> float | None:
-    found = SIZE.search(cleaned(text))
-    return float(re.sub(r"\D", "", found[1])) if found else None
+    def notes_on(self, *labels: Label) -> tuple[str, str]:
+        """The notes that are about these rows, by their marks or names; and those about all."""
+        marks = {mark for row in self.rows for mark in row.label.marks}
+        own, general = list[str](), list[str]()
+        for note in _NOTE.split(self.notes):
+            mark = (
+                mark_key(found[0]) if (found := re.match(f"{MARK}|[a-h](?= ?[A-Z])", note)) else ""
+            )
+            note = note[len(found[0]) :] if found else note
+            if mark in marks:
+                own += [note] if any(mark in label.marks for label in labels) else []
+                continue
+            for clause in _CLAUSE.split(note):
+                said = f" {' '.join(words(clause))} "
+                is_own = any(x.name and f" {' '.join(words(x.name))} " in said for x in labels)
+                (own if is_own else general).append(clause)
+        return ". ".join(own), ". ".join(general)
 
 
 def _is_numeric(text: str) -> bool:
-    return any(read_cell(text, "", mark) for mark in ".,") or bool(
-        re.match(r"[<>] ?[\d.]|\d[\d.,()% ]*[/:] ?\d", text)
+    """Whether a cell has numbers and no words, even if it cannot be read."""
+    return bool(
+        re.match(r"(?i)[-<>]? ?\.?\d(?!.*[a-z]{2})", cleaned(text)) or read_cell(text, "", ".")
     )
 
 
@@ -128,7 +153,9 @@ def _with_size_row(column: Arm, row: int, source: str) -> Arm:
     if not (cell := column.cells.get(row)) or cell.numbers[1:] not in ((), (100,)):
         return column
     if column.size not in (None, cell.numbers[0]):
-        raise InputError(f"{source} gives two sizes for {column.title!r}. Remove one.")
+        raise InputError(
+            f"{source} gives two sizes for {column.title!r}. Keep only its number of patients."
+        )
     return replace(column, size=cell.numbers[0])
 
 
@@ -208,6 +235,11 @@ def read_layout(grid: CellGrid, asked: Collection[str], notices: list[Notice]) -
     ):
         columns = {at: _with_size_row(x, body[0], grid.name) for at, x in columns.items()}
         body = body[1:]
+    for at in body:  # as in a cluster trial, whose header may count the clusters
+        is_size = re.fullmatch(r"(no|number)of(patients|participants)", key(rows[at][0]))
+        for x in columns.values():
+            if is_size and x.size and at in x.cells and x.cells[at].numbers[0] > x.size:
+                _with_size_row(x, at, grid.name)
     if not (candidates := _candidates(columns, grid.name)):
         raise InputError(
             f"{grid.name} has no column 'variable', and no column for an arm. Give a row a "

@@ -73,8 +73,9 @@ def unused_mentions(entries: list[Entry], names: RowNames, columns: list[str]) -
             row = name.split(": ")[-1]
             yield Notice(
                 "published-unread",
-                f"{name!r} in {entry.where} mentions {mentioned[0]!r}, but was not used. To use "
-                f"it, give --target-names '{row}={mentioned[0]}'; to set it aside, '{row}=-'.",
+                f"{name!r} in {entry.where} mentions {mentioned[0]!r}, but was not used. Name it "
+                f"with --target-names '{row}=COLUMN' or '{row}=COLUMN:LEVEL', or set it aside "
+                f"with '{row}=-'.",
             )
 
 

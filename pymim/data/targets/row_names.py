@@ -27,7 +27,11 @@ _SAME = {
 }  # fmt: skip
 _OPPOSITE = {"male": "female", "female": "male"}
 _GENERIC = ("other", "none", "unknown", "missing", "high", "normal", "positive", "negative")
-_NEGATIONS = {"no", "non", "not", "never", "without", "absent", "negative", "none", "-"}
+_NEGATIONS = {"no", "non", "not", "never", "without", "absent", "negative", "naive", "free", "-"}
+_OTHER_PEOPLE = re.compile(
+    r"famil|[mp]aternal|parent|care(giv)?er|partner|spouse|donor|among|subgroup"
+    r"|(patients|those) with"
+)
 _MOST_LEVELS = 30  # that a table would list
 
 
@@ -52,6 +56,8 @@ class Variable:
         return cls(as_factor(column).used_levels() if is_few else (), column[~np.isnan(column)])
 
     def level(self, name: str) -> str | None:
+        if name in ("+", "-") and name not in self.levels:
+            name = "yes" if name == "+" else "no"
         if self.levels == ("0", "1") and key(name) in ("no", "yes"):
             return self.levels[key(name) == "yes"]
         alike = [level for level in self.levels if key(level) == key(name) != ""]
@@ -184,13 +190,15 @@ class RowNames:
         if not heading or not (variable := self.variable(heading)):
             return None
         column, stem = heading.column, re.sub(r" ?\(%\)$", "", label.text)
-        spelt = re.sub(rf"(?i)^{re.escape(column)}\W*", "", _FILLER.sub(" ", label.name)).strip()
+        spelt = re.sub(
+            rf"(?i)^{re.escape(column)}[ ,:=]*", "", _FILLER.sub(" ", label.name)
+        ).strip()
         for name in filter(None, [stem, label.name, spelt]):
             if level := variable.level(name):
                 return level
         if band := read_band(spelt.removeprefix("aged ")):
             return str(band)
-        return label.name if variable.levels_in(label.name) else None
+        return spelt if variable.levels_in(spelt) else None
 
     def counted_level(self, match: Match, label: Label) -> str | None:
         """For a row of counts, which may name only its column."""
@@ -204,7 +212,7 @@ class RowNames:
         raise InputError(
             f"The row {label.text!r} does not say which level of {match.column!r} it counts. Name "
             f"one of {listing(variable.levels)}, as in --target-names "
-            f"'{label.text}={match.column}:{variable.levels[-1]}'."
+            f"'{label.text}={match.column}:LEVEL'."
         )
 
     def sex(self, column: str, sex: str) -> str | None:
@@ -221,7 +229,7 @@ class RowNames:
             return named
         if key(label.name) in ("yes", "no") and (heading or label.text not in self.variables):
             return None  # a level, and not a column called y or n
-        if heading and re.search("famil|[mp]aternal|parent", heading.name):
+        if heading and _OTHER_PEOPLE.search(heading.name):
             label = replace(label, name=f"{heading.name} {label.name}")
         before, band = split_band(label.name)
         if match := self.column(label.name) or (band and self.column(before)):
@@ -231,6 +239,8 @@ class RowNames:
         found = list(self.spellings.get(own, []))
         for column, variable in self.variables.items():
             level = self.sex(column, own.removeprefix("sex").removesuffix("sex"))
+            if not found and words(label.name)[: len(words(column))] == words(column):
+                level = level or self.level(Match(column), label)  # as in "ECOG 0/1"
             # Under a heading, "Other" or "Asian" may belong to another variable.
             if own.isalpha() and len(own) > 3 and own not in _GENERIC and heading is None:
                 level = level or variable.level(label.name)
@@ -243,10 +253,12 @@ class RowNames:
         makes a name that is known."""
         top, text = self.row(heading, None) if heading else None, label.text
         letters = re.finditer(r"(?<=\w\w)[a-h]\b|(?<=\d)[a-h]\b| [a-h]$", text)
-        shorter = [read_label(text[: x.start()] + text[x.end() :]) for x in letters]
+        shorter = [
+            read_label(f"{text[: x.start()]}^{x[0].strip()} {text[x.end() :]}") for x in letters
+        ]
         for x in [label, *shorter]:
             if not x.name or is_missing(x) or self.level(top, x) or self.row(x, heading):
-                return x
+                return replace(x, text=re.sub(r"\^[a-h] ", "", x.text + " ").strip())
         return label
 
 

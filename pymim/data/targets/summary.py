@@ -18,7 +18,7 @@ from pymim.data.targets.entries import (
     merged,
 )
 from pymim.data.targets.reading import HEADERS, as_read, read_entries, unused_mentions
-from pymim.data.targets.row_names import RowNames
+from pymim.data.targets.row_names import RowNames, key
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import loose_label
 from pymim.specification import Specification
@@ -105,7 +105,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
             raise InputError(f"{entry.problem} {WAY_OUT}" if entry.cell else entry.problem)
     warnings = {x.variable: x.warning for x in cells if x.variable in names.variables and x.warning}
     notices += [Notice("published-count", message) for message in warnings.values()]
-    notices += unused_mentions(entries, names, trial.covariates)
+    notices += unused_mentions(entries, names, [x for x in names.variables if key(x) != "yes"])
     notices += plausibility.size_doubts(entries)
     sizes = _sizes(entries, names)
     rows = [x for x in entries if x.variable == outcome] + [
