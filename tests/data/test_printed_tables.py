@@ -109,6 +109,8 @@ REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North 
         ("LINES", "Lines, median (IQR)|2 (2-3)", {"median": 2, "q1": 2, "q3": 3}),
         ("SEX", "Male sex — no. (%)|120 (60.0)", MALE),
         ("SEX", "Women|40%", MALE),
+        ("SEX", "Row|A (N=80)|Test (N=120)\nSex||\nMale|–|120 (100)\nFemale|80 (100)|0", MALE),
+        ("SEX", "Male|120 (60)\nOR|20 (10)\nPercentages are rounded. Data are n (%).|", MALE),
         ("SEX", "Row|A (N=200¹)\nMale|120 (60)", MALE),
         ("SEX", "Row|A (N=100)|B (N=100)\nMale|90 (75.0)|30 (25.0)", MALE),
         ("SMOKER", "Smoker (−)|150 (75)", SMOKERS),

@@ -43,8 +43,7 @@ class _Reader:
     def is_share(self, row: Row, block: Block) -> bool:
         match = block.rows[row]
         variable = self.names.variable(match)
-        hints = row.label.measure_hints or (not row.label.name and block.head.label.measure_hints)
-        is_measure = hints or (variable and variable.values is not None)
+        is_measure = block.hints_of(row) or (variable and variable.values is not None)
         return bool(match and match.level) or not is_measure
 
     def shares(self, block: Block, arm: Arm) -> tuple[dict[Row, Share], Denominators]:
@@ -60,8 +59,8 @@ class _Reader:
             hints = (row.label.hints if row.label.name or len(rows) == 1 else ()) or (
                 (block.head.label.hints or read_label(arm.header).hints) if rows else ()
             )
-            if not hints and len(cell.form) > 1:
-                hints = read_label(notes[1]).hints
+            if not hints and len(cell.form) > 1 and re.search(r"(?i)% ?\(n", notes[1]):
+                hints = ("percent", "count")
             if not hints and (row in block.missing or (variable and variable.event)):
                 hints = ("count",)
             shares[row] = read_share(cell, hints, arm.size, bare)
@@ -88,7 +87,7 @@ class _Reader:
         return len(shares) == len(cells) > 1 and all(x.fits(total) for x in shares)
 
     def are_levels(self, block: Block, arm: Arm) -> bool:
-        """Whether the rows under an unknown heading divide the arm, or are unrelated."""
+        """Whether the rows under a heading divide the arm among them."""
         try:
             shares, sizes = self.shares(block, arm)
         except InputError:
@@ -98,15 +97,15 @@ class _Reader:
 
     def statistics(self, block: Block, row: Row, arm: Arm) -> tuple[Statistics, str]:
         """The numbers in a cell, and any warning about them."""
+        if not row.texts.get(arm):
+            return {"sum": 0}, ""
         cell, variable = self.cell(row, arm), self.names.variable(block.rows[row])
         if self.is_share(row, block):
             if not block.match and not self.are_levels(block, arm):
                 block = replace(block, rows={row: block.rows[row]})
             shares, sizes = self.shares(block, arm)
             return sizes.statistics(shares[row], list(shares.values()), block.head.has_missing)
-        hints = row.label.measure_hints or (
-            () if row.label.name else block.head.label.measure_hints
-        )
+        hints = block.hints_of(row)
         own, general = self.layout.notes_on(block.head.label, row.label)
         stated = stated_formats(own)  # which the row's own footnote may change or rule out
         hints = next((x for x in stated if "other" in x), hints or next(iter(stated), ()))
@@ -134,18 +133,14 @@ class _Reader:
         name = match.column if match and match.column != UNUSED else block.title
         level = None if match or row is block.head or not label.name else label.text
         name += SET_ASIDE if match and match.column == UNUSED else ""
-        entry = Entry(name, level, arm.name, {}, row.where, title, row.texts[arm])
+        entry = Entry(name, level, arm.name, {}, row.where, title, row.texts.get(arm) or "-")
         if row in block.missing and label.text == "None":
             cause = f"The row 'None' in {row.where} is taken as missing values."
             return replace(entry, warning=f"{cause} If it is a level, rename it.")
         try:
-            if not match and EXPOSURE.fullmatch(label.name.removeprefix("total ")):
-                (time, *others) = self.cell(row, arm).numbers
-                return (
-                    entry
-                    if others
-                    else replace(entry, variable=None, statistics={"exposure": time})
-                )
+            is_time = not match and EXPOSURE.fullmatch(label.name.removeprefix("total "))
+            if is_time and (cell := self.cell(row, arm)).form == "1":
+                return replace(entry, variable=None, statistics={"exposure": cell.numbers[0]})
             if row not in block.rows:
                 return entry
             if match and self.is_share(row, block):
@@ -163,4 +158,8 @@ def printed_entries(layout: Layout, names: RowNames, source: str) -> Iterator[En
     reader = _Reader(layout, names)
     for block in Grouper(layout, names).blocks():
         for row in [*block.rows, *filter(None, [block.denominator]), *block.missing]:
-            yield from (reader.entry(block, row, arm) for arm, text in row.texts.items() if text)
+            for arm in layout.arms:
+                # A dash is a count of zero, if the other levels hold everyone.
+                is_level = row.texts and (match := block.rows.get(row)) and match.level
+                if row.texts.get(arm) or (is_level and reader.are_levels(block, arm)):
+                    yield reader.entry(block, row, arm)

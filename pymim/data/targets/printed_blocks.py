@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from pymim.data.targets.printed_cells import read_cell, read_label
+from pymim.data.targets.printed_cells import Hints, read_cell, read_label
 from pymim.data.targets.printed_layout import Layout, Row
 from pymim.data.targets.row_names import UNUSED, Match, RowNames, is_missing, key
 
@@ -20,6 +20,10 @@ class Block:
     rows: dict[Row, Match | None] = field(default_factory=dict)  # statistics and levels
     missing: list[Row] = field(default_factory=list)
     denominator: Row | None = None
+
+    def hints_of(self, row: Row) -> Hints:
+        """The statistics of a measure that a row's label names, or a nameless row's heading."""
+        return row.label.measure_hints or (() if row.label.name else self.head.label.measure_hints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +101,11 @@ class Grouper:
             return match if not named else None
         is_count = not label.name and "count" in label.hints and not is_no
         level = None if is_count else self.names.level(match, label)
-        if named and named.column in (match.column, UNUSED):
+        if named and named.column == match.column:
+            return Match(match.column, named.level or level, True)
+        if named and named.column == UNUSED:
             is_level = level or label.name.isdigit() or variable.values is None
-            own = UNUSED if is_level else None
-            return (
-                Match(match.column, named.level or level, True)
-                if named.column != UNUSED
-                else (Match(match.column if own else UNUSED, own, True))
-            )
+            return Match(match.column, UNUSED, True) if is_level else named
         if level:
             is_only = match.is_named and match.level and len(head.children) == 1
             return match if is_only else Match(match.column, level)
@@ -125,9 +126,8 @@ class Grouper:
         if match and variable and variable.values is not None and outer and not match.is_named:
             is_within = outer.head in outer.rows and not outer.head.label.measure_hints
             match = None if is_within and outer.match != Match(match.column) else match
-        block = Block(
-            head, match, f"{outer.title}: {head.label.text}" if outer else head.label.text
-        )
+        title = f"{outer.title}: {head.label.text}" if outer else head.label.text
+        block = Block(head, match, title)
         if self._has_values(head) or (head.texts and not any(x.label.name for x in head.children)):
             block.rows[head] = match
         elif head.texts:
@@ -137,10 +137,8 @@ class Grouper:
             row = waiting.pop(0)
             label, member = row.label, self._member(row, block, row is no)
             is_size = not label.name and label.hints == ("count",) and not self._has_percent(row)
-            is_unknown = (
-                member and member.level == label.text and not self.names.level(match, label)
-            )
-            if (not row.texts and not label.name) or (is_unknown and row.children):
+            is_unknown = member and not member.is_named and not self.names.level(match, label)
+            if (not row.texts and not label.name) or (is_unknown and label.name and row.children):
                 waiting[:0] = row.children  # it only heads other rows
             elif is_size and row is not no and len(head.children) > 1:
                 block.denominator = row

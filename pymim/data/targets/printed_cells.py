@@ -79,10 +79,6 @@ def cleaned(text: str) -> str:
     return plain_signs(unicodedata.normalize("NFKC", _MARKS.sub("", text.strip()[:1000])))
 
 
-def mark_key(mark: str) -> str:
-    return unicodedata.normalize("NFKC", mark).strip(" ^[]")
-
-
 def size_in(text: str) -> float | None:
     found = SIZE.search(cleaned(text))
     return float(re.sub(r"\D", "", found[1])) if found else None
@@ -99,7 +95,7 @@ def read_label(text: str) -> Label:
     name = re.sub(rf"(?<=\d)(?:%| ?{_UNITS}(?: of age| old)?(?![\w/]))", "", name)
     name = re.sub(r"[(\[][\s,;/()-]*(?:to|and)?\s*[)\]]+|^ *(?:to|and) *$", " ", name)
     name = re.sub(r"^[\s,;:/]+|[\s,;:/]+$|\s[\s,;:/-]+$|^- ", "", " ".join(name.split()))
-    marks = frozenset(map(mark_key, _MARKS.findall(text)))
+    marks = frozenset(unicodedata.normalize("NFKC", x).strip(" ^[]") for x in _MARKS.findall(text))
     return Label(text.strip(), name if re.search(r"\w", name) else "", hints, marks)
 
 
@@ -134,6 +130,12 @@ def read_cell(text: str, where: str, decimal: str) -> Cell | None:
         return None
     unit = 0.1 if re.search(rf"{point}\d", plain) else 1.0
     return Cell(text.strip(), where, form, tuple(numbers), unit, size_in(text))
+
+
+def is_numeric(text: str) -> bool:
+    """Whether a cell has numbers and no words, even if it cannot be read."""
+    starts = re.match(r"(?i)[-<>]? ?\.?\d(?!.*[a-z]{2})", cleaned(text))
+    return bool(starts or read_cell(text, "", "."))
 
 
 def _statistics(cell: Cell, hints: Hints) -> dict[str, float] | None:

@@ -17,7 +17,8 @@ from pymim.support.arrays import Array
 
 UNUSED = "-"  # as a column or a level, what the user sets aside
 _MISSING = re.compile(
-    r"(data|no)?(miss(ing)?|unknown|na|not(reported|available|recorded|known|done)|or|data|values?)+"
+    r"(data|no)?((miss(ing)?|unknown|na|not(reported|available|recorded|known|done))(or)?)+"
+    r"(data|values?)?|nodata"
 )
 _FILLER = re.compile(r"\b(?:at )?baseline\b|\b(?:performance.status|ps|groups?|category|score)\b")
 _SAME = {
@@ -64,7 +65,7 @@ class Variable:
         return matching_level(name, self.levels) or (alike[0] if len(alike) == 1 else None)
 
     def levels_in(self, name: str) -> list[str]:
-        """Those that a row such as "1-2", "III-IV" or "Black or Other" merges. None, if unsure."""
+        """Those that a row such as "1-2", "III-IV" or "Black or Other" merges, if it does."""
         if level := self.level(name):
             return [level]
         if (band := read_band(name)) and all(re.fullmatch(r"-?[\d.]+", x) for x in self.levels):
@@ -108,27 +109,23 @@ class RowNames:
             column = trial.columns.get(outcome.name) if outcome.event else None
             levels = ("0", "1") if column is None else as_factor(column).used_levels()
             result = Variable(levels, None, outcome.event or "1")
-        aliases = {"y", *(x.name for x in trial.outcomes)} - set(trial.formula.response_columns)
+        # A tidy table may call the outcome y, and a user may call a survival outcome by its event.
+        spelt = {"y", *(x.name for x in trial.outcomes)} - set(trial.formula.response_columns)
+        aliases = dict.fromkeys(map(loose_label, [*spelt, outcome.name]), outcome.name)
+        events = dict.fromkeys(trial.formula.response_columns if trial.grid else (), outcome.name)
+        given = [(row, events.get(x, x) if x not in names else x) for row, x in given]
         others = set(trial.table.names) - set(names)
-        return cls(
-            variables | {outcome.name: result}, given, others, aliases | {outcome.name}, trial
-        )
+        return cls(variables | {outcome.name: result}, given, others, aliases)
 
     def __init__(
         self,
         variables: dict[str, Variable],
         given: Iterable[tuple[str, str]],
         others: Collection[str] = (),
-        aliases: Collection[str] = (),
-        trial: Trial | None = None,
+        aliases: dict[str, str] | None = None,
     ) -> None:
-        """`others` are the trial's other columns. `aliases` name the outcome, which comes last."""
-        self.variables, self.others, self.aliases = (
-            variables,
-            others,
-            set(map(loose_label, aliases)),
-        )
-        self.events = trial.formula.response_columns if trial and trial.grid else ()
+        """`others` are the trial's columns that the analysis does not use."""
+        self.variables, self.others, self.aliases = variables, others, aliases or {}
         self.given = {row: self._wanted(row, text) for row, text in given}
         self.unmet = dict.fromkeys(self.given)
         self.spellings: dict[str, list[Match]] = {}
@@ -137,16 +134,12 @@ class RowNames:
                 for spelt in {key(column) + key(level), key(level) + key(column)}:
                     self.spellings.setdefault(spelt, []).append(Match(column, level))
 
-    def alias(self, name: str, more: Collection[str] = ()) -> str:
-        is_outcome = name not in self.variables and (
-            loose_label(name) in self.aliases or name in more
-        )
-        return list(self.variables)[-1] if is_outcome else name
+    def alias(self, name: str) -> str:
+        return name if name in self.variables else self.aliases.get(loose_label(name), name)
 
     def _wanted(self, row: str, text: str) -> Match:
         column, _, level = (text, "", "") if text in self.variables else text.partition(":")
-        column, level = column.strip(), level.strip()
-        column = self.alias(column, self.events)
+        column, level = self.alias(column.strip()), level.strip()
         if column not in self.variables:
             if column == UNUSED or key(column) in map(key, self.others):
                 return Match(UNUSED, None, True)
@@ -189,10 +182,8 @@ class RowNames:
         """The level or band of a heading's column that a row under it gives."""
         if not heading or not (variable := self.variable(heading)):
             return None
-        column, stem = heading.column, re.sub(r" ?\(%\)$", "", label.text)
-        spelt = re.sub(
-            rf"(?i)^{re.escape(column)}[ ,:=]*", "", _FILLER.sub(" ", label.name)
-        ).strip()
+        prefix, stem = rf"(?i)^{re.escape(heading.column)}[ ,:=]*", label.text.removesuffix(" (%)")
+        spelt = re.sub(prefix, "", _FILLER.sub(" ", label.name)).strip()
         for name in filter(None, [stem, label.name, spelt]):
             if level := variable.level(name):
                 return level
