@@ -49,6 +49,7 @@ def test_a_cell_that_does_not_add_up_is_corrected_in_the_tidy_table(cli, folder)
     tidy.to_csv("tidy.csv", index=False)
     (folder / "table.csv").write_text(TABLE.replace("(46)", "(64)"))
     assert fit("tidy.csv").estimate == fit("table.csv").estimate
+    assert "Clear the problem" in " ".join(x.message for x in fit("tidy.csv").warnings)
     assert fit(pymim.read_table("table.csv", "trial.csv")).estimate == fit("table.csv").estimate
 
 

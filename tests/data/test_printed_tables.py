@@ -109,6 +109,16 @@ REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North 
         ("LINES", "Lines, median (IQR)|2 (2-3)", {"median": 2, "q1": 2, "q3": 3}),
         ("SEX", "Male sex — no. (%)|120 (60.0)", MALE),
         ("SEX", "Women|40%", MALE),
+        ("SEX", "Row|Combined (N=100)|Alone (N=100)\nMale|70 (70)|50 (50)", MALE),
+        ("SEX", "Row|N|All (N=200)\nMale, n|200|120", MALE),
+        ("SEX", "Sex|\nMale|90 (45)\n  Under 65|10 (5)\nFemale|60 (30)\nDeclined|50 (25)", MALE),
+        ("SMOKER", "Medical history|(n=160)\nSmoker, n|40", SMOKERS),
+        (
+            "AGE",
+            "Age|54.3 (9.1)\nAge ≥65|\nYes|30 (15)\nNo|170 (85)",
+            AGE | {"proportion < 65": 0.85},
+        ),
+        ("DUR", "Dur, median (IQ range)|6.1 (4.0-9.2)", QUARTILES),
         ("SEX", "Row|A (N=80)|Test (N=120)\nSex||\nMale|–|120 (100)\nFemale|80 (100)|0", MALE),
         ("SEX", "Male|120 (60)\nOR|20 (10)\nPercentages are rounded. Data are n (%).|", MALE),
         ("SEX", "Row|A (N=200¹)\nMale|120 (60)", MALE),
@@ -176,6 +186,8 @@ def test_styles(read, terms, text, expected):
         ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
         ("SEX", "Sex, n (%)|120 (60)", "which level"),
         ("SEX", "Male|60", "not clearly"),
+        ("ECOG", "ECOG|\n0|80 (40)\n1|100 (50)\nNot evaluable|20 (10)", "'Not evaluable=-'"),
+        ("AGE", "Row|Baseline (N=200)|Week 12 (N=180)\nAge|54 (9)|55 (9)", "more than one"),
         ("DUR", "Dura|6 (2)\nData are mean (SD). a Geometric mean (SD).|", "not read"),
         ("AGE", "Men|120 (60)\n  Age, mean (SD)|50 (9)", "No row"),
         ("SEX", "Caregivers|\n  Male|120 (60)", "No row"),
@@ -320,6 +332,26 @@ def test_a_level_called_other_may_hold_those_not_listed(trial):
         engine.read_problem("RESP ~ trt * REGION", data, "trt", target_summary=table)
 
 
+def test_roman_numerals(trial):
+    def share(text):
+        data = trial.assign(STAGE=np.resize(["I", "II", "III", "IV"], len(trial)))
+        formula, table = "RESP ~ trt + I(STAGE %in% c('III', 'IV'))", frame_of(HEADER + text)
+        fit = engine.read_problem(formula, data, "trt", target_summary=table).target.summary_fit
+        return fit[2]["published"] + fit[3]["published"]
+
+    assert share("Stage|\nI–II|80 (40)\nIII–IV|120 (60)") == pytest.approx(0.6)
+    assert share("Stage I/II|80 (40)") == pytest.approx(0.6)
+    with pytest.raises(pymim.InputError, match="'IVa'"):
+        share("Stage|\nIII|80 (40)\nIVa|70 (35)\nIVb|50 (25)")
+
+
+def test_a_name_does_not_add_up_rows_under_two_headings(read):
+    text = "Tobacco|\nCurrent|50 (25)\nAlcohol|\nCurrent|80 (40)"
+    with pytest.raises(pymim.InputError, match="HEADING ROW"):
+        read("SMOKER", text, target_names={"Current": "SMOKER:Y"})
+    assert published(read("SMOKER", text, target_names={"Tobacco Current": "SMOKER:Y"})) == SMOKERS
+
+
 def test_a_negated_row_needs_its_level(read):
     with pytest.raises(pymim.InputError, match="which level"):
         read("SMOKER", "Never smoked|150 (75)", target_names={"Never smoked": "SMOKER"})
@@ -336,8 +368,13 @@ def test_a_negated_row_needs_its_level(read):
             "AGE",
             "Row|A (N=100)|B (N=100)|Total (N=200)\nAge|50 (9)|54 (9)|57 (9)",
             "published-count",
-            "its arms give 52",
+            "the arms give 52",
         ),
+        ("AGE", "Row|A (N=100)|Total (N=900)\nAge|50 (9)|50 (9)", "published-count", "give 100"),
+        ("AGE", "Row|A (N=90)|B (N=90)\nAge|54 (9)|5.5 (9)", "published-count", "SDs apart"),
+        ("SMOKER", "Adverse events|\n  Smoker|10 (5)", "published-count", "'Adverse events'"),
+        ("AGE", "Week 12|\nAge, mean (SD)|54.3 (9.1)", "published-count", "under 'Week 12'"),
+        ("SMOKER", "Smoker, n*|60\n*Missing for 20 patients.|", "published-count", "whole arm"),
     ],
 )
 def test_what_is_inferred_is_warned_of(read, terms, text, code, words):

@@ -21,14 +21,13 @@ def _separator(text: str) -> str | None:
     def is_usual(pattern: str | re.Pattern[str]) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in lines) >= len(lines)
 
-    for separator in "\t;|":
-        if lines and is_usual(re.escape(separator)):
-            return separator
-    if lines and is_usual(r"^\s*[-\d.,e+]*\d( +[-\d.,e+]+)+\s*$"):
-        return " "
-    has_even_commas = len({line.count(",") for line in lines}) == 1 and "," in lines[0]
-    if has_even_commas or not lines:
+    if not lines:
         return ","
+    if is_usual(r"^\s*[-\d.,e+]*\d( +[-\d.,e+]+)+\s*$"):
+        return " "
+    even = [x for x in "\t;|," if x in lines[0] and len({line.count(x) for line in lines}) == 1]
+    if found := even or [x for x in "\t;|" if is_usual(re.escape(x))]:
+        return found[0]
     if is_usual(_COLUMN_GAP):
         return None
     return "," if is_usual(",") else " "

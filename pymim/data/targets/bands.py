@@ -54,6 +54,10 @@ def plain_signs(text: str) -> str:
 def split_band(text: str) -> tuple[str, Band | None]:
     """The words before a band that ends the text, and that band."""
     text, start = plain_signs(text).casefold(), r"(?:(?<![\w.<>=-])|(?=[<>]))"
+    if found := re.search(rf"([(\[]){_X}, ?{_X}([)\]])$", text):  # as R's cut() writes them
+        band = Band(float(found[2]), float(found[3]), found[1] == "[", found[4] == "]")
+        return text[: found.start()], band
+    text = re.sub(r"\(([^()]*)\)$", r"\1", text)
     if (found := re.search(rf"{start}{_TWO_SIDED}$", text)) and float(found[2]) < float(found[4]):
         band = Band(float(found[2]), float(found[4]), found[1] != ">", found[3] != "<")
         return text[: found.start()], band

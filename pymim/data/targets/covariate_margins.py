@@ -112,7 +112,7 @@ def _categorical(name: str, entries: list[Entry], trial: Trial, is_by: bool) -> 
         published = np.append(published, np.zeros(unlisted.sum()))
     # The total has little weight, so it decides only what the published shares leave open.
     system = np.vstack([sets, np.full(len(levels), 1e-5)])
-    shares = nnls(system, np.append(published, 1e-5))[0]
+    shares = nnls(system, np.append(published, 1e-5))[0].round(12)
     if max(abs(shares.sum() - 1), *abs(sets @ shares - published)) > SHARE_ROUNDING + 1e-9:
         fractions = abs(100 * published.sum() - 1) <= SHARE_ROUNDING
         raise InputError(

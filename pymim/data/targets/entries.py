@@ -20,9 +20,7 @@ _STATISTICS = {name: name for name in ("mean", "sd", "se", "n", "percent", *ORDE
     "sum": "sum", "count": "sum", "events": "sum",
 }  # fmt: skip
 _SUFFIXED = re.compile(r"(?i)(.+)_(mean|median|sd|se|q1|q3|min|max|count|prop|missing)")
-_TOTALS = re.compile(
-    r"(total|overall|all|pooled|combined)(patients|subjects|participants|population|cohort|obs)?"
-)
+_TOTALS = re.compile(r"(total|overall|all)(patients|subjects|participants|population|cohort|obs)?")
 
 
 @dataclass(frozen=True)
@@ -122,6 +120,9 @@ def _tidy_rows(grid: CellGrid, header: int, notices: list[Notice]) -> Iterator[E
                 unread["column"].append(grid.rows[header][at].strip())
         if problem and not entry.statistics:
             entry = replace(entry, problem=f"{entry.where} has no numbers yet. {problem}")
+        elif problem:
+            remedy = f"Clear the problem in {entry.where} once you have checked that."
+            entry = replace(entry, warning=f"{problem} {remedy}")
         yield entry
     notices += [_unread(grid, what, list(dict.fromkeys(x))) for what, x in unread.items() if x]
 
@@ -150,8 +151,18 @@ def tidy_entries(grid: CellGrid, header: int, notices: list[Notice]) -> list[Ent
     if armless and entries[0].arm and max(Counter(x[:3] for x in armless).values()) > 1:
         for at in range(1, len(entries)):
             entries[at] = replace(entries[at], arm=entries[at].arm or entries[at - 1].arm)
-    kept = (entry for entry in entries if entry.statistics or entry.problem)
-    return [replace(entry, arm=None) if is_total(entry.arm) else entry for entry in kept]
+    return _with_totals([entry for entry in entries if entry.statistics or entry.problem])
+
+
+def _with_totals(entries: list[Entry]) -> list[Entry]:
+    """ "Pooled" or "Combined" is an arm like any other if its size is not that of the rest."""
+    sizes = {x.arm: x.statistics["n"] for x in reversed(entries) if x.arm and "n" in x.statistics}
+    totals = {x.arm for x in entries if is_total(x.arm)}
+    for arm in {x.arm for x in entries if x.arm and re.match("(?i)(pooled|combined)$", x.arm)}:
+        others = [size for name, size in sizes.items() if name != arm]
+        if arm not in sizes or not others or (others[1:] and sum(others) == sizes[arm]):
+            totals.add(arm)
+    return [replace(entry, arm=None) if entry.arm in totals else entry for entry in entries]
 
 
 def suffixed_entries(grid: CellGrid) -> list[Entry]:
@@ -171,10 +182,10 @@ def suffixed_entries(grid: CellGrid) -> list[Entry]:
                 suffix, text = parts[2].lower() if parts else "n", grid.rows[row][at].strip()
                 if suffix == "missing" and math.isnan(value := size - value):
                     raise InputError(f"{where} has {name} but no N. Add it.")
-                entry = Entry(parts and parts[1], None, None if is_total(arm) else arm, {}, where)
+                entry = Entry(parts and parts[1], None, arm, {}, where)
                 entry = _with_number(entry, _STATISTICS.get(suffix, "n"), value, "%" in text)
                 entries.append(replace(entry, row=name, cell=text))
-    return entries
+    return _with_totals(entries)
 
 
 def _combined(first: Entry, second: Entry) -> Entry:
@@ -182,7 +193,9 @@ def _combined(first: Entry, second: Entry) -> Entry:
     a, b, places = first.statistics, second.statistics, f"{first.where} and {second.where}"
     shares = {"sum", "proportion"} & set(a) & set(b) if first.level else set()
     problem = first.problem or second.problem
-    if first.level and (first.is_named or second.is_named) and set(a) & set(b) - {"n"}:
+    is_named = first.is_named or second.is_named
+    headings = {x.row.rpartition(": ")[0] for x in (first, second)} - {""}
+    if first.level and is_named and len(headings) < 2 and set(a) & set(b) - {"n"}:
         b = b | {name: a[name] + b[name] for name in shares}
         a = {name: x for name, x in a.items() if name not in shares}
         if set(a) - {"n"} or set(b) - {"n", *shares} or a.get("n") != b.get("n"):
@@ -190,14 +203,15 @@ def _combined(first: Entry, second: Entry) -> Entry:
     elif twice := [x for x in a if x in b and (a[x] != b[x] or (x in shares and first.cell))]:
         problem = problem or (
             f"{places} are both read as {first.variable or 'the size'!r}, so there is a second, "
-            f"different {twice[0]}. Remove one, or set it aside with --target-names 'ROW=-'."
+            f"different {twice[0]}. Remove one, or set it aside with --target-names "
+            "'HEADING ROW=-'."
         )
     row, cell = (
-        " | ".join(filter(None, x)) for x in ((first.row, second.row), (first.cell, second.cell))
+        " / ".join(filter(None, x)) for x in ((first.row, second.row), (first.cell, second.cell))
     )
     return replace(
         first, statistics=a | b, row=row, cell=cell, problem=problem,
-        warning=first.warning or second.warning, is_named=first.is_named or second.is_named,
+        warning=first.warning or second.warning, is_named=is_named,
         bare_percent=first.bare_percent or second.bare_percent,
     )  # fmt: skip
 

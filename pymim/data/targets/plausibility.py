@@ -14,6 +14,7 @@ from pymim.language.values import Factor, as_factor, distinct_count, raw
 from pymim.support.arrays import Array
 
 _SD_FACTOR = 4  # by which a published sd may differ from the trial's
+_ARMS_APART = 2
 _ROUNDED_SHARE = 0.011  # a percentage cut to a whole number
 _LARGEST_LOG_RATIO = 5  # a ratio of 150
 _LARGEST_DIFFERENCE = 5  # in the outcome's sds
@@ -43,15 +44,26 @@ def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:
 
 
 def total_doubts(total: Entry, given: Statistics, from_arms: Statistics) -> Iterator[Notice]:
-    if "mean" in given and "mean" in from_arms:
-        rounding = 1 if _is_whole(given["mean"]) else 0.1
-        allowed = _ROUNDED_SHARE if total.level else max(given.get("sd", 0) / 20, rounding)
-        if abs(given["mean"] - from_arms["mean"]) > allowed:
+    for name in (x for x in ("n", "sum", "mean", "sd", "median") if x in given and x in from_arms):
+        rounding = 1 if _is_whole(given[name]) else 0.1
+        allowed = {"n": 0, "sum": 0, "mean": max(given.get("sd", 0) / 20, rounding)}
+        allowed |= {"mean": _ROUNDED_SHARE} if total.level else {}
+        if abs(given[name] - from_arms[name]) > allowed.get(name, abs(given[name]) / 5 + rounding):
             yield Notice(
                 "published-count",
-                f"For {total.variable!r}, {total.where} gives {given['mean']:.3g} overall, which "
-                f"is used, but its arms give {from_arms['mean']:.3g}. Check both.",
+                f"The overall {name} in {total.where} is {given[name]:.4g}, but the arms give "
+                f"{from_arms[name]:.4g}. Check both against the paper.",
             )
+
+
+def arm_doubts(arms: list[Entry]) -> Iterator[Notice]:
+    given = [x.statistics for x in arms if {"mean", "sd"} <= set(x.statistics)]
+    if given and np.ptp([x["mean"] for x in given]) > _ARMS_APART * max(x["sd"] for x in given):
+        yield Notice(
+            "published-count",
+            f"The arms' means of {arms[0].variable!r} in {arms[0].where} are over {_ARMS_APART} "
+            "SDs apart, which randomization does not give. Check them against the paper.",
+        )
 
 
 def _count_doubts(

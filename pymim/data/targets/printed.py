@@ -18,10 +18,20 @@ from pymim.data.targets.printed_cells import (
 )
 from pymim.data.targets.printed_counts import Denominators, Share, lone_numbers, read_share
 from pymim.data.targets.printed_layout import Layout, Row
-from pymim.data.targets.row_names import UNUSED, RowNames
+from pymim.data.targets.row_names import UNUSED, RowNames, key, words
 from pymim.errors import InputError
 
-_SOME_MISSING = re.compile(r"(?i)missing|available|unknown|not (recorded|reported)|denominator")
+# The words of headings that do not change what the rows under them mean.
+_CHARACTERISTICS = re.compile(
+    r"(socio)?demograph.*|characteristics?|variables?|baseline|patients?|participants?|clinical|sex"
+    r"|medical|history|co|(co)?morbid.*|coexisting|conditions?|diseases?|lab(oratory)?|values?|data"
+    r"|vitals?|signs|risk|factors?|cardiovascular|measure.*|parameters?|anthropom.*|ps|and|at|of"
+    r"|performance|status|score|findings|physical|examination|lifestyle|biomarkers?|tumou?r|general"
+)
+_RESULTS = re.compile(r"outcomes?|efficacy|results?|end|(end)?points?|primary|secondary")
+_SOME_MISSING = re.compile(
+    r"(?i)missing|available|unknown|not (recorded|reported)|denominator|assessed"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +60,14 @@ class _Reader:
         rows = [row for row in block.rows if self.is_share(row, block)]
         cells = {row: self.cell(row, arm) for row in [*rows, *block.missing] if row.texts.get(arm)}
         stated = size_in(block.head.label.text) if len(self.layout.arms) == 1 else None
-        if block.denominator and (text := block.denominator.texts.get(arm)):
-            stated = size_in(text) or self.cell(block.denominator, arm).numbers[0]
+        is_sized = block.section and not any("(" in x[1:] for x in block.section.texts.values())
+        counted = block.denominator or (block.section if is_sized else None)
+        if counted and (text := counted.texts.get(arm)):
+            stated = size_in(text) or self.cell(counted, arm).numbers[0]
+        if stated and arm.size and stated > arm.size:
+            raise InputError(
+                f"The n of {stated:g} near {block.head.where} exceeds its arm's. Correct it."
+            )
         notes = self.layout.notes_on(block.head.label, *(row.label for row in rows))
         bare, shares = lone_numbers(list(cells.values()), stated or arm.size), {}
         for row, cell in cells.items():
@@ -61,6 +77,8 @@ class _Reader:
             )
             if not hints and len(cell.form) > 1 and re.search(r"(?i)% ?\(n", notes[1]):
                 hints = ("percent", "count")
+            elif not hints and re.search("(?i)(values|data) are percent", notes[1]):
+                hints = ("percent",)
             if not hints and (row in block.missing or (variable and variable.event)):
                 hints = ("count",)
             shares[row] = read_share(cell, hints, arm.size, bare)
@@ -78,6 +96,36 @@ class _Reader:
         found = Denominators(arm.size, stated, missing, some)
         are_all = bool(levels) and levels <= set(own.values())
         return shares, found.with_levels(list(shares.values()), exclusive, are_all)
+
+    def warning(self, block: Block, row: Row, entry: Entry, arm: Arm) -> str:
+        """What the rest of the table says against a reading that adds up."""
+        match, heading = block.rows[row], block.section if block.match else block.head
+        if not match or match.is_named or (block.match and block.match.is_named):
+            heading = None
+        usual = _RESULTS if entry.variable == self.names.outcome else _CHARACTERISTICS
+        said = (
+            [x for x in words(heading.label.name) if x not in key(str(entry.variable))]
+            if heading
+            else []
+        )
+        if heading and heading.where != row.where and not all(map(usual.fullmatch, said)):
+            return (
+                f"{row.label.text or block.title!r} in {row.where} is taken as {entry.variable!r}, "
+                f"although it is under {heading.label.text!r}. Confirm that by naming the row with "
+                "--target-names, or set it aside."
+            )
+        note, general = self.layout.notes_on(block.head.label, row.label)
+        said_of_levels = general if block.match and len(block.rows) > 1 else ""
+        is_missing = block.head.has_missing or _SOME_MISSING.search(note + said_of_levels)
+        is_share = self.is_share(row, block) and is_missing
+        is_whole = entry.statistics.get("n", arm.size) == arm.size and not block.missing
+        if (is_share or size_in(note)) and is_whole and not self.are_levels(block, arm):
+            return (
+                f"The cell {entry.cell!r} in {row.where} is taken to be out of the whole arm, "
+                "although the table says that some values are missing. Give its denominator, as "
+                "in '60/180' or '5.1 (2.0); n=180'."
+            )
+        return ""
 
     def is_of_row(self, row: Row) -> bool:
         """Whether its percentages are of the row's total, as some journals print them."""
@@ -120,10 +168,7 @@ class _Reader:
         spread = variable.values.std() if variable and variable.values is not None else math.nan
         notes = stated_formats(f"{block.title}. {arm.header}") or stated_formats(general)
         found, warning = measure_in(cell, hints, notes, float(spread))
-        known = cell.size or self.shares(replace(block, rows={}), arm)[1].known
-        if known == arm.size and size_in(own):
-            cause = "is taken to be for the whole arm, but a footnote gives another n"
-            warning = str(cell.error(cause, "Put that in the cell, as in '5.1 (2.0); n=100'."))
+        known = cell.size or self.shares(replace(block, rows={row: block.rows[row]}), arm)[1].known
         return found | ({"n": known} if known and known != arm.size else {}), warning
 
     def entry(self, block: Block, row: Row, arm: Arm) -> Entry:
@@ -149,7 +194,8 @@ class _Reader:
             found, warning = self.statistics(block, row, arm)
         except InputError as error:
             return replace(entry, problem=error.args[0])
-        return replace(entry, statistics=found, warning=warning)
+        entry = replace(entry, statistics=found)
+        return replace(entry, warning=warning or self.warning(block, row, entry, arm))
 
 
 def printed_entries(layout: Layout, names: RowNames, source: str) -> Iterator[Entry]:

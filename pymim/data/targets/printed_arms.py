@@ -18,6 +18,9 @@ _SUBSET = re.compile(
     r"|\b(pp|mitt|safety|evaluable|elderly|(fe)?males?|(wo)?men)\b|responders|completers|mutated"
     r"|excluded|healthy|cross-?over"
 )
+_POPULATION = re.compile(
+    r"patients|population|set|baseline|completed|enrolled|screened|\w+[iy][sz]ed"
+)
 _COMBINATION = {"+", "plus", "with", "and"}
 
 
@@ -51,13 +54,14 @@ def _is_subtotal(column: Arm, columns: list[Arm]) -> bool:
     return any(_is_sum(column, parts) for parts in itertools.chain(*sets))
 
 
-def _may_overlap(arms: list[Arm]) -> bool:
-    """Whether one header extends another, or the headers cross arms with populations."""
-    words = [frozenset(re.findall(r"[\w.]+|\+", arm.title.casefold())) for arm in arms]
-    pairs = list(itertools.permutations(words, 2))
-    changes = [(a - b, b - a) for a, b in pairs]
-    extends = any(a < b and not (b - a) & _COMBINATION for a, b in pairs)
-    groups = {bool(x & {"patients", "population", "set"}) for x in words}
+def _may_overlap(arms: list[Arm], columns: list[Arm]) -> bool:
+    """Whether an arm's header extends another's or names another population, or the columns cross
+    the arms with something else."""
+    own = {x: frozenset(re.findall(r"[\w.]+|\+", x.title.casefold())) for x in columns}
+    words = [own[arm] for arm in arms]
+    changes = [(a - b, b - a) for a, b in itertools.permutations(own.values(), 2)]
+    extends = any(a < b and not (b - a) & _COMBINATION for a in words for b in words)
+    groups = {frozenset(filter(_POPULATION.fullmatch, x)) for x in words}
     return extends or len(set(changes)) < len(changes) or len(groups) > 1
 
 
@@ -71,7 +75,11 @@ def _asked(columns: list[Arm], titles: Collection[str], source: str) -> list[Arm
                 f"columns are {listing([x.title for x in columns], 12)}."
             )
         chosen += found
-    return list(dict.fromkeys(chosen))
+    chosen = list(dict.fromkeys(chosen))
+    arms = [x for x in chosen if x.name]
+    return [
+        x if x.name or not arms or _is_sum(x, arms) else replace(x, name=x.title) for x in chosen
+    ]
 
 
 def study_arms(
@@ -96,7 +104,7 @@ def study_arms(
     if totals:
         overlap = totals[1:] or sum(x.size or 0 for x in arms) > (totals[0].size or np.inf)
     else:
-        overlap = _may_overlap(arms)
+        overlap = _may_overlap(arms, columns)
     if overlap:
         raise InputError(
             f"Some patients may be in more than one of the columns of {source}: "

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pymim.data.targets.bands import plain_signs
 from pymim.errors import InputError
 
-SIZE = re.compile(r"(?i)[(\[,;]?\s*\bn\s*=\s*(\d{1,3}(?:[,. ]\d{3})+|\d+)\s*[)\]]?")
+SIZE = re.compile(r"(?i)[(\[,;]?\s*\bn\s*=\s*(\d{1,3}(?:[,.'’ ]\d{3})+|\d+)\s*[)\]]?")
 SHARE_HINTS = ("fraction", "count", "percent")
 MARK = r"[*†‡§¶‖#]+|[ᵃᵇᶜᵈᵉᶠᵍʰ]|\^[a-z]\b|\[[a-h1-9]\]|(?<!m)(?<!\b10)[⁰¹²³⁴-⁹]+"  # of a footnote
 _MARKS = re.compile(rf"{MARK}|&\w{{4}};|<br ?/?>|(?<=[)\]%]) ?[a-h](?:,[a-h])*$")
 _HINTS = {
     "other": r"geometric(?: mean)?|\bls ?means?|\bcv\b|\bmad\b",
     "ci": r"(?:\d[\d.]+ ?% ?)?(?:\bci\b|confidence interval)|\d+th(?<![27]5th)\b.*(?:centiles?)",
-    "iqr": r"\biqrs?\b|inter-? ?quartile ranges?|\bquartiles\b|25%.*75%(?:-ile)?",
+    "iqr": r"\biqrs?\b|(?:iq|(?:inter-? ?)?quartile) ranges?|\bquartiles\b|25%.*75%(?:-ile)?",
     "q1": r"\bq1\b|\bp25\b|25th(?: percentile)?|(?:lower|first|1st) quartile",
     "q3": r"\bq3\b|\bp75\b|75th(?: percentiles?)?|(?:upper|third|3rd) quartile",
     "se": r"\bsem?\b|\bs\.e\.(?:m\.)?|standard errors?(?: of the mean)?",

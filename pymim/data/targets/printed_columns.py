@@ -11,7 +11,7 @@ from pymim.data.targets.printed_arms import Arm
 from pymim.data.targets.row_names import key
 from pymim.errors import InputError
 
-NOT_AN_ARM = re.compile(
+_NOT_AN_ARM = re.compile(
     r"[pq](val(ue)?s?)?\d?|pfor.*|a?smd.*|asd|.*diff(erence)?s?(.*ci)?|test(statistic)?|missing"
 )
 _LABEL_HEADER = re.compile(r"|levels?|(sub)?categor(y|ies)|statistics?|parameter|measure")
@@ -21,7 +21,7 @@ _SIZE_ROW = re.compile(
 )
 _STATISTICS = re.compile(
     r"(?i)(?:^|[\s,_]+|(?=\())(?:(?:n|no|number|count|frequency|percent(?:age)?|mean|median|sd|se"
-    r"|iqr|range|or)\b\.?|[%/()\[\],±;\s])+$"
+    r"|iqr|q1|q3|min|max|range|or)\b\.?|[%/()\[\],±;\s])+$"
 )
 
 
@@ -71,7 +71,8 @@ def with_size_row(
         name = key(label.name or label.text)
         is_first = row == body[0] and _SIZE_ROW.fullmatch(name)
         for at, column in columns.items() if is_first or re.search(f"of{_PATIENTS}$", name) else ():
-            if not (cell := column.cells.get(row)) or cell.numbers[1:] not in ((), (100,)):
+            cell = column.cells.get(row)
+            if not cell or (column.size and cell.numbers[1:] not in ((), (100,))):
                 continue
             # A later row may count fewer. If it counts more, the header counts clusters.
             size, own = column.size or cell.numbers[0], cell.numbers[0]
@@ -92,7 +93,7 @@ def patient_columns(columns: dict[int, Arm], source: str) -> dict[int, Arm]:
     for at, column in columns.items():
         own = {cell.form for cell in column.cells.values()}
         is_alike = not forms or (own & forms and (own != {"1"} or forms == {"1"}))
-        is_other = NOT_AN_ARM.fullmatch(key(column.name or ""))
+        is_other = _NOT_AN_ARM.fullmatch(key(column.name or "")) or (forms and column.header == "N")
         is_label = not found and _LABEL_HEADER.fullmatch(key(column.header))
         is_numeric = 2 * sum(map(cells.is_numeric, column.texts.values())) > len(column.texts)
         is_plain = is_numeric and is_alike and not is_label and not is_other

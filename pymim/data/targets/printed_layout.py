@@ -127,13 +127,15 @@ def read_layout(grid: CellGrid, asked: Collection[str], notices: list[Notice]) -
     labelled = [0, *(at for at, x in before.items() if not re.search("^no$|missing$", x))]
     labels = {key(rows[row][at]) for row in body for at in labelled}
     arms = study_arms(list(candidates.values()), labels, asked, grid.name, notices)
-    missing = [x.cells for x in columns.values() if key(x.name or "") == "missing"]
+    size = sum(x.size or 0 for x in arms if x.name) or arms[0].size
+    missing = [(x.cells, 0.0) for x in columns.values() if key(x.name or "") == "missing"]
+    missing += [(x.cells, size or 0) for x in columns.values() if x.header == "N" and not x.size]
     found, above = list[Row](), [""] * len(labelled)
     for at in body:
         texts = {arm: arm.texts[at] for arm in arms if at in arm.texts}
         if not texts and any(re.fullmatch(r"(?!NA$).*\w.*", rows[at][j]) for j in candidates):
             texts = {arms[0]: ""}  # a row of "NR" is no heading
-        has_missing = any(at in cells and cells[at].numbers[0] > 0 for cells in missing)
+        has_missing = any(at in cells and cells[at].numbers[0] != whole for cells, whole in missing)
         row = Row(Label("", "", ()), 0, texts, grid.locate(at), has_missing)
         found += _labelled_rows([rows[at][j] for j in labelled], above, row)
     notes = [*rows[: top.start], *(x[:1] for x in rows[top.start : top.stop]), *rows[last + 1 :]]

@@ -17,18 +17,19 @@ from pymim.support.arrays import Array
 
 UNUSED = "-"  # as a column or a level, what the user sets aside
 _MISSING = re.compile(
-    r"(data|no)?((miss(ing)?|unknown|na|not(reported|available|recorded|known|done))(or)?)+"
+    r"(data|no)?((miss(ing)?|unknown|no?a|undetermined|declined"
+    r"|not(reported|available|recorded|known|done|assessed|stated))(or)?)+"
     r"(data|values?)?|nodata"
 )
 _FILLER = re.compile(r"\b(?:at )?baseline\b|\b(?:performance.status|ps|groups?|category|score)\b")
 _SAME = {
     "m": "male", "men": "male", "man": "male", "males": "male", "gender": "sex",
     "f": "female", "women": "female", "woman": "female", "females": "female",
-    "y": "yes", "true": "yes", "n": "no", "false": "no",
+    "y": "yes", "true": "yes", "present": "yes", "n": "no", "false": "no", "absent": "no",
 }  # fmt: skip
 _OPPOSITE = {"male": "female", "female": "male"}
 _GENERIC = ("other", "none", "unknown", "missing", "high", "normal", "positive", "negative")
-_NEGATIONS = {"no", "non", "not", "never", "without", "absent", "negative", "naive", "free", "-"}
+_NEGATIONS = {"no", "non", "not", "never", "without", "negative", "naive", "free", "-"}
 _OTHER_PEOPLE = re.compile(
     r"famil|[mp]aternal|parent|care(giv)?er|partner|spouse|donor|among|subgroup"
     r"|(patients|those) with"
@@ -83,8 +84,9 @@ class Variable:
 
 
 def words(text: str) -> list[str]:
-    """Signs stay, since "HER2+" is not "HER2-"."""
-    found = re.findall(r"\d+\.\d+|[^\W_]+|(?<=\d)-(?=\d)|[<>=+]|-$", cleaned(text).casefold())
+    """Signs stay, since "HER2+" is not "HER2-", nor "I-II" the same as "III"."""
+    pattern = r"\b[ivx\d]+(?:[-/,.][ivx\d]+)+\b|[^\W_]+|[<>=+]|-$"
+    found = re.findall(pattern, cleaned(text).casefold())
     return [_SAME.get(word, word) for word in found]
 
 
@@ -126,6 +128,7 @@ class RowNames:
     ) -> None:
         """`others` are the trial's columns that the analysis does not use."""
         self.variables, self.others, self.aliases = variables, others, aliases or {}
+        self.outcome = next(iter(self.aliases.values()), None)
         self.given = {row: self._wanted(row, text) for row, text in given}
         self.unmet = dict.fromkeys(self.given)
         self.spellings: dict[str, list[Match]] = {}
@@ -216,13 +219,16 @@ class RowNames:
 
     def row(self, label: Label, heading: Label | None) -> Match | None:
         """For a row that is not a level of its heading's own column."""
+        before, band = split_band(label.name)
         if named := self.named_row(label, heading):
-            return named
+            variable = self.variable(named)
+            is_band = band and variable and variable.values is not None and not label.measure_hints
+            return replace(named, level=named.level or str(band)) if is_band else named
         if key(label.name) in ("yes", "no") and (heading or label.text not in self.variables):
             return None  # a level, and not a column called y or n
         if heading and _OTHER_PEOPLE.search(heading.name):
             label = replace(label, name=f"{heading.name} {label.name}")
-        before, band = split_band(label.name)
+            band = None
         if match := self.column(label.name) or (band and self.column(before)):
             return match if self.column(label.name) else Match(match.column, str(band))
         own = key(_FILLER.sub(" ", label.name.replace("=", " ")))
@@ -241,9 +247,9 @@ class RowNames:
 
     def without_footnote(self, label: Label, heading: Label | None) -> Label:
         """A footnote's letter may be joined to a word, as in "Agea". It is dropped only if that
-        makes a name that is known."""
+        makes a name that is known, and not from a stage such as "IVa"."""
         top, text = self.row(heading, None) if heading else None, label.text
-        letters = re.finditer(r"(?<=\w\w)[a-h]\b|(?<=\d)[a-h]\b| [a-h]$", text)
+        letters = re.finditer(r"(?<=\w\w)(?<![IVX][IVX]|.\d)[a-h]\b| [a-h]$", text)
         shorter = [
             read_label(f"{text[: x.start()]}^{x[0].strip()} {text[x.end() :]}") for x in letters
         ]

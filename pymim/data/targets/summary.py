@@ -59,6 +59,9 @@ def outcomes_by_arm(
             )
             notices.append(Notice("published-unread", message))
         notices += plausibility.outcome_doubts(entry, used, arms[entry.arm].get("n"), trial)
+    counts = [x.get("sum", np.nan) for arm, x in arms.items() if arm is not None]
+    for total in (x for x in used if x.arm is None and counts):
+        notices += plausibility.total_doubts(total, total.statistics, {"sum": sum(counts)})
     for entry in rows:
         if not set(arms.get(entry.arm, {})) - {"n"} and entry.level is not None:
             raise InputError(
@@ -108,6 +111,9 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     notices += unused_mentions(entries, names, [x for x in names.variables if key(x) != "yes"])
     notices += plausibility.size_doubts(entries)
     sizes = _sizes(entries, names)
+    for total in [x for x in entries if x.arm is None and x.variable in (None, "N")][:1]:
+        by_arm = sum(size for arm, size in sizes.items() if arm is not None)
+        notices += plausibility.total_doubts(total, total.statistics, {"n": by_arm or np.nan})
     rows = [x for x in entries if x.variable == outcome] + [
         replace(x, statistics={"exposure": x.statistics["exposure"]})
         for x in entries
@@ -177,6 +183,7 @@ def _pooled(group: list[Entry], sizes: Sizes, notices: list[Notice]) -> Entry:
     is_whole = set(named) <= {entry.arm for entry in arms}
     if not overall and not is_whole:
         raise InputError(f"{what} is given for only some arms. Give it for each, or overall.")
+    notices += plausibility.arm_doubts(arms)
     pooled = _combined(overall or arms, sizes, what)
     if overall and arms and is_whole and sum(named.values()) == sizes.get(None):
         from_arms = _combined(arms, sizes, what)
