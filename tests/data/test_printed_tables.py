@@ -214,8 +214,9 @@ def test_what_is_unclear_is_refused(read, terms, text, message):
 
 
 def test_names_are_given(read):
-    text = "Area|\nAsia|50 (25)\nWest|60 (30)\nEast|40 (20)\nNorth America|50 (25)"
+    text = "Area|\nAsia|50 (25)\nWest|50 (25)\nSouth|10 (5)\nEast|40 (20)\nNorth America|50 (25)"
     names = {"Area": "REGION", "West": "REGION:Europe", "East": "REGION:Europe"}
+    names |= {"South": "REGION:Europe"}
     assert published(read("REGION", text, target_names=names)) == pytest.approx(REGIONS)
     with pytest.raises(pymim.InputError, match="'Aera', which is no row"):
         read("REGION", text, target_names={"Aera": "REGION"})

@@ -194,9 +194,9 @@ def _from_content(
     notices = encoding_notices(content.name, encoding, spec.encoding)
     like = Table(content.name, pd.DataFrame(), np.empty(0), "line", notices=notices)
     # R's write.table gives the row names no header cell.
-    widths = [len(cells) for _, cells in lines if cells]
-    if widths[1:] and set(widths[1:]) == {widths[0] + 1} and lines[0][1] and separator != ",":
-        lines[0][1].insert(0, "")
+    header, *body = [cells for _, cells in lines if cells] or [[]]
+    if {len(x) - 1 for x in body} == {len(header)} and any(x[-1].strip() for x in body):
+        header.insert(0, "")
     return _cells_table(lines, like, spec.decimal, None if separator == ";" else ".")
 
 

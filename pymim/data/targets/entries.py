@@ -194,7 +194,7 @@ def _combined(first: Entry, second: Entry) -> Entry:
     shares = {"sum", "proportion"} & set(a) & set(b) if first.level else set()
     problem = first.problem or second.problem
     is_named = first.is_named or second.is_named
-    headings = {x.row.rpartition(": ")[0] for x in (first, second)} - {""}
+    headings = {x.row.split(" / ")[0].rpartition(": ")[0] for x in (first, second)} - {""}
     if first.level and is_named and len(headings) < 2 and set(a) & set(b) - {"n"}:
         b = b | {name: a[name] + b[name] for name in shares}
         a = {name: x for name, x in a.items() if name not in shares}

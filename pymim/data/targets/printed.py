@@ -159,7 +159,8 @@ class _Reader:
         hints = next((x for x in stated if "other" in x), hints or next(iter(stated), ()))
         if variable and variable.event and cell.form == "1" and not hints:
             return {"sum": cell.numbers[0]}, ""
-        is_count = cell.form == "11" and Share(cell, *cell.numbers).fits(arm.size)
+        is_count = cell.form == "11" and not cell.numbers[0] % 1
+        is_count = is_count and Share(cell, *cell.numbers).fits(arm.size)
         if set(cell.form) & set("%/") or (not hints and (is_count or "count" in row.label.hints)):
             raise cell.error(
                 "counts people, but the trial has a measure there",

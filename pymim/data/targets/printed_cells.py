@@ -135,7 +135,7 @@ def read_cell(text: str, where: str, decimal: str) -> Cell | None:
 def is_numeric(text: str) -> bool:
     """Whether a cell has numbers and no words, even if it cannot be read."""
     starts = re.match(r"(?i)[-<>]? ?\.?\d(?!.*[a-z]{2})", cleaned(text))
-    return bool(starts or read_cell(text, "", "."))
+    return bool(starts) or any(read_cell(text, "", mark) for mark in ".,")
 
 
 def _statistics(cell: Cell, hints: Hints) -> dict[str, float] | None:
