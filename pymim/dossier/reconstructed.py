@@ -123,7 +123,7 @@ def _scan_study(context: Context) -> Evidence:
                 "warned": float(untold[:, 2].mean()),
             }
         )
-    wrong = _scan_errors("corners", "after", "before", replicates)[:, 1].mean()
+    wrong = float(_scan_errors("corners", "after", "before", replicates)[:, 1].mean())
     checks.append(holds("control: the wrong convention fails", abs(wrong) > _SILENT_ERROR, True))
     return Evidence(checks, data=rows)
 

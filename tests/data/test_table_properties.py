@@ -29,6 +29,9 @@ def misreadings(table, trial, published):
             truths, allowed = [column.quantile(share), by_arm], 0.06
         else:
             truths, allowed = [column.agg({"sd": "std"}.get(statistic, statistic))], 0.1
+            if statistic == "mean":  # a table that does not count the missing allows only this
+                sizes = published.groupby("ARM").size()
+                truths.append(np.average([x.mean() for x in arms], weights=sizes))
         if min(abs(row["published"] - truth) for truth in truths) > allowed:
             wrong.append(f"{row['covariate']} {row['statistic']}")
     return wrong
