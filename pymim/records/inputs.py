@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from pymim.data.index.endpoints import endpoints_in
+from pymim.data.index.time_units import names_unit
 from pymim.data.index.trial import strata_columns
 from pymim.data.reading.cells import cell_text
 from pymim.data.reading.content import stored
@@ -56,6 +58,8 @@ def _frame_to_keep(result: Findings, role: str) -> pd.DataFrame:
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]
         used = {
             *problem.trial.columns,
+            *endpoints_in(table),
+            *filter(names_unit, table.names),
             spec.by,
             spec.cluster,
             *strata_columns(spec),

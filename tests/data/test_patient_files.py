@@ -51,6 +51,12 @@ def test_several_endpoints_in_the_trial(adtte, options):
     assert "several-endpoints" not in codes(followed)
 
 
+def test_a_record_of_frames_repeats_these_warnings(adtte, tmp_path):
+    rows = two_endpoints(adtte).assign(AVALU=np.resize(["WEEKS", "DAYS"], 2 * len(adtte)))
+    fit(rows).save(tmp_path / "saved")
+    assert pymim.rerun(tmp_path / "saved" / "record.json").passed
+
+
 def test_several_endpoints_in_the_other_files(adtte):
     rival = adtte.assign(TRT=adtte["TRT"].replace("Active", "Rival"))
     for role in ("target", "comparator_data"):

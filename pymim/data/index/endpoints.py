@@ -26,7 +26,7 @@ def endpoints_in(table: Table) -> dict[str, list[str]]:
     found = {}
     for name in sorted(table.names, key=lambda x: x.casefold() != "paramcd"):
         if names_endpoints(name) and table.names.count(name) == 1:
-            values = {str(x).strip() for x in table.cells(name).dropna().unique()} - {"", "NA"}
+            values = set(table.first_values(name)) - {"", "NA"}
             if _ENDPOINT.fullmatch(_letters(name)) or _KNOWN & {x.upper() for x in values}:
                 found[name] = sorted(values)
     return found

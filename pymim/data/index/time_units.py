@@ -36,8 +36,8 @@ def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
     if table.has("AVAL") and name.casefold() != "aval":  # they describe that other column
         holders = []
     holders.sort(key=lambda x: x.casefold() == "param")
-    cells = table.cells(holders[0]).dropna().unique() if holders else []
-    units = sorted({unit for cell in cells if (unit := unit_in(str(cell)))})
+    cells = table.first_values(holders[0]) if holders else []
+    units = sorted({unit for cell in cells if (unit := unit_in(cell))})
     if len(units) > 1:
         message = (
             f"By its column {holders[0]!r}, the times in {table.name} are in {listing(units)}, "

@@ -121,15 +121,11 @@ def _needed(named: list[str], spec: Specification) -> Selection | None:
     """The trial may be its own target, and checks look for patients, sites, endpoints and units."""
     if "." in named:
         return None
+    checked = names_patients, names_groups, names_endpoints, names_unit
     return selecting(
         [*named, spec.treatment, spec.cluster, *strata_columns(spec), spec.by, spec.target_weights],
         [spec.subset, spec.target_subset],
-        lambda name: (
-            name.lower() in ARM_NAMES
-            or any(
-                test(name) for test in (names_patients, names_groups, names_endpoints, names_unit)
-            )
-        ),
+        lambda name: name.lower() in ARM_NAMES or any(test(name) for test in checked),
     )
 
 
@@ -211,7 +207,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     predictors = {name: columns[name] for name in formula.term_columns}
     covariates = {name: column for name, column in predictors.items() if name != treatment}
     clusters = strata = None
-    mixed = list(several_endpoints(table.take(fitted), columns, 'Keep one, as with --subset "{}".'))
+    mixed = list(several_endpoints(table, columns, 'Keep one, as with --subset "{}".'))
     notices += mixed
     if formula.surv and len(timed := columns_in(formula.surv[0])) == 1:
         column_unit(table, timed[0], notices)

@@ -128,6 +128,12 @@ class Table:
                 return read_labelled(reader, cells, meaning)
         return read_around_errors(reader, cells)
 
+    def first_values(self, name: str, most: int = 50) -> list[str]:
+        """A column's first distinct values, as text."""
+        cells = self.cells(name).dropna()
+        distinct = (cells.astype(str) if cells.dtype == object else cells).unique()
+        return [str(value).strip() for value in distinct[:most]]
+
     def numbers(self, name: str) -> Array:
         """A column that may hold nothing else."""
         column = self.column(name, [])

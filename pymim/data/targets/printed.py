@@ -60,9 +60,7 @@ class _Reader:
         rows = [row for row in block.rows if self.is_share(row, block)]
         cells = {row: self.cell(row, arm) for row in [*rows, *block.missing] if row.texts.get(arm)}
         stated = size_in(block.head.label.text) if len(self.layout.arms) == 1 else None
-        is_sized = block.section and not any("(" in x[1:] for x in block.section.texts.values())
-        counted = block.denominator or (block.section if is_sized else None)
-        if counted and (text := counted.texts.get(arm)):
+        if (counted := block.denominator) and (text := counted.texts.get(arm)):
             stated = size_in(text) or self.cell(counted, arm).numbers[0]
         if stated and arm.size and stated > arm.size:
             raise InputError(
@@ -100,15 +98,11 @@ class _Reader:
     def warning(self, block: Block, row: Row, entry: Entry, arm: Arm) -> str:
         """What the rest of the table says against a reading that adds up."""
         match, heading = block.rows[row], block.section if block.match else block.head
-        if not match or match.is_named or (block.match and block.match.is_named):
-            heading = None
+        is_named = any(x and x.is_named for x in (match, block.match))
         usual = _RESULTS if entry.variable == self.names.outcome else _CHARACTERISTICS
-        said = (
-            [x for x in words(heading.label.name) if x not in key(str(entry.variable))]
-            if heading
-            else []
-        )
-        if heading and heading.where != row.where and not all(map(usual.fullmatch, said)):
+        said = words(heading.label.name) if heading and heading.where != row.where else []
+        is_usual = all(usual.fullmatch(x) or x in key(str(entry.variable)) for x in said)
+        if match and heading and not is_named and not is_usual:
             return (
                 f"{row.label.text or block.title!r} in {row.where} is taken as {entry.variable!r}, "
                 f"although it is under {heading.label.text!r}. Confirm that by naming the row with "
@@ -204,7 +198,8 @@ def printed_entries(layout: Layout, names: RowNames, source: str) -> Iterator[En
         yield Entry(None, None, arm.name, {"n": arm.size or 0}, source, "N", f"{arm.size:g}")
     reader = _Reader(layout, names)
     for block in Grouper(layout, names).blocks():
-        for row in [*block.rows, *filter(None, [block.denominator]), *block.missing]:
+        counted = [x for x in (block.head, *block.head.children) if x is block.denominator]
+        for row in [*block.rows, *counted, *block.missing]:
             for arm in layout.arms:
                 # A dash is a count of zero, if the other levels hold everyone.
                 is_level = row.texts and (match := block.rows.get(row)) and match.level

@@ -39,9 +39,8 @@ class Grouper:
         for row in self.layout.rows:
             heading = next((x.label for x in stack[:0:-1] if x.indent <= row.indent), None)
             row.label = self.names.without_footnote(row.label, heading)
-            if (last := stack[-1].children[-1:]) and stack[-1].indent == last[
-                0
-            ].indent < row.indent:
+            last = stack[-1].children[-1:]
+            if last and stack[-1].indent == last[0].indent < row.indent:
                 stack += last
             while len(stack) > 1 and not self._belongs(row, stack[-1], len(stack) == 2):
                 stack.pop()
@@ -54,9 +53,8 @@ class Grouper:
             section = None if is_heading else section
             yield from self._blocks(row, None, section)
             is_sized = _ANALYSED.search(row.label.name) or any(map(size_in, row.texts.values()))
-            section = (
-                row if is_heading and not row.children and (is_sized or not row.texts) else section
-            )
+            if is_heading and not row.children and (is_sized or not row.texts):
+                section = row
 
     def _share_of_arm(self, rows: list[Row]) -> float:
         """Roughly, and in the first arm: it only shows whether there is room for more levels."""
@@ -152,6 +150,7 @@ class Grouper:
             match = None if is_within and outer.match != Match(match.column) else match
         title = f"{outer.title}: {head.label.text}" if outer else head.label.text
         block = Block(head, match, title, section=section)
+        block.denominator = outer.denominator if outer else section
         if self._has_values(head) or (head.texts and not any(x.label.name for x in head.children)):
             block.rows[head] = match
         elif head.texts:
