@@ -1,72 +1,17 @@
-"""Baseline tables as journals print them, and the populations built from them."""
+"""Baseline tables as journals and programs print them."""
 
-import io
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+from printed_examples import HEADER, TRIAL, frame_of, published, read
 from scipy import special
 
 import pymim
 from pymim import engine
-from pymim.data.targets.population import summary_target
-from pymim.data.targets.summary import read_summary
 from pymim.dossier import published_tables
 from pymim.dossier.evidence import Context
-from pymim.results.assumed_population import population_assumptions
-
-HEADER = "Characteristic|B (N=200)\n"
-
-
-@pytest.fixture(scope="module")
-def trial():
-    rng, n = np.random.default_rng(3), 600
-    frame = pd.DataFrame(
-        {
-            "trt": np.arange(n) % 2,
-            "AGE": rng.normal(55, 9, n).round(),
-            "SEX": rng.choice(["F", "M"], n),
-            "DUR": rng.lognormal(1.8, 0.6, n),
-            "CHG": rng.normal(0, 2, n),
-            "REGION": rng.choice(["Asia", "Europe", "North America"], n),
-            "ECOG": rng.integers(3, size=n),
-            "SMOKER": rng.choice(["N", "Y"], n),
-            "LINES": rng.integers(1, 5, n),
-            "RESP": rng.integers(2, size=n),
-            "time": rng.exponential(2, n),
-        }
-    )
-    return frame.assign(
-        SEX_MALE=(frame["SEX"] == "M") * 1,
-        ECOG0=(frame["ECOG"] == 0) * 1,
-        z=3 * frame["trt"] * (frame["DUR"] > 7) + rng.standard_normal(n),
-    )
-
-
-def frame_of(text):
-    return pd.read_csv(io.StringIO(text), sep="|", dtype=str)
-
-
-@pytest.fixture
-def read(trial):
-    def read(terms, text, outcome="RESP", **options):
-        if isinstance(text, str):
-            text = frame_of(text if "N=" in text or "|A|" in text else HEADER + text)
-        formula = f"{outcome} ~ trt * ({terms})"
-        return engine.read_problem(formula, trial, "trt", target_summary=text, **options)
-
-    return read
-
-
-def published(problem):
-    fit = problem.target.summary_fit
-    for row in fit:
-        if row["statistic"] not in ("min", "max"):
-            assert row["built"] == pytest.approx(row["published"], rel=0.005, abs=0.002)
-    assert not problem.target.notices
-    return {row["statistic"]: row["published"] for row in fit}
-
 
 AGE = {"mean": 54.3, "sd": 9.1}
 QUARTILES = {"median": 6.1, "q1": 4, "q3": 9.2}
@@ -159,7 +104,7 @@ REGIONS = {"proportion Asia": 0.25, "proportion Europe": 0.5, "proportion North 
         ),
     ],
 )
-def test_styles(read, terms, text, expected):
+def test_styles(terms, text, expected):
     found = read(terms, text)
     if "Age group" in text:
         assert [x.code for x in found.target.notices] == ["summary-spread"]
@@ -208,12 +153,12 @@ def test_styles(read, terms, text, expected):
         ("SMOKER", "Smoker|50 (25)\nAt entry|\nSmoker|50 (25)", "both read as"),
     ],
 )
-def test_what_is_unclear_is_refused(read, terms, text, message):
+def test_what_is_unclear_is_refused(terms, text, message):
     with pytest.raises(pymim.InputError, match=message):
         read(terms, text)
 
 
-def test_names_are_given(read):
+def test_names_are_given():
     text = "Area|\nAsia|50 (25)\nWest|50 (25)\nSouth|10 (5)\nEast|40 (20)\nNorth America|50 (25)"
     names = {"Area": "REGION", "West": "REGION:Europe", "East": "REGION:Europe"}
     names |= {"South": "REGION:Europe"}
@@ -225,7 +170,7 @@ def test_names_are_given(read):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-def test_a_file_with_arms_a_total_and_an_outcome(read, tmp_path, suffix):
+def test_a_file_with_arms_a_total_and_an_outcome(tmp_path, suffix):
     text = (
         " |B|0|Total|P value\nN|100|300|400|\nAge||||0.2\nMean|50|54|53|\nSD|8|10|9.7|\n"
         "Weight, kg|80 (12)|81 (11)||<0.001\nResp, n (%)|45/90 (50)|100 (33.3)||"
@@ -241,69 +186,7 @@ def test_a_file_with_arms_a_total_and_an_outcome(read, tmp_path, suffix):
     assert len(pickle.loads(pickle.dumps(problem.target))) == len(problem.target)
 
 
-def test_suffixed_columns_and_exact_weights(read):
-    wide = pd.DataFrame(
-        {
-            "ARM": ["Total", "Drug"],
-            "N": [300, None],
-            "AGE_MEAN": [51, None],
-            "AGE_MEDIAN": [49, None],
-            "AGE_SD": [3.25, None],
-            "SEX_MALE_COUNT": [147, None],
-            "ECOG0_PROP": [0.35, None],
-            "LINES_MEDIAN": [2, None],
-        }
-    )
-    problem = read("AGE + SEX_MALE + ECOG0 + I(LINES > 2)", wide)
-    published(problem)
-    assert problem.target.exact_weights is None
-    assert np.mean(problem.target.columns["LINES"] > 2) == 0.5
-    summary = read_summary(wide, problem.trial, problem.spec)
-    target = summary_target(summary, None, problem.trial, problem.spec, True)[0]
-    x, weights = target.columns, target.exact_weights
-    means = np.array([x["AGE"], x["AGE"] ** 2, x["SEX_MALE"], x["ECOG0"], x["LINES"] > 2])
-    expected = [51, 51**2 + 3.25**2, 0.49, 0.35, 0.5]
-    assert means @ weights / weights.sum() == pytest.approx(expected, rel=1e-9)
-    assert np.abs(weights - 1).max() < 0.05
-
-
-def test_a_mean_suffices_only_for_a_bare_term(read):
-    def build(terms):
-        problem = read(terms, "Age, mean (SD)|50 (9)")
-        summary = read_summary(frame_of(HEADER + "Age, mean|50"), problem.trial, problem.spec)
-        return summary_target(summary, None, problem.trial, problem.spec, True)[0]
-
-    assert build("AGE").columns["AGE"].mean() == pytest.approx(50)
-    with pytest.raises(pymim.InputError, match="no sd"):
-        build("AGE + I(AGE^2)")
-
-
-@pytest.mark.parametrize(
-    ("terms", "text"),
-    [
-        ("I(ECOG >= 1)", "ECOG PS|\n0|120 (60)\n1–2|80 (40)"),
-        ("I(ECOG == 0)", "ECOG PS 0|120 (60)"),
-        ("I(ECOG >= 1)", "ECOG ≥1|80 (40)"),
-        ("I(ECOG > 0)", "ECOG 1/2, n (%)|80 (40)"),
-        ("I(ECOG %in% c(1, 2))", "ECOG|\n1 or 2|80 (40)"),
-        ("factor(ECOG)", "ECOG|\n≥1|80 (40)\n2|20 (10)"),
-    ],
-)
-def test_merged_and_partial_levels(read, terms, text):
-    assert np.mean(read(terms, text).target.columns["ECOG"] == 0) == pytest.approx(0.6, abs=1e-3)
-
-
-@pytest.mark.parametrize("term", ["I(AGE >= 65)", "I(AGE > 64)", "cut(AGE, c(0, 64, 200))"])
-@pytest.mark.parametrize("sd", [11, 2])  # no population with the second has 45% so old
-def test_the_formulas_cut_is_matched_exactly(read, term, sd):
-    text = f"Age, mean (SD)|59 ({sd})\nAge|\nBetween 18 and 65 years|110 (55)\n>=65 years|90 (45)"
-    target = read(term, text).target
-    age = target.columns["AGE"]
-    assert np.mean(age >= 65 if "65" in term else age > 64) == pytest.approx(0.45, abs=2e-4)
-    assert ("summary-misfit" in [x.code for x in target.notices]) == (sd == 2)
-
-
-def test_a_level_that_is_set_aside_counts_as_missing(read):
+def test_a_level_that_is_set_aside_counts_as_missing():
     text = "Smoker|\nYes|45 (22.5)\nNo|135 (67.5)\nNot evaluable|20 (10)"
     with pytest.raises(pymim.InputError, match="'Not evaluable=-'"):
         read("SMOKER", text)
@@ -322,20 +205,20 @@ def test_a_level_that_is_set_aside_counts_as_missing(read):
         ("SMOKER", "Never smoked|150 (75)", {"Never smoked": "SMOKER:N"}, SMOKERS),
     ],
 )
-def test_a_named_row_keeps_the_level_in_its_label(read, terms, text, names, expected):
+def test_a_named_row_keeps_the_level_in_its_label(terms, text, names, expected):
     assert published(read(terms, text, target_names=names)) == pytest.approx(expected)
 
 
-def test_a_level_called_other_may_hold_those_not_listed(trial):
-    data = trial.assign(REGION=trial["REGION"].replace("North America", "Other"))
+def test_a_level_called_other_may_hold_those_not_listed():
+    data = TRIAL.assign(REGION=TRIAL["REGION"].replace("North America", "Other"))
     table = frame_of(HEADER + "Region|\nEurope|150 (75)\nOther|50 (25)")
     with pytest.raises(pymim.InputError, match="even if it is 0"):
         engine.read_problem("RESP ~ trt * REGION", data, "trt", target_summary=table)
 
 
-def test_roman_numerals(trial):
+def test_roman_numerals():
     def share(text):
-        data = trial.assign(STAGE=np.resize(["I", "II", "III", "IV"], len(trial)))
+        data = TRIAL.assign(STAGE=np.resize(["I", "II", "III", "IV"], len(TRIAL)))
         formula, table = "RESP ~ trt + I(STAGE %in% c('III', 'IV'))", frame_of(HEADER + text)
         fit = engine.read_problem(formula, data, "trt", target_summary=table).target.summary_fit
         return fit[2]["published"] + fit[3]["published"]
@@ -346,14 +229,14 @@ def test_roman_numerals(trial):
         share("Stage|\nIII|80 (40)\nIVa|70 (35)\nIVb|50 (25)")
 
 
-def test_a_name_does_not_add_up_rows_under_two_headings(read):
+def test_a_name_does_not_add_up_rows_under_two_headings():
     text = "Tobacco|\nCurrent|50 (25)\nAlcohol|\nCurrent|80 (40)"
     with pytest.raises(pymim.InputError, match="HEADING ROW"):
         read("SMOKER", text, target_names={"Current": "SMOKER:Y"})
     assert published(read("SMOKER", text, target_names={"Tobacco Current": "SMOKER:Y"})) == SMOKERS
 
 
-def test_a_negated_row_needs_its_level(read):
+def test_a_negated_row_needs_its_level():
     with pytest.raises(pymim.InputError, match="which level"):
         read("SMOKER", "Never smoked|150 (75)", target_names={"Never smoked": "SMOKER"})
 
@@ -378,13 +261,13 @@ def test_a_negated_row_needs_its_level(read):
         ("SMOKER", "Smoker, n*|60\n*Missing for 20 patients.|", "published-count", "whole arm"),
     ],
 )
-def test_what_is_inferred_is_warned_of(read, terms, text, code, words):
+def test_what_is_inferred_is_warned_of(terms, text, code, words):
     (notice,) = read(terms, text).target.notices
     assert notice.code == code
     assert words in notice.message
 
 
-def test_a_row_that_is_set_aside_is_not_warned_of(read):
+def test_a_row_that_is_set_aside_is_not_warned_of():
     text = "Age|54.3 (9.1)\nAge at onset|40 (9)"
     assert published(read("AGE", text, target_names={"Age at onset": "-"})) == AGE
 
@@ -400,7 +283,7 @@ def test_a_row_that_is_set_aside_is_not_warned_of(read):
         ("A (N=100)|B (N=300)|Women (N=150)", (50, 58, 40), 56, 400, True),
     ],
 )
-def test_each_patient_counts_once(read, headers, ages, mean, size, warns):
+def test_each_patient_counts_once(headers, ages, mean, size, warns):
     cells = "|".join(f"{age:.1f} (9.0)" for age in ages)
     target = read("AGE", f"Row|{headers}\nAge, mean (SD)|{cells}").target
     assert target.summary_fit[0]["published"] == pytest.approx(mean)
@@ -412,7 +295,7 @@ def test_each_patient_counts_once(read, headers, ages, mean, size, warns):
     "others",
     ["A Japan (N=20)|B Japan (N=30)", "Japan (N=50)|Total (N=400)", "Asian patients (N=9)|C (N=7)"],
 )
-def test_columns_that_may_overlap_are_asked_about(read, others):
+def test_columns_that_may_overlap_are_asked_about(others):
     text = f"Row|A (N=100)|B (N=300)|{others}\nAge|50 (9)|58 (9)|40 (9)|56 (9)"
     with pytest.raises(pymim.InputError, match="target_columns"):
         read("AGE", text)
@@ -421,11 +304,11 @@ def test_columns_that_may_overlap_are_asked_about(read, others):
         read("AGE", text, target_columns=["D"])
 
 
-def test_an_unanchored_target_is_its_arm_and_not_the_total(trial):
+def test_an_unanchored_target_is_its_arm_and_not_the_total():
     table = frame_of("Row|A (N=100)|B (N=300)|Total (N=400)\nAge|50 (9)|58 (9)|56 (9.6)")
     arms = {"arm": ["B"], "n": [300], "mean": [0.1], "sd": [2]}
     problem = engine.read_problem(
-        "CHG ~ AGE", trial, "trt", subset="trt == 1", unanchored=True, comparator="B",
+        "CHG ~ AGE", TRIAL, "trt", subset="trt == 1", unanchored=True, comparator="B",
         target_summary=table, comparator_arms=arms,
     )  # fmt: skip
     assert published(problem) == {"mean": 58, "sd": 9}
@@ -483,65 +366,18 @@ Female,20,40,60,40
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_tables_in_the_styles_of_programs(read, tmp_path, program):
+def test_tables_in_the_styles_of_programs(tmp_path, program):
     (path := tmp_path / "table.txt").write_text(PROGRAMS[program], encoding="utf-8")
     problem = read("AGE + SEX", path)
     assert published(problem) == pytest.approx(MALE | {"mean": 55, "sd": 9.1}, rel=0.005)
     assert problem.target.accounting["published_size"] == 200
 
 
-def test_the_mean_and_sd_come_first(read):
-    target = read("AGE", "Age, mean (SD)|51 (3)\nAge, median|45").target
-    assert [notice.code for notice in target.notices] == ["summary-misfit"]
-    age = target.columns["AGE"]
-    assert (age.mean(), age.std()) == pytest.approx((51, 3), rel=1e-3)
-
-
-def test_default_shapes(read):
-    columns = read("AGE + DUR", "Age, mean (SD)|50 (9)\nDur, mean (SD)|8 (6)").target.columns
-    normal = 50 + 9 * special.ndtri((np.arange(8192) + 0.5) / 8192)
-    assert np.array_equal(np.sort(columns["AGE"]), normal)
-    assert np.median(columns["DUR"]) == pytest.approx(8 / 1.25, rel=1e-3)  # a lognormal's
-    wide = read("AGE", "Age, mean (SD)|40 (16)")
-    assert published(wide) == {"mean": 40, "sd": 16}
-    assert wide.target.columns["AGE"].min() > 0
-    bounded = read("AGE", "Age, mean (SD)|50 (9)\nRange|35-70").target.columns["AGE"]
-    assert 35 <= bounded.min() < bounded.max() <= 70
-
-
-def test_a_standard_error_gives_an_sd(read):
+def test_a_standard_error_gives_an_sd():
     given = pd.DataFrame({"variable": ["AGE"], "n": [100], "mean": [54.3], "se": [0.91]})
     assert published(read("AGE", given)) == pytest.approx(AGE)
     with pytest.raises(pymim.InputError, match="without its n"):
         read("AGE", given.drop(columns="n"))
-
-
-def assumptions(problem):
-    return population_assumptions(problem, engine.run(problem).estimation)
-
-
-def test_a_shape_that_matters_is_named_and_sized(read):
-    text, options = "Dur, mean (SD)|8 (6)", {"outcome": "z", "method": "delta"}
-    rows, notices = assumptions(read("I(DUR > 7)", text, **options))
-    assert [notice.code for notice in notices] == ["summary-shape"]
-    own, other = (
-        engine.run(read("I(DUR > 7)", text, **options, **more)).effects[0].estimate
-        for more in ({}, {"marginals": {"DUR": "gamma"}})
-    )
-    shifts = {row["assumption"]: row["shift"] for row in rows}
-    assert shifts["DUR is gamma"] == pytest.approx(other - own, abs=0.003)
-    rows, notices = assumptions(read("I(DUR > 7)", text + "\nDur > 7|90 (45)", **options))
-    assert rows
-    assert not notices
-
-
-@pytest.mark.parametrize("outcome", ["RESP", "Surv(time, RESP)"])
-def test_assumptions_by_subgroup(read, outcome):
-    text = "Age, mean (SD)|50 (9)\nMale|120 (60)"
-    rows, notices = assumptions(read("AGE + SEX", text, outcome, method="delta", by="SEX"))
-    assert {row["subgroup"] for row in rows} == {"F", "M"}
-    assert "the covariates are independent" in {row["assumption"] for row in rows}
-    assert not notices
 
 
 @pytest.mark.parametrize("at", [0, 1])

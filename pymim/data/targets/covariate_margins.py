@@ -12,7 +12,7 @@ from pymim.data.targets.entries import Entry
 from pymim.data.targets.exclusions import Category
 from pymim.data.targets.marginals import MARGINALS, default_marginal
 from pymim.data.targets.published_measure import PublishedMeasure
-from pymim.data.targets.row_names import UNUSED, RowNames, Variable
+from pymim.data.targets.row_names import UNUSED, Variable
 from pymim.data.targets.summary import Summary
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.evaluation import Evaluator
@@ -179,6 +179,7 @@ def _is_only_cut(name: str, measure: PublishedMeasure, trial: Trial) -> bool:
 
 def _continuous(
     name: str,
+    entries: list[Entry],
     summary: Summary,
     trial: Trial,
     marginal: str | None,
@@ -186,7 +187,6 @@ def _continuous(
     notices: list[Notice],
 ) -> Margin:
     values = raw(trial.columns[name])
-    entries = [entry for entry in summary.covariates if entry.variable == name]
     statistics = next((entry.statistics for entry in entries if entry.level is None), {})
     by_band = _shares([entry for entry in entries if entry.level])
     shares = {band: x for level, x in by_band.items() if (band := read_band(level or ""))}
@@ -228,7 +228,7 @@ def _continuous(
 def margins_of(
     summary: Summary, trial: Trial, spec: Specification, means_suffice: bool, notices: list[Notice]
 ) -> list[Margin]:
-    chosen, variables = dict(spec.marginals), RowNames.of_trial(trial, ()).variables
+    chosen, variables = dict(spec.marginals), summary.variables
     margins = []
     for name in dict.fromkeys(trial.covariates + trial.formula.offset_columns):
         entries = [entry for entry in summary.covariates if entry.variable == name]
@@ -247,7 +247,7 @@ def margins_of(
                 margins.append(_categorical(name, entries, trial, name == spec.by))
                 continue
         marginal = chosen.pop(name, None)
-        margins.append(_continuous(name, summary, trial, marginal, means_suffice, notices))
+        margins.append(_continuous(name, entries, summary, trial, marginal, means_suffice, notices))
     for name in chosen:
         continuous = [margin.name for margin in margins if margin.examples is None]
         raise InputError(

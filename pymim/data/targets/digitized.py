@@ -141,15 +141,19 @@ def _patients(
 
     aligned = scans.at_common_scans(list(curves.values()), np.vstack(list(numbers.values()))[:, 0])
     curves = dict(zip(curves, aligned or curves.values(), strict=True))
+    if not aligned or counted == "before":
+        return rebuilt(numbers, False)
     moved = {x: scans.counted_after(curves[x], numbers[x], bool(counted)) for x in curves}
     later = {label: at_risk for label, at_risk in moved.items() if at_risk is not None}
-    if not aligned or counted == "before" or len(later) < len(curves):
+    if counted:
+        return rebuilt(later, True)
+    if len(later) < len(curves):
         return rebuilt(numbers, False)
     readings = rebuilt(numbers, False), rebuilt(later, True)
     before, after = (sum(int(x[arm][0][:, 1].sum()) for arm in totals or x) for x in readings)
-    if counted or totals:
+    if totals:
         total = sum(totals.values())
-        return readings[bool(counted) or abs(after - total) < abs(before - total)]
+        return readings[abs(after - total) < abs(before - total)]
     if abs(after - before) > _EVENTS_NOISE * before:
         message = (
             "Many events fall at the times of the numbers at risk, as at scheduled scans. The "

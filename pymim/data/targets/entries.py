@@ -79,11 +79,8 @@ def _with_number(entry: Entry, statistic: str, value: float, has_sign: bool) -> 
             "percentage under 'percent'."
         )
     if statistic == "percent":
-        statistic, value, entry = (
-            "proportion",
-            value / 100,
-            replace(entry, bare_percent=not has_sign),
-        )
+        statistic, value = "proportion", value / 100
+        entry = replace(entry, bare_percent=not has_sign)
     elif has_sign:
         value /= 100
     if entry.statistics.get(statistic, value) != value:
@@ -155,7 +152,7 @@ def tidy_entries(grid: CellGrid, header: int, notices: list[Notice]) -> list[Ent
 
 
 def _with_totals(entries: list[Entry]) -> list[Entry]:
-    """ "Pooled" or "Combined" is an arm like any other if its size is not that of the rest."""
+    """Marks the totals. One called "Pooled" or "Combined" must be as large as the other arms."""
     sizes = {x.arm: x.statistics["n"] for x in reversed(entries) if x.arm and "n" in x.statistics}
     totals = {x.arm for x in entries if is_total(x.arm)}
     for arm in {x.arm for x in entries if x.arm and re.match("(?i)(pooled|combined)$", x.arm)}:

@@ -95,11 +95,10 @@ def _between(
     to_zero = not after and points[-1][1] < _ZERO
     guess = min(round(rate * (end - start)), size - 1) if to_zero else 0
 
-    clicks = np.array([*(time for time, _ in points), end])
-    scans = clicks[np.append(np.diff(clicks) > 3 * TIME_NOISE * (end - start), True)]
-
     def exits(count: int, lean: float) -> Array:
         if at_scans:
+            clicks = np.array([*(time for time, _ in points), end])
+            scans = clicks[np.append(np.diff(clicks) > 3 * TIME_NOISE * (end - start), True)]
             return scans[scans.searchsorted(_even(start, end, count, lean))]
         if after or to_zero or not count:
             return _even(start, end, count, lean)

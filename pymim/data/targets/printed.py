@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pymim.data.targets.entries import EXPOSURE, SET_ASIDE, Entry, Statistics
 from pymim.data.targets.printed_arms import Arm
@@ -32,12 +32,14 @@ _RESULTS = re.compile(r"outcomes?|efficacy|results?|end|(end)?points?|primary|se
 _SOME_MISSING = re.compile(
     r"(?i)missing|available|unknown|not (recorded|reported)|denominator|assessed"
 )
+_Shares = tuple[dict[Row, Share], Denominators]
 
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
     layout: Layout
     names: RowNames
+    known_shares: dict[tuple[object, ...], _Shares] = field(default_factory=dict)
 
     def cell(self, row: Row, arm: Arm) -> Cell:
         text = row.texts[arm]
@@ -56,7 +58,14 @@ class _Reader:
         is_measure = block.hints_of(row) or (variable and variable.values is not None)
         return bool(match and match.level) or not is_measure
 
-    def shares(self, block: Block, arm: Arm) -> tuple[dict[Row, Share], Denominators]:
+    def shares(self, block: Block, arm: Arm) -> _Shares:
+        """Read once, since every level of a characteristic asks for the others."""
+        place = (block.head, arm, *block.rows)
+        if place not in self.known_shares:
+            self.known_shares[place] = self.read_shares(block, arm)
+        return self.known_shares[place]
+
+    def read_shares(self, block: Block, arm: Arm) -> _Shares:
         rows = [row for row in block.rows if self.is_share(row, block)]
         cells = {row: self.cell(row, arm) for row in [*rows, *block.missing] if row.texts.get(arm)}
         stated = size_in(block.head.label.text) if len(self.layout.arms) == 1 else None
@@ -64,7 +73,8 @@ class _Reader:
             stated = size_in(text) or self.cell(counted, arm).numbers[0]
         if stated and arm.size and stated > arm.size:
             raise InputError(
-                f"The n of {stated:g} near {block.head.where} exceeds its arm's. Correct it."
+                f"The denominator for {block.title!r} in {block.head.where} is {stated:g}, but its "
+                f"arm has only {arm.size:g} patients. Correct one of them."
             )
         notes = self.layout.notes_on(block.head.label, *(row.label for row in rows))
         bare, shares = lone_numbers(list(cells.values()), stated or arm.size), {}
@@ -95,8 +105,8 @@ class _Reader:
         are_all = bool(levels) and levels <= set(own.values())
         return shares, found.with_levels(list(shares.values()), exclusive, are_all)
 
-    def warning(self, block: Block, row: Row, entry: Entry, arm: Arm) -> str:
-        """What the rest of the table says against a reading that adds up."""
+    def heading_warning(self, block: Block, row: Row, entry: Entry) -> str:
+        """For a matched row under a heading that may change what it means."""
         match, heading = block.rows[row], block.section if block.match else block.head
         is_named = any(x and x.is_named for x in (match, block.match))
         usual = _RESULTS if entry.variable == self.names.outcome else _CHARACTERISTICS
@@ -108,6 +118,10 @@ class _Reader:
                 f"although it is under {heading.label.text!r}. Confirm that by naming the row with "
                 "--target-names, or set it aside."
             )
+        return ""
+
+    def missing_warning(self, block: Block, row: Row, entry: Entry, arm: Arm) -> str:
+        """For a row that is taken as of the whole arm, although values are said to be missing."""
         note, general = self.layout.notes_on(block.head.label, row.label)
         said_of_levels = general if block.match and len(block.rows) > 1 else ""
         is_missing = block.head.has_missing or _SOME_MISSING.search(note + said_of_levels)
@@ -190,7 +204,8 @@ class _Reader:
         except InputError as error:
             return replace(entry, problem=error.args[0])
         entry = replace(entry, statistics=found)
-        return replace(entry, warning=warning or self.warning(block, row, entry, arm))
+        warning = warning or self.heading_warning(block, row, entry)
+        return replace(entry, warning=warning or self.missing_warning(block, row, entry, arm))
 
 
 def printed_entries(layout: Layout, names: RowNames, source: str) -> Iterator[Entry]:

@@ -1,5 +1,6 @@
 """One cell of a printed table, such as "54.3 (9.1)", and the label that says what it holds."""
 
+import functools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -104,6 +105,7 @@ def stated_formats(text: str) -> list[Hints]:
     return [read_label(x).measure_hints for x in _PHRASE.findall(cleaned(text).casefold())]
 
 
+@functools.lru_cache(maxsize=4096)  # a cell is looked at for each row beside it
 def read_cell(text: str, where: str, decimal: str) -> Cell | None:
     """None if it is not made of numbers."""
     plain = re.sub(r"\+ ?/? ?-", "±", SIZE.sub("", cleaned(text)))

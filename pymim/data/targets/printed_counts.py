@@ -49,7 +49,7 @@ def read_share(cell: Cell, hints: Hints, size: float | None, bare: str | None) -
     if min(numbers) < 0 or (share.count or 0) % 1 or (share.percent or 0) > 100:
         raise cell.error("is not a count with its percentage", _FORMS)
     if max(share.count or 0, share.out_of or 0) > (size or float("inf")):
-        raise cell.error(f"counts more than the arm's {size:g} patients", "Correct it, or N.")
+        raise cell.error(f"counts more than the arm's {size:g} patients", "Correct one of them.")
     return share
 
 
@@ -110,11 +110,8 @@ class Denominators:
     ) -> tuple[dict[str, float], str]:
         """The count and its denominator, or the proportion among those with a value; and a warning
         if the denominator had to be inferred, unless a column of missing values explains it."""
-        cell, count, sizes = (
-            share.cell,
-            share.count,
-            [share.out_of] if share.out_of else self.candidates,
-        )
+        cell, count = share.cell, share.count
+        sizes = [share.out_of] if share.out_of else self.candidates
         if count is None or (share.percent and not sizes):
             percents = sum(x.percent or 0 for x in levels) / 100 if self.missing else 1
             if min(abs(percents - 1), abs(percents + self.missing - 1)) > SHARE_ROUNDING:

@@ -229,8 +229,10 @@ class RowNames:
         if heading and _OTHER_PEOPLE.search(heading.name):
             label = replace(label, name=f"{heading.name} {label.name}")
             band = None
-        if match := self.column(label.name) or (band and self.column(before)):
-            return match if self.column(label.name) else Match(match.column, str(band))
+        if match := self.column(label.name):
+            return match
+        if band and (match := self.column(before)):
+            return Match(match.column, str(band))
         own = key(_FILLER.sub(" ", label.name.replace("=", " ")))
         joined = key(_FILLER.sub(" ", heading.name)) + own if heading else None
         found = list(self.spellings.get(own, []))

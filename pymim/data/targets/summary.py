@@ -18,18 +18,19 @@ from pymim.data.targets.entries import (
     merged,
 )
 from pymim.data.targets.reading import HEADERS, as_read, read_entries, unused_mentions
-from pymim.data.targets.row_names import RowNames, key
+from pymim.data.targets.row_names import RowNames, Variable, key
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.language.values import loose_label
 from pymim.specification import Specification
 
-WAY_OUT = "Or write the table out with `pymim read-table`, correct that file, and give it instead."
+_WAY_OUT = "Or write the table out with `pymim read-table`, correct that file, and give it instead."
 Sizes = dict[str | None, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
     table: Table
+    variables: dict[str, Variable]  # as the trial has them
     covariates: list[Entry]  # with the arms pooled
     size: float | None
     arms: dict[str, Statistics]  # n and the outcome's statistics
@@ -78,8 +79,8 @@ def _sizes(entries: list[Entry], names: RowNames) -> Sizes:
         held = {x: y for x, y in entry.statistics.items() if x != "exposure"}
         if entry.variable is None and (entry.level or set(held) - {"n", "sum"}):
             raise InputError(
-                f"{entry.where} has a {min(held)} but names no variable, and no row above it "
-                "does. Name it, or give the study's size as n."
+                f"{entry.where} has a {min(held, default='level')} but names no variable, and no "
+                "row above it does. Name it, or give the study's size as n."
             )
         if (entry.variable or "n").lower() == "n" and entry.variable not in names.variables:
             stated += [Entry(None, None, entry.arm, {"n": x}, entry.where) for x in held.values()]
@@ -105,7 +106,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     entries = [_without_level_size(entry) for entry in merged(cells)]
     for entry in cells:
         if entry.variable in names.variables and entry.problem:
-            raise InputError(f"{entry.problem} {WAY_OUT}" if entry.cell else entry.problem)
+            raise InputError(f"{entry.problem} {_WAY_OUT}" if entry.cell else entry.problem)
     warnings = {x.variable: x.warning for x in cells if x.variable in names.variables and x.warning}
     notices += [Notice("published-count", message) for message in warnings.values()]
     notices += unused_mentions(entries, names, [x for x in names.variables if key(x) != "yes"])
@@ -130,13 +131,13 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
         for name in sorted(sources & {entry.variable for entry in entries})
     ]
     used = [x for x in entries if x.variable in names.variables and x.variable != outcome]
-    for name in set(trial.covariates) - {entry.variable for entry in used}:
+    for name in (x for x in trial.covariates if not any(entry.variable == x for entry in used)):
         left = list(dict.fromkeys(x.variable for x in entries if x.variable and x not in used))
         if any(entry.cell for entry in cells):
             raise InputError(
                 f"No row of {grid.name} is surely the covariate {name!r}. Name its row, as in "
                 f"--target-names 'ROW={name}', or 'ROW={name}:LEVEL' for one level. The rows "
-                f"left are {listing(left, 12) or 'none'}. {WAY_OUT}"
+                f"left are {listing(left, 12) or 'none'}. {_WAY_OUT}"
             )
         raise InputError(
             f"{grid.name} has no mean or proportion for the covariate {name!r}. Add it, or "
@@ -155,7 +156,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     covariates = [_pooled(group, sizes, notices) for group in groups.values()]
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
     shown = [as_read(entry, names) for entry in cells if entry.cell]
-    return Summary(grid.table, covariates, size, named, tuple(notices), shown)
+    return Summary(grid.table, names.variables, covariates, size, named, tuple(notices), shown)
 
 
 def _compared_arm(
@@ -170,7 +171,7 @@ def _compared_arm(
         )
     described = {(x.variable, x.level) for x in entries if x.arm == own}
     kept = [x for x in entries if x.arm == own or (x.variable, x.level) not in described]
-    return kept, {own: sizes[own]} if own in sizes else dict.fromkeys([own], 0.0)
+    return kept, {own: sizes[own]} if own in sizes else {own: 0.0}
 
 
 def _pooled(group: list[Entry], sizes: Sizes, notices: list[Notice]) -> Entry:
