@@ -29,6 +29,8 @@ def _shapes(document: Document) -> Iterator[str]:
         yield f"In that population, {', and '.join(shapes)}."
     for row, column in document["settings"]["target_names"].items():
         yield f"The published row {row} was taken as the trial's {column}."
+    if columns := document["settings"].get("target_columns"):
+        yield f"The published columns used were {', '.join(columns)}."
 
 
 def _inference(document: Document) -> Iterator[str]:
@@ -88,6 +90,8 @@ def _comparison(document: Document) -> Iterator[str]:
             f"The comparison was unanchored. The outcomes of {published['label']} were taken "
             f"{source}, and their sampling variance was added."
         )
+    if counted := settings.get("at_risk_counted"):
+        yield f"The numbers at risk were taken as counted {counted} any events at the same time."
     if document["baselines"] and published["source"] == "arms":
         yield "The published hazards were taken as constant over time."
 

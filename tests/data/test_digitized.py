@@ -159,6 +159,17 @@ def test_events_at_scans(trial, style, counted):
         assert y[:, 1].sum() == pytest.approx(arms[label][:, 1].sum(), rel=0.03)
 
 
+def test_a_convention_for_scans_is_not_ignored_on_a_smooth_curve(trial):
+    notices = reconstruct_quietly(*trial[1:], at_risk_counted="after")[1]
+    assert [notice.code for notice in notices] == ["unused-option"]
+
+
+@pytest.mark.parametrize(("start", "codes"), [(1, []), (0.92, ["reconstruction-misfit"])])
+def test_a_curve_that_starts_low(start, codes):
+    times = np.linspace(0, 12, 200)
+    assert one_arm(np.c_[times, start * np.exp(-times / 40)], [(0, 200), (12, 100)])[1] == codes
+
+
 def test_the_arms_steps_are_put_at_one_time():
     def patients(shift):
         times = np.array([0, 3, 3, 6, 6, 9, 9, 12])

@@ -85,6 +85,25 @@ def test_reconstructed_patients_keep_their_unit(adtte):
     assert "published-time-units" in codes(result)
 
 
+def test_options_for_published_inputs_are_reported_or_refused(adtte, tmp_path):
+    table = pd.DataFrame({"": ["Age, mean (SD)"], "B (N=200)": ["62 (9)"], "C (N=90)": ["60 (9)"]})
+    curve = {"t": [0, 20, 20, 40, 40, 60], "S": [1, 1, 0.7, 0.7, 0.5, 0.5]}
+    options = {"target_summary": table, "target_columns": ["B"], "subset": "TRT == 'Active'"}
+    options |= {"unanchored": True, "at_risk_counted": "after"}
+    at_risk = {"t": [0, 20, 40], "n": [200, 130, 85]}
+    fit(adtte, comparator_curve=curve, comparator_at_risk=at_risk, **options).save(tmp_path / "a")
+    report = (tmp_path / "a" / "report.html").read_text(encoding="utf-8")
+    assert "The published columns used were B." in report
+    assert "taken as counted after any events" in report
+    with pytest.raises(pymim.InputError, match="needs `comparator_at_risk`"):
+        fit(adtte, comparator_data=adtte, **options)
+    with pytest.raises(pymim.InputError, match="needs `target_summary`"):
+        fit(adtte, target_columns=["B"])
+    tidy = {"variable": ["AGE"], "mean": [62], "sd": [9]}
+    with pytest.raises(pymim.InputError, match="for a printed table"):
+        fit(adtte, target_summary=tidy, target_columns=["B"])
+
+
 def test_an_endpoint_that_is_in_the_model_is_meant(adtte):
     result = fit(two_endpoints(adtte), f"{FORMULA} + PARAMCD", cluster="USUBJID")
     assert "several-endpoints" not in codes(result)

@@ -131,6 +131,7 @@ def test_styles(terms, text, expected):
         ("AGE", "Age ≥ 65|20 (10)\nAge ≥ 75|40 (20)", "contradict"),
         ("SEX", "Sex, n (%)|120 (60)", "which level"),
         ("SEX", "Male|60", "not clearly"),
+        ("AGE", "Age|\nn|2000\nMean (SD)|54 (9)", "arm has only 200"),
         ("ECOG", "ECOG|\n0|80 (40)\n1|100 (50)\nNot evaluable|20 (10)", "'Not evaluable=-'"),
         ("AGE", "Row|Baseline (N=200)|Week 12 (N=180)\nAge|54 (9)|55 (9)", "more than one"),
         ("DUR", "Dura|6 (2)\nData are mean (SD). a Geometric mean (SD).|", "not read"),
@@ -265,6 +266,24 @@ def test_what_is_inferred_is_warned_of(terms, text, code, words):
     (notice,) = read(terms, text).target.notices
     assert notice.code == code
     assert words in notice.message
+
+
+@pytest.mark.parametrize(("total", "codes"), [(90, []), (130, ["published-count"])])
+def test_an_outcomes_total_is_checked(total, codes):
+    text = f"Row|A (N=100)|0 (N=100)|Total (N=200)\nAge|54 (9)|54 (9)|54 (9)\nResp, n|50|40|{total}"
+    assert [notice.code for notice in read("AGE", text).target.notices] == codes
+
+
+def test_tableones_row_none_is_missing_values():
+    text = "Row|Missing|A (N=200)\nSex||\nF||72 (36)\nM||108 (54)\nNone||20 (10)"
+    target = read("SEX", frame_of(text).fillna({"Row": "None"})).target  # which pandas read as NaN
+    assert target.summary_fit[1]["published"] == pytest.approx(0.6)
+    assert ["'None'" in notice.message for notice in target.notices] == [True]
+
+
+def test_the_share_left_to_one_level_is_exact():
+    # Records from earlier releases hold this very number.
+    assert published(read("SEX", "Male|136 (68)"))["proportion F"] == 1 - 0.68
 
 
 def test_a_row_that_is_set_aside_is_not_warned_of():

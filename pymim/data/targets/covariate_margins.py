@@ -134,6 +134,8 @@ def _categorical(name: str, entries: list[Entry], trial: Trial, is_by: bool) -> 
     shares = (alike @ shares) * counts / (alike @ counts)
     for own, share in zip(sets, published, strict=True):
         shares[own > 0] = share if own.sum() == 1 else shares[own > 0]
+    if unlisted.sum() == 1 and sets.sum(axis=0).max() == 1:  # to the last digit, for old records
+        shares[unlisted] = max(1 - sum(given.values()), 0)
     listed = list(zip(levels, shares.tolist(), strict=True))
     edges = np.cumsum(shares)[:-1] / shares.sum()
     return Margin(name, edges, examples, listed, np.where(codes < 0, np.nan, codes))

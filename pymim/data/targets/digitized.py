@@ -141,6 +141,12 @@ def _patients(
 
     aligned = scans.at_common_scans(list(curves.values()), np.vstack(list(numbers.values()))[:, 0])
     curves = dict(zip(curves, aligned or curves.values(), strict=True))
+    if counted == "after" and not aligned:
+        message = (
+            "--at-risk-counted has no effect here, since the curves do not fall mostly in tall "
+            "steps. Remove it, or click both corners of each step if the events fell at scans."
+        )
+        notices.append(Notice("unused-option", message))
     if not aligned or counted == "before":
         return rebuilt(numbers, False)
     moved = {x: scans.counted_after(curves[x], numbers[x], bool(counted)) for x in curves}
