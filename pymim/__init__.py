@@ -16,7 +16,6 @@ from pymim.errors import (
 from pymim.version import __version__
 
 if TYPE_CHECKING:
-    from pymim import paper
     from pymim.api.family_ranking import compare_families
     from pymim.api.keywords import AnalysisOptions
     from pymim.api.reconstruction import reconstruct
@@ -27,9 +26,11 @@ if TYPE_CHECKING:
     from pymim.crosscheck.checks import Check
     from pymim.crosscheck.compare import Comparison, compare
     from pymim.crosscheck.rerun import Rerun
-    from pymim.dossier.validate import Dossier, validate
-    from pymim.model.priors import Prior, cauchy, exponential, laplace, normal, student_t
+    from pymim.evidence.dossier.validate import Dossier, validate
+    from pymim.evidence.studies.scenarios import Scenario, example_data
+    from pymim.evidence.studies.simulate import Study, simulate
     from pymim.model_checks.verdict import ModelCheck
+    from pymim.models.priors import Prior, cauchy, exponential, laplace, normal, student_t
     from pymim.plans.plan_results import PlanResults
     from pymim.plans.running import run
     from pymim.plans.saved import PlanRerun, SavedAnalysis, load, rerun
@@ -38,8 +39,6 @@ if TYPE_CHECKING:
     from pymim.stages.means import ArmMean
     from pymim.stages.synthesis import Syntheses
     from pymim.stages.unadjusted import Unadjusted
-    from pymim.studies.scenarios import Scenario, example_data
-    from pymim.studies.simulate import Study, simulate
 
 # Loaded on first use, so that the command line starts at once and pays only for what it runs.
 _HOMES = {
@@ -57,14 +56,14 @@ _HOMES = {
     "stages.effects": ("JointTest", "Effect", "Effects"),
     "stages.synthesis": ("Syntheses",),
     "stages.analysis": ("Analyses",),
-    "model.priors": ("Prior", "normal", "student_t", "cauchy", "laplace", "exponential"),
+    "models.priors": ("Prior", "normal", "student_t", "cauchy", "laplace", "exponential"),
     "crosscheck.compare": ("compare", "Comparison"),
-    "studies.simulate": (
+    "evidence.studies.simulate": (
         "Study",
         "simulate",
     ),
-    "studies.scenarios": ("Scenario", "example_data"),
-    "dossier.validate": (
+    "evidence.studies.scenarios": ("Scenario", "example_data"),
+    "evidence.dossier.validate": (
         "Dossier",
         "validate",
     ),

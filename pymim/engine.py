@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.data.targets.overlap import measure_overlap
-from pymim.data.targets.target import Group
-from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import InputError, Notice
 from pymim.estimators.alternatives import with_alternatives
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import draw_count, estimator_of, trusts_variance
 from pymim.estimators.model_averaging import MATERIAL_WEIGHT, averaged
 from pymim.estimators.option_checks import check_null, idle_options, unused_options
-from pymim.model.penalties import refuse_with_smooths
 from pymim.model_checks.battery import Checked, check_model
 from pymim.model_checks.confounding import overlap_checks
 from pymim.model_checks.counts import published_count_notices
 from pymim.model_checks.prior_influence import prior_checks
 from pymim.model_checks.repeats import repeats_check
 from pymim.model_checks.weighted_trial import weighting_checks
+from pymim.models.design import refuse_with_smooths
+from pymim.models.sampling.posterior import Posterior
 from pymim.options import TABLES, Inputs
+from pymim.populations.overlap import measure_overlap
+from pymim.populations.target import Group
+from pymim.populations.unmeasured import completed, read_unmeasured
 from pymim.problem import Problem, prepare
 from pymim.results.companions import interaction_test, population_effects
 from pymim.results.findings import Findings
-from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification, specify
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, with_p_values

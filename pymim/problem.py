@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymim.data.error_sds import check_trial_errors
 from pymim.data.index.follow_up import follow_up_of, read_knots
 from pymim.data.index.horizon import (
     few_at_risk_notices,
@@ -14,31 +13,31 @@ from pymim.data.index.horizon import (
     steady_horizon,
     unknown_follow_up_notices,
 )
-from pymim.data.index.missing import filled
-from pymim.data.index.trial import Trial, read_trial
-from pymim.data.reading.files import Source
-from pymim.data.reading.table import Table
-from pymim.data.targets.coding import coding_notices
-from pymim.data.targets.overlap import Overlap, measure_overlap
-from pymim.data.targets.target import Target, read_target
-from pymim.data.targets.unmeasured import completed, read_unmeasured
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.language.values import take_rows
-from pymim.model.design import learn_encoding
-from pymim.model.penalties import check_smooths
-from pymim.model.prior_scaling import chosen_scaling, with_qr_priors
-from pymim.model.regression import (
+from pymim.models.design import check_smooths, learn_encoding
+from pymim.models.regression import (
     Regression,
+    chosen_scaling,
     default_prior_mask,
     scaled_priors,
     treatment_interactions,
     whitening_basis,
+    with_qr_priors,
 )
 from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs, flag_of
 from pymim.outcomes.arm_baselines import ArmBaselines
 from pymim.outcomes.measures import Measure
 from pymim.outcomes.survival import SurvivalKind
 from pymim.outcomes.time_grid import time_grid
+from pymim.populations.measurement_error import check_trial_errors
+from pymim.populations.missing import filled
+from pymim.populations.overlap import Overlap, coding_notices, measure_overlap
+from pymim.populations.target import Target, read_target
+from pymim.populations.trial import Trial, read_trial
+from pymim.populations.unmeasured import completed, read_unmeasured
+from pymim.reading.expressions.values import take_rows
+from pymim.reading.files import Source
+from pymim.reading.table import Table
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -261,8 +260,8 @@ def add_target(
     name, means = read_unmeasured(spec, trial) if spec.unmeasured else (None, [])
     measured = replace(trial, unmeasured=name) if name else trial
     if inputs.target_summary is not None:
-        from pymim.data.targets.population import check_shapes, summary_target
-        from pymim.data.targets.summary import read_summary
+        from pymim.published.population.target import check_shapes, summary_target
+        from pymim.published.tables.summary import read_summary
 
         if inputs.target is not None:
             raise InputError("Give --target or --target-summary, not both.")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import InputError, suggest
-from pymim.language.syntax import format_number
 from pymim.options import OPTIONS, SETTINGS, Option, Settings, flag_of
 from pymim.outcomes.families import FAMILIES, link_names
 from pymim.outcomes.measures import MEASURES
 from pymim.outcomes.spellings import family_and_link, scale_name
+from pymim.reading.expressions.syntax import format_number
 from pymim.support.randomness import new_seed
 
 PRIOR_OPTIONS = tuple(

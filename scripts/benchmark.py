@@ -24,9 +24,9 @@ from pymim.bridge.installation import require_r, rscript
 from pymim.bridge.r_engine import ask_r, r_versions
 from pymim.bridge.session import call_r
 from pymim.engine import read_problem
+from pymim.evidence.studies.scenarios import Scenario
 from pymim.report.blocks import Grid, Paragraph
 from pymim.report.text import as_text
-from pymim.studies.scenarios import Scenario
 from pymim.support.progress import hidden_progress
 
 ROOT = Path(__file__).resolve().parents[1]

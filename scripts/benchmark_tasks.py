@@ -10,9 +10,9 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 
 import pymim
-from pymim.studies.cases import patients, wide_case
-from pymim.studies.scenarios import PAPER_SCENARIO
-from pymim.studies.survival_scenarios import STRONG
+from pymim.evidence.studies.cases import patients, wide_case
+from pymim.evidence.studies.scenarios import PAPER_SCENARIO
+from pymim.evidence.studies.survival_scenarios import STRONG
 
 _TIMED_RESAMPLES = 20
 _TIMED = replace(STRONG, n=1000, modifier=0.2)

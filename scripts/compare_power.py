@@ -6,7 +6,7 @@ import click
 
 from pymim import engine
 from pymim.crosscheck.compare import default_problem, judge, live_answer
-from pymim.crosscheck.faults import FAULTS
+from pymim.evidence.dossier.faults import FAULTS
 from pymim.support.workers import run_tasks
 
 

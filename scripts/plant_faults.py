@@ -44,8 +44,8 @@ def read_faults() -> list[Fault]:
 
 def first_failure(first: str, hasty: bool) -> str:
     """Runs in the faulty copy. A crash counts too, and says so in its note."""
-    from pymim.dossier.catalogue import VALIDATIONS, run_validation
-    from pymim.dossier.evidence import Context
+    from pymim.evidence.dossier.catalogue import VALIDATIONS, run_validation
+    from pymim.evidence.dossier.validation import Context
     from pymim.support.progress import hidden_progress
 
     rest = [v.id for v in VALIDATIONS.values() if v.level == "quick" and v.id != first]

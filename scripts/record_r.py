@@ -10,11 +10,11 @@ from pymim import engine
 from pymim.bridge.r_engine import r_versions
 from pymim.crosscheck import recorded_answer as comparison
 from pymim.crosscheck.compare import default_problem, live_answer
+from pymim.evidence.studies import recorded_results as studies
+from pymim.evidence.studies.replicate import COLUMNS, Row, Task, run_task
+from pymim.evidence.studies.scenarios import STUDIES
+from pymim.evidence.studies.simulate import DEFAULT_SEED
 from pymim.results.provenance import software
-from pymim.studies import recorded_results as studies
-from pymim.studies.replicate import COLUMNS, Row, Task, run_task
-from pymim.studies.scenarios import STUDIES
-from pymim.studies.simulate import DEFAULT_SEED
 from pymim.support.atomic import write_whole
 from pymim.support.progress import progress_bar
 from pymim.support.workers import run_tasks

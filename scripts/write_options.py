@@ -53,8 +53,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from pymim.data.reading.files import Source
-from pymim.model.priors import Prior
+from pymim.reading.files import Source
+from pymim.models.priors import Prior
 
 Label: TypeAlias = str | float | bool
 '''

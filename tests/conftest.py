@@ -11,7 +11,7 @@ import pytest
 import pymim
 from pymim.bridge.installation import find_installation, rscript
 from pymim.cli import main
-from pymim.studies.survival_scenarios import STRONG
+from pymim.evidence.studies.survival_scenarios import STRONG
 
 
 def need(problem, switch):

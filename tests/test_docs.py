@@ -10,8 +10,8 @@ from conftest import run_r
 
 import pymim
 from pymim.cli.commands import cli as commands
-from pymim.language.evaluation import FUNCTIONS
-from pymim.studies.scenarios import read_scenarios
+from pymim.evidence.studies.scenarios import read_scenarios
+from pymim.reading.expressions.evaluation import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}

@@ -9,15 +9,15 @@ import pandas as pd
 from pymim.api.keywords import AnalysisOptions
 from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import analyse_quietly, announce
-from pymim.data.reading.files import Source
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.methods import ESTIMATORS
-from pymim.model.criteria_of_fit import leave_one_out
 from pymim.model.joint_newton import row_likelihoods
 from pymim.model.newton import likelihood_maximum
+from pymim.models.criteria import leave_one_out
 from pymim.options import SETTINGS
 from pymim.outcomes.families import FAMILIES, survival_names
 from pymim.outcomes.spellings import family_and_link
+from pymim.reading.files import Source
 from pymim.results.findings import Findings
 from pymim.support.arrays import Array
 from pymim.support.randomness import new_seed

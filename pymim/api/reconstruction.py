@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymim.api.whole_analysis import announce
-from pymim.data.reading.files import Source
-from pymim.data.targets.digitized import Reconstruction, read_digitized
 from pymim.errors import InputError, Notice
+from pymim.published.curves.digitized import Reconstruction, read_digitized
+from pymim.reading.files import Source
 from pymim.specification import specify
 from pymim.support.atomic import check_free, write_whole
 

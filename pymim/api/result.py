@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pymim.estimators.methods import estimator_of
 from pymim.results.findings import Findings
-from pymim.support.display import Card
-from pymim.support.document import SEE_SUMMARY, Documented, Folder, Text
+from pymim.support.display import SEE_SUMMARY, Card, Documented, Folder, Text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,16 +11,15 @@ from pymim.api.keywords import FirstStageOptions, SynthesisOptions
 from pymim.api.signatures import the_trial, with_options
 from pymim.api.whole_analysis import announce
 from pymim.data.index.responses import with_scales
-from pymim.data.index.trial import Trial, read_trial
-from pymim.data.reading.files import Source
-from pymim.data.reading.selection import selecting
 from pymim.engine import check_predictions, model_checks, read_problem
 from pymim.errors import InputError, Notice, listing
 from pymim.estimators.bayes import predictor_for
 from pymim.estimators.estimator import check_rows_can_be_reweighted
 from pymim.estimators.mim import Mim
 from pymim.model_checks.confounding import overlap_checks
+from pymim.models.sampling.posterior import Posterior, check_samplable, sample_posterior
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
+from pymim.populations.trial import Trial, read_trial
 from pymim.problem import (
     FirstStage,
     add_target,
@@ -28,7 +27,8 @@ from pymim.problem import (
     declare_first_stage,
     with_horizon,
 )
-from pymim.sampling.posterior import Posterior, check_samplable, sample_posterior
+from pymim.reading.files import Source
+from pymim.reading.table import selecting
 from pymim.sampling.tables import draws_frame, prior_table, to_arviz
 from pymim.specification import Specification, check_choice, check_setting, specify
 from pymim.stages.analysis import (
@@ -106,7 +106,7 @@ def fit_outcome_model(
         if draws is None:
             posterior = sample_posterior(first_stage)
         else:
-            from pymim.sampling.external import read_draws, settings_of_draws
+            from pymim.models.sampling.external import read_draws, settings_of_draws
 
             if changes := settings_of_draws(draws, first_stage):
                 first_stage = declare_first_stage(the_trial(index, data), replace(spec, **changes))

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from pymim.api.whole_analysis import announce
-from pymim.data.index.identifiers import names_patients
-from pymim.data.reading.cell_grid import open_grid
-from pymim.data.reading.files import Source, open_table
-from pymim.data.targets.entries import ORDER_STATISTICS, SET_ASIDE, Entry, merged
-from pymim.data.targets.reading import HEADERS, read_entries
-from pymim.data.targets.row_names import UNUSED, RowNames, Variable
 from pymim.errors import InputError, Notice, listing
+from pymim.populations.patients import names_patients
+from pymim.published.tables.entries import ORDER_STATISTICS, SET_ASIDE, Entry, merged
+from pymim.published.tables.printed import HEADERS, read_entries
+from pymim.published.tables.row_names import UNUSED, RowNames, Variable
+from pymim.reading.cell_grid import open_grid
+from pymim.reading.files import Source, open_table
 from pymim.specification import specify
 
 _STATISTICS = ("n", "sum", "proportion", "mean", "sd", "se", *ORDER_STATISTICS, "exposure")

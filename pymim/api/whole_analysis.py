@@ -9,11 +9,11 @@ from pymim import draw_counts, engine
 from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.result import Result
 from pymim.api.signatures import the_trial, with_options
-from pymim.data.reading.files import Source
 from pymim.errors import InputError, Notice, PymimWarning
 from pymim.estimators.methods import estimator_of
 from pymim.options import SETTINGS, SUBSTITUTES
 from pymim.problem import Problem
+from pymim.reading.files import Source
 from pymim.results.findings import Findings
 
 
@@ -32,7 +32,7 @@ def solve(
     """Runs a problem in the engine that it names. Warnings stay in the result."""
     spec = problem.spec
     if draws is not None:
-        from pymim.sampling.external import read_draws
+        from pymim.models.sampling.external import read_draws
 
         if (
             spec.engine == "r"
@@ -70,7 +70,7 @@ def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any)
     extras = {name: options.pop(name, None) for name in SUBSTITUTES}
     problem = engine.read_problem(formula, index, treatment, **options)
     if extras["draws"] is not None:
-        from pymim.sampling.external import settings_of_draws
+        from pymim.models.sampling.external import settings_of_draws
 
         if changes := settings_of_draws(extras["draws"], problem.first_stage):
             problem = engine.read_problem(formula, index, treatment, **options | changes)

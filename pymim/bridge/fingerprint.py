@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pymim.bridge.request import tables_for_r
-from pymim.language.values import raw
 from pymim.problem import Problem
+from pymim.reading.expressions.values import raw
 
 # Rounding differs between processors by about 1e-15 a cell. A changed cell moves the sum by its
 # change.

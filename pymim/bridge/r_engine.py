@@ -19,9 +19,9 @@ from pymim.errors import EstimationError, NegativeVarianceError, Notice, RError
 from pymim.estimators.bootstrap import Resamples
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
+from pymim.models.sampling.posterior import Posterior, from_chains, separation_notices
 from pymim.problem import Problem
 from pymim.results.findings import Findings
-from pymim.sampling.posterior import Posterior, from_chains, separation_notices
 from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effect, Effects, summarize_draws, wald_effects, with_cluster_df

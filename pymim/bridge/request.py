@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.data.error_sds import error_flag
 from pymim.data.index.follow_up import read_knots
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
-from pymim.language.syntax import Call, Name, Node, call, deparse, is_call, walk
-from pymim.language.values import (
+from pymim.models.priors import read_prior
+from pymim.populations.measurement_error import error_flag
+from pymim.problem import Problem
+from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, walk
+from pymim.reading.expressions.values import (
     Column,
     Columns,
     Dates,
@@ -21,9 +23,7 @@ from pymim.language.values import (
     raw,
     take_rows,
 )
-from pymim.model.formula import substitute
-from pymim.model.priors import read_prior
-from pymim.problem import Problem
+from pymim.reading.formula import substitute
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed
 

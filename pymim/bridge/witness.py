@@ -6,9 +6,9 @@ import numpy as np
 
 from pymim.bridge.r_engine import Answer, call_job
 from pymim.bridge.request import check_r_can_hold, r_request, r_table
-from pymim.language.values import Columns, Factor, raw
+from pymim.models.sampling.imputed import Imputed
+from pymim.reading.expressions.values import Columns, Factor, raw
 from pymim.results.findings import Findings
-from pymim.sampling.imputed import Imputed
 from pymim.support.arrays import Array
 
 _CHECKED_DRAWS = 12  # R integrates each row of a joint model adaptively, which is slow

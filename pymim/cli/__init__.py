@@ -15,7 +15,7 @@ import click
 
 from pymim.cli.commands import cli
 from pymim.errors import PymimError, PymimWarning, naming_flags
-from pymim.support import terminal
+from pymim.support import display
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors=terminal.ERRORS)
+            reconfigure(errors=display.ERRORS)
     if arguments is None:
         arguments = sys.argv[1:]
         if arguments[:1] == ["fit"]:

@@ -1,5 +1,8 @@
 """The commands. Each returns its exit status."""
 
+import contextlib
+import sys
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,14 +11,23 @@ import click
 
 from pymim.cli import flags
 from pymim.cli.flags import flag
-from pymim.cli.output import messages_only, show
-from pymim.cli.reading_tables import read_table
-from pymim.cli.reconstructing import reconstruct
 from pymim.errors import InputError
 from pymim.records.layout import ANALYSIS_FILES, check_holds_no_plan
-from pymim.support.atomic import check_free
-from pymim.support.document import SCHEMA
+from pymim.support.atomic import check_free, check_not_input, whole_file
+from pymim.support.display import SCHEMA, json_text
 from pymim.version import __version__
+
+
+def messages_only() -> contextlib.AbstractContextManager[Any]:
+    """Whatever a library prints goes to stderr, so that stdout holds only the answer."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
+def show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -> None:
+    if as_json:
+        for warning in document.get("python", document).get("warnings", []):
+            click.echo(f"Warning [{warning['code']}]: {warning['message']}", err=True)
+    click.echo(json_text(document) if as_json else summary())
 
 
 def _require_model(settings: dict[str, Any]) -> None:
@@ -143,8 +155,8 @@ def families(index: str, as_json: bool, **settings: Any) -> int:
 @flags.as_json
 def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings: Any) -> int:
     """Run a simulation study: bias, precision and coverage against known truths."""
-    from pymim.studies.scenarios import read_scenarios
-    from pymim.studies.simulate import simulate as run_study
+    from pymim.evidence.studies.scenarios import read_scenarios
+    from pymim.evidence.studies.simulate import simulate as run_study
 
     if study and scenarios:
         raise InputError("Give --study or --scenarios, not both.")
@@ -180,7 +192,7 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 @flags.as_json
 def validate(as_json: bool, **settings: Any) -> int:
     """Check this installation against its requirements, and write the evidence."""
-    from pymim.dossier.validate import validate as qualify
+    from pymim.evidence.dossier.validate import validate as qualify
 
     with messages_only():
         dossier = qualify(**settings)
@@ -223,17 +235,13 @@ def run(as_json: bool, **settings: Any) -> int:
     return 0 if results.passed else 1
 
 
-cli.add_command(reconstruct)
-cli.add_command(read_table)
-
-
 @cli.command()
 @click.argument("folder", metavar="DIR")
 @flags.switch("--overwrite", "Replace files of the same names.")
 @flags.as_json
 def example(folder: str, overwrite: bool, as_json: bool) -> int:
     """Write the tutorials' made-up data, and a plan, to the folder DIR."""
-    from pymim.studies.example_files import write_example
+    from pymim.evidence.studies.example_files import write_example
 
     names = write_example(Path(folder).expanduser(), overwrite)
     show({"schema": SCHEMA, "files": names}, as_json, lambda: f"Wrote {', '.join(names)}.")
@@ -244,7 +252,7 @@ def example(folder: str, overwrite: bool, as_json: bool) -> int:
 @flags.as_json
 def doctor(as_json: bool) -> int:
     """Say what is installed, what is wrong, and how to mend it."""
-    from pymim.dossier.doctor import examine
+    from pymim.evidence.dossier.doctor import examine
     from pymim.report.blocks import Grid
     from pymim.report.text import as_text
 
@@ -255,3 +263,137 @@ def doctor(as_json: bool) -> int:
     document = {"schema": SCHEMA, "passed": healthy, "components": list(map(asdict, findings))}
     show(document, as_json, lambda: as_text([Grid([], rows)]))
     return 0 if healthy else 2
+
+
+@cli.command("read-table")
+@click.argument("published", metavar="TABLE")
+@flag("--index", "FILE", "The trial, whose columns and levels name the rows.", required=True)
+@flag("--out", "FILE", "Write the tidy table here, as CSV.", required=True)
+@flags.declared("target_names")
+@flags.declared("target_columns")
+@flags.declared("subset")
+@flags.declared("table")
+@flags.declared("target_table")
+@flags.declared("decimal")
+@flags.declared("encoding")
+@flags.declared("na_values")
+@flags.switch("--overwrite", "Replace the --out file.")
+@flags.as_json
+def read_table(
+    published: str, index: str, out: str, overwrite: bool, as_json: bool, **options: Any
+) -> int:
+    """Write how the published baseline table in the file TABLE is read.
+
+    The result has a row for each variable, level and arm. Check it, edit it, and give it to
+    --target-summary.
+    """
+    path = Path(out).expanduser()
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"The tidy table is written as CSV. End the name {out!r} in .csv.")
+    check_free(path.parent, (path.name,), overwrite)
+    check_not_input(path, published, index)
+    from pymim.api.table_reading import read_table_quietly
+    from pymim.report.blocks import Paragraph
+    from pymim.report.fit_blocks import warning_blocks
+    from pymim.report.text import as_text
+    from pymim.report.writers import write_csv
+
+    with messages_only():
+        frame, matched, notices = read_table_quietly(published, index, **options)
+        with whole_file(path) as temporary:
+            write_csv([frame], temporary)
+    unmatched = [x for x in frame["variable"].unique() if x not in (*matched, "N")]
+    warnings = list(map(asdict, (*flags.flag_notices(), *notices)))
+    document = {
+        "schema": SCHEMA,
+        "rows": frame.astype(object).where(frame.notna(), None).to_dict("records"),
+        "matched": matched,
+        "unmatched": unmatched,
+        "files": {"table": str(path)},
+        "warnings": warnings,
+    }
+    lines = {
+        "Columns of the table used": list(frame["arm"].unique()),
+        "Matched to the trial": matched,
+        "Not matched": unmatched,
+    }
+    blocks = [Paragraph(f"{title}: {'; '.join(x) or 'none'}.") for title, x in lines.items()]
+    show(document, as_json, lambda: as_text([*blocks, *warning_blocks(warnings)]))
+    if not as_json:
+        click.echo(f"Wrote {path}.", err=True)
+    return 0
+
+
+def _totals(written: tuple[str, ...]) -> dict[str, str]:
+    totals = {}
+    for text in written:
+        arm, _, count = (part.strip() for part in text.rpartition("="))
+        if not arm or arm in totals:
+            raise InputError(f"Cannot use --events {text}. Write ARM=N, once for each arm.")
+        totals[arm] = count
+    return totals
+
+
+@cli.command()
+@click.argument("curve")
+@flag(
+    "--at-risk",
+    "FILE",
+    "The numbers at risk: arm, time and n_risk, or a column for each time or each arm.",
+    required=True,
+)
+@flag("--out", "FILE", "Write the patients here, as CSV: arm, time and event.", required=True)
+@flag("--events", "ARM=N", "An arm's published total of events. May be repeated.", multiple=True)
+@flag("--plot", "FILE", "The overlay, as PNG, PDF or SVG. Default: a PNG beside --out.")
+@flags.declared("at_risk_counted")
+@flags.declared("ties")
+@flags.declared("decimal")
+@flags.declared("encoding")
+@flags.switch("--overwrite", "Replace the --out and --plot files.")
+@flags.as_json
+def reconstruct(
+    curve: str,
+    at_risk: str,
+    out: str,
+    events: tuple[str, ...],
+    plot: str | None,
+    overwrite: bool,
+    as_json: bool,
+    ties: str | None,
+    **reading: Any,
+) -> int:
+    """Reconstruct patients from the digitized Kaplan-Meier curve in the file CURVE.
+
+    CURVE has the columns arm, time and survival, or is as a digitizer saved it.
+    """
+    table = Path(out).expanduser()
+    if table.suffix.lower() != ".csv":
+        raise InputError(f"The patients are written as CSV. End the name {out!r} in .csv.")
+    picture = Path(plot).expanduser() if plot else table.with_suffix(".png")
+    check_free(table.parent, (table.name,), overwrite)
+    check_not_input(table, curve, at_risk)
+    from pymim.api import reconstruction
+    from pymim.report.fit_blocks import warning_blocks
+    from pymim.report.reconstruction_summary import reconstruction_blocks, reconstruction_document
+    from pymim.report.text import as_text
+    from pymim.report.writers import write_csv
+
+    reconstruction.check_plot(picture, overwrite)
+    with messages_only():
+        found, notices = reconstruction.reconstruct_quietly(
+            curve, at_risk, _totals(events), ties=ties, **reading
+        )
+        with whole_file(table) as temporary:
+            write_csv([reconstruction.patients_frame(found)], temporary)
+            reconstruction.save_overlay(found, picture)
+    document = {
+        "schema": SCHEMA,
+        **reconstruction_document(found, ties or "breslow"),
+        "files": {"patients": str(table), "plot": str(picture)},
+        "warnings": list(map(asdict, (*flags.flag_notices(), *notices))),
+    }
+    blocks = [*reconstruction_blocks(document), *warning_blocks(document["warnings"])]
+    show(document, as_json, lambda: as_text(blocks))
+    if not as_json:
+        click.echo(f"Wrote {table} and {picture}.", err=True)
+    return 0

@@ -7,7 +7,7 @@ import numpy as np
 from pymim.bridge.r_engine import call_job
 from pymim.crosscheck.checks import Check, exact, staged
 from pymim.estimators import model_averaging
-from pymim.model.criteria_of_fit import leave_one_out, row_log_likelihoods
+from pymim.models.criteria import leave_one_out, row_log_likelihoods
 from pymim.results.findings import Findings
 from pymim.stages.pooling import pool_analyses
 

@@ -24,18 +24,17 @@ from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.recorded_answer import recorded_answer
 from pymim.crosscheck.stage_checks import STAGES, check_stages
 from pymim.crosscheck.timed_checks import reading_checks
-from pymim.data.reading.files import Source
 from pymim.engine import read_problem
 from pymim.errors import InputError
 from pymim.estimators.alternatives import single_model
 from pymim.estimators.methods import draw_count
-from pymim.model.penalties import refuse_with_smooths
+from pymim.evidence.studies.scenarios import PAPER_SCENARIO, example_data
+from pymim.models.design import refuse_with_smooths
 from pymim.problem import Problem, prepare
+from pymim.reading.files import Source
 from pymim.results.findings import Findings
 from pymim.specification import check_choice, specify
-from pymim.studies.scenarios import PAPER_SCENARIO, example_data
-from pymim.support.display import Card
-from pymim.support.document import SCHEMA, SEE_SUMMARY, Documented, Folder, Text
+from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Folder, Text
 from pymim.support.threads import one_blas_thread
 
 DEFAULT_SEED = 1

@@ -8,12 +8,12 @@ from scipy.linalg import block_diag
 from pymim.bridge.r_engine import Answer, r_analyses
 from pymim.crosscheck import timed_checks
 from pymim.crosscheck.checks import Check, exact, identical
-from pymim.data.index.missing import filled
 from pymim.errors import EstimationError
 from pymim.estimators.bootstrap import resample
-from pymim.language.values import take_rows
-from pymim.model.prior_scaling import largest_inflation
+from pymim.models.regression import largest_inflation
+from pymim.populations.missing import filled
 from pymim.problem import Problem
+from pymim.reading.expressions.values import take_rows
 from pymim.results.findings import Findings
 from pymim.stages.analysis import Analyses, saturated_analyses
 from pymim.stages.contrasts import CurveContrasts, contrasts_of

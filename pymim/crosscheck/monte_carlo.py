@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymim.crosscheck.checks import Pair
+from pymim.models.sampling.diagnostics import standard_errors
 from pymim.results.findings import Findings
-from pymim.sampling.diagnostics import standard_errors
 from pymim.support.arrays import Array
 
 _EFFECT_FIGURES = {

@@ -9,12 +9,17 @@ from pymim.bridge.witness import checked_draws
 from pymim.crosscheck.checks import Check, exact, same_density
 from pymim.crosscheck.replay import replaying
 from pymim.model.newton import posterior_mode
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression
+from pymim.models.sampling import hmc, laplace_mh
+from pymim.models.sampling.density import (
+    Approximation,
+    laplace_approximation,
+    parameters_at,
+    points_at,
+)
+from pymim.models.sampling.posterior import Posterior
 from pymim.problem import FirstStage
 from pymim.results.findings import Findings
-from pymim.sampling import hmc, laplace_mh
-from pymim.sampling.density import Approximation, laplace_approximation, parameters_at, points_at
-from pymim.sampling.posterior import Posterior
 from pymim.support.arrays import Array
 
 _PYMC_POINTS = 25  # its density is not compiled here
@@ -30,7 +35,7 @@ def _fast_density(first_stage: FirstStage, draws: Array) -> Array:
 
 
 def _pymc_density(first_stage: FirstStage, draws: Array) -> Array:
-    from pymim.sampling import nuts
+    from pymim.models.sampling import nuts
 
     approximations = [laplace_approximation(r, posterior_mode(r)) for r in first_stage.regressions]
     return nuts.log_posterior(first_stage, approximations, _points(first_stage, draws))

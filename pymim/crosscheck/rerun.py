@@ -18,7 +18,7 @@ from pymim.outcomes.families import DEFAULT_SURVIVAL
 from pymim.records.inputs import file_hash, find_input
 from pymim.records.layout import RECORD, ROLES
 from pymim.records.reading_back import stored_document
-from pymim.support.document import SCHEMA, Documented, Folder, Text
+from pymim.support.display import SCHEMA, Documented, Folder, Text
 from pymim.version import __version__
 
 _TABLE_NAME = r"the target (data|summary)|\S+|.+\.[A-Za-z]\w*"  # a frame's, or a file's

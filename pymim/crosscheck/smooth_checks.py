@@ -7,7 +7,7 @@ from pymim.bridge.r_engine import Answer, call_job
 from pymim.bridge.request import check_r_can_hold, r_request
 from pymim.crosscheck.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
 from pymim.crosscheck.monte_carlo import moments_with_errors
-from pymim.model.penalties import refuse_with_smooths
+from pymim.models.design import refuse_with_smooths
 from pymim.problem import Problem
 from pymim.results.findings import Findings
 from pymim.support.resources import tolerances

@@ -10,11 +10,11 @@ from pymim.crosscheck import synthesis_checks, timed_checks
 from pymim.crosscheck.checks import Check, Pair, exact, staged
 from pymim.crosscheck.monte_carlo import result_pairs
 from pymim.crosscheck.posterior_checks import posterior_checks
-from pymim.data.error_sds import error_flag
 from pymim.engine import indirect_table
 from pymim.estimators import bayes
 from pymim.estimators.methods import estimator_of
 from pymim.estimators.mim import synthesize_and_analyse
+from pymim.populations.measurement_error import error_flag
 from pymim.results.findings import Findings
 from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import contrasts_of

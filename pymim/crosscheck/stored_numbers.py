@@ -17,7 +17,7 @@ from pymim import limits
 from pymim.crosscheck.checks import monte_carlo_multiple
 from pymim.estimators.methods import ESTIMATORS
 from pymim.stages.effects import critical_value
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 Place = tuple[str | int, ...]  # the keys that lead to a value
 Scale = Callable[[float], float]

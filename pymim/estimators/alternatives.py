@@ -8,7 +8,7 @@ import numpy as np
 
 from pymim.errors import InputError, refuse_unbuilt
 from pymim.estimators.methods import estimator_of
-from pymim.model.penalties import refuse_with_smooths
+from pymim.models.design import refuse_with_smooths
 from pymim.outcomes.families import FAMILIES, survival_names
 from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem, add_target

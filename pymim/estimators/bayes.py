@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-from pymim.data.error_sds import check_target_errors
 from pymim.errors import InputError, Notice
 from pymim.estimators.estimator import (
     Estimation,
@@ -11,9 +10,15 @@ from pymim.estimators.estimator import (
     check_rows_can_be_reweighted,
     sandwich_words,
 )
+from pymim.models.sampling.posterior import (
+    Posterior,
+    check_samplable,
+    impute_target,
+    sample_posterior,
+)
+from pymim.models.sampling.robust import stretched
+from pymim.populations.measurement_error import check_target_errors
 from pymim.problem import Problem
-from pymim.sampling.posterior import Posterior, check_samplable, impute_target, sample_posterior
-from pymim.sampling.stretch import stretched
 from pymim.specification import PRIOR_OPTIONS
 from pymim.stages.averaging import expected_effects
 from pymim.stages.contrasts import contrasts_of

@@ -11,13 +11,13 @@ import numpy as np
 
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
-from pymim.kernels.sums import pick_counts
 from pymim.model.batch_newton import BatchFitter
 from pymim.model.batch_survival import SurvivalFitter
 from pymim.model.newton import fitted_point, full_fit
-from pymim.model.regression import Regression
+from pymim.models.kernels.sums import pick_counts
+from pymim.models.regression import Regression
+from pymim.models.sampling.posterior import Posterior
 from pymim.problem import FirstStage, Problem
-from pymim.sampling.posterior import Posterior
 from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import Contrasts, contrasts_of
 from pymim.stages.effects import summarize_draws, with_cluster_df

@@ -7,9 +7,9 @@ import numpy as np
 from pymim.errors import EstimationError, InputError
 from pymim.estimators.estimator import Estimation, Estimator, sandwich_words
 from pymim.model.working import cross_product, working_fit
+from pymim.models.sampling.posterior import Posterior
+from pymim.models.sampling.robust import check_sandwich_applies
 from pymim.problem import Problem
-from pymim.sampling.posterior import Posterior
-from pymim.sampling.stretch import check_sandwich_applies
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import Effects, wald_effects
 from pymim.stages.linearization import Linearization, linearize

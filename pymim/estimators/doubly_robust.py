@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.targets.target import Group
 from pymim.errors import InputError
 from pymim.estimators.bootstrap import Refitter
 from pymim.estimators.weighted import Redo, WeightingEstimator
-from pymim.language.values import take_rows
+from pymim.models.sampling.robust import check_sandwich_applies
 from pymim.outcomes.measures import Measure
+from pymim.populations.target import Group
 from pymim.problem import Problem
-from pymim.sampling.stretch import check_sandwich_applies
+from pymim.reading.expressions.values import take_rows
 from pymim.stages.averaging import expectations
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.linearization import linearize

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from pymim.data.error_sds import error_flag
 from pymim.errors import InputError, Notice
+from pymim.models.sampling.posterior import Posterior
 from pymim.options import flag_of
 from pymim.outcomes.measures import Measure
+from pymim.populations.measurement_error import error_flag
 from pymim.problem import Problem
-from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification
 from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import Contrasts

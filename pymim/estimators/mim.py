@@ -4,9 +4,9 @@ from typing import Any
 
 from pymim.estimators.bayes import Bayes, BayesianEstimator
 from pymim.estimators.estimator import Estimation
+from pymim.models.sampling.posterior import Posterior
 from pymim.outcomes.measures import MEASURES
 from pymim.problem import Problem
-from pymim.sampling.posterior import Posterior
 from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import with_cluster_df

@@ -9,9 +9,8 @@ from scipy import special
 
 from pymim.errors import Notice
 from pymim.estimators.estimator import Estimation, Estimator, Weighed
-from pymim.model.criteria_of_fit import leave_one_out
+from pymim.models.criteria import leave_one_out, log_marginal_likelihood
 from pymim.problem import Problem
-from pymim.sampling.marginal_likelihood import log_marginal_likelihood
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import summarize_draws
 from pymim.stages.pooling import pool_analyses

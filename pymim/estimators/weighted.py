@@ -11,8 +11,8 @@ import numpy as np
 from pymim.errors import EstimationError, InputError, refuse_unbuilt
 from pymim.estimators.bootstrap import Resamples, resample_weights
 from pymim.estimators.estimator import Estimation, Estimator
+from pymim.models.sampling.posterior import Posterior
 from pymim.problem import Problem
-from pymim.sampling.posterior import Posterior
 from pymim.specification import Specification
 from pymim.stages.contrasts import Contrasts, contrasts_of
 from pymim.stages.effects import summarize_draws, wald_effects, with_cluster_df

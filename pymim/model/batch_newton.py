@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.kernels.sums import product
 from pymim.model.maximum import Maximum
 from pymim.model.newton import maximize
-from pymim.model.regression import Regression
+from pymim.models.kernels.sums import product
+from pymim.models.regression import Regression
 from pymim.outcomes.kind import OutcomeKind
 from pymim.support.arrays import Array
 

@@ -5,7 +5,7 @@ import numpy as np
 from pymim.model.batch_newton import refit
 from pymim.model.joint_newton import gradients
 from pymim.model.maximum import Maximum
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression
 from pymim.support.arrays import Array
 
 _ITERATIONS = 30

@@ -6,8 +6,8 @@ A point is the whitened coefficients, followed by the baseline's parameters.
 import numpy as np
 
 from pymim.model.maximum import CONVERGED, FLAT, ITERATIONS, RUNNING_OFF, Maximum
-from pymim.model.priors import Prior
-from pymim.model.regression import Regression
+from pymim.models.priors import Prior
+from pymim.models.regression import Regression
 from pymim.support.arrays import Array
 
 STEP = 1e-5  # of central differences

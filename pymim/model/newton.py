@@ -7,9 +7,8 @@ import numpy as np
 from pymim.errors import EstimationError, listing
 from pymim.model.joint_newton import maximize_jointly
 from pymim.model.maximum import CONVERGED, FLAT, ITERATIONS, RUNNING_OFF, Maximum
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression, once_for_each
 from pymim.support.arrays import Array
-from pymim.support.memory import once_for_each
 
 _AUX_STEP = 1e-3
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from pymim.model.joint_newton import row_scores
 from pymim.model.newton import full_fit
-from pymim.model.regression import Regression
 from pymim.model.working import Working, cross_product, working_fit
+from pymim.models.regression import Regression, once_for_each
 from pymim.support.arrays import Array
-from pymim.support.memory import once_for_each
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.model.newton import full_fit
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression, once_for_each
 from pymim.outcomes.kind import OutcomeKind
 from pymim.support.arrays import Array
-from pymim.support.memory import once_for_each
 
 _FULL_LEVERAGE = 1 - 1e-8
 

@@ -3,17 +3,16 @@
 import numpy as np
 from scipy import special
 
-from pymim.data.index.missing import filled
 from pymim.errors import Notice, PymimError
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import Name, deparse
-from pymim.language.values import Columns, Factor, raw, take_rows
-from pymim.model.design import Encoding, learn_encoding
-from pymim.model.formula import Formula
-from pymim.model.tilting import independent_columns
 from pymim.model.working import cross_product
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
+from pymim.models.design import Encoding, learn_encoding
+from pymim.models.tilting import independent_columns
+from pymim.populations.missing import filled
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import Name, columns_in, deparse
+from pymim.reading.expressions.values import Columns, Factor, raw, take_rows
+from pymim.reading.formula import Formula
 from pymim.support.arrays import Array
 
 OVERLAP = "overlap of the arms"

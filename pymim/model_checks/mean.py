@@ -9,16 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import Notice, PymimError
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import Name, Node, Number, call, deparse
-from pymim.language.values import Factor
-from pymim.model.formula import read_formula
 from pymim.model.joint_newton import information_at, row_scores
-from pymim.model.regression import Regression
 from pymim.model.survival_fit import survival_fit
 from pymim.model.working import cross_product, working_fit
 from pymim.model_checks.verdict import Fit, ModelCheck, judged
+from pymim.models.regression import Regression
 from pymim.problem import Problem, regressions_of
+from pymim.reading.expressions.syntax import Name, Node, Number, call, columns_in, deparse
+from pymim.reading.expressions.values import Factor
+from pymim.reading.formula import read_formula
 from pymim.stages.effects import critical_value
 from pymim.stages.linearization import linearize
 from pymim.support.arrays import Array

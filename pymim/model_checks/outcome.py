@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymim.errors import Notice
-from pymim.language.syntax import Name, deparse
-from pymim.model.penalties import penalties_of
-from pymim.model.regression import Regression, treatment_interactions
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, robust_option
+from pymim.models.design import penalties_of
+from pymim.models.regression import Regression, treatment_interactions
 from pymim.outcomes.glm import are_counts
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import Name, deparse
 from pymim.stages.unadjusted import unadjusted_effects
 
 _FEWEST_FOR_EACH = 5

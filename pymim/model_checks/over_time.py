@@ -5,12 +5,12 @@ from scipy import special
 
 from pymim.data.index.horizon import STEADY_AT_RISK
 from pymim.errors import EstimationError, Notice
-from pymim.model.cox import CoxFit, fit_cox
 from pymim.model.joint_newton import STEP
-from pymim.model.regression import Regression
 from pymim.model.survival_fit import survival_fit
 from pymim.model.working import cross_product
 from pymim.model_checks.verdict import ModelCheck, family_option, judged, p_words
+from pymim.models.cox import CoxFit, fit_cox
+from pymim.models.regression import Regression
 from pymim.outcomes.time_grid import time_grid
 from pymim.problem import Problem
 from pymim.stages.linearization import curve_terms

@@ -6,13 +6,12 @@ from contextlib import suppress
 import numpy as np
 
 from pymim.errors import Notice, listing
-from pymim.language.mentions import columns_in
 from pymim.model.newton import fitted_point, posterior_mode
-from pymim.model.prior_scaling import inflated_columns, with_qr_priors
-from pymim.model.priors import read_prior
-from pymim.model.regression import Regression, given_priors
 from pymim.model_checks.verdict import Fit, ModelCheck, judged, which_effect
+from pymim.models.priors import read_prior
+from pymim.models.regression import Regression, given_priors, inflated_columns, with_qr_priors
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import columns_in
 from pymim.specification import Specification
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.linearization import linearize

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymim.data.index.grouping import clusters_of
-from pymim.data.index.identifiers import names_groups, names_patients
-from pymim.data.reading.table import column_name
 from pymim.errors import Notice
-from pymim.language.values import raw
 from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
+from pymim.populations.clusters import clusters_of
+from pymim.populations.patients import names_groups, names_patients
 from pymim.problem import Problem
+from pymim.reading.expressions.values import raw
+from pymim.reading.table import column_name
 from pymim.support.arrays import Array
 
 NAME = "repeated rows"

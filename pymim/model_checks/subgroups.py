@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pymim.data.index.missing import filled
 from pymim.errors import Notice, listing
-from pymim.language.syntax import Name, deparse
-from pymim.language.values import Column, Factor, raw
 from pymim.model_checks.verdict import ModelCheck, judged
+from pymim.populations.missing import filled
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import Name, deparse
+from pymim.reading.expressions.values import Column, Factor, raw
 from pymim.support.arrays import Array
 
 NAME = "subgroups"

@@ -4,9 +4,9 @@ import numpy as np
 
 from pymim.errors import Notice
 from pymim.model.newton import likeliest_aux, likelihood_maximum, posterior_mode
-from pymim.model.regression import Regression
 from pymim.model.working import working_fit
 from pymim.model_checks.verdict import SE_FACTOR, Fit, ModelCheck, judged, robust_option
+from pymim.models.regression import Regression
 from pymim.support.arrays import Array
 
 _CHANCE_MULTIPLE = 2

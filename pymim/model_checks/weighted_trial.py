@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from pymim.errors import Notice, PymimError
-from pymim.model.cox import fit_cox, two_arm_cox
-from pymim.model.risk_sets import RiskSets, censored_at
-from pymim.model.tilting import effective_size, independent_columns
 from pymim.model_checks.confounding import BALANCE_LEVEL, Covariates, covariates_of
 from pymim.model_checks.over_time import PROPORTIONAL, TREATMENT_LEVEL
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
+from pymim.models.cox import fit_cox, two_arm_cox
+from pymim.models.kaplan_meier import RiskSets, censored_at
+from pymim.models.tilting import effective_size, independent_columns
 from pymim.problem import Problem
 from pymim.stages.effects import critical_value
 from pymim.stages.weighting import balance_terms

@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 from scipy import special
 
-from pymim.kernels.links import inverse_link
+from pymim.models.kernels.links import inverse_link
 from pymim.outcomes.kind import Tensor
 from pymim.outcomes.survival import SurvivalKind, log_event_rate
 from pymim.support.arrays import Array
@@ -101,7 +101,7 @@ class LogNormal(AcceleratedTime):
         return inverse_link("probit", np.negative(z, out=z))
 
     def pymc_error_terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        from pymim.outcomes.pymc_normal import log_normal_cdf
+        from pymim.models.sampling.pymc_normal import log_normal_cdf
 
         return -0.5 * z * z, log_normal_cdf(-z)
 

@@ -4,8 +4,8 @@ for."""
 import numpy as np
 from scipy import special
 
-from pymim.kernels.sums import logistic_terms
-from pymim.kernels.variates import draw_counts, draw_events, suits_inversion, unit_gammas
+from pymim.models.kernels.sums import logistic_terms
+from pymim.models.kernels.variates import draw_counts, draw_events, suits_inversion, unit_gammas
 from pymim.outcomes import likelihoods
 from pymim.outcomes.kind import Likelihood, OutcomeKind, Tensor
 from pymim.outcomes.measures import Measure
@@ -97,7 +97,7 @@ class Binomial(OutcomeKind):
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        from pymim.outcomes.pymc_normal import log_normal_cdf
+        from pymim.models.sampling.pymc_normal import log_normal_cdf
 
         if self.link == "cloglog":
             return pt.switch(y, pt.log1mexp(-pt.exp(eta)), -pt.exp(eta))
@@ -107,7 +107,7 @@ class Binomial(OutcomeKind):
     def pymc_latent_mean(self, eta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        from pymim.outcomes.pymc_normal import normal_quantile
+        from pymim.models.sampling.pymc_normal import normal_quantile
 
         if self.link == "probit":
             return eta

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from pymim.errors import InputError
-from pymim.kernels.event_times import broken_lines
-from pymim.kernels.links import inverse_link
+from pymim.models.kernels.event_times import broken_lines
+from pymim.models.kernels.links import inverse_link
 from pymim.outcomes.kind import Likelihood, Tensor
 from pymim.outcomes.survival import SurvivalKind, log_event_rate
 from pymim.support.arrays import Array

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymim.errors import InputError, listing
-from pymim.kernels.links import inverse_link
+from pymim.models.kernels.links import inverse_link
 from pymim.outcomes.measures import Measure
 from pymim.support.arrays import Array
 

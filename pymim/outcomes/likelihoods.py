@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymim.kernels.links import inverse_link
-from pymim.kernels.logistic import softplus_of_products
-from pymim.kernels.sums import THIN, log_sums, product, softplus_sums
+from pymim.models.kernels.links import inverse_link
+from pymim.models.kernels.logistic import softplus_of_products
+from pymim.models.kernels.sums import THIN, log_sums, product, softplus_sums
 from pymim.outcomes.kind import Likelihood
 from pymim.support.arrays import Array
 

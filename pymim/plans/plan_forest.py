@@ -8,7 +8,7 @@ from pymim.report.cautions import assumes_equal_subgroups
 from pymim.report.figures import finished, panels
 from pymim.report.forest import Line, draw_forest, heights
 from pymim.report.forest_labels import better_on, patients, worded_sides
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def _sides(rows: list[Document], better: str | None) -> tuple[str, str]:

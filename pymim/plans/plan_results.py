@@ -22,8 +22,7 @@ from pymim.report.text import as_text
 from pymim.report.word import as_word
 from pymim.report.writers import write_csv
 from pymim.support.atomic import whole_folder, write_whole
-from pymim.support.display import Card
-from pymim.support.document import SCHEMA, SEE_SUMMARY, Document, Documented, Text, json_text
+from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Document, Documented, Text, json_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from pymim.report.fit_blocks import null_words, shows_cox, ties_of
 from pymim.report.forest import interval_text
 from pymim.report.forest_labels import compared_arms
 from pymim.results.estimand import patients_left_out
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 _FIGURES = (
     "contrast", "outcome", "subgroup", "scale", "time", "estimate", "std_error",

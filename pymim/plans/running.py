@@ -21,7 +21,7 @@ from pymim.records.layout import ANALYSIS_FILES, PLAN_RECORD, RECORD
 from pymim.report.folder import save_result
 from pymim.specification import check_whole_number
 from pymim.support.atomic import check_free
-from pymim.support.document import Folder
+from pymim.support.display import Folder
 from pymim.support.progress import hidden_progress, progress_bar
 from pymim.support.publishing import Workspace, locked_workspace, recover
 from pymim.support.workers import run_tasks

@@ -21,7 +21,7 @@ from pymim.report.blocks import Paragraph, grid
 from pymim.report.fit_summary import fit_summary
 from pymim.report.text import as_text
 from pymim.stages.effects import Effect, Effects, JointTest
-from pymim.support.document import SCHEMA, Document, Documented, Folder, Text
+from pymim.support.display import SCHEMA, Document, Documented, Folder, Text
 from pymim.support.publishing import WORKSPACE, recover
 
 _TABLE_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "ratio", "p_value"]

@@ -14,7 +14,7 @@ from pymim.records.inputs import file_hash
 from pymim.records.layout import ANALYSIS_FILES, PLAN_RECORD
 from pymim.records.reading_back import stored_document
 from pymim.support.atomic import write_whole, writing
-from pymim.support.document import Document, json_text
+from pymim.support.display import Document, json_text
 from pymim.support.publishing import Workspace
 from pymim.version import __version__
 

@@ -8,17 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.data.index.endpoints import endpoints_in
-from pymim.data.index.time_units import names_unit
-from pymim.data.index.trial import strata_columns
-from pymim.data.reading.cells import cell_text
-from pymim.data.reading.content import stored
-from pymim.data.reading.date_cells import seconds_of
-from pymim.data.reading.files import open_table
-from pymim.data.reading.table import column_name
 from pymim.errors import InputError
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import parse
+from pymim.populations.patients import endpoints_in
+from pymim.populations.trial import strata_columns
+from pymim.reading.cells import cell_text
+from pymim.reading.content import stored
+from pymim.reading.date_cells import seconds_of
+from pymim.reading.expressions.syntax import columns_in, parse
+from pymim.reading.files import open_table
+from pymim.reading.table import column_name
+from pymim.reading.time_units import names_unit
 from pymim.records.layout import COPIES
 from pymim.results.findings import Findings
 from pymim.specification import as_label

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pymim.data.reading.files import file_content
 from pymim.errors import InputError, PymimError
-from pymim.support.document import SCHEMA
+from pymim.reading.files import file_content
+from pymim.support.display import SCHEMA
 
 
 def _finite(text: str) -> float:

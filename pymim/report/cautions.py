@@ -1,7 +1,7 @@
 """A result's warnings in a reviewer's words. Their full text is among the diagnostics."""
 
 from pymim.report.blocks import Block, Heading, Paragraph
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 SUBGROUPS_CAUTION = (
     "The model does not let the treatment's effect depend on the subgroup, so similar effects in "

@@ -5,7 +5,7 @@ from pymim.report.effect_rows import estimated_rows
 from pymim.report.facts import fact_rows
 from pymim.report.fit_blocks import estimate_columns, label_columns, warning_blocks
 from pymim.report.text import as_text
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 _SHOWN_TEXT = 16
 

@@ -4,7 +4,7 @@ import math
 
 from pymim.outcomes.measures import MEASURES
 from pymim.stages.effects import critical_value
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 # What follows the contrast in a row's label.
 NOTES = {

@@ -13,7 +13,7 @@ from pymim.report.writers import write_csv, write_rds
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import check_free, whole_file
-from pymim.support.document import Folder
+from pymim.support.display import Folder
 
 _TABLES = ("effects", "means", "curves", "draws", "syntheses")
 _MOST_RDS_ROWS = 30_000_000

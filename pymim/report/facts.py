@@ -6,7 +6,7 @@ from pymim.estimators.methods import ESTIMATORS
 from pymim.outcomes.families import FAMILIES
 from pymim.report.blocks import number
 from pymim.specification import PRIOR_OPTIONS
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def model_words(document: Document) -> str:

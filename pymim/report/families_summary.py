@@ -3,7 +3,7 @@
 from pymim.report.blocks import Block, Heading, Paragraph, grid, rounded
 from pymim.report.fit_blocks import warning_blocks
 from pymim.report.text import as_text
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def families_summary(document: Document) -> str:

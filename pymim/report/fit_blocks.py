@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pymim.outcomes.measures import MEASURES
 from pymim.report.blocks import Block, Grid, Paragraph, grid, number, rounded
 from pymim.report.effect_rows import NOTES, all_rows
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def p_text(p: float | None) -> str:

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError
 from pymim.estimators.methods import estimator_of
-from pymim.language.values import Factor, is_missing, raw
 from pymim.model.newton import likelihood_maximum
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression
+from pymim.reading.expressions.values import Factor, is_missing, raw
 from pymim.report.figures import BLUE, PALETTE, legend_above, literal, panels
 from pymim.results.findings import Findings
 from pymim.support.arrays import Array

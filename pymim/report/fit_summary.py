@@ -7,7 +7,7 @@ from pymim.report.facts import fact_rows
 from pymim.report.fit_blocks import check_blocks, effect_blocks, warning_blocks
 from pymim.report.sensitivity_blocks import sensitivity_blocks
 from pymim.report.text import as_text
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def fit_summary(document: Document) -> str:

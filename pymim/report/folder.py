@@ -23,7 +23,7 @@ from pymim.results.estimand import default_title, estimand_attributes
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
-from pymim.support.document import Document, Folder, json_text
+from pymim.support.display import Document, Folder, json_text
 
 
 def _pictures(result: Findings, *kinds: str, better: str | None = None) -> list[Block]:

@@ -14,7 +14,7 @@ from pymim.report.figures import BLUE, GREY, ORANGE, literal, make_room, panels,
 from pymim.report.fit_blocks import shows_cox
 from pymim.report.forest_labels import better_on, patients, side_labels
 from pymim.results.findings import Findings
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 _MOST_ROWS, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
 _COLOURS = {

@@ -7,7 +7,7 @@ from pymim.outcomes.measures import Measure
 from pymim.results.estimand import arm_words
 from pymim.results.findings import Findings
 from pymim.specification import check_choice
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def check_better(result: Findings, better: str | None) -> None:

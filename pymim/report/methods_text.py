@@ -8,7 +8,7 @@ from pymim.report.facts import model_words
 from pymim.report.fit_blocks import null_words, scale_words, shows_cox, ties_of
 from pymim.report.sensitivity_blocks import sensitivity_sentences
 from pymim.results.estimand import patients_left_out
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 _SOURCES = {
     "stated": "as it was printed",

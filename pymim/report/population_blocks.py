@@ -3,7 +3,7 @@ it."""
 
 from pymim.report.blocks import Block, Heading, grid, number
 from pymim.report.fit_blocks import plain_grid
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def as_read_blocks(document: Document) -> list[Block]:

@@ -15,8 +15,8 @@ from pymim.bridge.request import (
     tables_for_r,
 )
 from pymim.estimators.methods import estimator_of
-from pymim.language.syntax import deparse
-from pymim.language.values import Column, Dates, Factor, Logical
+from pymim.reading.expressions.syntax import deparse
+from pymim.reading.expressions.values import Column, Dates, Factor, Logical
 from pymim.results.findings import Findings
 from pymim.support.resources import r_reference_files
 from pymim.version import __version__

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from pymim.data.targets.digitized import Reconstruction
+from pymim.published.curves.digitized import Reconstruction
 from pymim.report.figures import GREY, PALETTE, literal, panels
 from pymim.report.survival_plots import draw_steps
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.targets.digitized import Reconstruction
 from pymim.errors import EstimationError
-from pymim.model.cox import log_hazard_ratio, two_arm_cox
-from pymim.model.risk_sets import RiskSets
+from pymim.models.cox import log_hazard_ratio, two_arm_cox
+from pymim.models.kaplan_meier import RiskSets
+from pymim.published.curves.digitized import Reconstruction
 from pymim.report.blocks import Block, Heading, Paragraph, grid, number
 from pymim.report.effect_rows import cox_words
 from pymim.stages.effects import critical_value
 from pymim.support.arrays import Array
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def hazard_ratio(y: Array, reference: Array, ties: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections import Counter
 
 from pymim.report.blocks import Paragraph, grid, number
 from pymim.report.text import as_text
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 _HEADLINE = re.compile(r"(effects|indirect)\[\d+\]\.(estimate|std_error|conf_low|conf_high)")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pymim.report.blocks import Block, Paragraph, grid, number
 from pymim.report.fit_blocks import estimate_columns, null_words, p_text
-from pymim.support.document import Document
+from pymim.support.display import Document
 
 
 def _which(rows: list[Document]) -> dict[str, list[str]]:

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.errors import EstimationError, InputError
-from pymim.language.syntax import deparse
-from pymim.model.risk_sets import RiskSets
 from pymim.model_checks.over_time import cox_counterpart
 from pymim.model_checks.verdict import p_words
+from pymim.models.kaplan_meier import RiskSets
 from pymim.outcomes.time_grid import time_grid
+from pymim.reading.expressions.syntax import deparse
 from pymim.report.figures import (
     GREY,
     PALETTE,

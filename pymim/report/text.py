@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable
 
 from pymim.report.blocks import Block, Grid, Heading, Paragraph, is_numeric, printable
-from pymim.support.terminal import with_plain_symbols
+from pymim.support.display import with_plain_symbols
 
 _WIDTH = 100
 

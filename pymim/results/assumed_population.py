@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.targets.marginals import MARGINALS
-from pymim.data.targets.population import BuiltTarget, rebuilt_columns
-from pymim.data.targets.target import Group
 from pymim.errors import Notice, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
-from pymim.language.values import as_factor
 from pymim.model.newton import fitted_point, full_fit, posterior_mode
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression
+from pymim.populations.target import Group
 from pymim.problem import Problem
+from pymim.published.population.continuous import MARGINALS
+from pymim.published.population.target import BuiltTarget, rebuilt_columns
+from pymim.reading.expressions.values import as_factor
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.linearization import linearize
 from pymim.support.arrays import Array

@@ -9,9 +9,9 @@ from pymim.data.index.horizon import steady_horizon
 from pymim.data.targets.competitor import cox_to_horizon
 from pymim.errors import Notice
 from pymim.estimators.estimator import Estimation
-from pymim.model.risk_sets import RiskSets
 from pymim.model_checks.over_time import TREATMENT_LEVEL
 from pymim.model_checks.verdict import ModelCheck, judged, p_words
+from pymim.models.kaplan_meier import RiskSets
 from pymim.outcomes.measures import IDENTITY, LOG, LOGIT, Link
 from pymim.problem import Problem
 from pymim.results.companions import mean_exposures

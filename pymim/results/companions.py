@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.index.trial import Trial
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of
 from pymim.model_checks.subgroups import modifiers
+from pymim.models.sampling.density import points_at
+from pymim.populations.trial import Trial
 from pymim.problem import Problem
-from pymim.sampling.density import points_at
 from pymim.stages.contrasts import contrasts_of
 from pymim.stages.effects import (
     Effect,

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.unmeasured import what_is_swept
+from pymim.data.index.responses import Outcome
 from pymim.estimators.methods import estimator_of
-from pymim.language.syntax import is_call, parse, walk
+from pymim.populations.trial import Trial
+from pymim.populations.unmeasured import what_is_swept
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import is_call, parse, walk
 
 
 def _measure(trial: Trial, outcome: Outcome) -> str:

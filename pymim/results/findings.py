@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.data.targets.unmeasured import what_is_swept
 from pymim.errors import InputError, PymimError
 from pymim.estimators.estimator import Estimation
 from pymim.estimators.methods import estimator_of, trusts_variance
 from pymim.model_checks.subgroups import modifiers
 from pymim.model_checks.verdict import ModelCheck
+from pymim.models.sampling.posterior import Posterior
+from pymim.populations.unmeasured import what_is_swept
 from pymim.problem import Problem
 from pymim.results.companions import arm_counts, rates_of
 from pymim.results.estimand import describe_estimand
 from pymim.results.naive import naive_effects
 from pymim.results.provenance import describe_provenance
 from pymim.results.sensitivity import robustness, tipping_points
-from pymim.sampling.posterior import Posterior
 from pymim.sampling.tables import (
     baseline_table,
     draws_frame,
@@ -36,7 +36,7 @@ from pymim.stages.unadjusted import Unadjusted, unadjusted_effects
 from pymim.stages.weighted_arms import weighted_medians
 from pymim.stages.weighting import weighting_of
 from pymim.support.arrays import Array
-from pymim.support.document import SCHEMA
+from pymim.support.display import SCHEMA
 
 
 def _rows(table: Effects | None) -> list[dict[str, Any]]:

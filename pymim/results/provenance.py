@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymim.language.values import Columns, Factor, raw
 from pymim.problem import Problem
+from pymim.reading.expressions.values import Columns, Factor, raw
 from pymim.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "pytensor", "nutpie")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.model.penalties import penalized_columns
+from pymim.models.design import penalized_columns
+from pymim.models.sampling.posterior import Posterior
 from pymim.problem import FirstStage
-from pymim.sampling.posterior import Posterior
 from pymim.support.arrays import Array
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim import limits
-from pymim.kernels.event_times import NODE_VALUES, spread_over_nodes
+from pymim.models.kernels.event_times import NODE_VALUES, spread_over_nodes
 from pymim.outcomes.survival import SurvivalKind
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.prediction import BLOCK, CHUNK, Predictor

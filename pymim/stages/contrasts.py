@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.target import KnownArm, Target
+from pymim.data.index.responses import Outcome
 from pymim.errors import EstimationError
 from pymim.outcomes.measures import MEASURES, SUMMARIES, Measure
 from pymim.outcomes.time_grid import TimeGrid
+from pymim.populations.target import KnownArm, Target
+from pymim.populations.trial import Trial
 from pymim.support.arrays import Array
 
 _CURVES_A_STEP = 1024

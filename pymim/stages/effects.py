@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from pymim.errors import InputError, Notice
+from pymim.models.sampling.diagnostics import effective_sizes
 from pymim.outcomes.measures import MEASURES
-from pymim.sampling.diagnostics import effective_sizes
 from pymim.stages.contrasts import Label
 from pymim.support.arrays import Array
 from pymim.support.display import Card, Displayed

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymim.data.index.missing import filled
-from pymim.language.values import take_rows
 from pymim.model.joint_newton import STEP
 from pymim.model.newton import fitted_point, full_fit
 from pymim.model.survival_fit import likelihood_fit
 from pymim.model.working import cross_product
 from pymim.outcomes.survival import SurvivalKind
+from pymim.populations.missing import filled
 from pymim.problem import Problem
+from pymim.reading.expressions.values import take_rows
 from pymim.stages.prediction import Predictor
 from pymim.support.arrays import Array
 

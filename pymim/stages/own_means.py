@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.data.reading.frames import as_series
 from pymim.errors import InputError
-from pymim.language.values import Columns, take
 from pymim.model.newton import posterior_mode
-from pymim.model.regression import Regression
+from pymim.models.regression import Regression
 from pymim.problem import Problem
+from pymim.reading.expressions.values import Columns, take
+from pymim.reading.table import as_series
 from pymim.stages.prediction import Predictor, RowsDesign
 from pymim.support.arrays import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import InputError, NegativeVarianceError, Notice
-from pymim.sampling.diagnostics import standard_errors
+from pymim.models.sampling.diagnostics import standard_errors
 from pymim.stages.analysis import Analyses
 from pymim.stages.effects import Effect, Effects, critical_value, joint_test
 from pymim.support.arrays import Array

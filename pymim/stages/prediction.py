@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.index.missing import filled
-from pymim.data.targets.target import Target
-from pymim.kernels.logistic import FoldedDesign, LogisticRisks, folded_design
-from pymim.language.values import Column, Columns, raw, take, take_rows, with_raw
-from pymim.model.regression import Regression
+from pymim.models.kernels.logistic import FoldedDesign, LogisticRisks, folded_design
+from pymim.models.regression import Regression
+from pymim.models.sampling.imputed import Imputed
 from pymim.outcomes.kind import OutcomeKind
+from pymim.populations.missing import filled
+from pymim.populations.target import Target
 from pymim.problem import FirstStage
-from pymim.sampling.imputed import Imputed
+from pymim.reading.expressions.values import Column, Columns, raw, take, take_rows, with_raw
 from pymim.stages.row_arithmetic import linear_predictors, paired_linear_predictors, weighted_total
 from pymim.support.arrays import Array
 from pymim.support.progress import Advance, progress_bar

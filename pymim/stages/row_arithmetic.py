@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from pymim.kernels.sums import product
+from pymim.models.kernels.sums import product
 from pymim.support.arrays import Array
 
 _ones = functools.lru_cache(8)(np.ones)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pymim import limits
-from pymim.data.index.trial import Trial
-from pymim.data.reading.frames import as_series
 from pymim.errors import InputError
-from pymim.kernels.sums import count_events
-from pymim.language.syntax import Name
-from pymim.language.values import take
+from pymim.models.kernels.sums import count_events
+from pymim.populations.trial import Trial
+from pymim.reading.expressions.syntax import Name
+from pymim.reading.expressions.values import take
+from pymim.reading.table import as_series
 from pymim.stages.analysis import Analyses, saturated_analyses
 from pymim.stages.contrasts import Contrasts, CurveContrasts, contrasts_of
 from pymim.stages.drawing import Batch, batches, event_counts, rows_given_events

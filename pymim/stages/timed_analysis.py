@@ -7,7 +7,7 @@ since marginal hazards are seldom proportional. The other scales are contrasts o
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymim.kernels.event_times import cox_fits
+from pymim.models.kernels.event_times import cox_fits
 from pymim.stages.analysis import Analyses
 from pymim.stages.contrasts import CurveContrasts
 from pymim.stages.drawing import batches

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.data.index.trial import Trial
 from pymim.errors import EstimationError
-from pymim.model.cox import fit_cox
 from pymim.model.newton import likelihood_maximum
-from pymim.model.regression import Regression
-from pymim.model.risk_sets import RiskSets, censored_at
 from pymim.model.working import cross_product, working_fit
+from pymim.models.cox import fit_cox
+from pymim.models.kaplan_meier import RiskSets, censored_at
+from pymim.models.regression import Regression
 from pymim.outcomes.measures import Measure
+from pymim.populations.trial import Trial
 from pymim.problem import FirstStage
 from pymim.stages.effects import critical_value, two_sided_p
 from pymim.support.arrays import Array

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymim.model.cox import fit_cox
-from pymim.model.risk_sets import RiskSets, censored_at, median_time
+from pymim.models.cox import fit_cox
+from pymim.models.kaplan_meier import RiskSets, censored_at, median_time
 from pymim.problem import Problem
 from pymim.stages.contrasts import Contrasts
 from pymim.stages.curves import log_log_band

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymim.data.index.missing import filled
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.language.values import take_rows
-from pymim.model.design import learn_encoding
-from pymim.model.formula import Formula
-from pymim.model.tilting import effective_size, independent_columns, tilting_weights
+from pymim.models.design import learn_encoding
+from pymim.models.tilting import effective_size, independent_columns, tilting_weights
+from pymim.populations.missing import filled
 from pymim.problem import Problem
+from pymim.reading.expressions.values import take_rows
+from pymim.reading.formula import Formula
 from pymim.support.arrays import Array
 
 _CHUNK = 2**16

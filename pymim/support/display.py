@@ -1,11 +1,53 @@
-"""The short form of a result, for a prompt and for a notebook."""
+"""How results are shown: as JSON, as text for any terminal, and in brief for a notebook."""
 
+import codecs
+import json
+import os
 import re
+import sys
+import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
-from pymim.support.terminal import for_stdout
+ERRORS = "pymim-plain"  # the name of the codec error handler
+# Our own symbols that the Western European code page lacks.
+_BEYOND_CP1252 = {
+    "−": "-",
+    "∞": "Inf",
+    "≥": ">=",
+    "≤": "<=",
+    "→": "->",
+    "←": "<-",
+    "\u0304": "-bar",
+}
+_PLAIN = _BEYOND_CP1252 | {"–": "-", "—": "-", "…": "...", "±": "+/-", "×": "x", "²": "^2"}
+_TO_CP1252 = str.maketrans(_BEYOND_CP1252)
+
+
+def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    """A plain equivalent, a letter without its accent, or else an escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    letter = unicodedata.normalize("NFD", character).encode("ascii", "ignore").decode()
+    escape = character.encode("ascii", "backslashreplace").decode()
+    return _PLAIN.get(character) or letter or escape, error.start + 1
+
+
+codecs.register_error(ERRORS, _stand_in)
+
+
+def with_plain_symbols(text: str) -> str:
+    return text.translate(_TO_CP1252)
+
+
+def for_stdout(text: str) -> str:
+    """Unchanged, unless printing it would raise."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, ERRORS).decode(encoding)
+
 
 _MOST_ROWS = 10
 
@@ -48,3 +90,47 @@ class Displayed:
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{escape(card.title)}</strong></p>{table}{note}</div>"
         )
+
+
+SCHEMA = 1
+SEE_SUMMARY = "summary() has the details."
+Document = dict[str, Any]
+Folder = str | os.PathLike[str]
+
+
+class Text(str):
+    """Text that a notebook or prompt shows as it is, without quotes, and that prints anywhere."""
+
+    def __str__(self) -> str:
+        return for_stdout(self)
+
+    __repr__ = __str__
+
+
+def json_text(document: dict[str, Any]) -> str:
+    """NaN is not JSON, and no result may hold one, so it raises."""
+    return json.dumps(document, indent=2, allow_nan=False)
+
+
+class Documented(Displayed, ABC):
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document."""
+
+    @abstractmethod
+    def summary(self) -> str: ...
+
+    def to_json(self) -> str:
+        return json_text(self.to_dict())
+
+    def __str__(self) -> str:
+        return for_stdout(self.summary())
+
+    def _card(self) -> Card:
+        """The document's single values, which hold its verdict."""
+        rows = [
+            (name, str(value))
+            for name, value in self.to_dict().items()
+            if name != "schema" and isinstance(value, str | int | float)
+        ]
+        return Card(type(self).__name__, rows, SEE_SUMMARY)

@@ -8,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymim
-from pymim.language.syntax import deparse, parse
+from pymim.evidence.studies.cases import FORMULA, Case, analyse_case, glm_case, in_other_units
+from pymim.evidence.studies.survival_scenarios import STRONG
 from pymim.outcomes.families import survival_names
-from pymim.studies.cases import FORMULA, Case, glm_case, in_other_units
-from pymim.studies.replicating import analyse_case
-from pymim.studies.survival_scenarios import STRONG
+from pymim.reading.expressions.syntax import deparse, parse
 
 seeded = settings(derandomize=True, deadline=None, max_examples=12, database=None)
 MODELS = [

@@ -10,7 +10,7 @@ from pymim import engine
 from pymim.bridge import request
 from pymim.bridge.session import call_r
 from pymim.crosscheck.compare import judge, live_answer
-from pymim.studies.cases import glm_case
+from pymim.evidence.studies.cases import glm_case
 
 pytestmark = pytest.mark.r
 

@@ -8,11 +8,11 @@ import pytest
 from click.testing import CliRunner
 
 from pymim.api.reconstruction import reconstruct
-from pymim.cli.reconstructing import reconstruct as command
-from pymim.dossier.evidence import Context
-from pymim.dossier.reconstructed import VALIDATIONS
+from pymim.cli.commands import reconstruct as command
 from pymim.errors import PymimWarning
-from pymim.studies.digitizing import digitize, simulated_arms
+from pymim.evidence.dossier.catalogue import VALIDATIONS
+from pymim.evidence.dossier.validation import Context
+from pymim.evidence.studies.digitizing import digitize, simulated_arms
 
 LABEL = "=$_a^$ drug"
 
@@ -63,4 +63,5 @@ def test_the_function_warns_and_plots(tables, tmp_path):
 
 @pytest.mark.r
 def test_r_reads_the_same_curve():
-    assert [x.name for x in VALIDATIONS[1].run(Context()).comparisons if not x.passed] == []
+    evidence = VALIDATIONS["r.reconstruction"].run(Context())
+    assert [x.name for x in evidence.comparisons if not x.passed] == []

@@ -42,7 +42,9 @@ def test_only_a_saved_simulation_is_said_to_resume(cli, files, monkeypatch, tmp_
         raise KeyboardInterrupt
 
     monkeypatch.setattr("pymim.api.whole_analysis.analyse_quietly", interrupt)
-    monkeypatch.setattr(importlib.import_module("pymim.studies.simulate"), "simulate", interrupt)
+    monkeypatch.setattr(
+        importlib.import_module("pymim.evidence.studies.simulate"), "simulate", interrupt
+    )
     done = cli("fit", *files, "--out", tmp_path / "out")
     assert (done.status, done.err.strip()) == (130, "Interrupted.")
     assert "resumes" not in cli("simulate").err

@@ -11,7 +11,7 @@ from conftest import pymim_command
 import pymim
 from pymim.crosscheck import compare
 from pymim.crosscheck.checks import exact
-from pymim.crosscheck.faults import FAULTS
+from pymim.evidence.dossier.faults import FAULTS
 
 
 def without_r(tmp_path, *arguments):

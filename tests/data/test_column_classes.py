@@ -12,8 +12,8 @@ import pytest
 from conftest import need, run_r
 
 import pymim
-from pymim.data.reading.files import open_table
-from pymim.language.values import Dates, Factor, Logical, raw
+from pymim.reading.expressions.values import Dates, Factor, Logical, raw
+from pymim.reading.files import open_table
 from pymim.specification import specify
 
 pytestmark = [pytest.mark.r, pytest.mark.xdist_group("column-classes")]

@@ -6,8 +6,8 @@ import pytest
 
 from pymim.api.reconstruction import reconstruct_quietly
 from pymim.errors import InputError
-from pymim.model.risk_sets import RiskSets
-from pymim.studies.digitizing import at_scans, digitize, simulated_arms
+from pymim.evidence.studies.digitizing import at_scans, digitize, simulated_arms
+from pymim.models.kaplan_meier import RiskSets
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.data.reading import decoding, delimited, files, grid
-from pymim.data.reading.content import in_memory
+from pymim.reading import decoding, delimited, files, grid
+from pymim.reading.content import in_memory
 
 FORMULA = "y ~ trt * x1"
 

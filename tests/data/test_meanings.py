@@ -253,7 +253,7 @@ def test_long_identifiers_stay_apart(rows, run):
 
 @pytest.mark.parametrize("ending", ["parquet", "dta", "sav", "xpt"])
 def test_a_large_file_gives_only_the_columns_needed(ending, rows, saved, run, same, monkeypatch):
-    monkeypatch.setattr("pymim.data.reading.files.SMALL_BYTES", 0)
+    monkeypatch.setattr("pymim.reading.files.SMALL_BYTES", 0)
     result = run("y ~ trt + X1", saved(rows, ending))
     same(result, "y ~ trt + x1", rows)
     assert "x2" in result.problem.trial.table.unread

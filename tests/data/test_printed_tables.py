@@ -10,8 +10,8 @@ from scipy import special
 
 import pymim
 from pymim import engine
-from pymim.dossier import published_tables
-from pymim.dossier.evidence import Context
+from pymim.evidence.dossier import published_tables
+from pymim.evidence.dossier.validation import Context
 
 AGE = {"mean": 54.3, "sd": 9.1}
 QUARTILES = {"median": 6.1, "q1": 4, "q3": 9.2}

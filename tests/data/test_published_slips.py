@@ -8,7 +8,7 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.language.values import raw
+from pymim.reading.expressions.values import raw
 
 HEAD = "variable,level,mean,sd,percent,count,n\n"
 AGE = "age,,55,9,,,400\n"

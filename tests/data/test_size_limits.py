@@ -13,7 +13,7 @@ import rdata
 
 import pymim
 from pymim import limits
-from pymim.data.reading import content, files
+from pymim.reading import content, files
 
 
 def zipped(data):

@@ -8,8 +8,8 @@ from scipy import special
 
 import pymim
 from pymim import engine
-from pymim.data.targets.population import summary_target
-from pymim.data.targets.summary import read_summary
+from pymim.published.population.target import summary_target
+from pymim.published.tables.summary import read_summary
 from pymim.results.assumed_population import population_assumptions
 
 

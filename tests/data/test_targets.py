@@ -9,7 +9,7 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.language.values import raw
+from pymim.reading.expressions.values import raw
 
 LONG = """variable,statistic,value,trt
 x1,mean,1.2,B

@@ -9,9 +9,9 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.data.reading import workbook
-from pymim.data.reading.files import open_table
-from pymim.language.values import as_factor
+from pymim.reading import workbook
+from pymim.reading.expressions.values import as_factor
+from pymim.reading.files import open_table
 from pymim.specification import Specification
 
 

@@ -12,10 +12,16 @@ from matplotlib.figure import Figure
 
 import pymim
 from pymim.bridge.installation import Installation
-from pymim.dossier import catalogue, criteria, unfinished, validate
-from pymim.dossier.catalogue import VALIDATIONS, run_validation
-from pymim.dossier.evidence import Context, Evidence, Validation, within
-from pymim.dossier.requirements import Requirement, read_requirements
+from pymim.evidence.dossier import catalogue, criteria, validate
+from pymim.evidence.dossier.catalogue import VALIDATIONS, run_validation
+from pymim.evidence.dossier.validation import (
+    Context,
+    Evidence,
+    Requirement,
+    Validation,
+    read_requirements,
+    within,
+)
 from pymim.report.blocks import Grid, Paragraph, Picture
 from pymim.report.figures import rendered
 from pymim.stages import pooling
@@ -149,7 +155,7 @@ def test_an_interrupted_validation_resumes(monkeypatch, tmp_path, change):
     if change == "file":
         kept.write_text(kept.read_text().replace("1.5", "2.5"))
     if change == "installation":
-        monkeypatch.setattr(unfinished, "installed_files", dict)
+        monkeypatch.setattr(validate, "installed_files", dict)
     first, second = pymim.validate(out=tmp_path, only="study", jobs=1).outcomes
     assert runs.count("study.main") == (2 if change else 1)
     assert ("Kept" in first.note) == (change is None)

@@ -9,10 +9,9 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.studies.pitfalls import PITFALLS
-from pymim.studies.realistic import survival_case
-from pymim.studies.replicating import analyse_case
-from pymim.studies.wrong_models import curve_left_out
+from pymim.evidence.studies.cases import analyse_case, survival_case
+from pymim.evidence.studies.pitfalls import PITFALLS
+from pymim.evidence.studies.wrong_models import curve_left_out
 
 
 def data_set(name):

@@ -7,9 +7,8 @@ import statsmodels.formula.api as smf
 from conftest import codes, run_r
 
 import pymim
-from pymim.studies.cases import glm_case
-from pymim.studies.replicating import analyse_case
-from pymim.studies.wrong_models import heterogeneous, overdispersed, randomized_sites
+from pymim.evidence.studies.cases import analyse_case, glm_case
+from pymim.evidence.studies.wrong_models import heterogeneous, overdispersed, randomized_sites
 
 
 @pytest.fixture

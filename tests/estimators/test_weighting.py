@@ -10,8 +10,8 @@ from conftest import codes
 from scipy import special
 
 import pymim
-from pymim.studies.comparisons import comparison_case
-from pymim.studies.replicating import analyse_case
+from pymim.evidence.studies.cases import analyse_case
+from pymim.evidence.studies.comparisons import comparison_case
 
 SUMMARY = pd.DataFrame({"variable": ["x1", "x2"], "mean": [1.2, 0.6], "sd": [0.4, 0.18], "n": 400})
 ARMS = pd.DataFrame({"arm": ["B", "0"], "n": [200, 200], "events": [128, 150]})

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pymim.dossier import doctor
-from pymim.kernels import compiling, sums
-from pymim.kernels.compiling import COMPILING, NOT_SAVED
+from pymim.evidence.dossier import doctor
+from pymim.models.kernels import compiling, sums
+from pymim.models.kernels.compiling import COMPILING, NOT_SAVED
 from pymim.stages import prediction
 from pymim.support.threads import run_side_by_side
 
 PRODUCT = """
 import sys, numpy as np
-from pymim.kernels.sums import product
+from pymim.models.kernels.sums import product
 terms = int(sys.argv[1])
 print(product(np.ones((1, terms)), np.ones((terms, 1))).item())
 """
@@ -41,7 +41,7 @@ def messages(*arguments, **variables):
 def installation(tmp_path):
     package = Path(compiling.__file__).parent.parent
     shutil.copytree(package, tmp_path / "pymim", ignore=shutil.ignore_patterns("__pycache__"))
-    return tmp_path / "pymim" / "kernels"
+    return tmp_path / "pymim" / "models" / "kernels"
 
 
 def test_only_the_first_process_compiles_and_a_damaged_cache_is_replaced(tmp_path):

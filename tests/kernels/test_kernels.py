@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymim.kernels import event_times, sums, variates
-from pymim.kernels.links import PLAIN, inverse_link
-from pymim.kernels.logistic import folded_design, softplus_of_products
-from pymim.model.cox import fit_cox
+from pymim.models.cox import fit_cox
+from pymim.models.kernels import event_times, sums, variates
+from pymim.models.kernels.links import PLAIN, inverse_link
+from pymim.models.kernels.logistic import folded_design, softplus_of_products
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.kind import OutcomeKind
 

@@ -8,8 +8,7 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.studies.cases import glm_case, in_other_units, laboratory_case
-from pymim.studies.replicating import analyse_case
+from pymim.evidence.studies.cases import analyse_case, glm_case, in_other_units, laboratory_case
 
 
 def test_priors_are_scaled_as_stated_and_shrink(fit, index):

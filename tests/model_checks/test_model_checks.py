@@ -8,10 +8,9 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.data.index.identifiers import names_patients
-from pymim.studies.cases import glm_case
-from pymim.studies.replicating import analyse_case
-from pymim.studies.wrong_models import WRONG_MODELS
+from pymim.evidence.studies.cases import analyse_case, glm_case
+from pymim.evidence.studies.wrong_models import WRONG_MODELS
+from pymim.populations.patients import names_patients
 
 
 def wrong(name):

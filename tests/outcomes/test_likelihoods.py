@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymim.engine import read_problem
-from pymim.sampling.density import log_posterior
+from pymim.models.sampling.density import log_posterior
 
 
 @pytest.mark.parametrize("spread", [0.1, 5])  # the wider points overflow single precision

@@ -5,10 +5,10 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from pymim.evidence.studies.cases import draw_outcomes
+from pymim.models.sampling.nuts import joint_density
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.glm import Binomial, Gaussian
-from pymim.sampling.joint import joint_density
-from pymim.studies.cases import draw_outcomes
 
 SLOWLY = {"mode": "FAST_COMPILE"}  # evaluates without waiting for a compiler
 

@@ -15,11 +15,10 @@ import pytest
 from conftest import codes, pymim_command, run_r
 
 import pymim
+from pymim.evidence.studies.cases import analyse_case, rates_case
+from pymim.evidence.studies.pitfalls import PITFALLS
 from pymim.report import fonts
 from pymim.results.estimand import estimand_attributes
-from pymim.studies.cases import rates_case
-from pymim.studies.pitfalls import PITFALLS
-from pymim.studies.replicating import analyse_case
 
 
 def test_rates_are_per_unit_of_exposure():

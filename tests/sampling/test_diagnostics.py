@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymim.dossier.agreement import awkward_chains
-from pymim.sampling.diagnostics import convergence, pareto_k
+from pymim.evidence.dossier.agreement import awkward_chains
+from pymim.models.sampling.diagnostics import convergence, pareto_k
 
 
 @pytest.mark.parametrize("name", ["independent", "autocorrelated", "repeated draws"])

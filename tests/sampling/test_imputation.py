@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pymim
-from pymim.sampling.pymc_terms import LOG_DENSITY
-from pymim.studies.cases import glm_case
+from pymim.evidence.studies.cases import glm_case
+from pymim.models.sampling.pymc_terms import LOG_DENSITY
 
 
 def test_imputation_fills_a_trial_that_is_its_own_target():
@@ -55,7 +55,7 @@ def test_poor_mixing_in_the_targets_imputation_is_reported(fit, target, monkeypa
         draws = {name: rng.normal(apart, 1, (2, length, sizes[name])) for name in names}
         return draws | {LOG_DENSITY: np.zeros((2, length))}, 3
 
-    monkeypatch.setattr("pymim.sampling.nuts.run_nuts", chains_apart)
+    monkeypatch.setattr("pymim.models.sampling.nuts.run_nuts", chains_apart)
     rows = target.assign(x1=target["x1"].mask(target.index < 5))
     messages = {n.code: n.message for n in fit(target=rows, missing="impute", M=100).warnings}
     assert "target's covariates: The sampler mixed poorly" in messages["convergence"]

@@ -12,10 +12,9 @@ import pytest
 from numba.core import event
 from scipy import special, stats
 
-from pymim.outcomes.pymc_normal import log_normal_cdf, normal_quantile
-from pymim.sampling import pymc_terms
-from pymim.sampling.compiled import CompiledModel, compile_model
-from pymim.sampling.pymc_terms import LOG_DENSITY, run_nuts
+from pymim.models.sampling import pymc_terms
+from pymim.models.sampling.pymc_normal import log_normal_cdf, normal_quantile
+from pymim.models.sampling.pymc_terms import LOG_DENSITY, CompiledModel, compile_model, run_nuts
 
 
 def sample_by_hand(monkeypatch, evaluate, length, seed=1):

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from conftest import codes
 
+from pymim.evidence.studies.cases import analyse_case, glm_case, wide_case
 from pymim.model.newton import posterior_mode
+from pymim.models.sampling import hmc, laplace_mh
+from pymim.models.sampling.density import laplace_approximation, log_posterior, log_posterior_slope
 from pymim.outcomes.families import FAMILIES
-from pymim.sampling import hmc, laplace_mh
-from pymim.sampling.density import laplace_approximation, log_posterior, log_posterior_slope
-from pymim.studies.cases import glm_case, wide_case
-from pymim.studies.replicating import analyse_case
 
 
 def test_a_poor_fast_sampler_hands_over_or_warns(fit, monkeypatch):

@@ -10,15 +10,14 @@ from scipy import special
 import pymim
 from pymim.api.whole_analysis import analyse_quietly
 from pymim.errors import InputError
-from pymim.language.thin_plate import learn_thin_plate
-from pymim.model.penalties import penalized_columns
+from pymim.evidence.studies.cases import analyse_case, glm_case
+from pymim.evidence.studies.wrong_models import curve_left_out
+from pymim.models.design import penalized_columns
+from pymim.models.sampling.diagnostics import standard_errors
+from pymim.models.sampling.posterior import sample_posterior
 from pymim.problem import declare_first_stage
-from pymim.sampling.diagnostics import standard_errors
-from pymim.sampling.posterior import sample_posterior
+from pymim.reading.expressions.thin_plate import learn_thin_plate
 from pymim.specification import specify
-from pymim.studies.cases import glm_case
-from pymim.studies.replicating import analyse_case
-from pymim.studies.wrong_models import curve_left_out
 
 BY_ARM = "y ~ trt + s(x, by = trt)"
 CASE = replace(curve_left_out(np.random.default_rng(1)), formula=BY_ARM)

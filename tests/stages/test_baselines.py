@@ -9,12 +9,12 @@ from conftest import codes, run_r
 
 import pymim
 from pymim import limits
-from pymim.model.cox import fit_cox
+from pymim.evidence.studies.cases import analyse_case
+from pymim.evidence.studies.comparisons import comparison_case
+from pymim.evidence.studies.pitfalls import PITFALLS
+from pymim.evidence.studies.survival_scenarios import STRONG
+from pymim.models.cox import fit_cox
 from pymim.outcomes.families import survival_names
-from pymim.studies.comparisons import comparison_case
-from pymim.studies.pitfalls import PITFALLS
-from pymim.studies.replicating import analyse_case
-from pymim.studies.survival_scenarios import STRONG
 
 FORMULA = "Surv(time, event) ~ trt + x + z"
 

@@ -10,10 +10,10 @@ from conftest import codes, run_r
 from statsmodels.duration.hazard_regression import PHReg
 
 import pymim
-from pymim.model.criteria_of_fit import leave_one_out, row_log_likelihoods
+from pymim.evidence.studies.survival_scenarios import STRONG, SURVIVAL_STUDY
 from pymim.model_checks.over_time import cox_counterpart
+from pymim.models.criteria import leave_one_out, row_log_likelihoods
 from pymim.outcomes.families import survival_names
-from pymim.studies.survival_scenarios import STRONG, SURVIVAL_STUDY
 
 FORMULA, SCALES = "Surv(time, event) ~ trt + x + z", "log-hr,rmst,survival"
 

@@ -16,10 +16,10 @@ from conftest import codes, has_ended, pymim_command, wait_until
 from scipy import special
 
 import pymim
-from pymim.studies import recorded_results as recorded
-from pymim.studies.performance import measure
-from pymim.studies.replicate import Task, run_task
-from pymim.studies.scenarios import STUDIES
+from pymim.evidence.studies import recorded_results as recorded
+from pymim.evidence.studies.performance import measure
+from pymim.evidence.studies.replicate import Task, run_task
+from pymim.evidence.studies.scenarios import STUDIES
 
 SETTINGS = {"name": "small", "n": 200, "target_size": 400, "syntheses": 100, "resamples": 100}
 SMALL, REPLICATES = pymim.Scenario(**SETTINGS), 120

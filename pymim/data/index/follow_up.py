@@ -7,11 +7,10 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError, Notice, listing
-from pymim.language.evaluation import Evaluator
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import Name, Node, deparse, is_call
-from pymim.language.values import Columns, Dates, Factor, raw
-from pymim.model.design import Locate, require_finite
+from pymim.models.design import Locate, require_finite
+from pymim.reading.expressions.evaluation import Evaluator
+from pymim.reading.expressions.syntax import Name, Node, columns_in, deparse, is_call
+from pymim.reading.expressions.values import Columns, Dates, Factor, raw
 from pymim.support.arrays import Array
 
 _CENSORING = re.compile(r"(.*[._])?(cnsr|censor|censored|censoring|iscensored)\d*([._].*)?", re.I)

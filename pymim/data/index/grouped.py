@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymim import limits
-from pymim.data.reading.table import Table
 from pymim.errors import InputError, Notice
-from pymim.language.evaluation import Evaluator
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import Name, deparse
-from pymim.language.values import Column, Factor, raw, take_rows
-from pymim.model.formula import Formula
 from pymim.outcomes.families import FAMILIES
 from pymim.outcomes.glm import are_counts
+from pymim.reading.expressions.evaluation import Evaluator
+from pymim.reading.expressions.syntax import Name, columns_in, deparse
+from pymim.reading.expressions.values import Column, Factor, raw, take_rows
+from pymim.reading.formula import Formula
+from pymim.reading.table import Table
 from pymim.support.arrays import Array
 
 _TOTALS = ("n", "total", "size", "trials", "patients")

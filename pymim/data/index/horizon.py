@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pymim.data.index.follow_up import follow_up_of
-from pymim.data.index.trial import Trial
 from pymim.errors import InputError, Notice
-from pymim.language.values import as_factor
-from pymim.model.risk_sets import RiskSets
+from pymim.models.kaplan_meier import RiskSets
+from pymim.populations.trial import Trial
+from pymim.reading.expressions.values import as_factor
 from pymim.support.arrays import Array
 
 _SHORT, _STILL_ALIVE = 2 / 3, 0.1

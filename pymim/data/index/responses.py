@@ -1,18 +1,21 @@
 """The trial's outcomes, checked: their values, families and scales."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.data.index import doubts
 from pymim.data.index.follow_up import read_follow_up
-from pymim.data.index.levels import event_level
 from pymim.errors import InputError, Notice, listing
-from pymim.language.evaluation import Evaluator
-from pymim.language.mentions import columns_in
-from pymim.language.syntax import Name, Node, deparse, is_call, walk
-from pymim.language.values import (
+from pymim.models.design import Locate, require_finite
+from pymim.outcomes.families import DEFAULT_SURVIVAL, FAMILIES, default_kind, survival_names
+from pymim.outcomes.kind import OutcomeKind
+from pymim.outcomes.measures import MEASURES, Measure
+from pymim.outcomes.time_grid import TimeGrid
+from pymim.populations.arms import event_level
+from pymim.reading.expressions.evaluation import Evaluator
+from pymim.reading.expressions.syntax import Name, Node, columns_in, deparse, is_call, walk
+from pymim.reading.expressions.values import (
     MISSING,
     Column,
     Columns,
@@ -21,12 +24,7 @@ from pymim.language.values import (
     is_missing,
     raw,
 )
-from pymim.model.design import Locate, require_finite
-from pymim.model.formula import Formula
-from pymim.outcomes.families import DEFAULT_SURVIVAL, FAMILIES, default_kind, survival_names
-from pymim.outcomes.kind import OutcomeKind
-from pymim.outcomes.measures import MEASURES, Measure
-from pymim.outcomes.time_grid import TimeGrid
+from pymim.reading.formula import Formula
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
@@ -140,7 +138,7 @@ def _read_outcome(
             f"--event is for a binary outcome, and {name!r} is {family.name}. Remove it."
         )
     elif family_name is None:
-        notices += doubts.nearly_binary(name, numbers, locate)
+        notices += nearly_binary(name, numbers, locate)
     fitted_family = family(link)
     unfit = ~fitted_family.supports(numbers)
     if unfit.any():
@@ -172,3 +170,18 @@ def with_scales(outcomes: tuple[Outcome, ...], names: str | None) -> tuple[Outco
     if len({scale.link if scale.summary is None else scale for scale in scales}) < len(scales):
         raise InputError(f"--scale {names} names one measure twice. Remove one.")
     return (outcomes[0].on_scales(scales),)
+
+
+_FEW_VALUES = 4
+
+
+def nearly_binary(name: str, y: Array, locate: Locate) -> Iterator[Notice]:
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) <= _FEW_VALUES:
+        rare = values[counts.argmin()]
+        yield Notice(
+            "nearly-binary",
+            f"{name!r} has only {len(values)} values, the rarest being {rare:g} in "
+            f"{locate(int((y == rare).argmax()))}, and is taken as gaussian. If some mean missing, "
+            f"give them in --na-values; if not, state --family.",
+        )

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymim.data.index.levels import find_level
-from pymim.data.index.trial import Trial
-from pymim.data.reading.cell_grid import open_grid
-from pymim.data.reading.files import Source
-from pymim.data.reading.table import Table
 from pymim.data.targets.competitor import Competitor, check_reaches, patients_arm, patients_effect
-from pymim.data.targets.digitized import UNNAMED_ARM
-from pymim.data.targets.entries import Statistics, tidy_entries, tidy_header
-from pymim.data.targets.plausibility import scale_words, size_doubts, stated_effect_doubts
 from pymim.data.targets.published_arms import arm_means
-from pymim.data.targets.summary import Summary, outcomes_by_arm
-from pymim.data.targets.target import KnownArm
 from pymim.errors import InputError, Notice, listing
-from pymim.language.values import loose_label
+from pymim.populations.arms import find_level
+from pymim.populations.target import KnownArm
+from pymim.populations.trial import Trial
+from pymim.published.curves.digitized import UNNAMED_ARM
+from pymim.published.tables.entries import Statistics, tidy_entries, tidy_header
+from pymim.published.tables.plausibility import scale_words, size_doubts, stated_effect_doubts
+from pymim.published.tables.summary import Summary, outcomes_by_arm
+from pymim.reading.cell_grid import open_grid
+from pymim.reading.expressions.values import loose_label
+from pymim.reading.files import Source
+from pymim.reading.table import Table
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 

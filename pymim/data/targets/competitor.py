@@ -6,23 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.data.index.arms import ARM_NAMES
-from pymim.data.index.doubts import repeated_patients
-from pymim.data.index.endpoints import different_endpoints, several_endpoints
 from pymim.data.index.follow_up import read_follow_up
-from pymim.data.index.time_units import DAYS, column_unit, days_in_unit
-from pymim.data.index.trial import Trial
-from pymim.data.reading.files import open_table
-from pymim.data.reading.table import Table
-from pymim.data.targets.curve_doubts import OTHER_UNITS
-from pymim.data.targets.digitized import UNNAMED_ARM, read_digitized
-from pymim.data.targets.target import KnownArm
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.language.syntax import Name, Node, Number, call, deparse
-from pymim.language.values import MISSING, as_factor, raw, take_rows
-from pymim.model.cox import CoxFit, log_hazard_ratio, two_arm_cox
-from pymim.model.risk_sets import RiskSets, censored_at
+from pymim.models.cox import CoxFit, log_hazard_ratio, two_arm_cox
+from pymim.models.kaplan_meier import RiskSets, censored_at
 from pymim.options import Inputs
+from pymim.populations.arms import ARM_NAMES
+from pymim.populations.patients import different_endpoints, repeated_patients, several_endpoints
+from pymim.populations.target import KnownArm
+from pymim.populations.trial import Trial
+from pymim.published.curves.digitized import OTHER_UNITS, UNNAMED_ARM, read_digitized
+from pymim.reading.expressions.syntax import Name, Node, Number, call, deparse
+from pymim.reading.expressions.values import MISSING, as_factor, raw, take_rows
+from pymim.reading.files import open_table
+from pymim.reading.table import Table
+from pymim.reading.time_units import DAYS, column_unit, days_in_unit
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from pymim.data.index.trial import Outcome, Trial
-from pymim.data.targets.entries import Statistics
+from pymim.data.index.responses import Outcome
 from pymim.errors import InputError, Notice
-from pymim.language.evaluation import Evaluator
-from pymim.language.values import take_rows
 from pymim.outcomes.kind import OutcomeKind
+from pymim.populations.trial import Trial
+from pymim.published.tables.entries import Statistics
+from pymim.reading.expressions.evaluation import Evaluator
+from pymim.reading.expressions.values import take_rows
 from pymim.support.arrays import Array
 
 _RATE_FACTOR = 8  # by which the two trials' rates may differ

@@ -1,1 +1,0 @@
-"""Reading and checking input. Nothing past this package checks it again."""

@@ -1,1 +1,0 @@
-"""The index study: its arms, outcomes and usable rows."""

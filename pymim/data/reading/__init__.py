@@ -1,1 +1,0 @@
-"""File formats, and what the cells of a table mean."""

@@ -1,1 +1,0 @@
-"""Target populations, and published tables and results."""

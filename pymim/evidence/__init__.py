@@ -1,0 +1,1 @@
+"""Evidence that pymim is right: simulation studies and the validation dossier."""

@@ -1,0 +1,236 @@
+"""Runs the validation checks, and writes the dossier."""
+
+import base64
+import contextlib
+import datetime
+import hashlib
+import json
+import os
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from pymim.crosscheck.checks import Check
+from pymim.errors import InputError, listing, suggest
+from pymim.evidence.dossier.agreement import AUTHORS
+from pymim.evidence.dossier.catalogue import VALIDATIONS, Outcome, run_validation
+from pymim.evidence.dossier.doctor import required_packages
+from pymim.evidence.dossier.pages import dossier_blocks, dossier_summary
+from pymim.evidence.dossier.qualification import installed_files
+from pymim.evidence.dossier.validation import (
+    SEED,
+    Context,
+    Evidence,
+    Validation,
+    read_discrepancies,
+    read_requirements,
+)
+from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
+from pymim.report.html import as_html
+from pymim.report.pdf import as_pdf
+from pymim.results.provenance import software
+from pymim.specification import check_choice, check_whole_number
+from pymim.support.atomic import check_free, whole_folder, write_whole
+from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Folder, Text, json_text
+from pymim.support.progress import hidden_progress, progress_bar
+from pymim.support.workers import run_tasks, shared_workers
+
+FILES = ("MANIFEST.sha256", "validation.html", "validation.pdf", "validation.json")
+
+
+FOLDER = ".unfinished"
+
+
+_BLOCKS = {kind.__name__: kind for kind in (Heading, Paragraph, Grid, Picture)}
+
+
+def _plain(block: Block) -> list[Any]:
+    values = asdict(block)
+    if isinstance(block, Picture):
+        values["png"] = base64.b64encode(block.png).decode()
+    return [type(block).__name__, values]
+
+
+def _block(kind: str, values: dict[str, Any]) -> Block:
+    if "png" in values:
+        values["png"] = base64.b64decode(values["png"])
+    return _BLOCKS[kind](**values)  # type: ignore[no-any-return]
+
+
+class Unfinished:
+    """What is kept counts only at the same level, with the same files and packages."""
+
+    def __init__(self, out: Path, level: str) -> None:
+        self.folder = out / FOLDER
+        self.installation = json.dumps([level, installed_files(), software(), required_packages()])
+
+    def _seal(self, name: str, text: str) -> str:
+        return hashlib.sha256(f"{self.installation}{name}{text}".encode()).hexdigest()
+
+    def keep(self, outcome: Outcome) -> None:
+        if outcome.status != "pass":
+            return
+        evidence = outcome.evidence
+        parts = vars(evidence) | {
+            "comparisons": list(map(asdict, evidence.comparisons)),
+            "blocks": list(map(_plain, evidence.blocks)),
+        }
+        text = json.dumps(vars(outcome) | {"evidence": parts})
+        write_whole(self.folder / outcome.id, f"{self._seal(outcome.id, text)}\n{text}")
+
+    def kept(self, name: str) -> Outcome | None:
+        with contextlib.suppress(OSError, ValueError):
+            seal, text = (self.folder / name).read_text(encoding="utf-8").split("\n")
+            if seal == self._seal(name, text):
+                stored = json.loads(text)
+                parts = stored["evidence"]
+                parts["comparisons"] = [Check(**check) for check in parts["comparisons"]]
+                parts["blocks"] = [_block(*block) for block in parts["blocks"]]
+                note = "Kept from an interrupted run of this same installation."
+                return Outcome(**stored | {"evidence": Evidence(**parts), "note": note})
+        return None
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dossier(Documented):
+    level: str
+    created: str
+    outcomes: list[Outcome]
+    requirements: list[dict[str, Any]]
+    only: tuple[str, ...] = ()  # if given, the dossier is about these checks alone
+
+    @property
+    def passed(self) -> bool:
+        """A check that could not run bars a pass."""
+        met = ("pass", "partial") if self.only else ("pass",)
+        return all(o.status == "pass" for o in self.outcomes) and all(
+            r["status"] in met for r in self.requirements
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "schema": SCHEMA,
+            "passed": self.passed,
+            "level": self.level,
+            "only": list(self.only),
+            "created": self.created,
+            "seed": SEED,
+            "versions": software(),
+            "counts": {"pass": 0, "fail": 0, "not-run": 0}
+            | Counter(outcome.status for outcome in self.outcomes),
+            "requirements": self.requirements,
+            "checks": [outcome.to_dict() for outcome in self.outcomes],
+            "discrepancies": read_discrepancies(),
+        }
+
+    def _card(self) -> Card:
+        counts = Counter(outcome.status for outcome in self.outcomes)
+        scope = ", selected checks only" * bool(self.only)
+        title = f"Dossier ({self.level}{scope}): {'passed' if self.passed else 'not passed'}"
+        return Card(title, [(status, str(n)) for status, n in counts.items()], SEE_SUMMARY)
+
+    def summary(self) -> str:
+        return Text(dossier_summary(self.to_dict()))
+
+    def save(self, folder: Folder, *, overwrite: bool = False) -> None:
+        document = self.to_dict()
+        title, blocks = "pymim validation dossier", dossier_blocks(document, self.outcomes)
+        footer = (
+            f"pymim {document['versions']['pymim']}, {self.level} validation"
+            f"{' (SELECTED CHECKS ONLY)' if self.only else ''}, {self.created}: "
+            f"{'passed' if self.passed else 'NOT PASSED'}"
+        )
+        contents = [
+            as_html(title, blocks).encode(),
+            as_pdf(title, blocks, footer),
+            json_text(document).encode(),
+        ]
+        files = dict(zip(FILES[1:], contents, strict=True))
+        manifest = "".join(
+            f"{hashlib.sha256(content).hexdigest()}  {name}\n" for name, content in files.items()
+        )
+        with whole_folder(Path(folder).expanduser(), FILES, overwrite) as staging:
+            for name, content in (files | {FILES[0]: manifest.encode()}).items():
+                write_whole(staging / name, content)
+
+
+def _run_quietly(task: tuple[Validation, Context]) -> Outcome:
+    with hidden_progress():
+        return run_validation(*task)
+
+
+def _study(validation: Validation, context: Context, unfinished: Unfinished | None) -> Outcome:
+    if unfinished and (kept := unfinished.kept(validation.id)):
+        return kept
+    outcome = run_validation(validation, context)
+    if unfinished:
+        unfinished.keep(outcome)
+    return outcome
+
+
+def validate(
+    level: str = "quick",
+    out: Folder | None = None,
+    *,
+    jobs: int | None = None,
+    only: Sequence[str] = (),
+    authors_code: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Dossier:
+    """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a
+    manifest, and resumes after an interruption.
+
+    `only` runs just the checks whose ids start with one of its strings, and reports on those alone.
+    """
+    check_choice("level", level, ("quick", "full"))
+    check_whole_number("jobs", jobs, 1, 1024)
+    if out is not None:
+        check_free(Path(out).expanduser(), FILES, overwrite)
+    context = Context(
+        level,
+        jobs,
+        None if authors_code is None else str(Path(authors_code).expanduser().resolve()),
+    )
+    chosen = [v for v in VALIDATIONS.values() if level == "full" or v.level == "quick"]
+    chosen = [v for v in chosen if v.extra_package is None or find_spec(v.extra_package)]
+    if authors_code is not None:
+        chosen.append(AUTHORS)
+    prefixes = (only,) if isinstance(only, str) else tuple(only)
+    wanted = [v for v in chosen if v.id.startswith(prefixes or "")]
+    if unknown := [x for x in prefixes if not any(v.id.startswith(x) for v in wanted)]:
+        raise InputError(
+            f"No check at the {level} level has an id that starts with {listing(unknown)}. "
+            f"{suggest(unknown[0], (v.id for v in chosen))}"
+        )
+    outcomes: dict[str, Outcome] = {}
+    # The slowest come last in the catalogue, and should start first.
+    single = [(v, context) for v in wanted[::-1] if not v.uses_all_cores]
+    with progress_bar("Checking", len(single)) as advance:
+        for outcome in run_tasks(_run_quietly, single, jobs):
+            outcomes[outcome.id] = outcome
+            advance(1)
+    unfinished = None if out is None else Unfinished(Path(out).expanduser(), level)
+    with shared_workers(jobs):
+        outcomes |= {v.id: _study(v, context, unfinished) for v in wanted if v.uses_all_cores}
+    statuses = {name: outcome.status for name, outcome in outcomes.items()}
+    skipped = frozenset(VALIDATIONS.keys() - {v.id for v in chosen})
+    statuses |= {v.id: "left-out" for v in chosen if v.id not in outcomes}
+    requirements = [
+        asdict(item) | {"status": item.status(statuses, skipped)}
+        for item in read_requirements()
+        if not prefixes or outcomes.keys() & set(item.checks)
+    ]
+    created = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")
+    dossier = Dossier(level, created, [outcomes[v.id] for v in wanted], requirements, prefixes)
+    if out is not None:
+        dossier.save(out, overwrite=overwrite)
+    if unfinished:
+        unfinished.clear()
+    return dossier

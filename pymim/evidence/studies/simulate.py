@@ -1,0 +1,241 @@
+"""Runs a simulation study."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pymim.bridge.installation import r_is_available
+from pymim.errors import InputError, Notice
+from pymim.evidence.studies.journal import Journal, open_journal
+from pymim.evidence.studies.performance import (
+    Equivalence,
+    equivalence_tests,
+    performance_rows,
+    verdict,
+)
+from pymim.evidence.studies.recorded_results import about_recording, recorded_rows
+from pymim.evidence.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
+from pymim.evidence.studies.scenarios import NAMED_STUDIES, AnyScenario, Scenario
+from pymim.results.provenance import software
+from pymim.specification import check_choice, check_whole_number
+from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Text
+from pymim.support.progress import progress_bar
+from pymim.support.workers import run_tasks
+
+ENGINES = {"python": ("python",), "r": ("r",), "both": ("python", "r")}
+DEFAULT_SEED = 1  # fixed, so that the same command resumes and meets the recorded R results
+_R_COST = 150  # Python tasks, for the time remaining
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Documented):
+    """A finished simulation study."""
+
+    settings: dict[str, Any]
+    replicates: pd.DataFrame  # a row for each scenario, replicate, method and engine
+    equivalence: list[Equivalence] | None  # if both engines ran
+    warnings: list[Notice]
+    provenance: dict[str, Any]
+
+    @property
+    def performance(self) -> pd.DataFrame:
+        """A row for each scenario, method and engine."""
+        return pd.DataFrame(performance_rows(self.replicates))
+
+    @property
+    def verdict(self) -> str | None:
+        """Whether the engines are equivalent: pass, fail or inconclusive."""
+        return None if self.equivalence is None else verdict(self.equivalence)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "schema": SCHEMA,
+            "performance": performance_rows(self.replicates),
+            "reference": self.settings["reference"],
+            "verdict": self.verdict,
+            "passed": self.verdict and self.verdict == "pass",
+            "equivalence": list(map(asdict, self.equivalence or [])),
+            "settings": self.settings,
+            "warnings": list(map(asdict, self.warnings)),
+            "provenance": self.provenance,
+        }
+
+    def _card(self) -> Card:
+        rows = [
+            (f"{name.capitalize()}s", ", ".join(self.replicates[name].unique()))
+            for name in ("method", "engine")
+        ]
+        rows += [("Scenarios", str(self.replicates["scenario"].nunique()))]
+        rows += [("Equivalence", self.verdict)] if self.verdict else []
+        return Card(f"Study of {len(self.replicates):,} analyses", rows, SEE_SUMMARY)
+
+    def summary(self) -> str:
+        from pymim.evidence.studies.summary import study_summary
+
+        return Text(study_summary(self.to_dict()))
+
+    def plot(self, kind: str = "ridgelines") -> Any:
+        """The paper's Figure 2 ("ridgelines"), or Python against R ("agreement")."""
+        from pymim.evidence.studies.plots import STUDY_PLOTS
+
+        check_choice("plot", kind, tuple(STUDY_PLOTS))
+        return STUDY_PLOTS[kind](self.replicates)
+
+
+def _scenarios(study: str | Scenario | Sequence[Scenario]) -> tuple[AnyScenario, ...]:
+    if isinstance(study, str):
+        check_choice("study", study, tuple(NAMED_STUDIES))
+        return NAMED_STUDIES[study]
+    scenarios = tuple(study) if isinstance(study, list | tuple) else (study,)
+    if not scenarios or not all(isinstance(scenario, Scenario) for scenario in scenarios):
+        raise InputError("A study is a name, a pymim.Scenario, or a list of scenarios.")
+    if len({scenario.name for scenario in scenarios}) < len(scenarios):
+        raise InputError("Two scenarios have the same name. Give each its own.")
+    return scenarios
+
+
+def _complete(journal: Journal, tasks: list[Task], jobs: int | None, scheduler: str | None) -> None:
+    cost = {"python": 1, "r": _R_COST}
+    waiting = [task for task in tasks if task.key not in journal.tasks]
+    if not waiting:
+        return
+    done = len(tasks) - len(waiting)
+    resumed = f" ({done} of {len(tasks)} tasks done before)" if done else ""
+    with progress_bar(
+        f"Simulating{resumed}", sum(cost[task.engine] for task in waiting)
+    ) as advance:
+        for rows in run_tasks(run_task, waiting, jobs, scheduler):
+            journal.add(rows)
+            advance(cost[rows[0]["engine"]])
+
+
+def _table(rows: list[Row], scenarios: tuple[AnyScenario, ...], recorded: bool) -> pd.DataFrame:
+    order = {
+        (s.name, method): (i, j)
+        for i, s in enumerate(scenarios)
+        for j, method in enumerate(s.methods)
+    }
+    rows = sorted(
+        rows,
+        key=lambda row: (order[row["scenario"], row["method"]], row["engine"], row["replicate"]),
+    )
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(
+        dict.fromkeys([*FIGURES, "fingerprint"], float)
+    )
+    table.insert(
+        4,
+        "source",
+        table["engine"].map({"python": "live", "r": "recorded" if recorded else "live"}),
+    )
+    truths = {(s.name, method): s.truth_of(method) for s in scenarios for method in s.methods}
+    table.insert(5, "truth", [truths[row["scenario"], row["method"]] for row in rows])
+    return table
+
+
+def further_replicates(
+    scenarios: tuple[AnyScenario, ...], replicates: range, seed: int, jobs: int | None
+) -> pd.DataFrame:
+    """Python's rows for these replicates alone, as `simulate` would give them."""
+    journal = Journal()
+    tasks = [Task(scenario, at, "python", seed) for at in replicates for scenario in scenarios]
+    _complete(journal, tasks, jobs, None)
+    return _table([row for rows in journal.tasks.values() for row in rows], scenarios, False)
+
+
+def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None) -> list[Notice]:
+    notices = []
+    failed = table[table["error"].notna()]
+    for (scenario, method, engine), rows in failed.groupby(
+        ["scenario", "method", "engine"], sort=False
+    ):
+        notices.append(
+            Notice(
+                "failed-replicates",
+                f"{len(rows)} replicates of {scenario} failed under {method} in {engine}, and the "
+                f"measures leave them out. The first: {rows['error'].iloc[0]}",
+            )
+        )
+    recorded = table.loc[table["source"] == "recorded", "replicate"]
+    if len(recorded):
+        most = recorded.max()
+        fewer = f" Only {most} replicates a scenario were recorded." if most < replicates else ""
+        notices.append(
+            Notice("recorded", f"R did not run here: its results are recorded ones.{fewer}")
+        )
+    if began and began != software():
+        notices.append(
+            Notice(
+                "versions-changed",
+                "This folder was begun with other software versions (see its settings.json). Use "
+                "a new folder for results from one version.",
+            )
+        )
+    return notices
+
+
+def simulate(
+    study: str | Scenario | Sequence[Scenario] = "main",
+    *,
+    replicates: int = 1000,
+    engine: str = "python",
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    recorded: bool = False,
+) -> Study:
+    """Runs the "main", "appendix", "prognostic" or "survival" study, or scenarios of your own.
+
+    `engine` is "python", "r" or "both". R runs live if it is installed, unless `recorded` asks for
+    its recorded results. With `out`, results are saved as they come, and the same call resumes.
+    """
+    scenarios, seed = _scenarios(study), DEFAULT_SEED if seed is None else seed
+    check_choice("engine", engine, tuple(ENGINES))
+    check_whole_number("replicates", replicates, 2, 1_000_000)
+    check_whole_number("jobs", jobs, 1, 1024)
+    check_whole_number("seed", seed, 0, 2**63 - 1)
+    uses_r = "r" in ENGINES[engine]
+    if recorded and not uses_r:
+        raise InputError("--recorded is about R's results. Add --engine both.")
+    recorded = uses_r and (recorded or not (scheduler or r_is_available()))
+    stored = recorded_rows(scenarios, replicates, seed) if recorded else []
+    settings = {
+        "scenarios": list(map(asdict, scenarios)),
+        "seed": seed,
+        "engine": engine,
+        "reference": "recorded" if recorded else "live" if uses_r else None,
+    }
+    provenance: dict[str, Any] = {"versions": software()}
+    if uses_r and (recorded or not scheduler):
+        from pymim.bridge.r_engine import r_versions
+
+        provenance["r"] = about_recording()["r"] if recorded else r_versions()
+    tasks = [
+        Task(scenario, replicate, name, seed)
+        for replicate in range(1, replicates + 1)
+        for scenario in scenarios
+        for name in ENGINES[engine]
+        if not (recorded and name == "r")
+    ]
+    with open_journal(out, settings, software()) as journal:
+        if (begun := max((key[1] for key in journal.tasks), default=0)) > replicates:
+            raise InputError(
+                f"{out} holds other settings: at least {begun} replicates. Ask for as many, or "
+                "choose a new --out folder."
+            )
+        _complete(journal, tasks, jobs, scheduler)
+        table = _table(
+            stored + [row for task in tasks for row in journal.tasks[task.key]], scenarios, recorded
+        )
+        tests = equivalence_tests(table) if engine == "both" else None
+        notices = _notices(table, replicates, journal.versions)
+        finished = Study(settings | {"replicates": replicates}, table, tests, notices, provenance)
+        if out is not None:
+            from pymim.evidence.studies.plots import save_study
+
+            save_study(table, finished.to_dict(), Path(out).expanduser())
+    return finished

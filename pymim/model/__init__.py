@@ -1,1 +1,0 @@
-"""Declarations of the outcome model: formula, design, family, priors."""

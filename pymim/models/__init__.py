@@ -1,0 +1,1 @@
+"""Outcome models: design matrices, priors, fitting, posterior sampling and prediction."""

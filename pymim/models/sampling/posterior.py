@@ -1,0 +1,326 @@
+"""The first stage's posterior: chooses a sampler, checks it, and keeps M draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymim.errors import EstimationError, InputError, Notice, listing
+from pymim.model.maximum import Maximum
+from pymim.model.newton import likelihood_maximum, posterior_mode, separating_columns
+from pymim.models.design import refuse_with_smooths
+from pymim.models.regression import Regression
+from pymim.models.sampling import hmc, laplace_mh, smooth_mh
+from pymim.models.sampling.density import Approximation, laplace_approximation
+from pymim.models.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
+from pymim.models.sampling.imputed import Imputed
+from pymim.models.sampling.robust import check_sandwich_applies
+from pymim.populations.target import Target
+from pymim.problem import FirstStage
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
+
+# Diagnostics of fewer draws say little, so this many are made however small M is.
+_FEWEST_SAMPLED = 1000
+_RHAT_LIMIT = 1.02
+_ESS_SHARE = 0.3
+_JOINT_BINARY_OUTCOMES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    sampler: str
+    chains: Array  # (chains, draws, parameters): all that was sampled
+    kept: Array  # the M positions in the chains, laid end to end, that later stages use
+    convergence: Convergence | None
+    details: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+    correlation_chains: Array | None = None  # (chains, draws, outcomes, outcomes)
+    imputed: Imputed | None = None
+    log_density: Array | None = None  # (chains, draws), as the sampler saw it
+
+    @property
+    def draws(self) -> Array:
+        """(M, parameters)."""
+        return self.chains.reshape(-1, self.chains.shape[2])[self.kept]
+
+    @property
+    def correlation(self) -> Array | None:
+        """Of the outcomes' residuals in a joint model, (M, outcomes, outcomes)."""
+        chains = self.correlation_chains
+        return None if chains is None else np.concatenate(chains)[self.kept]
+
+    @property
+    def all_chains(self) -> Array:
+        return _with_correlations(self.chains, self.correlation_chains)
+
+    def diagnostics(self) -> dict[str, Any]:
+        summary = {"sampler": self.sampler, "draws": self.chains[..., 0].size} | self.details
+        if self.convergence is None:
+            return summary
+        return summary | {
+            "rhat": float(self.convergence.rhat.max()),
+            "ess_bulk": float(self.convergence.ess_bulk.min()),
+            "ess_tail": float(self.convergence.ess_tail.min()),
+        }
+
+
+def _with_correlations(chains: Array, correlation: Array | None) -> Array:
+    if correlation is None:
+        return chains
+    return np.concatenate(
+        [chains, correlation[:, :, *np.triu_indices(correlation.shape[2], 1)]], axis=2
+    )
+
+
+def from_chains(
+    sampler: str,
+    chains: Array,
+    count: int,
+    divergences: int | None = None,
+    known: Convergence | None = None,
+) -> Posterior:
+    """Keeps `count` evenly spaced draws, and warns of poor convergence."""
+    total = chains[..., 0].size
+    long_enough = chains.shape[1] >= FEWEST_DRAWS
+    checks = known or (convergence(chains.transpose(2, 0, 1)) if long_enough else None)
+    notices = []
+    if checks and (
+        checks.rhat.max() > _RHAT_LIMIT or checks.ess_bulk.min() < _ESS_SHARE * min(total, count)
+    ):
+        notices.append(
+            Notice(
+                "convergence",
+                f"The sampler mixed poorly (R-hat {checks.rhat.max():.3f}, bulk ESS "
+                f"{checks.ess_bulk.min():.0f} of {total}), so the interval may be wrong. Raise M, "
+                f"simplify the model, or use tighter priors.",
+            )
+        )
+    if divergences:
+        notices.append(
+            Notice(
+                "divergences",
+                f"The sampler diverged in {divergences} transitions, so it may have missed part "
+                "of the posterior. Simplify the model, or use tighter priors.",
+            )
+        )
+    details = {} if divergences is None else {"divergences": divergences}
+    return Posterior(
+        sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices)
+    )
+
+
+def separation_notices(regression: Regression) -> list[Notice]:
+    if not (regression.family.is_discrete or regression.family.is_censored):
+        return []
+    columns = separating_columns(regression, likelihood_maximum(regression))
+    if not columns:
+        return []
+    return [
+        Notice(
+            "separation",
+            f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can "
+            "predict the outcome perfectly in some rows (separation, or a group with no events). "
+            "The posterior is proper, but rests on the prior there: try other priors, or merge "
+            "levels.",
+        )
+    ]
+
+
+def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
+    """Warns if the intercept's prior is far from the data, and strong enough to pull them."""
+    prior, row = regression.priors[0], regression.prior_basis[0]
+    value, spread = (
+        float(row @ mode.whitened),
+        np.sqrt(row @ np.linalg.solve(mode.information, row)),
+    )
+    gap = abs(value - prior.location)
+    pull = gap * prior.precision(value) * spread
+    if not regression.encoding.formula.intercept or gap < 3 * (prior.scale or 1) or pull < 0.25:
+        return []
+    return [
+        Notice(
+            "prior-conflict",
+            f"The intercept's prior is centred at {prior.location:.3g} and the data put it near "
+            f"{value:.3g}, so the prior shifts the fit. Set --prior-intercept, or rescale the "
+            "offset.",
+        )
+    ]
+
+
+def _joined(
+    sampler: str, runs: Sequence[laplace_mh.Run | hmc.Run], count: int, **details: Any
+) -> Posterior:
+    """From a run for each regression."""
+    chains = np.concatenate([run.draws for run in runs], axis=2)
+    known = runs[0].convergence if len(runs) == 1 else None
+    posterior = from_chains(sampler, chains, count, details.get("divergences"), known)
+    shared = {
+        "acceptance": min(run.acceptance for run in runs),
+        "thinning": max(run.thinning for run in runs),
+    }
+    log_density = np.sum([run.log_density for run in runs], axis=0)
+    return replace(posterior, details=shared | details, log_density=log_density)
+
+
+def _streams(first_stage: FirstStage, *keys: int) -> list[np.random.Generator]:
+    seed, count = first_stage.spec.seed, len(first_stage.regressions)
+    return [generator(seed, Stream.SAMPLER, at, *keys) for at in range(count)]
+
+
+def _laplace_mh(
+    first_stage: FirstStage, approximations: list[Approximation]
+) -> tuple[Posterior, bool]:
+    """The posterior, and whether it can be trusted."""
+    spec = first_stage.spec
+    length, is_auto = _chain_length(spec.syntheses), spec.sampler == "auto"
+    parts = zip(first_stage.regressions, approximations, _streams(first_stage), strict=True)
+    runs = [laplace_mh.sample(r, a, length, rng, may_give_up=is_auto) for r, a, rng in parts]
+    worst = max(run.pareto_k for run in runs)
+    posterior = _joined("laplace-mh", runs, spec.syntheses, pareto_k=worst)
+    # A run that gave up is never kept, so `auto` and the sampler's name give the same draws.
+    return posterior, all(run.is_usable and (run.is_good or not is_auto) for run in runs)
+
+
+def _hmc(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[Posterior, bool]:
+    count = first_stage.spec.syntheses
+    parts = zip(first_stage.regressions, approximations, _streams(first_stage, 1), strict=True)
+    runs = [hmc.sample(r, a, _chain_length(count, hmc.CHAINS), rng) for r, a, rng in parts]
+    step, divergences = min(run.step_size for run in runs), sum(run.divergences for run in runs)
+    posterior = _joined("laplace-hmc", runs, count, step_size=step, divergences=divergences)
+    return posterior, all(run.is_usable for run in runs)
+
+
+def _nuts(first_stage: FirstStage, approximations: list[Approximation]) -> tuple[Posterior, bool]:
+    """There is nothing to hand over to, so its own warnings say how far to trust it."""
+    from pymim.models.sampling import nuts
+
+    run = nuts.sample(first_stage, approximations, _chain_length(first_stage.spec.syntheses))
+    checks = convergence(_with_correlations(run.draws, run.correlation).transpose(2, 0, 1))
+    posterior = from_chains("pymc", run.draws, first_stage.spec.syntheses, run.divergences, checks)
+    return replace(
+        posterior,
+        correlation_chains=run.correlation,
+        log_density=run.log_density,
+        imputed=run.imputed and run.imputed.thinned(posterior.kept),
+    ), True
+
+
+_SAMPLERS = {"laplace-mh": _laplace_mh, "laplace-hmc": _hmc, "pymc": _nuts}  # as `auto` tries them
+
+
+def _chain_length(count: int, chains: int = laplace_mh.CHAINS) -> int:
+    return -(-max(count, _FEWEST_SAMPLED) // chains)
+
+
+def impute_target(
+    first_stage: FirstStage, target: Target, count: int
+) -> tuple[Imputed, list[Notice]]:
+    """`count` draws of an external target's latent covariates, with their sampler's warnings."""
+    from pymim.models.sampling import nuts
+
+    run = nuts.sample_covariates(first_stage, target, _chain_length(count))
+    assert run.imputed
+    checked = from_chains("pymc", run.draws, count, run.divergences)
+    return run.imputed.thinned(checked.kept), [
+        replace(notice, message=f"In imputing the target's covariates: {notice.message}")
+        for notice in checked.notices
+    ]
+
+
+def check_samplable(first_stage: FirstStage) -> None:
+    trial = first_stage.trial
+    if (sampler := first_stage.spec.sampler) not in ("auto", "pymc") and not first_stage.is_plain:
+        raise InputError(
+            f"{sampler} cannot impute or fit joint outcomes, and takes no --measurement-error. "
+            "Use --sampler auto."
+        )
+    if (variance := first_stage.spec.variance) != "model":
+        refuse_with_smooths(trial.formula, f"--variance {variance}", "Remove that option")
+    if first_stage.spec.variance == "ye":
+        raise InputError("--variance ye and --strata are built only for --method delta. Use that.")
+    if first_stage.spec.variance == "robust":
+        check_sandwich_applies(first_stage)
+    if len(trial.outcomes) == 1:
+        return
+    kinds = [outcome.family for outcome in trial.outcomes]
+    binary = sum(kind.is_binary for kind in kinds)
+    if not all(kind.joins_copula for kind in kinds) or binary > _JOINT_BINARY_OUTCOMES:
+        raise InputError(
+            f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
+            "ones. For others, use --method bootstrap, which also gives the covariance."
+        )
+    if trial.incomplete:
+        raise InputError(
+            "Covariates cannot be imputed in a joint model. Analyse each outcome alone, or use "
+            "--missing drop."
+        )
+
+
+def _with_smooths(first_stage: FirstStage) -> Posterior:
+    count, regressions = first_stage.spec.syntheses, first_stage.regressions
+    runs, smooths, notices, is_usual = [], [], [], []
+    for regression, rng in zip(regressions, _streams(first_stage), strict=True):
+        try:
+            run, own = smooth_mh.sample(regression, _chain_length(count), rng)
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                "The posterior has no clear mode. Look for extreme values, or lower k in s()."
+            ) from error
+        runs.append(run)
+        smooths += own
+        is_usual += [True] * len(regression.parameter_names) + [False] * len(own)
+        plain = smooth_mh.unpenalized_part(regression)
+        notices += separation_notices(plain) or _intercept_conflict(plain, posterior_mode(plain))
+    worst = max(run.pareto_k for run in runs)
+    whole = _joined("smooth-mh", runs, count, pareto_k=worst, smooths=smooths)
+    if not all(run.is_usable for run in runs):
+        notices.append(_poor_sampler(whole, "Use fewer smooths, a lower k, or ns()."))
+    # The taus have had their part in the warnings; later stages need only the usual parameters.
+    checks = Convergence(**{name: x[is_usual] for name, x in vars(whole.convergence).items()})
+    return replace(
+        whole,
+        chains=whole.chains[..., is_usual],
+        convergence=checks,
+        notices=(*notices, *whole.notices),
+        log_density=None,
+    )
+
+
+def sample_posterior(first_stage: FirstStage) -> Posterior:
+    if first_stage.trial.formula.smooths:
+        return _with_smooths(first_stage)
+    spec = first_stage.spec
+    notices, approximations = [], []
+    for regression in first_stage.regressions:
+        mode = posterior_mode(regression)
+        try:
+            approximations.append(laplace_approximation(regression, mode))
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                "The posterior has no clear mode. Look for extreme values in the covariates and "
+                "the offset, and check that the priors are in the covariates' units."
+            ) from error
+        notices += separation_notices(regression) or _intercept_conflict(regression, mode)
+    names = list(_SAMPLERS) if spec.sampler == "auto" else [spec.sampler]
+    abandoned: dict[str, Any] = {}
+    for name in names if first_stage.is_plain else ["pymc"]:
+        posterior, trusted = _SAMPLERS[name](first_stage, approximations)
+        posterior = replace(posterior, details=posterior.details | abandoned)
+        if trusted:
+            break
+        abandoned = abandoned or {"handed_over_from": posterior.diagnostics()}
+    else:
+        notices.append(_poor_sampler(posterior))
+    return replace(posterior, notices=(*notices, *posterior.notices))
+
+
+def _poor_sampler(posterior: Posterior, remedy: str = "Use --sampler auto or pymc.") -> Notice:
+    figures = posterior.diagnostics()
+    tail = f", Pareto k {figures['pareto_k']:.2f}" if "pareto_k" in figures else ""
+    return Notice(
+        "poor-sampler",
+        f"{posterior.sampler} fits this posterior poorly (acceptance {figures['acceptance']:.0%}, "
+        f"bulk ESS {figures['ess_bulk']:.0f}{tail}), so the interval may be wrong. {remedy}",
+    )

@@ -1,0 +1,1 @@
+"""The trial's patients and the target population's rows, read and checked."""

@@ -1,0 +1,1 @@
+"""Published studies: baseline tables, Kaplan–Meier curves, and indirect comparisons with them."""

@@ -1,0 +1,1 @@
+"""Reconstructs patients from a digitized Kaplan–Meier curve."""

@@ -1,0 +1,1 @@
+"""Simulates a target population that matches a published baseline table."""

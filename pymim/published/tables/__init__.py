@@ -1,0 +1,1 @@
+"""Reads a published baseline table, as printed or in tidy form."""

@@ -1,0 +1,333 @@
+"""The structure of a printed table: its header, and its rows grouped by characteristic."""
+
+import itertools
+import math
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+from pymim.errors import Notice
+from pymim.published.tables import columns as printed_columns
+from pymim.published.tables.cells import (
+    MARK,
+    SIZE,
+    Hints,
+    Label,
+    cleaned,
+    is_numeric,
+    read_cell,
+    read_label,
+    size_in,
+)
+from pymim.published.tables.columns import Arm, study_arms
+from pymim.published.tables.row_names import (
+    UNUSED,
+    Match,
+    RowNames,
+    Variable,
+    is_missing,
+    key,
+    words,
+)
+from pymim.reading.cell_grid import CellGrid, is_absent
+
+_SLASHES = re.compile(r"[^,;(\[]*\w(?<!\bn)(?: ?/ ?|:)[^,;()\[\]]+?(?= - |[,;()\[\]]|$)")
+_NOTE = re.compile(rf"(?<=[.;]) +(?={MARK}|[a-h] ?[A-Z])")
+_CLAUSE = re.compile(r"\. |;(?![^(]*\))|\b(?:except|but|or)\b")
+_INDENT = re.compile(r"(?:\s|&\w{4};|[-–•·](?=\s))*")
+
+
+@dataclass(eq=False)
+class Row:
+    label: Label
+    indent: int
+    texts: dict[Arm, str]  # none, in a heading
+    where: str
+    has_missing: bool = False  # by the table's column of missing values
+    children: list["Row"] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Layout:
+    arms: list[Arm]
+    rows: list[Row]
+    notes: str  # the title, the corner cell and the footnotes
+    decimal: str
+    has_missing: bool  # a column of missing values
+
+    def notes_on(self, *labels: Label) -> tuple[str, str]:
+        """The notes that are about these rows, by their marks or names; and those about all."""
+        marks = {mark for row in self.rows for mark in row.label.marks}
+        own, general = list[str](), list[str]()
+        for note in _NOTE.split(self.notes):
+            start = re.findall(f"^(?:{MARK}|[a-h](?= ?[A-Z])|)", note)[0]
+            mark, note = read_label(start).marks or {start}, note.removeprefix(start)
+            if mark & marks:
+                own += [note] if any(mark & label.marks for label in labels) else []
+                continue
+            for clause in _CLAUSE.split(note):
+                said = f" {' '.join(words(clause))} "
+                is_own = any(x.name and f" {' '.join(words(x.name))} " in said for x in labels)
+                (own if is_own else general).append(clause)
+        return ". ".join(own), ". ".join(general)
+
+
+def _without_row_numbers(rows: list[list[str]]) -> list[list[str]]:
+    """R and pandas write them as a first column."""
+    body = [cells for cells in rows[1:] if any(map(is_numeric, cells[2:]))]
+    is_numbered = all(cells[0].strip().isdigit() for cells in body)
+    has_labels = any(cells[1].strip() and not is_numeric(cells[1]) for cells in body)
+    return [cells[1:] for cells in rows] if is_numbered and has_labels else rows
+
+
+def _header_rows(rows: list[list[str]]) -> range:
+    """After any title, the rows that have words or sizes above the columns of numbers."""
+    numeric = [at for at in range(1, len(rows[0])) if any(is_numeric(x[at]) for x in rows)]
+
+    def is_header(cells: list[str]) -> bool:
+        texts = [cells[at] for at in numeric if not is_absent(cells[at])]
+        has_words = any(re.search(r"[^\W\d]", text) for text in texts) and not cells[0].strip()
+        is_data = any(map(is_numeric, texts)) or read_label(cells[0]).measure_hints
+        return bool(texts) and (has_words or not is_data)
+
+    start = next((at for at, x in enumerate(rows) if any(x[j] for j in numeric)), len(rows))
+    more = itertools.takewhile(is_header, rows[start + 1 :])
+    return range(start, min(start + 1 + len(list(more)), len(rows)))
+
+
+def _expanded(row: Row) -> list[Row]:
+    """A row that names its levels, as "SEX = M (%)" and "Sex, male/female" do, becomes a heading
+    with a row for each."""
+    text = SIZE.sub("", cleaned(row.label.text))
+    stem, levels, parts = "", list[str](), {arm: [x] for arm, x in row.texts.items()}
+    if row.texts and (found := re.fullmatch(r"(.*[^<>])= ?(.+?)( \(%\))?", text)):
+        stem, levels = found[1], [found[2]]
+    elif found := _SLASHES.search(text):
+        levels, stem = re.split(r" ?/ ?|:", found[0].strip()), text.replace(found[0], "")
+        if not read_label(stem).name:
+            stem, _, levels[0] = levels[0].rpartition(" ")
+        unbracketed = {a: re.sub(r"\([^)]*[/:].*", "", x) for a, x in row.texts.items()}
+        parts = {arm: re.split("[/:]", x) for arm, x in unbracketed.items()}
+    if {(len(x), len({"(" in part for part in x})) for x in parts.values()} != {(len(levels), 1)}:
+        return [row]
+    label = replace(row.label, name=read_label(stem).name or row.label.name)
+    return [replace(row, label=label, texts={})] + [
+        Row(read_label(level), row.indent + 1, {a: x[at] for a, x in parts.items()}, row.where)
+        for at, level in enumerate(levels)
+    ]
+
+
+def _labelled_rows(cells: list[str], above: list[str], row: Row) -> Iterator[Row]:
+    """With several columns of labels, each but the last that is filled is a heading."""
+    filled = [at for at, text in enumerate(cells) if text.strip() not in ("", "NA")]
+    for at in filled or [len(cells) - 1]:
+        indent = len(re.sub(r"&\w{4};", " ", _INDENT.findall(cells[at])[0])) + 100 * at
+        label = read_label(_INDENT.sub("", cells[at], count=1))
+        if at == max(filled, default=at):
+            yield from _expanded(replace(row, label=label, indent=indent, children=[]))
+        elif cells[at] != above[at]:
+            yield Row(label, indent, {}, row.where, row.has_missing)
+        above[at] = cells[at] or above[at]
+
+
+def read_layout(grid: CellGrid, asked: Collection[str], notices: list[Notice]) -> Layout:
+    """`asked` are the titles of the columns to use, if the user chose them."""
+    rows = _without_row_numbers(grid.rows)
+    top = _header_rows(rows)
+    last = max((at for at, x in enumerate(rows) if any(map(is_numeric, x[1:]))), default=0)
+    body = range(top.stop, last + 1)
+    marks = {grid.decimal_mark(text, at) for at in body for text in rows[at][1:]}
+    decimal = marks.pop() if marks else "."
+    columns = printed_columns.read_columns(rows, top, body, decimal)
+    body = printed_columns.with_size_row(columns, rows, body, grid)
+    candidates = printed_columns.patient_columns(columns, grid.name)
+    before = {at: key(x.header) for at, x in columns.items() if at < min(candidates)}
+    # gtsummary has a column "N" there, and tableone a column "Missing".
+    labelled = [0, *(at for at, x in before.items() if not re.search("^no$|missing$", x))]
+    labels = {key(rows[row][at]) for row in body for at in labelled}
+    arms = study_arms(list(candidates.values()), labels, asked, grid.name, notices)
+    size = sum(x.size or 0 for x in arms if x.name) or arms[0].size
+    missing = [(x.cells, 0.0) for x in columns.values() if key(x.name or "") == "missing"]
+    missing += [(x.cells, size or 0) for x in columns.values() if x.header == "N" and not x.size]
+    found, above = list[Row](), [""] * len(labelled)
+    for at in body:
+        texts = {arm: arm.texts[at] for arm in arms if at in arm.texts}
+        if not texts and any(re.fullmatch(r"(?!NA$).*\w.*", rows[at][j]) for j in candidates):
+            texts = {arms[0]: ""}  # a row of "NR" is no heading
+        has_missing = any(at in cells and cells[at].numbers[0] != whole for cells, whole in missing)
+        row = Row(Label("", "", ()), 0, texts, grid.locate(at), has_missing)
+        found += _labelled_rows([rows[at][j] for j in labelled], above, row)
+    notes = [*rows[: top.start], *(x[:1] for x in rows[top.start : top.stop]), *rows[last + 1 :]]
+    text = ". ".join(", ".join(filter(None, cells)) for cells in notes)
+    return Layout(arms, found, text, decimal, bool(missing))
+
+
+_ANALYSED = re.compile("evaluable|analy[sz]ed|assessed")
+
+
+@dataclass(eq=False)
+class Block:
+    """A characteristic's rows, by their roles."""
+
+    head: Row
+    match: Match | None
+    title: str
+    rows: dict[Row, Match | None] = field(default_factory=dict)  # statistics and levels
+    missing: list[Row] = field(default_factory=list)
+    denominator: Row | None = None
+    section: Row | None = None  # the heading above it
+
+    def hints_of(self, row: Row) -> Hints:
+        """The statistics of a measure that a row's label names, or a nameless row's heading."""
+        return row.label.measure_hints or (() if row.label.name else self.head.label.measure_hints)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouper:
+    layout: Layout
+    names: RowNames
+
+    def blocks(self) -> Iterator[Block]:
+        stack = [Row(read_label(""), -1, {}, "")]
+        for row in self.layout.rows:
+            heading = next((x.label for x in stack[:0:-1] if x.indent <= row.indent), None)
+            row.label = self.names.without_footnote(row.label, heading)
+            last = stack[-1].children[-1:]
+            if last and stack[-1].indent == last[0].indent < row.indent:
+                stack += last
+            while len(stack) > 1 and not self._belongs(row, stack[-1], len(stack) == 2):
+                stack.pop()
+            stack[-1].children.append(row)
+            if row.indent > stack[-1].indent:
+                stack.append(row)
+        section = None  # without indentation, a heading with no rows of its own lasts to the next
+        for row in stack[0].children:
+            is_heading = not self._has_values(row) and not self.names.row(row.label, None)
+            section = None if is_heading else section
+            yield from self._blocks(row, None, section)
+            is_sized = _ANALYSED.search(row.label.name) or any(map(size_in, row.texts.values()))
+            if is_heading and not row.children and (is_sized or not row.texts):
+                section = row
+
+    def _share_of_arm(self, rows: list[Row]) -> float:
+        """Roughly, and in the first arm: it only shows whether there is room for more levels."""
+        arm = self.layout.arms[0]
+        cells = (read_cell(row.texts.get(arm, ""), "", self.layout.decimal) for row in rows)
+        sizes = ((x, 100 if x.form[0] == "%" else arm.size or math.inf) for x in cells if x)
+        return sum(cell.numbers[0] / size for cell, size in sizes)
+
+    def _has_values(self, row: Row) -> bool:
+        """A heading may have its denominators beside it, which are most of each arm."""
+        are_lone = all(re.fullmatch(r"(?i)\(?(n ?= ?)?[\d,]+\)?", x) for x in row.texts.values())
+        is_size = _ANALYSED.search(row.label.name)
+        return bool(row.texts) and not (
+            are_lone and (is_size or not 0 < self._share_of_arm([row]) < 0.8)
+        )
+
+    def _belongs(self, row: Row, parent: Row, is_outermost: bool) -> bool:
+        """By the indentation, or where there is none, by whether the row can be a level."""
+        if row.indent != parent.indent or any(x.indent > row.indent for x in parent.children):
+            return row.indent > parent.indent
+        if not parent.label.name or (parent.texts and not (is_outermost or parent.label.hints)):
+            return False
+        label, top = row.label, self.names.row(parent.label, None)
+        variable = self.names.variable(top)
+        if not label.name or not row.texts:
+            return not label.name
+        is_answer = top and top.level and key(label.name) in ("yes", "no")
+        if is_missing(label) or is_answer or self.names.level(top, label):
+            return True
+        levels = [x for x in parent.children if x.label.name or self._has_percent(x)]
+        if label.measure_hints or self._has_values(parent) or self._share_of_arm(levels) > 0.999:
+            return False
+        own = self.names.row(label, parent.label)
+        if top and variable:
+            is_third = len(variable.levels) == 2 and label.hints
+            is_level = (self._has_levels(parent, variable) or label.name.isdigit()) and not is_third
+            return own.column in (top.column, UNUSED) if own else is_level
+        other = self.names.variable(own)
+        return bool(not own or not other or own.level or other.yes)
+
+    def _level_called_no(self, head: Row) -> Row | None:
+        """A row "N" or "No" is a level, and not the denominator, if it adds up with "Yes"."""
+        rows = {x: key(x.label.text) for x in head.children if x.texts}
+        yes = [x for x, text in rows.items() if text == "yes"]
+        for no in [x for x, text in rows.items() if text == "no" and not x.label.name][-1:]:
+            if not yes:
+                return no if no.label.text == "N" and self._has_percent(no) else None
+            if no.label.text[0].isupper() == yes[0].label.text[0].isupper():
+                return no if self._share_of_arm([*yes, no]) < 1.001 else None
+        return None
+
+    def _has_levels(self, head: Row, variable: Variable) -> bool:
+        """A measure such as ECOG may be tabulated by its values."""
+        return variable.values is None or any(x.label.name.isdigit() for x in head.children)
+
+    def _has_percent(self, row: Row) -> bool:
+        return any(re.search(r"\d ?[(\[%]", x) and "(100" not in x for x in row.texts.values())
+
+    def _member(self, row: Row, block: Block, is_no: bool) -> Match | None:
+        """What a row is about, if it is a level or a statistic of its heading's own column."""
+        head, match, label = block.head, block.match, row.label
+        named, variable = self.names.named_row(label, head.label), self.names.variable(match)
+        if not match or not variable:
+            return match if not named else None
+        is_count = not label.name and "count" in label.hints and not is_no
+        level = None if is_count else self.names.level(match, label)
+        if named and named.column == match.column:
+            return Match(match.column, named.level or level, True)
+        if named and named.column == UNUSED:
+            is_level = level or self._has_levels(head, variable)
+            return Match(match.column, UNUSED, True) if is_level else named
+        if match.level and key(label.name) in ("yes", "no") and not named:  # under "Age >= 65"
+            return match if key(label.name) == "yes" else Match(UNUSED)
+        if level:
+            is_only = match.is_named and match.level and len(head.children) == 1
+            return match if is_only else Match(match.column, level)
+        if named or not label.name or self._is_missing(row):
+            return None
+        # Any other count is a level that the trial lacks, which the user must decide about.
+        is_level = self._has_levels(head, variable) and head not in block.rows
+        return Match(match.column, label.text) if is_level and not label.measure_hints else None
+
+    def _is_missing(self, row: Row) -> bool:
+        """Python's tableone, which has a column "Missing", prints missing values as "None"."""
+        return is_missing(row.label) or (row.label.text == "None" and self.layout.has_missing)
+
+    def _blocks(self, head: Row, outer: Block | None, section: Row | None) -> Iterator[Block]:
+        match = self.names.row(head.label, outer.head.label if outer else None)
+        # A measure under a count, as "BMI" under "Men", describes only those patients.
+        variable = self.names.variable(match)
+        if match and variable and variable.values is not None and outer and not match.is_named:
+            is_within = outer.head in outer.rows and not outer.head.label.measure_hints
+            match = None if is_within and outer.match != Match(match.column) else match
+        title = f"{outer.title}: {head.label.text}" if outer else head.label.text
+        block = Block(head, match, title, section=section)
+        block.denominator = outer.denominator if outer else section
+        if self._has_values(head) or (head.texts and not any(x.label.name for x in head.children)):
+            block.rows[head] = match
+        elif head.texts:
+            block.denominator = head
+        no, waiting, inner = self._level_called_no(head), list(head.children), []
+        while waiting:
+            row = waiting.pop(0)
+            label, member = row.label, self._member(row, block, row is no)
+            is_size = not label.name and label.hints == ("count",) and not self._has_percent(row)
+            is_size |= label.name == "total" and not self.names.level(match, label)
+            is_unknown = member and not member.is_named and not self.names.level(match, label)
+            if (not row.texts and not label.name) or (is_unknown and label.name and row.children):
+                waiting[:0] = row.children  # it only heads other rows
+            elif is_size and row is not no and len(head.children) > 1:
+                block.denominator = row
+            elif member or (not label.name and row is not no):
+                block.rows[row] = member or match
+                waiting[:0] = row.children if not label.name else []
+            elif self._is_missing(row) and not self.names.named_row(label, head.label):
+                block.missing.append(row)
+            elif match or head.texts or row.children or label.measure_hints or not row.texts:
+                inner.append(row)
+            else:
+                block.rows[row] = self.names.row(label, head.label)
+        yield block
+        for row in inner:
+            yield from self._blocks(row, block, head)

@@ -1,0 +1,1 @@
+"""Reading users' input: data files of every format, formulas and R expressions."""

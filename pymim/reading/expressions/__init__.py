@@ -1,0 +1,1 @@
+"""R expressions, as used in formulas and subsets: parsing and evaluation."""

@@ -1,0 +1,56 @@
+"""The unit of a column of times, where a file names it."""
+
+import re
+
+import numpy as np
+
+from pymim.errors import Notice, listing
+from pymim.reading.expressions.syntax import Node, columns_in
+from pymim.reading.expressions.values import Columns, raw
+from pymim.reading.table import Table
+from pymim.support.arrays import Array
+
+UNIT = "(?:day|week|month|year)s?"
+DAYS = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
+_SHORT = {"wk": "week", "mo": "month", "mth": "month", "yr": "year"}
+_NAMED = re.compile(
+    r"(?<![a-z])(?:time|os|pfs|dfs|surv|fu)?(day|week|month|year|wk|mo|mth|yr)s?(?![a-z])"
+)
+
+
+def unit_in(text: str) -> str | None:
+    """Such as "months", for "Time (months)" or "os_mo". None unless exactly one is named."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold()
+    units = {_SHORT.get(found, found) + "s" for found in _NAMED.findall(spaced)}
+    return units.pop() if len(units) == 1 else None
+
+
+def names_unit(column: str) -> bool:
+    return bool(re.fullmatch(r"avalu|(time[ _.]?)?units?|param", column.casefold()))
+
+
+def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
+    """From the column's own name, or else from a column such as ADaM's AVALU."""
+    holders = [x for x in table.names if names_unit(x) and table.names.count(x) == 1]
+    if table.has("AVAL") and name.casefold() != "aval":  # they describe that other column
+        holders = []
+    holders.sort(key=lambda x: x.casefold() == "param")
+    cells = table.first_values(holders[0]) if holders else []
+    units = sorted({unit for cell in cells if (unit := unit_in(cell))})
+    if len(units) > 1:
+        message = (
+            f"By its column {holders[0]!r}, the times in {table.name} are in {listing(units)}, "
+            "but they are all taken to be in one unit. Convert them."
+        )
+        notices.append(Notice("mixed-time-units", message))
+    return unit_in(name) or (units[0] if len(units) == 1 else None)
+
+
+def days_in_unit(node: Node, table: Table, columns: Columns, times: Array) -> float | None:
+    """How many days one unit of an expression such as AVAL / 7 is. `times` are its values."""
+    names = columns_in(node)
+    if len(names) != 1 or (unit := column_unit(table, names[0], [])) is None:
+        return None
+    # A slope, since the expression may also add a day.
+    spans = np.ptp(raw(columns[names[0]])), np.ptp(times)
+    return float(DAYS[unit] * spans[0] / spans[1]) if spans[1] else None
