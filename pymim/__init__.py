@@ -16,61 +16,53 @@ from pymim.errors import (
 from pymim.version import __version__
 
 if TYPE_CHECKING:
-    from pymim.api.family_ranking import compare_families
+    from pymim.api.analysis import gcomp, mim
+    from pymim.api.compare import Comparison, compare
+    from pymim.api.families import compare_families
     from pymim.api.keywords import AnalysisOptions
-    from pymim.api.reconstruction import reconstruct
+    from pymim.api.plans.results import PlanResults
+    from pymim.api.plans.running import run
+    from pymim.api.published import read_table, reconstruct
+    from pymim.api.rerun import Rerun
     from pymim.api.result import Result
-    from pymim.api.stepwise import OutcomeModel, analyze, fit_outcome_model, pool, synthesize
-    from pymim.api.table_reading import read_table
-    from pymim.api.whole_analysis import gcomp, mim
-    from pymim.crosscheck.checks import Check
-    from pymim.crosscheck.compare import Comparison, compare
-    from pymim.crosscheck.rerun import Rerun
+    from pymim.api.saved import PlanRerun, SavedAnalysis, load, rerun
+    from pymim.api.scenarios import Scenario, example_data
+    from pymim.api.stepwise import analyze, fit_outcome_model, pool, synthesize
+    from pymim.bridge.checks import Check
+    from pymim.estimands.arms import ArmMean
+    from pymim.estimands.effects import Effect, Effects, JointTest, Unadjusted
     from pymim.evidence.dossier.validate import Dossier, validate
-    from pymim.evidence.studies.scenarios import Scenario, example_data
     from pymim.evidence.studies.simulate import Study, simulate
-    from pymim.model_checks.verdict import ModelCheck
+    from pymim.models.model_check import ModelCheck
     from pymim.models.priors import Prior, cauchy, exponential, laplace, normal, student_t
-    from pymim.plans.plan_results import PlanResults
-    from pymim.plans.running import run
-    from pymim.plans.saved import PlanRerun, SavedAnalysis, load, rerun
-    from pymim.stages.analysis import Analyses
-    from pymim.stages.effects import Effect, Effects, JointTest
-    from pymim.stages.means import ArmMean
-    from pymim.stages.synthesis import Syntheses
-    from pymim.stages.unadjusted import Unadjusted
+    from pymim.stages.analyze import Analyses
+    from pymim.stages.fit import OutcomeModel
+    from pymim.stages.synthesize import Syntheses
 
-# Loaded on first use, so that the command line starts at once and pays only for what it runs.
+# Loaded on first use, so that the command line starts at once and imports only what it runs.
 _HOMES = {
-    "model_checks.verdict": ("ModelCheck",),
+    "api.analysis": ("mim", "gcomp"),
+    "api.compare": ("compare", "Comparison"),
+    "api.families": ("compare_families",),
     "api.keywords": ("AnalysisOptions",),
-    "stages.means": ("ArmMean",),
-    "stages.unadjusted": ("Unadjusted",),
-    "api.family_ranking": ("compare_families",),
-    "crosscheck.checks": ("Check",),
-    "api.whole_analysis": ("mim", "gcomp"),
-    "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool", "OutcomeModel"),
-    "api.reconstruction": ("reconstruct",),
-    "api.table_reading": ("read_table",),
+    "api.plans.results": ("PlanResults",),
+    "api.plans.running": ("run",),
+    "api.published": ("read_table", "reconstruct"),
+    "api.rerun": ("Rerun",),
     "api.result": ("Result",),
-    "stages.effects": ("JointTest", "Effect", "Effects"),
-    "stages.synthesis": ("Syntheses",),
-    "stages.analysis": ("Analyses",),
+    "api.saved": ("PlanRerun", "SavedAnalysis", "load", "rerun"),
+    "api.scenarios": ("Scenario", "example_data"),
+    "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool"),
+    "bridge.checks": ("Check",),
+    "estimands.arms": ("ArmMean",),
+    "estimands.effects": ("Effect", "Effects", "JointTest", "Unadjusted"),
+    "evidence.dossier.validate": ("Dossier", "validate"),
+    "evidence.studies.simulate": ("Study", "simulate"),
+    "models.model_check": ("ModelCheck",),
     "models.priors": ("Prior", "normal", "student_t", "cauchy", "laplace", "exponential"),
-    "crosscheck.compare": ("compare", "Comparison"),
-    "evidence.studies.simulate": (
-        "Study",
-        "simulate",
-    ),
-    "evidence.studies.scenarios": ("Scenario", "example_data"),
-    "evidence.dossier.validate": (
-        "Dossier",
-        "validate",
-    ),
-    "crosscheck.rerun": ("Rerun",),
-    "plans.plan_results": ("PlanResults",),
-    "plans.running": ("run",),
-    "plans.saved": ("PlanRerun", "SavedAnalysis", "load", "rerun"),
+    "stages.analyze": ("Analyses",),
+    "stages.fit": ("OutcomeModel",),
+    "stages.synthesize": ("Syntheses",),
 }
 __all__ = [
     "Analyses",

@@ -1,71 +1,30 @@
-"""Errors and warnings. Every message gives a cause and a remedy.
-
-Messages are written with flags, which become keywords unless the command line is running.
-"""
+"""Errors and warnings. Every message gives a cause and a remedy."""
 
 import difflib
-import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-
-from pymim.options import OPTIONS
-
-_names_flags: ContextVar[bool] = ContextVar("names_flags", default=False)
-# Keywords of the public functions that are not options of an analysis.
-_OTHER_SWITCHES = ("overwrite", "recorded")
-_OTHER_KEYWORDS = ("out", "export", "jobs", "scheduler", "replicates", "precision", "only", "level")
-_OTHER_VALUES = (
-    "mim",
-    "bayes",
-    "bootstrap",
-    "delta",
-    "maic",
-    "dr",
-    "negative-binomial",
-    "both",
-    "standard",
-    "high",
-)
-_FLAG = re.compile(r"(?<![\w'\"`-])--([a-z]+(?:-[a-z]+)*)(?: ([a-z]+(?:-[a-z]+)*)\b)?")
-
-
-@contextmanager
-def naming_flags(on: bool = True) -> Iterator[None]:
-    token = _names_flags.set(on)
-    try:
-        yield
-    finally:
-        _names_flags.reset(token)
-
-
-def _as_keyword(match: re.Match[str]) -> str:
-    name, word = match[1].replace("-", "_"), match[2]
-    option, rest = OPTIONS.get(name), f" {word}" if word else ""
-    if name in _OTHER_SWITCHES or (option and option.form == "switch"):
-        return f"{name}=True{rest}"
-    if not option and name not in _OTHER_KEYWORDS:
-        return match[0]
-    if word in (*_OTHER_VALUES, *(option.choices if option else ())):
-        return f'{name}="{word}"'
-    return f"`{name}`{rest}"
-
-
-def worded(message: str) -> str:
-    """For whoever is reading: `--missing impute` is `missing="impute"` in Python."""
-    return message if _names_flags.get() else _FLAG.sub(_as_keyword, message)
 
 
 class PymimError(Exception):
-    """Base of every error that pymim raises on purpose."""
+    """Base class of every error that pymim raises on purpose.
 
-    def __init__(self, *arguments: object) -> None:
-        super().__init__(*(worded(x) if isinstance(x, str) else x for x in arguments))
+    Examples
+    --------
+    >>> issubclass(pymim.InputError, pymim.PymimError)
+    True
+    """
 
 
 class InputError(PymimError, ValueError):
-    """The data, formula or settings cannot be analysed as given."""
+    """The data, formula or settings cannot be analysed as given.
+
+    Examples
+    --------
+    >>> pymim.mim("y ~ trt", pymim.example_data()[0], "trt", scale="or")
+    Traceback (most recent call last):
+    pymim.errors.InputError: There is no scale 'or'...
+    """
 
 
 class WriteError(InputError):
@@ -73,19 +32,44 @@ class WriteError(InputError):
 
 
 class EstimationError(PymimError):
-    """The input is well formed, but no trustworthy estimate exists under these settings."""
+    """The input is well formed, but no trustworthy estimate exists under these settings.
+
+    Examples
+    --------
+    >>> issubclass(pymim.NegativeVarianceError, pymim.EstimationError)
+    True
+    """
 
 
 class NegativeVarianceError(EstimationError):
-    """The combining rule gave a variance that is not positive."""
+    """The combining rule gave a variance that is not positive.
+
+    Examples
+    --------
+    >>> pymim.pool([1, 2, 3], [9, 9, 9])
+    Traceback (most recent call last):
+    pymim.errors.NegativeVarianceError: The pooled variance of 'effect' is -7.67...
+    """
 
 
 class MissingComponentError(PymimError):
-    """R, an R package or an optional Python package is not installed."""
+    """R, an R package or an optional Python package is not installed.
+
+    Examples
+    --------
+    >>> issubclass(pymim.MissingComponentError, pymim.PymimError)
+    True
+    """
 
 
 class RError(PymimError):
-    """R stopped with an error, or its process ended."""
+    """R stopped with an error, or its process ended.
+
+    Examples
+    --------
+    >>> issubclass(pymim.RError, pymim.PymimError)
+    True
+    """
 
 
 class RProcessError(RError):
@@ -93,18 +77,30 @@ class RProcessError(RError):
 
 
 class PymimWarning(UserWarning):
-    """Base of every warning that pymim gives."""
+    """The category of every warning that pymim gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=pymim.PymimWarning):
+    ...     pymim.pool([1, 2, 3], [0.1] * 3)
+    Traceback (most recent call last):
+    pymim.errors.PymimWarning: With M = 3, the standard error itself is uncertain...
+    """
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning as a result keeps it."""
+    """A warning as it is kept in a result. The code is stable; the message may be reworded.
+
+    Examples
+    --------
+    >>> pymim.pool([1, 2, 3], [0.1] * 3).warnings[0].code
+    'monte-carlo-error'
+    """
 
     code: str
     message: str
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "message", worded(self.message))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -123,9 +119,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from {listing(folded.values(), 12)}."
 
 
-def refuse_unbuilt(
-    feature: str, options: Mapping[str, object], remedy: str = "Remove one or the other"
+def refuse_unsupported(
+    feature: str, conflicts: Mapping[str, object], remedy: str = "Remove one or the other"
 ) -> None:
-    """`options` has the words for each thing that the feature cannot go with, and if it is set."""
-    if asked := next((words for words, is_set in options.items() if is_set), None):
-        raise InputError(f"{feature} is not built for {asked}. {remedy}.")
+    """`conflicts` maps each thing that the feature does not support to whether it was asked for."""
+    if asked := next((words for words, is_set in conflicts.items() if is_set), None):
+        raise InputError(f"{feature} does not support {asked}. {remedy}.")
+
+
+def announce(notices: Iterable[Notice]) -> None:
+    """Raise notices as warnings, at the line that called the public function."""
+    for notice in notices:
+        warnings.warn(notice.message, PymimWarning, stacklevel=3)

@@ -4,23 +4,30 @@ Flags, checks, signatures and docstrings are made from these fields when pymim r
 keywords and the reference are written from them by scripts/write-options.
 """
 
+import json
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Literal
 
 from pymim import limits
 
-# What an option holds. `specification` checks each form, and `cli.flags` makes its flag.
+# The type of an option's value. `specification` parses each, and `cli.flags` makes its flag.
 Form = Literal[
-    "text", "label", "labels", "choice", "each-outcome", "whole", "real", "switch", "prior",
-    "pairs", "condition", "table", "path", "interval",
+    "text", "label", "labels", "names", "choice", "whole", "real", "times", "switch", "prior",
+    "pairs", "sds", "values", "condition", "table", "path", "interval",
 ]  # fmt: skip
+_EMPTY_FORMS = ("labels", "names", "times", "pairs", "sds", "values", "interval")
+PAIR_FORMS = ("pairs", "sds", "values")  # given as NAME=VALUE, or as a dict
 
 
 @dataclass(frozen=True)
 class Option:
     form: Form
-    about: str  # its heading in the reference
+    heading: str  # in the reference and in help()
     help: str
     metavar: str = ""
     choices: tuple[str, ...] = ()  # unless a registry has them
@@ -29,23 +36,25 @@ class Option:
     default: Any = None
 
 
-def _option(form: Form, about: str, help: str, metavar: str = "", **more: Any) -> Any:
-    option = Option(form, about, help, metavar, **more)
+def _option(form: Form, heading: str, help: str, metavar: str = "", **more: Any) -> Any:
+    empty: dict[str, Any] = {"default": ()} if form in _EMPTY_FORMS else {}
+    option = Option(form, heading, help, metavar, **empty | more)
     return field(default=option.default, metadata={"option": option})
 
 
-def _required(about: str, help: str, metavar: str) -> Any:
-    return field(default=MISSING, metadata={"option": Option("text", about, help, metavar)})
+def _required(heading: str, help: str, metavar: str) -> Any:
+    return field(default=MISSING, metadata={"option": Option("text", heading, help, metavar)})
 
 
-def _choice(about: str, help: str, *choices: str) -> Any:
-    return _option("choice", about, help, "|".join(choices), choices=choices, default=choices[0])
+def _choice(heading: str, help: str, *choices: str) -> Any:
+    return _option("choice", heading, help, "|".join(choices), choices=choices, default=choices[0])
 
 
-_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _DOUBTS, _READING = HEADINGS = (
+HEADINGS = (
     "Model", "Method", "Precision", "Priors", "Rows", "Target",
     "Indirect comparison", "Sensitivity", "Reading files",
 )  # fmt: skip
+_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _SENSITIVITY, _READING = HEADINGS
 _POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
 
 
@@ -65,22 +74,22 @@ class Settings:
     reference: str | None = _option(
         "label", _MODEL, "The control arm. Asked for unless it is evident.", "LEVEL"
     )
-    event: str | None = _option(
-        "label", _MODEL, "The outcome level that counts as the event.", "LEVEL"
+    event: tuple[str, ...] = _option(
+        "names", _MODEL, "The outcome level that counts as the event.", "LEVEL"
     )
-    family: str | None = _option(
-        "each-outcome",
+    family: tuple[str, ...] = _option(
+        "names",
         _MODEL,
         "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or "
         "gamma. For cbind(), one for each outcome. For Surv(): piecewise (default), exponential, "
         "weibull, gompertz, lognormal, loglogistic or spline.",
         "NAME",
     )
-    link: str | None = _option(
-        "each-outcome", _MODEL, "For binomial: logit (default), probit or cloglog.", "NAME"
+    link: tuple[str, ...] = _option(
+        "names", _MODEL, "For binomial: logit (default), probit or cloglog.", "NAME"
     )
-    scale: str | None = _option(
-        "each-outcome",
+    scale: tuple[str, ...] = _option(
+        "names",
         _MODEL,
         "log-or, log-rr (any log ratio of means), rd or md; for Surv(), log-hr, or a difference in "
         "rmst or survival. One outcome may have several. Default: the family's usual one.",
@@ -95,8 +104,8 @@ class Settings:
         "T",
         bounds=_POSITIVE,
     )
-    knots: str | None = _option(
-        "label",
+    knots: tuple[float, ...] = _option(
+        "times",
         _MODEL,
         "The inner knots of a piecewise or spline baseline. Default: quantiles of the event times.",
         "T,…",
@@ -151,8 +160,8 @@ class Settings:
         "randomized site. It implies the robust variance.",
         "COL",
     )
-    strata: str | None = _option(
-        "label",
+    strata: tuple[str, ...] = _option(
+        "names",
         _METHOD,
         "The columns by which randomization was stratified. They imply Ye's variance.",
         "COL,…",
@@ -167,7 +176,7 @@ class Settings:
     synthesis_size: int | None = _option(
         "whole",
         _METHOD,
-        "Rows an arm in a resampled synthesis. Default: chosen from the draws.",
+        "Rows in each arm of a resampled synthesis. Default: chosen from the draws.",
         "N",
         bounds=(2, 10**15),
     )
@@ -244,7 +253,7 @@ class Settings:
         "PRIOR",
     )
     prior_coefficients: tuple[tuple[str, str], ...] = _option(
-        "pairs", _PRIORS, "For coefficients by name.", "NAME=PRIOR", default=()
+        "pairs", _PRIORS, "For coefficients by name.", "NAME=PRIOR"
     )
     subset: str | None = _option(
         "condition", _ROWS, 'The trial\'s rows to use, such as "AGE >= 18".', "CONDITION"
@@ -265,21 +274,15 @@ class Settings:
         "A covariate's shape in a published target: normal, lognormal, gamma, beta or trial. "
         "Default: normal, or skewed where the trial's values are.",
         "COL=SHAPE",
-        default=(),
     )
     target_names: tuple[tuple[str, str], ...] = _option(
-        "pairs",
-        _TARGET,
-        "The trial's column for a row of a published table.",
-        "ROW=COL",
-        default=(),
+        "pairs", _TARGET, "The trial's column for a row of a published table.", "ROW=COL"
     )
     target_columns: tuple[str, ...] = _option(
         "labels",
         _TARGET,
         "A column of a printed table to use, by its header. Default: every arm's.",
         "HEADER",
-        default=(),
     )
     by: str | None = _option(
         "text", _TARGET, "A marginal effect for each value of this column of the target.", "COL"
@@ -321,7 +324,6 @@ class Settings:
         _INDIRECT,
         "The 95% interval of the published ratio or estimate, as it is printed.",
         "LOW HIGH",
-        default=(),
     )
     unanchored: bool = _option(
         "switch",
@@ -331,31 +333,29 @@ class Settings:
     )
     alternative: tuple[str, ...] = _option(
         "labels",
-        _DOUBTS,
+        _SENSITIVITY,
         'Another model to average over: a formula or, for Surv(), a family or "family: formula".',
         "FORMULA",
-        default=(),
     )
     model_weights: str = _choice(
-        _DOUBTS, "Posterior model probabilities, or stacking by LOO.", "bma", "stacking"
+        _SENSITIVITY, "Posterior model probabilities, or stacking by LOO.", "bma", "stacking"
     )
-    measurement_error: tuple[tuple[str, str], ...] = _option(
-        "pairs", _DOUBTS, "The known SD of a covariate's error in the trial.", "COL=SD", default=()
+    measurement_error: tuple[tuple[str, float], ...] = _option(
+        "sds", _SENSITIVITY, "The known SD of a covariate's error in the trial.", "COL=SD"
     )
-    target_measurement_error: tuple[tuple[str, str], ...] = _option(
-        "pairs", _DOUBTS, "The known SD of a covariate's error in the target.", "COL=SD", default=()
+    target_measurement_error: tuple[tuple[str, float], ...] = _option(
+        "sds", _SENSITIVITY, "The known SD of a covariate's error in the target.", "COL=SD"
     )
-    unmeasured: tuple[tuple[str, str], ...] = _option(
-        "pairs",
-        _DOUBTS,
+    unmeasured: tuple[tuple[str, tuple[float, ...]], ...] = _option(
+        "values",
+        _SENSITIVITY,
         "Means or proportions to try for a covariate that the target lacks. The first gives the "
         "main result.",
         "COL=V1,V2,…",
-        default=(),
     )
     null: float | None = _option(
         "real",
-        _DOUBTS,
+        _SENSITIVITY,
         "Also test against this effect, on the analysis's scale: for a ratio, its logarithm.",
         "VALUE",
     )
@@ -366,7 +366,7 @@ class Settings:
         "choice", _READING, "The decimal mark. Default: detected.", ".|,", choices=(".", ",")
     )
     na_values: tuple[str, ...] = _option(
-        "labels", _READING, "Further values that mean missing, such as -99.", "TEXT", default=()
+        "labels", _READING, "Further values that mean missing, such as -99.", "TEXT"
     )
     table: str | None = _option(
         "text",
@@ -377,6 +377,29 @@ class Settings:
     target_table: str | None = _option(
         "text", _READING, "The sheet or R object that holds the target.", "NAME"
     )
+
+    def is_set(self, name: str) -> bool:
+        """Whether an option differs from its default."""
+        return getattr(self, name) != SETTINGS[name].default
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, which `specify` accepts too."""
+        return {name: _as_json(x.form, getattr(self, name)) for name, x in SETTINGS.items()}
+
+
+def comma_separated(value: Any) -> str:
+    """A list as it is typed on the command line, such as "6,12"."""
+    if isinstance(value, tuple):
+        return ",".join(map(comma_separated, value))
+    return value if isinstance(value, str) else repr(value).removesuffix(".0")
+
+
+def _as_json(form: Form, value: Any) -> Any:
+    if form in PAIR_FORMS:
+        return {name: comma_separated(item) for name, item in value}
+    if form in ("names", "times"):
+        return comma_separated(value) or None
+    return list(value) if isinstance(value, tuple) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -405,7 +428,7 @@ class Inputs:
     comparator_data: Any = _option(
         "table",
         _INDIRECT,
-        "The competitor's patients, real or reconstructed: time, event and arm.",
+        "The comparator study's patients, real or reconstructed: time, event and arm.",
         "FILE",
     )
     comparator_curve: Any = _option(
@@ -423,7 +446,8 @@ class Substitutes:
     draws: Any = _option(
         "table",
         _METHOD,
-        "Your own posterior draws, a column a coefficient, in place of the first stage.",
+        "Your own posterior draws, with a column for each coefficient, in place of the first "
+        "stage.",
         "FILE",
     )
     authors_code: Any = _option(
@@ -440,9 +464,9 @@ def _declared(group: Any) -> dict[str, Option]:
 
 SETTINGS, TABLES, SUBSTITUTES = map(_declared, (Settings, Inputs, Substitutes))
 OPTIONS = dict(
-    sorted((SETTINGS | TABLES | SUBSTITUTES).items(), key=lambda x: HEADINGS.index(x[1].about))
+    sorted((SETTINGS | TABLES | SUBSTITUTES).items(), key=lambda x: HEADINGS.index(x[1].heading))
 )
-INDIRECT_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.about == _INDIRECT)
+INDIRECT_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.heading == _INDIRECT)
 
 
 def flag_of(name: str) -> str:
@@ -453,3 +477,56 @@ def help_of(option: Option) -> str:
     """With its default, where that is a value."""
     stated = option.default not in (None, ()) and option.form != "switch"
     return f"{option.help} Default: {option.default}." if stated else option.help
+
+
+_on_command_line: ContextVar[bool] = ContextVar("on_command_line", default=False)
+# Arguments of the commands and their functions that are not options of an analysis.
+_OTHER_SWITCHES = ("overwrite", "recorded", "compare")
+_OTHER_OPTIONS = ("out", "export", "jobs", "scheduler", "replicates", "precision", "only", "level")
+
+
+@contextmanager
+def naming_flags(on: bool = True) -> Iterator[None]:
+    """Inside this block, messages name command-line flags and not Python keywords."""
+    token = _on_command_line.set(on)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)
+
+
+class OptionName(str):
+    """An option as the reader of a message would type it. Call it to add a value."""
+
+    keyword: str
+
+    def __call__(self, *value: str | float | None) -> str:
+        """Give a name and a value for an option that takes pairs."""
+        texts = [f"{x:g}" if isinstance(x, float) else str(x) for x in value]
+        if _on_command_line.get():
+            text = "=".join(texts)
+            return f"{self} {text if re.fullmatch('[-,.a-zA-Z0-9_]+', text) else repr(text)}"
+        first, *rest = (
+            json.dumps(x, ensure_ascii=False) if isinstance(x, str) else text
+            for x, text in zip(value, texts, strict=True)
+        )
+        return f"{self.keyword}={{{first}: {rest[0]}}}" if rest else f"{self.keyword}={first}"
+
+
+class _OptionNames:
+    """For messages: `opt.missing("drop")` is `--missing drop`, or `missing="drop"` in Python."""
+
+    def __getitem__(self, name: str) -> OptionName:
+        is_switch = OPTIONS[name].form == "switch" if name in OPTIONS else name in _OTHER_SWITCHES
+        if not (is_switch or name in OPTIONS or name in _OTHER_OPTIONS):
+            raise AttributeError(name)
+        in_python = f"{name}=True" if is_switch else f"`{name}`"
+        spelling = OptionName(flag_of(name) if _on_command_line.get() else in_python)
+        spelling.keyword = name
+        return spelling
+
+    def __getattr__(self, name: str) -> OptionName:
+        return self[name]
+
+
+opt = _OptionNames()

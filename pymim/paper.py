@@ -8,9 +8,9 @@ marginal log odds ratio.
 from collections.abc import Mapping
 from typing import Any
 
+from pymim.api.analysis import analyse_quietly
 from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly, announce
-from pymim.errors import InputError
+from pymim.errors import InputError, announce
 from pymim.specification import check_whole_number
 
 Figures = tuple[float, float, float, float]
@@ -38,11 +38,24 @@ def mim_wrapper(
     *,
     seed: int | None = None,
 ) -> Figures:
-    """MIM with the paper's fixed synthesis and rstanarm's default priors. It warns where the first
-    understates the variance, or the second move the effect.
+    """MIM with the paper's fixed synthesis and rstanarm's default priors.
 
-    `n_chains`, `warmup` and `iters` must leave at least M draws, as in R, and have no other effect:
-    the sampler sets its own length from its diagnostics.
+    It warns if fixed synthesis understates the variance, or if the priors move the effect.
+
+    Parameters
+    ----------
+    datasets : sequence
+        The trial (x1, x2, trt, y) and the target (x1, x2).
+    M, seed : int
+        The number of syntheses, and the seed.
+    n_chains, warmup, iters : int
+        They must leave at least M draws, as in R. The sampler chooses its own length.
+
+    Examples
+    --------
+    >>> estimate, variance, lower, upper = pymim.paper.mim_wrapper(pymim.example_data(), seed=1)
+    >>> estimate
+    -0.8...
     """
     for name, value in {"M": M, "n_chains": n_chains, "warmup": warmup, "iters": iters}.items():
         check_whole_number(name, value, 0, 10**9)
@@ -54,7 +67,18 @@ def mim_wrapper(
 
 
 def gcomp_ml_wrapper(datasets: Any, resamples: int = 1000, *, seed: int | None = None) -> Figures:
-    """Maximum-likelihood G-computation with the ordinary bootstrap."""
+    """Maximum-likelihood G-computation with the ordinary bootstrap.
+
+    Parameters
+    ----------
+    datasets, resamples, seed
+        The data as for `mim_wrapper`, the number of bootstrap resamples, and the seed.
+
+    Examples
+    --------
+    >>> pymim.paper.gcomp_ml_wrapper(pymim.example_data(), seed=1)[0]
+    -0.8...
+    """
     result = _analyse(datasets, method="bootstrap", resamples=resamples, seed=seed)
     announce(result.warnings)
     return _figures(result)

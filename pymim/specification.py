@@ -1,20 +1,18 @@
-"""The settings of one analysis, checked: the same object goes to both engines and into the
-record."""
+"""Parses and checks the options of one analysis."""
 
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymim import limits
 from pymim.errors import InputError, suggest
-from pymim.options import OPTIONS, SETTINGS, Option, Settings, flag_of
-from pymim.outcomes.families import FAMILIES, link_names
-from pymim.outcomes.measures import MEASURES
-from pymim.outcomes.spellings import family_and_link, scale_name
-from pymim.reading.expressions.syntax import format_number
+from pymim.options import OPTIONS, SETTINGS, Option, Settings, opt
+from pymim.support.display import format_number
 from pymim.support.randomness import new_seed
 
 PRIOR_OPTIONS = tuple(
@@ -22,14 +20,52 @@ PRIOR_OPTIONS = tuple(
     for name, option in SETTINGS.items()
     if name.startswith("prior") and option.form != "choice"
 )
-_ALSO_ALLOWED = {"--cluster": ("bootstrap", "fitted-weights")}
+_CLUSTER_VARIANCES = ("robust", "bootstrap", "fitted-weights")
+
+# Other tools' names for families and scales.
+_FAMILIES = {
+    "bernoulli": "binomial", "logistic": "binomial", "normal": "gaussian",
+    "negbin": "negative-binomial", "negativebinomial": "negative-binomial",
+    "negbinomial2": "negative-binomial", "nbinom2": "negative-binomial",
+    "exp": "exponential", "pwe": "piecewise", "piecewiseexponential": "piecewise",
+    "weibullph": "weibull", "lnorm": "lognormal", "lognormal": "lognormal",
+    "llogis": "loglogistic", "loglogistic": "loglogistic", "roystonparmar": "spline",
+}  # fmt: skip
+_SCALES = {
+    "logodds": "log-or", "logoddsratio": "log-or", "logor": "log-or",
+    "logrelativerisk": "log-rr", "logriskratio": "log-rr", "lograteratio": "log-rr",
+    "logrr": "log-rr", "riskdifference": "rd", "meandifference": "md",
+    "loghr": "log-hr", "loghazardratio": "log-hr",
+}  # fmt: skip
+_CALL = re.compile(r"""(\w+)\((?:(?:link=)?["']?(\w+)["']?)?\)""")
+# R's defaults, where they are not ours.
+_R_LINKS = {"gamma": "inverse"}
+
+
+def _respelled(name: str, known: dict[str, str]) -> str:
+    return known.get(re.sub(r"[-_. ]", "", name.lower()), name.lower())
+
+
+def family_and_link(written: str) -> tuple[str, str]:
+    """From a name, or R's binomial(link = "probit"). The link is "" if none is meant."""
+    match = _CALL.fullmatch(written.replace(" ", ""))
+    if match is None:
+        return _respelled(written, _FAMILIES), ""
+    family = _respelled(match[1], _FAMILIES)
+    return family, match[2] or _R_LINKS.get(family, "")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification(Settings):
+    """Settings that have been checked. The same object goes to both engines."""
+
     def __post_init__(self) -> None:
         for name in SETTINGS:
             check_setting(name, getattr(self, name))
+
+    @property
+    def allows_one_arm(self) -> bool:
+        return self.unanchored
 
     @property
     def has_own_priors(self) -> bool:
@@ -37,38 +73,14 @@ class Specification(Settings):
 
     @property
     def variance_in_force(self) -> str:
-        needs = {"robust": self.cluster and "--cluster", "ye": self.strata and "--strata"}
-        chosen = self.variance or next((name for name, flag in needs.items() if flag), "model")
-        for name, flag in needs.items():
-            if flag and chosen != name and chosen not in _ALSO_ALLOWED.get(flag, ()):
+        chosen = self.variance or ("robust" if self.cluster else "ye" if self.strata else "model")
+        for name, allowed in {"cluster": _CLUSTER_VARIANCES, "strata": ("ye",)}.items():
+            if getattr(self, name) and chosen not in allowed:
                 raise InputError(
-                    f"{flag} goes only with --variance {name}, and this analysis has {chosen}. "
-                    "Remove one of the options."
+                    f"{opt[name]} requires {opt.variance(allowed[0])}, and this analysis has "
+                    f"{chosen}. Remove one of the options."
                 )
         return chosen
-
-    def is_set(self, name: str) -> bool:
-        """Whether an option differs from its default."""
-        return getattr(self, name) != SETTINGS[name].default
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values that `specify` takes back."""
-        plain: dict[str, Any] = {"pairs": dict, "labels": list, "interval": list}
-        return {
-            name: plain[option.form](value) if option.form in plain else value
-            for name, option in SETTINGS.items()
-            for value in [getattr(self, name)]
-        }
-
-
-def registered_choices(name: str) -> Iterable[str]:
-    """Of an option that takes a value for each outcome."""
-    choices: dict[str, Iterable[str]] = {
-        "family": FAMILIES,
-        "link": link_names(),
-        "scale": MEASURES,
-    }
-    return choices[name]
 
 
 def check_setting(name: str, value: Any) -> None:
@@ -77,25 +89,19 @@ def check_setting(name: str, value: Any) -> None:
         return
     match option.form:
         case "whole":
-            check_whole_number(flag_of(name), value, *option.bounds)
+            check_whole_number(opt[name], value, *option.bounds)
         case "real":
-            _check_real(flag_of(name), value, option)
-        case "switch":
-            if not isinstance(value, bool):
-                raise InputError(f"{name} must be True or False.")
-        case "pairs" | "labels":
-            pass
-        case "interval":
+            _check_real(opt[name], value, option)
+        case "switch" if not isinstance(value, bool):
+            raise InputError(f"{name} must be True or False.")
+        case "interval" if value:
             is_pair = len(value) == 2 and all(isinstance(x, numbers.Real) for x in value)
-            if value and not (is_pair and -math.inf < value[0] < value[1] < math.inf):
+            if not (is_pair and -math.inf < value[0] < value[1] < math.inf):
                 raise InputError(
-                    f"{flag_of(name)} must be two numbers, the lower first, not {value!r}."
+                    f"{opt[name]} must be two numbers, the lower first, not {value!r}."
                 )
-        case _ if not isinstance(value, str):
+        case "text" | "label" | "choice" | "prior" | "condition" if not isinstance(value, str):
             raise InputError(f"{name} must be text, not {value!r}.")
-        case "each-outcome":
-            for part in filter(None, value.split(",")):
-                check_choice(name, part, registered_choices(name))
         case "choice" if option.choices:
             check_choice(name, value, option.choices)
 
@@ -133,43 +139,84 @@ def as_label(value: Any) -> str:
     return format_number(float(value)) if isinstance(value, numbers.Real) else str(value)
 
 
-def _joined(value: Any) -> str:
-    return ",".join(map(str, value)) if isinstance(value, list | tuple | np.ndarray) else str(value)
+def _numbers(value: Any) -> tuple[float, ...]:
+    """From a number, a list, or text with commas. Anything else gives NaN."""
+    try:
+        return tuple(map(float, value.split(",") if isinstance(value, str) else np.ravel(value)))
+    except (TypeError, ValueError):
+        return (math.nan,)
 
 
-def _normalized(name: str, value: Any) -> Any:
-    form, listed = SETTINGS[name].form, value if isinstance(value, list | tuple) else [value]
-    if form in ("label", "each-outcome"):
-        text = ",".join("" if item is None else as_label(item) for item in listed)
-        return text.replace(" ", "") if form == "each-outcome" else text
-    if form == "pairs":
-        if not isinstance(value, Mapping | tuple):
-            raise InputError(f"{name} must be a dict from names to values, not {value!r}.")
-        return tuple((str(key), _joined(item)) for key, item in dict(value).items())
-    if form == "condition" and len(listed) > 1:
-        return " & ".join(f"({condition})" for condition in listed)
-    if form == "condition":
-        return next(iter(listed), None)
-    if form == "labels":
-        return tuple(map(as_label, listed))
-    if form == "interval":
-        return tuple(x.item() if isinstance(x, np.generic) else x for x in listed)
-    if form == "prior":
-        return str(value)
+def _times(name: str, value: Any) -> tuple[float, ...]:
+    times = _numbers(value)
+    if len(times) > limits.KNOTS:
+        raise InputError(
+            f"{opt[name]} has {len(times):,} times, past the limit of {limits.KNOTS}. Give fewer."
+        )
+    if not (np.diff([0, *times, np.inf]) > 0).all():
+        raise InputError(
+            f"{opt[name]} must be rising times above zero, such as 6,12,24, not {value!r}."
+        )
+    return times
+
+
+def _pair_value(name: str, key: str, value: Any) -> Any:
+    form, values = SETTINGS[name].form, _numbers(value)
+    if form == "values":
+        if not values or not np.isfinite(values).all():
+            raise InputError(f"{opt[name]} takes numbers, as in {key}=0.2,0.4, and not {value!r}.")
+        return tuple(dict.fromkeys(values))
+    if form == "sds":
+        if len(values) != 1 or not 0 < values[0] < math.inf:
+            raise InputError(
+                f"{opt[name]} needs an SD above zero for {key!r}, not {value!r}. Give one number "
+                "in the covariate's units, or leave out a covariate that is exact."
+            )
+        return values[0]
+    return str(value)
+
+
+def parse_setting(name: str, value: Any) -> Any:
+    """Convert a value, as given in Python, on the command line or in JSON, to the option's type."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    match SETTINGS[name].form:
+        case "label":
+            return ",".join(map(as_label, listed))
+        case "labels":
+            return tuple(map(as_label, listed))
+        case "names":
+            labels = ["" if item is None else as_label(item) for item in listed]
+            if name == "event":  # a level may contain a comma; see the endpoint
+                return tuple(labels)
+            parts = [part.strip() for label in labels for part in label.split(",")]
+            return tuple(parts) if any(parts) else ()
+        case "times":
+            return _times(name, value)
+        case "pairs" | "sds" | "values":
+            if not isinstance(value, Mapping | tuple):
+                raise InputError(f"{name} must be a dict from names to values, not {value!r}.")
+            return tuple((str(x), _pair_value(name, x, item)) for x, item in dict(value).items())
+        case "condition" if len(listed) > 1:
+            return " & ".join(f"({condition})" for condition in listed)
+        case "condition":
+            return next(iter(listed), None)
+        case "interval":
+            return tuple(x.item() if isinstance(x, np.generic) else x for x in listed)
+        case "prior":
+            return str(value)
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _in_our_spelling(given: dict[str, Any]) -> dict[str, Any]:
-    ours: dict[str, Any] = {}
-    if "scale" in given:
-        ours["scale"] = ",".join(map(scale_name, given["scale"].split(",")))
-    if "family" in given:
-        families, links = zip(*map(family_and_link, given["family"].split(",")), strict=True)
-        ours["family"] = ",".join(families)
+    ours = {"scale": tuple(_respelled(name, _SCALES) for name in given.get("scale", ()))}
+    if given.get("family"):
+        ours["family"], links = zip(*map(family_and_link, given["family"]), strict=True)
         if any(links):
-            ours["link"] = ",".join(links)
-            if given.get("link", ours["link"]) != ours["link"]:
-                raise InputError("--family names one link, and --link another. Remove one.")
+            ours["link"] = links
+            if given.get("link", links) != links:
+                raise InputError(
+                    f"{opt.family} names one link, and {opt.link} another. Remove one."
+                )
     return ours
 
 
@@ -185,6 +232,8 @@ def specify(formula: str, treatment: str, **options: Any) -> Specification:
     for name in options:
         if name not in SETTINGS:
             raise InputError(f"There is no option {name!r}. {suggest(name, OPTIONS)}")
-    given = {name: _normalized(name, value) for name, value in options.items() if value is not None}
+    given = {
+        name: parse_setting(name, value) for name, value in options.items() if value is not None
+    }
     given.setdefault("seed", new_seed())
     return Specification(formula=formula, treatment=treatment, **given | _in_our_spelling(given))

@@ -10,7 +10,7 @@ has_model_variance <- function(analysis) {
   analysis$family == "binomial" || (analysis$family == "poisson" && analysis$synthesis == "fixed")
 }
 
-# Matrices with a column a cell, one for each scale or outcome, as one in which that varies fastest.
+# Matrices with a column for each cell, one for each scale or outcome, as one in which that varies fastest.
 interleave <- function(matrices) {
   together <- do.call(cbind, matrices)
   together[, as.vector(t(matrix(seq_len(ncol(together)), ncol = length(matrices)))), drop = FALSE]
@@ -20,46 +20,8 @@ on_scale <- function(analysis, scale) modifyList(analysis, list(scale = scale))
 
 active_arms <- function(analysis) if (length(analysis$arms) == 1) 1 else seq_along(analysis$arms)[-1]
 
-# An unanchored comparison as an ordinary one, whose reference is the published arm.
-with_known_reference <- function(analysis) {
-  analysis$arms <- c(0, active_arms(analysis))
-  analysis$known <- NULL
-  analysis
-}
-
-active_cells <- function(analysis) rep(seq_along(analysis$arms) %in% active_arms(analysis), each = length(analysis$known$mean))
-
-# The effects' slopes in the published arm's mean, and in the trial's means.
-unanchored_slopes <- function(means, analysis) {
-  active <- active_cells(analysis)
-  slopes <- contrast_slopes(c(analysis$known$mean, means[active]), with_known_reference(analysis))
-  theirs <- seq_along(analysis$known$mean)
-  ours <- matrix(0, nrow(slopes), length(means))
-  ours[, active] <- slopes[, -theirs]
-  list(theirs = slopes[, theirs, drop = FALSE], ours = ours)
-}
-
-# Each arm's mean or curve in a synthesis, against the published arm's, which is taken as exact here.
-unanchored_second_stage <- function(dataset, analysis) {
-  arms <- split(dataset$y, dataset$arm)
-  size <- length(arms[[1]])
-  rows <- lapply(arms, function(y) if (is_survival(analysis)) outer(y, analysis$grid$times, ">=") + 0 else cbind(y))
-  means <- unlist(lapply(rows, colMeans), use.names = FALSE)
-  spread <- if (has_model_variance(analysis)) diag(outcome_variance(means, NULL, analysis), length(means)) else as.matrix(Matrix::bdiag(lapply(rows, cov)))
-  slopes <- unanchored_slopes(means, analysis)$ours
-  fit <- list(estimate = drop(contrast_means(rbind(means), analysis)), covariance = slopes %*% spread %*% t(slopes) / size, means = means)
-  if (!is_survival(analysis)) return(fit)
-  fit$means <- unlist(lapply(arms, function(y) c(mean(y), mean(y >= analysis$horizon))), use.names = FALSE)
-  if (analysis$scale != "rmst") return(fit)
-  active <- unname(arms[active_arms(analysis)])
-  list(estimate = sapply(active, mean) - restricted_mean(analysis$known$mean, analysis$grid),
-       covariance = diag(sapply(active, var) / size, length(active)), means = fit$means)
-}
-
 # The effects' slopes in the means.
-contrast_slopes <- function(means, analysis) {
-  if (!is.null(analysis$known)) return(unanchored_slopes(means, analysis)$ours)
-  if (is_survival(analysis)) return(curve_slopes(means, analysis))
+contrast_slopes.mean_outcome <- function(means, analysis) {
   t(interleave(lapply(analysis$scale, function(scale) {
     link <- make.link(scale_link(scale))
     contrast_means(diag(1 / link$mu.eta(link$linkfun(means))), on_scale(analysis, "md"))
@@ -76,9 +38,7 @@ several_second_stages <- function(dataset, analysis, control) {
        covariance = slopes %*% (as.vector(spread / table(dataset$arm)) * t(slopes)))
 }
 
-second_stage <- function(dataset, analysis, control) {
-  if (!is.null(analysis$known)) return(unanchored_second_stage(dataset, analysis))
-  if (is_survival(analysis)) return(survival_second_stage(dataset, analysis))
+second_stage.mean_outcome <- function(dataset, analysis, control) {
   if (length(analysis$scale) > 1) return(several_second_stages(dataset, analysis, control))
   link <- make.link(scale_link(analysis$scale))
   modelled <- has_model_variance(analysis)
@@ -111,13 +71,8 @@ analyze <- function(syntheses, analysis, M = analysis$M, control = glm.control()
        within = as.matrix(Matrix::bdiag(blocks)))
 }
 
-# `means` has a row a draw, and a column for each subgroup and arm.
-contrast_means <- function(means, analysis) {
-  if (!is.null(analysis$known)) {
-    theirs <- matrix(analysis$known$mean, nrow(means), length(analysis$known$mean), byrow = TRUE)
-    return(contrast_means(cbind(theirs, means[, active_cells(analysis), drop = FALSE]), with_known_reference(analysis)))
-  }
-  if (is_survival(analysis)) return(contrast_curves(means, analysis))
+# `means` has a row for each draw, and a column for each subgroup and arm.
+contrast_means.mean_outcome <- function(means, analysis) {
   if (length(analysis$scale) > 1) {
     return(interleave(lapply(analysis$scale, function(scale) contrast_means(means, on_scale(analysis, scale)))))
   }

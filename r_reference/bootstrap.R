@@ -8,14 +8,12 @@ fit_maximum_likelihood <- function(formula, data, analysis, control) {
   glm(formula, MASS::negative.binomial(exp(12)), data, control = control)
 }
 
-fit_regression <- function(regression, analysis, control) {
-  if (is_survival(analysis)) return(fit_survival(regression, control = control))
-  fit_maximum_likelihood(regression$formula, regression$data, analysis, control)
+# The terms of `whole`, a fit to all the data, keep its spline and polynomial bases.
+fit_regression.mean_outcome <- function(regression, analysis, control, data = regression$data, whole = NULL) {
+  fit_maximum_likelihood(if (is.null(whole)) regression$formula else terms(whole), data, analysis, control)
 }
 
-# Marginal means from one fit for each regression.
-plug_in_means <- function(fits, regressions, analysis) {
-  if (is_survival(analysis)) return(marginal_curves(target_designs(regressions, analysis), lapply(fits, coef), analysis))
+plug_in_means.mean_outcome <- function(fits, regressions, analysis) {
   predictions <- Map(function(fit, regression) {
     lapply(regression$arms, function(arm) {
       rows <- under_arm(analysis, arm)
@@ -28,11 +26,7 @@ plug_in_means <- function(fits, regressions, analysis) {
 }
 
 # A marginal risk or rate this close to its limit is there in truth, and its log is infinite.
-on_boundary <- function(means, plug_in, analysis) {
-  if (is_survival(analysis)) {
-    ends <- seq_along(means) %% length(analysis$grid$times) == 0
-    return("log-hr" %in% analysis$scale && any(1 - means[ends] < 1e-5 * (1 - plug_in[ends])))
-  }
+on_boundary.mean_outcome <- function(means, plug_in, analysis) {
   links <- sapply(analysis$scale, scale_link)
   if (all(links == "identity")) return(FALSE)
   lowest <- if (analysis$family == "gaussian") 0 else 1e-5 * plug_in
@@ -58,10 +52,8 @@ bootstrap_gcomp <- function(analysis, control = glm.control()) {
   index <- analysis$index
   resamples <- resample_trial(analysis, length(plug_in), function(rows) {
     parts <- if (analysis$separate) regressions_of(analysis, index[rows, ]) else list(list(data = index[rows, ]))
-    # The full fit's terms keep its spline and polynomial bases.
     fits <- Map(function(whole, regression, part) {
-      if (is_survival(analysis)) return(fit_survival(regression, part$data, control))
-      fit_maximum_likelihood(terms(whole), part$data, analysis, control)
+      fit_regression(regression, analysis, control, part$data, whole)
     }, full, regressions, parts)
     coefficients <- unlist(lapply(fits, coef))
     stopifnot(!anyNA(coefficients), length(coefficients) == length(unlist(lapply(full, coef))))

@@ -15,8 +15,7 @@ target_influence <- function(predictions, analysis) {
 }
 
 # Each target row's prediction under each arm, and each regression's gradient of the cells' means.
-linearize <- function(fits, regressions, analysis) {
-  if (is_survival(analysis)) return(linearize_curves(fits, regressions, analysis))
+linearize.mean_outcome <- function(fits, regressions, analysis) {
   groups <- analysis$groups
   shares <- target_shares(analysis)
   arms <- length(analysis$arms)
@@ -53,9 +52,9 @@ ye_covariance <- function(predictions, analysis) {
   covariance / length(y)
 }
 
-fit_influence <- function(fit, regression, analysis) {
-  if (is_survival(analysis)) survival_influence(fit, regression) else coefficient_influence(fit, regression$data$.cluster)
-}
+fit_influence.mean_outcome <- function(fit, regression, analysis) coefficient_influence(fit, regression$data$.cluster)
+
+fit_sandwich.mean_outcome <- function(fit, regression, analysis) sandwich_of(fit, regression$data$.cluster)
 
 wald_table <- function(estimate, covariance, df, analysis) {
   half_width <- qt((1 + analysis$conf_level) / 2, df) * sqrt(diag(covariance))
@@ -74,9 +73,7 @@ covariance_of_means <- function(linear, fits, regressions, analysis) {
     return(crossprod(rowsum(rbind(do.call(rbind, parts), linear$influence), c(own$index[rows], own$target))))
   }
   parts <- Map(function(fit, regression, gradient) {
-    covariance <- if (analysis$variance != "robust") model_covariance(fit, analysis) else {
-      if (is_survival(analysis)) survival_sandwich(fit, regression) else sandwich_of(fit, regression$data$.cluster)
-    }
+    covariance <- if (analysis$variance == "robust") fit_sandwich(fit, regression, analysis) else model_covariance(fit, analysis)
     gradient %*% covariance %*% t(gradient)
   }, fits, regressions, linear$gradients)
   Reduce(`+`, parts) + if (uncertain) crossprod(linear$influence) else 0
@@ -85,8 +82,7 @@ covariance_of_means <- function(linear, fits, regressions, analysis) {
 has_free_scale <- function(analysis) analysis$family %in% c("gaussian", "gamma")
 
 # vcov(fit), but with the final coefficients' weights, where glm keeps those of the step before.
-model_covariance <- function(fit, analysis) {
-  if (is_survival(analysis)) return(fit$covariance())
+model_covariance.mean_outcome <- function(fit, analysis) {
   working <- summary(working_regression(fit))
   working$cov.unscaled * if (has_free_scale(analysis)) working$sigma^2 else 1
 }

@@ -132,6 +132,14 @@ fit_glm <- function(regression, analysis, settings) {
   regression
 }
 
+sample_regression.mean_outcome <- function(regression, analysis, settings) {
+  regression <- fit_glm(regression, analysis, settings)
+  if (analysis$variance == "robust") {
+    regression$own_draws <- stretch_draws(posterior_draws(regression)[regression$kept, , drop = FALSE], regression, analysis)
+  }
+  regression
+}
+
 # Two chains with 2000 warm-up iterations, thinned by 4: at M = 1000, the paper's 4000 iterations.
 fit_outcome_model <- function(analysis) {
   per_chain <- ceiling(max(analysis$M, 1000) / 2)
@@ -139,20 +147,11 @@ fit_outcome_model <- function(analysis) {
   Map(function(regression, seed) {
     settings <- list(chains = 2, warmup = 2000, iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
     regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
-    if (is_survival(analysis)) {
-      if (!analysis$family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", analysis$family, " family")
-      regression <- fit_piecewise(regression, analysis, settings)
-      return(with_survival_draws(regression, posterior_draws(regression)[regression$kept, , drop = FALSE], analysis))
-    }
-    regression <- fit_glm(regression, analysis, settings)
-    if (analysis$variance == "robust") {
-      regression$own_draws <- stretch_draws(posterior_draws(regression)[regression$kept, , drop = FALSE], regression, analysis)
-    }
-    regression
+    sample_regression(regression, analysis, settings)
   }, regressions, sample.int(.Machine$integer.max, length(regressions)))
 }
 
-# For each arm, a matrix with a row a draw and a column a target row. `predict` is posterior_predict
+# For each arm, a matrix with a row for each draw and a column for each target row. `predict` is posterior_predict
 # for outcomes, or posterior_epred for their means.
 predict_arms <- function(model, analysis, predict) {
   unlist(lapply(model, function(regression) {
@@ -186,8 +185,7 @@ dispersions <- function(model) {
 }
 
 # The marginal means of each posterior draw, with no outcome simulated.
-marginal_means <- function(model, analysis) {
-  if (is_survival(analysis)) return(posterior_curves(model, analysis))
+marginal_means.mean_outcome <- function(model, analysis) {
   average_draws(predict_arms(model, analysis, rstanarm::posterior_epred), analysis)
 }
 

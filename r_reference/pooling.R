@@ -11,7 +11,7 @@ pool_effect <- function(estimates, variances, method, conf_level, variates) {
   b <- var(estimates)
   variance <- (1 + 1 / M) * b - v_bar
   if (variance <= 0) {
-    stop("the pooled variance is not positive; use resampled synthesis, or raise M", call. = FALSE)
+    stop(errorCondition("the pooled variance is not positive; use resampled synthesis, or raise M", class = "negative_variance"))
   }
   ratio <- v_bar / ((1 + 1 / M) * b)
   df <- switch(method, rules = (M - 1) * (1 + ratio)^2, satterthwaite = (M - 1) * (1 - ratio)^2, Inf)
@@ -31,7 +31,7 @@ pool_effect <- function(estimates, variances, method, conf_level, variates) {
   data.frame(estimate, variance, conf_low = bounds[1], conf_high = bounds[2], df, b, v_bar, negative)
 }
 
-# A row an effect.
+# A row for each effect.
 pool <- function(analyses, method = "rules", conf_level = 0.95,
                  variates = pooling_variates(nrow(analyses$estimates))) {
   do.call(rbind, lapply(seq_len(ncol(analyses$estimates)), function(effect) {
@@ -48,21 +48,4 @@ summarize_draws <- function(draws, conf_level, type) {
   bounds <- apply(draws, 2, quantile, c(1 - conf_level, 1 + conf_level) / 2, names = FALSE, type = type)
   data.frame(estimate = colMeans(draws), variance = apply(draws, 2, var),
              conf_low = bounds[1, ], conf_high = bounds[2, ])
-}
-
-# The anchored indirect comparison: our effects less a published one against the same control.
-indirect_comparison <- function(effects, estimate, std_error, conf_level = 0.95) {
-  variance <- effects$variance + std_error^2
-  df <- or_else(effects$df, Inf) * (variance / effects$variance)^2
-  half_width <- qt((1 + conf_level) / 2, df) * sqrt(variance)
-  difference <- effects$estimate - estimate
-  data.frame(estimate = difference, variance, conf_low = difference - half_width,
-             conf_high = difference + half_width)
-}
-
-# The unanchored comparison: effects that took the published arm as exact, with its error added.
-unanchored_comparison <- function(result, analysis) {
-  slopes <- unanchored_slopes(or_else(result$plug_in, colMeans(or_else(result$means, marginal_means(result$model, analysis)))), analysis)$theirs
-  added <- or_else(result$known_covariance, slopes %*% analysis$known$covariance %*% t(slopes))
-  indirect_comparison(result$effects, 0, sqrt(diag(added)), analysis$conf_level)
 }

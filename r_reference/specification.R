@@ -39,13 +39,6 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   if (".unused" %in% all.vars(formula)) index$.unused <- target$.unused <- 0
   require_columns(c(all.vars(formula), treatment), index, "trial")
   outcome <- eval(formula[[2]], c(index, list(Surv = function(...) survival::Surv(...))), environment(formula))
-  if (inherits(outcome, "Surv")) {
-    index$.time <- outcome[, "time"]
-    index$.arm <- match(index[[treatment]], arms)
-    outcome <- outcome[, "status"]
-    horizon <- or_else(horizon, min(tapply(index$.time, index$.arm, max)))
-  }
-  index$.outcome <- as.numeric(if (family == "binomial") as.character(outcome) == event else outcome)
   formula[[2]] <- quote(.outcome)
   if (!is.null(balance)) balance[[2]] <- quote(.outcome)
   index$.cluster <- cluster
@@ -56,10 +49,14 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
   }
   require_columns(setdiff(all.vars(formula[[3]]), treatment), target, "target")
   has_offset <- !per_unit_exposure
-  analysis <- mget(c(names(formals()), "has_offset"))
-  if (is_survival(analysis)) analysis$grid <- time_grid(analysis)
-  if (!is.null(known)) analysis$known <- known_arm(known, analysis)
-  analysis
+  analysis <- read_outcome(outcome, mget(c(names(formals()), "has_offset")))
+  if (is.null(known)) analysis else against_known_arm(analysis, known)
+}
+
+read_outcome.default <- function(outcome, analysis) {
+  if (analysis$family == "binomial") outcome <- as.character(outcome) == analysis$event
+  analysis$index$.outcome <- as.numeric(outcome)
+  structure(analysis, class = "mean_outcome")
 }
 
 require_columns <- function(wanted, rows, role) {
@@ -108,10 +105,10 @@ regressions_of <- function(analysis, index = analysis$index) {
       list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
     })
   }
-  if (!is_survival(analysis)) return(regressions)
-  learn <- if (analysis$baselines) arm_baselines else baseline_of
-  lapply(regressions, function(regression) c(regression, list(baseline = learn(regression$data, analysis))))
+  lapply(regressions, complete_regression, analysis)
 }
+
+complete_regression.mean_outcome <- function(regression, analysis) regression
 
 inverse_link <- function(eta, analysis) {
   switch(analysis$link, logit = plogis(eta), probit = pnorm(eta), cloglog = -expm1(-exp(eta)),

@@ -49,7 +49,7 @@ marginal_curves <- function(arms, parameters, analysis) {
 
 draw_of <- function(model, m) lapply(model, function(regression) regression$used[m, ])
 
-posterior_curves <- function(model, analysis) {
+marginal_means.survival_outcome <- function(model, analysis) {
   arms <- target_designs(model, analysis)
   t(sapply(seq_len(analysis$M), function(m) marginal_curves(arms, draw_of(model, m), analysis)))
 }
@@ -73,38 +73,39 @@ limiting_log_hr <- function(control, treated, grid) {
 }
 
 # The effects' slopes in the curves. A hazard ratio's follow from those of its score.
-curve_slopes <- function(curves, analysis) {
+contrast_slopes.survival_outcome <- function(means, analysis) {
   grid <- analysis$grid
-  cells <- array(seq_along(curves), c(length(grid$times), length(analysis$arms), max(analysis$groups)))
+  cells <- array(seq_along(means), c(length(grid$times), length(analysis$arms), max(analysis$groups)))
   first <- seq_along(grid$times)
   effects <- expand.grid(scale = analysis$scale, arm = 2:dim(cells)[2], group = seq_len(dim(cells)[3]), stringsAsFactors = FALSE)
   t(mapply(function(scale, arm, group) {
     pair <- as.vector(cells[, c(1, arm), group])
-    beta <- if (scale == "log-hr") limiting_log_hr(curves[pair][first], curves[pair][-first], grid)
+    beta <- if (scale == "log-hr") limiting_log_hr(means[pair][first], means[pair][-first], grid)
     moved <- function(at) switch(scale, "log-hr" = cox_score(at[first], at[-first], grid)(beta),
                                  "rmst" = restricted_mean(at[-first] - at[first], grid), "survival" = tail(at[-first] - at[first], 1))
-    steepness <- if (scale == "log-hr") -drop(slopes_of(cox_score(curves[pair][first], curves[pair][-first], grid), beta)) else 1
-    replace(0 * curves, pair, slopes_of(moved, curves[pair], 1e-7) / steepness)
+    steepness <- if (scale == "log-hr") -drop(slopes_of(cox_score(means[pair][first], means[pair][-first], grid), beta)) else 1
+    replace(0 * means, pair, slopes_of(moved, means[pair], 1e-7) / steepness)
   }, effects$scale, effects$arm, effects$group, USE.NAMES = FALSE))
 }
 
-# `curves` has a row a draw. Effects are ordered by subgroup, then arm, then scale.
-contrast_curves <- function(curves, analysis) {
+# Effects are ordered by subgroup, then arm, then scale.
+contrast_means.survival_outcome <- function(means, analysis) {
   grid <- analysis$grid
   effect <- function(scale, control, treated) {
     switch(scale, "log-hr" = limiting_log_hr(control, treated, grid), "rmst" = restricted_mean(treated - control, grid),
            "survival" = tail(treated - control, 1))
   }
-  do.call(rbind, lapply(seq_len(nrow(curves)), function(draw) {
-    cells <- array(curves[draw, ], c(length(grid$times), length(analysis$arms), max(analysis$groups)))
+  do.call(rbind, lapply(seq_len(nrow(means)), function(draw) {
+    cells <- array(means[draw, ], c(length(grid$times), length(analysis$arms), max(analysis$groups)))
     unlist(lapply(seq_len(dim(cells)[3]), function(group) lapply(2:dim(cells)[2], function(arm) {
       vapply(analysis$scale, effect, 0, cells[, 1, group], cells[, arm, group], USE.NAMES = FALSE)
     })))
   }))
 }
 
-# As `synthesize` gives them. y is a time, censored at the horizon.
-survival_syntheses <- function(model, analysis, members) {
+# y is a time, censored at the horizon.
+synthesize.survival_outcome <- function(model, analysis) {
+  members <- subgroup_rows(analysis)
   arms <- target_designs(model, analysis)
   function(m) {
     weights <- target_weights(analysis)
@@ -117,7 +118,7 @@ survival_syntheses <- function(model, analysis, members) {
 
 # Cox's model of each arm against the reference, or a difference of means. The covariance is from each
 # patient's influences, which for Cox's model is coxph's robust variance.
-survival_second_stage <- function(dataset, analysis) {
+second_stage.survival_outcome <- function(dataset, analysis, control) {
   event <- dataset$y < analysis$horizon
   arm <- as.integer(dataset$arm)
   size <- sum(arm == 1)
@@ -125,8 +126,8 @@ survival_second_stage <- function(dataset, analysis) {
   fits <- unlist(lapply(2:max(arm), function(other) lapply(analysis$scale, function(scale) {
     sign <- (arm == other) - (arm == 1)
     if (scale != "log-hr") {
-      gaps <- values[[scale]] - ave(values[[scale]], arm)
-      return(list(estimate = sum(sign * values[[scale]]) / size, influence = sign * gaps / sqrt(size * (size - 1))))
+      deviations <- values[[scale]] - ave(values[[scale]], arm)
+      return(list(estimate = sum(sign * values[[scale]]) / size, influence = sign * deviations / sqrt(size * (size - 1))))
     }
     pair <- data.frame(time = dataset$y, event, treated = sign > 0)[sign != 0, ]
     fit <- survival::coxph(survival::Surv(time, event) ~ treated, pair, ties = "breslow", timefix = FALSE, x = TRUE)
@@ -136,8 +137,8 @@ survival_second_stage <- function(dataset, analysis) {
        means = as.vector(t(sapply(values, tapply, arm, mean))))
 }
 
-# As `linearize` gives it. Gradients are by differences.
-linearize_curves <- function(fits, regressions, analysis) {
+# Gradients are by differences.
+linearize.survival_outcome <- function(fits, regressions, analysis) {
   arms <- target_designs(regressions, analysis)
   parameters <- lapply(fits, coef)
   fixed <- modifyList(analysis, list(concentration = NULL))
@@ -148,4 +149,26 @@ linearize_curves <- function(fits, regressions, analysis) {
   })
   predictions <- do.call(cbind, for_each_arm(arms, parameters, conditional_curves, analysis$grid$times))
   list(means = means, gradients = gradients, influence = target_influence(predictions, analysis))
+}
+
+plug_in_means.survival_outcome <- function(fits, regressions, analysis) {
+  marginal_curves(target_designs(regressions, analysis), lapply(fits, coef), analysis)
+}
+
+on_boundary.survival_outcome <- function(means, plug_in, analysis) {
+  ends <- seq_along(means) %% length(analysis$grid$times) == 0
+  "log-hr" %in% analysis$scale && any(1 - means[ends] < 1e-5 * (1 - plug_in[ends]))
+}
+
+unanchored_second_stage.survival_outcome <- function(dataset, analysis) {
+  arms <- split(dataset$y, dataset$arm)
+  fit <- if (analysis$scale == "rmst") {
+    active <- unname(arms[active_arms(analysis)])
+    list(estimate = sapply(active, mean) - restricted_mean(analysis$known$mean, analysis$grid),
+         covariance = diag(sapply(active, var) / length(arms[[1]]), length(active)))
+  } else {
+    compare_with_known(lapply(arms, function(y) outer(y, analysis$grid$times, ">=") + 0), analysis)
+  }
+  fit$means <- unlist(lapply(arms, function(y) c(mean(y), mean(y >= analysis$horizon))), use.names = FALSE)
+  fit
 }

@@ -1,7 +1,16 @@
 # Time-to-event models. A regression's parameters are its coefficients, then those of its baseline.
 
-is_survival <- function(analysis) {
-  analysis$family %in% c("piecewise", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "spline")
+read_outcome.Surv <- function(outcome, analysis) {
+  analysis$index[c(".time", ".outcome", ".arm")] <- list(outcome[, "time"], outcome[, "status"], arm_of(analysis))
+  analysis$horizon <- or_else(analysis$horizon, min(tapply(analysis$index$.time, analysis$index$.arm, max)))
+  class(analysis) <- "survival_outcome"
+  analysis$grid <- time_grid(analysis)
+  analysis
+}
+
+complete_regression.survival_outcome <- function(regression, analysis) {
+  learn <- if (analysis$baselines) arm_baselines else baseline_of
+  c(regression, list(baseline = learn(regression$data, analysis)))
 }
 
 is_accelerated <- function(family) family %in% c("lognormal", "loglogistic")
@@ -276,7 +285,7 @@ fit_survival <- function(regression, data = regression$data, control = tight) {
 }
 
 # Each row's, enlarged for what the fit takes from the rows or the clusters.
-survival_influence <- function(fit, regression) {
+fit_influence.survival_outcome <- function(fit, regression, analysis) {
   influence <- fit$influence()
   cluster <- regression$data$.cluster
   units <- if (is.null(cluster)) nrow(influence) else length(unique(cluster))
@@ -284,15 +293,15 @@ survival_influence <- function(fit, regression) {
   influence * sqrt(units / max(units - lost, 1))
 }
 
-survival_sandwich <- function(fit, regression) {
-  crossprod(rowsum(survival_influence(fit, regression), or_else(regression$data$.cluster, seq_len(nrow(regression$data)))))
+fit_sandwich.survival_outcome <- function(fit, regression, analysis) {
+  crossprod(rowsum(fit_influence(fit, regression, analysis), or_else(regression$data$.cluster, seq_len(nrow(regression$data)))))
 }
 
 # As `stretch_draws`, with the baseline stretched too.
-stretch_survival_draws <- function(draws, regression) {
+stretch_survival_draws <- function(draws, regression, analysis) {
   fit <- fit_survival(regression)
   root <- t(chol(fit$covariance()))
-  parts <- eigen(forwardsolve(root, t(forwardsolve(root, survival_sandwich(fit, regression)))), symmetric = TRUE)
+  parts <- eigen(forwardsolve(root, t(forwardsolve(root, fit_sandwich(fit, regression, analysis)))), symmetric = TRUE)
   symmetric <- parts$vectors %*% (sqrt(pmax(parts$values, 0)) * t(parts$vectors))
   draws[] <- t(colMeans(draws) + root %*% symmetric %*% forwardsolve(root, t(draws) - colMeans(draws)))
   draws
@@ -300,5 +309,17 @@ stretch_survival_draws <- function(draws, regression) {
 
 # `used` are the draws that the later stages take.
 with_survival_draws <- function(regression, draws, analysis) {
-  c(regression, list(used = if (analysis$variance == "robust") stretch_survival_draws(draws, regression) else draws))
+  c(regression, list(used = if (analysis$variance == "robust") stretch_survival_draws(draws, regression, analysis) else draws))
 }
+
+sample_regression.survival_outcome <- function(regression, analysis, settings) {
+  if (!analysis$family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", analysis$family, " family")
+  regression <- fit_piecewise(regression, analysis, settings)
+  with_survival_draws(regression, posterior_draws(regression)[regression$kept, , drop = FALSE], analysis)
+}
+
+fit_regression.survival_outcome <- function(regression, analysis, control, data = regression$data, ...) {
+  fit_survival(regression, data, control)
+}
+
+model_covariance.survival_outcome <- function(fit, analysis) fit$covariance()

@@ -1,16 +1,12 @@
 # Stage two: synthetic data sets. Both designs return a function of m, which gives synthesis m as a
 # data frame of arm and y for each subgroup.
 
-synthesize <- function(model, analysis) {
-  members <- split(seq_len(nrow(analysis$target)), analysis$groups)
-  if (is_survival(analysis)) {
-    survival_syntheses(model, analysis, members)
-  } else if (analysis$synthesis == "fixed") {
-    fixed_syntheses(model, analysis, members)
-  } else {
-    resampled_syntheses(model, analysis, members)
-  }
+synthesize.mean_outcome <- function(model, analysis) {
+  design <- if (analysis$synthesis == "fixed") fixed_syntheses else resampled_syntheses
+  design(model, analysis, subgroup_rows(analysis))
 }
+
+subgroup_rows <- function(analysis) split(seq_len(nrow(analysis$target)), analysis$groups)
 
 stack_arms <- function(outcomes) {
   data.frame(arm = gl(length(outcomes), length(outcomes[[1]])), y = unlist(outcomes, use.names = FALSE))

@@ -20,13 +20,12 @@ import pandas as pd
 from benchmark_tasks import Task, statsmodels_seconds, tasks, timed_data, timed_task
 
 import pymim
+from pymim.api.prepare import read_problem
+from pymim.api.scenarios import Scenario
+from pymim.bridge.engine import ask_r, r_versions
 from pymim.bridge.installation import require_r, rscript
-from pymim.bridge.r_engine import ask_r, r_versions
 from pymim.bridge.session import call_r
-from pymim.engine import read_problem
-from pymim.evidence.studies.scenarios import Scenario
-from pymim.report.blocks import Grid, Paragraph
-from pymim.report.text import as_text
+from pymim.report.blocks import Paragraph, TextTable, as_text
 from pymim.support.progress import hidden_progress
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -170,7 +169,7 @@ def table(rows: dict[str, Figures]) -> str:
     words = "In parentheses: how many times as fast pymim is."
     if "Imputation" in rows:
         words += f" Imputation with no C++ compiler: {against(rows['Imputation'], 'no compiler')}."
-    return as_text([Grid(heads, cells), Paragraph(words)])
+    return as_text([TextTable(heads, cells), Paragraph(words)])
 
 
 @click.command()

@@ -10,8 +10,8 @@ import statsmodels.api as sm
 from formulaic import model_matrix
 
 import pymim
+from pymim.api.scenarios import PAPER_SCENARIO
 from pymim.evidence.studies.cases import patients, wide_case
-from pymim.evidence.studies.scenarios import PAPER_SCENARIO
 from pymim.evidence.studies.survival_scenarios import STRONG
 
 _TIMED_RESAMPLES = 20

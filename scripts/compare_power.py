@@ -4,8 +4,8 @@ from collections import Counter
 
 import click
 
-from pymim import engine
-from pymim.crosscheck.compare import default_problem, judge, live_answer
+from pymim.api import engine
+from pymim.api.compare import default_problem, judge, live_answer
 from pymim.evidence.dossier.faults import FAULTS
 from pymim.support.workers import run_tasks
 

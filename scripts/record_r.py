@@ -6,15 +6,15 @@ from typing import Any
 import click
 import pandas as pd
 
-from pymim import engine
-from pymim.bridge.r_engine import r_versions
-from pymim.crosscheck import recorded_answer as comparison
-from pymim.crosscheck.compare import default_problem, live_answer
+from pymim.api import engine
+from pymim.api.compare import default_problem, live_answer
+from pymim.api.provenance import software
+from pymim.api.scenarios import STUDIES
+from pymim.bridge import recorded as comparison
+from pymim.bridge.engine import r_versions
 from pymim.evidence.studies import recorded_results as studies
 from pymim.evidence.studies.replicate import COLUMNS, Row, Task, run_task
-from pymim.evidence.studies.scenarios import STUDIES
 from pymim.evidence.studies.simulate import DEFAULT_SEED
-from pymim.results.provenance import software
 from pymim.support.atomic import write_whole
 from pymim.support.progress import progress_bar
 from pymim.support.workers import run_tasks
@@ -69,7 +69,8 @@ def main(what: str, extend: bool) -> None:
         return
     python = engine.run(default_problem())
     write_whole(
-        comparison.RECORDING, comparison.pack(python.resolved_problem, live_answer(python), about)
+        comparison.RECORDING,
+        comparison.pack(python.estimation.resolved_problem, live_answer(python), about),
     )
 
 

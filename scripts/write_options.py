@@ -6,23 +6,32 @@ import subprocess
 import sys
 from pathlib import Path
 
-from pymim.estimators.methods import ESTIMATORS
-from pymim.options import HEADINGS, OPTIONS, SUBSTITUTES, TABLES, Option, flag_of, help_of
-from pymim.specification import registered_choices
+from pymim.endpoints.registry import registered_names
+from pymim.estimators.registry import ESTIMATORS
+from pymim.options import (
+    HEADINGS,
+    OPTIONS,
+    PAIR_FORMS,
+    SUBSTITUTES,
+    TABLES,
+    Option,
+    flag_of,
+    help_of,
+)
 
 ROOT = Path(__file__).resolve().parent.parent
 KEYWORDS, REFERENCE = ROOT / "pymim" / "api" / "keywords.py", ROOT / "docs" / "reference.md"
 _TYPES = {
     "text": "str",
     "condition": "str",
-    "label": "Label | Sequence[Label | None]",
+    **dict.fromkeys(("label", "names", "times"), "Label | Sequence[Label | None]"),
     "labels": "Label | Sequence[Label]",
     "interval": "Sequence[float]",
     "whole": "int",
     "real": "float",
     "switch": "bool",
     "prior": "str | Prior",
-    "pairs": "Mapping[str, Any]",
+    **dict.fromkeys(PAIR_FORMS, "Mapping[str, Any]"),
     "table": "Source",
     "path": "str | os.PathLike[str]",
 }
@@ -31,12 +40,12 @@ _NOT_FIRST_STAGE = {
     *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata", "balance",
     "balance_arms",
     "alternative", "model_weights", "unmeasured", "null",
-    *(name for name, option in OPTIONS.items() if option.about == "Indirect comparison"),
+    *(name for name, option in OPTIONS.items() if option.heading == "Indirect comparison"),
 }  # fmt: skip
 _SYNTHESIS = {
     "synthesis", "synthesis_size", "scale", "horizon", "seed", "target_subset", "target_table",
     "target_measurement_error",
-    *(name for name, option in OPTIONS.items() if option.about == "Target"),
+    *(name for name, option in OPTIONS.items() if option.heading == "Target"),
 }  # fmt: skip
 # Each function's keywords, as (the class that they extend, all their names).
 _CLASSES = {
@@ -53,16 +62,26 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from pymim.reading.files import Source
 from pymim.models.priors import Prior
+from pymim.reading.files import Source
 
 Label: TypeAlias = str | float | bool
 '''
 
 
+_DOCSTRING = '''    """The options of `mim`, for type checkers and editors.
+
+    Examples
+    --------
+    >>> options: pymim.AnalysisOptions = {"scale": "rd", "method": "delta"}
+    >>> pymim.mim("y ~ trt + x1", pymim.example_data()[0], "trt", **options).effect.scale
+    'rd'
+    """'''
+
+
 def _type(name: str, option: Option) -> str:
-    if option.form == "each-outcome":
-        return f"Literal{list(registered_choices(name))} | Sequence[str]"
+    if name in registered_names():
+        return f"Literal{registered_names()[name]} | Sequence[str]"
     if option.form == "choice":
         return f"Literal{list(option.choices or ESTIMATORS)}"
     return _TYPES[option.form]
@@ -72,6 +91,8 @@ def keywords_text() -> str:
     lines = [_HEAD]
     for title, (parent, names) in _CLASSES.items():
         lines.append(f"class {title}({parent or 'TypedDict'}, total=False):")
+        if title == "AnalysisOptions":
+            lines.append(_DOCSTRING)
         own = set(names) - _POSITIONAL - set(_CLASSES[parent][1] if parent else ())
         for name, option in OPTIONS.items():
             spellings = filter(None, [name, option.alias]) if name in own else ()
@@ -85,7 +106,7 @@ def reference_text() -> str:
     for heading in HEADINGS:
         lines.append(f"| **{heading}** | |")
         for name, option in OPTIONS.items():
-            if option.about == heading:
+            if option.heading == heading:
                 usage = f"`{flag_of(name)} {option.metavar}".strip().replace("|", r"\|") + "`"
                 alias = f", or `-{option.alias}`" if option.alias else ""
                 lines.append(f"| {usage}{alias} | {help_of(option)} |")

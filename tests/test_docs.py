@@ -1,5 +1,8 @@
 """The docs' examples run, and the names in them exist."""
 
+import doctest
+import inspect
+import operator
 import pkgutil
 import re
 import runpy
@@ -9,8 +12,9 @@ import pytest
 from conftest import run_r
 
 import pymim
+from pymim.api.scenarios import read_scenarios
 from pymim.cli.commands import cli as commands
-from pymim.evidence.studies.scenarios import read_scenarios
+from pymim.options import HEADINGS
 from pymim.reading.expressions.evaluation import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
@@ -81,7 +85,7 @@ def test_the_reference_lists_every_flag_name_and_function():
 
 
 def test_the_specifications_functions_exist():
-    names = re.findall(r"^\| [\d–]+ .*`(\w+\.\w+\.\w+)`", text("method.md"), re.M)
+    names = re.findall(r"^\| (?:Table )?[\d–]+ .*`(\w+\.\w+\.\w+)`", text("method.md"), re.M)
     assert len(names) == 7  # one for each row of the table of equations
     assert all(callable(pkgutil.resolve_name(f"pymim.{name}")) for name in names)
 
@@ -96,3 +100,27 @@ def test_links(page):
                 re.sub(r"\W+", "-", x.lower())
                 for x in re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             ]
+
+
+PUBLIC = [name for name in pymim.__all__ if name not in ("__version__", "paper")]
+
+
+@pytest.mark.parametrize("name", [*PUBLIC, "paper.mim_wrapper", "paper.gcomp_ml_wrapper"])
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    item = operator.attrgetter(name)(pymim)
+    text = inspect.cleandoc(item.__doc__)
+    examples = doctest.DocTestParser().get_doctest(text, {"pymim": pymim}, name, None, None)
+    assert any(example.want for example in examples.examples)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples).failed == 0
+    if inspect.isfunction(item):
+        entries = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?\n    ", text, re.M)
+        assert set(inspect.signature(item).parameters) <= set(", ".join(entries).split(", "))
+
+
+def test_help_has_the_common_options_first_and_the_rest_by_subject():
+    common, rest = pymim.mim.__doc__.split("Other Parameters")
+    assert re.findall(r"^(\w+).*\n    ", common, re.M)[:7] == [
+        "formula", "index", "treatment", "target", "data", "family", "scale"
+    ]  # fmt: skip
+    assert re.findall(r"^\*\*(.*)\*\*$", rest, re.M) == list(HEADINGS)

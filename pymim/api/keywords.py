@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from pymim.reading.files import Source
 from pymim.models.priors import Prior
+from pymim.reading.files import Source
 
 Label: TypeAlias = str | float | bool
 
@@ -133,4 +133,13 @@ class GcompOptions(_SharedOptions, total=False):
 
 
 class AnalysisOptions(GcompOptions, total=False):
+    """The options of `mim`, for type checkers and editors.
+
+    Examples
+    --------
+    >>> options: pymim.AnalysisOptions = {"scale": "rd", "method": "delta"}
+    >>> pymim.mim("y ~ trt + x1", pymim.example_data()[0], "trt", **options).effect.scale
+    'rd'
+    """
+
     method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr"] | None

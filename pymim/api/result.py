@@ -1,44 +1,344 @@
-"""Findings, with the ways to show and keep them."""
+"""The result of one analysis, from either engine and any method."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
-from pymim.estimators.methods import estimator_of
-from pymim.results.findings import Findings
+import pandas as pd
+
+from pymim.api.provenance import describe_provenance
+from pymim.errors import InputError, PymimError
+from pymim.estimands.arms import ArmMean
+from pymim.estimands.comparator import CommonArmRow
+from pymim.estimands.effects import Effect, Effects, JointTest, Unadjusted, unadjusted_effects
+from pymim.estimators.base import Estimation
+from pymim.estimators.bayesian import BayesianEstimation, posterior_of, syntheses_of
+from pymim.estimators.checks.data import modifiers
+from pymim.estimators.model_averaging import AveragedModel
+from pymim.estimators.registry import estimator_of, trusts_variance
+from pymim.estimators.sensitivity import Assumption, Robustness, robustness, tipping_points
+from pymim.estimators.weighted import WeightedEstimation
+from pymim.estimators.weights import weighting_of
+from pymim.models.model_check import ModelCheck
+from pymim.models.sampling.posterior import Posterior
+from pymim.models.sampling.summaries import draws_frame, parameter_table, prior_table, to_arviz
+from pymim.options import Settings
+from pymim.populations.overlap import Overlap
+from pymim.populations.trial import Trial
+from pymim.populations.unmeasured import describe_unmeasured
+from pymim.problem import Problem
+from pymim.report.effects import estimated_effects, interval_title
+from pymim.report.estimand import describe_estimand
+from pymim.report.record import (
+    ArmCount,
+    DataCounts,
+    EndpointSections,
+    ModelEffect,
+    Record,
+    SweptEffect,
+)
+from pymim.report.summary import fit_summary
+from pymim.stages.synthesize import Syntheses
+from pymim.support.arrays import Array
 from pymim.support.display import SEE_SUMMARY, Card, Documented, Folder, Text
+from pymim.support.serialization import to_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Findings, Documented):
-    """Marginal effects, with the settings, diagnostics and warnings that belong to them.
+def _frame(rows: Iterable[Any], row_type: Any = None) -> pd.DataFrame:
+    columns = [x.name for x in fields(row_type)] if row_type else None
+    return pd.DataFrame(to_json(list(rows)), columns=columns)
 
-    With one effect, its `estimate`, `std_error`, `conf_low` and `conf_high` are attributes.
-    `tidy()` has a row an effect, `summary()` is for reading, and `to_dict()` has everything.
+
+def _rows(table: Effects | None) -> tuple[Effect, ...]:
+    return table.effects if table else ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Effects, Documented):
+    """The result of one analysis. It has all that `Effects` has, for the trial's own contrasts.
+
+    Attributes
+    ----------
+    headline : Effects
+        The effects that answer the question: `indirect` if there is a comparator.
+    checks : tuple of ModelCheck
+        The checks of the model and the data.
+    population : Effects or None
+        If the trial is its own target, the effects in the population that it samples.
+    overall, interaction_test : Effects or JointTest, or None
+        With subgroups: the effects in the whole target, and the test that all have the same.
+
+    Examples
+    --------
+    >>> trial, target = pymim.example_data()
+    >>> published = {"comparator_estimate": -0.3, "comparator_std_error": 0.2}
+    >>> result = pymim.mim("y ~ trt * x1", trial, "trt", target, method="delta", **published)
+    >>> round(result.estimate, 2), round(result.headline.estimate, 2)
+    (-0.73, -0.43)
     """
+
+    estimation: Estimation
+    engine_provenance: dict[str, Any]
+    checks: tuple[ModelCheck, ...]
+    population: Effects | None
+    interaction_test: JointTest | None
+    assumptions: tuple[Assumption, ...]
+    common_arm_rows: tuple[CommonArmRow, ...]
+    averaged: tuple[AveragedModel, ...]
+    overall: Effects | None = None
+    swept: dict[float, Effects] = field(default_factory=dict)  # by an unmeasured covariate's mean
+
+    @property
+    def problem(self) -> Problem:
+        return self.estimation.problem
+
+    @property
+    def indirect(self) -> Effects | None:
+        """The effects against the published comparator, if one was given."""
+        return self.estimation.indirect
+
+    @property
+    def headline(self) -> Effects:
+        """The effects that the summary shows first: `indirect` if there is a comparator, anchored
+        or not, and otherwise the trial's own."""
+        return self.indirect or self
+
+    @cached_property
+    def naive(self) -> Effects | None:
+        """The indirect comparison with no adjustment for the populations."""
+        comparison, first_stage = self.problem.comparison, self.problem.first_stage
+        return (
+            comparison.naive(first_stage, trusts_variance(first_stage.spec)) if comparison else None
+        )
+
+    @property
+    def common_arm(self) -> tuple[dict[str, Any], ...]:
+        """The common arm of an anchored comparison, as we predict it and as it was published."""
+        return tuple(to_json(self.common_arm_rows))
+
+    @property
+    def estimand(self) -> str:
+        """What was estimated, in words."""
+        return describe_estimand(self.problem)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every option as resolved; None for those that the method does not use."""
+        return self._settings.to_dict()
+
+    @cached_property
+    def _settings(self) -> Settings:
+        resolved: dict[str, Any] = dict.fromkeys(("sampler", "synthesis", "synthesis_size"))
+        resolved |= self.estimation.resolved
+        has_priors = (
+            estimator_of(self.problem.spec).has_posterior and resolved["sampler"] != "given"
+        )
+        resolved["prior_scaling"] = self.problem.first_stage.prior_scaling if has_priors else None
+        return Settings(**vars(self.problem.spec) | resolved)
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """The versions of the software, and the hashes of the inputs."""
+        return describe_provenance(self.problem) | self.engine_provenance
+
+    @cached_property
+    def means(self) -> list[ArmMean]:
+        """Each arm's marginal mean in the target."""
+        return self.estimation.arms.means(self.problem.estimand, self.problem.spec.conf_level)
+
+    @property
+    def means_frame(self) -> pd.DataFrame:
+        """`means`, with a row for each."""
+        return _frame(self.means, ArmMean)
+
+    @property
+    def unadjusted(self) -> list[Unadjusted]:
+        """The raw comparisons of the trial's arms."""
+        return unadjusted_effects(self.problem.first_stage, trusts_variance(self.problem.spec))
+
+    @property
+    def unadjusted_frame(self) -> pd.DataFrame:
+        """`unadjusted`, with a row for each."""
+        return _frame(self.unadjusted, Unadjusted)
+
+    @cached_property
+    def _sections(self) -> EndpointSections:
+        return self.problem.trial.endpoint.sections(self.estimation, self.means)
+
+    def _section(self, name: str) -> pd.DataFrame:
+        if not hasattr(self._sections, name):
+            raise InputError(f"This outcome has no {name}. Only a Surv() outcome does.")
+        return _frame(getattr(self._sections, name))
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """Each arm's survival in the target, up to the horizon, with pointwise intervals."""
+        return self._section("curves")
+
+    @property
+    def medians(self) -> pd.DataFrame:
+        """Each arm's median survival in the target; missing where it is not reached by the horizon
+        or, for MAIC, by the end of follow-up."""
+        return self._section("medians")
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """With an offset, each arm's events per unit of exposure in the target."""
+        return _frame(getattr(self._sections, "rates", ()))
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """Each model that was averaged, with its weight and its effects."""
+        return _frame(self._model_effects())
+
+    def _model_effects(self) -> Iterator[ModelEffect]:
+        is_stacked = self.problem.spec.model_weights == "stacking"
+        for number, model in enumerate(self.averaged, 1):
+            spec = model.estimation.problem.spec
+            for effect in model.estimation.leading.effects:
+                yield ModelEffect(
+                    model=number, formula=spec.formula, family=spec.family[0], effect=effect,
+                    weight=model.weight, elpd_loo=model.criterion if is_stacked else None,
+                    log_marginal_likelihood=None if is_stacked else model.criterion,
+                )  # fmt: skip
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The effects at each mean that was tried for an unmeasured covariate."""
+        return _frame(self._swept_effects())
+
+    def _swept_effects(self) -> Iterator[SweptEffect]:
+        for name, _ in self.problem.spec.unmeasured:
+            words = describe_unmeasured(name, self.problem.trial)
+            for value, table in self.swept.items():
+                yield from (SweptEffect(name, words, value, effect) for effect in table.effects)
+
+    @property
+    def robustness(self) -> pd.DataFrame:
+        """The test against `null`, the bias that would overturn it, and E-values."""
+        return _frame(self._robustness())
+
+    def _robustness(self) -> Iterable[Robustness]:
+        is_wanted = self.indirect or self.problem.spec.null is not None
+        return robustness(self.headline, self.problem) if is_wanted else ()
+
+    @property
+    def weights(self) -> Array:
+        """Each analysed patient's weight, with a mean of one."""
+        if not isinstance(self.estimation, WeightedEstimation):
+            raise InputError("This result has no weights. Use method 'maic' or 'dr'.")
+        return self.estimation.weighting.weights / self.estimation.weighting.weights.mean()
+
+    @property
+    def effect_draws(self) -> Array:
+        """(draws, effects): the effect in each posterior draw or bootstrap resample."""
+        return self.estimation.arms.effect_draws
+
+    @property
+    def posterior(self) -> Posterior:
+        return posterior_of(self.estimation)
+
+    @property
+    def syntheses(self) -> Syntheses:
+        """The M synthetic data sets."""
+        return syntheses_of(self.estimation)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The M posterior draws, under R's coefficient names."""
+        return draws_frame(self.problem.first_stage, self.posterior)
+
+    def to_arviz(self) -> Any:
+        """All sampled draws, by chain, as ArviZ data."""
+        return to_arviz(self.problem.first_stage, self.posterior)
+
+    def prior_summary(self) -> pd.DataFrame:
+        """Each parameter's prior, after scaling."""
+        return pd.DataFrame(prior_table(self.problem.first_stage))
+
+    def _overlap(self) -> Overlap | None:
+        if self.problem.overlap is None:
+            return None
+        try:
+            ess = (getattr(self.estimation, "weighting", None) or weighting_of(self.problem)).ess
+        except PymimError:  # no weights reach the target
+            ess = None
+        return replace(self.problem.overlap, ess=ess)
+
+    @cached_property
+    def record(self) -> Record:
+        """The typed sections from which the JSON and the reports are made."""
+        problem, found, trial = self.problem, self.estimation, self.problem.trial
+        has_draws = isinstance(found, BayesianEstimation)
+        return Record(
+            estimand=self.estimand,
+            effects=self.effects,
+            means=tuple(self.means),
+            arms=tuple(_arm_counts(trial)),
+            measures={
+                f"{x.outcome.name}: {x.scale}": x.scale.words for x in trial.endpoint.measures
+            },
+            sections=self._sections,
+            unadjusted=tuple(self.unadjusted),
+            indirect=_rows(self.indirect),
+            population=_rows(self.population),
+            overall=_rows(self.overall),
+            comparator=problem.comparison.comparator if problem.comparison else None,
+            common_arm=self.common_arm_rows,
+            naive=_rows(self.naive),
+            weights=found.weighting.summary() if isinstance(found, WeightedEstimation) else None,
+            covariance=None if self.covariance is None else self.covariance.tolist(),
+            joint_test=self.joint_test,
+            interaction_test=self.interaction_test,
+            modifiers=tuple(modifiers(problem)),
+            checks=self.checks,
+            data=DataCounts(trial.counts, problem.target.counts),
+            overlap=self._overlap(),
+            summary_fit=problem.target.summary_fit,
+            as_read=problem.target.as_read,
+            assumptions=self.assumptions,
+            models=tuple(self._model_effects()),
+            sensitivity=tuple(self._swept_effects()),
+            tipping_points=tuple(tipping_points(self.swept, problem.spec.null or 0.0)),
+            robustness=tuple(self._robustness()),
+            parameters=parameter_table(problem.first_stage, self.posterior) if has_draws else (),
+            priors=prior_table(problem.first_stage)
+            if has_draws and self._settings.prior_scaling
+            else (),
+            settings=self._settings,
+            diagnostics=self.diagnostics,
+            warnings=self.warnings,
+            provenance=self.provenance,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON document."""
+        return self.record.to_dict()
+
+    def summary(self) -> str:
+        """The effects, the checks and the warnings, as text."""
+        return Text(fit_summary(self.record))
 
     def _card(self) -> Card:
         spec, rows = self.problem.spec, self._warning_rows()
-        for effect in self.indirect.effects if self.indirect else ():
+        comparator = self.problem.comparison.comparator if self.problem.comparison else None
+        for kind, effect in estimated_effects(self.effects, _rows(self.indirect), comparator):
             label, figures = effect.in_brief()
-            rows.append((f"{label}, {'unanchored' if spec.unanchored else 'indirect'}", figures))
-        if not spec.unanchored:
-            rows += [effect.in_brief() for effect in self.effects]
-        title = f"Result of {estimator_of(spec).title}, with {100 * spec.conf_level:g}% intervals"
-        return Card(title, rows, SEE_SUMMARY)
+            rows.append(
+                (
+                    f"{label}, {kind}" if comparator and kind == comparator.row_kind else label,
+                    figures,
+                )
+            )
+        return Card(
+            f"Result of {estimator_of(spec).title}, with {interval_title(spec)}s", rows, SEE_SUMMARY
+        )
 
-    @classmethod
-    def of(cls, findings: Findings) -> "Result":
-        return cls(**{field.name: getattr(findings, field.name) for field in fields(findings)})
-
-    # The reports are imported when called, since matplotlib is slow to load.
-
-    def summary(self) -> str:
-        from pymim.report.fit_summary import fit_summary
-
-        return Text(fit_summary(self.to_dict()))
+    # The rest import what they need when called, since matplotlib is slow to load.
 
     def plot(
         self,
@@ -55,9 +355,9 @@ class Result(Findings, Documented):
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read
         "Favours".
         """
-        from pymim.report.plots import plot
+        from pymim.report.folder import plot
 
-        return plot(self, kind, ax, better)
+        return plot(self.estimation, self.record, kind, ax, better)
 
     def save(
         self,
@@ -74,11 +374,21 @@ class Result(Findings, Documented):
         """
         from pymim.report.folder import save_result
 
-        save_result(self, folder, overwrite, export, title=title, better=better)
+        save_result(
+            self.estimation, self.record, folder, overwrite, export, title=title, better=better
+        )
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
         """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as
         .R."""
         from pymim.report.export import export
 
-        export(self, what, path, overwrite)
+        export(self.estimation, self.record, what, path, overwrite)
+
+
+def _arm_counts(trial: Trial) -> Iterator[ArmCount]:
+    for outcome in trial.outcomes:
+        events = outcome.family.events(outcome.y)
+        for label, rows in zip(trial.arms, trial.members, strict=True):
+            count = None if events is None else int(events[rows].sum())
+            yield ArmCount(label, outcome.name, int(rows.sum()), count)

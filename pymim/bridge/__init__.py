@@ -1,1 +1,1 @@
-"""The R engine. Only `worker` imports rpy2, in a process of its own."""
+"""The R engine, and the checks of each stage against it."""

@@ -4,8 +4,9 @@
 has_dispersion <- function(analysis) analysis$family %in% c("gaussian", "negative-binomial", "gamma")
 
 # Each parameter's prior, scaled by the rules that rstanarm documents.
-scaled_priors <- function(regression, analysis) {
-  if (is_survival(analysis)) return(survival_priors(regression, analysis))
+scaled_priors <- function(regression, analysis) UseMethod("scaled_priors", analysis)
+
+scaled_priors.mean_outcome <- function(regression, analysis) {
   y <- regression$data$.outcome
   gaussian <- analysis$family == "gaussian"
   outcome_sd <- if (gaussian) sd(y) else 1
@@ -88,15 +89,17 @@ outcome_density <- function(y, eta, aux, analysis) {
 
 linear_predictor <- function(design, draw) drop(design %*% draw[seq_len(ncol(design))])
 
-log_posterior <- function(regression, analysis, points) {
+# A function from one draw to the log likelihood.
+likelihood_function <- function(regression, analysis) UseMethod("likelihood_function", analysis)
+
+likelihood_function.mean_outcome <- function(regression, analysis) {
   design <- design_builder(regression)(regression$data)
   offset <- offset_in(regression$formula, regression$data)
-  likelihood <- apply(as_draws(points, analysis), 1, function(draw) {
-    if (is_survival(analysis)) return(sum(survival_likelihood(draw, design, regression$data, regression$baseline)))
-    eta <- linear_predictor(design, draw) + offset
-    sum(outcome_density(regression$data$.outcome, eta, draw[length(draw)], analysis))
-  })
-  likelihood + log_prior(regression, analysis, points)
+  function(draw) sum(outcome_density(regression$data$.outcome, linear_predictor(design, draw) + offset, draw[length(draw)], analysis))
+}
+
+log_posterior <- function(regression, analysis, points) {
+  apply(as_draws(points, analysis), 1, likelihood_function(regression, analysis)) + log_prior(regression, analysis, points)
 }
 
 # Joint outcomes ----
@@ -114,7 +117,7 @@ positive_chance <- function(mean, covariance) {
   integrate(function(z) dnorm(z) * given(z), -mean[1] / spread, Inf, rel.tol = 1e-7, abs.tol = 0)$value
 }
 
-# `y` and `mean` have a column an outcome; `sigma` is NA for the binary ones.
+# `y` and `mean` have a column for each outcome; `sigma` is NA for the binary ones.
 copula_likelihood <- function(y, mean, sigma, correlation) {
   binary <- is.na(sigma)
   latent <- qnorm(mean[, binary, drop = FALSE])

@@ -1,7 +1,7 @@
 # R's side of the exact checks. R draws the shared randomness, and Python repeats each step on it.
 #
 # An "outcome" here is a list: its `analysis`, its `regressions`, and for each arm its conditional
-# `means` (a row a draw, a column a target row) and the draws of its dispersion, `aux`.
+# `means` (a row for each draw, a column for each target row) and the draws of its dispersion, `aux`.
 
 shared_syntheses <- 10
 shared_resamples <- 40
@@ -76,12 +76,9 @@ walk_evidence <- function(regression, analysis, draws) {
 }
 
 # The log posterior's slope at a point, along each column of `root`, by central differences.
-slope_function <- function(regression, analysis, root) {
-  if (is_survival(analysis)) {
-    return(function(point) {
-      drop(matrix(log_posterior(regression, analysis, t(cbind(point + 1e-4 * root, point - 1e-4 * root))), ncol = 2) %*% c(1, -1)) / 2e-4
-    })
-  }
+slope_function <- function(regression, analysis, root) UseMethod("slope_function", analysis)
+
+slope_function.mean_outcome <- function(regression, analysis, root) {
   design <- design_builder(regression)(regression$data)
   offset <- offset_in(regression$formula, regression$data)
   prior <- function(points) log_prior(regression, analysis, points)
@@ -148,7 +145,7 @@ noise_variances <- function(outcome) {
   (noise + spread) / analysis$size
 }
 
-# Outcomes of one draw, with a row an outcome, from independent standard normals of that shape.
+# Outcomes of one draw, with a row for each outcome, from independent standard normals of that shape.
 copula_outcomes <- function(outcomes, means, aux, normal, correlation) {
   latent <- t(chol(correlation)) %*% normal
   do.call(rbind, lapply(seq_along(outcomes), function(at) {
@@ -236,7 +233,13 @@ contrast_outcomes <- function(means, outcomes) {
 
 gather_evidence <- function(analysis, result, request) {
   evidence <- list(designs = designs(analysis), bootstrap = if (request$method != "maic") bootstrap_evidence(list(analysis)))
-  if (is_survival(analysis)) return(c(evidence, survival_evidence(analysis, result, request)))
+  c(evidence, endpoint_evidence(analysis, result, request))
+}
+
+endpoint_evidence <- function(analysis, result, request) UseMethod("endpoint_evidence")
+
+endpoint_evidence.mean_outcome <- function(analysis, result, request) {
+  evidence <- list()
   if (is.null(result$model)) return(evidence)
   model <- result$model
   outcomes <- list(list(analysis = analysis, aux = dispersions(model),

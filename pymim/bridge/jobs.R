@@ -159,5 +159,5 @@ run_job <- function(name, request) {
   tryCatch({
     value <- withCallingHandlers(suppressMessages(get(paste0("job_", name))(request)), warning = keep)
     list(value = value, warnings = warnings)
-  }, error = function(condition) list(error = conditionMessage(condition)))
+  }, error = function(condition) list(error = conditionMessage(condition), classes = class(condition)))
 }

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.data.index.follow_up import read_knots
 from pymim.errors import InputError
-from pymim.estimators.methods import estimator_of
+from pymim.estimands.estimand import AgainstPublishedArm
+from pymim.estimators.registry import estimator_of
 from pymim.models.priors import read_prior
-from pymim.populations.measurement_error import error_flag
+from pymim.options import opt
+from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, walk
 from pymim.reading.expressions.values import (
@@ -34,19 +35,16 @@ def beyond_rstanarm(problem: Problem) -> str | None:
         return "a penalized smooth, s(), which stan_glm cannot fit"
     if len(problem.trial.outcomes) > 1:
         return "a joint model of several outcomes, which stan_glm cannot fit"
-    if flag := error_flag(problem.spec):
-        return f"latent covariates ({flag}), which stan_glm cannot model"
-    if problem.trial.incomplete or problem.target.accounting["imputed"]:
+    if option := error_option(problem.spec):
+        return f"latent covariates ({option}), which stan_glm cannot model"
+    if problem.trial.incomplete or problem.target.counts.imputed:
         return "imputed covariates, which stan_glm cannot model"
-    for regression in problem.first_stage.regressions:
-        kinds = {p.distribution for p in regression.priors[regression.encoding.formula.intercept :]}
-        if (timed := problem.trial.survival_family) and estimator_of(problem.spec).has_posterior:
-            if not timed.stan_glm_fits:
-                return f"a Bayesian {timed.words} model, which stan_glm cannot fit"
-            kinds.add(regression.priors[0].distribution)  # which is a coefficient there
-        if "laplace" in kinds and len(kinds) > 1:
-            return "laplace priors mixed with others, which stan_glm cannot combine"
-    return None
+    if not estimator_of(problem.spec).has_posterior:
+        return None
+    obstacles = map(
+        problem.trial.endpoint.r_counterpart().stan_glm_obstacle, problem.first_stage.regressions
+    )
+    return next(filter(None, obstacles), None)
 
 
 def _column(column: Column) -> dict[str, Any]:
@@ -75,7 +73,8 @@ def _prior(text: str) -> dict[str, Any]:
 
 
 def _check_date_lists(problem: Problem) -> None:
-    """R's %in% matches a date only with a date, and a column of dates with gaps goes as labels."""
+    """R's %in% matches a date only with a date, and a column of dates with missing values goes as
+    labels."""
     parts = (part for node in problem.trial.formula.variables for part in walk(node))
     for part in parts:
         if not (isinstance(part, Call) and part.function == "%in%"):
@@ -86,7 +85,7 @@ def _check_date_lists(problem: Problem) -> None:
             column = columns.get(tested.name) if isinstance(tested, Name) else None
             if isinstance(column, Factor if lists_dates else Dates):
                 raise InputError(
-                    f"The R engine is not built for {deparse(part)} on these dates. Write it with "
+                    f"The R engine does not support {deparse(part)} on these dates. Write it with "
                     "== and |, or use the Python engine."
                 )
 
@@ -134,12 +133,12 @@ def _own_target(problem: Problem) -> dict[str, Any] | None:
     return {"index": units[trial.fitted], "target": units[own_rows]}
 
 
-def _known(problem: Problem) -> dict[str, Any] | None:
-    if (known := problem.target.known_arm) is None:
+def _published_arm(problem: Problem) -> dict[str, Any] | None:
+    if not isinstance(problem.estimand, AgainstPublishedArm):
         return None
-    if known.patients is None:
-        return {"mean": known.mean, "covariance": known.covariance.ravel()}
-    return {"time": known.patients[:, 0], "event": known.patients[:, 1]}
+    if (arm := problem.estimand.published).patients is None:
+        return {"mean": arm.values, "covariance": arm.covariance.ravel()}
+    return {"time": arm.patients[:, 0], "event": arm.patients[:, 1]}
 
 
 def balance_tree(problem: Problem) -> Node | None:
@@ -148,9 +147,9 @@ def balance_tree(problem: Problem) -> Node | None:
 
 
 def published_effect(problem: Problem) -> Array | None:
-    """The estimate and its standard error, in an anchored comparison."""
-    own = problem.comparator
-    return np.array([own.estimate, own.std_error]) if own and own.anchor else None
+    """The comparator's estimate and its standard error, if it has them."""
+    own = problem.comparison.comparator if problem.comparison else None
+    return np.array([own.estimate, own.std_error]) if own and own.estimate is not None else None
 
 
 def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
@@ -174,9 +173,9 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "event": outcome.event,
         "family": outcome.family.r_family,
         "link": outcome.family.link,
-        "scale": tuple(scale.name for scale in outcome.scales),
+        "scale": tuple(str(x.scale) for x in trial.endpoint.measures if x.outcome is outcome),
         "horizon": spec.horizon,
-        "knots": np.array(knots) if (knots := read_knots(spec.knots)) else None,
+        "knots": np.array(spec.knots) if spec.knots else None,
         "M": spec.syntheses,
         "resamples": spec.resamples,
         "synthesis": spec.synthesis if estimator_of(spec).has_syntheses else None,
@@ -197,7 +196,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
         "strata": trial.strata,
         "own_target": _own_target(problem),
-        "known": _known(problem),
+        "known": _published_arm(problem),
         "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,
         "per_unit_exposure": None if target.has_offset else True,
         "seed": derived_seed(spec.seed, Stream.R),
@@ -207,24 +206,28 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
 
 def check_r_can_run(problem: Problem) -> None:
     if problem.alternatives:
-        raise InputError("R alone cannot average models. Remove --alternative, or use `compare`.")
+        raise InputError(
+            f"R alone cannot average models. Remove {opt.alternative}, or use `compare`."
+        )
     if obstacle := beyond_rstanarm(problem):
-        raise InputError(f"The R engine cannot run {obstacle}. Use --engine python.")
+        raise InputError(f"The R engine cannot run {obstacle}. Use {opt.engine('python')}.")
     check_r_can_hold(problem)
 
 
 def check_r_can_hold(problem: Problem) -> None:
     spec, arms, estimator = problem.spec, len(problem.trial.arms), estimator_of(problem.spec)
-    absent = [o.family.name for o in problem.trial.outcomes if o.family.r_family is None]
-    if absent or estimator.r_function is None:
-        what = f"the {absent[0]} family" if absent else estimator.title
-        raise InputError(f"R has no counterpart of {what}. Run it with --engine python alone.")
+    problem.trial.endpoint.r_counterpart()  # which refuses if there is none
+    if estimator.r_function is None:
+        raise InputError(
+            f"R has no counterpart of {estimator.title}. Run it with {opt.engine('python')} alone."
+        )
     predictions = max(spec.syntheses, 1000) * len(problem.target) * arms
     drawn = spec.syntheses * (spec.synthesis_size or 0) * arms * len(problem.target.groups)
     if estimator.has_posterior and max(predictions, drawn / 10) > limits.R_PREDICTIONS:
         raise InputError(
             f"R would have to hold {max(predictions, drawn):,} predictions, which is too many. Use "
-            f"fewer target rows, a smaller --synthesis-size, --method bayes or --engine python."
+            f"fewer target rows, a smaller {opt.synthesis_size}, {opt.method('bayes')} or "
+            f"{opt.engine('python')}."
         )
 
 

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from pymim.bridge.installation import UTF8_LOCALES, r_environment, require_r
-from pymim.errors import RError, RProcessError
+from pymim.errors import NegativeVarianceError, RError, RProcessError
+from pymim.options import opt
 from pymim.support.resources import r_reference_files
 
 _HERE = Path(__file__).parent
@@ -102,9 +103,15 @@ def call_r(job: str, request: dict[str, Any] | None = None) -> tuple[Any, list[s
         raise RError(
             f"R cannot read {answer['unreadable']!r}, because it finds no UTF-8 locale on this "
             "system. Install one (such as en_US.UTF-8), keep names and labels to ASCII, or use "
-            "--engine python."
+            f"{opt.engine('python')}."
+        )
+    if "negative_variance" in (answer.get("classes") or ()):
+        raise NegativeVarianceError(
+            f"R's pooled variance is not positive. Use {opt.synthesis('resampled')}, or raise M."
         )
     if "error" in answer:
         cause = " ".join(" ".join(answer["error"]).split())[:400].rstrip(".")
-        raise RError(f"R stopped with an error: {cause}. Check the input, or use --engine python.")
+        raise RError(
+            f"R stopped with an error: {cause}. Check the input, or use {opt.engine('python')}."
+        )
     return answer["value"], [" ".join(warning.split()) for warning in answer["warnings"]]

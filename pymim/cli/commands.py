@@ -12,9 +12,10 @@ import click
 from pymim.cli import flags
 from pymim.cli.flags import flag
 from pymim.errors import InputError
-from pymim.records.layout import ANALYSIS_FILES, check_holds_no_plan
+from pymim.report.layout import ANALYSIS_FILES, check_holds_no_plan
 from pymim.support.atomic import check_free, check_not_input, whole_file
 from pymim.support.display import SCHEMA, json_text
+from pymim.support.serialization import to_json
 from pymim.version import __version__
 
 
@@ -30,8 +31,8 @@ def show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) ->
     click.echo(json_text(document) if as_json else summary())
 
 
-def _require_model(settings: dict[str, Any]) -> None:
-    if settings["formula"] is None or not (settings["treatment"] or settings["unanchored"]):
+def _require_formula(settings: dict[str, Any]) -> None:
+    if settings["formula"] is None:
         raise InputError(
             'This needs --formula and --treatment, as in --formula "y ~ trt + x" --treatment trt.'
         )
@@ -66,9 +67,9 @@ def fit(
     **settings: Any,
 ) -> int:
     """Estimate the marginal effect from the trial in the file INDEX."""
-    _require_model(settings)
+    _require_formula(settings)
     _check_destination(out, export, overwrite)
-    from pymim.api.whole_analysis import analyse_quietly
+    from pymim.api.analysis import analyse_quietly
 
     with messages_only():
         result = analyse_quietly(index=index, **settings)
@@ -78,7 +79,7 @@ def fit(
         else:
             from pymim.report.folder import save_result
 
-            document = save_result(result, out, overwrite, export)
+            document = save_result(result.estimation, result.record, out, overwrite, export)
     show(document, as_json, result.summary)
     return 0
 
@@ -105,7 +106,7 @@ def compare(
     Without INDEX, it uses seeded data from the paper's simulation.
     """
     _check_destination(out, export, overwrite)
-    from pymim.crosscheck.compare import compare_quietly
+    from pymim.api.compare import compare_quietly
 
     click.echo("Running both engines. R, if it is live, takes about half a minute.", err=True)
     with messages_only():
@@ -124,16 +125,15 @@ def compare(
 @flag("--families", "NAME,…", "Those to fit. Default: every survival family.")
 def families(index: str, as_json: bool, **settings: Any) -> int:
     """Fit each survival family to the trial in INDEX, and rank them by LOO and AIC."""
-    _require_model(settings)
-    from pymim.api.family_ranking import families_table
-    from pymim.report.families_summary import families_summary
+    _require_formula(settings)
+    from pymim.api.families import families_summary, families_table
 
     with messages_only():
         table, notices = families_table(index=index, **settings)
     notices = [*flags.flag_notices(), *notices]
-    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    rows: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
     document = {"schema": SCHEMA, "families": rows, "warnings": list(map(asdict, notices))}
-    show(document, as_json, lambda: families_summary(document))
+    show(document, as_json, lambda: families_summary(rows, notices))
     return 0
 
 
@@ -155,7 +155,7 @@ def families(index: str, as_json: bool, **settings: Any) -> int:
 @flags.as_json
 def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings: Any) -> int:
     """Run a simulation study: bias, precision and coverage against known truths."""
-    from pymim.evidence.studies.scenarios import read_scenarios
+    from pymim.api.scenarios import read_scenarios
     from pymim.evidence.studies.simulate import simulate as run_study
 
     if study and scenarios:
@@ -206,7 +206,7 @@ def validate(as_json: bool, **settings: Any) -> int:
 @flags.as_json
 def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
     """Repeat the analysis saved in RECORD, and say whether it reproduces."""
-    from pymim.plans.saved import rerun as repeat
+    from pymim.api.saved import rerun as repeat
 
     with messages_only():
         outcome = repeat(record, authors_code=authors_code)
@@ -223,7 +223,7 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
 @flags.as_json
 def run(as_json: bool, **settings: Any) -> int:
     """Run every analysis in the TOML file PLAN, and give one table."""
-    from pymim.plans import running
+    from pymim.api.plans import running
 
     with messages_only():
         results = running.run(**settings)
@@ -251,17 +251,16 @@ def example(folder: str, overwrite: bool, as_json: bool) -> int:
 @cli.command()
 @flags.as_json
 def doctor(as_json: bool) -> int:
-    """Say what is installed, what is wrong, and how to mend it."""
+    """Say what is installed, what is wrong, and how to fix it."""
     from pymim.evidence.dossier.doctor import examine
-    from pymim.report.blocks import Grid
-    from pymim.report.text import as_text
+    from pymim.report.blocks import TextTable, as_text
 
     with messages_only():
         findings = examine()
     healthy = all(finding.status != "broken" for finding in findings)
     rows = [(f"{finding.component:14}{finding.status}", finding.detail) for finding in findings]
     document = {"schema": SCHEMA, "passed": healthy, "components": list(map(asdict, findings))}
-    show(document, as_json, lambda: as_text([Grid([], rows)]))
+    show(document, as_json, lambda: as_text([TextTable([], rows)]))
     return 0 if healthy else 2
 
 
@@ -292,25 +291,23 @@ def read_table(
         raise InputError(f"The tidy table is written as CSV. End the name {out!r} in .csv.")
     check_free(path.parent, (path.name,), overwrite)
     check_not_input(path, published, index)
-    from pymim.api.table_reading import read_table_quietly
-    from pymim.report.blocks import Paragraph
-    from pymim.report.fit_blocks import warning_blocks
-    from pymim.report.text import as_text
-    from pymim.report.writers import write_csv
+    from pymim.api.published import read_table_quietly
+    from pymim.report.blocks import Paragraph, as_text, warning_blocks
+    from pymim.report.formats import write_csv
 
     with messages_only():
         frame, matched, notices = read_table_quietly(published, index, **options)
         with whole_file(path) as temporary:
             write_csv([frame], temporary)
     unmatched = [x for x in frame["variable"].unique() if x not in (*matched, "N")]
-    warnings = list(map(asdict, (*flags.flag_notices(), *notices)))
+    notices = [*flags.flag_notices(), *notices]
     document = {
         "schema": SCHEMA,
         "rows": frame.astype(object).where(frame.notna(), None).to_dict("records"),
         "matched": matched,
         "unmatched": unmatched,
         "files": {"table": str(path)},
-        "warnings": warnings,
+        "warnings": to_json(notices),
     }
     lines = {
         "Columns of the table used": list(frame["arm"].unique()),
@@ -318,7 +315,7 @@ def read_table(
         "Not matched": unmatched,
     }
     blocks = [Paragraph(f"{title}: {'; '.join(x) or 'none'}.") for title, x in lines.items()]
-    show(document, as_json, lambda: as_text([*blocks, *warning_blocks(warnings)]))
+    show(document, as_json, lambda: as_text([*blocks, *warning_blocks(notices)]))
     if not as_json:
         click.echo(f"Wrote {path}.", err=True)
     return 0
@@ -372,11 +369,10 @@ def reconstruct(
     picture = Path(plot).expanduser() if plot else table.with_suffix(".png")
     check_free(table.parent, (table.name,), overwrite)
     check_not_input(table, curve, at_risk)
-    from pymim.api import reconstruction
-    from pymim.report.fit_blocks import warning_blocks
+    from pymim.api import published as reconstruction
+    from pymim.report.blocks import as_text, warning_blocks
+    from pymim.report.formats import write_csv
     from pymim.report.reconstruction_summary import reconstruction_blocks, reconstruction_document
-    from pymim.report.text import as_text
-    from pymim.report.writers import write_csv
 
     reconstruction.check_plot(picture, overwrite)
     with messages_only():
@@ -390,9 +386,9 @@ def reconstruct(
         "schema": SCHEMA,
         **reconstruction_document(found, ties or "breslow"),
         "files": {"patients": str(table), "plot": str(picture)},
-        "warnings": list(map(asdict, (*flags.flag_notices(), *notices))),
+        "warnings": to_json(notices := [*flags.flag_notices(), *notices]),
     }
-    blocks = [*reconstruction_blocks(document), *warning_blocks(document["warnings"])]
+    blocks = [*reconstruction_blocks(document), *warning_blocks(notices)]
     show(document, as_json, lambda: as_text(blocks))
     if not as_json:
         click.echo(f"Wrote {table} and {picture}.", err=True)

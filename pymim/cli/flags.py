@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from pymim.errors import Notice
-from pymim.options import OPTIONS, flag_of, help_of
-from pymim.records.layout import EXPORTS
+from pymim.options import OPTIONS, PAIR_FORMS, flag_of, help_of
+from pymim.report.layout import EXPORTS
 
 Decorator = Callable[[Any], Any]
 _NOTICES = "pymim.notices"
@@ -73,7 +73,7 @@ _CLICK_SETTINGS: dict[str, dict[str, Any]] = {
     "switch": {"is_flag": True},
     "interval": {"type": float, "nargs": 2},
     "labels": {"multiple": True},
-    "pairs": {"multiple": True, "callback": _pairs},
+    **{form: {"multiple": True, "callback": _pairs} for form in PAIR_FORMS},
     "condition": {"multiple": True},
 }
 

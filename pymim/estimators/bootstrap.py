@@ -3,111 +3,101 @@
 A resample is a vector of weights, so many are fitted at once, each starting from the full-data fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymim.errors import EstimationError, InputError, Notice
-from pymim.estimators.estimator import Estimation, Estimator, check_rows_can_be_reweighted
-from pymim.model.batch_newton import BatchFitter
-from pymim.model.batch_survival import SurvivalFitter
-from pymim.model.newton import fitted_point, full_fit
+from pymim.estimands.arms import ArmDraws
+from pymim.estimands.effects import summarize_draws, with_plug_in
+from pymim.estimators.base import EndpointWords, Estimation, Estimator, check_rows_can_be_reweighted
+from pymim.models.fitted import RegressionModel
 from pymim.models.kernels.sums import pick_counts
 from pymim.models.regression import Regression
 from pymim.models.sampling.posterior import Posterior
-from pymim.problem import FirstStage, Problem
-from pymim.stages.averaging import expectations
-from pymim.stages.contrasts import Contrasts, contrasts_of
-from pymim.stages.effects import summarize_draws, with_cluster_df
-from pymim.stages.planning import Plan
-from pymim.stages.prediction import Predictor
+from pymim.options import Settings, opt
+from pymim.problem import Problem
+from pymim.stages.internals.design import Design
+from pymim.stages.internals.tiles import Predictor
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 from pymim.support.randomness import Stream, generator
 
 _TILE = 2**18
 _BOUNDARY = 1e-5  # a marginal risk or rate this far below the full fit's has run off to zero
-_LONG_JOB = 30_000_000
+_LONG_JOB = 100_000_000  # resamples times rows times parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Resamples:
-    coefficients: Array  # of the full-data fit, with any baseline
-    plug_in: Array  # its marginal means, (1, groups, arms, outcomes)
-    means: Array  # those of the resamples that succeeded
+    plug_in: Array  # the arms' values from the full data
+    values: Array  # those from the resamples that succeeded
     succeeded: Array  # a mask over all resamples
-    separated: Array  # and of those kept, with some coefficient infinite but the means finite
+    separated: Array  # and of those kept, with some coefficient infinite but the values finite
 
-    @property
-    def diagnostics(self) -> dict[str, int]:
-        return {"resamples": len(self.succeeded), "failed_resamples": int((~self.succeeded).sum())}
 
-    def notices(self) -> list[Notice]:
-        total, failed = len(self.succeeded), int((~self.succeeded).sum())
-        if len(self.means) < max(2, total / 2):
-            raise EstimationError(
-                f"{failed} of {total} bootstrap resamples failed, having an arm with no events, a "
-                "level with no rows, or no weights. Merge sparse levels, or use --method mim."
+def resample_diagnostics(succeeded: Array) -> dict[str, int]:
+    return {"resamples": len(succeeded), "failed_resamples": int((~succeeded).sum())}
+
+
+def resample_notices(succeeded: Array, separated: int = 0) -> tuple[Notice, ...]:
+    """Warn of resamples that failed or were separated, and refuse if most failed."""
+    total, failed = len(succeeded), int((~succeeded).sum())
+    if total - failed < max(2, total / 2):
+        raise EstimationError(
+            f"{failed} of {total} bootstrap resamples failed, having an arm with no events, a "
+            f"level with no rows, or no weights. Merge sparse levels, or use {opt.method('mim')}."
+        )
+    notices = []
+    if failed:
+        notices.append(
+            Notice(
+                "failed-resamples",
+                f"{failed} of {total} bootstrap resamples failed (no fit or weights, an arm with "
+                "no events, or a level with no rows) and were left out, which can narrow the "
+                f"interval. Merge sparse levels, or use {opt.method('mim')}.",
             )
-        notices = []
-        if failed:
-            notices.append(
-                Notice(
-                    "failed-resamples",
-                    f"{failed} of {total} bootstrap resamples failed (no fit or weights, an arm "
-                    "with no events, or a level with no rows) and were left out, which can narrow "
-                    "the interval. Merge sparse levels, or use --method mim.",
-                )
+        )
+    if separated:
+        notices.append(
+            Notice(
+                "separated-resamples",
+                f"{separated} of {total} bootstrap resamples had separation; they were kept, since "
+                f"their marginal means are finite. {opt.method('mim')} is steadier on sparse data.",
             )
-        if self.separated.any():
-            notices.append(
-                Notice(
-                    "separated-resamples",
-                    f"{self.separated.sum()} of {total} bootstrap resamples had separation; they "
-                    "were kept, since their marginal means are finite. --method mim is steadier "
-                    "on sparse data.",
-                )
-            )
-        return notices
+        )
+    return tuple(notices)
 
 
-def _as_known(regression: Regression, fitted: Array) -> Array:
-    """Whitened coefficients as users know them, followed by any baseline."""
-    whitened, baseline = regression.split(fitted)
-    return np.concatenate([whitened @ regression.basis.T, baseline], axis=-1)
+def fitted_parameters(regression: Regression, points: Array) -> Array:
+    """(fits, parameters) from whitened points. The dispersion is not needed, and is set to 1."""
+    whitened, baseline = regression.split(points)
+    absent = np.ones((len(points), len(regression.parameter_names) - points.shape[1]))
+    return np.hstack([whitened @ regression.basis.T, baseline, absent])
 
 
-def _parameters(first_stage: FirstStage, fitted: list[Array]) -> Array:
-    """(fits, parameters). Marginal means need no dispersion, so 1 stands in for it."""
-    parts = []
-    for regression, own in zip(first_stage.regressions, fitted, strict=True):
-        absent = len(regression.parameter_names) - own.shape[1]
-        parts += [_as_known(regression, own), np.ones((len(own), absent))]
-    return np.column_stack(parts)
+def refitter(problem: Problem) -> Callable[[Array], tuple[Array, Array]]:
+    """A function from the fitted rows' weights, (fits, rows), to every regression's parameters,
+    which are NaN where a fit failed, and to which fits are separated."""
+    fitters = [(r, r.family.refitter(r)) for r in problem.first_stage.regressions]
+
+    def refit(weights: Array) -> tuple[Array, Array]:
+        parameters, separated = [], np.zeros(len(weights), bool)
+        for regression, fitter in fitters:
+            rows, own = np.searchsorted(problem.trial.fitted, regression.rows), weights
+            points, flags = fitter(own if len(rows) == own.shape[1] else own[:, rows])
+            parameters.append(fitted_parameters(regression, points))
+            separated |= flags
+        return np.hstack(parameters), separated
+
+    return refit
 
 
-class Refitter:
-    """Every regression of the first stage, under many sets of weights for the fitted rows."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.first_stage, trial = problem.first_stage, problem.trial
-        sort = SurvivalFitter if trial.grid else BatchFitter
-        self.fitters = [sort(r, full_fit(r)) for r in self.first_stage.regressions]
-        self.estimates = [fitted_point(f.regression, f.full) for f in self.fitters]
-        self.positions = [
-            np.searchsorted(trial.fitted, r.rows) for r in self.first_stage.regressions
-        ]
-
-    def fit(self, weights: Array) -> tuple[Array, Array]:
-        """Parameters (fits, parameters), NaN where a fit failed; and which are separated."""
-        fits = [
-            fitter.fit(weights if len(rows) == weights.shape[1] else weights[:, rows])
-            for fitter, rows in zip(self.fitters, self.positions, strict=True)
-        ]
-        separated = np.any([flags for _, flags in fits], axis=0)
-        return _parameters(self.first_stage, [fitted for fitted, _ in fits]), separated
+def standardized(problem: Problem, parameters: Array) -> Array:
+    """The arms' values in the target, under each row of parameters."""
+    predictor = Predictor(RegressionModel(problem.first_stage, parameters), problem)
+    return np.concatenate(list(problem.trial.endpoint.standardize(predictor)))
 
 
 def resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]:
@@ -127,43 +117,38 @@ def resample_weights(problem: Problem, indices: Array | None) -> Iterator[Array]
         yield counts if members is None else counts[:, members]
 
 
-def _on_boundary(contrasts: Contrasts, means: Array, plug_in: Array) -> Array:
-    """Resamples whose effect is infinite in truth, however finite the last iteration left it."""
-    failed = contrasts.undefined(means)
-    for at, outcome, scale in zip(
-        contrasts.sources, contrasts.outcomes, contrasts.scales, strict=True
-    ):
-        own, full = contrasts.summaries(means)[..., at], contrasts.summaries(plug_in)[..., at]
-        if scale.is_ratio and not (outcome.family.is_signed or scale.is_fit):
-            failed |= (own < _BOUNDARY * full).any(axis=(1, 2))
-        if scale.is_of_odds or scale.is_fit:
-            failed |= (1 - own < _BOUNDARY * (1 - full)).any(axis=(1, 2))
-    return failed
-
-
-def resample(problem: Problem, contrasts: Contrasts, indices: Array | None = None) -> Resamples:
+def resample(problem: Problem, indices: Array | None = None) -> Resamples:
     """`indices` gives the resamples, (resamples, fitted rows), in place of the seed."""
-    first_stage, refits = problem.first_stage, Refitter(problem)
-    parameters, separated, count = [], [], problem.spec.resamples
-    cost = count * len(problem.trial.fitted) * (1 if refits.fitters[0].batched else 30)
+    regressions, count = problem.first_stage.regressions, problem.spec.resamples
+    full = np.hstack(
+        [fitted_parameters(r, r.finite_maximum.point[None, : r.width]) for r in regressions]
+    )
+    refit, fits = refitter(problem), []
+    cost = count * len(problem.trial.fitted) * full.shape[1]
     with progress_bar("Bootstrapping", count, show=cost > _LONG_JOB) as advance:
         for weights in resample_weights(problem, indices):
-            own, flags = refits.fit(weights)
-            parameters.append(own)
-            separated.append(flags)
+            fits.append(refit(weights))
             advance(len(weights))
-    full = _parameters(first_stage, [own[None] for own in refits.estimates])
-    fixed_target = problem.with_settings(target_uncertainty=False).first_stage
-    plug_in = expectations(Predictor(fixed_target, problem.target, full)).mean
-    contrasts.effects(plug_in, "fits")  # refuses a scale on which the estimate does not exist
-    means = expectations(Predictor(first_stage, problem.target, np.concatenate(parameters))).mean
-    succeeded = ~_on_boundary(contrasts, means, plug_in)
-    return Resamples(
-        np.concatenate(list(map(_as_known, first_stage.regressions, refits.estimates))),
-        plug_in,
-        means[succeeded],
-        succeeded,
-        np.concatenate(separated) & succeeded,
+    parameters, separated = map(np.concatenate, zip(*fits, strict=True))
+    plug_in = standardized(problem.with_settings(target_uncertainty=False), full)
+    problem.estimand.effects(plug_in, "fits")  # refuses a scale on which there is no estimate
+    values = standardized(problem, parameters)
+    succeeded = np.all(np.isfinite(problem.estimand.contrast(values)), axis=1)
+    # Near a boundary the effect is infinite in truth, however finite the last iteration left it.
+    for measure in problem.estimand.measures:
+        for own, whole in zip(measure.margins(values), measure.margins(plug_in), strict=True):
+            succeeded &= ~(own < _BOUNDARY * whole).any(axis=(1, 2))
+    return Resamples(plug_in, values[succeeded], succeeded, separated & succeeded)
+
+
+def bootstrap_estimation(problem: Problem, resamples: Resamples) -> Estimation:
+    notices = resample_notices(resamples.succeeded, int(resamples.separated.sum()))
+    estimand, diagnostics = problem.estimand, resample_diagnostics(resamples.succeeded)
+    arms = ArmDraws.of(estimand, [resamples.values], resamples.plug_in)
+    effects = summarize_draws(estimand, arms.effect_draws, problem.spec.conf_level, "weibull")
+    effects = with_plug_in(effects, estimand.effects(resamples.plug_in)[0])
+    return Estimation(
+        problem=problem, effects=effects, arms=arms, diagnostics=diagnostics, notices=notices
     )
 
 
@@ -180,42 +165,30 @@ class Bootstrap(Estimator):
         check_rows_can_be_reweighted(problem)
         if problem.spec.variance == "ye":
             raise InputError(
-                "--variance ye and --strata are built only for --method delta. Use that."
+                f"{opt.variance('ye')} and {opt.strata} require {opt.method('delta')}. Use that."
             )
         if problem.spec.has_own_priors:
-            raise InputError("The bootstrap uses no priors. Remove them, or use --method mim.")
-        if problem.trial.incomplete:
-            raise InputError("The bootstrap cannot impute covariates. Use --method mim.")
-        if problem.target.accounting["imputed"]:
             raise InputError(
-                "The bootstrap cannot impute the target's covariates. Use --method mim."
+                f"The bootstrap uses no priors. Remove them, or use {opt.method('mim')}."
+            )
+        if problem.trial.incomplete:
+            raise InputError(f"The bootstrap cannot impute covariates. Use {opt.method('mim')}.")
+        if problem.target.counts.imputed:
+            raise InputError(
+                f"The bootstrap cannot impute the target's covariates. Use {opt.method('mim')}."
             )
 
-    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
-        contrasts = contrasts_of(problem.trial, problem.target)
-        resamples = resample(problem, contrasts)
-        notices = tuple(resamples.notices())  # first, since it refuses one that mostly failed
-        table = summarize_draws(
-            contrasts.labels, contrasts.effects(resamples.means), problem.spec.conf_level, "weibull"
-        )
-        table = with_cluster_df(table, problem.trial.cluster_df, problem.spec.conf_level)
-        return Estimation(
-            table,
-            resamples.means,
-            contrasts.summaries(resamples.means),
-            plug_in=resamples.plug_in,
-            diagnostics=resamples.diagnostics,
-            notices=notices,
-        )
+    def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
+        return bootstrap_estimation(problem, resample(problem))
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
         for regression in problem.first_stage.regressions:
-            full_fit(regression)  # R would return huge estimates under separation
+            _ = regression.finite_maximum  # R would return huge estimates under separation
         return problem, None
 
-    def describe(self, settings: dict[str, Any]) -> list[str]:
-        units = "the trial's clusters" if settings["cluster"] else "the trial"
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
+        units = "the trial's clusters" if settings.cluster else "the trial"
         return [
             "The estimate is the mean, and the interval is from the percentiles, of "
-            f"{settings['resamples']} ordinary resamples of {units}, less any that failed."
+            f"{settings.resamples} ordinary resamples of {units}, less any that failed."
         ]

@@ -1,20 +1,21 @@
 """Maximum-likelihood G-computation with an analytic variance. It draws no random numbers."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymim.errors import EstimationError, InputError
-from pymim.estimators.estimator import Estimation, Estimator, sandwich_words
-from pymim.model.working import cross_product, working_fit
+from pymim.estimands.arms import ArmFit
+from pymim.estimands.effects import Effects, wald_effects
+from pymim.estimators.base import EndpointWords, Estimation, Estimator
+from pymim.estimators.linearization import Linearization, linearize
+from pymim.models.glm import glm_fit
 from pymim.models.sampling.posterior import Posterior
 from pymim.models.sampling.robust import check_sandwich_applies
+from pymim.options import Settings, opt
+from pymim.populations.clusters import cross_product
 from pymim.problem import Problem
-from pymim.stages.contrasts import contrasts_of
-from pymim.stages.effects import Effects, wald_effects
-from pymim.stages.linearization import Linearization, linearize
-from pymim.stages.planning import Plan
-from pymim.stages.ye import ye_covariance
+from pymim.stages.internals.design import Design
 from pymim.support.arrays import Array
 
 _VARIANCES = {
@@ -28,13 +29,15 @@ def _check_ye_applies(problem: Problem) -> None:
     trial, spec = problem.trial, problem.spec
     if problem.target.trial_rows is None or spec.target_subset or spec.target_weights or spec.by:
         raise InputError(
-            "--variance ye and --strata are for a whole trial that is its own target, with no "
-            "other target, subset of it, weights or --by. Use --variance robust."
+            f"{opt.variance('ye')} and {opt.strata} are for a whole trial that is its own target, "
+            f"with no other target, subset of it, weights or {opt.by}. Use "
+            f"{opt.variance('robust')}."
         )
     if len(trial.fitted) < len(trial.table):
         raise InputError(
-            "--variance ye needs every patient's outcome. Leave the others out of the target too, "
-            "with --subset '!is.na(OUTCOME)', or use --variance robust with --target-uncertainty."
+            f"{opt.variance('ye')} needs every patient's outcome. Leave the others out of the "
+            f"target too, with {opt.subset('!is.na(OUTCOME)')}, or use {opt.variance('robust')} "
+            f"with {opt.target_uncertainty}."
         )
     if trial.strata is not None:
         sizes = np.zeros((trial.strata.max() + 1, len(trial.arms)))
@@ -44,7 +47,7 @@ def _check_ye_applies(problem: Problem) -> None:
             row = trial.table.locate(int((trial.strata == stratum).argmax()))
             raise InputError(
                 f"The stratum of {row} has no patient in arm {trial.arms[arm]!r}. Merge small "
-                "strata, or leave out --strata, which errs on the safe side."
+                f"strata, or leave out {opt.strata}, which errs on the safe side."
             )
 
 
@@ -54,9 +57,9 @@ def _ye(linear: Linearization) -> Array:
     residuals = y - predictions[np.arange(len(y)), trial.arm]
     if np.abs(np.bincount(trial.arm, residuals)).max() > 1e-6 * len(y) * y.std():
         raise InputError(
-            "--variance ye needs residuals that sum to zero in each arm, as they do when each arm "
-            "has an intercept in a logistic, linear or Poisson model. Use such a model, or "
-            "--variance robust with --target-uncertainty."
+            f"{opt.variance('ye')} needs residuals that sum to zero in each arm, as they do when "
+            "each arm has an intercept in a logistic, linear or Poisson model. Use such a model, "
+            f"or {opt.variance('robust')} with {opt.target_uncertainty}."
         )
     return ye_covariance(y, trial.arm, predictions, trial.strata)
 
@@ -85,29 +88,26 @@ def _degrees_of_freedom(problem: Problem) -> float | None:
         return float(problem.trial.clusters.df)
     if problem.spec.variance == "ye" or not problem.trial.outcomes[0].family.has_free_scale:
         return None
-    return float(sum(working_fit(r).residual_df for r in problem.first_stage.regressions))
+    return float(sum(glm_fit(r).residual_df for r in problem.first_stage.regressions))
 
 
-def _table(linear: Linearization, covariance: Array) -> Effects:
-    problem = linear.problem
-    contrasts = contrasts_of(problem.trial, problem.target)
-    estimates, jacobian = (
-        contrasts.effects(linear.means, "fits")[0],
-        contrasts.jacobian(linear.means),
-    )
+def _effects(linear: Linearization, covariance: Array) -> Effects:
+    problem, estimand = linear.problem, linear.problem.estimand
+    estimates = estimand.effects(linear.values, "fits")[0]
+    jacobian = estimand.jacobian(linear.values)
     of_effects = jacobian @ covariance @ jacobian.T
     if not (np.diag(of_effects) > 0).all() or not (np.diag(covariance) >= -1e-30).all():
-        if horizon := problem.trial.horizon:
-            raise EstimationError(
-                f"An effect has no variance, as when nobody is left by the horizon, {horizon:g}. "
-                "Give --horizon in the units of the times, and the treatment a main effect."
-            )
-        raise EstimationError(
-            "A variance is not positive. Give the treatment a main effect in the formula; in a "
-            "small trial, use --variance robust."
-        )
+        raise EstimationError(problem.trial.endpoint.explain_zero_variance())
     df, level = _degrees_of_freedom(problem), problem.spec.conf_level
-    return wald_effects(contrasts.labels, estimates, of_effects, df, level)
+    return wald_effects(estimand.labels, estimates, of_effects, df, level)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DeltaEstimation(Estimation):
+    linear: Linearization
+
+    def population_effects(self, linear: Linearization | None) -> Effects:
+        return _effects(self.linear, _covariance(self.linear, with_target=True))
 
 
 class Delta(Estimator):
@@ -118,39 +118,72 @@ class Delta(Estimator):
 
     def check(self, problem: Problem) -> None:
         if problem.spec.has_own_priors:
-            raise InputError("The delta method uses no priors. Remove them, or use --method mim.")
-        if problem.trial.incomplete or problem.target.accounting["imputed"]:
-            raise InputError("The delta method cannot impute covariates. Use --method mim.")
+            raise InputError(
+                f"The delta method uses no priors. Remove them, or use {opt.method('mim')}."
+            )
+        if problem.trial.incomplete or problem.target.counts.imputed:
+            raise InputError(f"The delta method cannot impute covariates. Use {opt.method('mim')}.")
         if len(problem.trial.outcomes) > 1:
             raise InputError(
-                "The delta method is not built for several outcomes. Analyse each alone, or use "
-                "--method bootstrap."
+                "The delta method does not support several outcomes. Analyse each alone, or use "
+                f"{opt.method('bootstrap')}."
             )
         check_sandwich_applies(problem.first_stage)
         if problem.spec.variance == "ye":
             _check_ye_applies(problem)
 
-    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
+    def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
         linear = linearize(problem)
         covariance = _covariance(linear, problem.spec.target_uncertainty)
-        table, no_draws = _table(linear, covariance), linear.means[:0]
-        own_target = problem.target.trial_rows is not None
-        return Estimation(
-            table,
-            no_draws,
-            contrasts_of(problem.trial, problem.target).summaries(linear.means),
-            plug_in=linear.means,
-            plug_in_covariance=covariance,
-            population=_table(linear, _covariance(linear, True)) if own_target else None,
-        )
+        effects, summaries = _effects(linear, covariance), problem.estimand.summarize(linear.values)
+        arms = ArmFit.of(linear.values, summaries, covariance, effects)
+        return DeltaEstimation(problem=problem, effects=effects, arms=arms, linear=linear)
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
-        self.estimate(problem, None)  # R would answer under separation, and where Ye's fails
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
+        self.estimate(problem)  # R would answer under separation, and where Ye's fails
         return problem, None
 
-    def describe(self, settings: dict[str, Any]) -> list[str]:
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         strata = ""
-        if settings["strata"]:
-            strata = f", allowing for randomization in blocks within strata of {settings['strata']}"
-        variance = _VARIANCES[settings["variance"]].format(sandwich=sandwich_words(settings))
+        if settings.strata:
+            strata = (
+                ", allowing for randomization in blocks within strata of "
+                f"{', '.join(settings.strata)}"
+            )
+        variance = _VARIANCES[str(settings.variance)].format(sandwich=words.sandwich)
         return [f"The variance was found by {variance}{strata}."]
+
+
+def ye_covariance(y: Array, arm: Array, predictions: Array, strata: Array | None) -> Array:
+    """Ye's covariance of the arms' means. `predictions` has the shape (rows, arms).
+
+    Ye, Bannick, Yi and Shao (2023), "Robust variance estimation for covariate-adjusted
+    unconditional treatment effect in randomized clinical trials with binary outcomes". It holds
+    whatever the outcome model, for the population that a randomized trial samples.
+    """
+    members = [arm == at for at in range(predictions.shape[1])]
+    shares = np.mean(members, axis=1)
+    between = np.cov(predictions.T)
+    # Row a is the covariance, within arm a, of the outcome with each arm's prediction.
+    with_outcome = np.array([np.cov(y[own], predictions[own].T)[0, 1:] for own in members])
+    spreads = np.array([y[own].var(ddof=1) for own in members])
+    residual = spreads + np.diag(between) - 2 * np.diag(with_outcome)
+    covariance = np.diag(residual / shares) + with_outcome + with_outcome.T - between
+    if strata is not None:
+        residuals = y - predictions[np.arange(len(y)), arm]
+        covariance -= _balanced_away(residuals, members, shares, strata)
+    return covariance / len(y)
+
+
+def _balanced_away(residuals: Array, members: list[Array], shares: Array, strata: Array) -> Array:
+    """What permuted blocks within strata remove, of the variance under simple randomization."""
+    sizes = np.bincount(strata)
+    means = np.column_stack(
+        [
+            np.bincount(strata[own], residuals[own], len(sizes))
+            / np.bincount(strata[own], minlength=len(sizes))
+            for own in members
+        ]
+    )
+    scaled = means / shares
+    return (scaled.T * sizes / len(strata)) @ scaled * (np.diag(shares) - np.outer(shares, shares))

@@ -1,160 +1,319 @@
-"""What the estimators that weight the trial have in common."""
+"""The estimators that weight the trial to the target: MAIC, and the doubly robust estimator."""
 
-import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, refuse_unbuilt
-from pymim.estimators.bootstrap import Resamples, resample_weights
-from pymim.estimators.estimator import Estimation, Estimator
+from pymim.errors import EstimationError, InputError, refuse_unsupported
+from pymim.estimands.arms import ArmDraws, ArmFit, ObservedArms
+from pymim.estimands.effects import summarize_draws, wald_effects, with_plug_in
+from pymim.estimators.base import EndpointWords, Estimation, Estimator
+from pymim.estimators.bootstrap import (
+    refitter,
+    resample_diagnostics,
+    resample_notices,
+    resample_weights,
+    standardized,
+)
+from pymim.estimators.checks.balance import weighting_checks
+from pymim.estimators.linearization import linearize
+from pymim.estimators.weights import Weighting, weighting_of
+from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import Posterior
+from pymim.models.sampling.robust import check_sandwich_applies
+from pymim.options import Settings, opt
+from pymim.populations.target import Group
 from pymim.problem import Problem
+from pymim.reading.expressions.values import take_rows
 from pymim.specification import Specification
-from pymim.stages.contrasts import Contrasts, contrasts_of
-from pymim.stages.effects import summarize_draws, wald_effects, with_cluster_df
-from pymim.stages.planning import Plan
-from pymim.stages.unadjusted import influence_covariance
-from pymim.stages.weighted_arms import Observed
-from pymim.stages.weighting import Weighting, weighting_of
+from pymim.stages.internals.design import Design
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 
-# From a resample's balancing weights, to its means, their summaries and its effects.
-Redo = Callable[[Array], tuple[Array, Array, Array]]
+# From a resample's balancing weights to the arms' values, their summaries, and the effects.
+Reanalysis = Callable[[Array], tuple[Array, Array, Array]]
+_LONG_JOB = 2_000_000  # resamples times rows times values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedEstimation(Estimation):
+    weighting: Weighting
+    published: Array  # the covariance that a published arm adds to the effects
+
+    def published_covariance(self) -> Array:
+        return self.published
+
+    def balance_checks(self, problem: Problem) -> list[ModelCheck]:
+        has_model = problem.spec.method != Maic.name
+        return list(weighting_checks(problem, self.weighting.weights, has_model))
 
 
 class WeightingEstimator(Estimator):
     options = ("variance", "cluster", "balance", "balance_arms", "resamples", "target_mcse")
-    trusts_variance = False
+    uses_weights, trusts_variance = True, False
     draws_title = "Bootstrap"
     default_variance = "robust"
 
     @abstractmethod
-    def analyse(self, problem: Problem, contrasts: Contrasts, weighting: Weighting) -> Observed: ...
+    def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms: ...
 
     @abstractmethod
-    def resampled(self, problem: Problem, contrasts: Contrasts, counts: Array) -> Iterator[Redo]:
-        """For each row of `counts`, which say how often a resample has each patient."""
+    def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
+        """One for each row of `counts`, which says how often a resample has each patient."""
 
     def draws_under(self, variance: str | None) -> str | None:
         return "resamples" if variance == "bootstrap" else None
 
     def with_defaults(self, spec: Specification) -> Specification:
         self.check_measurement_error(spec)
-        unbuilt = {
-            f"--variance {spec.variance}": spec.variance in ("model", "ye"),
-            "--strata": spec.strata,
-            "--by": spec.by,
-            "--target-uncertainty": spec.target_uncertainty,
-            "--missing impute": spec.missing == "impute",
+        conflicts = {
+            opt.variance(spec.variance): spec.variance in ("model", "ye"),
+            opt.strata: spec.strata,
+            opt.by: spec.by,
+            opt.target_uncertainty: spec.target_uncertainty,
+            opt.missing("impute"): spec.missing == "impute",
             "a prior": spec.has_own_priors,
         }
-        refuse_unbuilt(f"--method {self.name}", unbuilt, "Remove it, or use --method mim")
+        refuse_unsupported(
+            opt.method(self.name), conflicts, f"Remove it, or use {opt.method('mim')}"
+        )
         return replace(spec, variance=spec.variance or self.default_variance)
 
     def check(self, problem: Problem) -> None:
         if len(problem.trial.outcomes) > 1:
             raise InputError(
-                f"--method {self.name} is not built for several outcomes. Analyse each alone."
+                f"{opt.method(self.name)} does not support several outcomes. Analyse each alone."
             )
-        if problem.target.known_arm and len(problem.trial.arms) > 1:
+        if len(problem.trial.arms) > 1 and not problem.estimand.reference_arms:
             raise InputError(
-                f"With --unanchored, --method {self.name} weights one arm, and this trial has "
-                f"{len(problem.trial.arms)}. Choose it with --subset."
+                f"With {opt.unanchored}, {opt.method(self.name)} weights one arm, and this trial "
+                f"has {len(problem.trial.arms)}. Choose it with {opt.subset}."
             )
         if problem.target.trial_rows is not None:
             raise InputError(
-                f"--method {self.name} weights the trial to another population. Give "
-                "--target-summary or --target."
+                f"{opt.method(self.name)} weights the trial to another population. Give "
+                f"{opt.target_summary} or {opt.target}."
             )
 
-    def estimate(self, problem: Problem, posterior: Posterior | None) -> Estimation:
-        contrasts, weighting = contrasts_of(problem.trial, problem.target), weighting_of(problem)
-        full, level, df = (
-            self.analyse(problem, contrasts, weighting),
-            problem.spec.conf_level,
-            problem.trial.cluster_df,
-        )
-        covariance = influence_covariance(problem.trial, full.influence)
+    def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
+        trial, level, weighting = problem.trial, problem.spec.conf_level, weighting_of(problem)
+        full = self.analyse(problem, weighting)
+        covariance = trial.covariance(full.influence)
         if not (np.diag(covariance) > 0).all():
             raise EstimationError(
-                "The outcome does not vary in the weighted trial. Use --method mim."
+                f"The outcome does not vary in the weighted trial. Use {opt.method('mim')}."
             )
-        analytic = Estimation(
-            wald_effects(contrasts.labels, full.effects, covariance, df and float(df), level),
-            full.means[:0],
-            full.summaries,
-            plug_in=full.means,
-            plug_in_covariance=influence_covariance(problem.trial, full.mean_influence),
-            plug_in_effects=full.effects,
-            known_covariance=full.known_covariance,
+        effects = wald_effects(
+            problem.estimand.labels, full.effects, covariance, trial.cluster_df, level
+        )
+        analytic = WeightedEstimation(
+            problem=problem,
+            effects=effects,
+            arms=ArmFit.of(
+                full.values, full.summaries, trial.covariance(full.value_influence), effects
+            ),
             weighting=weighting,
+            published=full.published_covariance,
             notices=tuple(weighting.notices),
         )
-        return (
-            self._bootstrap(problem, contrasts, analytic)
-            if self.draws_under(problem.spec.variance)
-            else analytic
-        )
+        return self._bootstrap(analytic, full) if problem.spec.variance == "bootstrap" else analytic
 
-    def _bootstrap(
-        self, problem: Problem, contrasts: Contrasts, analytic: Estimation
-    ) -> Estimation:
+    def _bootstrap(self, analytic: WeightedEstimation, full: ObservedArms) -> Estimation:
         """The weights are found again in each resample."""
-        assert analytic.weighting
-        assert analytic.plug_in is not None
-        found, succeeded, level = [], [], problem.spec.conf_level
-        with progress_bar(
-            "Bootstrapping", problem.spec.resamples, show=bool(problem.trial.grid)
-        ) as advance:
+        problem, found, succeeded = analytic.problem, [], []
+        is_long = problem.spec.resamples * full.value_influence.size > _LONG_JOB
+        with progress_bar("Bootstrapping", problem.spec.resamples, show=is_long) as advance:
             for counts in resample_weights(problem, None):
-                for own, redo in zip(
-                    counts, self.resampled(problem, contrasts, counts), strict=True
-                ):
+                for own, reanalyse in zip(counts, self.resampled(problem, counts), strict=True):
                     succeeded.append(False)
-                    with contextlib.suppress(EstimationError), np.errstate(all="ignore"):
-                        found.append(redo(analytic.weighting.balancing.weights(own)))
+                    with suppress(EstimationError), np.errstate(all="ignore"):
+                        found.append(reanalyse(analytic.weighting.balancing.weights(own)))
                         succeeded[-1] = True
                 advance(len(counts))
-        means, summaries, effects = (
-            (np.concatenate(each) for each in zip(*found, strict=True))
-            if found
-            else [np.empty(0)] * 3
-        )
-        mask = np.array(succeeded)
-        resamples = Resamples(np.empty(0), analytic.plug_in, means, mask, mask & False)
-        notices = tuple(resamples.notices())
-        table = summarize_draws(contrasts.labels, effects, level, "weibull")
+        notices = resample_notices(np.array(succeeded))
+        values, summaries, draws = map(np.concatenate, zip(*found, strict=True))
+        effects = summarize_draws(problem.estimand, draws, problem.spec.conf_level, "weibull")
+        plug_in = problem.estimand.summarize(full.values)
         return replace(
             analytic,
-            table=with_cluster_df(table, problem.trial.cluster_df, level),
-            mean_draws=means,
-            analysed_means=summaries,
-            plug_in_covariance=None,
-            diagnostics=resamples.diagnostics,
+            effects=with_plug_in(effects, full.effects),
+            arms=ArmDraws(values, summaries, draws, plug_in, full.values),
+            diagnostics=resample_diagnostics(np.array(succeeded)),
             notices=analytic.notices + notices,
         )
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Plan | None]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
         # R would answer where no weights exist.
-        self.estimate(problem.with_settings(variance="robust"), None)
+        self.estimate(problem.with_settings(variance="robust"))
         return problem, None
 
-    def describe(self, settings: dict[str, Any]) -> list[str]:
-        terms = settings["balance"] or "the formula's covariates"
-        where = "in each arm" if settings.get("balance_arms") else "in the whole trial"
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
+        terms = settings.balance or "the formula's covariates"
+        where = "in each arm" if settings.balance_arms else "in the whole trial"
         sentences = [
             f"Patients were weighted by the method of moments, so that the means of {terms} "
             f"{where} were the target's."
         ]
-        if self.draws_under(settings["variance"]):
+        if self.draws_under(settings.variance):
             sentences.append(
                 "The estimate is the mean, and the interval is from the percentiles, of "
-                f"{settings['resamples']} resamples of the trial, with the weights found again in "
+                f"{settings.resamples} resamples of the trial, with the weights found again in "
                 "each."
             )
         return sentences
+
+
+class Maic(WeightingEstimator):
+    """Matching-adjusted indirect comparison: the observed arms, weighted to the target's means."""
+
+    name = r_function = "maic"
+    title = "matching-adjusted weighting (MAIC)"
+    credit = "Signorovitch and others"
+    assumptions = "the terms that were matched account for"
+    has_outcome_model = False
+    default_variance = "fitted-weights"
+
+    def with_defaults(self, spec: Specification) -> Specification:
+        models = spec.arm_models if spec.is_set("arm_models") else "shared"
+        return replace(super().with_defaults(spec), arm_models=models)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        spec, measures = problem.spec, problem.estimand.measures
+        if problem.trial.formula.offsets and not all(
+            x.outcome.family.link == "log" and x.scale.is_ratio for x in measures
+        ):
+            raise InputError(
+                f"With an offset, {opt.method('maic')} supports only a ratio of rates. Use "
+                f"{opt.method('mim')}."
+            )
+        if spec.knots or spec.arm_models != "shared" or spec.link[0] in ("probit", "cloglog"):
+            raise InputError(
+                f"{opt.method('maic')} fits no outcome model. Remove {opt.knots}, {opt.link} and "
+                f"{opt.arm_models}."
+            )
+
+    def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms:
+        found = problem.trial.endpoint.observe(problem.estimand, problem.spec, weighting.weights)
+        if problem.spec.variance != "fitted-weights":
+            return found
+        net = partial(weighting.net_of_fitting, leverage_adjusted=not problem.trial.clusters)
+        return replace(
+            found, influence=net(found.influence), value_influence=net(found.value_influence)
+        )
+
+    def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
+        def reanalyse(weights: Array) -> tuple[Array, Array, Array]:
+            found = problem.trial.endpoint.observe(problem.estimand, problem.spec, weights)
+            return found.values, found.summaries, found.effects[None]
+
+        return [reanalyse] * len(counts)
+
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
+        sentences = super().describe(settings, words)
+        if words.weighted_comparison:
+            sentences.insert(1, words.weighted_comparison)
+        if settings.variance != "bootstrap":
+            sandwich = "sandwich" if settings.cluster else words.weighted_sandwich
+            weights = "allowing for the fitting of the weights"
+            if settings.variance == "robust":
+                weights = "with the weights taken as fixed"
+            sentences.append(f"The variance is the {sandwich}, {weights}.")
+        return sentences
+
+
+class DoublyRobust(WeightingEstimator):
+    """G-computation, plus each arm's weighted mean residual. Either the outcome model or the
+    weights may be wrong."""
+
+    name, r_function = "dr", "doubly_robust"
+    title = "doubly robust G-computation"
+    credit = "an outcome model augmented with MAIC's weights"
+    assumptions = "the outcome model or the weights are right, and that they account for"
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        check_sandwich_applies(problem.first_stage)
+        if problem.trial.formula.offsets:
+            raise InputError(
+                f"{opt.method('dr')} does not support an offset. Use {opt.method('maic')} or mim."
+            )
+
+    def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms:
+        trial, weights = problem.trial, weighting.weights
+        in_target, in_trial = linearize(problem), linearize(_in_weighted_arms(problem, weights))
+        own_arm = partial(_own_arm, arms=len(trial.arms))
+        observed, of_observed = trial.endpoint.weighted_values(trial, weights)
+        values = in_target.values + observed - own_arm(in_trial.values).reshape(observed.shape)
+        influence = weighting.net_of_fitting(of_observed - own_arm(in_trial.target_influence()))
+        clusters = trial.clusters.codes if trial.clusters else None
+        if clusters is None:  # the HC3 correction
+            shares = weights / (trial.members @ weights)[trial.fitted_arm]
+            influence /= np.maximum(1 - shares, 1e-8)[:, None]
+        through_fit = in_target.fit_influence(clusters) - own_arm(in_trial.fit_influence(clusters))
+        return ObservedArms.of(problem.estimand, values, influence + through_fit[trial.fitted])
+
+    def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
+        parameters, estimand = refitter(problem)(counts)[0], problem.estimand
+        in_target = standardized(problem, parameters)
+
+        def reanalyse(at: int, weights: Array) -> tuple[Array, Array, Array]:
+            observed = problem.trial.endpoint.weighted_values(problem.trial, weights)[0]
+            fitted = _fitted_values(problem, parameters[at], weights).reshape(observed.shape)
+            values = in_target[at] + observed - fitted
+            return values, estimand.summarize(values), estimand.effects(values)
+
+        return [partial(reanalyse, at) for at in range(len(counts))]
+
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
+        sentences = super().describe(settings, words)
+        sentences.insert(
+            1,
+            "Each arm's weighted mean residual was added to the model's maximum-likelihood "
+            "prediction for the target.",
+        )
+        if not self.draws_under(settings.variance):
+            sentences.append(
+                "The variance is the sandwich, allowing for the fitting of the model and of the "
+                "weights."
+            )
+        return sentences
+
+
+def _in_weighted_arms(problem: Problem, weights: Array) -> Problem:
+    """With the trial's own patients as the target, and each arm as a subgroup."""
+    trial = problem.trial
+    target = replace(
+        problem.target,
+        table=trial.table.take(trial.fitted),
+        columns=take_rows({name: trial.columns[name] for name in trial.covariates}, trial.fitted),
+        weights=weights,
+        groups=tuple(map(Group, trial.arms, map(np.flatnonzero, trial.members))),
+        people_per_row=1.0,
+    )
+    return replace(problem, target=target)
+
+
+def _own_arm(values: Array, arms: int) -> Array:
+    """Of every arm's patients under every arm, keep each arm's under its own."""
+    own = np.arange(arms)
+    return values.reshape(len(values), arms, arms, -1)[:, own, own].reshape(len(values), -1)
+
+
+def _fitted_values(problem: Problem, parameters: Array, weights: Array) -> Array:
+    """Each arm's weighted mean of its own patients' predictions."""
+    trial, first_stage, values = problem.trial, problem.first_stage, []
+    for regression, own in zip(
+        first_stage.regressions, first_stage.by_regression(parameters), strict=True
+    ):
+        coefficients, aux = regression.split(own)
+        mu = regression.family.mean(regression.design @ coefficients)
+        for arm in regression.arms:
+            shares = (weights * trial.members[arm])[np.searchsorted(trial.fitted, regression.rows)]
+            predicted = trial.endpoint.expected_values(regression.family.in_arm(arm), mu, aux)
+            values.append(np.asarray(predicted) @ (shares / shares.sum()))
+    return np.concatenate(values)

@@ -133,3 +133,7 @@ def two_arm_cox(active: Array, control: Array, ties: str) -> CoxFit:
 def log_hazard_ratio(fit: CoxFit) -> tuple[float, float]:
     """The first coefficient, and its standard error."""
     return float(fit.coefficients[0]), float(np.sqrt(fit.covariance[0, 0]))
+
+
+def cox_words(ties: str) -> str:
+    return f"Cox model, {ties.capitalize()} ties"

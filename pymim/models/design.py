@@ -9,6 +9,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError, listing
+from pymim.options import opt
 from pymim.reading.expressions.bases import Replay, polynomial_contrasts
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Node, columns_in, deparse
@@ -223,21 +224,20 @@ def penalized_columns(encoding: Encoding) -> list[int]:
 def refuse_with_smooths(formula: Formula, what: str, remedy: str) -> None:
     if formula.smooths:
         raise InputError(
-            f"{deparse(formula.smooths[0])} is not built with {what}. {remedy}, or write an "
+            f"{deparse(formula.smooths[0])} is not supported with {what}. {remedy}, or write an "
             "unpenalized spline such as ns(x, 4)."
         )
 
 
 def check_smooths(formula: Formula, spec: Specification) -> None:
     obstacles = {
-        ("Surv()", "Use a plain term"): formula.surv,
         ("joint outcomes", "Analyse each outcome alone"): len(formula.responses) > 1,
-        ("--missing impute", "Use --missing drop"): spec.missing == "impute",
-        ("--cluster or --strata", "Remove that option"): spec.cluster or spec.strata,
-        (f"--sampler {spec.sampler}", "Use --sampler auto"): spec.sampler != "auto",
-        ("--engine r", "Use --engine python"): spec.engine == "r",
-        ("--measurement-error", "Remove that option"): spec.measurement_error,
-        ("--target-measurement-error", "Remove that option"): spec.target_measurement_error,
+        (opt.missing("impute"), f"Use {opt.missing('drop')}"): spec.missing == "impute",
+        (f"{opt.cluster} or {opt.strata}", "Remove that option"): spec.cluster or spec.strata,
+        (opt.sampler(spec.sampler), f"Use {opt.sampler('auto')}"): spec.sampler != "auto",
+        (opt.engine("r"), f"Use {opt.engine('python')}"): spec.engine == "r",
+        (opt.measurement_error, "Remove that option"): spec.measurement_error,
+        (opt.target_measurement_error, "Remove that option"): spec.target_measurement_error,
     }
     for (what, remedy), is_present in obstacles.items():
         if is_present:
@@ -248,8 +248,8 @@ def check_smooths(formula: Formula, spec: Specification) -> None:
             continue
         if spec.arm_models == "separate" and spec.treatment in columns_in(by):
             raise InputError(
-                f"With --arm-models separate, each arm has its own curve already. Remove `by` from "
-                f"{deparse(node)}."
+                f"With {opt.arm_models('separate')}, each arm has its own curve already. Remove "
+                f"`by` from {deparse(node)}."
             )
         if columns_in(by) not in alone:
             raise InputError(

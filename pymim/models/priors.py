@@ -22,7 +22,15 @@ _PARAMETERS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """One prior. A `scale` of None is rstanarm's default: 2.5, or 1 for a dispersion parameter."""
+    """One prior. A `scale` of None is rstanarm's default: 2.5, or 1 for a dispersion parameter.
+
+    Examples
+    --------
+    >>> trial, sceptical = pymim.example_data()[0], pymim.normal(0, 0.25)
+    >>> model = pymim.fit_outcome_model("y ~ trt * x1", trial, "trt", prior_interactions=sceptical)
+    >>> model.prior_summary()["scale"].tolist()[-1]
+    0.25
+    """
 
     distribution: str
     location: float = 0.0
@@ -113,29 +121,84 @@ class Priors:
 
 
 def normal(location: float = 0, scale: float | None = None, autoscale: bool = False) -> Prior:
-    """rstanarm's `normal`."""
+    """A normal prior, as in rstanarm.
+
+    Parameters
+    ----------
+    location, scale, autoscale
+        With `autoscale`, the prior is scaled by the standard deviations of the data.
+
+    Examples
+    --------
+    >>> print(pymim.normal(0, 2.5))
+    normal(location = 0, scale = 2.5)
+    """
     return Prior("normal", location, scale, None, autoscale)
 
 
 def student_t(
     df: float = 1, location: float = 0, scale: float | None = None, autoscale: bool = False
 ) -> Prior:
-    """rstanarm's `student_t`."""
+    """A Student t prior, as in rstanarm.
+
+    Parameters
+    ----------
+    df, location, scale, autoscale
+        With `autoscale`, the prior is scaled by the standard deviations of the data.
+
+    Examples
+    --------
+    >>> print(pymim.student_t(3, 0, 2.5))
+    student_t(df = 3, location = 0, scale = 2.5)
+    """
     return Prior("student_t", location, scale, df, autoscale)
 
 
 def cauchy(location: float = 0, scale: float | None = None, autoscale: bool = False) -> Prior:
-    """rstanarm's `cauchy`."""
+    """A Cauchy prior, as in rstanarm.
+
+    Parameters
+    ----------
+    location, scale, autoscale
+        With `autoscale`, the prior is scaled by the standard deviations of the data.
+
+    Examples
+    --------
+    >>> print(pymim.cauchy(0, 5))
+    cauchy(location = 0, scale = 5)
+    """
     return Prior("cauchy", location, scale, None, autoscale)
 
 
 def laplace(location: float = 0, scale: float | None = None, autoscale: bool = False) -> Prior:
-    """rstanarm's `laplace`, for coefficients other than the intercept."""
+    """A Laplace prior, as in rstanarm, for coefficients other than the intercept.
+
+    Parameters
+    ----------
+    location, scale, autoscale
+        With `autoscale`, the prior is scaled by the standard deviations of the data.
+
+    Examples
+    --------
+    >>> print(pymim.laplace(0, 0.3))
+    laplace(location = 0, scale = 0.3)
+    """
     return Prior("laplace", location, scale, None, autoscale)
 
 
 def exponential(rate: float = 1, autoscale: bool = False) -> Prior:
-    """rstanarm's `exponential`, for the dispersion parameter."""
+    """An exponential prior, as in rstanarm, for a dispersion parameter.
+
+    Parameters
+    ----------
+    rate, autoscale
+        With `autoscale`, the prior is scaled by the standard deviations of the data.
+
+    Examples
+    --------
+    >>> print(pymim.exponential(2))
+    exponential(rate = 2)
+    """
     return Prior("exponential", 0, 1 / rate if rate else 0, None, autoscale)
 
 
@@ -163,3 +226,16 @@ def read_prior(text: str) -> Prior:
     makers = (normal, student_t, cauchy, laplace, exponential)
     make = next(maker for maker in makers if maker.__name__ == node.function)
     return make(**numbers, autoscale=switch in (Truth(True), Name("T")))
+
+
+DEFAULT_SCALE = 2.5
+
+
+def read_prior_for(text: str | None, role: str, refused: tuple[str, ...]) -> Prior | None:
+    prior = None if text is None else read_prior(text)
+    if prior and prior.distribution in refused:
+        raise InputError(
+            f"{role} cannot have a {prior.distribution} prior, in rstanarm either. "
+            f"Use normal, student_t or cauchy."
+        )
+    return prior

@@ -1,32 +1,210 @@
-"""One first-stage regression (the paper's equation 2): data, design and priors, ready to fit."""
+"""The outcome regression of the paper's equation 2, and the base class of its families.
 
-import functools
-import weakref
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+`eta` is the linear predictor, with shape (rows,) or (draws, rows). `aux` holds a family's auxiliary
+parameters, such as a dispersion or a baseline hazard, on its last axis. A `point` is the whitened
+coefficients followed by `aux` on the scale on which it is sampled.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from pymim.errors import InputError, listing
-from pymim.models.design import Encoding, penalized_columns
-from pymim.models.priors import Prior, exponential, normal, read_prior
-from pymim.outcomes.kind import OutcomeKind
-from pymim.outcomes.survival import SurvivalModel
-from pymim.specification import Specification
+from pymim.errors import EstimationError, InputError, listing
+from pymim.models.design import Encoding
+from pymim.models.priors import Prior
+from pymim.options import opt
 from pymim.support.arrays import Array
 
-DEFAULT_SCALE = 2.5
+Likelihood = Callable[[Array], Array]  # from points, (draws, parameters), to log likelihoods
+# From row weights, (fits, rows), to the fitted points (NaN on failure) and which are separated.
+Refitter = Callable[[Array], tuple[Array, Array]]
+Tensor = Any  # PyTensor's
+
+# Newton's method. The first two tolerances are on twice the log density still to be gained.
+ITERATIONS = 100
+CONVERGED, FLAT = 1e-13, 1e-8
+# A step in the linear predictor. Under separation it is about 1, or 0.03 in cloglog's upper tail.
+RUNNING_OFF = 0.01
+
+_TILE = 2**15  # numbers, so that a tile stays in the processor's cache
 _RANK_TOLERANCE = 1e-7  # that of R's lm
+
+
+class NoFiniteFitError(EstimationError):
+    """Maximum likelihood has no solution. Its arguments are the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return ". ".join(self.args) + "."
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    whitened: Array
+    information: Array  # minus the Hessian in the whitened coefficients
+    aux: Array
+    aux_information: Array  # minus the curvature in each, as it is sampled
+    converged: bool
+    escape: Array | None  # under separation, the whitened direction in which the fit runs off
+    covariance: Array | None = None  # of `point`, where all its parts were fitted together
+
+    @property
+    def point(self) -> Array:
+        return np.append(self.whitened, self.aux)
+
+
+class LikelihoodFit(Protocol):
+    """A maximum-likelihood fit. Covariances are of the parameters on which predictions depend."""
+
+    def model_covariance(self, aux: Array | None = None) -> Array: ...
+
+    def influence(self, clusters: Array | None) -> Array:
+        """(rows, parameters). Summed within clusters, its cross-product is the sandwich."""
+
+
+class Family(ABC):
+    """Base class for outcome families. New ones subclass `GlmFamily` or `BaselineFamily`."""
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("log",)  # the default first
+    aux_names: tuple[str, ...] = ()  # as rstanarm names them
+    aux_is_positive: ClassVar[bool] = True  # and so is sampled as its logarithm
+    aux_per_spread: ClassVar[float] = -2  # the slope of log(aux) in the log of the outcome's SD
+    has_events: ClassVar[bool] = False  # so a group of patients may have none
+    is_discrete: ClassVar[bool] = False  # its values are whole numbers
+    is_binary: ClassVar[bool] = False
+    is_signed: ClassVar[bool] = False  # its mean can be negative
+    is_quadratic: ClassVar[bool] = False  # its log likelihood is, so one Newton step fits it
+    has_free_scale: ClassVar[bool] = False  # aux only multiplies the variance
+    joins_copula: ClassVar[bool] = False  # it can be one of several outcomes
+    offset_is_exposure: bool = False  # with no offset, its mean is a rate per unit exposure
+    prior_factor: float = 1.0  # by which rstanarm widens every coefficient's prior
+    r_family: ClassVar[str | None] = None  # its name in r_reference, if R can fit it
+
+    def __init__(self, link: str | None = None) -> None:
+        self.link = link or self.links[0]
+        if self.link not in self.links:
+            raise InputError(
+                f"The {self.name} family has no link {link!r}. Choose from {listing(self.links)}."
+            )
+
+    @abstractmethod
+    def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
+        """Row by row, without terms that depend on `y` alone."""
+
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        """The log likelihood's slope in `eta`, and minus its curvature."""
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse link. It may overwrite `eta`, which saves a copy in the hot loops."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, mu: Array, aux: Array) -> Array:
+        """Simulate outcomes, where `mu` is `mean(eta)`."""
+
+    @abstractmethod
+    def aux_prior(self, given: str | None, outcome_scale: float) -> Prior:
+        """The prior of each auxiliary parameter. `given` is the user's."""
+
+    @abstractmethod
+    def maximize(
+        self, regression: "Regression", *, with_priors: bool,
+        weights: Array | None = None, start: Maximum | None = None,
+    ) -> Maximum: ...  # fmt: skip
+
+    @abstractmethod
+    def likelihood_fit(self, regression: "Regression") -> LikelihoodFit: ...
+
+    @abstractmethod
+    def likelihood_slopes(self, regression: "Regression") -> Callable[[Array], Array]:
+        """The gradient of the log likelihood, as a function of (points, parameters)."""
+
+    @abstractmethod
+    def refitter(self, regression: "Regression") -> Refitter:
+        """Fits many bootstrap resamples at once."""
+
+    @property
+    def baseline_size(self) -> int:
+        """The number of auxiliary parameters on which predictions depend."""
+        return 0
+
+    def events(self, y: Array) -> Array | None:
+        """Each row's number of events, if the outcome has events."""
+        return y if self.has_events else None
+
+    def informative_rows(self, y: Array) -> float:
+        return len(y)
+
+    def sample_size(self, y: Array) -> tuple[float, str]:
+        """The count that limits how many coefficients can be fitted, and what it counts."""
+        return (y.sum(), "events") if self.has_events and y.mean() < 1 else (len(y), "rows")
+
+    def in_arm(self, arm: int) -> "Family":
+        """The model of the patients in one arm, with the same parameters."""
+        return self
+
+    def aux_at(self, points: Array) -> Array:
+        """From the scale on which aux is sampled."""
+        return np.exp(points) if self.aux_is_positive else points
+
+    def aux_points(self, aux: Array) -> Array:
+        return np.log(aux) if self.aux_is_positive else aux
+
+    def prior_units(self, y: Array) -> tuple[float, float]:
+        """The centre of the intercept's default prior, and the unit of autoscaled priors."""
+        return 0.0, 1.0
+
+    def likelihood(self, design: Array, y: Array, offset: Array) -> Likelihood:
+        """For many points at once, up to a constant. A family may have a faster way."""
+        columns, transposed = design.shape[1], np.ascontiguousarray(design.T)
+        height = max(1, _TILE // len(y))
+
+        def likelihood(points: Array) -> Array:
+            total = np.empty(len(points))
+            for start in range(0, len(points), height):
+                block = points[start : start + height]
+                eta = block[:, :columns] @ transposed + offset
+                rows = self.log_likelihood(y, eta, self.aux_at(block[:, columns:]))
+                total[start : start + height] = rows.sum(axis=1)
+            return total
+
+        return likelihood
+
+    def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
+        """Row by row, from PyMC's own distributions."""
+        raise InputError(
+            f"NUTS does not support the {self.name} family. Use {opt.sampler('laplace-mh')}."
+        )
+
+    def pymc_latent_mean(self, eta: Tensor) -> Tensor:
+        """For a binary outcome in a copula: the normal quantile of its risk."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One outcome of the trial."""
+
+    name: str
+    y: Array  # in the fitted rows
+    family: Family
+    event: str | None = None  # the level that counts as the event
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
+    """The model of one outcome in some arms: its data, design matrix and priors."""
+
     label: str  # empty when the analysis has only this regression
     outcome: int
     arms: tuple[int, ...]  # those it predicts for
     rows: Array  # positions in the trial
-    family: OutcomeKind
+    family: Family
     encoding: Encoding
     design: Array  # (rows, coefficients)
     y: Array
@@ -45,29 +223,70 @@ class Regression:
         return [f"{self.label}|{name}" if self.label else name for name in names]
 
     def split(self, parameters: Array) -> tuple[Array, Array]:
-        """(..., parameters) as the coefficients, and the outcome kind's own parameters."""
+        """(..., parameters) as the coefficients, and the family's auxiliary parameters."""
         return parameters[..., : len(self.basis)], parameters[..., len(self.basis) :]
 
     @property
-    def survival(self) -> SurvivalModel:
-        """Its family, for code that handles only times to events."""
-        assert isinstance(self.family, SurvivalModel)
-        return self.family
+    def width(self) -> int:
+        """The number of parameters on which predictions depend."""
+        return len(self.basis) + self.family.baseline_size
 
-    def cumulative_hazards(self, arm: Array, times: Array, eta: Array, aux: Array) -> Array:
-        """Each row's at its own time, under its own arm's baseline. Rows are on the last axis."""
-        hazards = np.empty(eta.shape)
-        for own in self.arms:
-            rows = np.flatnonzero(arm == own)
-            kind = self.survival.in_arm(own)
-            hazards[..., rows] = kind.cumulative_hazard(times[rows], eta[..., rows], aux)
-        return hazards
+    @cached_property
+    def maximum(self) -> Maximum:
+        """The maximum of the likelihood. It may not be finite: see `Maximum.escape`."""
+        return self.family.maximize(self, with_priors=False)
 
-    @functools.cached_property
+    @cached_property
+    def mode(self) -> Maximum:
+        """The mode of the posterior."""
+        fit = self.maximum
+        is_near = fit.converged and fit.escape is None and len(fit.point) == self.width
+        return self.family.maximize(self, with_priors=True, start=fit if is_near else None)
+
+    @property
+    def finite_maximum(self) -> Maximum:
+        if self.maximum.escape is not None:
+            raise NoFiniteFitError(
+                f"{listing(self.separating_columns)} can predict the outcome perfectly in some "
+                "rows (separation, or a group with no events), so maximum likelihood has no finite "
+                "fit",
+                f"Use {opt.method('mim')}, whose priors give a proper posterior",
+            )
+        if not self.maximum.converged:
+            raise NoFiniteFitError(
+                "Maximum likelihood did not converge",
+                f"Simplify the model, or use {opt.method('mim')}",
+            )
+        return self.maximum
+
+    @property
+    def separating_columns(self) -> list[str]:
+        """The columns whose maximum-likelihood coefficients are infinite."""
+        if self.maximum.escape is None:
+            return []
+        pace = np.abs(self.basis @ self.maximum.escape) * self.design.std(axis=0)
+        if pace.max() < 1e-3:
+            return [self.encoding.names[0]]
+        return [self.encoding.names[j] for j in np.argsort(-pace) if pace[j] > 0.1 * pace.max()]
+
+    @cached_property
+    def fit(self) -> LikelihoodFit:
+        """The maximum-likelihood fit. Raises EstimationError if it is not finite."""
+        return self.family.likelihood_fit(self)
+
+    def refit(self, weights: Array) -> Maximum | None:
+        """One weighted fit. None if a level has no rows left, or it does not converge."""
+        gram = (self.whitened.T * weights) @ self.whitened
+        if np.linalg.eigvalsh(gram)[0] <= 1e-10 * len(self.y):
+            return None
+        fit = self.family.maximize(self, with_priors=False, weights=weights, start=self.maximum)
+        return fit if fit.converged else None
+
+    @cached_property
     def whitened(self) -> Array:
         return self.design @ self.basis
 
-    @functools.cached_property
+    @cached_property
     def whitening(self) -> Array:
         return np.linalg.inv(self.basis)
 
@@ -77,7 +296,7 @@ class Regression:
         first = int(self.encoding.formula.intercept)
         return first + np.flatnonzero(self.has_default_prior[first:])
 
-    @functools.cached_property
+    @cached_property
     def prior_basis(self) -> Array:
         """Maps whitened coefficients to the quantities that the priors are on.
 
@@ -120,148 +339,3 @@ def whitening_basis(design: Array, names: tuple[str, ...]) -> Array:
             f"Remove that term from the formula, or merge sparse levels."
         )
     return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(rows)
-
-
-def treatment_interactions(encoding: Encoding, treatment: str) -> Array:
-    """Which columns multiply treatment by a covariate."""
-    crossed = np.array([len(variables) > 1 for variables in encoding.column_variables])
-    return encoding.reads(treatment) & crossed
-
-
-def _allowed(text: str | None, role: str, refused: tuple[str, ...]) -> Prior | None:
-    prior = None if text is None else read_prior(text)
-    if prior and prior.distribution in refused:
-        raise InputError(
-            f"{role} cannot have a {prior.distribution} prior, in rstanarm either. "
-            f"Use normal, student_t or cauchy."
-        )
-    return prior
-
-
-def given_priors(spec: Specification, encoding: Encoding) -> list[str | None]:
-    """The prior that the user gave each column, if any."""
-    chosen = [spec.prior] * len(encoding.names)
-    if spec.prior_interactions:
-        for column in np.flatnonzero(treatment_interactions(encoding, spec.treatment)).tolist():
-            chosen[column] = spec.prior_interactions
-    if encoding.formula.intercept:
-        chosen[0] = spec.prior_intercept
-    return list(map(dict(spec.prior_coefficients).get, encoding.names, chosen))
-
-
-def default_prior_mask(spec: Specification, encoding: Encoding) -> Array:
-    is_default = np.array([text is None for text in given_priors(spec, encoding)])
-    is_default[penalized_columns(encoding)] = False
-    return is_default
-
-
-def scaled_priors(
-    spec: Specification, family: OutcomeKind, encoding: Encoding, design: Array, y: Array
-) -> tuple[tuple[Prior, ...], tuple[Prior, ...]]:
-    """The priors of the coefficients and of the dispersion, scaled as rstanarm scales them."""
-    centre, outcome_scale = family.prior_units(y)
-    spreads = design.std(axis=0, ddof=1)
-    priors = []
-    for column, text in enumerate(given_priors(spec, encoding)):
-        if column == 0 and encoding.formula.intercept:
-            default = normal(centre, autoscale=True)
-            prior, spread = _allowed(text, "The intercept", ("laplace", "exponential")), 1.0
-        else:
-            default = normal(autoscale=True)
-            prior = _allowed(text, "A coefficient", ("exponential",))
-            spread = spreads[column] or 1.0
-        priors.append(
-            (prior or default).scaled(DEFAULT_SCALE, family.prior_factor, outcome_scale / spread)
-        )
-    for column in penalized_columns(encoding):
-        if encoding.names[column] in dict(spec.prior_coefficients):
-            raise InputError(
-                f"{encoding.names[column]!r} takes its prior from its smooth's penalty. Remove it "
-                "from --prior-coefficients."
-            )
-        # The scale is the mean of tau's exponential prior; the sampler lets tau vary.
-        priors[column] = normal(0, float(family.prior_factor * outcome_scale))
-    if not family.aux_names:
-        return tuple(priors), ()
-    if isinstance(family, SurvivalModel):
-        baseline = _allowed(spec.prior_aux, "A baseline", ("laplace", "exponential")) or normal()
-        return tuple(priors), (baseline.scaled(family.aux_prior_scale, 1, 1),) * len(
-            family.aux_names
-        )
-    aux = _allowed(spec.prior_aux, "The dispersion", ("laplace",)) or exponential(autoscale=True)
-    if aux.location:
-        raise InputError(
-            f"The prior {spec.prior_aux!r} has a location, which rstanarm would treat as a lower "
-            f"bound on {family.aux_names[0]}. Use a location of 0."
-        )
-    return tuple(priors), (aux.scaled(1.0, 1.0, outcome_scale),) * len(family.aux_names)
-
-
-_INFLATION_LIMIT = 20  # the paper's design has about 10
-_ROWS_FOR_EACH_UNIT = 15  # of inflation; a prior weighs more in a small trial
-
-
-def _inflation(regression: Regression) -> Array:
-    """Each column's variance inflation factor; zero for the intercept."""
-    # The diagonal of the inverse of X'X, times the number of rows.
-    return regression.design.var(axis=0) * (regression.basis**2).sum(axis=1)
-
-
-def largest_inflation(regression: Regression) -> float:
-    """Among the columns that have a default prior."""
-    return float(_inflation(regression)[regression.default_slopes].max(initial=1))
-
-
-def inflated_columns(regression: Regression) -> Array:
-    """Those that are too nearly collinear with others for a prior on each to be weak."""
-    limit = min(_INFLATION_LIMIT, len(regression.design) / _ROWS_FOR_EACH_UNIT)
-    return np.flatnonzero(_inflation(regression) > limit)
-
-
-def chosen_scaling(spec: Specification, regressions: Sequence[Regression]) -> str:
-    """Choose the scaling of the default priors.
-
-    rstanarm scales each prior by the SD of its own column. Where columns are nearly collinear, as
-    `trt` and `trt:age` are, that is far tighter than it looks and depends on each covariate's
-    origin; the QR prior does not. `auto` reads no outcome, so a plan can state its choice.
-    """
-    if spec.prior and spec.prior_scaling == "qr":
-        raise InputError(
-            "--prior-scaling qr applies to the default priors, and --prior replaces them all. A "
-            "prior that you give is always on the coefficients themselves. Remove one of the two."
-        )
-    if spec.prior_scaling != "auto":
-        return spec.prior_scaling
-    if spec.prior:
-        return "rstanarm"
-    # A marginal likelihood depends on the priors' widths however much data there is.
-    if spec.alternative or any(r.has_default_prior[inflated_columns(r)].any() for r in regressions):
-        return "qr"
-    return "rstanarm"
-
-
-def with_qr_priors(regression: Regression) -> Regression:
-    family, priors = regression.family, list(regression.priors)
-    scale = DEFAULT_SCALE * family.prior_factor * family.prior_units(regression.y)[1]
-    for column in regression.default_slopes.tolist():
-        priors[column] = normal(0, float(scale))
-    return replace(regression, priors=tuple(priors), has_qr_priors=True)
-
-
-Subject = TypeVar("Subject")
-
-
-Value = TypeVar("Value")
-
-
-def once_for_each(function: Callable[[Subject], Value]) -> Callable[[Subject], Value]:
-    """The value must not refer to its subject, which would keep both alive."""
-    known: weakref.WeakKeyDictionary[Subject, Value] = weakref.WeakKeyDictionary()
-
-    @functools.wraps(function)
-    def remembered(subject: Subject) -> Value:
-        if subject not in known:
-            known[subject] = function(subject)
-        return known[subject]
-
-    return remembered

@@ -9,19 +9,20 @@ _ITERATIONS = 100
 _MATCHED = 1e-10  # in standard deviations
 
 
-def independent_columns(gaps: Array) -> Array:
-    """`gaps` mapped to orthonormal columns that span them."""
-    sizes = np.sqrt((gaps**2).mean(axis=0))
-    scaled = gaps[:, sizes > 0] / sizes[sizes > 0]
-    values, vectors = np.linalg.eigh(scaled.T @ scaled / len(gaps))
+def independent_columns(deviations: Array) -> Array:
+    """`deviations` mapped to orthonormal columns that span them."""
+    sizes = np.sqrt((deviations**2).mean(axis=0))
+    scaled = deviations[:, sizes > 0] / sizes[sizes > 0]
+    values, vectors = np.linalg.eigh(scaled.T @ scaled / len(deviations))
     return scaled @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
 
 
-def tilting_weights(gaps: Array, counts: Array | None = None) -> Array | None:
-    """`counts * exp(gaps @ alpha)`, under which each column of `gaps` has a mean of zero; None if
-    no such weights exist. `gaps` (rows, columns) are the values less the means wanted."""
-    given = np.ones(len(gaps)) if counts is None else counts
-    columns, weights = independent_columns(gaps), given
+def tilting_weights(deviations: Array, counts: Array | None = None) -> Array | None:
+    """`counts * exp(deviations @ alpha)`, under which each column of `deviations` has a mean of
+    zero; None if no such weights exist. `deviations` (rows, columns) are the values less the means
+    wanted."""
+    given = np.ones(len(deviations)) if counts is None else counts
+    columns, weights = independent_columns(deviations), given
     for _ in range(_ITERATIONS):
         slope, total = weights @ columns, weights.sum()
         if np.abs(slope).max(initial=0) < _MATCHED * total:

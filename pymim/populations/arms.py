@@ -6,6 +6,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError, Notice, listing, suggest
+from pymim.options import opt
 from pymim.reading.expressions.syntax import Name, deparse
 from pymim.reading.expressions.values import Column, Factor, Logical, as_factor, loose_label, take
 from pymim.reading.formula import Formula
@@ -55,13 +56,14 @@ def reference_arm(column: Column, name: str, asked: str | None, notices: list[No
         return "0" if "0" in levels else controls[0]
     if not factor.declared:
         raise InputError(
-            f"Which arm of {name!r} is the control: {listing(levels)}? Name it with --reference."
+            f"Which arm of {name!r} is the control: {listing(levels)}? Name it with "
+            f"{opt.reference}."
         )
     notices.append(
         Notice(
             "reference-assumed",
-            f"{levels[0]!r}, the first level of {name!r}, is taken as the control arm. "
-            f"Confirm or change it with --reference.",
+            f"{levels[0]!r}, the first level of {name!r}, is taken as the control arm. Confirm or "
+            f"change it with {opt.reference}.",
         )
     )
     return levels[0]
@@ -79,13 +81,13 @@ def event_level(column: Column, name: str, asked: str | None, notices: list[Noti
             return order[1]
     if isinstance(column, Factor) and not factor.declared:
         raise InputError(
-            f"Which level of {name!r} is the event: {listing(levels)}? Name it with --event."
+            f"Which level of {name!r} is the event: {listing(levels)}? Name it with {opt.event}."
         )
     notices.append(
         Notice(
             "event-assumed",
-            f"{levels[-1]!r}, the second level of {name!r}, is taken as the event. "
-            f"Confirm or change it with --event.",
+            f"{levels[-1]!r}, the second level of {name!r}, is taken as the event. Confirm or "
+            f"change it with {opt.event}.",
         )
     )
     return levels[-1]
@@ -108,16 +110,16 @@ def check_treatment_in(formula: Formula, treatment: str) -> None:
 
 
 def only_arm(table: Table, spec: Specification) -> Factor | None:
-    """The treatment column of a study with one arm, if an unanchored comparison has one."""
+    """The treatment column of a study with one arm, where that is allowed."""
     if not spec.treatment:
         for name in (name for name in table.names if name.lower() in ARM_NAMES):
             if len(as_factor(table.column(name, [])).used_levels()) > 1:
                 raise InputError(
-                    f"With no --treatment the study is taken as one arm, but {name!r} seems to "
-                    "hold several. Choose one with --subset, or name that column."
+                    f"With no {opt.treatment} the study is taken as one arm, but {name!r} seems to "
+                    f"hold several. Choose one with {opt.subset}, or name that column."
                 )
         return Factor(np.zeros(len(table), int), ("the study",))
-    if not spec.unanchored:
+    if not spec.allows_one_arm:
         return None
     factor = as_factor(table.column(spec.treatment, []))
     levels = factor.used_levels()
@@ -129,7 +131,7 @@ def read_arms(
 ) -> tuple[Column, tuple[str, ...], Array]:
     name, factor = spec.treatment, as_factor(column)
     levels = factor.used_levels()
-    if len(levels) == 1 and spec.unanchored:
+    if len(levels) == 1 and spec.allows_one_arm:
         return column, levels, factor.recoded(levels).codes
     if len(levels) > limits.ARMS:
         raise InputError(
@@ -140,12 +142,13 @@ def read_arms(
     if len(levels) < 2:
         raise InputError(
             f"The treatment {name!r} has one arm only ({listing(levels)}). An effect needs two: "
-            f"check the file and --subset, or compare it with a published arm by --unanchored."
+            f"check the file and {opt.subset}, or compare it with a published arm by "
+            f"{opt.unanchored}."
         )
     if observed != levels:
         raise InputError(
             f"Arm {listing(x for x in levels if x not in observed)} of {name!r} has no observed "
-            f"outcome. Leave it out with --subset."
+            f"outcome. Leave it out with {opt.subset}."
         )
     reference = reference_arm(column, name, spec.reference, notices)
     arms = factor.recoded(levels).with_baseline(reference)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import InputError, Notice
+from pymim.options import opt
 from pymim.reading.expressions.values import MISSING, as_factor
 from pymim.reading.table import Table
 from pymim.support.arrays import Array
@@ -27,7 +28,7 @@ def group_codes(table: Table, names: list[str], notices: list[Notice]) -> Array:
         if (codes == MISSING).any():
             raise InputError(
                 f"Column {name!r} is missing in {table.locate(int(codes.argmin()))}, so that row "
-                "belongs to no group. Fill it in, or leave such rows out with --subset."
+                f"belongs to no group. Fill it in, or leave such rows out with {opt.subset}."
             )
     return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
 
@@ -48,7 +49,7 @@ def read_clusters(
     if fewest < 2:
         raise InputError(
             f"An arm has only one value of {name!r}, so the variation between clusters cannot be "
-            "estimated. Name a finer --cluster."
+            f"estimated. Name a finer {opt.cluster}."
         )
     if fewest < _FEW_CLUSTERS:
         notices.append(
@@ -59,3 +60,16 @@ def read_clusters(
             )
         )
     return clusters
+
+
+def cluster_sums(values: Array, clusters: Array | None) -> Array:
+    """(clusters, columns) from (rows, columns). Without clusters, each row is its own."""
+    if clusters is None:
+        return values
+    return np.column_stack([np.bincount(clusters, column) for column in values.T])
+
+
+def cross_product(influence: Array, clusters: Array | None) -> Array:
+    """(columns, columns) from (rows, columns), with rows first summed within clusters."""
+    sums = cluster_sums(influence, clusters)
+    return sums.T @ sums

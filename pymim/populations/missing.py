@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pymim.errors import InputError, Notice
+from pymim.options import opt
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Call, Name, Node, columns_in, deparse
 from pymim.reading.expressions.values import (
@@ -38,8 +39,8 @@ def incomplete_rows(
         if policy == "error":
             raise InputError(
                 f"Column {name!r} is missing in {absent.sum()} rows, the first being "
-                f"{locate(int(absent.argmax()))}. Fill them in, or use --missing drop or "
-                "--missing impute."
+                f"{locate(int(absent.argmax()))}. Fill them in, or use {opt.missing('drop')} or "
+                f"{opt.missing('impute')}."
             )
         incomplete |= absent
         counts[name] = int(absent.sum())
@@ -51,7 +52,7 @@ def counts_text(counts: dict[str, int]) -> str:
 
 
 def filled(columns: Columns) -> Columns:
-    """Gaps filled with observed values in turn: good for a column's spread, not for inference."""
+    """Fill missing values with observed ones in turn. This is for prior scales, not inference."""
     result = dict(columns)
     for name, column in columns.items():
         absent = is_missing(column)
@@ -129,8 +130,8 @@ def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]
     return Factor(codes, labelled.levels, declared=factor.declared)
 
 
-def with_gap_labels(known: Factor, found: Column) -> Factor:
-    """The trial's column, with any label that `as_tested` gave to the target's gaps."""
+def with_missing_labels(known: Factor, found: Column) -> Factor:
+    """The trial's column, with any label that `as_tested` gave to the target's missing values."""
     labels = found.used_levels() if isinstance(found, Factor) else []
-    gaps = [label for label in ("", _ABSENT) if label in labels and label not in known.levels]
-    return known.recoded([*known.levels, *gaps]) if gaps else known
+    absent = [label for label in ("", _ABSENT) if label in labels and label not in known.levels]
+    return known.recoded([*known.levels, *absent]) if absent else known

@@ -1,11 +1,13 @@
 """How the target differs from the trial: overlap, and signs of different units or codes."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymim.errors import Notice
+from pymim.options import opt
 from pymim.populations.missing import filled
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
@@ -31,6 +33,7 @@ class Overlap:
     covariates: tuple[Balance, ...]
     share_outside: float  # beyond the range of any covariate
     share_distant: float  # further from the trial's centre (Mahalanobis) than any trial patient
+    ess: float | None = math.nan  # of weights that match the target; None if there are none
 
     @property
     def notices(self) -> list[Notice]:
@@ -44,7 +47,7 @@ class Overlap:
                 f"The answer rests on extrapolation: {share:.0%} of the target lies outside the "
                 f"trial's data, and {worst.covariate!r} differs by "
                 f"{worst.standardized_difference:+.2f} trial SDs. Check the units, try other model "
-                f"forms, or narrow the target with --target-subset.",
+                f"forms, or narrow the target with {opt.target_subset}.",
             )
         ]
 
@@ -117,11 +120,11 @@ def coding_notices(trial: Trial, target: Target) -> Iterator[Notice]:
         x, z, w = own[~np.isnan(own)], other[known], weights[known]
         codes = np.unique(x)
         if len(codes) == 2 and np.isin(z, codes).all():
-            doubt = _swapped(x, z, w, codes) or _reversed(name, pairs)
+            finding = _swapped(x, z, w, codes) or _reversed(name, pairs)
         else:
-            doubt = _other_codes(codes, z) or _other_units(x, z, w)
-        if doubt:
-            yield Notice("target-coding", f"In {target.table.name}, {name!r} {doubt}")
+            finding = _other_codes(codes, z) or _other_units(x, z, w)
+        if finding:
+            yield Notice("target-coding", f"In {target.table.name}, {name!r} {finding}")
 
 
 def _swapped(x: Array, z: Array, weights: Array, codes: Array) -> str | None:

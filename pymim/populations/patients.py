@@ -3,12 +3,13 @@
 import contextlib
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pymim.errors import InputError, Notice, listing
+from pymim.options import opt
 from pymim.reading.expressions.syntax import Call, Name, Node, columns_in, deparse, parse
 from pymim.reading.table import Table
 from pymim.support.arrays import Array
@@ -91,9 +92,19 @@ class _Patients:
         return self.having(np.all(picks, axis=0))
 
 
+@dataclass(frozen=True)
+class PatientCounts:
+    """For a file with several rows for each patient."""
+
+    column: str  # that identifies the patients
+    in_file: int
+    not_analysed: int
+    without_row: int  # eligible patients who have no row in the subset
+
+
 def count_patients(
     whole: Table, subset: str | None, analysed: Array, notices: list[Notice]
-) -> dict[str, Any] | None:
+) -> PatientCounts | None:
     """`analysed` are the file's row numbers. None unless a subset was taken and patients repeat."""
     if subset is None or (found := _patient_codes(whole)) is None:
         return None
@@ -114,12 +125,7 @@ def count_patients(
             )
         )
     kept = np.unique(codes[np.isin(whole.row_numbers, analysed) & (codes >= 0)])
-    return {
-        "column": name,
-        "in_file": count,
-        "not_analysed": count - len(kept),
-        "without_row": lost,
-    }
+    return PatientCounts(name, count, count - len(kept), lost)
 
 
 _SUBJECT_COLUMNS = ("USUBJID", "SUBJID")
@@ -161,18 +167,20 @@ def endpoints_in(table: Table) -> dict[str, list[str]]:
     return found
 
 
-def several_endpoints(table: Table, used: Collection[str], remedy: str) -> Iterator[Notice]:
+def several_endpoints(table: Table, used: Collection[str], option: str | None) -> Iterator[Notice]:
     """If such a column is among those `used` by the model, the endpoints are there on purpose.
-    `remedy` has {} where a condition belongs."""
+    `option` is the one that selects this table's rows, if any does."""
     found = endpoints_in(table)
     for name, values in found.items():
         if len(values) > 1 and not set(found) & set(used):
             first = values[0] if values[0].isdigit() else repr(values[0])
+            condition = f"{deparse(Name(name))} == {first}"
+            keep = opt[option](condition) if option else f"the rows where {condition}"
             yield Notice(
                 "several-endpoints",
                 f"The rows of {table.name} hold several endpoints, since {name} is "
-                f"{listing(values)}. They are pooled as if they were one. "
-                + remedy.format(f"{deparse(Name(name))} == {first}"),
+                f"{listing(values)}. They are pooled as if they were one. Keep one, as with "
+                f"{keep}.",
             )
             return
 

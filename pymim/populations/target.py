@@ -1,13 +1,13 @@
 """The target population, checked and put in the trial's coding."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError, Notice, listing, suggest
-from pymim.populations.missing import as_tested, counts_text, incomplete_rows, with_gap_labels
+from pymim.options import opt
+from pymim.populations.missing import as_tested, counts_text, incomplete_rows, with_missing_labels
 from pymim.populations.patients import names_endpoints, several_endpoints
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.syntax import columns_used_as_labels
@@ -29,6 +29,7 @@ from pymim.reading.table import Table, recoded_like, selecting
 from pymim.reading.usage import usage_of
 from pymim.specification import Specification
 from pymim.support.arrays import Array
+from pymim.support.serialization import optional
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +38,44 @@ class Group:
     rows: Array
 
 
-@dataclass(frozen=True, eq=False)
-class KnownArm:
-    """A published arm's outcomes in the target, with which an unanchored analysis compares."""
+@dataclass(frozen=True, kw_only=True)
+class TargetCounts:
+    """How many rows of the target were read, left out and used."""
 
-    label: str
-    mean: Array  # one number, or a survival curve on the trial's grid
-    covariance: Array
-    patients: Array | None = None  # their times and events
+    read: int
+    outside_subset: int
+    dropped: int
+    missing: dict[str, int]  # by column
+    zero_weight: int
+    imputed: dict[str, int]
+    used: int
+    effective_size: float | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedCounts(TargetCounts):
+    published_size: float | None
+
+
+@dataclass(frozen=True)
+class CellReading:
+    """How one cell of a printed table was read."""
+
+    row: str
+    arm: str
+    cell: str
+    read_as: str
+    column: str | None  # of the trial
+
+
+@dataclass(frozen=True)
+class MatchedStatistic:
+    """A published statistic, and its value in the simulated rows."""
+
+    covariate: str
+    statistic: str
+    published: float
+    built: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,22 +86,21 @@ class Target:
     groups: tuple[Group, ...]
     has_offset: bool
     trial_rows: Array | None  # where the trial is its own target, the positions of these rows in it
-    accounting: dict[str, Any]
+    counts: TargetCounts
     notices: tuple[Notice, ...]
-    # How many real people each row stands for, when rows were made up to match a summary.
+    # The rest apply when the rows were simulated to match a published summary.
     people_per_row: float = 1.0
-    summary_fit: list[dict[str, Any]] = field(default_factory=list)
-    shapes: dict[str, str] = field(default_factory=dict)  # of published covariates, as resolved
-    # For such rows: weights near one, under which the published figures hold to the last digit.
-    exact_weights: Array | None = None
-    as_read: list[dict[str, Any]] = field(default_factory=list)  # a printed table, cell by cell
-    known_arm: KnownArm | None = None
+    summary_fit: tuple[MatchedStatistic, ...] = ()
+    shapes: dict[str, str] = field(default_factory=dict)  # each covariate's distribution
+    exact_weights: Array | None = None  # near one; they reproduce the summary to the last digit
+    as_read: tuple[CellReading, ...] = ()
 
     def __len__(self) -> int:
         return len(self.table)
 
     def is_coded_as(self, trial: Trial, name: str) -> bool:
-        """Not so for numbers that the formula only tests, where only the target has gaps."""
+        """Not so for numbers that the formula only tests, where only the target has missing
+        values."""
         return isinstance(self.columns[name], Factor) == isinstance(trial.columns[name], Factor)
 
 
@@ -93,14 +123,16 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         whole = whole.spelt_as(wanted)
         notices += whole.notices
         table = whole.where(spec.target_subset, notices)
-        notices += several_endpoints(table, wanted, 'Keep one, as with --target-subset "{}".')
+        notices += several_endpoints(table, wanted, "target_subset")
         rows = np.arange(len(table))
         has_offset = _has_offset(table, trial, notices)
         names = names if has_offset else trial.covariates
         columns = {name: _in_trial_coding(table, name, trial, notices) for name in names}
 
     if spec.by == trial.treatment:
-        raise InputError("--by must name a covariate: everyone in the target gets each treatment.")
+        raise InputError(
+            f"{opt.by} must name a covariate: everyone in the target gets each treatment."
+        )
     extras = {
         name: table.column(name, notices, as_labels=name == spec.by)
         for name in filter(None, [spec.target_weights, spec.by])
@@ -116,16 +148,11 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
             Notice(
                 "target-rows-dropped",
                 f"{dropped.sum()} of {len(table)} rows of the target were dropped for missing "
-                f"values ({counts_text(lacking)}), so the effect is for the rest. --missing impute "
-                f"keeps those that lack only covariates.",
+                f"values ({counts_text(lacking)}), so the effect is for the rest. "
+                f"{opt.missing('impute')} keeps those that lack only covariates.",
             )
         )
-    accounting: dict[str, Any] = {
-        "read": len(whole),
-        "outside_subset": len(whole) - len(table),
-        "dropped": int(dropped.sum()),
-        "missing": lacking,
-    }
+    outside_subset = len(whole) - len(table)
     weights = _weights(table, spec.target_weights, extras) if spec.target_weights else None
     if source is None and weights is not None and _are_group_sizes(weights, table):
         notices.append(
@@ -133,21 +160,28 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
                 "weights-twice",
                 f"The weights {spec.target_weights!r} are the sizes of the trial's groups, which "
                 "already count once for each patient, so the sizes are squared. For the trial's "
-                "own population, leave out --target-weights.",
+                f"own population, leave out {opt.target_weights}.",
             )
         )
     kept = np.flatnonzero(~dropped if weights is None else ~dropped & (weights > 0))
-    accounting["zero_weight"] = int((~dropped).sum()) - len(kept)
+
     if len(kept) < len(table):
         table, columns, extras = table.take(kept), take_rows(columns, kept), take_rows(extras, kept)
-    accounting["imputed"] = incomplete_rows(columns, len(table), spec.missing, table.locate)[1]
-    accounting["used"] = len(table)
     if weights is not None:
         weights = weights[kept] / weights[kept].mean()
-        accounting["effective_size"] = float(len(weights) / np.mean(weights**2))
+    counts = TargetCounts(
+        read=len(whole),
+        outside_subset=outside_subset,
+        dropped=int(dropped.sum()),
+        missing=lacking,
+        zero_weight=int((~dropped).sum()) - len(kept),
+        imputed=incomplete_rows(columns, len(table), spec.missing, table.locate)[1],
+        used=len(table),
+        effective_size=None if weights is None else float(len(weights) / np.mean(weights**2)),
+    )
     groups = _groups(spec.by, extras) if spec.by else (Group(None, np.arange(len(table))),)
     own_rows = rows[kept] if source is None else None
-    return Target(table, columns, weights, groups, has_offset, own_rows, accounting, tuple(notices))
+    return Target(table, columns, weights, groups, has_offset, own_rows, counts, tuple(notices))
 
 
 def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:
@@ -184,7 +218,7 @@ def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice
     if isinstance(known, Factor):
         column = _unset_flag(as_factor(column), known, name, table, notices)
         column = as_factor(as_tested(name, column, formula, notices))
-        return _matched_labels(column, with_gap_labels(known, column), name, table)
+        return _matched_labels(column, with_missing_labels(known, column), name, table)
     if isinstance(column, Factor):
         numbers = np.array([*(_number(level) for level in column.levels), np.nan])[column.codes]
         wrong = np.isnan(numbers) & (column.codes != MISSING)
@@ -228,7 +262,7 @@ def _matched_labels(found: Factor, known: Factor, name: str, table: Table) -> Fa
             twins = [level for level in known.levels if loose_label(level) == loose_label(label)]
             cause = (
                 f"a level that the trial lacks (it has {listing(known.used_levels())}), so the "
-                f"model cannot predict for it. Merge levels, or use --target-subset."
+                f"model cannot predict for it. Merge levels, or use {opt.target_subset}."
             )
             if twins:
                 cause = f"but the trial spells it {twins[0]!r}. Spell them alike."
@@ -266,8 +300,8 @@ def _groups(name: str, columns: Columns) -> tuple[Group, ...]:
     levels = factor.used_levels()
     if len(levels) > limits.SUBGROUPS:
         raise InputError(
-            f"--by {name!r} has {len(levels)} values, past the limit of {limits.SUBGROUPS} "
-            f"subgroups. Add a column of coarser groups."
+            f"{opt.by(name)} has {len(levels)} values, past the limit of {limits.SUBGROUPS} "
+            "subgroups. Add a column of coarser groups."
         )
     codes = factor.recoded(levels).codes
     return tuple(Group(level, np.flatnonzero(codes == at)) for at, level in enumerate(levels))

@@ -1,23 +1,20 @@
-"""The index study, checked: its arms, outcomes and usable rows."""
+"""The trial (the paper's index study), read and checked: its arms, outcomes and usable rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymim.data.index.follow_up import follow_up_of
-from pymim.data.index.grouped import grouped_counts, one_row_each
-from pymim.data.index.responses import Outcome, read_outcomes, response_columns
 from pymim.errors import InputError, Notice
-from pymim.outcomes.measures import Measure
-from pymim.outcomes.survival import SurvivalKind
-from pymim.outcomes.time_grid import TimeGrid
+from pymim.options import opt
 from pymim.populations.arms import ARM_NAMES, NO_TREATMENT, check_treatment_in, only_arm, read_arms
-from pymim.populations.clusters import Clusters, group_codes, read_clusters
+from pymim.populations.clusters import Clusters, cross_product, group_codes, read_clusters
 from pymim.populations.missing import as_tested, counts_text, incomplete_rows
 from pymim.populations.patients import (
+    PatientCounts,
     count_patients,
     names_endpoints,
     names_groups,
@@ -26,22 +23,48 @@ from pymim.populations.patients import (
     several_endpoints,
 )
 from pymim.populations.respelling import respelled
+from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import (
     Name,
     Node,
     columns_in,
     columns_used_as_labels,
     deparse,
+    is_call,
     parse,
+    walk,
 )
 from pymim.reading.expressions.values import Column, Columns, is_missing, raw, take, take_rows
 from pymim.reading.files import Source, open_table
 from pymim.reading.formula import Formula, read_formula, read_terms, swallowed_terms
 from pymim.reading.table import Selection, Table, selecting
-from pymim.reading.time_units import column_unit, names_unit
+from pymim.reading.time_units import names_unit
 from pymim.reading.usage import usage_of
 from pymim.specification import Specification
 from pymim.support.arrays import Array
+from pymim.support.serialization import optional
+
+# Endpoints are built on top of everything that uses a trial, so these imports are only for types.
+if TYPE_CHECKING:
+    from pymim.endpoints.base import Endpoint
+    from pymim.models.regression import Outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialCounts:
+    """How many rows of the trial were read, left out and used."""
+
+    read: int
+    outside_subset: int
+    clusters: int | None = optional()
+    strata: int | None = optional()
+    dropped: int
+    missing: dict[str, int]  # by column
+    imputed: dict[str, int]
+    missing_outcome: int
+    used: int
+    arms: dict[str, int]
+    patients: PatientCounts | None = optional()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +77,8 @@ class Trial:
     arm_values: Column  # what the treatment column holds in each arm
     arm: Array  # each row's position in `arms`, or MISSING
     fitted: Array  # the rows with outcomes
-    outcomes: tuple[Outcome, ...]
-    accounting: dict[str, Any]
+    endpoint: "Endpoint"
+    counts: TrialCounts
     notices: tuple[Notice, ...]
     clusters: Clusters | None = None
     strata: Array | None = None  # each row's, from zero
@@ -76,35 +99,34 @@ class Trial:
         return self.formula.variables + (self.balance.variables if self.balance else ())
 
     @property
-    def grid(self) -> TimeGrid | None:
-        """None unless the outcome is a time to an event."""
-        return self.outcomes[0].grid
+    def outcomes(self) -> tuple["Outcome", ...]:
+        return self.endpoint.outcomes
 
     @property
-    def survival_family(self) -> SurvivalKind | None:
-        """None unless the outcome is a time to an event."""
-        family = self.outcomes[0].family
-        return family if isinstance(family, SurvivalKind) else None
+    def fitted_arm(self) -> Array:
+        """The arm of each row that has an outcome."""
+        return self.arm[self.fitted]
 
     @property
-    def horizon(self) -> float | None:
-        return self.grid.horizon if self.grid else None
+    def members(self) -> Array:
+        """(arms, fitted rows): whether each row is in each arm."""
+        return self.fitted_arm == np.arange(len(self.arms))[:, None]
 
-    @property
-    def extrapolates(self) -> bool:
-        """Whether the horizon is beyond an arm's follow-up."""
-        return bool(
-            self.grid
-            and self.grid.horizon > follow_up_of(self.outcomes[0].y, self.arm[self.fitted])
-        )
+    @cached_property
+    def offset(self) -> Array:
+        """The formula's offset in each fitted row, or zeros."""
+        evaluator = Evaluator(take_rows(self.columns, self.fitted), {})
+        return sum(map(evaluator.numbers, self.formula.offsets), np.zeros(len(self.fitted)))
+
+    def covariance(self, influence: Array) -> Array:
+        """The sandwich covariance from each fitted row's influence, allowing for clusters."""
+        if not (clusters := self.clusters):
+            return influence.T @ influence
+        return cross_product(influence, clusters.codes[self.fitted]) * clusters.count / clusters.df
 
     def arm_name(self, arm: int) -> str:
         """As it stands in the names of parameters."""
         return f"{self.treatment}={self.arms[arm]}"
-
-    def words_for(self, outcome: Outcome, scale: Measure) -> str:
-        """Such as "log rate ratio"."""
-        return outcome.family.words_for(scale, bool(self.formula.offsets))
 
     @property
     def cluster_df(self) -> int | None:
@@ -116,23 +138,34 @@ class Trial:
         return [name for name in self.formula.term_columns if is_missing(self.columns[name]).any()]
 
 
-def strata_columns(spec: Specification) -> list[str]:
-    return [name.strip() for name in spec.strata.split(",")] if spec.strata else []
-
-
 def _needed(named: list[str], spec: Specification) -> Selection | None:
     """The trial may be its own target, and checks look for patients, sites, endpoints and units."""
     if "." in named:
         return None
     checked = names_patients, names_groups, names_endpoints, names_unit
     return selecting(
-        [*named, spec.treatment, spec.cluster, *strata_columns(spec), spec.by, spec.target_weights],
+        [*named, spec.treatment, spec.cluster, *spec.strata, spec.by, spec.target_weights],
         [spec.subset, spec.target_subset],
         lambda name: name.lower() in ARM_NAMES or any(test(name) for test in checked),
     )
 
 
-def read_trial(source: Source, spec: Specification) -> Trial:
+def _response_columns(formula: Formula, columns: Columns) -> Columns:
+    """The values that decide whether an outcome is missing. is.na() and the like never are."""
+    found: dict[str, Column] = {}
+    for node in formula.response_parts:
+        if any(is_call(part, "is.na", "%in%", "grepl") for part in walk(node)):
+            found[deparse(node)] = Evaluator(columns, {}).column(node)
+        else:
+            found |= {name: columns[name] for name in columns_in(node)}
+    return found
+
+
+def read_trial(
+    source: Source,
+    spec: Specification,
+    endpoint_of: Callable[[Formula, Specification], type["Endpoint"]],
+) -> Trial:
     named = columns_in(parse(spec.formula)) if re.match(r"\s*[^~\s].*~", spec.formula, re.S) else []
     named += columns_in(parse(spec.balance.lstrip("~ "))) if spec.balance else []
     wanted = {spec.treatment, *named} - {".", ""}
@@ -149,7 +182,7 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     term_columns = formula.term_columns + (balance.term_columns if balance else [])
     labels = columns_used_as_labels(variables) | set(formula.response_columns if spec.event else ())
     names = [treatment, *term_columns, *formula.offset_columns, *formula.response_columns]
-    nodes = (*(formula.surv or formula.responses), *variables, *formula.offsets, Name(treatment))
+    nodes = (*formula.response_parts, *variables, *formula.offsets, Name(treatment))
     columns: dict[str, Column] = {
         name: sole
         if sole is not None and name == treatment
@@ -158,24 +191,24 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     }
     if sole is None:
         check_treatment_in(formula, treatment)
-    accounting: dict[str, Any] = {"read": len(whole), "outside_subset": len(whole) - len(table)}
+    outside_subset = len(whole) - len(table)
     for name in [name for name in columns if name != treatment]:
         columns[name] = as_tested(name, columns[name], formula, notices)
-    if (counts := grouped_counts(formula, columns, spec.family, table)) is not None:
-        formula, columns, table = one_row_each(counts, formula, columns, table, notices)
-        accounting["read"] = accounting["outside_subset"] + len(table)
+    endpoint_type = endpoint_of(formula, spec)
+    formula, columns, table = endpoint_type.expand_rows(formula, columns, table, spec, notices)
+    read = outside_subset + len(table)
 
     needed = formula.offset_columns + (
         [] if spec.missing == "impute" else [treatment, *term_columns]
     )
     predictors = {name: columns[name] for name in needed}
     dropped, lacking = incomplete_rows(predictors, len(table), spec.missing, table.locate)
-    responses = response_columns(formula, columns)
+    responses = _response_columns(formula, columns)
     unobserved = incomplete_rows(responses, len(table), spec.missing, table.locate)[0][~dropped]
     if unobserved.all():
         raise InputError(
             f"No row of {table.name} is complete (missing: {counts_text(lacking)}). Leave out the "
-            f"emptiest covariate, or use --missing impute."
+            f"emptiest covariate, or use {opt.missing('impute')}."
         )
     if dropped.any():
         kept = np.flatnonzero(~dropped)
@@ -184,8 +217,8 @@ def read_trial(source: Source, spec: Specification) -> Trial:
             Notice(
                 "rows-dropped",
                 f"{dropped.sum()} of {len(dropped)} rows of {table.name} were dropped for missing "
-                f"values ({counts_text(lacking)}). That can bias the effect; --missing impute "
-                f"keeps them.",
+                f"values ({counts_text(lacking)}). That can bias the effect; "
+                f"{opt.missing('impute')} keeps them.",
             )
         )
     if unobserved.any():
@@ -204,39 +237,40 @@ def read_trial(source: Source, spec: Specification) -> Trial:
     formula = respelled(formula, take_rows(columns, fitted), apart)
     columns[treatment], arms, arm = read_arms(columns[treatment], fitted, formula, spec, notices)
     first_rows = np.array([(arm == position).argmax() for position in range(len(arms))])
-    outcomes = read_outcomes(
-        formula, take_rows(columns, fitted), spec, lambda row: table.locate(fitted[row]), notices
-    )
+    observed = table.take(fitted) if unobserved.any() else table
+    endpoint = endpoint_type.read(formula, take_rows(columns, fitted), observed, spec, notices)
     predictors = {name: columns[name] for name in formula.term_columns}
     covariates = {name: column for name, column in predictors.items() if name != treatment}
     clusters = strata = None
-    mixed = list(several_endpoints(table, columns, 'Keep one, as with --subset "{}".'))
+    mixed = list(several_endpoints(table, columns, "subset"))
     notices += mixed
-    if formula.surv and len(timed := columns_in(formula.surv[0])) == 1:
-        column_unit(table, timed[0], notices)
+
     if spec.cluster:
         clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
-        accounting["clusters"] = clusters.count
+
     elif not mixed:
-        remedy = "Keep one parameter and visit with --subset, or use --cluster."
+        remedy = f"Keep one parameter and visit with {opt.subset}, or use {opt.cluster}."
         notices += repeated_patients(table, fitted, remedy)
     if spec.strata:
-        strata = group_codes(table, strata_columns(spec), notices)
-        accounting["strata"] = int(strata.max()) + 1
+        strata = group_codes(table, list(spec.strata), notices)
+
     notices += tied_to_arm(covariates, arm, arms)
-    accounting |= {
-        "dropped": int(dropped.sum()),
-        "missing": lacking,
-        "imputed": incomplete_rows(predictors, len(table), spec.missing, table.locate)[1],
-        "missing_outcome": int(unobserved.sum()),
-        "used": len(fitted),
-        "arms": {label: int((arm[fitted] == at).sum()) for at, label in enumerate(arms)},
-    }
-    if patients := count_patients(whole, spec.subset, table.row_numbers[fitted], notices):
-        accounting["patients"] = patients
+    counts = TrialCounts(
+        read=read,
+        outside_subset=outside_subset,
+        clusters=clusters.count if clusters else None,
+        strata=None if strata is None else int(strata.max()) + 1,
+        dropped=int(dropped.sum()),
+        missing=lacking,
+        imputed=incomplete_rows(predictors, len(table), spec.missing, table.locate)[1],
+        missing_outcome=int(unobserved.sum()),
+        used=len(fitted),
+        arms={label: int((arm[fitted] == at).sum()) for at, label in enumerate(arms)},
+        patients=count_patients(whole, spec.subset, table.row_numbers[fitted], notices),
+    )
     return Trial(
         table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
-        arm, fitted, outcomes, accounting, tuple(notices), clusters, strata, balance,
+        arm, fitted, endpoint, counts, tuple(notices), clusters, strata, balance,
     )  # fmt: skip
 
 

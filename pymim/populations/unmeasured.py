@@ -11,7 +11,8 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy import special
 
-from pymim.errors import InputError, refuse_unbuilt, suggest
+from pymim.errors import InputError, refuse_unsupported, suggest
+from pymim.options import opt
 from pymim.populations.target import Group, Target
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.values import (
@@ -33,32 +34,26 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _RIDGE = 2.5**-2  # the default prior's precision, which keeps a separated fit finite
 
 
-def read_unmeasured(spec: Specification, trial: Trial) -> tuple[str, list[float]]:
+def read_unmeasured(spec: Specification, trial: Trial) -> tuple[str, tuple[float, ...]]:
     if len(spec.unmeasured) > 1:
-        raise InputError("--unmeasured is built for one covariate. Sweep each in turn.")
-    ((name, text),) = spec.unmeasured
+        raise InputError(f"{opt.unmeasured} takes one covariate. Try each in turn.")
+    ((name, values),) = spec.unmeasured
     if name not in trial.covariates:
         raise InputError(
-            f"--unmeasured needs a covariate of the model, and {name!r} is not one. "
+            f"{opt.unmeasured} needs a covariate of the model, and {name!r} is not one. "
             f"{suggest(name, trial.covariates)}"
         )
-    unbuilt = {
-        "--engine r": spec.engine == "r",
-        "--missing impute": spec.missing == "impute",
-        "--by": spec.by,
+    conflicts = {
+        opt.engine("r"): spec.engine == "r",
+        opt.missing("impute"): spec.missing == "impute",
+        opt.by: spec.by,
         "measurement error": spec.measurement_error or spec.target_measurement_error,
     }
-    refuse_unbuilt("--unmeasured", unbuilt)
-    try:
-        values = list(dict.fromkeys(map(float, text.split(","))))
-    except ValueError:
-        values = [math.nan]
-    if not np.isfinite(values).all():
-        raise InputError(f"--unmeasured takes numbers, as in {name}=0.2,0.4, and not {text!r}.")
+    refuse_unsupported(opt.unmeasured, conflicts)
     return name, values
 
 
-def what_is_swept(name: str, trial: Trial) -> str:
+def describe_unmeasured(name: str, trial: Trial) -> str:
     column = trial.columns[name]
     if len(np.unique(raw(column))) > 2:
         return f"mean of {name}"
@@ -100,8 +95,8 @@ def _two_valued(
     def at(share: float) -> Column:
         if not 0 <= share <= 1:
             raise InputError(
-                f"{name!r} has two values, so --unmeasured takes proportions, from 0 to 1, of the "
-                "second."
+                f"{name!r} has two values, so {opt.unmeasured} takes proportions, from 0 to 1, of "
+                "the second."
             )
         return take(column, examples[(reached < share).astype(int)])
 
@@ -137,26 +132,26 @@ def _measured(
     def at(mean: float) -> Column:
         from scipy import optimize
 
-        def gap(shift: float) -> float:
+        def difference(shift: float) -> float:
             return float(weights @ restore(made + shift) - mean)
 
-        if not gap(-reach) < 0 < gap(reach):
+        if not difference(-reach) < 0 < difference(reach):
             raise InputError(
                 f"{name!r} cannot have a mean of {mean:g}: in the trial it runs from "
-                f"{values.min():g} to {values.max():g}. Give --unmeasured nearer values."
+                f"{values.min():g} to {values.max():g}. Give {opt.unmeasured} nearer values."
             )
-        return with_raw(column, restore(made + optimize.brentq(gap, -reach, reach)))
+        return with_raw(column, restore(made + optimize.brentq(difference, -reach, reach)))
 
     return at
 
 
-def completed(lacking: Target, trial: Trial, name: str, mean: float) -> Target:
+def with_unmeasured(lacking: Target, trial: Trial, name: str, mean: float) -> Target:
     column, copies = trial.columns[name], math.ceil(_ROWS / len(lacking))
     is_two_valued = len(np.unique(raw(column))) == 2
     if isinstance(column, Factor) and not is_two_valued:
         raise InputError(
-            f"{name!r} has several levels, and so no one mean. Give --unmeasured a column for one "
-            "level."
+            f"{name!r} has several levels, and so no one mean. Give {opt.unmeasured} a column for "
+            "one level."
         )
     rows = np.tile(np.arange(len(lacking)), copies)
     # Each row's copies span the residuals evenly, and each row starts somewhere else.

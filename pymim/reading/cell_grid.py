@@ -21,6 +21,7 @@ import pandas as pd
 
 from pymim import limits
 from pymim.errors import InputError
+from pymim.options import opt
 from pymim.reading.cells import Conventions, cell_text, is_error, number_pattern
 from pymim.reading.content import Content
 from pymim.reading.decoding import check_lines, detect_encoding, text_blocks
@@ -65,7 +66,7 @@ class CellGrid:
         if mark is None and re.search(r"\d[.,]\d{3}", text):
             raise InputError(
                 f"{text.strip()!r} in {self.locate(row)} may have a decimal mark or a thousands "
-                "separator. Give the decimal mark with --decimal."
+                f"separator. Give the decimal mark with {opt.decimal}."
             )
         return mark or "."
 
@@ -88,7 +89,8 @@ class CellGrid:
         if not re.match(number_pattern(mark), text):
             raise InputError(
                 f"There is {self.label(row, column)!r} in {self.locate(row)}, where a number "
-                "belongs. Give a plain number. If the decimal mark is the cause, give --decimal."
+                "belongs. Give a plain number. If the decimal mark is the cause, give "
+                f"{opt.decimal}."
             )
         return float(re.sub(rf"[^-+\deE{mark}]", "", text.replace("−", "-")).replace(",", "."))
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pymim.errors import InputError, Notice, listing
+from pymim.options import opt
 from pymim.reading import date_cells
 from pymim.reading.expressions.syntax import composed
 from pymim.reading.expressions.values import (
@@ -159,7 +160,9 @@ class CellReader:
         if unusable.any():
             row = int(unusable.argmax())
             raise self._refuse(
-                row, float(values[row]), ". Correct it, or mark it as missing with --na-values."
+                row,
+                float(values[row]),
+                f". Correct it, or mark it as missing with {opt.na_values}.",
             )
         return values
 
@@ -198,8 +201,8 @@ class CellReader:
         ) and not usage.names_blanks:
             self.warn(
                 "blank-text",
-                f'is blank in {blank.sum()} rows. As in R, a condition sees those as "" and not '
-                f'as missing. If they mean missing, give "" in --na-values.',
+                f'is blank in {blank.sum()} rows. As in R, a condition sees those as "" and not as '
+                f'missing. If they mean missing, give "" in {opt.na_values}.',
             )
         factor = replace(factor, blank=blank)
         is_text = usage.only_tested or (usage.names_blanks and not usage.bare)
@@ -280,7 +283,7 @@ class CellReader:
             raise self._refuse(
                 row,
                 cells[row].as_py(),
-                ", which is no date. Correct it, or give it in --na-values.",
+                f", which is no date. Correct it, or give it in {opt.na_values}.",
             )
         shifted = _mask(pc.match_substring_regex(cells, date_cells.ISO_WITH_OFFSET)).any()
         return self.dates(date_cells.as_dates(seconds), "a zone of their own" if shifted else "")
@@ -295,7 +298,7 @@ class CellReader:
         if self.conventions.likely_decimal and self.conventions.likely_decimal in found:
             return self.conventions.likely_decimal
         raise self._refuse(
-            row, found, ", which may be a decimal or thousands. Give --decimal as '.' or ','."
+            row, found, f", which may be a decimal or thousands. Give {opt.decimal} as '.' or ','."
         )
 
     def _words(self, cells: Any, numeric: Array, absent: Array, as_written: bool) -> Column:
@@ -305,7 +308,7 @@ class CellReader:
             raise self._refuse(
                 row,
                 cells[row].as_py(),
-                f" among numbers. Correct it, mark it as missing with --na-values, or write "
+                f" among numbers. Correct it, mark it as missing with {opt.na_values}, or write "
                 f"factor({self.name}) if the column is categorical.",
             )
         truth = _mask(pc.match_substring_regex(cells, "(?i)^true$"))
@@ -328,7 +331,7 @@ class CellReader:
             self.warn(
                 "label-or-missing",
                 f"has the label {listing(markers)}, used as a level of its own. If it means "
-                f"missing, give it in --na-values.",
+                f"missing, give it in {opt.na_values}.",
             )
         return factor
 
@@ -418,8 +421,8 @@ def read_around_errors(reader: CellReader, cells: pd.Series) -> Column:
             Notice(
                 "error-cells",
                 f"Column {reader.name!r} has spreadsheet errors ({kinds}) in {len(rows)} of its "
-                f"cells, first in {locate(rows[0])}, and they are read as missing. Mend or "
-                f"recalculate the sheet's formulas, or confirm them with --na-values.",
+                f"cells, first in {locate(rows[0])}, and they are read as missing. Correct or "
+                f"recalculate the sheet's formulas, or confirm them with {opt.na_values}.",
             )
         )
     if isinstance(column, Factor) and column.blank is not None:

@@ -23,7 +23,7 @@ ZIP = b"PK\x03\x04"
 BLOCK = 1 << 20
 # Unpacked bytes after which the start of a text file tells how large the whole will be.
 _TELLING = 16 * BLOCK
-_DOUBT = 1.25  # how far past the limit such a forecast must be
+_MARGIN = 1.25  # how far past the limit such a forecast must be
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
@@ -127,7 +127,7 @@ def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
             forecast = size * packed.size / sips.taken if is_even and size >= _TELLING else 0
             if size > limit:
                 raise _unpacks_too_far(packed.name, limit, "more than that")
-            if forecast > _DOUBT * limit:
+            if forecast > _MARGIN * limit:
                 amount = f"{gigabytes(forecast)} or so, to judge by its start"
                 raise _unpacks_too_far(packed.name, limit, amount)
             block = stream.read(BLOCK)
@@ -190,3 +190,7 @@ def _only_member(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
     if member.size > limit:
         raise _unpacks_too_far(packed.name, limit, gigabytes(member.size))
     return member
+
+
+def file_hash(path: Path) -> str:
+    return stored(path).sha256()

@@ -7,6 +7,7 @@ from collections.abc import Generator, Iterator
 
 from pymim import limits
 from pymim.errors import InputError
+from pymim.options import opt
 from pymim.reading.content import BLOCK, Content
 from pymim.reading.grid import check_columns, check_rows
 
@@ -113,5 +114,6 @@ def text_blocks(content: Content, encoding: str) -> Generator[str, None, None]:
                 block = text.read(BLOCK)
     except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"{name} cannot be read as {encoding}. Save it as UTF-8, or give the right --encoding."
+            f"{name} cannot be read as {encoding}. Save it as UTF-8, or give the right "
+            f"{opt.encoding}."
         ) from error

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from pymim.errors import InputError, Notice
+from pymim.options import opt
 from pymim.reading.cells import QUOTED_NA
 from pymim.reading.content import Content
 from pymim.reading.decoding import check_lines, detect_encoding, text_blocks
@@ -159,7 +160,9 @@ def read_delimited(
 def encoding_notices(name: str, used: str, given: str | None) -> tuple[Notice, ...]:
     if given or used.startswith("utf"):
         return ()
-    message = f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give --encoding."
+    message = (
+        f"{name} is not UTF-8 and was read as {used}. If labels look wrong, give {opt.encoding}."
+    )
     return (Notice("encoding", message),)
 
 

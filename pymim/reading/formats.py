@@ -9,13 +9,14 @@ import pandas as pd
 import pyarrow as pa
 
 from pymim.errors import InputError, listing, suggest
+from pymim.options import opt
 from pymim.reading.table import Selection, Table, column_name, fitting_name
 from pymim.reading.value_labels import Meaning, Unreadable
 
 
 def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
     if not len(frame):
-        raise InputError(f"{name} has no rows. Give a table with a row a patient.")
+        raise InputError(f"{name} has no rows. Give a table with one row per patient.")
     return Table(name, frame, np.arange(1, len(frame) + 1))
 
 
@@ -49,8 +50,8 @@ def choose_table(
     fitting = exact or loose or list(names)
     if len(fitting) > 1:
         raise InputError(
-            f"{file} holds several tables: {listing(fitting)}. Name the trial's with --table, or "
-            "the target's with --target-table. Save any other as a file of its own."
+            f"{file} holds several tables: {listing(fitting)}. Name the trial's with {opt.table}, "
+            f"or the target's with {opt.target_table}. Save any other as a file of its own."
         )
     return fitting[0]
 

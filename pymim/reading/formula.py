@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from pymim import limits
 from pymim.errors import InputError
+from pymim.options import opt
 from pymim.reading.expressions.evaluation import LEARNED_BASES, check_functions
 from pymim.reading.expressions.syntax import (
     Call,
@@ -25,7 +26,7 @@ from pymim.reading.expressions.syntax import (
 from pymim.reading.expressions.thin_plate import smooth_arguments
 
 _PARAMETERS = ("time", "time2", "event", "type", "origin")
-_NOT_BUILT = {
+_UNSUPPORTED = {
     "counting": "Delayed entry and time-varying covariates",
     "interval": "Interval censoring and left censoring",
     "interval2": "Interval censoring and left censoring",
@@ -34,16 +35,18 @@ _NOT_BUILT = {
 }
 
 
-def time_and_event(node: Call) -> tuple[Node, ...]:
-    """With no event, as in R, nobody is censored."""
+def _parts_of(node: Node) -> tuple[Node, ...]:
+    """The arguments of Surv(time, event), or else the response itself."""
+    if not (isinstance(node, Call) and node.function == "Surv"):
+        return (node,)
     given = bind(node, _PARAMETERS)
     written = given.pop("type", Text("counting" if {"time2", "event"} <= given.keys() else "right"))
     sort = written.value if isinstance(written, Text) else deparse(written)
     if sort != "right" or "origin" in given or len(given) > 2:
-        what = _NOT_BUILT.get(sort, "Arguments other than a time and an event")
+        what = _UNSUPPORTED.get(sort, "Arguments other than a time and an event")
         raise InputError(
-            f"Cannot use {deparse(node)}. {what} are not built: only Surv(time, event) is, with "
-            "right censoring and time counted from randomization."
+            f"Cannot use {deparse(node)}. {what} are not supported: only Surv(time, event) is, "
+            "with right censoring and time counted from randomization."
         )
     return tuple(given[name] for name in _PARAMETERS if name in given)
 
@@ -54,7 +57,7 @@ _REFUSED = {
     "|": "Random effects such as (1 | site) are not supported. Use factor(site) as a fixed effect.",
     "~": "A formula has one '~'.",
     "%in%": "Nesting with %in% is not supported. Write a/b, or I(x %in% c(...)) for membership.",
-    "Surv": "Surv() must be the whole left side: it is not built within cbind() or as a term.",
+    "Surv": "Surv() must be the whole left side: it is not supported within cbind() or as a term.",
     "offset": "offset() must be a term of its own, added with '+'.",
 }
 Term = tuple[int, ...]
@@ -84,12 +87,9 @@ class Formula:
         return _columns(self.responses)
 
     @property
-    def surv(self) -> tuple[Node, ...] | None:
-        """The time and any event, if the outcome is a time to an event."""
-        first = self.responses[0]
-        return (
-            time_and_event(first) if isinstance(first, Call) and first.function == "Surv" else None
-        )
+    def response_parts(self) -> tuple[Node, ...]:
+        """The expressions that make up the outcomes: for Surv(), the time and the event."""
+        return tuple(part for response in self.responses for part in _parts_of(response))
 
     @property
     def offset_columns(self) -> list[str]:
@@ -152,25 +152,23 @@ def read_formula(text: str, columns: tuple[str, ...]) -> Formula:
     left, right = tree.arguments
     _refuse_bare_condition(right)
     responses = left.arguments if isinstance(left, Call) and left.function == "cbind" else (left,)
-    is_timed = isinstance(left, Call) and left.function == "Surv"
-    for response in time_and_event(left) if is_timed else responses or (left,):  # type: ignore[arg-type]
+    for response in _parts_of(left) if responses == (left,) else responses or (left,):
         _check_variable(response, top_level_basis=False)
     others = [Name(name) for name in columns if name not in _columns(responses)]
     dot: dict[Node, Node] = {Name("."): call("(", _sum(others))} if others else {}
     formula = _read_right_side(responses, substitute(right, dot))
-    if is_timed:
-        _check_survival_terms(formula)
+
     _check_smooth_terms(formula)
     return formula
 
 
 def read_terms(text: str, model: Formula, treatment: str) -> Formula:
-    """The terms of --balance, as the right side of a formula."""
+    """The terms of `balance`, as the right side of a formula."""
     terms = _read_right_side(model.responses, parse(text.lstrip("~ ")))
     barred = {treatment} | set(model.response_columns) - set(model.term_columns)
     if barred & set(terms.term_columns) or terms.offsets or not terms.terms:
         raise InputError(
-            f"--balance {text!r} must be covariates joined by '+', without the treatment, the "
+            f"{opt.balance(text)} must be covariates joined by '+', without the treatment, the "
             "outcome or an offset."
         )
     return replace(terms, intercept=True)
@@ -186,23 +184,6 @@ def _check_smooth_terms(formula: Formula) -> None:
                 f"{deparse(node)} cannot be part of an interaction. For a curve in each group, "
                 f"write group + s({deparse(covariate)}, by = group)."
             )
-
-
-def _check_survival_terms(formula: Formula) -> None:
-    if any(is_call(variable, "strata") for variable in formula.variables):
-        raise InputError(
-            "With Surv(), strata() would give each stratum a baseline of its own, which is not "
-            "built. Write factor() for a hazard ratio between them, or use --arm-models separate "
-            "for a baseline in each arm."
-        )
-    for part in formula.surv or ():
-        if set(columns_in(part)) <= set(formula.term_columns):
-            raise InputError(f"{deparse(part)} is on both sides of the formula. Remove one.")
-    if formula.offsets or not formula.intercept:
-        raise InputError(
-            "With Surv(), a formula with an offset or without an intercept is not built. Write it "
-            "with plain terms."
-        )
 
 
 def _outermost_term(node: Node, side: int) -> Node:
@@ -318,7 +299,8 @@ def _expanded(node: Node, variables: dict[Node, int]) -> list[Term]:
         if any(is_call(part, "is.na") for part in walk(node)):
             raise InputError(
                 f"{deparse(node)} cannot be a covariate, since incomplete rows are dropped or "
-                f"imputed first. Add the computed column to the data, or use --missing impute."
+                "imputed first. Add the computed column to the data, or use "
+                f"{opt.missing('impute')}."
             )
         return [(variables.setdefault(node, len(variables)),)]
     left = _expanded(node.arguments[0], variables)

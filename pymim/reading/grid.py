@@ -57,7 +57,7 @@ def check_columns(count: int, name: str) -> None:
     if count > limits.TABLE_COLUMNS:
         raise InputError(
             f"{name} has more columns than the limit of {limits.TABLE_COLUMNS:,}. Save only those "
-            f"that the analysis needs, with a row a patient."
+            "that the analysis needs, with one row per patient."
         )
 
 
@@ -83,7 +83,9 @@ def _header_and_body(
     sample: Sequence[Record], name: str, unit: str, wanted: Collection[str]
 ) -> tuple[list[str], Sequence[Record]]:
     if not sample:
-        raise InputError(f"{name} is empty. Give a table with a header row and a row a patient.")
+        raise InputError(
+            f"{name} is empty. Give a table with a header row and one row per patient."
+        )
     at = header_position(sample, wanted)[0]
     header, body = [cell.strip() for cell in sample[at][1]], sample[at + 1 :]
     if not body:

@@ -87,7 +87,7 @@ class _Binary:
 
 
 class _Text:
-    """What ascii = TRUE writes: a value a line."""
+    """What ascii = TRUE writes: a value for each line."""
 
     def __init__(self, content: bytes, start: int) -> None:
         self.lines = iter(content[start:].splitlines())

@@ -129,7 +129,7 @@ class Table:
     def column(
         self, name: str, notices: list[Notice], as_labels: bool = False, usage: Usage | None = None
     ) -> Column:
-        """Doubts about the reading are added to `notices`."""
+        """Warnings about the reading are added to `notices`."""
         cells, header, meaning = self.cells(name), self.header(name), self.meaning(name)
         if header != composed(name):
             note = f"{self.name} has no column {name!r}, so its column {header!r} is used."

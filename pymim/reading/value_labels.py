@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from pymim.errors import listing
+from pymim.options import opt
 from pymim.reading.cells import CellReader
 from pymim.reading.expressions.values import Column
 from pymim.specification import as_label
@@ -74,7 +75,7 @@ def read_labelled(reader: CellReader, cells: pd.Series, meaning: ValueLabels) ->
             reader.warn(
                 "partly-labelled",
                 f"has labels for only some values ({_shown(labels)}), so its codes are used. If "
-                f"those mean missing, give them in --na-values.",
+                f"those mean missing, give them in {opt.na_values}.",
             )
         return reader.read(cells)
     texts = usage.texts - {""}

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.errors import Notice
+from pymim.options import opt
 from pymim.reading.cells import cell_text
 from pymim.reading.formats import choose_table
 from pymim.reading.grid import SAMPLE, Record, header_position, table_from_records, without_blanks
@@ -197,16 +198,16 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
         for row, column in marks.percents
         if row >= header_line and column < len(labels)
     }
-    doubts = {label: _percent_notice(label, table) for label in percents}
+    by_column = {label: _percent_notice(label, table) for label in percents}
     if found is None:
         body = [rows[line - 1] for line in table.row_numbers]
         for label, cells in zip(labels, zip(*body, strict=True), strict=False):
             if "" in cells and any(isinstance(cell, str) and cell for cell in cells):
-                doubts[label] = _blank_notice(label, table)
+                by_column[label] = _blank_notice(label, table)
     return replace(
         table,
         notices=(*table.notices, *_hidden_notices(marks, table)),
-        column_notices={**table.column_notices, **doubts},
+        column_notices={**table.column_notices, **by_column},
     )
 
 
@@ -256,7 +257,7 @@ def _hidden_notices(marks: Marks, table: Table) -> list[Notice]:
         Notice(
             "hidden-rows",
             f"{table.name} has hidden or filtered rows ({len(hidden)}, from row {hidden[0]}), "
-            f"which are read like the rest. To leave them out, delete them, or use --subset or "
-            f"--target-subset.",
+            f"which are read like the rest. To leave them out, delete them, or use {opt.subset} or "
+            f"{opt.target_subset}.",
         )
     ]

@@ -1,10 +1,14 @@
-"""A report as a list of blocks of plain text, which the terminal, HTML and PDF each lay out."""
+"""A report as a list of blocks of plain text, and their layout for a terminal."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
+
+from pymim.errors import Notice
+from pymim.support.display import with_plain_symbols
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     header: Sequence[str]  # empty for a list of labelled values
     rows: Sequence[Sequence[str]]
     blank: bool = False  # to be filled in by hand
@@ -32,7 +36,7 @@ class Picture:
     caption: str
 
 
-Block: TypeAlias = Heading | Paragraph | Grid | Picture
+Block: TypeAlias = Heading | Paragraph | TextTable | Picture
 TONES = {
     "pass": "pass",
     "fail": "fail",
@@ -42,10 +46,10 @@ TONES = {
 }
 
 
-def grid(columns: Mapping[str, Sequence[str]]) -> Grid:
+def text_table(columns: Mapping[str, Sequence[str]]) -> TextTable:
     """From columns, leaving out those that are empty."""
     kept = {name: cells for name, cells in columns.items() if any(cells)}
-    return Grid(list(kept), list(zip(*kept.values(), strict=True)))
+    return TextTable(list(kept), list(zip(*kept.values(), strict=True)))
 
 
 def printable(text: str) -> str:
@@ -70,9 +74,66 @@ def is_numeric(cells: Sequence[str]) -> bool:
     return all(re.fullmatch(r"[-+\d.,%e()< ]*( to [-+\d.e]+)?|identical", cell) for cell in cells)
 
 
-def column_shares(block: Grid) -> list[float]:
+def column_shares(block: TextTable) -> list[float]:
     """Of a page's width. Long text wraps, so that figures need not."""
     widths = [
         min(max(map(len, column)), 22) + 5 for column in zip(block.header, *block.rows, strict=True)
     ]
     return [width / sum(widths) for width in widths]
+
+
+_WIDTH = 100
+
+
+def _shown(text: str) -> str:
+    return with_plain_symbols(printable(text))
+
+
+def _grid_lines(grid: TextTable) -> list[str]:
+    rows = [[_shown(cell) for cell in row] for row in filter(None, [grid.header, *grid.rows])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    if not grid.header:
+        indent = " " * (widths[0] + 2)
+        return [
+            textwrap.fill(
+                label.ljust(len(indent)) + value,
+                _WIDTH,
+                subsequent_indent=indent,
+                break_on_hyphens=False,
+            )
+            for label, value in rows
+        ]
+    pads = [
+        str.rjust if is_numeric(column[1:]) else str.ljust for column in zip(*rows, strict=True)
+    ]
+    rows.insert(1, ["-" * width for width in widths])
+    return [
+        "  ".join(
+            pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    parts = []
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(_shown(block.text) + "\n")
+        elif isinstance(block, Paragraph):
+            parts.append(textwrap.fill(_shown(block.text), _WIDTH, break_on_hyphens=False) + "\n\n")
+        elif isinstance(block, TextTable) and block.rows:
+            parts.append("\n".join(_grid_lines(block)) + "\n\n")
+    return "".join(parts).rstrip()
+
+
+def field_table(rows: Iterable[Any], headers: Mapping[str, str]) -> TextTable:
+    """From dataclasses, with a column for each field that has a header."""
+    rows = list(rows)
+    return text_table(
+        {title: [number(getattr(x, name)) for x in rows] for name, title in headers.items()}
+    )
+
+
+def warning_blocks(warnings: Iterable[Notice]) -> list[Block]:
+    return [Paragraph(f"Warning [{x.code}]: {x.message}", "warning") for x in warnings]

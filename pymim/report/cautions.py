@@ -1,7 +1,10 @@
 """A result's warnings in a reviewer's words. Their full text is among the diagnostics."""
 
+from collections.abc import Sequence
+
+from pymim.errors import Notice
 from pymim.report.blocks import Block, Heading, Paragraph
-from pymim.support.display import Document
+from pymim.report.record import Record
 
 SUBGROUPS_CAUTION = (
     "The model does not let the treatment's effect depend on the subgroup, so similar effects in "
@@ -69,16 +72,12 @@ _OTHER = "The analysis gave a technical warning that the analyst should review."
 _BY_CODE = {code: text for text, codes in _CAUTIONS.items() for code in codes.split()}
 
 
-def cautions(warnings: list[Document]) -> list[str]:
-    called = {_BY_CODE.get(warning["code"], _OTHER) for warning in warnings}
+def cautions(warnings: Sequence[Notice]) -> list[str]:
+    called = {_BY_CODE.get(warning.code, _OTHER) for warning in warnings}
     return [text for text in (*_CAUTIONS, _OTHER) if text in called]
 
 
-def assumes_equal_subgroups(document: Document) -> bool:
-    return any(_BY_CODE.get(x["code"]) == SUBGROUPS_CAUTION for x in document["warnings"])
-
-
-def caution_blocks(warnings: list[Document]) -> list[Block]:
+def caution_blocks(warnings: Sequence[Notice]) -> list[Block]:
     if not warnings:
         return []
     return [
@@ -86,3 +85,7 @@ def caution_blocks(warnings: list[Document]) -> list[Block]:
         *(Paragraph(text, "warning") for text in cautions(warnings)),
         Paragraph("The technical details are under Diagnostics."),
     ]
+
+
+def assumes_equal_subgroups(record: Record) -> bool:
+    return any(warning.code == "subgroup-not-modelled" for warning in record.warnings)

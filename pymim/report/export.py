@@ -1,41 +1,51 @@
 """Hands a result to R and to spreadsheets."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
 
+from pymim.bridge.script import r_script
 from pymim.errors import InputError
-from pymim.report.effect_rows import estimated_rows
-from pymim.report.r_script import r_script
-from pymim.report.writers import write_csv, write_rds
-from pymim.results.findings import Findings
+from pymim.estimators.base import Estimation
+from pymim.estimators.bayesian import posterior_of, syntheses_of
+from pymim.models.sampling.summaries import draws_frame
+from pymim.report.effects import estimated_effects
+from pymim.report.formats import write_csv, write_rds
+from pymim.report.record import Record
 from pymim.specification import check_choice
 from pymim.support.atomic import check_free, whole_file
 from pymim.support.display import Folder
+from pymim.support.serialization import to_json
 
 _TABLES = ("effects", "means", "curves", "draws", "syntheses")
 _MOST_RDS_ROWS = 30_000_000
 
 
-def _frames(result: Findings, what: str) -> Iterator[pd.DataFrame]:
+def _frames(result: Estimation, record: Record, what: str) -> Iterator[pd.DataFrame]:
     if what == "syntheses":
-        for number, dataset in enumerate(result.syntheses, 1):
+        for number, dataset in enumerate(syntheses_of(result), 1):
             dataset.insert(0, ".synthesis", number)
             yield dataset
     elif what == "effects":
         # The trial's own effects come first, as they always have.
-        rows = sorted(estimated_rows(result.to_dict()), key=lambda pair: pair[0] == "indirect")
-        codes = ", ".join(dict.fromkeys(warning.code for warning in result.warnings))
-        yield pd.DataFrame([row | {"kind": kind, "warnings": codes} for kind, row in rows])
+        rows = estimated_effects(record.effects, record.indirect, record.comparator)
+        rows.sort(key=lambda pair: pair[0] == "indirect")
+        codes = ", ".join(dict.fromkeys(warning.code for warning in record.warnings))
+        yield pd.DataFrame([x.to_dict() | {"kind": kind, "warnings": codes} for kind, x in rows])
+    elif what == "draws":
+        yield draws_frame(result.problem.first_stage, posterior_of(result))
     elif what == "means":
-        yield pd.DataFrame(list(map(asdict, result.means)))
+        yield pd.DataFrame(to_json(record.means))
+    elif hasattr(record.sections, what):
+        yield pd.DataFrame(to_json(getattr(record.sections, what)))
     else:
-        yield result.draws if what == "draws" else result.curves
+        raise InputError(f"This outcome has no {what}. Only a Surv() outcome does.")
 
 
-def export(result: Findings, what: str, destination: Folder, overwrite: bool) -> None:
+def export(
+    result: Estimation, record: Record, what: str, destination: Folder, overwrite: bool
+) -> None:
     check_choice("export", what, (*_TABLES, "script"))
     path = Path(destination).expanduser()
     endings = (".r",) if what == "script" else (".csv", ".rds")
@@ -49,14 +59,14 @@ def export(result: Findings, what: str, destination: Folder, overwrite: bool) ->
         if what == "script":
             temporary.write_text(r_script(result), encoding="utf-8")
         elif path.suffix.lower() == ".csv":
-            write_csv(_frames(result, what), temporary)
+            write_csv(_frames(result, record, what), temporary)
         elif (
             what == "syntheses"
-            and len(result.syntheses) * len(result.syntheses[0]) > _MOST_RDS_ROWS
+            and len(syntheses_of(result)) * len(syntheses_of(result)[0]) > _MOST_RDS_ROWS
         ):
             raise InputError(
                 f"The syntheses have over {_MOST_RDS_ROWS:,} rows, too many for RDS. Write CSV, or "
                 "lower M."
             )
         else:
-            write_rds(pd.concat(_frames(result, what)), temporary)
+            write_rds(pd.concat(_frames(result, record, what)), temporary)

@@ -1,27 +1,49 @@
-"""What all figures share. They are made without pyplot, so they need no screen and keep no
-state."""
+"""What all figures share. They are made without pyplot, so need no screen and keep no state."""
 
+import contextlib
+import functools
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import font_manager, ft2font, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
-from pymim.errors import InputError
+from pymim.errors import InputError, PymimWarning
+from pymim.estimators.base import Estimation
+from pymim.models.kaplan_meier import RiskSets
 from pymim.report.blocks import printable
-from pymim.report.fonts import add_fallback_fonts
+from pymim.support.arrays import Array
 
-BLUE, ORANGE, GREY, RED = "#1f5c99", "#d9822b", "#7b8594", "#c62828"
+BLUE = "#1f5c99"
+ORANGE = "#d9822b"
+GREY = "#7b8594"
+RED = "#c62828"
 PALETTE = (BLUE, ORANGE, "#2e8b6b", "#8e5aa8", GREY)
 _MOST_LINES = 12
 _given_axes: ContextVar[list[Any] | None] = ContextVar("given_axes", default=None)
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A kind of plot. `heading` is the section of the report in which it appears."""
+
+    draw: Callable[[Estimation], Figure]
+    heading: str
+    caption: str
+
+
+def colour_of(arm: int) -> str:
+    return PALETTE[arm % len(PALETTE)]
 
 
 class _Figure(Figure):
@@ -79,8 +101,8 @@ def panels(count: int, width: float, height: float, across: int = 3) -> tuple[Fi
     if (given := _given_axes.get()) is not None:
         if len(given) != count:
             raise InputError(
-                f"This plot has {count} panel{'s' * (count > 1)}, but `ax` has {len(given)}. Give "
-                f"one Axes for each, as from plt.subplots({count})."
+                f"This plot has {count} panel{'s' if count > 1 else ''}, but `ax` has "
+                f"{len(given)}. Give one Axes for each, as from plt.subplots({count})."
             )
         return given[0].figure.figure, given  # the whole figure, even from a subfigure
     columns = min(count, across)
@@ -126,3 +148,59 @@ def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
             output, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None
         )
     return output.getvalue()
+
+
+@functools.cache
+def _characters(path: str) -> frozenset[str]:
+    with contextlib.suppress(OSError, RuntimeError):  # a damaged or unsupported font
+        return frozenset(map(chr, ft2font.FT2Font(path).get_charmap()))
+    return frozenset()
+
+
+def _installed() -> dict[str, str]:
+    """A file for each family, with sans-serif ones first. Last Resort draws only placeholders."""
+    fonts = sorted(font_manager.fontManager.ttflist, key=lambda x: ("Sans" not in x.name, x.name))
+    return {x.name: x.fname for x in fonts if "lastresort" not in x.name.lower().replace(" ", "")}
+
+
+@functools.cache
+def _fallbacks(lacking: frozenset[str]) -> tuple[list[str], bool]:
+    """The families that have these characters, and whether they have them all."""
+    families = []
+    for family, path in _installed().items():
+        if found := lacking & _characters.__wrapped__(path):
+            families.append(family)
+            if not (lacking := lacking - found):
+                break
+    return families, not lacking
+
+
+def add_fallback_fonts(artists: Iterable[Artist]) -> None:
+    texts = [x for artist in artists for x in artist.findobj(Text) if not x.get_text().isascii()]
+    lacking = frozenset(
+        character
+        for text in texts
+        for character in set(text.get_text())
+        - _characters(font_manager.findfont(text.get_fontproperties()))
+        if character.isprintable()
+    )
+    if not lacking:
+        return
+    families, is_complete = _fallbacks(lacking)
+    for text in texts:
+        text.set_fontfamily([*dict.fromkeys([*text.get_fontfamily(), *families])])
+    if not is_complete:
+        warnings.warn(
+            "No installed font has every character of the labels, so the plots show some as boxes. "
+            "Install one that does, such as Noto Sans CJK, and delete matplotlib's font cache, "
+            "fontlist-*.json; or use other labels.",
+            PymimWarning,
+            stacklevel=1,
+        )
+
+
+def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) -> None:
+    """Kaplan and Meier's curve."""
+    sets = RiskSets(y, weights)
+    times = np.concatenate([[0], sets.times, [y[:, 0].max()]])
+    axis.step(times, sets.survival_at(times), where="post", **style)

@@ -1,117 +1,159 @@
-"""What `--out` writes."""
+"""The plots and the HTML report of one analysis, and the folder that `save` writes."""
 
 import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from pymim.errors import InputError
-from pymim.records.inputs import record_inputs
-from pymim.records.layout import ANALYSIS_FILES, EXPORTS, RECORD, check_holds_no_plan
-from pymim.report import fit_blocks
-from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
+from matplotlib.figure import Figure
+
+from pymim.errors import InputError, listing
+from pymim.estimators.base import Estimation
+from pymim.options import opt
+from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
 from pymim.report.cautions import caution_blocks
-from pymim.report.comparison_blocks import comparison_blocks
+from pymim.report.effects import effect_blocks, precision_blocks
+from pymim.report.estimand import default_title, estimand_attributes
 from pymim.report.export import export
-from pymim.report.facts import fact_rows
-from pymim.report.figures import rendered
-from pymim.report.forest_labels import check_better
-from pymim.report.html import as_html
-from pymim.report.methods_text import methods_paragraph
-from pymim.report.plots import PLOTS, plot
-from pymim.report.population_blocks import overlap_blocks
-from pymim.report.sensitivity_blocks import sensitivity_blocks
-from pymim.results.estimand import default_title, estimand_attributes
-from pymim.results.findings import Findings
+from pymim.report.figures import Plot, drawing_on, finished, rendered
+from pymim.report.forest import forest_plot
+from pymim.report.formats import as_html
+from pymim.report.inputs import record_inputs
+from pymim.report.layout import ANALYSIS_FILES, EXPORTS, RECORD, check_holds_no_plan
+from pymim.report.methods import methods_paragraph
+from pymim.report.plots import PLOTS, sweep_plot
+from pymim.report.record import Record
+from pymim.report.summary import (
+    check_table,
+    fact_rows,
+    overlap_blocks,
+    parameter_blocks,
+    sensitivity_blocks,
+)
 from pymim.specification import check_choice
 from pymim.support.atomic import whole_folder, write_whole
 from pymim.support.display import Document, Folder, json_text
 
 
-def _pictures(result: Findings, *kinds: str, better: str | None = None) -> list[Block]:
+def _check_better(record: Record, better: str | None) -> None:
+    check_choice("better", better, ("lower", "higher"))
+    if better and len(record.settings.family) > 1:
+        raise InputError("Several outcomes need not share a better direction. Leave out `better`.")
+
+
+def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, Plot]:
+    forest = "The marginal effects, beside the comparisons without adjustment."
+    sweep = "The effect and its interval at each assumed mean. A dashed line is a tipping point."
+    return {
+        "forest": Plot(lambda _: forest_plot(record, better), "Effects", forest),
+        "sensitivity": Plot(lambda _: sweep_plot(record), "Sensitivity", sweep),
+        **PLOTS,
+        **result.problem.trial.endpoint.plots(),
+    }
+
+
+def plot(result: Estimation, record: Record, kind: str, ax: Any, better: str | None) -> Figure:
+    _check_better(record, better)
+    if kind not in (plots := _plots(result, record, better)):
+        raise InputError(
+            f"There is no plot {kind!r} for this outcome. Choose from {listing(plots, 12)}."
+        )
+    with drawing_on(ax):
+        return finished(plots[kind].draw(result))
+
+
+def _pictures(result: Estimation, record: Record, better: str | None, heading: str) -> list[Block]:
     pictures: list[Block] = []
-    for kind in kinds:
+    for each in (x for x in _plots(result, record, better).values() if x.heading == heading):
         with contextlib.suppress(InputError):  # not every analysis has every plot
-            pictures.append(Picture(rendered(plot(result, kind, better=better)), PLOTS[kind][1]))
+            pictures.append(Picture(rendered(finished(each.draw(result))), each.caption))
     return pictures
 
 
 def _report(
-    result: Findings, document: Document, comparison: Document | None, better: str | None
+    result: Estimation, record: Record, beside_r: Sequence[Block], better: str | None
 ) -> list[Block]:
-    provenance, facts = document["provenance"], fact_rows(document)
-    doubts = sensitivity_blocks(document)
-    about_data = ("Trial", "Target", "Weights", "Overlap")
+    provenance = record.provenance
+    facts = fact_rows(record)
+    pictures = partial(_pictures, result, record, better)
+    sensitivity, about_data = sensitivity_blocks(record), ("Trial", "Target", "Weights", "Overlap")
     versions = provenance["versions"] | provenance.get("r", {}) | provenance.get("authors_code", {})
     files = [
-        (role, f"{Path(file['path']).name}, SHA-256 {file['sha256']}")
-        for role, file in provenance["inputs"].items()
+        (role, f"{Path(x['path']).name}, SHA-256 {x['sha256']}")
+        for role, x in provenance["inputs"].items()
     ]
-    document = document | {"shapes": result.problem.target.shapes}
     return [
         Heading("Estimand"),
-        Paragraph(document["estimand"]),
-        Grid([], estimand_attributes(result.problem)),
-        *caution_blocks(document["warnings"]),
+        Paragraph(record.estimand),
+        TextTable([], estimand_attributes(result.problem)),
+        *caution_blocks(record.warnings),
         Heading("Effects"),
-        *fit_blocks.effect_blocks(document, plain=True),
-        *_pictures(result, "forest", "curves", "hazard-ratio", better=better),
-        *([Heading("Sensitivity"), *doubts, *_pictures(result, "sensitivity")] if doubts else []),
+        *effect_blocks(record, plain=True),
+        *pictures("Effects"),
+        *([Heading("Sensitivity"), *sensitivity, *pictures("Sensitivity")] if sensitivity else []),
         Heading("Methods"),
-        methods_paragraph(document),
+        methods_paragraph(record, result.problem.target.shapes),
         Heading("Data"),
-        Grid([], [row for row in facts if row[0] in about_data]),
-        *overlap_blocks(document),
-        *_pictures(result, "overlap", "weights"),
+        TextTable([], [row for row in facts if row[0] in about_data]),
+        *overlap_blocks(record),
+        *pictures("Data"),
         Heading("Model checks"),
-        *fit_blocks.check_blocks(document),
-        *_pictures(result, "kaplan-meier", "proportional-hazards", "residuals", "ppc"),
-        *([Heading("Python beside R"), *comparison_blocks(comparison)] if comparison else []),
+        check_table(record),
+        *pictures("Model checks"),
+        *([Heading("Python beside R"), *beside_r] if beside_r else []),
         Heading("Diagnostics"),
-        *fit_blocks.warning_blocks(document["warnings"]),
-        Grid([], [row for row in facts if row[0] not in about_data]),
-        *fit_blocks.precision_blocks(document),
-        *fit_blocks.parameter_blocks(document),
-        *_pictures(result, "posterior", "trace"),
+        *warning_blocks(record.warnings),
+        TextTable([], [row for row in facts if row[0] not in about_data]),
+        *precision_blocks(record),
+        *parameter_blocks(record),
+        *pictures("Diagnostics"),
         Heading("Provenance"),
-        Grid([], [*files, *versions.items()]),
+        TextTable([], [*files, *versions.items()]),
     ]
 
 
 def save_result(
-    result: Findings,
+    result: Estimation,
+    record: Record,
     destination: Folder,
     overwrite: bool,
     exports: tuple[str, ...],
-    comparison: Document | None = None,
+    comparison: tuple[Document, list[Block]] | None = None,
     *,
     title: str | None = None,
     better: str | None = None,
     moved_to: Path | None = None,
 ) -> Document:
-    """Gives the record as written. Its paths are relative to `moved_to`, if the folder will be."""
+    """Returns the record as written. Its paths are relative to `moved_to`, if the folder will be
+    moved there. `comparison` is a comparison with R, as JSON and as a section of the report."""
     exports = (exports,) if isinstance(exports, str) else exports
     for name in exports:
         check_choice("export", name, tuple(EXPORTS))
-    check_better(result, better)
-    folder, document = Path(destination).expanduser(), result.to_dict()
+    _check_better(record, better)
+    folder = Path(destination).expanduser()
     check_holds_no_plan(folder)
     read = {table.path for table in result.problem.tables.values()}
     if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
         raise InputError(
             f"{folder / clash[0]} is an input, and saving there would replace it. Choose another "
-            "--out."
+            f"{opt.out}."
         )
     with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
-        document["provenance"] = document["provenance"] | {
-            "inputs": record_inputs(result, moved_to or folder, staging)
-        }
+        inputs = record_inputs(result, record, moved_to or folder, staging)
+        record = replace(record, provenance=record.provenance | {"inputs": inputs})
+        document = record.to_dict()
         curves = ["curves.csv"] if document["curves"] else []
         for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
-            export(result, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False)
-        page = as_html(
-            title or default_title(result.problem), _report(result, document, comparison, better)
+            export(
+                result, record, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False
+            )
+        blocks = _report(result, record, comparison[1] if comparison else [], better)
+        write_whole(
+            staging / "report.html", as_html(title or default_title(result.problem), blocks)
         )
-        write_whole(staging / "report.html", page)
         if comparison:
-            write_whole(staging / "comparison.json", json_text(comparison))
+            write_whole(staging / "comparison.json", json_text(comparison[0]))
         write_whole(staging / RECORD, json_text(document))
     return document

@@ -1,20 +1,17 @@
 """The forest plot."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from pymim.outcomes.measures import MEASURES
-from pymim.report.blocks import rounded
+from pymim.estimands.measures import Scale
 from pymim.report.cautions import SUBGROUPS_CAUTION, assumes_equal_subgroups
-from pymim.report.effect_rows import NOTES, all_rows, cox_words
+from pymim.report.effects import NOTES, Row, all_rows, compared_arms, interval_text, interval_title
+from pymim.report.estimand import arm_words
 from pymim.report.figures import BLUE, GREY, ORANGE, literal, make_room, panels, ratio_axis
-from pymim.report.fit_blocks import shows_cox
-from pymim.report.forest_labels import better_on, patients, side_labels
-from pymim.results.findings import Findings
-from pymim.support.display import Document
+from pymim.report.record import Record
 
 _MOST_ROWS, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
 _COLOURS = {
@@ -30,26 +27,13 @@ _COLOURS = {
 @dataclass(frozen=True)
 class Line:
     label: str
-    row: Document
+    row: Row
     colour: str = BLUE
     n: str = ""
 
 
 def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
     return literal(text, width)
-
-
-def interval_text(row: Document) -> str:
-    if row.get("ratio_high"):
-        places = max(2, 1 - math.floor(math.log10(row["ratio_low"] or 1e-9)))
-        figures = [
-            f"{row[name]:.{min(places, 6)}f}" for name in ("ratio", "ratio_low", "ratio_high")
-        ]
-    else:
-        figures = [
-            rounded(row[x], 10 * row["std_error"]) for x in ("estimate", "conf_low", "conf_high")
-        ]
-    return "{} ({} to {})".format(*figures).replace("-", "−")
 
 
 def heights(lines: list[Line]) -> list[float]:
@@ -79,13 +63,10 @@ def draw_forest(
 ) -> None:
     """Ratios are drawn as ratios, on a logarithmic axis."""
     sizes, positions = heights(lines), []
-    is_ratio = all(line.row.get("ratio_high") and line.row["ratio_low"] for line in lines)
-    names = (
-        ("ratio", "ratio_low", "ratio_high") if is_ratio else ("estimate", "conf_low", "conf_high")
-    )
+    is_ratio = all(line.row.ratios for line in lines)
     for at, line in enumerate(lines):
         positions.append(y := sum(sizes[:at]) + sizes[at] / 2)
-        estimate, *ends = (line.row[name] for name in names)
+        estimate, *ends = line.row.ratios if is_ratio else line.row.figures
         axis.plot(ends, [y, y], color=line.colour, linewidth=2)
         axis.plot(estimate, y, "s", color=line.colour)
     axis.axvline(int(is_ratio), color="black", linewidth=0.8, linestyle=":")
@@ -103,12 +84,9 @@ def draw_forest(
         ratio_axis(axis, "x")
     else:
         axis.locator_params(axis="x", nbins=5)
-    axis.set_xlabel(
-        wrapped(
-            title + " (log scale)" * (not is_ratio and MEASURES[lines[0].row["scale"]].is_ratio), 52
-        ),
-        fontsize=9,
-    )
+    if not is_ratio and lines[0].row.scale.is_ratio:
+        title += " (log scale)"
+    axis.set_xlabel(wrapped(title, 52), fontsize=9)
 
 
 def add_note(axis: Any, text: str) -> None:
@@ -117,37 +95,59 @@ def add_note(axis: Any, text: str) -> None:
     make_room(axis.figure, ["\n" + wrapped(text, 64)])
 
 
-def forest_plot(result: Findings, better: str | None = None) -> Figure:
-    spec, trial, document = result.problem.spec, result.problem.trial, result.to_dict()
-    rows = all_rows(document)
-    shown = []
-    for outcome, scale in ((o, scale) for o in trial.outcomes for scale in o.scales):
-        lines = [
-            Line(
-                row["contrast"]
-                + (f", {spec.by} = {row['subgroup']}" if row.get("subgroup") else "")
-                + NOTES[kind],
-                row,
-                _COLOURS.get(kind, BLUE),
-                patients(document, kind, row),
-            )
-            for kind, row in rows
-            if (row["outcome"], row["scale"]) == (outcome.name, scale.name)
-            and not (kind == "population" and result.overall)
-        ]
-        words = trial.words_for(outcome, scale)
-        shown.append(
-            (
-                lines[:_MOST_ROWS],
-                f"{outcome.name}: {words.removeprefix('log ')}, with {100 * spec.conf_level:g}% "
-                "interval",
-                side_labels(
-                    document,
-                    [line.row for line in lines],
-                    better_on(scale, bool(outcome.grid), better),
-                ),
-            )
+def patients(record: Record, row: Row) -> str:
+    """The number behind a row; for an indirect comparison, the trial's and then the published."""
+    own, published, pair = record.data.index.arms, record.comparator, compared_arms(record, row)
+    if (
+        row.subgroup or not pair
+    ):  # a subgroup is a part of the target, and the whole trial is fitted
+        return ""
+    if not published or row.kind not in ("published", "naive", published.row_kind):
+        return f"{own[pair[0]] + own[pair[1]]:,}"
+    sizes = [arm.n or 0 for arm in published.arms]
+    theirs = f"{sum(sizes):,.0f}" if sizes and all(sizes) else ""
+    if row.kind == "published" or not theirs:
+        return theirs
+    control = own[str(record.settings.reference)] if published.uses_control_arm else 0
+    return f"{own[pair[0]] + control:,} + {theirs}"
+
+
+def side_labels(
+    pairs: Sequence[Sequence[str]], scale: Scale, better: str | None
+) -> tuple[str, str]:
+    """Left, then right, from each row's two arms. An arm is named only if it is in every row.
+    `better` is said of the risk, mean or hazard."""
+    names = [{pair[place] if pair else "" for pair in pairs} for place in (0, 1)]
+    first, second = (
+        (own.pop() if len(own) == 1 else "") or f"the arm named {place}"
+        for own, place in zip(names, ("first", "second"), strict=True)
+    )
+    if better is None:
+        return f"Lower with {first}", f"Higher with {first}"
+    left, right = (first, second) if (better == "lower") != scale.is_reversed else (second, first)
+    return f"Favours {left}", f"Favours {right}"
+
+
+def forest_plot(record: Record, better: str | None = None) -> Figure:
+    settings, shown = record.settings, []
+    by_measure: dict[tuple[str, Scale], list[Line]] = {}
+    for row in all_rows(record):
+        subgroup = f", {settings.by} = {row.subgroup}" if row.subgroup else ""
+        line = Line(
+            row.contrast + subgroup + NOTES[row.kind],
+            row,
+            _COLOURS.get(row.kind, BLUE),
+            patients(record, row),
         )
+        if not (row.kind == "population" and record.overall):
+            by_measure.setdefault((row.outcome, row.scale), []).append(line)
+    for (outcome, scale), lines in by_measure.items():
+        pairs = [
+            [arm_words(settings.treatment, x) for x in compared_arms(record, line.row)]
+            for line in lines
+        ]
+        title = f"{outcome}: {scale.natural_words}, with {interval_title(settings)}"
+        shown.append((lines[:_MOST_ROWS], title, side_labels(pairs, scale, better)))
     tallest = max(
         0.34 * sum(heights(lines)) + 0.14 * max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides)
         for lines, _, sides in shown
@@ -155,8 +155,8 @@ def forest_plot(result: Findings, better: str | None = None) -> Figure:
     figure, axes = panels(len(shown), 8.0, 1.3 + tallest, across=1)
     for axis, panel in zip(axes, shown, strict=True):
         draw_forest(axis, *panel)
-    if shows_cox(document):
-        add_note(axes[-1], f"Hazard ratios of observed patients: {cox_words(spec.ties)}.")
-    if assumes_equal_subgroups(document):
+    for note in record.sections.plot_notes(record):
+        add_note(axes[-1], note)
+    if assumes_equal_subgroups(record):
         add_note(axes[-1], SUBGROUPS_CAUTION)
     return figure

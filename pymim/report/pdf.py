@@ -13,7 +13,7 @@ from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase import pdfmetrics, ttfonts
 
-from pymim.report.blocks import TONES, Block, Grid, Heading, Paragraph, printable
+from pymim.report.blocks import TONES, Block, Heading, Paragraph, TextTable, printable
 
 _MARGIN = 45
 _WIDTH = A4[0] - 2 * _MARGIN - 12
@@ -55,7 +55,7 @@ def _column_widths(rows: list[Sequence[str]]) -> list[float]:
     return np.minimum(least + need * (_WIDTH - least.sum()) / need.sum(), full).tolist()
 
 
-def _table(grid: Grid) -> Any:
+def _table(grid: TextTable) -> Any:
     rows = [row for row in (grid.header, *grid.rows) if row]
     cells = [
         [
@@ -94,7 +94,7 @@ def _flowables(blocks: Sequence[Block]) -> Iterator[Any]:
             )
         elif isinstance(block, Paragraph):
             yield _text(block.text, 8.8, bool(block.tone), block.tone, spaceAfter=6)
-        elif isinstance(block, Grid):
+        elif isinstance(block, TextTable):
             yield from [_table(block)] if block.rows else []
         else:
             image = platypus.Image(io.BytesIO(block.png), _WIDTH, 0.62 * A4[1], kind="proportional")

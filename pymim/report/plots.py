@@ -1,45 +1,48 @@
-"""Plots of one analysis."""
+"""The plots that every endpoint shares."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.errors import InputError
-from pymim.estimators.methods import estimator_of
-from pymim.outcomes.measures import MEASURES
-from pymim.report import survival_plots
+from pymim.estimators.base import Estimation
+from pymim.estimators.bayesian import BayesianEstimation, posterior_of
+from pymim.estimators.registry import estimator_of
+from pymim.estimators.weighted import WeightedEstimation
+from pymim.models.regression import Regression
+from pymim.options import opt
+from pymim.populations.trial import Trial
+from pymim.reading.expressions.values import Factor, is_missing, raw
+from pymim.report.effects import Row
 from pymim.report.figures import (
     BLUE,
     ORANGE,
     PALETTE,
-    drawing_on,
-    finished,
+    Plot,
+    colour_of,
+    legend_above,
     literal,
     make_room,
     owns_figure,
     panels,
 )
-from pymim.report.fit_plots import predictive_check, residual_plot
-from pymim.report.forest import forest_plot
-from pymim.report.forest_labels import check_better
-from pymim.report.sweep_plot import sweep_plot
-from pymim.results.findings import Findings
-from pymim.specification import check_choice
+from pymim.report.record import Record
+from pymim.support.arrays import Array
 
-_MOST_PANELS = 12
-_MOST_ROWS = 60
+MOST_PANELS = 12
+_MOST_COVARIATES = 60
+_MOST_ROWS = 20_000
+_REPLICATIONS = 100
 
 
-def _name(effect: Any, by: str | None) -> str:
-    subgroup = getattr(effect, "subgroup", None)
-    return effect.contrast + ("" if subgroup is None else f", {by} = {subgroup}")
-
-
-def _weights(result: Findings) -> Figure:
-    weights, weighting = result.weights, result.estimation.weighting
-    assert weighting
+def _weights(result: Estimation) -> Figure:
+    if not isinstance(result, WeightedEstimation):
+        raise InputError("This result has no weights. Use method 'maic' or 'dr'.")
+    weighting = result.weighting
+    weights = weighting.weights / weighting.weights.mean()
     figure, (axis,) = panels(1, 6.0, 3.0)
     axis.hist(weights, bins=40, color=BLUE)
     axis.axvline(1, color="black", linewidth=0.8, linestyle=":")
@@ -48,12 +51,12 @@ def _weights(result: Findings) -> Figure:
     return figure
 
 
-def _overlap(result: Findings) -> Figure:
+def _overlap(result: Estimation) -> Figure:
     if result.problem.overlap is None:
         raise InputError("Overlap needs covariates and an external target. Give a target.")
     rows = sorted(
         result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference)
-    )[:_MOST_ROWS]
+    )[:_MOST_COVARIATES]
     labels = [literal(row.covariate, 32) for row in rows]
     lines = max(label.count("\n") for label in labels)
     figure, (left, right) = panels(2, 4.0, 1.2 + (0.28 + 0.17 * lines) * len(rows))
@@ -76,36 +79,35 @@ def _overlap(result: Findings) -> Figure:
     return figure
 
 
-def _posterior(result: Findings) -> Figure:
-    draws, spec = result.effect_draws, result.problem.spec
+def _posterior(result: Estimation) -> Figure:
+    draws, spec = result.arms.effect_draws, result.problem.spec
     if not len(draws):
         raise InputError("This result has no draws to plot. Use kind='forest'.")
-    effects = result.effects[:_MOST_PANELS]
+    effects = result.reported.effects[:MOST_PANELS]
     figure, axes = panels(len(effects), 6.0 if len(effects) == 1 else 3.6, 2.8)
     for at, (axis, effect) in enumerate(zip(axes, effects, strict=True)):
         axis.hist(draws[:, at], bins=35, density=True, color=BLUE, alpha=0.45)
         axis.axvline(effect.estimate, color=BLUE)
         for bound in (effect.conf_low, effect.conf_high):
             axis.axvline(bound, color=BLUE, linestyle="--", linewidth=1)
-        axis.set_title(
-            literal(f"{effect.outcome}: {_name(effect, spec.by)}", 64 if len(effects) == 1 else 36),
-            fontsize=10,
-        )
+        subgroup = "" if effect.subgroup is None else f", {spec.by} = {effect.subgroup}"
+        title = f"{effect.outcome}: {effect.contrast}{subgroup}"
+        axis.set_title(literal(title, 64 if len(effects) == 1 else 36), fontsize=10)
         density = f"{estimator_of(spec).draws_title} density"
-        axis.set(xlabel=MEASURES[str(effect.scale)].words.capitalize(), ylabel=density, yticks=[])
+        axis.set(xlabel=Row.of(effect).scale.words.capitalize(), ylabel=density, yticks=[])
     make_room(figure, [axis.get_title() for axis in axes[::3]])
     return figure
 
 
-def _trace(result: Findings) -> Figure:
-    posterior, names = result.posterior, result.problem.first_stage.parameter_names
+def _trace(result: Estimation) -> Figure:
+    posterior, names = posterior_of(result), result.problem.first_stage.parameter_names
     # Of many parameters, those that mixed worst.
     order = (
         np.argsort(posterior.convergence.ess_bulk[: len(names)])
         if posterior.convergence
         else np.arange(len(names))
     )
-    shown = sorted(order[:_MOST_PANELS])
+    shown = sorted(order[:MOST_PANELS])
     figure, axes = panels(len(shown), 3.2, 1.8)
     for axis, at in zip(axes, shown, strict=True):
         for chain, values in enumerate(posterior.chains[:, :2000, at]):
@@ -120,51 +122,130 @@ def _trace(result: Findings) -> Figure:
     return figure
 
 
-PLOTS: dict[str, tuple[Callable[[Findings], Figure], str]] = {
-    "forest": (forest_plot, "The marginal effects, beside the comparisons without adjustment."),
-    "weights": (_weights, "The weights. A long tail means that a few patients decide the answer."),
-    "sensitivity": (
-        sweep_plot,
-        "The effect and its interval at each assumed mean. A dashed line is a tipping point.",
+PLOTS = {
+    "overlap": Plot(_overlap, "Data", "How the target's covariates differ from the trial's."),
+    "weights": Plot(
+        _weights, "Data", "The weights. A long tail means that a few patients decide the answer."
     ),
-    "overlap": (_overlap, "How the target's covariates differ from the trial's."),
-    "posterior": (
+    "posterior": Plot(
         _posterior,
+        "Diagnostics",
         "The effect in each draw or resample, with the reported estimate and interval.",
     ),
-    "trace": (_trace, "The sampler's chains, which should look like overlapping noise."),
-    "ppc": (
-        predictive_check,
-        "Posterior predictive check: in each arm, the observed outcomes should lie among those "
-        "replicated from the model.",
-    ),
-    "residuals": (
-        residual_plot,
-        "Mean residuals by arm, with two standard errors either way. They should lie along zero; "
-        "a curve calls for a square or a spline, and arms that part for an interaction.",
-    ),
-    "curves": (survival_plots.curves_plot, "Survival in the target, with pointwise intervals."),
-    "hazard-ratio": (
-        survival_plots.hazard_ratio_plot,
-        "The marginal hazard ratio over time. Even where the model's own ratio is constant, it "
-        "drifts towards one as the frailest patients leave.",
-    ),
-    "kaplan-meier": (
-        survival_plots.kaplan_meier_plot,
-        "Kaplan–Meier curves, and the model's curves for the same patients, which should follow "
-        "them.",
-    ),
-    "proportional-hazards": (
-        survival_plots.proportional_hazards_plot,
-        "How far the treatment's log hazard ratio, given the covariates, strays in each period "
-        "(scaled Schoenfeld residuals). Under proportional hazards the points lie along zero.",
+    "trace": Plot(
+        _trace, "Diagnostics", "The sampler's chains, which should look like overlapping noise."
     ),
 }
 
 
-def plot(result: Findings, kind: str, ax: Any = None, better: str | None = None) -> Figure:
-    check_choice("plot", kind, tuple(PLOTS))
-    check_better(result, better)
-    with drawing_on(ax):
-        figure = forest_plot(result, better) if kind == "forest" else PLOTS[kind][0](result)
-        return finished(figure)
+def sweep_plot(record: Record) -> Figure:
+    """The effect against the assumed mean of an unmeasured covariate."""
+    if not record.sensitivity:
+        raise InputError(f"This result has no sweep to plot. Add {opt.unmeasured}.")
+    swept, count = sorted(record.sensitivity, key=lambda row: row.value), len(record.effects)
+    figure, axes = panels(count, 6.0 if count == 1 else 4.0, 3.2)
+    for at, axis in enumerate(axes):
+        means = [x.value for x in swept[at::count]]
+        rows = [Row.of(x.effect) for x in swept[at::count]]
+        (estimates, *ends), first = zip(*(row.figures for row in rows), strict=True), rows[0]
+        axis.fill_between(means, *ends, color=BLUE, alpha=0.2, linewidth=0)
+        axis.plot(means, estimates, "o-", color=BLUE)
+        axis.axhline(record.settings.null or 0, color="black", linewidth=0.8, linestyle=":")
+        for x in record.tipping_points:
+            if (x.contrast, x.scale, x.outcome) == (first.contrast, first.scale, first.outcome):
+                axis.axvline(x.value, color=ORANGE, linestyle="--")
+        axis.set_title(literal(first.contrast, 38), fontsize=10)
+        axis.set(
+            xlabel=literal(f"Assumed {swept[0].measure}", 40), ylabel=first.scale.words.capitalize()
+        )
+    make_room(figure, [axis.get_title() for axis in axes[::3]])
+    return figure
+
+
+@dataclass(frozen=True, eq=False)
+class FittedArm:
+    """One outcome in one arm, in the rows whose covariates are complete."""
+
+    regression: Regression
+    arm: int
+    rows: Array  # positions in the trial
+    y: Array
+    means: Array  # (draws, rows)
+    aux: Array  # (draws, parameters)
+
+
+def central_parameters(result: Estimation) -> list[Array]:
+    """For each regression: posterior draws, or else the maximum-likelihood fit as one draw."""
+    first_stage = result.problem.first_stage
+    if not estimator_of(first_stage.spec).has_outcome_model:
+        raise InputError("This result has no outcome model whose fit could be plotted.")
+    if isinstance(result, BayesianEstimation):
+        step = -(-len(result.posterior.kept) // _REPLICATIONS)
+        return first_stage.by_regression(result.posterior.draws[::step])
+    return [
+        np.append(r.basis @ r.maximum.whitened, r.maximum.aux)[None]
+        for r in first_stage.regressions
+    ]
+
+
+def arm_fits(result: Estimation) -> Iterator[FittedArm]:
+    trial, regressions = result.problem.trial, result.problem.first_stage.regressions
+    incomplete = np.any(
+        [is_missing(trial.columns[name]) for name in trial.formula.term_columns], axis=0
+    )
+    for regression, parameters in zip(regressions, central_parameters(result), strict=True):
+        coefficients, aux = regression.split(parameters)
+        for arm in regression.arms:
+            own = np.flatnonzero((~incomplete & (trial.arm == arm))[regression.rows])
+            if len(own):
+                own = own[:: -(-len(own) // _MOST_ROWS)]
+                eta = coefficients @ regression.design[own].T + regression.offset[own]
+                y, means = regression.y[own], regression.family.mean(eta)
+                yield FittedArm(regression, arm, regression.rows[own], y, means, aux)
+
+
+def equal_groups(values: Array) -> list[Array]:
+    count = min(max(len(values) // 25, 2), 10, len(values))
+    return np.array_split(np.argsort(values, kind="stable"), count)
+
+
+def _residual_means(axis: Any, x: Array, residuals: Array, label: str, arm: int) -> None:
+    values = np.unique(x)
+    if len(values) <= 10:
+        groups = [np.flatnonzero(x == value) for value in values]
+        nudge = 0.03 * arm * max(np.ptp(values), 1)  # so that the arms' bars do not hide each other
+    else:
+        groups, nudge = equal_groups(x), 0
+    axis.errorbar(
+        [x[rows].mean() + nudge for rows in groups],
+        [residuals[rows].mean() for rows in groups],
+        [2 * residuals[rows].std() / np.sqrt(max(len(rows) - 1, 1)) for rows in groups],
+        fmt="o", markersize=3.5, linewidth=0.9, color=colour_of(arm), label=label,
+    )  # fmt: skip
+
+
+RESIDUALS_CAPTION = (
+    "Mean residuals by arm, with two standard errors either way. They should lie along zero; a "
+    "curve calls for a square or a spline, and arms that diverge call for an interaction."
+)
+
+
+def residual_plot(trial: Trial, fits: Sequence[FittedArm], unit: str | None = None) -> Figure:
+    """`unit` is what the residuals count, if not the outcome itself."""
+    shown = [(at, name) for at in range(len(trial.outcomes)) for name in trial.covariates]
+    if not shown:
+        raise InputError("The model has no covariate to plot residuals against.")
+    figure, axes = panels(min(len(shown), MOST_PANELS), 3.8, 2.8)
+    for axis, (outcome, name) in zip(axes, shown, strict=False):
+        column = trial.columns[name]
+        for fit in (fit for fit in fits if fit.regression.outcome == outcome):
+            residuals, label = fit.y - fit.means.mean(axis=0), literal(trial.arms[fit.arm], 38)
+            _residual_means(axis, raw(column)[fit.rows], residuals, label, fit.arm)
+        if isinstance(column, Factor) and len(column.levels) <= 10:
+            labels = [literal(level, 12) for level in column.levels]
+            axis.set_xticks(range(len(labels)), labels, rotation=30 if len(labels) > 4 else 0)
+        axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
+        what = unit or trial.outcomes[outcome].name
+        axis.set(xlabel=literal(name, 36), ylabel=literal(f"Observed − fitted {what}", 26))
+    legend_above(figure, axes[0], literal(trial.treatment, 38))
+    return figure

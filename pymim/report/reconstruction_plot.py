@@ -4,8 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.published.curves.digitized import Reconstruction
-from pymim.report.figures import GREY, PALETTE, literal, panels
-from pymim.report.survival_plots import draw_steps
+from pymim.report.figures import (
+    GREY,
+    colour_of,
+    draw_steps,
+    literal,
+    panels,
+)
 
 _MOST_COLUMNS = 16  # of numbers at risk, beyond which they would run together
 
@@ -18,7 +23,7 @@ def overlay(reconstruction: Reconstruction) -> Figure:
     lines = []
     names: list[str] = []
     for number, (label, y) in enumerate(reconstruction.arms.items()):
-        fit, colour = fits[label], PALETTE[number % len(PALETTE)]
+        fit, colour = fits[label], colour_of(number)
         axis.plot(*fit.points.T, "o", color=colour, markersize=3.5, alpha=0.3, markeredgewidth=0)
         draw_steps(axis, y, color=colour, linewidth=1)
         lines.append(axis.lines[-1])

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import EstimationError
-from pymim.models.cox import log_hazard_ratio, two_arm_cox
+from pymim.estimands.effects import critical_value
+from pymim.models.cox import cox_words, log_hazard_ratio, two_arm_cox
 from pymim.models.kaplan_meier import RiskSets
 from pymim.published.curves.digitized import Reconstruction
-from pymim.report.blocks import Block, Heading, Paragraph, grid, number
-from pymim.report.effect_rows import cox_words
-from pymim.stages.effects import critical_value
+from pymim.report.blocks import Block, Heading, Paragraph, number, text_table
 from pymim.support.arrays import Array
 from pymim.support.display import Document
 
@@ -37,7 +36,7 @@ def reconstruction_document(reconstruction: Reconstruction, ties: str = "breslow
                 "published_events": fit.published_events,
                 "median": RiskSets(arms[label]).median(),
                 "points": len(fit.points),
-                "largest_gap": float(np.abs(fit.gaps).max()),
+                "largest_gap": float(np.abs(fit.distances).max()),
                 "at_risk_times": fit.times.tolist(),
                 "published_at_risk": fit.published_at_risk.tolist(),
                 "reconstructed_at_risk": fit.reconstructed_at_risk.tolist(),
@@ -70,17 +69,17 @@ def reconstruction_blocks(document: Document) -> list[Block]:
         "Events": [str(arm["events"]) for arm in arms],
         "Published": [number(arm["published_events"]) for arm in arms],
         "Median": [number(arm["median"], 3) or "not reached" for arm in arms],
-        "Largest gap": [f"{arm['largest_gap']:.1%}" for arm in arms],
+        "Largest distance": [f"{arm['largest_gap']:.1%}" for arm in arms],
         "At risk met": list(map(met, arms)),
     }
     words = (
-        "A gap is a digitized point's distance from the reconstructed curve. The numbers at risk "
-        "are met by construction, so judge the result by the plot, and by the paper's events, "
+        "The distance is that of a digitized point from the reconstructed curve. The numbers at "
+        "risk are met by construction, so judge the result by the plot, and by the paper's events, "
         "medians and hazard ratio."
     )
     return [
         Heading("Reconstructed patients"),
-        grid(columns),
+        text_table(columns),
         *(
             Paragraph(
                 f"Hazard ratio, {row['contrast']}: {ratio(row)}; {cox_words(document['ties'])}"

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pymim.errors import InputError, WriteError
+from pymim.options import opt
 
 _LOCK = ".saving"
 _LOCK_SECONDS = 10  # it is held only while finished files are renamed
@@ -59,7 +60,7 @@ def write_whole(path: Path, content: str | bytes) -> None:
 def check_not_input(path: Path, *inputs: str) -> None:
     sources = (Path(name).expanduser() for name in inputs)
     if path.exists() and any(x.exists() and x.samefile(path) for x in sources):
-        raise InputError(f"{path} is one of the inputs. Choose another name for --out.")
+        raise InputError(f"{path} is one of the inputs. Choose another name for {opt.out}.")
 
 
 def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
@@ -72,7 +73,7 @@ def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
         raise InputError(f"{folder / folders[0]} is a folder. Move it, or choose another place.")
     if taken and not overwrite:
         raise InputError(
-            f"{folder} already holds {taken[0]}. Choose another place, or add --overwrite."
+            f"{folder} already holds {taken[0]}. Choose another place, or add {opt.overwrite}."
         )
 
 

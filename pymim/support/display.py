@@ -60,7 +60,7 @@ class Card:
 
     def shown_rows(self) -> list[tuple[str, str]]:
         rest = len(self.rows) - _MOST_ROWS
-        return [*self.rows[:_MOST_ROWS], *[("…", f"{rest:,} more")] * (rest > 0)]
+        return [*self.rows[:_MOST_ROWS], ("…", f"{rest:,} more")] if rest > 0 else list(self.rows)
 
 
 class Displayed:
@@ -134,3 +134,17 @@ class Documented(Displayed, ABC):
             if name != "schema" and isinstance(value, str | int | float)
         ]
         return Card(type(self).__name__, rows, SEE_SUMMARY)
+
+
+def format_number(value: float) -> str:
+    """As R prints a number: 15 digits, in fixed or scientific form, whichever is narrower."""
+    if abs(value) == float("inf"):
+        return "Inf" if value > 0 else "-Inf"
+    if value == 0:
+        return "0"
+    mantissa, _, exponent = f"{value:.14e}".partition("e")
+    mantissa = mantissa.rstrip("0").rstrip(".")
+    digits = len(mantissa.lstrip("-").replace(".", ""))
+    fixed = f"{value:.{max(0, digits - 1 - int(exponent))}f}"
+    scientific = f"{mantissa}e{exponent}"
+    return fixed if len(fixed) <= len(scientific) else scientific

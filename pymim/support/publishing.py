@@ -1,8 +1,8 @@
 """Replaces a folder's results by those of a new run, all at once and under a lock.
 
-A run is built in a hidden workspace inside the folder, which survives an interruption. Where the
-system can exchange two directories in one step, that publishes it. Elsewhere the files are moved
-one by one under a journal, and the next command to open the folder undoes an unfinished move.
+A run is assembled in a hidden workspace inside the folder, which survives an interruption. Where
+the system can exchange two directories in one step, that publishes it. Elsewhere the files are
+moved one by one under a journal, and the next command to open the folder undoes an unfinished move.
 """
 
 import contextlib

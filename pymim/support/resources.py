@@ -7,20 +7,6 @@ from pathlib import Path
 from typing import Any
 
 PACKAGE = Path(__file__).parent.parent
-_R_FILES = (
-    "specification",
-    "model",
-    "synthesis",
-    "analysis",
-    "pooling",
-    "bootstrap",
-    "robust",
-    "delta",
-    "survival_models",
-    "survival_effects",
-    "weighting",
-    "mim",
-)
 
 
 def resource(name: str) -> Path:
@@ -28,7 +14,7 @@ def resource(name: str) -> Path:
 
 
 def r_reference_files() -> list[Path]:
-    return [resource("r_reference") / f"{name}.R" for name in _R_FILES]
+    return sorted(resource("r_reference").glob("*.R"))
 
 
 @functools.cache

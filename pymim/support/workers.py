@@ -21,6 +21,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from pymim.errors import MissingComponentError, PymimError
+from pymim.options import opt
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -71,7 +72,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         from distributed import Client, KilledWorker
     except ImportError as error:
         raise MissingComponentError(
-            "--scheduler needs Dask. Run: pip install distributed"
+            f"{opt.scheduler} needs Dask. Run: pip install distributed"
         ) from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -127,7 +128,7 @@ def _some_done(
         if idle > _WORKERLESS_SECONDS:
             raise MissingComponentError(
                 "The Dask scheduler still has no workers. Start some with `dask worker ADDRESS`, "
-                "or leave out --scheduler. With --out, the same command resumes."
+                f"or leave out {opt.scheduler}. With {opt.out}, the same command resumes."
             )
     return done
 
@@ -161,5 +162,5 @@ def run_tasks(
     except (BrokenExecutor, CancelledError) as error:
         raise PymimError(
             "A worker or the scheduler died, perhaps for lack of memory. Run the same command "
-            "again, with fewer --jobs if need be: with --out, it resumes."
+            f"again, with fewer {opt.jobs} if need be: with {opt.out}, it resumes."
         ) from error

@@ -111,7 +111,7 @@ def test_the_fast_path_loads_nothing_heavy():
     code = (
         "import sys, pymim; pymim.mim('y ~ trt + x1', pymim.example_data()[0], 'trt').summary();"
         "print([m for m in ('pymc', 'rpy2', 'statsmodels', 'matplotlib', 'formulaic',"
-        " 'scipy.optimize', 'scipy.stats', 'scipy.fft', 'pymim.data.targets.summary')"
+        " 'scipy.optimize', 'scipy.stats', 'scipy.fft', 'pymim.published.tables.summary')"
         " if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -4,7 +4,8 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim import engine, limits
+from pymim import limits
+from pymim.api import engine
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Each option is declared once, and shows everywhere."""
 
 import inspect
+import re
 import runpy
 from pathlib import Path
 
@@ -9,10 +10,9 @@ from conftest import codes
 
 import pymim
 from pymim.cli.commands import cli as commands
-from pymim.errors import worded
-from pymim.estimators.methods import ESTIMATORS
-from pymim.options import OPTIONS, flag_of
-from pymim.specification import registered_choices
+from pymim.endpoints.registry import registered_names
+from pymim.estimators.registry import ESTIMATORS
+from pymim.options import OPTIONS, flag_of, naming_flags, opt
 
 
 def test_the_written_files_are_current():
@@ -31,7 +31,7 @@ def test_every_option_is_a_keyword_a_flag_and_in_the_docstring():
 
 
 def test_the_help_names_everything_that_is_registered():
-    names = {"method": ESTIMATORS} | {x: registered_choices(x) for x in ("family", "scale")}
+    names = {"method": ESTIMATORS} | {x: registered_names()[x] for x in ("family", "scale")}
     for option, choices in names.items():
         assert [name for name in choices if name not in OPTIONS[option].help] == []
     assert {name for each in ESTIMATORS.values() for name in each.options} <= set(OPTIONS)
@@ -56,9 +56,38 @@ def test_messages_name_keywords_in_python_and_flags_on_the_command_line(fit, cli
         fit(target_weights="x2", synthesis="fixed")
     done = cli("fit", *files, "--target-weights", "x2", "--synthesis", "fixed")
     assert "Use --synthesis resampled" in done.err
-    assert worded("Add --overwrite, or --by it") == "Add overwrite=True, or `by` it"
-    untouched = "Column '--by' needs apt-get install --no-install-recommends"
-    assert worded(untouched) == untouched
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "keyword", "flag"),
+    [
+        ("overwrite", (), "overwrite=True", "--overwrite"),
+        ("target_weights", (), "`target_weights`", "--target-weights"),
+        ("missing", ("impute",), 'missing="impute"', "--missing impute"),
+        ("horizon", (24.0,), "horizon=24", "--horizon 24"),
+        ("subset", ("AGE >= 18",), 'subset="AGE >= 18"', "--subset 'AGE >= 18'"),
+        ("marginals", ("crp", "gamma"), 'marginals={"crp": "gamma"}', "--marginals 'crp=gamma'"),
+    ],
+)
+def test_an_option_spells_itself_for_the_reader(name, values, keyword, flag):
+    for is_command, expected in {False: keyword, True: flag}.items():
+        with naming_flags(is_command):
+            assert (opt[name](*values) if values else opt[name]) == expected
+
+
+def test_a_users_text_that_looks_like_a_flag_is_not_respelled(fit):
+    with pytest.raises(pymim.InputError, match="arm --missing drop"):
+        fit(treatment="arm --missing drop")
+
+
+def test_messages_name_only_real_options_and_never_as_literal_flags():
+    """Most messages are rare, and a misspelled option would raise in place of the message."""
+    flags = re.compile(f"(?<![-\\w])({'|'.join(map(flag_of, OPTIONS))})\\b")
+    package = Path(pymim.__file__).parent
+    for path in set(package.rglob("*.py")) - {*package.glob("cli/*"), package / "options.py"}:
+        source = path.read_text(encoding="utf-8")
+        assert flags.findall(source) == [], path
+        assert all(opt[name] for name in re.findall(r"\bopt\.(\w+)", source))
 
 
 def test_the_types_that_functions_return_are_exported(fit):

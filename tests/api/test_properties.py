@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymim
+from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
 from pymim.evidence.studies.cases import FORMULA, Case, analyse_case, glm_case, in_other_units
 from pymim.evidence.studies.survival_scenarios import STRONG
-from pymim.outcomes.families import survival_names
 from pymim.reading.expressions.syntax import deparse, parse
 
 seeded = settings(derandomize=True, deadline=None, max_examples=12, database=None)
@@ -64,7 +64,7 @@ EVERY_MODEL = [
     ("binomial", "cloglog", "log-rr"),
     ("negative-binomial", "log", "log-rr"),
     ("gamma", "log", "md"),
-    *((name,) for name in survival_names()),
+    *((name,) for name in SURVIVAL_FAMILIES),
 ]
 
 
@@ -106,10 +106,8 @@ def test_a_covariates_origin(model, seed, size, terms, origin, unit):
     ),
 )
 def test_relabelled_arms(case, labels):
-    index, expected = (
-        case.index.assign(trt=case.index["trt"].map(dict(enumerate(labels)))),
-        figures(case),
-    )
+    index = case.index.assign(trt=case.index["trt"].map(dict(enumerate(labels))))
+    expected = figures(case)
     assert figures(case, index, reference=labels[0]) == pytest.approx(expected)
     assert figures(case, reference=1) == pytest.approx(np.multiply(expected, [-1, 1, -1]))
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from pymim.api.reconstruction import reconstruct
+from pymim.api.published import reconstruct
 from pymim.cli.commands import reconstruct as command
 from pymim.errors import PymimWarning
 from pymim.evidence.dossier.catalogue import VALIDATIONS

@@ -41,7 +41,7 @@ def test_only_a_saved_simulation_is_said_to_resume(cli, files, monkeypatch, tmp_
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pymim.api.whole_analysis.analyse_quietly", interrupt)
+    monkeypatch.setattr("pymim.api.analysis.analyse_quietly", interrupt)
     monkeypatch.setattr(
         importlib.import_module("pymim.evidence.studies.simulate"), "simulate", interrupt
     )

@@ -68,19 +68,19 @@ def test_the_stages_keep_the_clusters(sites):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"variance": "ye"}, 'only for method="delta"'),
-        ({"strata": "unit", "method": "bootstrap"}, 'only for method="delta"'),
-        ({"cluster": "unit", "variance": "model"}, 'goes only with variance="robust"'),
-        ({"cluster": "unit", "strata": "unit", "method": "delta"}, "goes only with"),
+        ({"variance": "ye"}, 'require method="delta"'),
+        ({"strata": "unit", "method": "bootstrap"}, 'require method="delta"'),
+        ({"cluster": "unit", "variance": "model"}, 'requires variance="robust"'),
+        ({"cluster": "unit", "strata": "unit", "method": "delta"}, "requires"),
         ({"cluster": "trt"}, "only one value"),
         ({"cluster": "gaps"}, "missing in row 1 "),
-        ({"cluster": "unit", "target_uncertainty": True}, "built only for"),
+        ({"cluster": "unit", "target_uncertainty": True}, "supported only for"),
         ({"strata": "unit", "method": "delta"}, "has no patient in arm"),
         ({"variance": "ye", "method": "delta", "target_subset": "x > 0"}, "whole trial"),
         ({"method": "delta", "prior": "normal(0, 1)"}, "uses no priors"),
     ],
 )
-def test_what_is_not_built_is_refused_by_name(sites, options, words):
+def test_what_is_not_supported_is_refused_by_name(sites, options, words):
     sites.index["gaps"] = sites.index["unit"].mask(sites.index.index == 0)
     with pytest.raises(pymim.InputError, match=words):
         analyse_case(sites, **options)

@@ -64,8 +64,8 @@ def test_models_of_other_rows_are_refused(fit, index):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"alternative": "y ~ trt", "method": "delta"}, "not built for"),
-        ({"alternative": "y ~ trt", "variance": "robust"}, "not built for"),
+        ({"alternative": "y ~ trt", "method": "delta"}, "not support"),
+        ({"alternative": "y ~ trt", "variance": "robust"}, "not support"),
         ({"alternative": "y ~ (x2 + x1) * trt"}, "the same"),
         ({"alternative": "weibull"}, "whole formula"),
         ({"model_weights": "stacking"}, "needs an"),

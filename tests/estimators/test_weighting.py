@@ -97,8 +97,8 @@ def test_an_outcome_model_reports_the_ess_and_what_it_assumed(published):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"method": "maic", "target_uncertainty": True}, "not built for"),
-        ({"method": "dr", "variance": "model"}, "not built for"),
+        ({"method": "maic", "target_uncertainty": True}, "not support"),
+        ({"method": "dr", "variance": "model"}, "not support"),
         ({"balance": "x1"}, "is for"),
         ({"variance": "fitted-weights"}, "is for"),
         ({"unanchored": True}, "comparator"),

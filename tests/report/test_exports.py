@@ -11,8 +11,8 @@ import pytest
 from conftest import need, run_r
 
 import pymim
+from pymim.bridge import script as r_script
 from pymim.bridge.installation import rscript
-from pymim.report import r_script
 
 HOSTILE = '<img src=x onerror="document.title=1"><script>document.title=2</script>$x^$'
 
@@ -56,10 +56,8 @@ def test_a_browser_shows_html_in_a_name_as_text(hostile, tmp_path):
         timeout=180,
     ).stdout
     tags, texts, parser = [], [], HTMLParser()
-    parser.handle_starttag, parser.handle_data = (
-        lambda tag, attributes: tags.append((tag, dict(attributes))),
-        texts.append,
-    )
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
     parser.feed(page)
     assert ": effect on " in page.partition("</title>")[0]
     assert HOSTILE in texts

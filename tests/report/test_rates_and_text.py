@@ -17,8 +17,8 @@ from conftest import codes, pymim_command, run_r
 import pymim
 from pymim.evidence.studies.cases import analyse_case, rates_case
 from pymim.evidence.studies.pitfalls import PITFALLS
-from pymim.report import fonts
-from pymim.results.estimand import estimand_attributes
+from pymim.report import figures as fonts
+from pymim.report.estimand import estimand_attributes
 
 
 def test_rates_are_per_unit_of_exposure():

@@ -53,10 +53,8 @@ def test_your_own_second_stage(index, target):
     syntheses = pymim.synthesize(
         pymim.fit_outcome_model(FORMULA, index, "trt", seed=1, M=80), target
     )
-    own, built_in = (
-        pymim.pool(pymim.analyze(syntheses, risk_difference)),
-        pymim.pool(pymim.analyze(syntheses, scale="rd")),
-    )
+    own = pymim.pool(pymim.analyze(syntheses, risk_difference))
+    built_in = pymim.pool(pymim.analyze(syntheses, scale="rd"))
     assert (own.estimate, own.conf_low) == pytest.approx((built_in.estimate, built_in.conf_low))
 
 

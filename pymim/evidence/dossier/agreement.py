@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.api.compare import Comparison, compare_quietly, judge, live_answer
+from pymim.api.prepare import read_problem
+from pymim.bridge.checks import Check, exact
+from pymim.bridge.engine import ask_r_for_designs
 from pymim.bridge.installation import r_is_available
-from pymim.bridge.r_engine import ask_r_for_designs
 from pymim.bridge.session import call_r
-from pymim.crosscheck.checks import Check, exact
-from pymim.crosscheck.compare import Comparison, compare_quietly, judge, live_answer
-from pymim.crosscheck.exact import design_checks
-from pymim.engine import read_problem
+from pymim.bridge.stage_checks import design_checks
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds
 from pymim.evidence.studies.cases import (
     Case,
@@ -32,7 +32,7 @@ from pymim.evidence.studies.cases import (
 )
 from pymim.evidence.studies.wrong_models import overdispersed, randomized_sites, stratified
 from pymim.models.sampling.diagnostics import convergence
-from pymim.report.blocks import Grid
+from pymim.report.blocks import TextTable
 from pymim.support.randomness import Stream, generator
 from pymim.support.resources import resource
 
@@ -267,7 +267,7 @@ def _formulas(context: Context) -> Evidence:
     return Evidence(
         comparisons,
         "live",
-        [Grid(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)],
+        [TextTable(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)],
     )
 
 

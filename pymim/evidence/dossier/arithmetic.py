@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymim import engine
-from pymim.crosscheck.checks import Pair, exact, within_error
+from pymim.api import engine
+from pymim.api.scenarios import STUDIES, Scenario
+from pymim.bridge.checks import Pair, exact, within_error
+from pymim.endpoints.user_analyses import analyses_from
 from pymim.errors import NegativeVarianceError
-from pymim.estimators.mim import Mim
+from pymim.estimators.bayesian import Mim
 from pymim.evidence.dossier.validation import (
     SEED,
     Context,
@@ -21,10 +23,8 @@ from pymim.evidence.dossier.validation import (
 )
 from pymim.evidence.studies.cases import analyse_case, glm_case
 from pymim.evidence.studies.replicate import Task
-from pymim.evidence.studies.scenarios import STUDIES
-from pymim.stages.analysis import analyses_from
-from pymim.stages.contrasts import contrasts_of
-from pymim.stages.pooling import pool_analyses
+from pymim.stages.analyze import analyze
+from pymim.stages.pool import pool
 from pymim.support.randomness import Stream, generator
 
 
@@ -37,7 +37,7 @@ def _pooling(context: Context) -> Evidence:
         "satterthwaite": 4 * (5 / 6) ** 2,
         "normal": math.inf,
     }.items():
-        pooled = pool_analyses(analyses, method, 0.95, SEED)
+        pooled = pool(analyses, method, 0.95, SEED)
         comparisons += [
             exact(f"{method}: estimate", pooled.estimate, 3),
             exact(f"{method}: variance", pooled.variance, 2.5),
@@ -52,13 +52,11 @@ def _pooling(context: Context) -> Evidence:
     comparisons.append(
         exact(
             "matrix rule",
-            pool_analyses(both, "rules", 0.95, SEED).covariance,
+            pool(both, "rules", 0.95, SEED).covariance,
             [[2.5, 2.3], [2.3, 2.5]],
         )
     )
-    simulated = pool_analyses(
-        analyses_from([1, 2, 3, 4, 5], [2] * 5), "simulation", 0.95, SEED
-    ).diagnostics
+    simulated = pool(analyses_from([1, 2, 3, 4, 5], [2] * 5), "simulation", 0.95, SEED).diagnostics
     share, count = stats.chi2.sf(4 * 2.5 / 2, 4), simulated["simulation_draws"]
     comparisons.append(
         within(
@@ -71,8 +69,7 @@ def _pooling(context: Context) -> Evidence:
     )
     try:
         outcome = (
-            "variance "
-            f"{pool_analyses(analyses_from([1, 2, 3], [9] * 3), 'rules', 0.95, SEED).variance:g}"
+            f"variance {pool(analyses_from([1, 2, 3], [9] * 3), 'rules', 0.95, SEED).variance:g}"
         )
     except NegativeVarianceError:
         outcome = "refused"
@@ -80,7 +77,6 @@ def _pooling(context: Context) -> Evidence:
 
 
 def _second_stage(context: Context) -> Evidence:
-    from pymim.stages.fitted_glm import glm_analyses
 
     comparisons = []
     for number, (family, link, scale, synthesis) in enumerate(
@@ -104,11 +100,8 @@ def _second_stage(context: Context) -> Evidence:
             target_size=3000,
         )
         result = analyse_case(case, synthesis=synthesis, M=8, seed=SEED)
-        ours, name = result.estimation.analyses, f"{family}, {scale}, {synthesis}"
-        assert ours
-        theirs = glm_analyses(
-            result.syntheses, contrasts_of(result.problem.trial, result.problem.target)
-        )
+        ours, name = analyze(result.syntheses)[0], f"{family}, {scale}, {synthesis}"
+        theirs = result.problem.trial.endpoint.analyze_by_glm(result.syntheses)
         comparisons += [
             exact(
                 f"{name}: estimates",
@@ -161,18 +154,22 @@ def _maximum_likelihood(context: Context) -> Evidence:
     return Evidence(comparisons)
 
 
+def _auto_design(scenario: Scenario) -> str:
+    return Mim().resolve_for_r(Task(scenario, 1, "python", SEED).problem())[1].name
+
+
 def _synthesis_design(context: Context) -> Evidence:
     comparisons = [
         holds(
             f"auto in {scenario.name}",
-            Mim().plan(Task(scenario, 1, "python", SEED).problem()).design,
+            _auto_design(scenario),
             "fixed",
         )
         for scenario in STUDIES["main"][:2]
     ]
     # Fixed synthesis would understate the standard error by about 2% here.
-    slight = Mim().plan(Task(STUDIES["appendix"][0], 1, "python", SEED).problem())
-    comparisons.append(holds("auto in a trial that is its own target", slight.design, "resampled"))
+    slight = _auto_design(STUDIES["appendix"][0])
+    comparisons.append(holds("auto in a trial that is its own target", slight, "resampled"))
     strong = (
         Task(STUDIES["prognostic"][2], 1, "python", SEED).problem().with_settings(syntheses=4000)
     )

@@ -1,4 +1,4 @@
-"""What R cannot witness, since it is given Python's reading: rows, published tables and the
+"""What R cannot check, since it is given Python's reading: rows, published tables and the
 figures around an effect. Each is worked out again here, with pandas, SciPy and statsmodels."""
 
 import math
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from pymim.api.analysis import analyse_quietly
+from pymim.api.prepare import read_problem
 from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.crosscheck.checks import exact
-from pymim.engine import read_problem
+from pymim.api.scenarios import example_data
+from pymim.bridge.checks import exact
+from pymim.estimators.bayesian import MimEstimation
 from pymim.evidence.dossier.validation import (
     SEED,
     Context,
@@ -21,7 +23,6 @@ from pymim.evidence.dossier.validation import (
     within_errors,
 )
 from pymim.evidence.studies.cases import analyse_case, glm_case, rates_case
-from pymim.evidence.studies.scenarios import example_data
 from pymim.reading.expressions.values import raw
 from pymim.support.randomness import Stream, generator
 
@@ -128,16 +129,20 @@ def _published(context: Context) -> Evidence:
     )  # fmt: skip
     x1, x2 = (raw(problem.target.columns[name]) for name in ("x1", "x2"))
     squares = 99 * 0.4**2 + 299 * 0.3**2 + 100 * 0.3**2 + 300 * 0.1**2
-    built = {
+    simulated = {
         "mean of x1, over both arms": (x1.mean(), 1.3),
         "sd of x1, over both arms": (x1.std(), math.sqrt(squares / 399)),
         "mean of the lognormal x2": (x2.mean(), 0.6),
         "median of the lognormal x2": (np.median(x2), 0.6 / math.sqrt(1.25)),
     }
-    assert problem.comparator
+    assert problem.comparison
+    comparator = problem.comparison.comparator
     return Evidence(
         [
-            *(within(name, *pair, 1e-3, "The grid of quantiles.") for name, pair in built.items()),
+            *(
+                within(name, *pair, 1e-3, "The grid of quantiles.")
+                for name, pair in simulated.items()
+            ),
             within(
                 "correlation, against the trial's",
                 np.corrcoef(x1, np.log(x2))[0, 1],
@@ -147,7 +152,7 @@ def _published(context: Context) -> Evidence:
             ),
             exact(
                 "published log odds ratio, and its variance",
-                [problem.comparator.estimate, (problem.comparator.std_error or 0) ** 2],
+                [comparator.estimate, (comparator.std_error or 0) ** 2],
                 [math.log((40 / 60) / (180 / 120)), 1 / 40 + 1 / 60 + 1 / 180 + 1 / 120],
             ),
         ]
@@ -158,7 +163,7 @@ def _reported(context: Context) -> Evidence:
     case = glm_case(generator(SEED, Stream.DATA), size=450, arms=3, target_size=300)
     options = {"seed": SEED, "conf_level": 0.8, "M": 200}
     mim = analyse_case(case, pooling="satterthwaite", **options)
-    assert mim.estimation.analyses
+    assert isinstance(mim.estimation, MimEstimation)
     assert mim.joint_test
     deltas, v_bar = mim.estimation.analyses.estimates, mim.estimation.analyses.within
     between = (1 + 1 / 200) * np.cov(deltas.T)
@@ -167,7 +172,7 @@ def _reported(context: Context) -> Evidence:
     bounds = np.array(stats.t.interval(0.8, df, estimates, np.sqrt(np.diag(covariance))))
     statistic = estimates @ np.linalg.solve(covariance, estimates) / 2
     cells = pd.crosstab(case.index["trt"], case.index["y"]).to_numpy()[:2]
-    raw_effect, risks = mim.unadjusted[0], mim.estimation.mean_draws[:, 0, :, 0]
+    raw_effect, risks = mim.unadjusted[0], mim.estimation.arms.values[:, 0, :, 0]
     table = mim.tidy()
     comparisons = [
         exact("80% intervals", table[["conf_low", "conf_high"]].T, bounds),
@@ -221,9 +226,9 @@ def _beside(context: Context) -> Evidence:
     case = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", size=200)
     index, formula = case.index, "y ~ trt * z + x"
     fit, richer = (smf.ols(text, index).fit() for text in (formula, "y ~ trt * (z + x + I(x**2))"))
-    gaps = fit.predict(index.assign(trt=1)) - fit.predict(index.assign(trt=0))
+    contrasts = fit.predict(index.assign(trt=1)) - fit.predict(index.assign(trt=0))
     moved = (
-        richer.predict(index.assign(trt=1)) - richer.predict(index.assign(trt=0)) - gaps
+        richer.predict(index.assign(trt=1)) - richer.predict(index.assign(trt=0)) - contrasts
     ).mean()
     slopes = np.array([0, 1, 0, index["z"].mean(), 0])
     model, sandwich = (slopes @ np.asarray(v) @ slopes for v in (fit.cov_params(), fit.cov_HC2))
@@ -237,7 +242,7 @@ def _beside(context: Context) -> Evidence:
     found = {
         "overall effect and variance": (
             [by_z.overall.estimate, by_z.overall.variance],
-            [gaps.mean(), model],
+            [contrasts.mean(), model],
         ),
         "test of interaction": (by_z.interaction_test.p_value, fit.pvalues["trt:z"]),
         "variance added for the population": (
@@ -246,7 +251,7 @@ def _beside(context: Context) -> Evidence:
                 for result in (whole, bayes)
                 if result.population
             ],
-            [gaps.var(ddof=0) / 200] * 2,
+            [contrasts.var(ddof=0) / 200] * 2,
         ),
         "sandwich SE over the model's": (figures["variance"], math.sqrt(sandwich / model)),
         "move under the richer model": (figures["mean model"], abs(moved) / math.sqrt(sandwich)),
@@ -262,7 +267,7 @@ def _resampling(context: Context) -> Evidence:
         result = analyse_quietly(
             "y ~ trt", rows, "trt", family="gaussian", method="bootstrap", resamples=4000, seed=SEED
         )
-        shares = (result.estimation.mean_draws[:, 0, :, 0] > 1e-9).mean(axis=0)
+        shares = (result.estimation.arms.values[:, 0, :, 0] > 1e-9).mean(axis=0)
         chance = 1 - (15 / 16) ** 16
         comparisons += [
             within_errors(

@@ -2,20 +2,18 @@
 
 from functools import partial
 
-from pymim import engine
-from pymim.crosscheck.compare import default_problem, judge
-from pymim.crosscheck.recorded_answer import recorded_answer
+from pymim.api import engine
+from pymim.api.compare import default_problem, judge
+from pymim.bridge.recorded import recorded_answer
 from pymim.evidence.dossier.faults import FAULTS, Fault, compare_with_fault
 from pymim.evidence.dossier.validation import Context, Evidence, Validation, holds
 
 
 def _caught(fault: Fault, context: Context) -> Evidence:
     sound = engine.run(default_problem())
-    answer = recorded_answer(sound.resolved_problem)
-    before, after = (
-        judge(sound, answer, "recorded").failures,
-        compare_with_fault(fault, answer, "recorded").failures,
-    )
+    answer = recorded_answer(sound.estimation.resolved_problem)
+    before = judge(sound, answer, "recorded").failures
+    after = compare_with_fault(fault, answer, "recorded").failures
     outcomes = {"without": (before, "passes"), "with": (after, "fails")}
     return Evidence(
         [

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, signal, stats
 
-from pymim.crosscheck.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
+from pymim.bridge.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds, within, within_errors
 from pymim.evidence.studies.cases import replicate_table
 from pymim.evidence.studies.performance import covers, measure
 from pymim.evidence.studies.remedies import Remedy, remedy_replicate
 from pymim.evidence.studies.summary import with_error
-from pymim.report.blocks import Block, Paragraph, grid
+from pymim.report.blocks import Block, Paragraph, text_table
 from pymim.support.arrays import Array
 from pymim.support.resources import tolerances
 
@@ -256,7 +256,7 @@ def performance_blocks(judged: list[Judged]) -> list[Block]:
         "Coverage": list(map(coverage, judged)),
         "Result": ["pass" if all(c.passed for c in row.checks) else "fail" for row in judged],
     }
-    return [Paragraph(words), grid(columns)]
+    return [Paragraph(words), text_table(columns)]
 
 
 def share_check(
@@ -287,17 +287,19 @@ def remedy_table(remedy: Remedy, replicates: int, context: Context) -> pd.DataFr
 
 def judge_remedy(table: pd.DataFrame) -> Evidence:
     measures = {str(name): measure(rows) for name, rows in table.groupby("analysis", sort=False)}
-    plain, mended = measures["plain"], measures["mended"]
-    removed = 1 - abs(mended["bias"] / plain["bias"])
+    plain, corrected = measures["plain"], measures["corrected"]
+    removed = 1 - abs(corrected["bias"] / plain["bias"])
     claims = {
         f"the plain bias, {plain['bias']:.3f}, is over {_VISIBLE} Monte Carlo errors": abs(
             plain["bias"]
         )
         > _VISIBLE * plain["bias_mcse"],
         f"the share removed, {removed:.0%}, is at least {_REMOVED:.0%}": removed >= _REMOVED,
-        f"the coverage, {mended['coverage']:.1%}, is at least {_COVERAGE:.0%}": mended["coverage"]
+        f"the coverage, {corrected['coverage']:.1%}, is at least {_COVERAGE:.0%}": corrected[
+            "coverage"
+        ]
         >= _COVERAGE,
-        "no replicate fails": mended["failures"] == 0,
+        "no replicate fails": corrected["failures"] == 0,
     }
     columns = {"Analysis": list(measures)} | {
         title: [with_error(own, name) for own in measures.values()]
@@ -308,4 +310,4 @@ def judge_remedy(table: pd.DataFrame) -> Evidence:
         }.items()
     }
     checks = [holds(claim, bool(is_true), True) for claim, is_true in claims.items()]
-    return Evidence(checks, blocks=[grid(columns)], data=measures)
+    return Evidence(checks, blocks=[text_table(columns)], data=measures)

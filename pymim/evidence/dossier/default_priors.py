@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymim import engine
+from pymim.api.analysis import analyse_quietly
+from pymim.api.prepare import read_problem
 from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.crosscheck.checks import Check, exact, monte_carlo_multiple
+from pymim.bridge.checks import Check, exact, monte_carlo_multiple
+from pymim.estimands.borderline import SEED_SENSITIVE
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import (
     judge_coverage,
@@ -28,9 +29,8 @@ from pymim.evidence.studies.cases import (
 )
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.evidence.studies.survival_scenarios import STRONG
-from pymim.models.regression import largest_inflation
+from pymim.models.prior_scaling import largest_inflation
 from pymim.report.blocks import Paragraph
-from pymim.stages.borderline import SEED_SENSITIVE
 from pymim.support.progress import hidden_progress
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -96,7 +96,7 @@ def _rule(context: Context) -> Evidence:
         score = (score - score.mean()) / score.std()
         for inflation, scaling in ((limit - 0.1, "rstanarm"), (limit + 0.1, "qr")):
             index = case.index.assign(x=score + math.sqrt(inflation - 2))
-            first_stage = engine.read_problem(case.formula, index, "trt").first_stage
+            first_stage = read_problem(case.formula, index, "trt").first_stage
             name = f"an inflation of {inflation} in {size} rows"
             checks += [
                 exact(name, largest_inflation(first_stage.regressions[0]), inflation),

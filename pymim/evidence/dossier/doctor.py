@@ -1,4 +1,4 @@
-"""What is installed, what is wrong, and how to mend it."""
+"""What is installed, what is wrong, and how to fix it."""
 
 import importlib.metadata
 import importlib.util
@@ -13,6 +13,7 @@ from pymim.bridge.installation import find_installation
 from pymim.errors import PymimError
 from pymim.models.kernels.compiling import COMPILING, NOT_SAVED, cache_folder
 from pymim.models.kernels.sums import count_events
+from pymim.options import opt
 from pymim.version import __version__
 
 _SECOND_PROCESS = "import numpy, pymim.models.kernels.sums as sums; sums.count_events(numpy.eye(2))"
@@ -38,7 +39,7 @@ def required_packages() -> dict[str, str | None]:
 
 def _python_engine() -> Finding:
     try:
-        from pymim.crosscheck.compare import compare_quietly
+        from pymim.api.compare import compare_quietly
 
         comparison = compare_quietly(None, None, None, recorded=True)
     except Exception as error:  # a broken installation can fail in any way
@@ -87,7 +88,7 @@ def _r_engine() -> Finding:
             "R engine", "missing", f"{installation.problem} (The Python engine does not need it.)"
         )
     try:
-        from pymim.bridge.r_engine import r_versions
+        from pymim.bridge.engine import r_versions
         from pymim.bridge.session import call_r
 
         call_r("load")
@@ -117,5 +118,7 @@ def examine() -> list[Finding]:
         _r_engine(),
         Finding("Dask", "ok", "installed")
         if has_dask
-        else Finding("Dask", "missing", "Only --scheduler needs it. Run: pip install distributed"),
+        else Finding(
+            "Dask", "missing", f"Only {opt.scheduler} needs it. Run: pip install distributed"
+        ),
     ]

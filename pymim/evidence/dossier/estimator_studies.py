@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim import engine
-from pymim.crosscheck.checks import Check
+from pymim.api import engine
+from pymim.api.prepare import read_problem
+from pymim.api.scenarios import STUDIES
+from pymim.bridge.checks import Check
 from pymim.errors import listing
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import (
@@ -24,10 +26,9 @@ from pymim.evidence.studies import cases, designs
 from pymim.evidence.studies.cases import analyse_case, replicate_table
 from pymim.evidence.studies.performance import covers
 from pymim.evidence.studies.replicate import Row, Task
-from pymim.evidence.studies.scenarios import STUDIES
 from pymim.evidence.studies.wrong_models import WRONG_MODELS, wrong_model_replicates
 from pymim.problem import Problem
-from pymim.report.blocks import Paragraph, grid
+from pymim.report.blocks import Paragraph, text_table
 from pymim.support.randomness import Stream, generator
 
 # Enough that a standard error 25% too small fails.
@@ -160,7 +161,7 @@ def _wrong_models(context: Context) -> Evidence:
         )
     words = f"{count} data sets of each design. {coverage_words(judged[0].coverage)}"
     columns = {header: [row[header] for row in rows] for header in rows[0]}
-    return Evidence(comparisons, blocks=[Paragraph(words), grid(columns)], data=rows)
+    return Evidence(comparisons, blocks=[Paragraph(words), text_table(columns)], data=rows)
 
 
 def _right_problem(name: str, replicate: int, seed: int) -> Problem:
@@ -171,12 +172,12 @@ def _right_problem(name: str, replicate: int, seed: int) -> Problem:
     # Columns that the model rightly leaves out.
     size = len(case.index)
     index = case.index.assign(id=np.arange(size), site=rng.integers(12, size=size))
-    return engine.read_problem(case.formula, index, "trt", **case.options)
+    return read_problem(case.formula, index, "trt", **case.options)
 
 
 def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
-    notices = engine.model_checks(_right_problem(*task)).notices
-    return [{"design": task[0], "replicate": task[1], "warned": bool(notices)}]
+    checks, _ = engine.model_checks(_right_problem(*task), draws_are_given=False)
+    return [{"design": task[0], "replicate": task[1], "warned": any(x.warning for x in checks)}]
 
 
 def _false_alarms(context: Context) -> Evidence:

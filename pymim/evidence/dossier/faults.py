@@ -1,6 +1,7 @@
-"""Negative controls: deliberately wrong implementations, which the cross-check must catch.
+"""Negative controls: deliberately wrong implementations, which the comparison with R must catch.
 
-Each replaces one function of the Python engine for the length of a `with` block.
+Each replaces one public function or method for the length of a `with` block. Only the dossier and
+the tests import this module.
 """
 
 from collections.abc import Callable
@@ -12,17 +13,21 @@ from unittest import mock
 
 import numpy as np
 
-from pymim import engine, problem
-from pymim.bridge.r_engine import Answer
-from pymim.crosscheck.compare import Comparison, default_problem, judge
-from pymim.data.index import follow_up
-from pymim.estimators import bayes, mim
+from pymim.api import engine
+from pymim.api.compare import Comparison, default_problem, judge
+from pymim.bridge.engine import Answer
+from pymim.endpoints.averaged import AveragedEndpoint
+from pymim.endpoints.survival import reading
+from pymim.estimands.estimand import Estimand
+from pymim.estimators import weights
+from pymim.models.first_stage import FirstStage
+from pymim.models.fitted import RegressionModel
+from pymim.models.priors import Prior
 from pymim.models.regression import Regression
 from pymim.models.sampling import hmc, laplace_mh
-from pymim.populations.target import read_target
-from pymim.stages import drawing, indirect, pooling, weighting
-from pymim.stages.contrasts import Contrasts
-from pymim.stages.prediction import Predictor
+from pymim.populations.target import Target, read_target
+from pymim.published.comparison import Anchored
+from pymim.stages import fit, pool, synthesize
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream
 
@@ -48,28 +53,40 @@ def _rubins_rule(right: Any, between: Array, within: Array, count: int) -> Array
     return (1 + 1 / count) * between + within
 
 
-def _conditional_coefficient(right: Any, predictor: Predictor, plan: Any) -> Any:
-    first_stage = predictor.first_stage
-    kept = np.isin(first_stage.parameter_names, ["(Intercept)", first_stage.spec.treatment])
-    return right(replace(predictor, draws=predictor.draws * kept), plan)
+def _with_zeros(is_kept: Callable[[Regression], Array], right: Any, *arguments: Any) -> Any:
+    model, notices = right(*arguments)
+    return replace(model, draws=model.draws * is_kept(model.first_stage.regressions[0])), notices
 
 
-def _trial_as_target(right: Any, given: problem.Problem, posterior: Any) -> Any:
-    return right(replace(given, target=read_target(None, given.trial, given.spec)), posterior)
+def _intercept_and_treatment(regression: Regression) -> Array:
+    return np.isin(regression.parameter_names, ["(Intercept)", "trt"])
 
 
-def _swapped_arms(right: Any, contrasts: Contrasts, means: Array, *rest: str) -> Array:
-    return right(contrasts, means[:, :, ::-1], *rest)
+def _all_but_covariates(regression: Regression) -> Array:
+    is_kept = np.ones(len(regression.parameter_names), bool)
+    is_kept[1 : len(regression.basis)] = regression.encoding.reads("trt")[1:]
+    return is_kept
 
 
-def _wider_priors(right: Any, *arguments: Any) -> Any:
-    priors, aux = right(*arguments)
-    return tuple(replace(prior, scale=1.1 * prior.scale) for prior in priors), aux
+def _trial_as_target(
+    right: Any, model: RegressionModel, target: Target, rows: Array, *rest: Any
+) -> Any:
+    own = read_target(None, model.first_stage.trial, model.first_stage.spec)
+    return right(model, own, rows % len(own), *rest)
 
 
-def _no_outcomes(right: Any, predictor: Predictor, plan: Any) -> Any:
-    syntheses = right(predictor, plan)
-    return replace(syntheses, means=syntheses.expected_means)
+def _swapped_arms(right: Any, estimand: Estimand, values: Array, *rest: str) -> Array:
+    return right(estimand, values[:, :, ::-1], *rest)
+
+
+def _wider_prior(right: Any, *arguments: Any) -> Prior:
+    prior = right(*arguments)
+    return replace(prior, scale=1.1 * prior.scale)
+
+
+def _no_outcomes(right: Any, *arguments: Any) -> Any:
+    _, covariances, expected = right(*arguments)
+    return expected, covariances, expected
 
 
 def _one_stream(right: Any, seed: int, stream: Stream, group: int, arm: int, block: int) -> Any:
@@ -89,47 +106,66 @@ def _no_priors(right: Any, regression: Regression) -> Any:
     return right(replace(regression, priors=flat))
 
 
-def _narrowed(factor: float, right: Any, first_stage: problem.FirstStage) -> Any:
+def _narrowed(factor: float, right: Any, first_stage: FirstStage) -> Any:
     posterior = right(first_stage)
     centre = posterior.chains.mean(axis=(0, 1))
     return replace(posterior, chains=centre + factor * (posterior.chains - centre))
 
 
+def _known_baseline(right: Any, first_stage: FirstStage) -> Any:
+    posterior, columns = right(first_stage), len(first_stage.regressions[0].basis)
+    chains = posterior.chains.copy()
+    chains[..., columns:] = chains[..., columns:].mean(axis=(0, 1))
+    return replace(posterior, chains=chains)
+
+
+def _reversed_flag(right: Any, *arguments: Any) -> Array:
+    return 1 - right(*arguments)
+
+
+def _square_left_out(right: Any, deviations: Array, counts: Array | None = None) -> Array:
+    return right(np.delete(deviations, 1, axis=1), counts)
+
+
+def _exact_publication(right: Any, comparison: Anchored, *rest: Any) -> Any:
+    return right(replace(comparison, comparator=replace(comparison.comparator, std_error=0)), *rest)
+
+
 FAULTS = {
     "plus-rule": Fault(
-        "Rubin's rule, which adds v-bar", "pooling: rules", pooling, "pooled_variance", _rubins_rule
+        "Rubin's rule, which adds v-bar", "pooling: rules", pool, "pooled_variance", _rubins_rule
     ),
     "conditional": Fault(
         "The conditional coefficient of treatment",
         "estimate",
-        mim,
-        "draw_syntheses",
-        _conditional_coefficient,
+        fit.OutcomeModel,
+        "for_target",
+        partial(_with_zeros, _intercept_and_treatment),
     ),
     "wrong-target": Fault(
         "The trial in place of the target",
         "marginalization of the same draws",
-        bayes,
-        "predictor_for",
+        RegressionModel,
+        "predict",
         _trial_as_target,
     ),
     "swapped-arms": Fault(
-        "Arms swapped", "second-stage estimates", Contrasts, "effects", _swapped_arms
+        "Arms swapped", "second-stage estimates", Estimand, "effects", _swapped_arms
     ),
     "prior-scale": Fault(
-        "Prior scales 10% too wide", "prior scales", problem, "scaled_priors", _wider_priors
+        "Prior scales 10% too wide", "prior scales", Prior, "scaled", _wider_prior
     ),
     "no-outcomes": Fault(
         "No outcomes are drawn: arm means are their expectations",
         "synthesis noise: variance",
-        mim,
-        "draw_syntheses",
+        AveragedEndpoint,
+        "sample_moments",
         _no_outcomes,
     ),
     "one-stream": Fault(
         "Both arms use one random stream",
         "synthesis noise: correlation of arms",
-        drawing,
+        synthesize,
         "generator",
         _one_stream,
     ),
@@ -144,7 +180,7 @@ FAULTS = {
         "The Hamiltonian sampler accepts every path",
         "Hamiltonian paths",
         hmc,
-        "_accepts",
+        "accepts",
         _accepts_any_path,
     ),
     "no-priors": Fault(
@@ -158,75 +194,41 @@ FAULTS = {
         f"narrow-{percent}": Fault(
             f"Posterior SDs {percent}% too small",
             "draws as sampled",
-            bayes,
+            fit,
             "sample_posterior",
             partial(_narrowed, 1 - percent / 100),
         )
         for percent in (5, 10, 15)
     },
 }
-
-
-def _conditional_ratio(right: Any, predictor: Predictor, plan: Any) -> Any:
-    (regression,) = predictor.first_stage.regressions
-    kept = np.ones(predictor.draws.shape[1], bool)
-    kept[1 : len(regression.basis)] = regression.encoding.reads(
-        predictor.first_stage.spec.treatment
-    )[1:]
-    return right(replace(predictor, draws=predictor.draws * kept), plan)
-
-
-def _known_baseline(right: Any, first_stage: problem.FirstStage) -> Any:
-    posterior, columns = right(first_stage), len(first_stage.regressions[0].basis)
-    chains = posterior.chains.copy()
-    chains[..., columns:] = chains[..., columns:].mean(axis=(0, 1))
-    return replace(posterior, chains=chains)
-
-
-def _reversed_flag(right: Any, *arguments: Any) -> Array:
-    return 1 - right(*arguments)
-
-
 SURVIVAL_FAULTS = {
     "conditional-ratio": Fault(
         "The conditional hazard ratio",
         "synthesis noise: mean",
-        mim,
-        "draw_syntheses",
-        _conditional_ratio,
+        fit.OutcomeModel,
+        "for_target",
+        partial(_with_zeros, _all_but_covariates),
     ),
     "known-baseline": Fault(
         "A baseline held at its estimate",
         "draws as sampled",
-        bayes,
+        fit,
         "sample_posterior",
         _known_baseline,
     ),
     "reversed-flag": Fault(
-        "The event flag reversed", "times and events", follow_up, "_events", _reversed_flag
+        "The event flag reversed", "times and events", reading, "read_events", _reversed_flag
     ),
 }
-
-
-def _square_left_out(right: Any, gaps: Array, counts: Array | None = None) -> Array:
-    return right(np.delete(gaps, 1, axis=1), counts)
-
-
-def _exact_publication(
-    right: Any, effect: Any, published: float, added: float, level: float
-) -> Any:
-    return right(effect, published, 0.0, level)
-
-
 WEIGHTING_FAULTS = {
     "unmatched-square": Fault(
-        "The weights leave out a term", "weights", weighting, "tilting_weights", _square_left_out
+        "The weights leave out a term", "weights", weights, "tilting_weights", _square_left_out
     ),
     "exact-publication": Fault(
         "The published effect is taken as exact",
         "indirect comparison",
-        indirect,
-        "_less_published",
+        Anchored,
+        "effects",
         _exact_publication,
     ),
 }

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.crosscheck.checks import exact
-from pymim.crosscheck.compare import judge, live_answer
+from pymim.api.compare import judge, live_answer
+from pymim.bridge.checks import exact
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import (
     judge_coverage,

@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.crosscheck.checks import Check, monte_carlo_multiple
+from pymim.api.scenarios import STUDIES
+from pymim.bridge.checks import Check, monte_carlo_multiple
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import judge_coverage, performance_blocks
 from pymim.evidence.dossier.validation import (
@@ -21,10 +22,9 @@ from pymim.evidence.dossier.validation import (
 )
 from pymim.evidence.studies.performance import equivalence_tests, performance_rows, verdict
 from pymim.evidence.studies.plots import ridgelines
-from pymim.evidence.studies.scenarios import STUDIES
 from pymim.evidence.studies.simulate import Study, further_replicates, simulate
 from pymim.evidence.studies.summary import equivalence_grid, performance_grid
-from pymim.report.blocks import Block, Grid, Paragraph, Picture, number
+from pymim.report.blocks import Block, Paragraph, Picture, TextTable, number
 from pymim.report.figures import rendered
 from pymim.support.resources import validation_data
 
@@ -120,7 +120,7 @@ def _paper(context: Context) -> Evidence:
     ]
     calibrated, calibration = _calibration("main", context)
     blocks: list[Block] = [
-        Grid(["Quantity", "pymim", "The paper", "Tolerance", "Detects", "Result"], shown),
+        TextTable(["Quantity", "pymim", "The paper", "Tolerance", "Detects", "Result"], shown),
         Paragraph(
             f"Truths must agree to the paper's rounding, and the rest within {multiple:.2f} Monte "
             "Carlo errors. A difference of the size under Detects would fail 19 times in 20."

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-from pymim.crosscheck.checks import Check
+from pymim.bridge.checks import Check
 from pymim.evidence.dossier.catalogue import Outcome
 from pymim.evidence.dossier.validation import read_scope
-from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid, number
-from pymim.report.comparison_blocks import check_value
-from pymim.report.text import as_text
+from pymim.report.blocks import Block, Heading, Paragraph, TextTable, as_text, number, text_table
+from pymim.report.comparison import check_value
 from pymim.support.display import Document
 
 _SECTIONS = {
@@ -56,9 +55,9 @@ def _verdict(document: Document) -> Paragraph:
     )
 
 
-def _check_list(document: Document, titles: bool) -> Grid:
+def _check_list(document: Document, titles: bool) -> TextTable:
     checks = document["checks"]
-    return grid(
+    return text_table(
         {
             "Check": [check["id"] for check in checks],
             "What it checks": [check["title"] if titles else "" for check in checks],
@@ -95,7 +94,7 @@ def _comparison_blocks(comparisons: list[Check], reference: str) -> list[Block]:
         "Result": ["pass" if c.passed else "fail" for c in comparisons],
     }
     return [
-        grid(columns),
+        text_table(columns),
         Paragraph(" ".join(f"({chr(97 + at)}) {reason}" for at, reason in enumerate(reasons))),
     ]
 
@@ -116,14 +115,14 @@ def _outcome_blocks(outcome: Outcome) -> Iterator[Block]:
         )
 
 
-def _matrix(document: Document) -> Grid:
+def _matrix(document: Document) -> TextTable:
     statuses = {check["id"]: check["status"] for check in document["checks"]}
 
     def check_text(name: str) -> str:
         status = statuses.get(name, "not selected" if document["only"] else "not at this level")
         return name if status == "pass" else f"{name} ({status})"
 
-    return Grid(
+    return TextTable(
         ["No.", "Requirement", "Risk", "Paper's equation", "Functions", "Checks", "Result"],
         [
             [
@@ -144,7 +143,7 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
     scope = read_scope()
     blocks: list[Block] = [
         _verdict(document),
-        Grid(
+        TextTable(
             [],
             [
                 ("Version", document["versions"]["pymim"]),
@@ -156,7 +155,7 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
         Heading("Intended use, scope and limits"),
         *map(Paragraph, scope["paragraphs"]),
         Heading("Signatures"),
-        Grid(
+        TextTable(
             ["Role", "Name", "Signature", "Date"],
             [[role, "", "", ""] for role in ("Executed by", "Reviewed by", "Approved by")],
             blank=True,
@@ -191,12 +190,12 @@ def dossier_blocks(document: Document, outcomes: list[Outcome]) -> list[Block]:
     }
     blocks += [
         Heading("Known discrepancies"),
-        Grid(
+        TextTable(
             list(columns.values()),
             [[item[key] for key in columns] for item in document["discrepancies"]],
         ),
     ]
     files = next((o.evidence.data for o in outcomes if o.id == "installation.files"), None)
     if files:
-        blocks += [Heading("Installed files"), Grid(["File", "SHA-256"], list(files.items()))]
+        blocks += [Heading("Installed files"), TextTable(["File", "SHA-256"], list(files.items()))]
     return blocks

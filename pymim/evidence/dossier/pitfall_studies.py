@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pymim.api.whole_analysis import analyse_quietly
+from pymim.api.analysis import analyse_quietly
 from pymim.evidence.dossier.criteria import share_check
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation
 from pymim.evidence.studies.cases import Case, Rng, binary_case, replicate_table, survival_case
 from pymim.evidence.studies.pitfalls import PITFALLS, pitfall_replicate
 from pymim.evidence.studies.replicate import Row
-from pymim.report.blocks import Paragraph, grid
+from pymim.report.blocks import Paragraph, text_table
 from pymim.support.progress import hidden_progress
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -54,7 +54,7 @@ def _pitfalls(context: Context) -> Evidence:
         "it, and an analysis that stops with an error counts as a miss."
     )
     data = shares.reset_index().to_dict("records")
-    return Evidence(checks, blocks=[Paragraph(words), grid(columns)], data=data)
+    return Evidence(checks, blocks=[Paragraph(words), text_table(columns)], data=data)
 
 
 def _warnings_in(task: tuple[str, int, int]) -> list[Row]:

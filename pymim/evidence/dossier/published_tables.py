@@ -7,20 +7,21 @@ from typing import SupportsFloat
 import numpy as np
 import pandas as pd
 
-from pymim import engine
-from pymim.api.reconstruction import reconstruct_quietly
+from pymim.api import engine
+from pymim.api.prepare import read_problem
+from pymim.api.published import reconstruct_quietly
+from pymim.bridge.checks import Check, exact
 from pymim.bridge.session import call_r
-from pymim.crosscheck.checks import Check, exact
 from pymim.errors import InputError
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds, within
 from pymim.evidence.studies.cases import replicate_table
 from pymim.evidence.studies.digitizing import STYLES, at_scans, digitize, simulated_arms
 from pymim.evidence.studies.replicate import Row
 from pymim.models.cox import two_arm_cox
-from pymim.published.curves.digitized import SURVIVAL_NOISE, ArmFit
+from pymim.published.curves.digitized import SURVIVAL_NOISE, CurveAgreement
 from pymim.published.curves.guyot import TIME_NOISE
 from pymim.reading.expressions.values import as_factor, raw
-from pymim.report.blocks import Paragraph, grid
+from pymim.report.blocks import Paragraph, text_table
 from pymim.report.reconstruction_summary import reconstruction_document
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
@@ -53,7 +54,7 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
     y = 0.5 * trt + (0.5 + trt) * (x > 8) + rng.standard_normal(len(trt))
     centre, spread = _log_moments(10, 6)
     truth = 0.5 + math.erfc((math.log(8) - centre) / spread / math.sqrt(2)) / 2
-    problem = engine.read_problem(
+    problem = read_problem(
         "y ~ trt * I(x > 8)",
         pd.DataFrame({"y": y, "trt": trt, "x": x}),
         "trt",
@@ -61,7 +62,7 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
         method="delta",
         **_SHAPES[shape],
     )
-    effect = engine.estimate_alone(problem).table.effect
+    effect = engine.estimate(problem).effects.effect
     covered = effect.conf_low <= truth <= effect.conf_high
     error = effect.estimate - truth
     return [{"design": shape, "replicate": replicate, "covered": covered, "error": error}]
@@ -101,7 +102,7 @@ def _printed_table(context: Context) -> Evidence:
             "REGION": rng.choice(["Asia", "Europe"], size),
         }
     )
-    target = engine.read_problem(
+    target = read_problem(
         "y ~ trt * (AGE + SEX + DUR + REGION)",
         index,
         "trt",
@@ -129,8 +130,10 @@ def _printed_table(context: Context) -> Evidence:
     return Evidence(
         [
             *(
-                within(name, float(built), value, 0.002 * value, "A five-hundredth of the value.")
-                for name, (built, value) in by_hand.items()
+                within(
+                    name, float(simulated), value, 0.002 * value, "A five-hundredth of the value."
+                )
+                for name, (simulated, value) in by_hand.items()
             ),
             exact("people", target.people_per_row * len(target), 400),
             holds("every duration is positive", bool(duration.min() > 0), True),
@@ -146,12 +149,10 @@ def _inconsistent_tables(context: Context) -> Evidence:
     def share(*rows: tuple[str, ...], headers: tuple[str, ...] = ("B (N=200)",)) -> float | None:
         table = pd.DataFrame(rows, columns=["", *headers])
         try:
-            target = engine.read_problem(
-                "y ~ trt * DIAB", index, "trt", target_summary=table
-            ).target
+            target = read_problem("y ~ trt * DIAB", index, "trt", target_summary=table).target
         except InputError:
             return None
-        return round(target.summary_fit[1]["published"], 9)
+        return round(target.summary_fit[1].published, 9)
 
     heading, yes = ("Diab", ""), ("Y", "60 (30%)")
     subgroup = ("B (N=200)", "B, PD-L1+ (N=80)")
@@ -243,7 +244,9 @@ def _study(context: Context) -> Evidence:
         f"must be within {_TOLERANCE} in each, and the events within {_EVENTS_TOLERANCE:.0%} on "
         "average. The control has no numbers at risk after time zero, and must fail both."
     )
-    table = grid({name: [form.format(**row) for row in rows] for name, form in formats.items()})
+    table = text_table(
+        {name: [form.format(**row) for row in rows] for name, form in formats.items()}
+    )
     return Evidence(checks, blocks=[table, Paragraph(words)], data=rows)
 
 
@@ -284,16 +287,16 @@ def _scan_study(context: Context) -> Evidence:
     return Evidence(checks, data=rows)
 
 
-def _read_by_r(label: str, y: Array, fit: ArmFit, median: float | None) -> list[Check]:
+def _read_by_r(label: str, y: Array, fit: CurveAgreement, median: float | None) -> list[Check]:
     times, survival = fit.points.T
     slack = TIME_NOISE * times.max()
     request = {"time": y[:, 0].copy(), "event": y[:, 1].copy(), "risk_times": fit.times.copy()}
     answer = call_r("kaplan_meier", request | {"before": times - slack, "after": times + slack})[0]
-    gap = np.abs(survival - survival.clip(answer["after"], answer["before"])).max()
+    distance = np.abs(survival - survival.clip(answer["after"], answer["before"])).max()
     reason = "The digitized points' largest distance from survfit's curve."
     return [
         exact(f"{label}: numbers at risk", fit.published_at_risk, answer["at_risk"], floor=1.0),
-        within(f"{label}: curve", gap, 0, SURVIVAL_NOISE, reason),
+        within(f"{label}: curve", distance, 0, SURVIVAL_NOISE, reason),
         exact(f"{label}: median", [median], answer["median"]),
     ]
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from pymim.bridge.r_engine import r_versions
+from pymim.api.provenance import software
+from pymim.bridge.engine import r_versions
 from pymim.bridge.session import call_r
 from pymim.evidence.dossier.doctor import required_packages
 from pymim.evidence.dossier.validation import (
@@ -19,8 +20,7 @@ from pymim.evidence.dossier.validation import (
     holds,
     read_requirements,
 )
-from pymim.report.blocks import Grid, Paragraph
-from pymim.results.provenance import software
+from pymim.report.blocks import Paragraph, TextTable
 from pymim.support.resources import PACKAGE, resource
 
 
@@ -103,7 +103,7 @@ def _packages(context: Context) -> Evidence:
     absent = [name for name, version in packages.items() if version is None]
     return Evidence(
         [holds("required packages that are absent", absent, [])],
-        blocks=[Grid([], [*versions.items(), ("other packages", others)])],
+        blocks=[TextTable([], [*versions.items(), ("other packages", others)])],
         data=versions | packages,
     )
 
@@ -113,7 +113,7 @@ def _r(context: Context) -> Evidence:
     return Evidence(
         [holds("R packages that load", int(loaded[0]), 2)],
         "live",
-        [Grid([], list(versions.items()))],
+        [TextTable([], list(versions.items()))],
         versions,
     )
 

@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymim.crosscheck.checks import Check, within_error
-from pymim.crosscheck.monte_carlo import result_pairs
+from pymim.api.prepare import read_first_stage
+from pymim.bridge.checks import Check, within_error
+from pymim.bridge.stage_checks import result_pairs
+from pymim.endpoints.mean.families import MEAN_FAMILIES
 from pymim.errors import InputError
+from pymim.estimands.effects import critical_value
+from pymim.estimators.bayesian import BayesianEstimation
 from pymim.evidence.dossier.validation import (
     SEED,
     Context,
@@ -32,11 +36,8 @@ from pymim.evidence.studies.cases import (
     patients,
 )
 from pymim.models.sampling.posterior import sample_posterior
-from pymim.outcomes.families import FAMILIES
-from pymim.problem import declare_first_stage
-from pymim.report.blocks import Grid, Paragraph
+from pymim.report.blocks import Paragraph, TextTable
 from pymim.specification import specify
-from pymim.stages.effects import critical_value
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 from pymim.support.workers import run_tasks
@@ -57,14 +58,12 @@ def _rank_of_truth(sampler: str, family: str, link: str, rng: Rng) -> Array:
     """Parameters from the prior, data from them, and the share of posterior draws below each."""
     index = patients(rng, _ROWS).assign(trt=np.arange(_ROWS) % 2)
     design = index[["trt", "x"]].to_numpy()
-    centred, slopes, aux = (
-        rng.normal(0, _PRIOR_SD),
-        rng.normal(0, _PRIOR_SD, 2),
-        rng.exponential(_AUX_MEAN),
-    )
+    centred = rng.normal(0, _PRIOR_SD)
+    slopes = rng.normal(0, _PRIOR_SD, 2)
+    aux = rng.exponential(_AUX_MEAN)
     intercept = centred - design.mean(axis=0) @ slopes
     index["y"] = draw_outcomes(rng, family, link, intercept + design @ slopes, aux)
-    has_aux = bool(FAMILIES[family].aux_names)
+    has_aux = bool(MEAN_FAMILIES[family].aux_names)
     prior = f"normal(0, {_PRIOR_SD})"
     spec = specify(
         "y ~ trt + x",
@@ -77,7 +76,7 @@ def _rank_of_truth(sampler: str, family: str, link: str, rng: Rng) -> Array:
         prior_intercept=prior,
         prior_aux=f"exponential(1 / {_AUX_MEAN})" if has_aux else None,
     )
-    draws = sample_posterior(declare_first_stage(index, spec)).draws
+    draws = sample_posterior(read_first_stage(index, spec)).draws
     truth = [intercept, *slopes, aux] if has_aux else [intercept, *slopes]
     return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
 
@@ -145,7 +144,7 @@ def _calibration(sampler: str, quick: int, context: Context) -> Evidence:
         comparisons,
         blocks=[
             Paragraph(words),
-            Grid(
+            TextTable(
                 [
                     "Parameter",
                     "Data sets",
@@ -186,7 +185,9 @@ def _against_nuts(name: str, context: Context) -> Evidence:
     comparisons, data = [], {"pymc": nuts.diagnostics}
     for sampler in ("laplace-mh", "laplace-hmc"):
         fast = analyse_case(case, sampler=sampler, seed=SEED)
-        checks = within_error(result_pairs(fast, nuts), 1000, share=1 / len(_HARD))
+        checks = within_error(
+            result_pairs(fast.estimation, nuts.estimation), 1000, share=1 / len(_HARD)
+        )
         worst = max(
             checks[:-4], key=lambda c: abs(float(c.python or 0) - float(c.r or 0)) / c.tolerance
         )
@@ -248,9 +249,9 @@ def _categories(context: Context) -> Evidence:
     target["z"] = (target.index % 5 == 1).astype(float)
     target.loc[lost, "z"] = np.nan
     result = analyse_case(case, missing="impute", method="bayes", M=400, seed=SEED)
-    assert result.estimation.predictor
-    assert result.estimation.predictor.imputed
-    shares = result.estimation.predictor.imputed.values["z"].mean(axis=1)
+    assert isinstance(result.estimation, BayesianEstimation)
+    assert result.estimation.model.imputed
+    shares = result.estimation.model.imputed.values["z"].mean(axis=1)
     return Evidence([_recovers("share imputed as 1", shares.mean(), shares.std(), 0.2)])
 
 

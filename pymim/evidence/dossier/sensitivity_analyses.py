@@ -9,13 +9,15 @@ from unittest import mock
 import numpy as np
 from scipy import special, stats
 
-from pymim import engine
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.crosscheck.averaging_checks import averaging_checks
-from pymim.crosscheck.checks import exact
-from pymim.crosscheck.compare import compare_quietly, judge, live_answer
-from pymim.crosscheck.smooth_checks import ask_stan_gamm4, effect_checks
+from pymim.api import engine
+from pymim.api.analysis import analyse_quietly
+from pymim.api.compare import compare_quietly, judge, live_answer
+from pymim.api.prepare import read_problem
+from pymim.bridge.checks import exact
+from pymim.bridge.other_models import ask_stan_gamm4, averaging_checks, smooth_effect_checks
+from pymim.estimands.effects import Effects, critical_value
 from pymim.estimators import model_averaging
+from pymim.estimators.sensitivity import e_value
 from pymim.evidence.dossier.criteria import judge_remedy, remedy_table
 from pymim.evidence.dossier.validation import (
     SEED,
@@ -39,8 +41,6 @@ from pymim.evidence.studies.remedies import (
 )
 from pymim.evidence.studies.wrong_models import curve_left_out
 from pymim.report.blocks import Paragraph
-from pymim.results.sensitivity import e_value
-from pymim.stages.effects import Effects, critical_value
 from pymim.support.randomness import Stream, generator
 
 _LINEAR, _SMOOTH = "y ~ trt * x", "y ~ trt + s(x, by = trt)"
@@ -61,13 +61,13 @@ CURVED_EFFECT = Remedy(
 def _against_stan(context: Context) -> Evidence:
     case = curve_left_out(generator(SEED, Stream.DATA))
     smooth, linear = (
-        engine.run(engine.read_problem(formula, case.index[::2], "trt", seed=SEED, **case.options))
+        engine.run(read_problem(formula, case.index[::2], "trt", seed=SEED, **case.options))
         for formula in (_SMOOTH, _LINEAR)
     )
     answer = ask_stan_gamm4(smooth.problem)
-    passes = all(check.passed for check in effect_checks(linear, answer))
+    passes = all(check.passed for check in smooth_effect_checks(linear.estimation, answer))
     control = holds("the linear model passes the same check", passes, False)
-    return Evidence([*effect_checks(smooth, answer), control], "live")
+    return Evidence([*smooth_effect_checks(smooth.estimation, answer), control], "live")
 
 
 def _smooth_study(context: Context) -> Evidence:
@@ -140,7 +140,11 @@ def _averaging_against_r(context: Context) -> Evidence:
     }
     comparison = compare_quietly(case.formula, case.index, "trt", M=200, seed=SEED, **options)
     with mock.patch.object(model_averaging, "stacking_weights", return_value=np.full(2, 0.5)):
-        failed = [check.name for check in averaging_checks(comparison.python) if not check.passed]
+        failed = [
+            check.name
+            for check in averaging_checks(comparison.python.estimation, comparison.python.averaged)
+            if not check.passed
+        ]
     control = holds("what fails with equal weights", failed, ["stacked log density"])
     return Evidence([*comparison.checks, control], "live", data={"unchecked": comparison.unchecked})
 
@@ -158,7 +162,7 @@ _DENSITIES = {"log posterior", "log posterior of the target's covariates"}
 
 
 def _errors_against_r(context: Context) -> Evidence:
-    """With gaps too, since a row may then have no measurement, or several versions."""
+    """With missing values too, since a row may then have no measurement, or several versions."""
     rng = generator(SEED, Stream.DATA)
     case = noisy_case(rng, size=160)
     index, target = case.index, case.options["target"]
@@ -181,16 +185,16 @@ def _errors_against_r(context: Context) -> Evidence:
 def _error_study(context: Context) -> Evidence:
     """Coverage is a blunt test, so each result is also held to the exact likelihood's."""
     table = remedy_table(NOISY_MODIFIER, _REPLICATES, context)
-    mended, evidence = table[table["analysis"] == "mended"], judge_remedy(table)
-    cases = (NOISY_MODIFIER.data_set(SEED, replicate) for replicate in mended["replicate"])
+    corrected, evidence = table[table["analysis"] == "corrected"], judge_remedy(table)
+    cases = (NOISY_MODIFIER.data_set(SEED, replicate) for replicate in corrected["replicate"])
     estimates, errors = np.array(list(map(exact_fit, cases))).T
-    shift = np.mean((mended["estimate"] - estimates) / errors)
-    ratio = np.mean(np.sqrt(mended["variance"]) / errors)
+    shift = np.mean((corrected["estimate"] - estimates) / errors)
+    ratio = np.mean(np.sqrt(corrected["variance"]) / errors)
     paired = [
         within("mean shift from the exact fit, in SEs", shift, 0, 0.1, _PRIORS),
         within("mean SE over the exact fit's", ratio, 1, 0.05, _PRIORS),
     ]
-    covered = np.abs(estimates - mended["truth"]) < critical_value(0.95, None) * errors
+    covered = np.abs(estimates - corrected["truth"]) < critical_value(0.95, None) * errors
     words = (
         f"On the same data sets, the exact likelihood's intervals cover {covered.mean():.1%}. On "
         f"average, pymim's estimates differ from its by {shift:.3f} SEs (0.1 is allowed), and its "

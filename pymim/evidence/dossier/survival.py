@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.api.analysis import analyse_quietly
+from pymim.api.compare import judge, live_answer
 from pymim.api.result import Result
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.bridge.r_engine import Answer
-from pymim.crosscheck.compare import judge, live_answer
+from pymim.bridge.engine import Answer
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import (
     judge_coverage,

@@ -14,7 +14,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from pymim.crosscheck.checks import Check
+from pymim.api.provenance import software
+from pymim.bridge.checks import Check
 from pymim.errors import InputError, listing, suggest
 from pymim.evidence.dossier.agreement import AUTHORS
 from pymim.evidence.dossier.catalogue import VALIDATIONS, Outcome, run_validation
@@ -29,10 +30,9 @@ from pymim.evidence.dossier.validation import (
     read_discrepancies,
     read_requirements,
 )
-from pymim.report.blocks import Block, Grid, Heading, Paragraph, Picture
-from pymim.report.html import as_html
+from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable
+from pymim.report.formats import as_html
 from pymim.report.pdf import as_pdf
-from pymim.results.provenance import software
 from pymim.specification import check_choice, check_whole_number
 from pymim.support.atomic import check_free, whole_folder, write_whole
 from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Folder, Text, json_text
@@ -45,7 +45,7 @@ FILES = ("MANIFEST.sha256", "validation.html", "validation.pdf", "validation.jso
 FOLDER = ".unfinished"
 
 
-_BLOCKS = {kind.__name__: kind for kind in (Heading, Paragraph, Grid, Picture)}
+_BLOCKS = {kind.__name__: kind for kind in (Heading, Paragraph, TextTable, Picture)}
 
 
 def _plain(block: Block) -> list[Any]:
@@ -100,6 +100,14 @@ class Unfinished:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dossier(Documented):
+    """The validation checks that were run, and the requirements that they support.
+
+    Examples
+    --------
+    >>> [(x.id, x.status) for x in pymim.validate(only="arithmetic.pooling", jobs=1).outcomes]
+    [('arithmetic.pooling', 'pass')]
+    """
+
     level: str
     created: str
     outcomes: list[Outcome]
@@ -132,7 +140,7 @@ class Dossier(Documented):
 
     def _card(self) -> Card:
         counts = Counter(outcome.status for outcome in self.outcomes)
-        scope = ", selected checks only" * bool(self.only)
+        scope = ", selected checks only" if self.only else ""
         title = f"Dossier ({self.level}{scope}): {'passed' if self.passed else 'not passed'}"
         return Card(title, [(status, str(n)) for status, n in counts.items()], SEE_SUMMARY)
 
@@ -184,10 +192,29 @@ def validate(
     authors_code: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Dossier:
-    """Runs the checks of the "quick" or "full" level; with `out`, writes HTML, PDF, JSON and a
-    manifest, and resumes after an interruption.
+    """Run the validation checks.
 
-    `only` runs just the checks whose ids start with one of its strings, and reports on those alone.
+    Parameters
+    ----------
+    level : {"quick", "full"}
+        The full level has more simulations, and more replicates of each.
+    out, overwrite : path and bool
+        A folder for the dossier's files. With one, an interrupted run resumes.
+    jobs : int
+        The number of processes. Default: all cores.
+    only : sequence of str
+        Run only the checks whose ids start with one of these.
+    authors_code : path
+        A checkout of the authors' repository, to compare with their functions too.
+
+    Returns
+    -------
+    Dossier
+
+    Examples
+    --------
+    >>> pymim.validate(only="arithmetic.pooling", jobs=1).passed
+    True
     """
     check_choice("level", level, ("quick", "full"))
     check_whole_number("jobs", jobs, 1, 1024)

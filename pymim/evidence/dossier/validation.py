@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymim.crosscheck.checks import POWER_MULTIPLE, Check
+from pymim.bridge.checks import POWER_MULTIPLE, Check
 from pymim.report.blocks import Block
 from pymim.support.resources import validation_data
 

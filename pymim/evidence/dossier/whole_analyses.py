@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pymim.api.whole_analysis import analyse_quietly
-from pymim.crosscheck.checks import Check, exact
-from pymim.crosscheck.rerun import rerun
-from pymim.engine import read_problem
+from pymim.api.analysis import analyse_quietly
+from pymim.api.prepare import read_problem
+from pymim.api.rerun import rerun_analysis
+from pymim.api.scenarios import PAPER_SCENARIO, example_data
+from pymim.bridge.checks import Check, exact
 from pymim.errors import InputError
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds, within
-from pymim.evidence.studies.scenarios import PAPER_SCENARIO, example_data
 
 _NHEFS = (
     "wt82_71 ~ qsmk * smokeintensity + sex + race + factor(education) + factor(exercise) + "
@@ -120,7 +120,7 @@ def _reproducibility(context: Context) -> Evidence:
         )
         record = first.rename(moved) / "out" / "record.json"
         comparisons = [
-            holds("a rerun, after the folder was moved", rerun(record).status, "identical")
+            holds("a rerun, after the folder was moved", rerun_analysis(record).status, "identical")
         ]
         stored = json.loads(record.read_text())
         stored["effects"][0]["estimate"] += 0.2
@@ -128,14 +128,14 @@ def _reproducibility(context: Context) -> Evidence:
         comparisons.append(
             holds(
                 "a rerun of an altered record",
-                rerun(record.with_name("altered.json")).status,
+                rerun_analysis(record.with_name("altered.json")).status,
                 "different",
             )
         )
         index.assign(x2=index["x2"] + 1e-6 * (index.index == 7)).to_csv(
             moved / "index.csv", index=False
         )
-        changed = rerun(record)
+        changed = rerun_analysis(record)
     return Evidence(
         [
             *comparisons,

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim import draw_counts, engine
+from pymim.api import draw_counts, engine
+from pymim.api.analysis import solve
+from pymim.api.prepare import read_problem
 from pymim.api.result import Result
-from pymim.api.whole_analysis import solve
+from pymim.estimands.effects import Effects
 from pymim.evidence.studies.replicate import Row
-from pymim.stages.effects import Effects
 from pymim.support.arrays import Array
 from pymim.support.progress import hidden_progress, progress_bar
 from pymim.support.workers import run_tasks
@@ -319,19 +320,18 @@ def survival_case(rng: Rng, size: int, crossed: bool, dropout: float = 0, **opti
 
 def analyse_case(case: Case, **options: Any) -> Result:
     """With a fixed number of draws, whether or not it was given."""
-    problem = engine.read_problem(case.formula, case.index, "trt", **case.options | options)
+    problem = read_problem(case.formula, case.index, "trt", **case.options | options)
     with hidden_progress():
-        return Result.of(solve(problem))
+        return solve(problem)
 
 
 def case_effects(case: Case, **options: Any) -> Effects:
     """An analysis's leading effects, without the time that its model checks would take."""
-    problem = engine.read_problem(case.formula, case.index, "trt", **case.options | options)
+    problem = read_problem(case.formula, case.index, "trt", **case.options | options)
     with hidden_progress():
         if problem.spec.target_mcse:
-            findings = draw_counts.run_to_precision(problem, engine.run)
-            return findings.indirect or findings
-        return engine.leading_effects(problem, engine.estimate_alone(problem))
+            return draw_counts.run_to_precision(problem, engine.run).headline
+        return engine.estimate(problem).leading
 
 
 def replicate_table(

@@ -1,4 +1,4 @@
-"""Indirect comparisons with a known truth. Each replicate has a competitor's trial of its own, of
+"""Indirect comparisons with a known truth. Each replicate has a comparator trial of its own, of
 which the analysis sees only what a paper would print."""
 
 import functools
@@ -60,7 +60,7 @@ def _true_effect(arm: int, reference: int, is_timed: bool) -> float:
 
 
 def comparison_case(rng: Rng, is_timed: bool, unanchored: bool, **options: Any) -> Case:
-    """250 patients an arm in our study, and 200 in theirs."""
+    """250 patients per arm in our study, and 200 in theirs."""
     shared = () if unanchored else (CONTROL,)
     index = _study(rng, (*shared, OURS), 250, is_timed, shifted=False)
     theirs = _study(rng, (*shared, THEIRS), 200, is_timed, shifted=True)
@@ -111,7 +111,7 @@ COMPARISONS: dict[str, Callable[[Rng], Case]] = {
     "Wrong weights, doubly robust": partial(_misweighted, method="dr"),
     "Wrong weights, MAIC": partial(_misweighted, method="maic"),
 }
-BIASED = "Wrong weights, MAIC"  # there to show what the outcome model mends
+BIASED = "Wrong weights, MAIC"  # there to show what the outcome model corrects
 
 
 def comparison_replicate(task: tuple[str, int, int]) -> list[Row]:

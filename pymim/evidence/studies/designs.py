@@ -69,7 +69,7 @@ DESIGNS: dict[str, Callable[[Rng], Case]] = {
     "Joint outcomes": cases.joint_case,
 }
 UNDER_NUTS = ("Missing covariates, imputed", "Joint outcomes")
-BIASED = "Missing covariates, dropped"  # there to show what imputation mends
+BIASED = "Missing covariates, dropped"  # there to show what imputation corrects
 
 
 def _difference(figures: list[dict[str, float]], covariance: Array) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""A made-up trial, and a competitor's publication about another, as the tutorials use them."""
+"""A made-up trial and a made-up publication of another, for the tutorials."""
 
 import shutil
 from pathlib import Path
@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymim.api.scenarios import example_data
 from pymim.evidence.studies.digitizing import digitize
-from pymim.evidence.studies.scenarios import example_data
-from pymim.report.writers import write_csv
+from pymim.report.formats import write_csv
 from pymim.support.atomic import whole_folder
 
 

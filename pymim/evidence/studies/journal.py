@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from pymim.errors import InputError
 from pymim.evidence.studies.replicate import Row
+from pymim.options import opt
 from pymim.support.atomic import write_whole, writing
 
 FORMAT = 1
@@ -42,7 +43,7 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
     if not path.exists():
         if any(not item.name.startswith(".") for item in folder.iterdir()):
             raise InputError(
-                f"{folder} holds other files and no simulation. Choose a new --out folder."
+                f"{folder} holds other files and no simulation. Choose a new {opt.out} folder."
             )
         write_whole(
             path,
@@ -59,12 +60,12 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
         ]
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} is not the settings of a simulation. Choose a new --out folder."
+            f"{path} is not the settings of a simulation. Choose a new {opt.out} folder."
         ) from error
     if differing:
         raise InputError(
             f"{folder} holds a simulation with other settings ({', '.join(differing)}; see "
-            f"{_SETTINGS}). Repeat its command to resume, or choose a new --out folder."
+            f"{_SETTINGS}). Repeat its command to resume, or choose a new {opt.out} folder."
         )
     return stored.get("versions", {})
 

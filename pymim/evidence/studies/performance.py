@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.stages.effects import critical_value
+from pymim.estimands.effects import critical_value
 from pymim.support.resources import tolerances
 
 MEASURES = ("bias", "ese", "mse", "coverage", "model_se", "se_ratio")
@@ -32,10 +32,8 @@ def measure(rows: pd.DataFrame) -> dict[str, Any]:
     }
     if count < 2:
         return counts | {name + suffix: None for name in MEASURES for suffix in ("", "_mcse")}
-    errors, variances = (
-        (good["estimate"] - good["truth"]).to_numpy(float),
-        good["variance"].to_numpy(float),
-    )
+    errors = (good["estimate"] - good["truth"]).to_numpy(float)
+    variances = good["variance"].to_numpy(float)
     ese, coverage, model_se = errors.std(ddof=1), covers(good).mean(), math.sqrt(variances.mean())
     model_se_mcse = variances.std(ddof=1) / (2 * model_se * math.sqrt(count))
     ese_mcse = ese / math.sqrt(2 * (count - 1))
@@ -100,11 +98,11 @@ def _coverage_interval(pairs: pd.DataFrame, level: float) -> tuple[float, float,
     """Agresti and Min's interval, which has width even when no pair disagrees."""
     only_python = (pairs["covers_python"] & ~pairs["covers_r"]).sum() + 0.5
     only_r = (~pairs["covers_python"] & pairs["covers_r"]).sum() + 0.5
-    size, gap = len(pairs) + 2, only_python - only_r
+    size, difference = len(pairs) + 2, only_python - only_r
     half_width = (
-        critical_value(level, None) * math.sqrt(only_python + only_r - gap**2 / size) / size
+        critical_value(level, None) * math.sqrt(only_python + only_r - difference**2 / size) / size
     )
-    return gap / len(pairs), gap / size - half_width, gap / size + half_width
+    return difference / len(pairs), difference / size - half_width, difference / size + half_width
 
 
 def _judge(scenario: str, method: str, pairs: pd.DataFrame) -> list[Equivalence]:

@@ -17,10 +17,10 @@ import pandas as pd
 from scipy import optimize, special
 
 from pymim.errors import EstimationError
+from pymim.estimands.effects import Effect
 from pymim.evidence.studies.cases import Case, Rng, analyse_case
 from pymim.evidence.studies.replicate import Row
 from pymim.models.cox import log_hazard_ratio, two_arm_cox
-from pymim.stages.effects import Effect
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -88,10 +88,8 @@ def _rare_events(rng: Rng) -> DataSet:
     def risks(rows: pd.DataFrame, trt: Any) -> Any:
         return special.expit(-3 + 0.5 * rows["x"] + 0.3 * rows["z"] - 0.6 * trt)
 
-    rows, target = (
-        _people(rng, 480).assign(trt=1 * (np.arange(480) % 6 > 0)),
-        _people(rng, 200, 0.3),
-    )
+    rows = _people(rng, 480).assign(trt=1 * (np.arange(480) % 6 > 0))
+    target = _people(rng, 200, 0.3)
     rows["y"] = 1 * (rng.random(480) < risks(rows, rows["trt"]))
     case = Case(rows.drop(columns="x"), [], {"target": target, "scale": "rd"}, f"y ~ {_TERMS}")
     truth = (risks(target, 1) - risks(target, 0)).mean()

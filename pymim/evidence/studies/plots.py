@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
+from pymim.api.scenarios import METHODS
 from pymim.errors import InputError
 from pymim.evidence.studies.performance import measure, paired
-from pymim.evidence.studies.scenarios import METHODS
 from pymim.evidence.studies.summary import with_error
 from pymim.report.figures import GREY, PALETTE, RED, literal, panels, rendered
-from pymim.report.writers import write_csv
+from pymim.report.formats import write_csv
 from pymim.support.atomic import whole_file, write_whole
 from pymim.support.display import json_text
 
@@ -167,10 +167,8 @@ def save_study(replicates: pd.DataFrame, document: dict[str, Any], folder: Path)
     tables = {"replicates": replicates, "performance": pd.DataFrame(document["performance"])}
     figures = {"figure2": "ridgelines"}
     if document["equivalence"]:
-        tables["equivalence"], figures["agreement"] = (
-            pd.DataFrame(document["equivalence"]),
-            "agreement",
-        )
+        tables["equivalence"] = pd.DataFrame(document["equivalence"])
+        figures["agreement"] = "agreement"
     for name, table in tables.items():
         with whole_file(folder / f"{name}.csv") as temporary:
             write_csv([table], temporary)

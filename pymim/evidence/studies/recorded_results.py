@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.bridge.fingerprint import fingerprint, same_data
+from pymim.api.scenarios import STUDIES
+from pymim.bridge.recorded import fingerprint, same_data
 from pymim.errors import InputError, MissingComponentError
 from pymim.evidence.studies.replicate import Row, Task
-from pymim.evidence.studies.scenarios import STUDIES, AnyScenario
+from pymim.evidence.studies.survival_scenarios import AnyScenario
 from pymim.support.resources import resource
 
 TABLE = resource("validation") / "recorded" / "studies.csv"

@@ -12,11 +12,11 @@ from scipy import optimize, special
 
 from pymim.api.stepwise import analyze, pool, synthesize
 from pymim.errors import EstimationError
+from pymim.estimands.effects import Effects
 from pymim.evidence.studies.cases import Case, Rng, analyse_case, patients
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.evidence.studies.wrong_models import curve_left_out
-from pymim.stages.effects import Effects
-from pymim.stages.own_means import MeansFunction
+from pymim.models.fitted import MeansFunction
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -28,7 +28,7 @@ class Remedy:
     name: str
     case: Callable[[Rng], Case]
     plain: Analysis
-    mended: Analysis
+    corrected: Analysis
 
     def key(self, replicate: int) -> tuple[int, int]:
         return zlib.crc32(self.name.encode()), replicate
@@ -40,7 +40,7 @@ class Remedy:
 def remedy_replicate(remedy: Remedy, task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
     key, case, rows = remedy.key(replicate), remedy.data_set(seed, replicate), []
-    for label, analyse in {"plain": remedy.plain, "mended": remedy.mended}.items():
+    for label, analyse in {"plain": remedy.plain, "corrected": remedy.corrected}.items():
         try:
             effect = analyse(case, derived_seed(seed, Stream.REPLICATE, *key)).effect
             figures = {figure: getattr(effect, figure) for figure in FIGURES}
@@ -165,13 +165,17 @@ def exact_fit(case: Case) -> tuple[float, float]:
     def log_likelihood(point: Array) -> float:
         slope, (noise, spread) = point[3] + point[4] * trt, np.exp(2 * point[8:])
         centre, reliability = known @ point[5:8], spread / (spread + ERROR_SD**2)
-        gaps = [
+        deviations = [
             seen - centre,
             y - known @ point[:3] - slope * (centre + reliability * (seen - centre)),
         ]
         variances = [spread + ERROR_SD**2, noise + slope**2 * reliability * ERROR_SD**2]
         return (
-            -sum((np.log(v) + gap**2 / v).sum() for gap, v in zip(gaps, variances, strict=True)) / 2
+            -sum(
+                (np.log(v) + deviation**2 / v).sum()
+                for deviation, v in zip(deviations, variances, strict=True)
+            )
+            / 2
         )
 
     from statsmodels.tools.numdiff import approx_hess

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pymim import engine
-from pymim.bridge.fingerprint import fingerprint
-from pymim.engine import read_problem
-from pymim.errors import EstimationError, InputError, RError, RProcessError, naming_flags
-from pymim.evidence.studies.scenarios import METHODS, AnyScenario
-from pymim.evidence.studies.survival_scenarios import SurvivalScenario
+from pymim.api import engine
+from pymim.api.prepare import read_problem
+from pymim.api.scenarios import METHODS
+from pymim.bridge.recorded import fingerprint
+from pymim.errors import EstimationError, InputError, RError, RProcessError
+from pymim.evidence.studies.survival_scenarios import AnyScenario, SurvivalScenario
+from pymim.options import naming_flags
 from pymim.problem import Problem
 from pymim.support.progress import hidden_progress
 
@@ -48,16 +49,16 @@ class Task:
 
 
 def _in_python(problem: Problem) -> list[Row]:
-    found = engine.estimate_alone(problem)
-    synthesis = {"synthesis": found.plan and found.plan.design}
-    return [{name: getattr(e, name) for name in FIGURES} | synthesis for e in found.table.effects]
+    found = engine.estimate(problem)
+    synthesis = {"synthesis": found.resolved.get("synthesis")}
+    return [{name: getattr(e, name) for name in FIGURES} | synthesis for e in found.effects.effects]
 
 
 def _in_r(problem: Problem) -> list[Row]:
-    from pymim.bridge.r_engine import ask_r, plan_for_r, r_figures
+    from pymim.bridge.engine import ask_r, plan_for_r, r_figures
 
     problem, plan = plan_for_r(problem)
-    table, synthesis = ask_r("effects", problem)["effects"], plan and plan.design
+    table, synthesis = ask_r("effects", problem)["effects"], plan and plan.name
     each = [r_figures(table, at) for at in range(len(table["estimate"]))]
     return [{"variance": x.pop("std_error") ** 2, **x, "synthesis": synthesis} for x in each]
 
@@ -70,7 +71,7 @@ def _fits(scenario: AnyScenario) -> list[tuple[tuple[str, ...], dict[str, Any]]]
 
 
 def run_task(task: Task) -> list[Row]:
-    """A row a method. A failure that the data cause is a row too, with its reason."""
+    """A row for each method. A failure that the data cause is a row too, with its reason."""
     rows, problem = [], None
     for methods, settings in _fits(task.scenario):
         row = dict.fromkeys(COLUMNS) | dict(

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from pymim.api.provenance import software
+from pymim.api.scenarios import Scenario
 from pymim.bridge.installation import r_is_available
 from pymim.errors import InputError, Notice
 from pymim.evidence.studies.journal import Journal, open_journal
@@ -19,8 +21,8 @@ from pymim.evidence.studies.performance import (
 )
 from pymim.evidence.studies.recorded_results import about_recording, recorded_rows
 from pymim.evidence.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
-from pymim.evidence.studies.scenarios import NAMED_STUDIES, AnyScenario, Scenario
-from pymim.results.provenance import software
+from pymim.evidence.studies.survival_scenarios import NAMED_STUDIES, AnyScenario
+from pymim.options import opt
 from pymim.specification import check_choice, check_whole_number
 from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Text
 from pymim.support.progress import progress_bar
@@ -33,7 +35,14 @@ _R_COST = 150  # Python tasks, for the time remaining
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Documented):
-    """A finished simulation study."""
+    """A finished simulation study, as returned by `simulate`.
+
+    Examples
+    --------
+    >>> study = pymim.simulate(pymim.Scenario(methods=("mim-auto",)), replicates=5, seed=1, jobs=1)
+    >>> study.performance["replicates"].tolist()
+    [5]
+    """
 
     settings: dict[str, Any]
     replicates: pd.DataFrame  # a row for each scenario, replicate, method and engine
@@ -188,10 +197,29 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     recorded: bool = False,
 ) -> Study:
-    """Runs the "main", "appendix", "prognostic" or "survival" study, or scenarios of your own.
+    """Run a simulation study.
 
-    `engine` is "python", "r" or "both". R runs live if it is installed, unless `recorded` asks for
-    its recorded results. With `out`, results are saved as they come, and the same call resumes.
+    Parameters
+    ----------
+    study : str, Scenario or sequence of Scenario
+        "main", "appendix", "prognostic" or "survival", or your own scenarios.
+    replicates, seed : int
+        The number of data sets in each scenario, and the seed from which they are drawn.
+    engine, recorded : {"python", "r", "both"} and bool
+        R runs live if it is installed, unless `recorded` asks for its recorded results.
+    jobs, scheduler : int and str
+        The number of local processes, or the address of a Dask scheduler.
+    out : path
+        A folder in which results are saved as they come. The same call then resumes.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> len(pymim.simulate(pymim.Scenario(n=500), replicates=3, seed=1, jobs=1).replicates)
+    6
     """
     scenarios, seed = _scenarios(study), DEFAULT_SEED if seed is None else seed
     check_choice("engine", engine, tuple(ENGINES))
@@ -200,7 +228,7 @@ def simulate(
     check_whole_number("seed", seed, 0, 2**63 - 1)
     uses_r = "r" in ENGINES[engine]
     if recorded and not uses_r:
-        raise InputError("--recorded is about R's results. Add --engine both.")
+        raise InputError(f"{opt.recorded} is about R's results. Add {opt.engine('both')}.")
     recorded = uses_r and (recorded or not (scheduler or r_is_available()))
     stored = recorded_rows(scenarios, replicates, seed) if recorded else []
     settings = {
@@ -211,7 +239,7 @@ def simulate(
     }
     provenance: dict[str, Any] = {"versions": software()}
     if uses_r and (recorded or not scheduler):
-        from pymim.bridge.r_engine import r_versions
+        from pymim.bridge.engine import r_versions
 
         provenance["r"] = about_recording()["r"] if recorded else r_versions()
     tasks = [
@@ -225,7 +253,7 @@ def simulate(
         if (begun := max((key[1] for key in journal.tasks), default=0)) > replicates:
             raise InputError(
                 f"{out} holds other settings: at least {begun} replicates. Ask for as many, or "
-                "choose a new --out folder."
+                f"choose a new {opt.out} folder."
             )
         _complete(journal, tasks, jobs, scheduler)
         table = _table(

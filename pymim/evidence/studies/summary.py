@@ -1,8 +1,15 @@
 """A simulation study as text and tables, from its JSON document."""
 
-from pymim.report.blocks import Block, Grid, Heading, Paragraph, grid
-from pymim.report.fit_blocks import warning_blocks
-from pymim.report.text import as_text
+from pymim.errors import Notice
+from pymim.report.blocks import (
+    Block,
+    Heading,
+    Paragraph,
+    TextTable,
+    as_text,
+    text_table,
+    warning_blocks,
+)
 from pymim.support.display import Document
 
 
@@ -11,7 +18,7 @@ def with_error(row: Document, measure: str) -> str:
     return "" if value is None or value != value else f"{value:.3f} ({error:.3f})"
 
 
-def performance_grid(rows: list[Document]) -> Grid:
+def performance_grid(rows: list[Document]) -> TextTable:
     measures = {
         "bias": "Bias",
         "ese": "Empirical SE",
@@ -19,7 +26,7 @@ def performance_grid(rows: list[Document]) -> Grid:
         "mse": "MSE",
         "coverage": "Coverage",
     }
-    return grid(
+    return text_table(
         {
             "Scenario": [row["scenario"] for row in rows],
             "Method": [row["method"] for row in rows],
@@ -36,11 +43,11 @@ def performance_grid(rows: list[Document]) -> Grid:
     )
 
 
-def equivalence_grid(tests: list[Document]) -> Grid:
+def equivalence_grid(tests: list[Document]) -> TextTable:
     def span(test: Document, low: str, high: str) -> str:
         return "" if test[low] is None else f"{test[low]:.3f} to {test[high]:.3f}"
 
-    return grid(
+    return text_table(
         {
             **{
                 name.title(): [str(test[name]) for test in tests]
@@ -61,7 +68,7 @@ def study_summary(document: Document) -> str:
             "in parentheses"
         ),
         performance_grid(document["performance"]),
-        *warning_blocks(document["warnings"]),
+        *warning_blocks(Notice(**x) for x in document["warnings"]),
     ]
     if document["verdict"]:
         more = " More replicates would decide it." if document["verdict"] == "inconclusive" else ""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymim.api.scenarios import STUDIES, Scenario
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -167,3 +168,9 @@ SURVIVAL_STUDY = (
         sites=30,
     ),
 )
+
+
+AnyScenario = Scenario | SurvivalScenario
+
+
+NAMED_STUDIES: dict[str, tuple[AnyScenario, ...]] = {**STUDIES, "survival": SURVIVAL_STUDY}

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymim.estimands.effects import Effects
 from pymim.evidence.studies.cases import Case, Rng, analyse_case, case_effects, replicate_table
 from pymim.evidence.studies.replicate import FIGURES, Row
-from pymim.stages.effects import Effects
 from pymim.support.randomness import Stream, derived_seed, generator
 
 _FORMULA, _SYNTHESES = "y ~ trt + x", 400

@@ -74,39 +74,27 @@ class LogisticRisks:
         return y.view(bool), sums[0], sums[1]
 
 
-@dataclass(frozen=True, eq=False)
-class FoldedDesign:
-    """Under one arm, interactions repeat other columns, so fewer terms span them all."""
-
-    basis: Array  # (columns and any offset, terms)
-    design: Array  # (terms, rows)
-    reach: Array  # each term's largest absolute value
-
-    def risks(self, coefficients: Array, dtype: type) -> LogisticRisks | None:
-        """From (draws, columns). None if a risk may underflow."""
-        (used, rows), columns = self.design.shape, coefficients.shape[1]
-        own = coefficients @ self.basis[:columns] + self.basis[columns:].sum(axis=0)
-        if (np.abs(own) @ self.reach > _WIDEST).any():
-            return None
-        terms = next(size for size in _SIZES if size >= used)
-        left: Array = np.zeros((len(own), terms), dtype)
-        right: Array = np.zeros((terms, rows), dtype)
-        left[:, :used], right[:used] = own / -np.log(2), self.design
-        return LogisticRisks(left, right)
-
-
-def folded_design(design: Array, offset: Array) -> FoldedDesign | None:
-    """From a design (columns, rows). None if it has too many terms for the kernels."""
-    design = np.vstack([design, offset]) if offset.any() else design
+def logistic_risks(
+    design: Array, offset: Array, coefficients: Array, dtype: type
+) -> LogisticRisks | None:
+    """From a design (columns, rows) and coefficients (draws, columns). None if there are too many
+    terms for the kernels, or a risk may underflow."""
+    columns, design = len(design), np.vstack([design, offset]) if offset.any() else design
     if len(design) > 2 * THIN:
         return None
+    # Under one arm, interactions repeat other columns, so fewer terms span them all.
     basis = np.linalg.eigh(design @ design.T)[1]
     rotated = basis.T @ design
     reach = np.abs(rotated).max(axis=1)
     used = np.flatnonzero(reach > 1e-12 * reach.max())
-    return (
-        FoldedDesign(basis[:, used], rotated[used], reach[used]) if 0 < len(used) <= THIN else None
-    )
+    folded = coefficients @ basis[:columns, used] + basis[columns:, used].sum(axis=0)
+    if not 0 < len(used) <= THIN or (np.abs(folded) @ reach[used] > _WIDEST).any():
+        return None
+    terms = next(size for size in _SIZES if size >= len(used))
+    left: Array = np.zeros((len(folded), terms), dtype)
+    right: Array = np.zeros((terms, design.shape[1]), dtype)
+    left[:, : len(used)], right[: len(used)] = folded / -np.log(2), rotated[used]
+    return LogisticRisks(left, right)
 
 
 @Kernel

@@ -19,9 +19,9 @@ import pytensor.tensor as pt
 
 from pymim.errors import InputError
 from pymim.models.design import Encoding, Locate
+from pymim.models.regression import Tensor
 from pymim.models.sampling.imputed import ImputationModel, Imputed
 from pymim.models.sampling.pymc_terms import LOG_DENSITY
-from pymim.outcomes.kind import Tensor
 from pymim.populations.missing import filled
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Node, columns_in, columns_used_as_labels, deparse
@@ -109,8 +109,8 @@ class CovariateModel:
         errors: dict[str, float],
     ) -> None:
         self.source, self.errors = columns, errors
-        gaps = {name: is_missing(column) for name, column in columns.items()}
-        self.absent = {name: mask for name, mask in gaps.items() if mask.any() or name in errors}
+        missing = {name: is_missing(column) for name, column in columns.items()}
+        self.absent = {name: mask for name, mask in missing.items() if mask.any() or name in errors}
         labelled = columns_used_as_labels(encoding.formula.variables) | {treatment}
         self.levels: dict[str, Array] = {}
         for name, column in columns.items():

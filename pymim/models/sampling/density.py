@@ -1,6 +1,6 @@
 """One regression's log posterior at many points at once, and its Laplace approximation.
 
-A point is the whitened coefficients, followed by the outcome kind's own parameters: as logs, if
+A point is the whitened coefficients, followed by the family's auxiliary parameters: as logs, if
 they are positive.
 """
 
@@ -9,13 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.model.joint_newton import gradients
-from pymim.model.maximum import Maximum
+from pymim.models.baseline import gradients
 from pymim.models.priors import Priors
-from pymim.models.regression import Regression
+from pymim.models.regression import Maximum, Regression
 from pymim.support.arrays import Array
-
-_AUX_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +38,7 @@ def laplace_approximation(regression: Regression, mode: Maximum) -> Approximatio
     design, family = regression.whitened, regression.family
     covariance = np.linalg.inv(mode.information)
     # The mode misses the mean of a skewed posterior, by much when there are many columns. One
-    # Newton step on the score averaged over each row's uncertainty removes most of the gap.
+    # Newton step on the score averaged over each row's uncertainty removes most of the difference.
     eta = design @ mode.whitened + regression.offset
     spread = np.minimum(np.sqrt(((design @ covariance) * design).sum(axis=1)), 1)
     below, at, above = family.derivatives(
@@ -94,31 +91,18 @@ def log_posterior(regression: Regression) -> Callable[[Array], Array]:
 def log_posterior_slope(
     regression: Regression, approximation: Approximation
 ) -> Callable[[Array], Array]:
-    """A function of (points, dimensions), both in units of the approximation.
-
-    The likelihood's slope in aux is by differences, so that a kind need not supply it. An inexact
-    slope costs a Hamiltonian sampler some acceptances, and never its target.
-    """
-    family, y, root = regression.family, regression.y, approximation.root
-    design, one = regression.whitened, np.ones(1)
+    """A function of (points, dimensions), both in units of the approximation."""
+    family, root = regression.family, approximation.root
     priors, aux_priors = Priors(regression.priors), Priors(regression.aux_priors)
-    likelihood = family.likelihood(design, y, regression.offset) if regression.aux_priors else None
-    nudges = _AUX_STEP * np.eye(len(root))[len(regression.basis) :]
+    likelihood_slopes = family.likelihood_slopes(regression)
 
     def slope(standard: Array) -> Array:
         points = approximation.mean + standard @ root.T
-        whitened, log_aux = regression.split(points)
-        aux = family.aux_at(log_aux)
-        pull = priors.slope(whitened @ regression.prior_basis.T) @ regression.prior_basis
-        if family.is_censored:
-            return (gradients(regression, points) + np.hstack([pull, aux_priors.slope(aux)])) @ root
-        eta = whitened @ design.T + regression.offset
-        scores = family.weighted_derivatives(y, eta, aux, one)[0]
-        parts = [scores @ design + pull]
-        if likelihood:
-            nudged = points + np.concatenate([nudges, -nudges])[:, None]
-            above, below = likelihood(np.concatenate(nudged)).reshape(2, len(nudges), -1)
-            parts.append((above - below).T / (2 * _AUX_STEP) + aux_priors.slope(aux) * aux + 1)
-        return np.hstack(parts) @ root
+        whitened, aux_points = regression.split(points)
+        parts = [priors.slope(whitened @ regression.prior_basis.T) @ regression.prior_basis]
+        if regression.aux_priors:
+            by_aux = aux_priors.slope(aux := family.aux_at(aux_points))
+            parts.append(by_aux * aux + 1 if family.aux_is_positive else by_aux)
+        return (likelihood_slopes(points) + np.hstack(parts)) @ root
 
     return slope

@@ -19,7 +19,7 @@ FEWEST_DRAWS = 12
 
 @dataclass(frozen=True, eq=False)
 class Convergence:
-    """One value a parameter."""
+    """One value for each parameter."""
 
     rhat: Array
     ess_bulk: Array

@@ -1,6 +1,5 @@
 """Posterior draws that the user made elsewhere, matched to the model's parameters by name."""
 
-import itertools
 import re
 from dataclasses import replace
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymim.errors import InputError, Notice, listing
-from pymim.model.newton import posterior_mode
 from pymim.models.design import refuse_with_smooths
+from pymim.models.first_stage import FirstStage, regressions_of
 from pymim.models.sampling.posterior import Posterior, from_chains
-from pymim.populations.measurement_error import error_flag
-from pymim.problem import FirstStage, regressions_of
+from pymim.options import opt
+from pymim.populations.measurement_error import error_option
 from pymim.reading.files import open_table
 from pymim.reading.table import Table
 
@@ -57,17 +56,13 @@ def _opened(source: Any, first_stage: FirstStage) -> tuple[Table, dict[frozenset
 
 
 def settings_of_draws(source: Any, first_stage: FirstStage) -> dict[str, Any]:
-    """Where a survival model's baseline was left to default, the draws' columns say which of the
-    possible ones they are from. Gives the settings to change, if any."""
-    spec, given = first_stage.spec, first_stage.given
-    if not first_stage.trial.survival_family:
-        return {}
-    columns = _opened(source, first_stage)[1].keys()
-    models = [spec.arm_models] if given.is_set("arm_models") else [spec.arm_models, "shared"]
-    for pair in itertools.product(models, (spec.knot_placement, "quantiles")):
-        changes: dict[str, Any] = dict(zip(("arm_models", "knot_placement"), pair, strict=True))
-        regressions = regressions_of(first_stage.trial, replace(spec, **changes))
-        if columns == {_key(name) for each in regressions for name in each.parameter_names}:
+    """Where the model's form was left to its default, the draws' columns show which form they are
+    from. Gives the settings to change, if any."""
+    spec, trial = first_stage.spec, first_stage.trial
+    for changes in trial.endpoint.model_variants(first_stage):
+        regressions = regressions_of(trial, replace(spec, **changes))
+        names = {_key(name) for each in regressions for name in each.parameter_names}
+        if names == _opened(source, first_stage)[1].keys():
             return {name: value for name, value in changes.items() if value != getattr(spec, name)}
     return {}
 
@@ -75,8 +70,8 @@ def settings_of_draws(source: Any, first_stage: FirstStage) -> dict[str, Any]:
 def read_draws(source: Any, first_stage: FirstStage) -> Posterior:
     """All draws are kept, so their number is M."""
     refuse_with_smooths(first_stage.trial.formula, "given draws", "Let pymim sample")
-    if flag := error_flag(first_stage.spec):
-        raise InputError(f"{flag} is not built for --draws. Remove one of them.")
+    if option := error_option(first_stage.spec):
+        raise InputError(f"{option} does not support {opt.draws}. Remove one of them.")
     if not first_stage.is_plain:
         raise InputError("Draws can be given only for one outcome with complete covariates.")
     names = first_stage.parameter_names
@@ -111,9 +106,9 @@ def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:
     for regression, own in zip(
         first_stage.regressions, first_stage.by_regression(means), strict=True
     ):
-        mode = posterior_mode(regression)
-        gap = np.linalg.solve(regression.basis, regression.split(own)[0]) - mode.whitened
-        if gap @ mode.information @ gap > 9 + len(gap):
+        mode = regression.mode
+        difference = np.linalg.solve(regression.basis, regression.split(own)[0]) - mode.whitened
+        if difference @ mode.information @ difference > 9 + len(difference):
             return [
                 Notice(
                     "draws-misfit",

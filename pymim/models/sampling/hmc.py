@@ -53,7 +53,7 @@ class Run:
         return self.has_mixed and not self.divergences
 
 
-def _accepts(gain: Array, slack: Array) -> Array:
+def accepts(gain: Array, slack: Array) -> Array:
     return gain + slack >= 0
 
 
@@ -83,7 +83,7 @@ class Chains:
             log_density = self._density(self.points(position))
             gain = energy - (momentum**2).sum(axis=1) / 2 + log_density
         gain[np.isnan(gain)] = -np.inf
-        moved = _accepts(gain, slack)
+        moved = accepts(gain, slack)
         self.position = np.where(moved[:, None], position, self.position)
         self.slope = np.where(moved[:, None], slope, self.slope)
         self.log_density = np.where(moved, log_density, self.log_density)

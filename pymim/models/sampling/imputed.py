@@ -12,7 +12,7 @@ from pymim.support.arrays import Array
 class ImputationModel:
     """The covariates' regressions as they were sampled, so that R can check their density."""
 
-    columns: Columns  # with their gaps
+    columns: Columns  # with their missing values
     levels: dict[str, Array]  # of the categorical ones
     logged: tuple[str, ...]  # the continuous ones that are modelled on the log scale
     parameters: dict[str, Array]  # each (draws, numbers)

@@ -7,6 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymim.models.design import learn_encoding
+from pymim.models.first_stage import FirstStage
+from pymim.models.regression import Family, Tensor
 from pymim.models.sampling.covariates import CovariateModel
 from pymim.models.sampling.density import Approximation, parameters_at
 from pymim.models.sampling.imputed import Imputed
@@ -18,11 +20,8 @@ from pymim.models.sampling.pymc_terms import (
     add_parameters,
     run_nuts,
 )
-from pymim.outcomes.kind import OutcomeKind, Tensor
-from pymim.populations.measurement_error import IN_TARGET, IN_TRIAL, error_sds
 from pymim.populations.missing import filled
 from pymim.populations.target import Target
-from pymim.problem import FirstStage
 from pymim.reading.expressions.values import as_factor, raw, take_rows
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
@@ -55,7 +54,7 @@ def _covariate_model(first_stage: FirstStage, target: Target | None = None) -> C
         extra[name] = as_factor(column) if name == spec.by else column
     extra = dict(sorted(filled(extra).items()))
     known = {**extra, **trial.columns}
-    errors = error_sds(spec, IN_TARGET if target else IN_TRIAL)
+    errors = dict(spec.target_measurement_error if target else spec.measurement_error)
     return CovariateModel(
         columns | extra, known, encoding, trial.treatment, source.table.locate, errors
     )
@@ -87,7 +86,7 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
     outcomes = first_stage.trial.outcomes
     order = sorted(range(len(outcomes)), key=lambda at: outcomes[at].family.is_binary)
     root = add_correlation(order) if len(order) > 1 else []
-    by_arms: dict[tuple[int, ...], list[tuple[OutcomeKind, Array, Tensor, Tensor]]] = {}
+    by_arms: dict[tuple[int, ...], list[tuple[Family, Array, Tensor, Tensor]]] = {}
     for regression, own in zip(first_stage.regressions, parameters, strict=True):
         eta = pt.dot(regression.whitened, own.whitened) + regression.offset
         by_arms.setdefault(regression.arms, []).append(
@@ -202,7 +201,7 @@ def _quadrature(dimensions: int) -> tuple[Array, Array]:
 
 
 def joint_density(
-    outcomes: list[tuple[OutcomeKind, Array, Tensor, Tensor]], root: list[list[Tensor]]
+    outcomes: list[tuple[Family, Array, Tensor, Tensor]], root: list[list[Tensor]]
 ) -> Tensor:
     """Row by row. `outcomes` holds (family, y, eta, aux), the continuous ones first.
 

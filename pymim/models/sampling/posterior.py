@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.model.maximum import Maximum
-from pymim.model.newton import likelihood_maximum, posterior_mode, separating_columns
 from pymim.models.design import refuse_with_smooths
-from pymim.models.regression import Regression
+from pymim.models.first_stage import FirstStage
+from pymim.models.regression import Maximum, Regression
 from pymim.models.sampling import hmc, laplace_mh, smooth_mh
 from pymim.models.sampling.density import Approximation, laplace_approximation
 from pymim.models.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.models.sampling.imputed import Imputed
 from pymim.models.sampling.robust import check_sandwich_applies
+from pymim.options import opt
 from pymim.populations.target import Target
-from pymim.problem import FirstStage
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 
@@ -112,9 +111,7 @@ def from_chains(
 
 
 def separation_notices(regression: Regression) -> list[Notice]:
-    if not (regression.family.is_discrete or regression.family.is_censored):
-        return []
-    columns = separating_columns(regression, likelihood_maximum(regression))
+    columns = regression.separating_columns if regression.family.has_events else []
     if not columns:
         return []
     return [
@@ -131,19 +128,21 @@ def separation_notices(regression: Regression) -> list[Notice]:
 def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
     """Warns if the intercept's prior is far from the data, and strong enough to pull them."""
     prior, row = regression.priors[0], regression.prior_basis[0]
-    value, spread = (
-        float(row @ mode.whitened),
-        np.sqrt(row @ np.linalg.solve(mode.information, row)),
-    )
-    gap = abs(value - prior.location)
-    pull = gap * prior.precision(value) * spread
-    if not regression.encoding.formula.intercept or gap < 3 * (prior.scale or 1) or pull < 0.25:
+    value = float(row @ mode.whitened)
+    spread = np.sqrt(row @ np.linalg.solve(mode.information, row))
+    distance = abs(value - prior.location)
+    pull = distance * prior.precision(value) * spread
+    if (
+        not regression.encoding.formula.intercept
+        or distance < 3 * (prior.scale or 1)
+        or pull < 0.25
+    ):
         return []
     return [
         Notice(
             "prior-conflict",
             f"The intercept's prior is centred at {prior.location:.3g} and the data put it near "
-            f"{value:.3g}, so the prior shifts the fit. Set --prior-intercept, or rescale the "
+            f"{value:.3g}, so the prior shifts the fit. Set {opt.prior_intercept}, or rescale the "
             "offset.",
         )
     ]
@@ -233,28 +232,30 @@ def check_samplable(first_stage: FirstStage) -> None:
     trial = first_stage.trial
     if (sampler := first_stage.spec.sampler) not in ("auto", "pymc") and not first_stage.is_plain:
         raise InputError(
-            f"{sampler} cannot impute or fit joint outcomes, and takes no --measurement-error. "
-            "Use --sampler auto."
+            f"{sampler} cannot impute or fit joint outcomes, and takes no {opt.measurement_error}. "
+            f"Use {opt.sampler('auto')}."
         )
     if (variance := first_stage.spec.variance) != "model":
-        refuse_with_smooths(trial.formula, f"--variance {variance}", "Remove that option")
+        refuse_with_smooths(trial.formula, opt.variance(variance), "Remove that option")
     if first_stage.spec.variance == "ye":
-        raise InputError("--variance ye and --strata are built only for --method delta. Use that.")
+        raise InputError(
+            f"{opt.variance('ye')} and {opt.strata} require {opt.method('delta')}. Use that."
+        )
     if first_stage.spec.variance == "robust":
         check_sandwich_applies(first_stage)
     if len(trial.outcomes) == 1:
         return
-    kinds = [outcome.family for outcome in trial.outcomes]
-    binary = sum(kind.is_binary for kind in kinds)
-    if not all(kind.joins_copula for kind in kinds) or binary > _JOINT_BINARY_OUTCOMES:
+    families = [outcome.family for outcome in trial.outcomes]
+    binary = sum(family.is_binary for family in families)
+    if not all(family.joins_copula for family in families) or binary > _JOINT_BINARY_OUTCOMES:
         raise InputError(
             f"A joint model takes gaussian outcomes and up to {_JOINT_BINARY_OUTCOMES} binomial "
-            "ones. For others, use --method bootstrap, which also gives the covariance."
+            f"ones. For others, use {opt.method('bootstrap')}, which also gives the covariance."
         )
     if trial.incomplete:
         raise InputError(
             "Covariates cannot be imputed in a joint model. Analyse each outcome alone, or use "
-            "--missing drop."
+            f"{opt.missing('drop')}."
         )
 
 
@@ -272,7 +273,7 @@ def _with_smooths(first_stage: FirstStage) -> Posterior:
         smooths += own
         is_usual += [True] * len(regression.parameter_names) + [False] * len(own)
         plain = smooth_mh.unpenalized_part(regression)
-        notices += separation_notices(plain) or _intercept_conflict(plain, posterior_mode(plain))
+        notices += separation_notices(plain) or _intercept_conflict(plain, plain.mode)
     worst = max(run.pareto_k for run in runs)
     whole = _joined("smooth-mh", runs, count, pareto_k=worst, smooths=smooths)
     if not all(run.is_usable for run in runs):
@@ -294,7 +295,7 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
     spec = first_stage.spec
     notices, approximations = [], []
     for regression in first_stage.regressions:
-        mode = posterior_mode(regression)
+        mode = regression.mode
         try:
             approximations.append(laplace_approximation(regression, mode))
         except np.linalg.LinAlgError as error:
@@ -316,7 +317,8 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
     return replace(posterior, notices=(*notices, *posterior.notices))
 
 
-def _poor_sampler(posterior: Posterior, remedy: str = "Use --sampler auto or pymc.") -> Notice:
+def _poor_sampler(posterior: Posterior, remedy: str = "") -> Notice:
+    remedy = remedy or f"Use {opt.sampler('auto')} or pymc."
     figures = posterior.diagnostics()
     tail = f", Pareto k {figures['pareto_k']:.2f}" if "pareto_k" in figures else ""
     return Notice(

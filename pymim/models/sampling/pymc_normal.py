@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
-from pymim.outcomes.kind import Tensor
+from pymim.models.regression import Tensor
 
 _EDGE = 1e-12
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -81,8 +81,9 @@ class _Digamma(_Function):
 
 @register_funcify_and_cache_key(_Function)
 def _for_numba(op: _Function, **_: Any) -> tuple[Callable[[float], float], str]:
-    code = op.impl.__code__  # in the key, so that a changed function is compiled again
-    key = hashlib.sha256(repr((code.co_code, code.co_consts, code.co_names)).encode())
+    # A changed function must be compiled again. So must a moved one: the cache imports its module.
+    code = op.impl.__code__
+    key = hashlib.sha256(repr((__name__, code.co_code, code.co_consts, code.co_names)).encode())
     return numba.njit(op.impl, error_model="numpy"), key.hexdigest()
 
 

@@ -22,10 +22,9 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.scalar import ScalarConstant
 
 from pymim.models.priors import Prior
-from pymim.models.regression import Regression
+from pymim.models.regression import Regression, Tensor
 from pymim.models.sampling.density import Approximation
 from pymim.models.sampling.pymc_normal import digamma
-from pymim.outcomes.kind import Tensor
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymim.errors import EstimationError, InputError
-from pymim.model.survival_fit import likelihood_fit
-from pymim.models.regression import Regression
-from pymim.problem import FirstStage
+from pymim.models.first_stage import FirstStage
+from pymim.models.regression import NoFiniteFitError, Regression
+from pymim.options import opt
+from pymim.populations.clusters import cross_product
 from pymim.support.arrays import Array
 
 
@@ -14,18 +15,18 @@ def check_sandwich_applies(first_stage: FirstStage) -> None:
     trial = first_stage.trial
     if len(trial.outcomes) > 1:
         raise InputError(
-            "--variance robust and --cluster are built for several outcomes only under --method "
-            "bootstrap. Use that, or analyse each outcome alone."
+            f"{opt.variance('robust')} and {opt.cluster} support several outcomes only under "
+            f"{opt.method('bootstrap')}. Use that, or analyse each outcome alone."
         )
     if trial.incomplete:
         raise InputError(
-            "--variance robust and --cluster are not built for imputed covariates. Use --missing "
-            "drop."
+            f"{opt.variance('robust')} and {opt.cluster} do not support imputed covariates. Use "
+            f"{opt.missing('drop')}."
         )
     if trial.clusters and not trial.clusters.within_arms and len(first_stage.regressions) > 1:
         raise InputError(
-            "With clusters that span arms, --arm-models separate is built only under --method "
-            "bootstrap. Use that, or interact the treatment with every term."
+            f"With clusters that span arms, {opt.arm_models('separate')} is supported only under "
+            f"{opt.method('bootstrap')}. Use that, or interact the treatment with every term."
         )
 
 
@@ -33,18 +34,18 @@ def _stretch(regression: Regression, draws: Array, clusters: Array | None) -> Ar
     """About the draws' mean, by the symmetric root of the sandwich in the space where the model's
     covariance is the identity. So the posterior's shape, and the priors' part in it, carry over."""
     try:
-        working = likelihood_fit(regression)
-    except EstimationError as error:
+        fit = regression.fit
+    except NoFiniteFitError as error:
         raise EstimationError(
-            f"The robust variance needs a finite maximum-likelihood fit, and there is none: "
-            f"{str(error).partition('. Use')[0]}. Merge sparse levels, or use --variance model."
+            "The robust variance needs a finite maximum-likelihood fit, and there is none: "
+            f"{error.args[0]}. Merge sparse levels, or use {opt.variance('model')}."
         ) from error
-    root = np.linalg.cholesky(working.model_covariance(regression.split(draws)[1].mean(axis=0)))
+    root = np.linalg.cholesky(fit.model_covariance(regression.split(draws)[1].mean(axis=0)))
     # A baseline hazard is stretched with the coefficients, and a dispersion is not.
     coefficients, aux = np.split(draws, [len(root)], axis=1)
     basis = block_diag(regression.basis, np.eye(len(root) - len(regression.basis)))
-    whitening = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(whitening @ working.sandwich(clusters) @ whitening.T)
+    whitening, sandwich = np.linalg.inv(root), cross_product(fit.influence(clusters), clusters)
+    values, vectors = np.linalg.eigh(whitening @ sandwich @ whitening.T)
     symmetric = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     centre, to_coefficients = coefficients.mean(axis=0), basis @ root
     standard = np.linalg.solve(to_coefficients, (coefficients - centre).T)

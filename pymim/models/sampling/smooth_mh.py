@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
-from pymim.model.maximum import Maximum
-from pymim.model.newton import maximize
 from pymim.models.design import penalized_columns, penalties_of
 from pymim.models.priors import normal
-from pymim.models.regression import Regression, whitening_basis
+from pymim.models.regression import Maximum, Regression, whitening_basis
 from pymim.models.sampling import laplace_mh
 from pymim.models.sampling.density import (
     Approximation,
@@ -96,7 +94,7 @@ def _conditional(regression: Regression, taus: Array, start: Maximum | None) -> 
     for column, tau in zip(columns, taus[owners].tolist(), strict=True):
         priors[column] = normal(0, tau)
     fixed = replace(regression, priors=tuple(priors))
-    mode = maximize(fixed, with_priors=True, start=start)
+    mode = fixed.family.maximize(fixed, with_priors=True, start=start)
     laplace, count = laplace_approximation(fixed, mode), len(regression.basis)
     # The other axes stay whitened, so that the covariates' units cost no precision.
     rows = regression.basis[columns]

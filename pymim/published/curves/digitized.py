@@ -1,4 +1,4 @@
-"""A competitor's patients, from a digitized Kaplan–Meier curve and its numbers at risk."""
+"""A comparator study's patients, from a digitized Kaplan–Meier curve and its numbers at risk."""
 
 import itertools
 import re
@@ -10,8 +10,9 @@ import numpy as np
 
 from pymim.errors import InputError, Notice, listing, suggest
 from pymim.models.kaplan_meier import RiskSets
+from pymim.options import opt
 from pymim.published.curves import scans
-from pymim.published.curves.guyot import TIME_NOISE, falling_curve, gaps, height, rebuild
+from pymim.published.curves.guyot import TIME_NOISE, distances, falling_curve, height, rebuild
 from pymim.published.curves.tables import curve_points, numbers_at_risk
 from pymim.published.tables.entries import is_total
 from pymim.reading.cell_grid import open_grid
@@ -27,11 +28,11 @@ _EVENTS_NOISE = 0.03  # as a share of the published total
 
 
 @dataclass(frozen=True, eq=False)
-class ArmFit:
+class CurveAgreement:
     """What was published of an arm, beside what its reconstructed patients give."""
 
     points: Array  # (points, 2) of time and survival, as digitized but as proportions
-    gaps: Array  # of each point from the patients' curve
+    distances: Array  # of each point from the patients' curve
     times: Array  # of the numbers at risk
     published_at_risk: Array
     reconstructed_at_risk: Array
@@ -42,7 +43,7 @@ class ArmFit:
 class Reconstruction:
     arms: dict[str, Array]  # (patients, 2) of time and event, in the curve's order of arms
     tables: dict[str, Table]
-    fits: dict[str, ArmFit]
+    fits: dict[str, CurveAgreement]
     unit: str | None  # of time, if a table names it
 
 
@@ -99,15 +100,17 @@ def _totals(events: Mapping[Any, Any], sizes: Mapping[str, float]) -> dict[str, 
     return totals
 
 
-def _misfits(y: Array, fit: ArmFit, arm: str) -> list[Notice]:
+def _misfits(y: Array, fit: CurveAgreement, arm: str) -> list[Notice]:
     """The numbers at risk are always met, so a conflict with them shows in the curve."""
     times, sets, found = fit.points[:, 0], RiskSets(y), []
     # Whole patients cannot come nearer than half a step, and late steps are tall.
     at_risk = np.maximum(len(y) - y[:, 0].searchsorted(times), 1)
-    excess = np.abs(fit.gaps) - np.minimum(sets.survival_at(times) / at_risk / 2, 0.05)
+    excess = np.abs(fit.distances) - np.minimum(sets.survival_at(times) / at_risk / 2, 0.05)
     if excess.max() > SURVIVAL_NOISE:
         worst = excess.argmax()
-        found.append(f"misses the curve by {abs(fit.gaps[worst]):.1%} at time {times[worst]:g}")
+        found.append(
+            f"misses the curve by {abs(fit.distances[worst]):.1%} at time {times[worst]:g}"
+        )
     if len(wrong := np.flatnonzero(fit.published_at_risk != fit.reconstructed_at_risk)):
         at = wrong[0]
         found.append(
@@ -143,8 +146,9 @@ def _patients(
     curves = dict(zip(curves, aligned or curves.values(), strict=True))
     if counted == "after" and not aligned:
         message = (
-            "--at-risk-counted has no effect here, since the curves do not fall mostly in tall "
-            "steps. Remove it, or click both corners of each step if the events fell at scans."
+            f"{opt.at_risk_counted} has no effect here, since the curves do not fall mostly in "
+            "tall steps. Remove it, or click both corners of each step if the events fell at "
+            "scans."
         )
         notices.append(Notice("unused-option", message))
     if not aligned or counted == "before":
@@ -165,7 +169,7 @@ def _patients(
             "Many events fall at the times of the numbers at risk, as at scheduled scans. The "
             f"numbers were taken as counted before those events, which gives {before} events in "
             f"all; counted after them, they give {after}. Compare these with the paper's total, "
-            "and give --at-risk-counted."
+            f"and give {opt.at_risk_counted}."
         )
         notices.append(Notice("reconstruction-scans", message))
     return readings[0]
@@ -197,12 +201,14 @@ def read_digitized(
         numbers[label] = sizes = checked_at_risk(sizes, arm)
         check_together(curve := falling_curve(clicks[label]), sizes, arm)
         falling[label] = scans.with_corners(curve, sizes, bool(way), arm, notices)
-        notices += coverage_doubts(falling[label], sizes, totals.get(label), arm)
+        notices += coverage_notices(falling[label], sizes, totals.get(label), arm)
     arms, fits = {}, {}
     for label, (y, times) in _patients(falling, numbers, totals, way, notices).items():
         points, (shown, sizes) = clicks[label], numbers[label].T
         left = len(y) - y[:, 0].searchsorted(times)
-        fit = ArmFit(points, gaps(points, y), shown, sizes.astype(int), left, totals.get(label))
+        fit = CurveAgreement(
+            points, distances(points, y), shown, sizes.astype(int), left, totals.get(label)
+        )
         arms[label], fits[label] = y, fit
         notices += _misfits(y, fit, f"arm {label!r}")
     tables = {"comparator_curve": drawn.table, "comparator_at_risk": counted.table}
@@ -319,7 +325,7 @@ def check_together(curve: Array, at_risk: Array, arm: str) -> None:
         )
 
 
-def coverage_doubts(curve: Array, at_risk: Array, events: int | None, arm: str) -> list[Notice]:
+def coverage_notices(curve: Array, at_risk: Array, events: int | None, arm: str) -> list[Notice]:
     """Where the input says too little, and an assumption stands in for it."""
     (times, sizes), end, notices = at_risk.T, curve[-1, 0], []
     if sizes[-1] and times[-1] < end / 2:

@@ -28,7 +28,7 @@ class _Stretch:
     censored: list[float]
     left: int
     survival: float
-    gap: float  # the largest, from the curve
+    distance: float  # the largest, from the curve
 
 
 def falling_curve(points: Array) -> Array:
@@ -49,7 +49,7 @@ def height(curve: Array, times: Array) -> Array:
     return curve[np.maximum(curve[:, 0].searchsorted(times) - 1, 0), 1]
 
 
-def gaps(points: Array, y: Array) -> Array:
+def distances(points: Array, y: Array) -> Array:
     """How far each point lies above or below the patients' curve. One on a riser is on it."""
     sets, slack = RiskSets(y), TIME_NOISE * points[:, 0].max()
     low, high = (sets.survival_at(points[:, 0] + shift) for shift in (slack, -slack))
@@ -62,7 +62,7 @@ def _walk(
     """At each point, as many events as bring the estimate nearest to it. Rounding errors do not
     add up, since the estimate is that of the events so far."""
     events: list[float] = []
-    exits, gone, gap = [*censored.tolist(), np.inf], 0, 0.0
+    exits, gone, distance = [*censored.tolist(), np.inf], 0, 0.0
     for time, wanted in points:
         while exits[gone] < time and size > max(least, 1):
             gone, size = gone + 1, size - 1
@@ -71,8 +71,8 @@ def _walk(
             if count:
                 events += [time] * count
                 survival, size = survival * (1 - count / size), size - count
-        gap = max(gap, abs(survival - wanted))
-    return _Stretch(events, exits[:gone], size, survival, gap)
+        distance = max(distance, abs(survival - wanted))
+    return _Stretch(events, exits[:gone], size, survival, distance)
 
 
 def _even(start: float, end: float, count: int, lean: float = 1.0) -> Array:
@@ -110,16 +110,20 @@ def _between(
             tried[count] = _walk(points, exits(count, lean), size, survival, after)
             count = size - after - len(tried[count].events)
         best = min(tried, key=lambda c: abs(size - after - len(tried[c].events) - c))
-        events, gap = tried[best].events, tried[best].gap
+        events, distance = tried[best].events, tried[best].distance
         censored = exits(size - after - len(events), lean)
         at_risk = size - np.arange(len(events)) - censored.searchsorted(events)
-        return _Stretch(events, censored.tolist(), after, survival * np.prod(1 - 1 / at_risk), gap)
+        return _Stretch(
+            events, censored.tolist(), after, survival * np.prod(1 - 1 / at_risk), distance
+        )
 
     # A tall step shows how few were at risk, which even censoring may contradict.
     even = fitted(1)
-    if even.gap <= _CLOSE_ENOUGH:
+    if even.distance <= _CLOSE_ENOUGH:
         return even
-    return min([even, *map(fitted, _LEANS)], key=lambda stretch: max(stretch.gap, _CLOSE_ENOUGH))
+    return min(
+        [even, *map(fitted, _LEANS)], key=lambda stretch: max(stretch.distance, _CLOSE_ENOUGH)
+    )
 
 
 def _tail(
@@ -135,7 +139,7 @@ def _tail(
     if events is None:
         # Too much censoring leaves too few patients to follow the curve's last steps.
         counts = dict.fromkeys(round(count * share / 10) for share in range(10, -1, -1))
-        return min(map(walk, counts), key=lambda stretch: max(stretch.gap, _CLOSE_ENOUGH))
+        return min(map(walk, counts), key=lambda stretch: max(stretch.distance, _CLOSE_ENOUGH))
     if len(walk(count).events) == events:
         return walk(count)
     low, high = 0, size
@@ -143,7 +147,7 @@ def _tail(
         middle = (low + high) // 2
         low, high = (middle, high) if len(walk(middle).events) > events else (low, middle)
     near = map(walk, range(max(low - 2, 0), high + 3))
-    return min(near, key=lambda stretch: (abs(len(stretch.events) - events), stretch.gap))
+    return min(near, key=lambda stretch: (abs(len(stretch.events) - events), stretch.distance))
 
 
 def _patients(curve: Array, at_risk: Array, total: int | None, at_scans: bool) -> Array:

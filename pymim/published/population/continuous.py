@@ -17,7 +17,7 @@ from pymim.published.tables.bands import Cut
 from pymim.support.arrays import Array
 
 _QUANTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
-_SCORES = np.linspace(-3.9, 3.9, 313)  # as far out as the rows built go
+_SCORES = np.linspace(-3.9, 3.9, 313)  # as far out as the simulated rows go
 _CELLS = 150
 _MISFIT = 0.05  # in standard deviations
 _MISSED_SHARE = 0.01
@@ -127,35 +127,43 @@ class PublishedMeasure:
         )
         for kept, count in attempts:
             edges, masses, parts = _cells(curve, [(low, 0.0), *kept, (high, 1.0)])
-            gaps = self._moment_gaps((edges[1:] + edges[:-1]) / 2)[:count]
+            deviations = self._moment_deviations((edges[1:] + edges[:-1]) / 2)[:count]
             stretches = [(parts == at) - masses[parts == at].sum() for at in np.unique(parts)[1:]]
-            tilted = tilting_weights(np.column_stack(gaps + stretches), masses) if gaps else masses
+            tilted = (
+                tilting_weights(np.column_stack(deviations + stretches), masses)
+                if deviations
+                else masses
+            )
             if tilted is not None:
                 return np.interp(uniforms, np.append(0, np.cumsum(tilted)) / tilted.sum(), edges)
         return quantiles(uniforms)
 
-    def _moment_gaps(self, values: Array) -> list[Array]:
+    def _moment_deviations(self, values: Array) -> list[Array]:
         given = self.statistics
-        gaps = [values - given["mean"]] if "mean" in given else []
-        return gaps + ([gaps[0] ** 2 - given["sd"] ** 2] if gaps and "sd" in given else [])
+        deviations = [values - given["mean"]] if "mean" in given else []
+        return deviations + (
+            [deviations[0] ** 2 - given["sd"] ** 2] if deviations and "sd" in given else []
+        )
 
-    def gaps(self, values: Array) -> list[Array]:
+    def deviations(self, values: Array) -> list[Array]:
         """Columns whose means are zero when the published figures hold."""
-        gaps = self._moment_gaps(values) + [x.below.holds(values) - x.share for x in self.cuts]
+        deviations = self._moment_deviations(values) + [
+            x.below.holds(values) - x.share for x in self.cuts
+        ]
         if "mean" not in self.statistics:
             # Tied quantiles do not say what share lies at their value.
             taken = Counter([x for x, _ in self.knots] + list(self.bounds))
             taken.update(cut.below.high for cut in self.cuts)
-            gaps += [(values <= x) - p for x, p in self.knots if taken[x] == 1]
-        return gaps
+            deviations += [(values <= x) - p for x, p in self.knots if taken[x] == 1]
+        return deviations
 
     def beside(self, values: Array) -> list[tuple[str, float, float]]:
         """Each statistic, as published and in these values."""
         q1, median, q3 = np.quantile(values, list(_QUANTILES.values()))
-        built = {"mean": values.mean(), "sd": values.std(ddof=1), "median": median, "q1": q1}
-        built |= {"q3": q3, "iqr": q3 - q1, "min": values.min(), "max": values.max()}
+        simulated = {"mean": values.mean(), "sd": values.std(ddof=1), "median": median, "q1": q1}
+        simulated |= {"q3": q3, "iqr": q3 - q1, "min": values.min(), "max": values.max()}
         given = self.statistics
-        return [(name, given[name], float(x)) for name, x in built.items() if name in given] + [
+        return [(name, given[name], float(x)) for name, x in simulated.items() if name in given] + [
             (f"proportion {x.below}", x.share, float(x.below.holds(values).mean()))
             for x in self.cuts
         ]
@@ -163,12 +171,12 @@ class PublishedMeasure:
     def misfit(self, values: Array) -> str | None:
         """The first statistic that these values miss, in words."""
         allowed = _MISFIT * self.statistics.get("sd", values.std())
-        for statistic, published, built in self.beside(values):
+        for statistic, published, simulated in self.beside(values):
             # A sample's extremes are bounds, which the population need not reach.
-            beyond = {"min": published - built, "max": built - published}
-            gap = beyond.get(statistic, abs(built - published))
-            if gap > (_MISSED_SHARE if statistic.startswith("proportion") else allowed):
-                return f"has {statistic} {built:.3g} against the published {published:.3g}"
+            beyond = {"min": published - simulated, "max": simulated - published}
+            difference = beyond.get(statistic, abs(simulated - published))
+            if difference > (_MISSED_SHARE if statistic.startswith("proportion") else allowed):
+                return f"has {statistic} {simulated:.3g} against the published {published:.3g}"
         return None
 
 
@@ -238,9 +246,11 @@ def can_have(marginal: str, mean: float, sd: float) -> bool:
 def _prefers_lognormal(values: Array) -> bool:
     """To the gamma, by likelihood."""
     logs = np.log(values)
-    gap = np.log(values.mean()) - logs.mean()
-    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # near its maximum
-    of_gamma = shape * (np.log(shape) - gap - 1) - special.gammaln(shape)
+    difference = np.log(values.mean()) - logs.mean()
+    shape = (3 - difference + np.sqrt((difference - 3) ** 2 + 24 * difference)) / (
+        12 * difference
+    )  # near its maximum
+    of_gamma = shape * (np.log(shape) - difference - 1) - special.gammaln(shape)
     return bool(-np.log(2 * np.pi * np.e * logs.var()) / 2 > of_gamma)
 
 
@@ -257,7 +267,7 @@ def default_marginal(trial: Array, centre: float, sd: float | None) -> str:
     # Far from zero, both families are nearly symmetric.
     if own < 0.25 and skewness > 6 * own and variation < 0.25:
         return "trial"
-    # A wider lognormal keeps its variance in a tail that the rows built do not reach.
+    # A wider lognormal keeps its variance in a tail that the simulated rows do not reach.
     return (
         "lognormal"
         if trial.min() > 0 and variation < 1.5 and _prefers_lognormal(trial)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import InputError, Notice, listing
+from pymim.options import opt
 from pymim.published.tables.bands import SHARE_ROUNDING
 from pymim.support.arrays import Array
 
@@ -72,14 +73,14 @@ def _raked(group: list[Category]) -> tuple[Array, Array] | None:
     patterns, counts = np.unique(rows[~np.isnan(rows).any(axis=1)], axis=0, return_counts=True)
     patterns, shares = patterns.astype(int), counts.astype(float)
     for _ in range(_SWEEPS):
-        gap = 0.0
+        distance = 0.0
         for codes, category in zip(patterns.T, group, strict=True):
             now = np.bincount(codes, shares, len(category.levels))
-            gap = max(gap, np.abs(now - category.shares).max())
+            distance = max(distance, np.abs(now - category.shares).max())
             shares = shares * category.shares[codes] / np.maximum(now[codes], 1e-300)
-        if gap < 1e-9:
+        if distance < 1e-9:
             break
-    return (patterns[shares > 0], shares[shares > 0]) if gap <= SHARE_ROUNDING + 1e-9 else None
+    return (patterns[shares > 0], shares[shares > 0]) if distance <= SHARE_ROUNDING + 1e-9 else None
 
 
 def _dealt(patterns: Array, shares: Array, uniforms: list[Array]) -> Array:
@@ -114,7 +115,7 @@ def tied_levels(
         )
         pairs = list(itertools.combinations(group, 2))
         if all(_look_like_dummies(*x) for x in pairs) and any(_is_beyond_chance(*x) for x in pairs):
-            raise InputError(f"{cause}, or give the target's rows with --target.")
+            raise InputError(f"{cause}, or give the target's rows with {opt.target}.")
         notices.append(Notice("summary-combination", f"{cause}, unless the target does differ so."))
     return levels
 
@@ -122,29 +123,30 @@ def tied_levels(
 def combination_notices(
     categories: list[Category],
     measures: Mapping[str, Array],
-    built: Mapping[str, Array],
+    simulated: Mapping[str, Array],
 ) -> Iterator[Notice]:
     """For what is left: a tie that may be chance, or a flag that is a threshold of a measure."""
     for a, b in itertools.combinations(categories, 2):
         shares = np.zeros((len(a.levels), len(b.levels)))
-        np.add.at(shares, (built[a.name], built[b.name]), 1 / len(built[a.name]))
+        np.add.at(shares, (simulated[a.name], simulated[b.name]), 1 / len(simulated[a.name]))
         shares[_counts(a, b) > 0] = 0
         i, j = np.unravel_index(shares.argmax(), shares.shape)
         if shares[i, j] > _NOTABLE and not _are_tied(a, b):
             yield Notice(
                 "summary-combination",
-                f"In the population built from the summary, {shares[i, j]:.0%} have both "
+                f"In the population simulated from the summary, {shares[i, j]:.0%} have both "
                 f"{a.name} = {a.levels[i]} and {b.name} = {b.levels[j]}, as nobody in the trial "
-                f"does. If they exclude one another, make them levels of one factor.",
+                "does. If they exclude one another, make them levels of one factor.",
             )
     for flag, (name, values) in itertools.product(categories, measures.items()):
-        share = _across_threshold(flag, values, built[flag.name], built[name])
+        share = _across_threshold(flag, values, simulated[flag.name], simulated[name])
         if share > _MISFIT:
             yield Notice(
                 "summary-combination",
-                f"In the trial, {flag.name!r} follows from {name!r}, but in the population built "
-                f"from the summary they disagree in {share:.0%} of rows. Check both, choose "
-                f"another shape with --marginals, or write it in the formula, as I({name} > ...).",
+                f"In the trial, {flag.name!r} follows from {name!r}, but in the population "
+                f"simulated from the summary they disagree in {share:.0%} of rows. Check both, "
+                f"choose another shape with {opt.marginals}, or write it in the formula, as "
+                f"I({name} > ...).",
             )
 
 
@@ -172,9 +174,9 @@ def banded_uniforms(
     return moved
 
 
-def _across_threshold(flag: Category, values: Array, levels: Array, built: Array) -> float:
-    """The share of built rows whose measure lies in the band of another level than theirs."""
-    wrong = np.zeros(len(built), dtype=bool)
+def _across_threshold(flag: Category, values: Array, levels: Array, simulated: Array) -> float:
+    """The share of simulated rows whose measure lies in the band of another level than theirs."""
+    wrong = np.zeros(len(simulated), dtype=bool)
     for (_, top, low), (bottom, _, high) in itertools.pairwise(_bands(flag, values)):
-        wrong |= ((levels == low) & (built >= bottom)) | ((levels == high) & (built <= top))
+        wrong |= ((levels == low) & (simulated >= bottom)) | ((levels == high) & (simulated <= top))
     return float(wrong.mean())

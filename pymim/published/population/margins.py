@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import InputError, Notice, listing, suggest
+from pymim.options import opt
 from pymim.populations.trial import Trial
 from pymim.published.population.continuous import MARGINALS, PublishedMeasure, default_marginal
 from pymim.published.population.exclusions import Category
@@ -106,8 +107,8 @@ def _categorical(name: str, entries: list[Entry], trial: Trial, is_by: bool) -> 
             raise InputError(
                 f"{name!r} has the level {entry.level!r} in {entry.where}, but in the trial it is "
                 f"only ever {listing(levels)}. Spell it as the trial does, merge it with one of "
-                f"those by --target-names '{entry.level}={name}:LEVEL', or treat it as missing by "
-                f"'{entry.level}=-'."
+                f"those by {opt.target_names(entry.level, name + ':LEVEL')}, or treat it as "
+                f"missing by {opt.target_names(entry.level, '-')}."
             )
     for level in (x for x in members if re.match("(?i)other|rest", x) and given[x]):
         members[level] += list(set(levels).difference(*members.values()))  # it may hold them
@@ -259,6 +260,7 @@ def margins_of(
     for name in chosen:
         continuous = [margin.name for margin in margins if margin.examples is None]
         raise InputError(
-            f"--marginals names {name!r}, not a continuous covariate. {suggest(name, continuous)}"
+            f"{opt.marginals} names {name!r}, not a continuous covariate. "
+            f"{suggest(name, continuous)}"
         )
     return margins

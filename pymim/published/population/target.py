@@ -1,8 +1,7 @@
 """Simulates a target's rows from its published summary, with a Gaussian copula on Sobol points."""
 
 import functools
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ from scipy import special
 from pymim.errors import InputError, Notice, listing
 from pymim.models.design import Encoding
 from pymim.models.tilting import tilting_weights
-from pymim.populations.target import Target, read_target
+from pymim.options import opt
+from pymim.populations.target import MatchedStatistic, SimulatedCounts, Target, read_target
 from pymim.populations.trial import Trial
 from pymim.populations.unmeasured import normal_scores
 from pymim.published.population.continuous import PublishedMeasure
@@ -76,8 +76,8 @@ def copula_uniforms(correlation: Array, rows: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BuiltTarget(Target):
-    """It keeps what it was built from, so that it can be built again in other ways."""
+class SimulatedTarget(Target):
+    """It keeps what it was simulated from, so that it can be simulated again in other ways."""
 
     margins: list[Margin]
     correlation: Array
@@ -100,7 +100,7 @@ def summary_target(
             "The formula has no covariate, so no target differs from the trial. Add some."
         )
     if spec.target_uncertainty and summary.size is None:
-        raise InputError(f"--target-uncertainty needs the N of {summary.table.name}. Add it.")
+        raise InputError(f"{opt.target_uncertainty} needs the N of {summary.table.name}. Add it.")
     tables = {}
     if correlation_source is None:
         correlation = trial_correlation(margins)
@@ -112,34 +112,34 @@ def summary_target(
         correlation = given_correlation(tables["target_correlation"], names)
     columns, fit, follows_trial = {}, [], correlation_source is None
     uniforms = copula_uniforms(correlation, ROWS)
-    built = _values(margins, uniforms, summary.table.name, follows_trial, notices)
+    simulated = _values(margins, uniforms, summary.table.name, follows_trial, notices)
     for margin in margins:
-        values = built[margin.name]
+        values = simulated[margin.name]
         columns[margin.name] = as_series(
             values if margin.examples is None else take(margin.examples, values)
         )
         fit += _fit(margin, values, notices)
     table = table_from_frame(
-        pd.DataFrame(columns), f"the population built from {summary.table.name}"
+        pd.DataFrame(columns), f"the population simulated from {summary.table.name}"
     )
     target = read_target(table, trial, spec)
     target = replace(
         target,
         people_per_row=(summary.size or ROWS) / ROWS,
-        summary_fit=fit,
+        summary_fit=tuple(fit),
         shapes={x.name: x.measure.marginal for x in margins if x.measure},
-        exact_weights=_exact_weights(margins, built) if spec.balance or means_suffice else None,
-        as_read=summary.as_read,
+        exact_weights=_exact_weights(margins, simulated) if spec.balance or means_suffice else None,
+        as_read=tuple(summary.as_read),
         notices=(*notices, *target.notices),
-        accounting=target.accounting | {"published_size": summary.size},
+        counts=SimulatedCounts(**vars(target.counts), published_size=summary.size),
     )
     level_rows = {
-        x.name: (built[x.name] == np.arange(len(x.published))[:, None]).argmax(axis=1)
+        x.name: (simulated[x.name] == np.arange(len(x.published))[:, None]).argmax(axis=1)
         for x in margins
         if not x.measure
     }
-    return BuiltTarget(
-        **{field.name: getattr(target, field.name) for field in fields(target)},
+    return SimulatedTarget(
+        **vars(target),
         margins=margins,
         correlation=correlation,
         follows_trial=follows_trial,
@@ -147,29 +147,29 @@ def summary_target(
     ), tables
 
 
-def rebuilt_columns(
-    target: BuiltTarget, rows: int, correlation: Array, measures: dict[str, Array]
+def simulate_columns(
+    target: SimulatedTarget, rows: int, correlation: Array, measures: dict[str, Array]
 ) -> Columns:
     """A smaller population, with these correlations, and these sorted values for some measures."""
     margins = [replace(x, steps=measures.get(x.name, x.steps)) for x in target.margins]
-    built = _values(margins, copula_uniforms(correlation, rows), "", target.follows_trial, [])
+    simulated = _values(margins, copula_uniforms(correlation, rows), "", target.follows_trial, [])
     return {
-        name: take(column, target.level_rows[name][built[name]])
+        name: take(column, target.level_rows[name][simulated[name]])
         if name in target.level_rows
-        else built[name]
+        else simulated[name]
         for name, column in target.columns.items()
     }
 
 
-def _exact_weights(margins: list[Margin], built: dict[str, Array]) -> Array | None:
-    gaps: list[Array] = []
+def _exact_weights(margins: list[Margin], simulated: dict[str, Array]) -> Array | None:
+    deviations: list[Array] = []
     for margin in margins:
-        values = built[margin.name]
+        values = simulated[margin.name]
         if margin.measure:
-            gaps += margin.measure.gaps(values)
+            deviations += margin.measure.deviations(values)
         else:
-            gaps += [(values == at) - x for at, x in enumerate(margin.as_category().shares)]
-    weights = tilting_weights(np.column_stack(gaps)) if gaps else None
+            deviations += [(values == at) - x for at, x in enumerate(margin.as_category().shares)]
+    weights = tilting_weights(np.column_stack(deviations)) if deviations else None
     return None if weights is None else weights / weights.mean()
 
 
@@ -182,16 +182,16 @@ def _values(
     measures = {margin.name: margin.in_trial for margin in margins if margin.examples is None}
     if follow_trial:
         by_name |= banded_uniforms(categories, measures, by_name)
-    built = {margin.name: margin.quantiles(by_name[margin.name]) for margin in margins}
-    built |= tied_levels(categories, by_name, source, notices)
-    notices += combination_notices(categories, measures, built)
-    return built
+    simulated = {margin.name: margin.quantiles(by_name[margin.name]) for margin in margins}
+    simulated |= tied_levels(categories, by_name, source, notices)
+    notices += combination_notices(categories, measures, simulated)
+    return simulated
 
 
 def check_shapes(target: Target, encoding: Encoding, trial: Trial) -> None:
-    """A built row where a term has no value is the fault of a marginal: the user has no such row
-    to correct."""
-    margins = target.margins if isinstance(target, BuiltTarget) else []
+    """A simulated row where a term has no value is the fault of a marginal: the user has no such
+    row to correct."""
+    margins = target.margins if isinstance(target, SimulatedTarget) else []
     continuous = {margin.name for margin in margins if margin.measure}
     formula = encoding.formula
     used = [formula.variables[at] for at in sorted({at for term in formula.terms for at in term})]
@@ -216,7 +216,7 @@ def check_shapes(target: Target, encoding: Encoding, trial: Trial) -> None:
             raise InputError(
                 f"{deparse(node)} has no value in {undefined.mean():.2%} of {target.table.name}, "
                 f"where {name!r} runs from {values.min():.3g} to {values.max():.3g}. Choose a "
-                f"shape that keeps it in range with --marginals, such as {name}=lognormal, "
+                f"shape that keeps it in range with {opt.marginals}, such as {name}=lognormal, "
                 f"{name}=gamma or {name}=beta, or {other}."
             )
 
@@ -228,7 +228,7 @@ def _misfit(measure: PublishedMeasure, values: Array) -> str | None:
     return measure.misfit(values)
 
 
-def _fit(margin: Margin, values: Array, notices: list[Notice]) -> list[dict[str, Any]]:
+def _fit(margin: Margin, values: Array, notices: list[Notice]) -> list[MatchedStatistic]:
     if margin.measure:
         rows = margin.measure.beside(values)
         if cause := _misfit(margin.measure, values):
@@ -236,16 +236,15 @@ def _fit(margin: Margin, values: Array, notices: list[Notice]) -> list[dict[str,
             notices.append(
                 Notice(
                     "summary-misfit",
-                    f"In the population built from the summary, {margin.name!r} {cause}. Check "
-                    f"the table, or choose another shape with --marginals, such as "
+                    f"In the population simulated from the summary, {margin.name!r} {cause}. Check "
+                    f"the table, or choose another shape with {opt.marginals}, such as "
                     f"{margin.name}={other}.",
                 )
             )
     else:
         shares = (np.bincount(values, minlength=len(margin.published)) / ROWS).tolist()
         pairs = zip(margin.published, shares, strict=True)
-        rows = [(f"proportion {level}", published, built) for (level, published), built in pairs]
-    return [
-        {"covariate": margin.name, "statistic": label, "published": published, "built": built}
-        for label, published, built in rows
-    ]
+        rows = [
+            (f"proportion {level}", published, simulated) for (level, published), simulated in pairs
+        ]
+    return [MatchedStatistic(margin.name, *row) for row in rows]

@@ -77,9 +77,9 @@ def read_band(text: str) -> Band | None:
 
 def _adjoin(lower: Band, upper: Band) -> bool:
     """As "65-74" and "75-84" do, or "25-29.9" and "≥ 30"."""
-    gap = upper.low - lower.high
+    distance = upper.low - lower.high
     step = 10.0 ** -max(len(f"{x:.10g}".partition(".")[2]) for x in (upper.low, lower.high))
-    return gap == 0 or (0 < gap <= 1.001 * step and lower.has_high and upper.has_low)
+    return distance == 0 or (0 < distance <= 1.001 * step and lower.has_high and upper.has_low)
 
 
 def cuts_of(shares: Mapping[Band, float], what: str) -> list[Cut]:

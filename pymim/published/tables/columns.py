@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import InputError, Notice, listing
+from pymim.options import opt
 from pymim.published.tables import cells
 from pymim.published.tables.cells import Cell, cleaned
 from pymim.published.tables.entries import is_total
@@ -74,7 +75,7 @@ def _asked(columns: list[Arm], titles: Collection[str], source: str) -> list[Arm
         found = [x for x in columns if key(title) in (key(x.title), key(x.name or x.title))]
         if len(found) != 1:
             raise InputError(
-                f"--target-columns names {title!r}, which is not one column of {source}. Its "
+                f"{opt.target_columns} names {title!r}, which is not one column of {source}. Its "
                 f"columns are {listing([x.title for x in columns], 12)}."
             )
         chosen += found
@@ -97,7 +98,7 @@ def study_arms(
         message = (
             f"In {source}, {listing([x.title for x in subsets])} seem to describe subsets of the "
             "patients, and were not used. Confirm or change that by naming each arm's column with "
-            "--target-columns."
+            f"{opt.target_columns}."
         )
         notices.append(Notice("published-unread", message))
         columns = [x for x in columns if x not in subsets]
@@ -112,7 +113,7 @@ def study_arms(
         raise InputError(
             f"Some patients may be in more than one of the columns of {source}: "
             f"{listing([x.title for x in columns], 12)}. Name each column to use with "
-            "--target-columns, so that each patient counts once."
+            f"{opt.target_columns}, so that each patient counts once."
         )
     return arms + [replace(x, name=None) for x in totals]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from pymim.errors import InputError, Notice, listing
+from pymim.options import opt
 from pymim.reading.cell_grid import CellGrid, is_number
 from pymim.reading.expressions.values import loose_label
 
@@ -163,7 +164,7 @@ def _with_totals(entries: list[Entry]) -> list[Entry]:
 
 
 def suffixed_entries(grid: CellGrid) -> list[Entry]:
-    """maicplus's layout: a row an arm, and columns such as AGE_MEAN, AGE_SD and SEX_MALE_COUNT."""
+    """maicplus's layout: a row for each arm, and columns such as AGE_MEAN and SEX_MALE_COUNT."""
     header = next((at for at, x in enumerate(grid.rows) if any(map(_SUFFIXED.fullmatch, x))), 0)
     names, entries = [cell.strip() for cell in grid.rows[header]], []
     arms = next((at for at, name in enumerate(names) if name.lower() in _ARM_COLUMNS), None)
@@ -200,8 +201,8 @@ def _combined(first: Entry, second: Entry) -> Entry:
     elif twice := [x for x in a if x in b and (a[x] != b[x] or (x in shares and first.cell))]:
         problem = problem or (
             f"{places} are both read as {first.variable or 'the size'!r}, so there is a second, "
-            f"different {twice[0]}. Remove one, or set it aside with --target-names "
-            "'HEADING ROW=-'."
+            f"different {twice[0]}. Remove one, or set it aside with "
+            f"{opt.target_names('HEADING ROW', '-')}."
         )
     row, cell = (
         " / ".join(filter(None, x)) for x in ((first.row, second.row), (first.cell, second.cell))

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pymim.data.index.responses import Outcome
 from pymim.errors import InputError, Notice
 from pymim.populations.trial import Trial
 from pymim.published.tables.entries import Entry, Statistics
@@ -17,8 +16,6 @@ from pymim.support.arrays import Array
 _SD_FACTOR = 4  # by which a published sd may differ from the trial's
 _ARMS_APART = 2
 _ROUNDED_SHARE = 0.011  # a percentage cut to a whole number
-_LARGEST_LOG_RATIO = 5  # a ratio of 150
-_LARGEST_DIFFERENCE = 5  # in the outcome's sds
 
 
 def _is_whole(value: float) -> bool:
@@ -35,7 +32,7 @@ def check_order(statistics: dict[str, float], what: str) -> None:
                 )
 
 
-def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:
+def size_notices(entries: Iterable[Entry]) -> Iterator[Notice]:
     for entry in [x for x in entries if not _is_whole(x.statistics.get("n", 0))][:1]:
         yield Notice(
             "published-count",
@@ -44,7 +41,7 @@ def size_doubts(entries: Iterable[Entry]) -> Iterator[Notice]:
         )
 
 
-def total_doubts(total: Entry, given: Statistics, from_arms: Statistics) -> Iterator[Notice]:
+def total_notices(total: Entry, given: Statistics, from_arms: Statistics) -> Iterator[Notice]:
     for name in (x for x in ("n", "sum", "mean", "sd", "median") if x in given and x in from_arms):
         rounding = 1 if _is_whole(given[name]) else 0.1
         allowed = {"n": 0, "sum": 0, "mean": max(given.get("sd", 0) / 20, rounding)}
@@ -57,7 +54,7 @@ def total_doubts(total: Entry, given: Statistics, from_arms: Statistics) -> Iter
             )
 
 
-def arm_doubts(arms: list[Entry]) -> Iterator[Notice]:
+def arm_notices(arms: list[Entry]) -> Iterator[Notice]:
     given = [x.statistics for x in arms if {"mean", "sd"} <= set(x.statistics)]
     if given and np.ptp([x["mean"] for x in given]) > _ARMS_APART * max(x["sd"] for x in given):
         yield Notice(
@@ -67,7 +64,7 @@ def arm_doubts(arms: list[Entry]) -> Iterator[Notice]:
         )
 
 
-def _count_doubts(
+def _count_notices(
     entry: Entry, entries: list[Entry], size: float | None, is_share: bool
 ) -> Iterator[Notice]:
     """For a count of events, or, if `is_share`, of people out of `size`."""
@@ -99,7 +96,7 @@ def _count_doubts(
         )
 
 
-def _percent_doubts(entry: Entry, name: str, trial_share: float) -> Iterator[Notice]:
+def _percent_notices(entry: Entry, name: str, trial_share: float) -> Iterator[Notice]:
     share = entry.statistics.get("proportion", 0)
     if entry.bare_percent and 0 < share <= 0.01 and trial_share > 10 * share:
         yield Notice(
@@ -110,7 +107,7 @@ def _percent_doubts(entry: Entry, name: str, trial_share: float) -> Iterator[Not
         )
 
 
-def _sd_doubts(entry: Entry, name: str, values: Array, size: float | None) -> Iterator[Notice]:
+def _sd_notices(entry: Entry, name: str, values: Array, size: float | None) -> Iterator[Notice]:
     given, own = entry.statistics, float(np.nanstd(values, ddof=1))
     if "sd" not in given or not own > 0:
         return
@@ -133,80 +130,29 @@ def _sd_doubts(entry: Entry, name: str, values: Array, size: float | None) -> It
     )
 
 
-def covariate_doubts(
+def covariate_notices(
     entry: Entry, entries: list[Entry], size: float | None, trial: Trial
 ) -> Iterator[Notice]:
     name = str(entry.variable)
     column = trial.columns[name]
     if entry.level is None and not isinstance(column, Factor) and distinct_count(column) > 2:
-        yield from _sd_doubts(entry, name, raw(column), size)
+        yield from _sd_notices(entry, name, raw(column), size)
     elif "sum" in entry.statistics:
-        yield from _count_doubts(entry, entries, size, is_share=True)
+        yield from _count_notices(entry, entries, size, is_share=True)
     elif (factor := as_factor(column)) and (
         level := entry.level or factor.levels[-1]
     ) in factor.levels:
         share = np.mean(factor.codes[factor.codes >= 0] == factor.levels.index(level))
-        yield from _percent_doubts(entry, f"{name} = {level}", float(share))
+        yield from _percent_notices(entry, f"{name} = {level}", float(share))
 
 
-def outcome_doubts(
+def outcome_notices(
     entry: Entry, entries: list[Entry], size: float | None, trial: Trial
 ) -> Iterator[Notice]:
     outcome = trial.outcomes[0]
     if "sum" in entry.statistics and outcome.family.is_discrete:
-        yield from _count_doubts(entry, entries, size, outcome.family.is_binary)
+        yield from _count_notices(entry, entries, size, outcome.family.is_binary)
     if outcome.family.is_binary:
-        yield from _percent_doubts(entry, repr(outcome.name), float(outcome.y.mean()))
-    elif not outcome.family.is_censored:
-        yield from _sd_doubts(entry, outcome.name, outcome.y, size)
-
-
-def scale_words(trial: Trial) -> str:
-    outcome = trial.outcomes[0]
-    return trial.words_for(outcome, outcome.scale)
-
-
-def _crude_effects(trial: Trial, outcome: Outcome) -> Array:
-    arm = trial.arm[trial.fitted]
-    means = np.array([outcome.y[arm == at].mean(axis=0) for at in range(len(trial.arms))])
-    if outcome.grid:
-        means = means[:, 1] / means[:, 0]  # events per unit of time
-    with np.errstate(invalid="ignore"):
-        effects = outcome.scale.g(means[1:]) - outcome.scale.g(means[:1])
-    return effects[np.isfinite(effects)]
-
-
-def stated_effect_doubts(estimate: float, std_error: float, trial: Trial) -> Iterator[Notice]:
-    outcome, words = trial.outcomes[0], scale_words(trial)
-    given = f"--comparator-estimate is {estimate:g} (SE {std_error:g}), and is read as a {words}"
-    doubt = None
-    if outcome.scale.is_ratio:
-        own = _crude_effects(trial, outcome)
-        nearest = min(own.tolist(), key=lambda effect: abs(effect - estimate), default=0.0)
-        gap = abs(estimate - nearest)
-        # A ratio exceeds its log by one or more, so that slip opens a wide gap.
-        if estimate > 0 and gap > 0.5 and abs(math.log(estimate) - nearest) < gap:
-            doubt = (
-                f"where the trial's own is about {nearest:.2f}. If {estimate:g} is the ratio "
-                f"itself, give its log, {math.log(estimate):.3g}, and the SE of that log."
-            )
-        elif abs(estimate) > _LARGEST_LOG_RATIO:
-            doubt = "which is beyond belief. If it is a percentage, give the log of the ratio."
-    elif outcome.grid and outcome.scale.summary == 0:
-        if max(abs(estimate), std_error) > outcome.grid.horizon:
-            raise InputError(
-                f"{given}, which cannot exceed the horizon. Give it in the trial's units."
-            )
-    elif outcome.family.is_binary or outcome.grid:
-        remedy = f"For percentage points, give {estimate / 100:g} and {std_error / 100:g}."
-        if abs(estimate) > 1 or std_error > 1:
-            raise InputError(f"{given}, which lies between -1 and 1, as does its SE. {remedy}")
-        if std_error > 0.25:
-            doubt = f"with an SE that only a handful of patients would give. {remedy}"
-    elif max(abs(estimate), std_error) > _LARGEST_DIFFERENCE * outcome.y.std():
-        doubt = (
-            f"where {outcome.name!r} has an sd of only {outcome.y.std():.3g} in the trial. Give it "
-            f"in the trial's units."
-        )
-    if doubt:
-        yield Notice("published-scale", f"{given}, {doubt}")
+        yield from _percent_notices(entry, repr(outcome.name), float(outcome.y.mean()))
+    elif not trial.endpoint.is_published_as_events:
+        yield from _sd_notices(entry, outcome.name, outcome.y, size)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from pymim.errors import InputError, Notice, suggest
+from pymim.options import opt
+from pymim.populations.target import CellReading
 from pymim.published.tables import entries as tidy
 from pymim.published.tables.cells import (
     Cell,
@@ -121,7 +123,7 @@ class _Reader:
             return (
                 f"{row.label.text or block.title!r} in {row.where} is taken as {entry.variable!r}, "
                 f"although it is under {heading.label.text!r}. Confirm that by naming the row with "
-                "--target-names, or set it aside."
+                f"{opt.target_names}, or set it aside."
             )
         return ""
 
@@ -177,7 +179,8 @@ class _Reader:
         if set(cell.form) & set("%/") or (not hints and (is_count or "count" in row.label.hints)):
             raise cell.error(
                 "counts people, but the trial has a measure there",
-                "Give its threshold, as in --target-names 'ROW=AGE:>=65', or name its statistics.",
+                f"Give its threshold, as in {opt.target_names('ROW', 'AGE:>=65')}, or name its "
+                "statistics.",
             )
         spread = variable.values.std() if variable and variable.values is not None else math.nan
         notes = stated_formats(f"{block.title}. {arm.header}") or stated_formats(general)
@@ -264,7 +267,9 @@ def read_entries(
         layout = read_layout(grid, spec.target_columns, notices)
         found = list(printed_entries(layout, names, grid.name))
     elif spec.target_columns:
-        raise InputError(f"--target-columns is for a printed table, unlike {grid.name}. Remove it.")
+        raise InputError(
+            f"{opt.target_columns} is for a printed table, unlike {grid.name}. Remove it."
+        )
     else:
         found = [_renamed(entry, names) for entry in found]
     for row in names.unmet:
@@ -272,7 +277,8 @@ def read_entries(
             x for entry in found for x in (entry.row or entry.variable or "").split(": ")
         )
         raise InputError(
-            f"--target-names names {row!r}, which is no row of {grid.name}. {suggest(row, rows)}"
+            f"{opt.target_names} names {row!r}, which is no row of {grid.name}. "
+            f"{suggest(row, rows)}"
         )
     return found
 
@@ -288,12 +294,12 @@ def unused_mentions(entries: list[Entry], names: RowNames, columns: list[str]) -
             yield Notice(
                 "published-unread",
                 f"{name!r} in {entry.where} mentions {mentioned[0]!r}, but was not used. Name it "
-                f"with --target-names '{row}=COLUMN' or '{row}=COLUMN:LEVEL', or set it aside "
-                f"with '{row}=-'.",
+                f"with {opt.target_names(row, 'COLUMN')}, adding ':LEVEL' for one level, or set it "
+                f"aside with {opt.target_names(row, '-')}.",
             )
 
 
-def as_read(entry: Entry, names: RowNames) -> dict[str, str | None]:
+def as_read(entry: Entry, names: RowNames) -> CellReading:
     """How a cell was read, for the report."""
     is_used = entry.variable is None or entry.variable in names.variables
     read = ", ".join(f"{_WORDS.get(name, name)} {x:.6g}" for name, x in entry.statistics.items())
@@ -304,4 +310,4 @@ def as_read(entry: Entry, names: RowNames) -> dict[str, str | None]:
     elif entry.level:
         read = f"{entry.level}: {read}"
     arm, column = entry.arm or "Total", entry.variable if is_used else None
-    return {"row": entry.row, "arm": arm, "cell": entry.cell, "read_as": read, "column": column}
+    return CellReading(entry.row, arm, entry.cell, read, column)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import InputError, listing, suggest
+from pymim.options import opt
 from pymim.populations.arms import matching_level
 from pymim.populations.trial import Trial
 from pymim.published.tables.bands import read_band, split_band
@@ -41,7 +42,7 @@ _MOST_LEVELS = 30  # that a table would list
 class Match:
     column: str
     level: str | None = None  # or a band, or several levels
-    is_named: bool = False  # by --target-names
+    is_named: bool = False  # by `target_names`
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +108,14 @@ class RowNames:
         names = trial.covariates + trial.formula.offset_columns
         variables = {x: Variable.of(trial.columns[x], x in labels) for x in names}
         result = Variable((), outcome.y, "1" if outcome.family.is_discrete else None)
-        if outcome.family.is_binary or outcome.family.is_censored:
+        if trial.endpoint.is_published_as_events:
             column = trial.columns.get(outcome.name) if outcome.event else None
             levels = ("0", "1") if column is None else as_factor(column).used_levels()
             result = Variable(levels, None, outcome.event or "1")
-        # A tidy table may call the outcome y, and a user may call a survival outcome by its event.
+        # A tidy table may call the outcome y, and a user may call it by one of its columns.
         spelt = {"y", *(x.name for x in trial.outcomes)} - set(trial.formula.response_columns)
         aliases = dict.fromkeys(map(loose_label, [*spelt, outcome.name]), outcome.name)
-        events = dict.fromkeys(trial.formula.response_columns if trial.grid else (), outcome.name)
+        events = dict.fromkeys(trial.endpoint.outcome_columns, outcome.name)
         given = [(row, events.get(x, x) if x not in names else x) for row, x in given]
         others = set(trial.table.names) - set(names)
         return cls(variables | {outcome.name: result}, given, others, aliases)
@@ -147,13 +148,13 @@ class RowNames:
             if column == UNUSED or key(column) in map(key, self.others):
                 return Match(UNUSED, None, True)
             raise InputError(
-                f"--target-names gives {column!r} for {row!r}, but the trial has no such column. "
-                f"{suggest(column, self.variables)}"
+                f"{opt.target_names} gives {column!r} for {row!r}, but the trial has no such "
+                f"column. {suggest(column, self.variables)}"
             )
         variable = self.variables[column]
         if level and not variable.levels_in(level) and not read_band(level):
             raise InputError(
-                f"--target-names gives the level {level!r} for {row!r}, but {column!r} is only "
+                f"{opt.target_names} gives the level {level!r} for {row!r}, but {column!r} is only "
                 f"ever {listing(variable.levels)}. Name one of those."
             )
         return Match(column, variable.level(level) or level or None, True)
@@ -205,8 +206,8 @@ class RowNames:
             return level
         raise InputError(
             f"The row {label.text!r} does not say which level of {match.column!r} it counts. Name "
-            f"one of {listing(variable.levels)}, as in --target-names "
-            f"'{label.text}={match.column}:LEVEL'."
+            f"one of {listing(variable.levels)}, as in "
+            f"{opt.target_names(label.text, match.column + ':LEVEL')}."
         )
 
     def sex(self, column: str, sex: str) -> str | None:
@@ -266,6 +267,6 @@ def _only(found: list[Match], text: str) -> Match:
         options = [":".join(filter(None, [x.column, x.level])) for x in found]
         raise InputError(
             f"The published row {text!r} fits {listing(options)}. Choose one, as in "
-            f"--target-names '{text}={options[0]}'."
+            f"{opt.target_names(text, options[0])}."
         )
     return found[0]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymim.errors import InputError, Notice, listing, suggest
+from pymim.options import opt
+from pymim.populations.target import CellReading
 from pymim.populations.trial import Trial
 from pymim.published.tables import plausibility
 from pymim.published.tables.entries import (
@@ -35,7 +37,7 @@ class Summary:
     size: float | None
     arms: dict[str, Statistics]  # n and the outcome's statistics
     notices: tuple[Notice, ...]
-    as_read: list[dict[str, str | None]]
+    as_read: list[CellReading]
 
 
 def outcomes_by_arm(
@@ -51,7 +53,7 @@ def outcomes_by_arm(
     for entry in used:
         arms[entry.arm] = arms.get(entry.arm, {}) | entry.statistics
         unused = [name for name in entry.statistics if name in ORDER_STATISTICS]
-        if "exposure" in entry.statistics and not (trial.formula.offsets or trial.grid):
+        if "exposure" in entry.statistics and not trial.endpoint.has_exposure:
             unused.append("exposure")
         if unused:
             message = (
@@ -59,10 +61,10 @@ def outcomes_by_arm(
                 "arm's events, or its mean and sd, and an exposure needs an offset in the formula."
             )
             notices.append(Notice("published-unread", message))
-        notices += plausibility.outcome_doubts(entry, used, arms[entry.arm].get("n"), trial)
+        notices += plausibility.outcome_notices(entry, used, arms[entry.arm].get("n"), trial)
     counts = [x.get("sum", np.nan) for arm, x in arms.items() if arm is not None]
     for total in (x for x in used if x.arm is None and counts):
-        notices += plausibility.total_doubts(total, total.statistics, {"sum": sum(counts)})
+        notices += plausibility.total_notices(total, total.statistics, {"sum": sum(counts)})
     for entry in rows:
         if not set(arms.get(entry.arm, {})) - {"n"} and entry.level is not None:
             raise InputError(
@@ -110,11 +112,11 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     warnings = {x.variable: x.warning for x in cells if x.variable in names.variables and x.warning}
     notices += [Notice("published-count", message) for message in warnings.values()]
     notices += unused_mentions(entries, names, [x for x in names.variables if key(x) != "yes"])
-    notices += plausibility.size_doubts(entries)
+    notices += plausibility.size_notices(entries)
     sizes = _sizes(entries, names)
     for total in [x for x in entries if x.arm is None and x.variable in (None, "N")][:1]:
         by_arm = sum(size for arm, size in sizes.items() if arm is not None)
-        notices += plausibility.total_doubts(total, total.statistics, {"n": by_arm or np.nan})
+        notices += plausibility.total_notices(total, total.statistics, {"n": by_arm or np.nan})
     rows = [x for x in entries if x.variable == outcome] + [
         replace(x, statistics={"exposure": x.statistics["exposure"]})
         for x in entries
@@ -126,7 +128,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
         Notice(
             "published-outcome-unused",
             f"The rows for {name!r} in {grid.name} give no indirect comparison, since the outcome "
-            f"is {outcome}. Give results on that scale with --comparator-arms.",
+            f"is {outcome}. Give results on that scale with {opt.comparator_arms}.",
         )
         for name in sorted(sources & {entry.variable for entry in entries})
     ]
@@ -136,8 +138,8 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
         if any(entry.cell for entry in cells):
             raise InputError(
                 f"No row of {grid.name} is surely the covariate {name!r}. Name its row, as in "
-                f"--target-names 'ROW={name}', or 'ROW={name}:LEVEL' for one level. The rows "
-                f"left are {listing(left, 12) or 'none'}. {_WAY_OUT}"
+                f"{opt.target_names('ROW', name)}, adding ':LEVEL' to the column for one level. "
+                f"The rows left are {listing(left, 12) or 'none'}. {_WAY_OUT}"
             )
         raise InputError(
             f"{grid.name} has no mean or proportion for the covariate {name!r}. Add it, or "
@@ -152,7 +154,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
     for entry in used:
         groups.setdefault((entry.variable, entry.level), []).append(entry)
-        notices += plausibility.covariate_doubts(entry, used, sizes.get(entry.arm), trial)
+        notices += plausibility.covariate_notices(entry, used, sizes.get(entry.arm), trial)
     covariates = [_pooled(group, sizes, notices) for group in groups.values()]
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
     shown = [as_read(entry, names) for entry in cells if entry.cell]
@@ -167,7 +169,7 @@ def _compared_arm(
     if own is None:
         raise InputError(
             f"An unanchored comparison is in one published arm, and {name} describes "
-            f"{listing(labels)}. Name that arm with --comparator, spelt alike in every table."
+            f"{listing(labels)}. Name that arm with {opt.comparator}, spelt alike in every table."
         )
     described = {(x.variable, x.level) for x in entries if x.arm == own}
     kept = [x for x in entries if x.arm == own or (x.variable, x.level) not in described]
@@ -184,11 +186,11 @@ def _pooled(group: list[Entry], sizes: Sizes, notices: list[Notice]) -> Entry:
     is_whole = set(named) <= {entry.arm for entry in arms}
     if not overall and not is_whole:
         raise InputError(f"{what} is given for only some arms. Give it for each, or overall.")
-    notices += plausibility.arm_doubts(arms)
+    notices += plausibility.arm_notices(arms)
     pooled = _combined(overall or arms, sizes, what)
     if overall and arms and is_whole and sum(named.values()) == sizes.get(None):
         from_arms = _combined(arms, sizes, what)
-        notices += plausibility.total_doubts(overall[0], pooled, from_arms)
+        notices += plausibility.total_notices(overall[0], pooled, from_arms)
         pooled = from_arms | pooled
     if not pooled:
         raise InputError(f"{what} has no mean, median or proportion in every arm. Add one.")

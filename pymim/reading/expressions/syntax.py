@@ -15,6 +15,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.errors import InputError
+from pymim.support.display import format_number
 
 
 @dataclass(frozen=True)
@@ -211,20 +212,6 @@ def walk(node: Node) -> Iterator[Node]:
     yield node
 
 
-def format_number(value: float) -> str:
-    """As R prints a number: 15 digits, in fixed or scientific form, whichever is narrower."""
-    if abs(value) == float("inf"):
-        return "Inf" if value > 0 else "-Inf"
-    if value == 0:
-        return "0"
-    mantissa, _, exponent = f"{value:.14e}".partition("e")
-    mantissa = mantissa.rstrip("0").rstrip(".")
-    digits = len(mantissa.lstrip("-").replace(".", ""))
-    fixed = f"{value:.{max(0, digits - 1 - int(exponent))}f}"
-    scientific = f"{mantissa}e{exponent}"
-    return fixed if len(fixed) <= len(scientific) else scientific
-
-
 def _quote(text: str, mark: str) -> str:
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
 
@@ -338,3 +325,8 @@ def columns_used_as_labels(nodes: Iterable[Node], compared: bool = False) -> set
             ):
                 names |= {item.name for item in part.arguments if isinstance(item, Name)}
     return names
+
+
+def calls(text: str, function: str) -> bool:
+    """Whether an expression or formula calls this function anywhere."""
+    return any(is_call(node, function) for node in walk(parse(text)))

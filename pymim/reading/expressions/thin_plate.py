@@ -22,8 +22,8 @@ def smooth_arguments(node: Call) -> tuple[Node, int, Node | None]:
     given = dict(zip(node.keywords, node.arguments, strict=True))
     if len(given) < len(node.arguments) or "" not in given or given.keys() - {"", "k", "by"}:
         raise InputError(
-            f"{deparse(node)} is not built: a smooth has one covariate, and mgcv's default basis. "
-            "Write s(x), s(x, k = 6) or s(x, by = trt)."
+            f"{deparse(node)} is not supported: a smooth has one covariate, and mgcv's default "
+            "basis. Write s(x), s(x, k = 6) or s(x, by = trt)."
         )
     size = given.get("k", Number(_DEFAULT_SIZE))
     if not isinstance(size, Number) or size.value not in range(_SMALLEST, _LARGEST + 1):
@@ -95,7 +95,7 @@ def learn_thin_plate(name: str, x: Array, size: int, by: Column | None) -> ThinP
     groups = [x] if by is None else [x[as_factor(by).recoded([one]).codes == 0] for one in levels]
     if (fewest := min(len(np.unique(group)) for group in groups)) < size:
         raise InputError(
-            f"{name} needs {size} distinct values{' in each level' * bool(levels)}, and has "
+            f"{name} needs {size} distinct values{' in each level' if levels else ''}, and has "
             f"{fewest}. Lower k, or use the covariate as a plain term."
         )
     centre, spread = float(x.mean()), float(x.std())

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymim.reading.expressions.syntax import format_number
 from pymim.support.arrays import Array
+from pymim.support.display import format_number
 
 MISSING = -1
 DAY = 86_400  # seconds

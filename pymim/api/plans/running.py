@@ -1,0 +1,264 @@
+"""Runs a plan: every analysis is checked first, and a failure costs only its own."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import shutil
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pymim.api.analysis import analyse_quietly
+from pymim.api.compare import compare_quietly
+from pymim.api.plans.plan_file import Planned, read_plan
+from pymim.api.plans.results import PLAN_FILES, PlanResults, folder_hashes
+from pymim.api.prepare import check_predictions, read_problem
+from pymim.api.records import stored_document
+from pymim.bridge.installation import require_r
+from pymim.bridge.request import check_r_can_hold, check_r_can_run
+from pymim.errors import InputError, PymimError, WriteError, listing
+from pymim.estimators.registry import draw_count
+from pymim.options import opt
+from pymim.reading.content import file_hash
+from pymim.report.folder import save_result
+from pymim.report.layout import ANALYSIS_FILES, PLAN_RECORD, RECORD
+from pymim.specification import check_whole_number
+from pymim.support.atomic import check_free, write_whole, writing
+from pymim.support.display import Document, Folder, json_text
+from pymim.support.progress import hidden_progress, progress_bar
+from pymim.support.publishing import Workspace, locked_workspace, recover
+from pymim.support.workers import run_tasks
+from pymim.version import __version__
+
+
+def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterator[str]:
+    written = {(out / name).resolve() for name in owned_files(out, analyses)} if out else set()
+    for analysis in analyses:
+        try:
+            problem = read_problem(**analysis.options)
+            check_predictions(problem, draw_count(problem.spec))
+            if analysis.better and len(problem.trial.outcomes) > 1:
+                raise InputError('Several outcomes need not share a `better`. Set it to "".')
+            if compare and "engine" in analysis.options:
+                raise InputError(f"{opt.compare} runs both engines. Remove `engine`.")
+            if compare or problem.spec.engine == "r":
+                require_r()
+                (check_r_can_hold if compare else check_r_can_run)(problem)
+            if any(table.path in written for table in problem.tables.values()):
+                raise InputError(
+                    f"The results would replace one of its inputs. Choose another {opt.out}."
+                )
+        except PymimError as error:
+            yield f"In {analysis.name!r}: {error}"
+
+
+def _run_one(task: tuple[Planned, Workspace | None, bool]) -> dict[str, Any]:
+    analysis, workspace, compare = task
+    entry = {key: getattr(analysis, key) for key in ("name", "folder", "population", "better")}
+    try:
+        with hidden_progress(), contextlib.redirect_stdout(sys.stderr):
+            comparison = compare_quietly(**analysis.options) if compare else None
+            result = comparison.python if comparison else analyse_quietly(**analysis.options)
+            record = result.to_dict()
+            if workspace:
+                record = save_result(
+                    result.estimation,
+                    result.record,
+                    workspace.new / analysis.folder,
+                    False,
+                    (),
+                    comparison.for_report if comparison else None,
+                    title=analysis.name,
+                    better=analysis.better,
+                    moved_to=workspace.folder / analysis.folder,
+                )
+    except WriteError:  # no fault of the analysis, so it must not be published as one
+        raise
+    except Exception as error:  # whatever it is, the other analyses are kept
+        cause = str(error) if isinstance(error, PymimError) else f"Unexpected {error!r}."
+        return entry | {"error": cause, "comparison": None, "record": None}
+    verdict = comparison and {
+        "passed": comparison.passed,
+        "checks": len(comparison.checks),
+        "failures": comparison.failures,
+        "effects": [x.to_dict() for x in comparison.r.headline.effects] if comparison.r else [],
+    }
+    return entry | {"error": None, "comparison": verdict, "record": record}
+
+
+def _entries(
+    analyses: list[Planned], workspace: Workspace | None, compare: bool, jobs: int | None
+) -> list[dict[str, Any]]:
+    """Runs those that an interrupted run has not already finished."""
+    keys, entries = {}, {}
+    if workspace:
+        keys = {x.folder: fingerprint(x, compare, workspace.folder) for x in analyses}
+        entries = kept_entries(workspace, keys)
+    if entries:
+        logging.getLogger("pymim").warning(
+            "Resuming: %d of the %d analyses were already finished.", len(entries), len(analyses)
+        )
+    tasks = [(x, workspace, compare) for x in analyses if x.folder not in entries]
+    with progress_bar("Analysing", len(tasks)) as advance:
+        for entry in run_tasks(_run_one, tasks, jobs if len(tasks) > 1 else 1):
+            entries[entry["folder"]] = entry
+            if workspace and entry["record"]:
+                keep(workspace, entry, keys[entry["folder"]])
+            advance(1)
+    if changed := changed_inputs(list(entries.values())):
+        raise InputError(
+            f"{listing(changed)} changed while the plan was running, so the analyses may not have "
+            "read the same data. Nothing was published. Run the plan again."
+        )
+    return [entries[analysis.folder] for analysis in analyses]
+
+
+def _check_free(folder: Path, analyses: list[Planned], overwrite: bool) -> None:
+    if (folder / RECORD).exists():
+        raise InputError(
+            f"{folder} holds a single analysis's {RECORD}, which a plan's files would be mixed "
+            f"with. Choose another {opt.out}, or move that analysis away."
+        )
+    check_free(folder, PLAN_FILES, overwrite)
+    for analysis in analyses:
+        check_free(folder / analysis.folder, ANALYSIS_FILES, overwrite)
+
+
+def run(
+    plan: Folder,
+    out: Folder | None = None,
+    *,
+    compare: bool = False,
+    jobs: int | None = None,
+    overwrite: bool = False,
+) -> PlanResults:
+    """Run every analysis of a plan.
+
+    Nothing runs unless every analysis can be read. One that then fails is reported in the results,
+    and makes `passed` false.
+
+    Parameters
+    ----------
+    plan : path
+        The plan's TOML file.
+    out, overwrite : path and bool
+        A folder for the table, report, forest plot and records. They appear together once all are
+        ready, and an interrupted run resumes.
+    compare : bool
+        Also run each analysis in R.
+    jobs : int
+        The number of processes.
+
+    Returns
+    -------
+    PlanResults
+
+    Examples
+    --------
+    >>> pymim.example_data()[0].to_csv("trial.csv", index=False)
+    >>> plan = "analysis = [{name='A', index='trial.csv', formula='y ~ trt', treatment='trt'}]"
+    >>> with open("plan.toml", "w") as file:
+    ...     print(plan, file=file)
+    >>> pymim.run("plan.toml").passed
+    True
+    """
+    check_whole_number("jobs", jobs, 1, 1024)
+    title, analyses = read_plan(Path(plan).expanduser())
+    folder = None if out is None else Path(out).expanduser()
+    if folder:
+        recover(folder)
+        _check_free(folder, analyses, overwrite)
+    if faults := list(_faults(analyses, folder, compare)):
+        raise InputError(
+            f"Nothing was run, since {len(faults)} of the {len(analyses)} analyses cannot be. "
+            + " ".join(faults)
+        )
+    if folder is None:
+        return PlanResults(title, _entries(analyses, None, compare, jobs))
+    with locked_workspace(folder) as workspace:
+        _check_free(folder, analyses, overwrite)  # another run may have ended meanwhile
+        try:
+            results = PlanResults(title, _entries(analyses, workspace, compare, jobs))
+            results.write(workspace.new, overwrite=False)
+            _check_free(folder, analyses, overwrite)
+            workspace.publish(owned_files(folder, analyses), PLAN_RECORD)
+        except WriteError as error:
+            raise WriteError(
+                f"{error} The results in {folder} are as they were, and running the plan again "
+                "resumes it."
+            ) from error
+    return results
+
+
+def _in_folders(folders: set[str]) -> list[str]:
+    return [f"{folder}/{name}" for folder in sorted(folders) for name in ANALYSIS_FILES]
+
+
+def owned_files(folder: Path, analyses: list[Planned]) -> list[str]:
+    """Every file that this plan, or the one that the folder holds, can have written there."""
+    folders, hashed = {analysis.folder for analysis in analyses}, []
+    with (
+        contextlib.suppress(InputError),
+        stored_document(folder / PLAN_RECORD, "plan", PLAN_RECORD) as earlier,
+    ):
+        listed = {Path(entry["folder"]).name for entry in earlier["analyses"]} - {"", ".."}
+        if "files" in earlier:
+            hashed = [name for name in _in_folders(listed) if name in earlier["files"]]
+        else:  # a folder from before 0.3.0 does not say which files it wrote
+            folders |= listed
+    return list(dict.fromkeys([*PLAN_FILES, *_in_folders(folders), *hashed]))
+
+
+def fingerprint(analysis: Planned, compare: bool, folder: Path) -> str:
+    """Of everything that decides an analysis's files, the contents of its inputs included."""
+    inputs = {key: file_hash(x) for key, x in analysis.options.items() if isinstance(x, Path)}
+    text = json.dumps([__version__, asdict(analysis), inputs, compare, folder], default=str)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def changed_inputs(entries: list[Document]) -> list[str]:
+    """The files that are no longer as these analyses read them."""
+    read = {
+        (Path(file["path"]), file["sha256"])
+        for entry in entries
+        if entry["record"]
+        for file in entry["record"]["provenance"]["inputs"].values()
+    }
+    return sorted({x.name for x, sha256 in read if not x.is_file() or file_hash(x) != sha256})
+
+
+def _receipt(workspace: Workspace, name: str) -> Path:
+    return workspace.root / "finished" / f"{name}.json"
+
+
+def keep(workspace: Workspace, entry: Document, key: str) -> None:
+    """Notes that an analysis's folder is complete, with its fingerprint."""
+    files = folder_hashes(workspace.new, entry["folder"])
+    receipt = {"fingerprint": key, "files": files, "entry": entry}
+    write_whole(_receipt(workspace, entry["folder"]), json_text(receipt))
+
+
+def kept_entries(workspace: Workspace, keys: dict[str, str]) -> dict[str, Document]:
+    """By folder, the finished analyses that still have these fingerprints. All else is cleared."""
+    entries = {}
+    for name, key in keys.items():
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            receipt = json.loads(_receipt(workspace, name).read_bytes())
+            is_whole = receipt["files"] == folder_hashes(workspace.new, name)
+            if (
+                receipt["fingerprint"] == key
+                and is_whole
+                and not changed_inputs([receipt["entry"]])
+            ):
+                entries[name] = receipt["entry"]
+    with writing(workspace.folder):
+        workspace.new.mkdir(exist_ok=True)
+        for path in workspace.new.iterdir():
+            if path.is_file():
+                path.unlink()
+            elif path.name not in entries:
+                shutil.rmtree(path)
+    return entries

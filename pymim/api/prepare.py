@@ -1,0 +1,129 @@
+"""Reads and checks the inputs of an analysis, and gives a `Problem`."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pymim import limits
+from pymim.endpoints.registry import check_names, endpoint_of
+from pymim.errors import InputError, Notice
+from pymim.estimators.model_averaging import with_alternatives
+from pymim.estimators.registry import estimator_of
+from pymim.estimators.unused_options import option_notices
+from pymim.models.design import refuse_with_smooths
+from pymim.models.first_stage import FirstStage, declare_first_stage
+from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs, opt
+from pymim.populations.overlap import coding_notices, measure_overlap
+from pymim.populations.target import read_target
+from pymim.populations.trial import read_trial
+from pymim.populations.unmeasured import read_unmeasured, with_unmeasured
+from pymim.problem import Problem
+from pymim.reading.files import Source
+from pymim.specification import Specification, specify
+from pymim.support.threads import one_blas_thread
+
+_SUMMARY_OPTIONS = ("marginals", "target_names", "target_columns")
+
+
+@one_blas_thread()
+def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Problem:
+    inputs = Inputs(index, **{role: options.pop(role, None) for role in TABLES})
+    spec = specify(formula, treatment or "", **options)
+    read = partial(prepare, inputs)
+    problem = read(estimator_of(spec).with_defaults(spec))
+    problem = replace(problem, notices=(*option_notices(problem), *problem.notices))
+    return with_alternatives(problem, read)
+
+
+def prepare(inputs: Inputs, spec: Specification) -> Problem:
+    problem = add_target(read_first_stage(inputs.index, spec), inputs)
+    estimator = estimator_of(spec)
+    if not estimator.has_posterior:
+        for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
+            refuse_with_smooths(terms, opt.method(spec.method), f"Use {opt.method('mim')} or bayes")
+    estimator.check(problem)
+    return problem
+
+
+def read_first_stage(index: Source, spec: Specification) -> FirstStage:
+    check_names(spec)
+    if not spec.treatment and not spec.allows_one_arm:
+        raise InputError(
+            f"Name the column that holds the arm with {opt.treatment}. A study with one arm needs "
+            f"{opt.unanchored}."
+        )
+    return declare_first_stage(read_trial(index, spec, endpoint_of), spec)
+
+
+def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
+    """Read the target population, and any published results."""
+    estimator, notices = estimator_of(first_stage.spec), list[Notice]()
+    if first_stage.spec.at_risk_counted and inputs.comparator_at_risk is None:
+        raise InputError(
+            f"{opt.at_risk_counted} needs {opt.comparator_at_risk}. Add that, or remove it."
+        )
+    first_stage, patients = first_stage.trial.endpoint.prepare(
+        first_stage, inputs, estimator, notices
+    )
+    trial, spec = first_stage.trial, first_stage.spec
+    tables = {"index": trial.table}
+    summary = measured_target = comparison = None
+    name, means = read_unmeasured(spec, trial) if spec.unmeasured else (None, ())
+    measured = replace(trial, unmeasured=name) if name else trial
+    if inputs.target_summary is not None:
+        from pymim.published.population.target import check_shapes, summary_target
+        from pymim.published.tables.summary import read_summary
+
+        if inputs.target is not None:
+            raise InputError(f"Give {opt.target} or {opt.target_summary}, not both.")
+        summary = read_summary(inputs.target_summary, measured, spec)
+        means_suffice = not estimator.has_outcome_model
+        target, more = summary_target(
+            summary, inputs.target_correlation, measured, spec, means_suffice
+        )
+        tables |= {"target_summary": summary.table} | more
+        for regression in () if name else first_stage.regressions:
+            check_shapes(target, regression.encoding, trial)
+    elif inputs.target_correlation is not None or any(map(spec.is_set, _SUMMARY_OPTIONS)):
+        given = next(filter(spec.is_set, _SUMMARY_OPTIONS), "target_correlation")
+        raise InputError(f"{opt[given]} needs {opt.target_summary}. Add it.")
+    else:
+        target = read_target(inputs.target, measured, spec)
+        tables |= {} if inputs.target is None else {"target": target.table}
+    notices += coding_notices(measured, target)
+    if spec.by and len(trial.endpoint.measures) > len(trial.outcomes):
+        raise InputError(f"{opt.by} does not support several scales. Give one {opt.scale}.")
+    is_asked = (
+        getattr(inputs, x) is not None if x in TABLES else spec.is_set(x) for x in INDIRECT_OPTIONS
+    )
+    if summary is not None or any(is_asked):
+        from pymim.published.comparison import read_comparison
+
+        comparison = read_comparison(
+            inputs.comparator_arms, patients, summary, first_stage, target, notices
+        )
+        tables |= comparison.arms.tables if comparison and comparison.arms else {}
+    if name:
+        if target.trial_rows is not None or target.table.has(name):
+            raise InputError(
+                f"{opt.unmeasured} is for a target that lacks {name!r}, and this one has it. Give "
+                "another target, or remove the option."
+            )
+        measured_target, target = target, with_unmeasured(target, trial, name, means[0])
+    overlap = measure_overlap(trial, target)
+    gathered = (*trial.notices, *target.notices, *notices, *(overlap.notices if overlap else ()))
+    problem = Problem(
+        first_stage, target, overlap, comparison, inputs, tables, gathered, (), measured_target
+    )
+    _ = problem.estimand  # so that an unusable published arm is refused here
+    return problem
+
+
+def check_predictions(problem: Problem, draws: int) -> None:
+    rows = len(problem.target)
+    if draws * rows > limits.PREDICTIONS:
+        raise InputError(
+            f"{draws:,} draws for each of {rows:,} target rows are past the limit of "
+            f"{limits.PREDICTIONS:,} predictions. Lower M or the resamples, raise any "
+            f"{opt.target_mcse}, or use a random sample of the target."
+        )

@@ -1,0 +1,230 @@
+"""The R engine: runs r_reference, and gives its answer as an `Estimation`.
+
+Estimates, variances and intervals are R's own. Only their Monte Carlo errors, and the sampler's
+diagnostics, are worked out here, from R's draws.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymim.bridge.installation import require_r
+from pymim.bridge.request import check_r_can_run, r_request
+from pymim.bridge.session import call_r
+from pymim.errors import EstimationError, Notice, RError
+from pymim.estimands.arms import ArmDraws, ArmFit
+from pymim.estimands.effects import (
+    Effect,
+    Effects,
+    summarize_draws,
+    wald_effects,
+    with_p_values,
+    with_plug_in,
+)
+from pymim.estimators.base import Estimation
+from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
+from pymim.estimators.bootstrap import Resamples, bootstrap_estimation
+from pymim.estimators.registry import estimator_of
+from pymim.estimators.weighted import WeightedEstimation
+from pymim.estimators.weights import weighting_of
+from pymim.models.sampling.posterior import Posterior, from_chains, separation_notices
+from pymim.options import opt
+from pymim.problem import Problem
+from pymim.stages.analyze import Analyses
+from pymim.stages.fit import OutcomeModel
+from pymim.stages.internals.design import Design
+from pymim.stages.internals.pooling_errors import monte_carlo_errors, pooled_table
+from pymim.stages.pool import SIMULATION_DRAWS
+from pymim.support.arrays import Array
+
+Answer = dict[str, Any]
+
+
+def plan_for_r(problem: Problem) -> tuple[Problem, Design | None]:
+    check_r_can_run(problem)
+    return estimator_of(problem.spec).resolve_for_r(problem)
+
+
+def ask_r(job: str, problem: Problem, **extra: Any) -> Answer:
+    check_r_can_run(problem)
+    return call_job(job, r_request(problem) | extra)
+
+
+def call_job(job: str, request: dict[str, Any]) -> Answer:
+    answer, warnings = call_r(job, request)
+    return (
+        answer | {"warnings": warnings} | ({} if job == "effects" else {"versions": r_versions()})
+    )
+
+
+@functools.cache
+def r_versions() -> dict[str, Any]:
+    found = {name: version[0] for name, version in call_r("versions")[0].items() if version}
+    return found | {"rpy2": require_r().rpy2}
+
+
+def ask_r_for_designs(problem: Problem) -> list[Answer]:
+    """R's model.matrix for the trial and the target, with nothing fitted."""
+    return call_r("design", r_request(problem))[0]
+
+
+def r_figures(table: dict[str, Array], at: int) -> dict[str, Any]:
+    """One row of R's table of effects, under `Effect`'s names."""
+    values = {
+        name: float(table[name][at]) for name in ("estimate", "variance", "conf_low", "conf_high")
+    }
+    if not all(map(math.isfinite, values.values())) or values["variance"] <= 0:
+        raise EstimationError(
+            f"R gave the estimate {values['estimate']:.3g} with variance {values['variance']:.3g}. "
+            f"Run {opt.engine('python')}, which names the cause."
+        )
+    return {"std_error": math.sqrt(values.pop("variance")), **values}
+
+
+def r_provenance(answer: Answer) -> dict[str, Any]:
+    return {
+        "r": answer["versions"],
+        "r_checksums": {role: value[0] for role, value in answer["checksums"].items()},
+    }
+
+
+def r_notices(answer: Answer) -> list[Notice]:
+    return [Notice("r-warning", f"R warned: {warning[:300]}") for warning in answer["warnings"]]
+
+
+def r_analyses(problem: Problem, analyses: Answer) -> Analyses:
+    return Analyses(
+        problem.estimand.labels, analyses["estimates"], analyses["variances"], analyses["within"]
+    )
+
+
+def _posterior(problem: Problem, fits: list[Answer]) -> Posterior:
+    blocks = []
+    for regression, fit in zip(problem.first_stage.regressions, fits, strict=True):
+        own = [*regression.encoding.names, *regression.family.aux_names]
+        if sorted(own) != sorted(fit["names"]):
+            raise RError(
+                f"R's coefficients {fit['names']} are not Python's {own}. Write the formula with "
+                f"plain columns, and report this as a fault in pymim."
+            )
+        blocks.append(fit["draws"].transpose(1, 0, 2)[:, :, [fit["names"].index(x) for x in own]])
+    divergences = int(sum(fit["divergences"][0] for fit in fits))
+    posterior = from_chains(
+        "rstanarm", np.concatenate(blocks, axis=2), problem.spec.syntheses, divergences
+    )
+    separated = [n for r in problem.first_stage.regressions for n in separation_notices(r)]
+    return replace(posterior, notices=(*separated, *posterior.notices))
+
+
+def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
+    table, effects = answer["effects"], []
+    simulated = SIMULATION_DRAWS if problem.spec.pooling == "simulation" else 0
+    for at, label in enumerate(analyses.labels):
+        figures, df = r_figures(table, at), float(table["df"][at])
+        half_width = (figures["conf_high"] - figures["conf_low"]) / 2
+        errors = monte_carlo_errors(
+            analyses.estimates[:, at],
+            analyses.variances[:, at],
+            figures["std_error"] ** 2,
+            half_width,
+            simulated,
+        )
+        parts: dict[str, Any] = {
+            "df": df if df < math.inf else None,
+            "between": float(table["b"][at]),
+            "within": float(table["v_bar"][at]),
+        }
+        effects.append(Effect(**vars(label), **figures, **errors, **parts))
+    negatives = table["negative"].astype(int).tolist()
+    pooled = pooled_table(
+        tuple(effects),
+        answer["covariance"],
+        analyses.within,
+        len(analyses.estimates),
+        negatives,
+        simulated,
+    )
+    return with_p_values(pooled, problem.spec.conf_level)
+
+
+def _with_rs_figures(
+    table: Effects, theirs: dict[str, Array], level: float, with_df: bool = True
+) -> Effects:
+    effects = []
+    for at, effect in enumerate(table.effects):
+        df = float(theirs["df"][at]) if "df" in theirs and theirs["df"][at] < math.inf else None
+        effects.append(replace(effect, **r_figures(theirs, at), df=df if with_df else effect.df))
+    return with_p_values(replace(table, effects=tuple(effects)), level)
+
+
+def _bayesian(
+    problem: Problem, design: Design | None, answer: Answer, values: Array, given: Estimation | None
+) -> Estimation:
+    estimand, level = problem.estimand, problem.spec.conf_level
+    if "posterior" in answer:
+        posterior = _posterior(problem, answer["posterior"])
+        model = OutcomeModel(problem.first_stage, posterior).for_target(problem)[0]
+    else:
+        assert isinstance(given, BayesianEstimation)
+        posterior, model = given.posterior, given.model
+    arms = ArmDraws(values, estimand.summarize(values), estimand.contrast(values), None)
+    if design is None:
+        table = summarize_draws(estimand, answer["draws"], level, "linear")
+        effects = _with_rs_figures(table, answer["effects"], level)
+        return BayesianEstimation.of(
+            posterior, (), problem=problem, effects=effects, arms=arms, model=model
+        )
+    analyses = r_analyses(problem, answer["analyses"])
+    arms = replace(arms, summaries=answer["analyses"]["means"].reshape(*values.shape[:3], -1))
+    return MimEstimation.of(
+        posterior, (), problem=problem, effects=_pooled(problem, answer, analyses), arms=arms,
+        model=model, design=design, analyses=analyses,
+    )  # fmt: skip
+
+
+def _frequentist(problem: Problem, answer: Answer, shape: tuple[int, ...]) -> Estimation:
+    estimand, level, theirs = problem.estimand, problem.spec.conf_level, answer["effects"]
+    plug_in = answer["plug_in"].reshape(shape)
+    fitted = answer["plug_in_effects"] if "weights" in answer else estimand.effects(plug_in)[0]
+    if "plug_in_covariance" in answer:
+        df = float(theirs["df"][0]) if theirs["df"][0] < math.inf else None
+        table = wald_effects(estimand.labels, theirs["estimate"], answer["covariance"], df, level)
+        arms = ArmFit.of(plug_in, estimand.summarize(plug_in), answer["plug_in_covariance"], table)
+        found = Estimation(problem=problem, effects=table, arms=arms)
+    else:
+        succeeded = answer["succeeded"] > 0
+        resamples = Resamples(plug_in, answer["means"].reshape(shape), succeeded, 0 * succeeded)
+        found = bootstrap_estimation(problem, resamples)
+        table = summarize_draws(estimand, answer["draws"], level, "linear")
+    found = replace(found, effects=with_plug_in(_with_rs_figures(table, theirs, level), fitted))
+    if "weights" not in answer:
+        return found
+    weighting = replace(weighting_of(problem), weights=answer["weights"])
+    published = answer.get("known_covariance")
+    return WeightedEstimation(
+        **vars(replace(found, notices=(*weighting.notices, *found.notices))),
+        weighting=weighting,
+        published=estimand.published_covariance(plug_in) if published is None else published,
+    )
+
+
+def r_estimation(
+    problem: Problem, design: Design | None, answer: Answer, given: Estimation | None = None
+) -> Estimation:
+    """`given` has the posterior that R was handed, where it sampled none."""
+    problem, trial = problem.with_settings(engine="r"), problem.trial
+    shape = (-1, len(problem.target.groups), len(trial.arms), trial.endpoint.width)
+    if estimator_of(problem.spec).has_posterior:
+        found = _bayesian(problem, design, answer, answer["means"].reshape(shape), given)
+    else:
+        found = _frequentist(problem, answer, shape)
+    found = replace(found, notices=(*found.notices, *r_notices(answer))).with_indirect()
+    if found.indirect is None:
+        return found
+    level = problem.spec.conf_level
+    return replace(
+        found, indirect=_with_rs_figures(found.indirect, answer["indirect"], level, with_df=False)
+    )

@@ -1,1 +1,0 @@
-"""One analysis in both engines, with a verdict."""

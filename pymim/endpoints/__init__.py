@@ -1,0 +1,1 @@
+"""Endpoints: everything that differs between kinds of outcome. `base.Endpoint` is the interface."""

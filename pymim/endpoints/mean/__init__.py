@@ -1,0 +1,1 @@
+"""The mean of a binary, continuous or count outcome, or of several together."""

@@ -1,0 +1,1 @@
+"""A right-censored time to an event."""

@@ -1,0 +1,236 @@
+"""Plots of a time to an event."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pymim.endpoints.survival.checks import cox_counterpart
+from pymim.endpoints.survival.curves import TimeGrid, time_grid
+from pymim.endpoints.survival.model import family_in, kinks_of
+from pymim.endpoints.survival.sections import curve_bands
+from pymim.errors import EstimationError, InputError
+from pymim.estimands.effects import critical_value
+from pymim.estimands.estimand import AgainstPublishedArm
+from pymim.estimators.base import Estimation
+from pymim.estimators.weighted import WeightedEstimation
+from pymim.models.model_check import p_words
+from pymim.reading.expressions.syntax import deparse
+from pymim.report.figures import (
+    GREY,
+    Plot,
+    colour_of,
+    draw_steps,
+    legend_above,
+    literal,
+    owns_figure,
+    panels,
+    ratio_axis,
+)
+from pymim.report.plots import (
+    RESIDUALS_CAPTION,
+    FittedArm,
+    arm_fits,
+    central_parameters,
+    residual_plot,
+)
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream, generator
+
+_MOST_PANELS = 6
+_MOST_ROWS = 2000
+_SLOPE_DRAWS = 400
+
+
+def _time_label(result: Estimation) -> str:
+    return f"Time: {literal(deparse(result.problem.trial.formula.response_parts[0]))}"
+
+
+def _grid(result: Estimation) -> TimeGrid:
+    return cast(Any, result.problem.trial.endpoint).grid
+
+
+def _subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
+    groups = result.problem.target.groups[:_MOST_PANELS]
+    figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
+    for axis, group in zip(axes, groups, strict=True):
+        axis.set(xlabel=_time_label(result), xlim=(0, result.problem.trial.endpoint.time))
+        if group.label is not None:
+            axis.set_title(literal(f"{result.problem.spec.by} = {group.label}", 40), fontsize=10)
+    return figure, axes
+
+
+def curves_plot(result: Estimation) -> Figure:
+    (figure, axes), (estimate, _, low, high) = _subgroup_panels(result), curve_bands(result)
+    times, trial, estimand = _grid(result).times, result.problem.trial, result.problem.estimand
+    for group, axis in enumerate(axes):
+        for arm, label in enumerate(trial.arms):
+            at, colour = (group, arm), colour_of(arm)
+            axis.fill_between(times, low[at], high[at], color=colour, alpha=0.18, lw=0)
+            axis.plot(times, estimate[at], color=colour, label=literal(label))
+        if isinstance(estimand, AgainstPublishedArm):
+            published = estimand.published
+            style: dict[str, Any] = {
+                "color": "black",
+                "linewidth": 1,
+                "label": literal(f"{published.label}, published"),
+            }
+            if published.patients is None:
+                axis.plot(times, published.values, **style)
+            else:
+                draw_steps(axis, published.patients, **style)
+        axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
+    legend_above(figure, axes[0], literal(result.problem.spec.treatment))
+    return figure
+
+
+def kaplan_meier_plot(result: Estimation) -> Figure:
+    trial, label = result.problem.trial, _time_label(result)
+    names = [literal(arm, 24) for arm in trial.arms]
+    lines = len(names) * (1 + max(name.count("\n") for name in names))
+    figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * lines, across=1)
+    if owns_figure():
+        axis.get_subplotspec().get_gridspec().set_height_ratios([14, 0.6 + lines])
+    end = max(trial.outcomes[0].y[:, 0].max(), trial.endpoint.time or 0)
+    axis.set(xlabel=label, ylabel="Survival in the trial", xlim=(0, end * 1.01), ylim=(0, 1.02))
+    ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
+    regressions = result.problem.first_stage.regressions
+    for regression, parameters in zip(regressions, central_parameters(result), strict=True):
+        times = time_grid(end, kinks_of([regression])).times
+        for arm in regression.arms:
+            family = family_in(regression, arm)
+            own = trial.arm[regression.rows] == arm
+            y, design = regression.y[own], regression.design[own][:: -(-own.sum() // _MOST_ROWS)]
+            pairs = zip(*regression.split(parameters), strict=True)
+            fitted = [
+                family.conditional_curves(times, design @ b, aux).mean(axis=0) for b, aux in pairs
+            ]
+            draw_steps(axis, y, color=colour_of(arm), linewidth=1, label=literal(trial.arms[arm]))
+            axis.plot(times, np.mean(fitted, axis=0), color=colour_of(arm), linestyle="--")
+            for tick in ticks:
+                at_risk = str((y[:, 0] >= tick).sum())
+                table.text(
+                    tick, arm, at_risk, ha="center", va="center", fontsize=8, color=colour_of(arm)
+                )
+    axis.plot([], [], color=GREY, linestyle="--", label="Fitted")
+    axis.axvline(trial.endpoint.time, color=GREY, linewidth=0.8, linestyle=":", label="Horizon")
+    legend_above(figure, axis)
+    table.set(xlim=axis.get_xlim(), ylim=(len(trial.arms) - 0.5, -0.5), xticks=[])
+    table.set_yticks(range(len(trial.arms)), names, fontsize=8)
+    table.set_title("Number at risk", fontsize=9, loc="left")
+    table.tick_params(length=0, pad=16)
+    table.spines[:].set_visible(False)
+    return figure
+
+
+def _curve_draws(result: Estimation) -> Array:
+    """Without draws, some from the fit's normal approximation, for a band alone."""
+    if not isinstance(arms := result.arms, FittedArm):
+        return arms.values
+    rng, centre = generator(0, Stream.PLOTS), arms.values[0]
+    errors = rng.multivariate_normal(0 * centre.ravel(), arms.covariance, _SLOPE_DRAWS, "ignore")
+    with np.errstate(all="ignore"):  # on the log of the cumulative hazard
+        moves = np.nan_to_num(errors.reshape(-1, *centre.shape) / (centre * np.log(centre)))
+        return centre ** np.exp(moves)
+
+
+def hazard_ratio_plot(result: Estimation) -> Figure:
+    (figure, axes), trial = _subgroup_panels(result), result.problem.trial
+    if isinstance(result, WeightedEstimation) or not result.problem.estimand.reference_arms:
+        raise InputError("Hazards over time need a model of both arms. Use family='curves'.")
+    middles, hazards = _grid(result).interval_hazards(_curve_draws(result))
+    # The first panels are slivers, in which a ratio may run off to either side.
+    shown, tail = middles > _grid(result).horizon / 100, (1 - result.problem.spec.conf_level) / 2
+    with np.errstate(all="ignore"):
+        ratios = (hazards[:, :, 1:] / hazards[:, :, :1])[..., shown]
+    low, middle, high = np.nanquantile(
+        np.where(ratios > 0, ratios, np.nan), [tail, 0.5, 1 - tail], axis=0
+    )
+    for group, axis in enumerate(axes):
+        for other, label in enumerate(trial.arms[1:]):
+            at, colour = (group, other), colour_of(other + 1)
+            axis.fill_between(middles[shown], low[at], high[at], color=colour, alpha=0.18, lw=0)
+            axis.plot(
+                middles[shown],
+                middle[at],
+                color=colour,
+                label=literal(f"{label} vs {trial.arms[0]}"),
+            )
+        axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
+        axis.set_ylabel("Marginal hazard ratio")
+        ratio_axis(axis, "y")
+    legend_above(figure, axes[0])
+    return figure
+
+
+def proportional_hazards_plot(result: Estimation) -> Figure:
+    label, trial = _time_label(result), result.problem.trial
+    if len(trial.arms) == 1:
+        raise InputError("A study with one arm has no hazard ratio of its own to plot.")
+    try:
+        fit, arms, _ = cox_counterpart(result.problem)
+    except EstimationError as error:
+        raise InputError(f"There is nothing to plot: {error}") from error
+    events, residuals = fit.sets.events, fit.schoenfeld(arms)
+    count = int(np.clip(events.sum() // 20, 2, 10))
+    periods = ((np.cumsum(events) - events / 2) * count // events.sum()).astype(int)
+    figure, (axis,) = panels(1, 6.4, 3.6)
+    multiple = critical_value(result.problem.spec.conf_level, None)
+    for period in np.unique(periods):
+        own = periods == period
+        covariance = np.linalg.pinv(fit.information(arms, arms, 1.0 * own))
+        moves, middle = covariance @ residuals[own].sum(axis=0), np.median(fit.sets.times[own])
+        for other, (move, variance) in enumerate(zip(moves, np.diag(covariance), strict=True)):
+            name = literal(f"{trial.arms[other + 1]} vs {trial.arms[0]}") if period == 0 else None
+            axis.errorbar(
+                middle
+                + other * fit.sets.times[-1] / 100,  # so that the bars do not hide each other
+                move,
+                multiple * variance**0.5,
+                fmt="o",
+                color=colour_of(other + 1),
+                label=name,
+            )
+    axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
+    axis.set(xlabel=label, ylabel="Log hazard ratio, less its average", xlim=(0, None))
+    axis.set_title(
+        f"Test of a constant ratio: {p_words(fit.proportionality_test(arms))}", fontsize=10
+    )
+    legend_above(figure, axis)
+    return figure
+
+
+def _residuals(result: Estimation) -> Figure:
+    """Events, less their expected numbers."""
+    fits = []
+    for fit in arm_fits(result):
+        expected = family_in(fit.regression, fit.arm).cumulative_hazard(
+            fit.y[:, 0], fit.means, fit.aux
+        )
+        fits.append(replace(fit, y=fit.y[:, 1], means=expected))
+    return residual_plot(result.problem.trial, fits, "events")
+
+
+PLOTS = {
+    "curves": Plot(curves_plot, "Effects", "Survival in the target, with pointwise intervals."),
+    "hazard-ratio": Plot(
+        hazard_ratio_plot,
+        "Effects",
+        "The marginal hazard ratio over time. Even where the model's own ratio is constant, it "
+        "drifts towards one as the frailest patients leave.",
+    ),
+    "kaplan-meier": Plot(
+        kaplan_meier_plot,
+        "Model checks",
+        "Kaplan–Meier curves, and the model's curves for the same patients, which should follow "
+        "them.",
+    ),
+    "proportional-hazards": Plot(
+        proportional_hazards_plot,
+        "Model checks",
+        "How far the treatment's log hazard ratio, given the covariates, strays in each period "
+        "(scaled Schoenfeld residuals). Under proportional hazards the points lie along zero.",
+    ),
+    "residuals": Plot(_residuals, "Model checks", RESIDUALS_CAPTION),
+}

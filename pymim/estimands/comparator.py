@@ -1,0 +1,107 @@
+"""What a result records about the published side of an indirect comparison, and how it reads."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from pymim.options import Settings
+
+_SOURCES = {
+    "stated": "as it was printed",
+    "arms": "from the published results of each arm",
+    "patients": "from the comparator study's patients",
+    "curve": "from patients reconstructed from its curve and numbers at risk (Guyot and others)",
+}
+# What an analysis must account for, unless it is unanchored.
+USUAL_ASSUMPTION = (
+    "every confounder, and every covariate that modifies the effect and differs between trial and "
+    "target."
+)
+
+
+@dataclass(frozen=True)
+class PublishedMean:
+    arm: str
+    n: float | None
+    exposure: float | None
+    mean: float  # or rate, if there is an exposure
+
+
+@dataclass(frozen=True)
+class PublishedEvents:
+    arm: str
+    n: int
+    events: int
+
+
+@dataclass(frozen=True)
+class CommonArmRow:
+    """The common arm as we predict it in the other trial, and as it was published."""
+
+    measure: str
+    time: float | None
+    estimate: float
+    std_error: float
+    published: float
+    published_std_error: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """The published treatment of an anchored comparison, and its effect against the anchor."""
+
+    label: str
+    anchor: str | None
+    estimate: float | None
+    std_error: float | None
+    measure: str = ""  # the scale, in words
+    source: str = "stated"  # or "arms", "patients" or "curve"
+    arms: tuple[PublishedMean | PublishedEvents, ...] = ()
+
+    design: ClassVar[str] = "anchored"
+    row_kind: ClassVar[str] = "indirect"
+    footnote: ClassVar[str] = "Anchored indirect comparison."
+    assumption: ClassVar[str] = USUAL_ASSUMPTION
+    uses_control_arm: ClassVar[bool] = True  # of our trial, whose own effect is then reported too
+
+    def definition(self, reference: str) -> str:
+        return (
+            f"The comparison is indirect: the effect against {reference} (the reference), less the "
+            f"published effect of {self.label} against {self.anchor}, which is taken to be the "
+            "same treatment."
+        )
+
+    def method(self, settings: Settings) -> str:
+        source = _SOURCES[self.source]
+        if ends := settings.comparator_interval:
+            source += f", with a standard error from its 95% interval of {ends[0]:g} to {ends[1]:g}"
+        return (
+            "In an anchored indirect comparison (Bucher and others), the effect of "
+            f"{self.label} against {self.anchor} was taken {source}, and subtracted, and the "
+            "variances were added."
+        )
+
+
+class UnanchoredComparator(Comparator):
+    """A published arm that is compared with ours directly. It has no anchor and no estimate."""
+
+    design = row_kind = "unanchored"
+    footnote = "Unanchored comparison."
+    assumption = (
+        "every covariate that bears on the outcome, and that the studies measured it in the same "
+        "way. Randomization gives no protection here: this is far stronger than an anchored "
+        "comparison's assumption, cannot be checked, and is seldom met in full."
+    )
+    uses_control_arm = False
+
+    def definition(self, reference: str) -> str:
+        return (
+            "The comparison is unanchored: with no arm in common, it holds only if every covariate "
+            "that bears on the outcome has been allowed for, which is a very strong assumption."
+        )
+
+    def method(self, settings: Settings) -> str:
+        return (
+            f"The comparison was unanchored. The outcomes of {self.label} were taken "
+            f"{_SOURCES[self.source]}, and their sampling variance was added."
+        )

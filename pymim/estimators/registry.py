@@ -1,0 +1,26 @@
+"""The registered estimators, by the names that `method` takes."""
+
+from pymim.estimators.base import Estimator
+from pymim.estimators.bayesian import Bayes, Mim
+from pymim.estimators.bootstrap import Bootstrap
+from pymim.estimators.delta import Delta
+from pymim.estimators.weighted import DoublyRobust, Maic
+from pymim.specification import Specification, check_choice
+
+ESTIMATORS = {x.name: x for x in (Mim(), Bootstrap(), Bayes(), Delta(), Maic(), DoublyRobust())}
+
+
+def estimator_of(spec: Specification) -> Estimator:
+    check_choice("method", spec.method, ESTIMATORS)
+    return ESTIMATORS[spec.method]
+
+
+def trusts_variance(spec: Specification) -> bool:
+    """Whether the intervals rest on the family's variance."""
+    return estimator_of(spec).trusts_variance and spec.variance == "model"
+
+
+def draw_count(spec: Specification) -> int:
+    """The draws or resamples behind an estimate; zero if it has no Monte Carlo error."""
+    option = estimator_of(spec).draws_under(spec.variance)
+    return getattr(spec, option) if option else 0

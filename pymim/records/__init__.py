@@ -1,1 +1,0 @@
-"""What is stored on disk, and reading it back."""

@@ -1,0 +1,97 @@
+"""A comparison with R as text and tables."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pymim.bridge.checks import Check
+from pymim.report.blocks import (
+    Block,
+    Paragraph,
+    TextTable,
+    number,
+    text_table,
+    warning_blocks,
+)
+from pymim.report.effects import estimate_columns, estimated_rows, label_columns
+from pymim.report.record import Record
+
+_SHOWN_TEXT = 16
+
+
+def check_value(value: float | str | None) -> str:
+    if isinstance(value, str):
+        return value if len(value) <= _SHOWN_TEXT else value[: _SHOWN_TEXT - 3] + "..."
+    return number(value, 8)
+
+
+def _difference(check: Check) -> str:
+    if check.difference is not None:
+        return number(check.difference, 2)
+    if check.passed:
+        return "identical"
+    return f"{check_value(check.python)} against {check_value(check.r)}"
+
+
+def _check_blocks(checks: Sequence[Check]) -> list[Block]:
+    rows, stage = [], None
+    for check in checks:
+        if check.stage != stage:
+            stage = check.stage
+            rows.append([stage.upper(), *[""] * 6])
+        single = check.kind != "exact"
+        rows.append(
+            [
+                f"  {check.name}" + (f" ({check.count:,})" if check.count > 1 else ""),
+                number(check.python) if single else "",
+                number(check.r) if single else "",
+                _difference(check),
+                number(check.tolerance or None, 2),
+                number(check.detectable, 2),
+                "pass" if check.passed else "FAIL",
+            ]
+        )
+    return [
+        TextTable(["Check", "Python", "R", "Difference", "Tolerance", "Detects", "Result"], rows),
+        Paragraph(
+            "Exact checks give both engines the same numbers. Each shows how many it compared, and "
+            "the largest difference for its tolerance. Monte Carlo checks show each engine's "
+            "value, or the known one, and the smallest true difference that they would detect 19 "
+            "times in 20."
+        ),
+    ]
+
+
+_SOURCES = {
+    "live": "live",
+    "authors": "the authors' functions, live",
+    "recorded": "RECORDED output; R did not run here",
+}
+
+
+def comparison_blocks(
+    python: Record,
+    r: Record | None,
+    reference: str,
+    checks: Sequence[Check],
+    unchecked: Sequence[str],
+) -> list[Block]:
+    sides = {"Python": python} | ({"R": r} if r else {})
+    pairs = zip(*map(estimated_rows, sides.values()), strict=True)
+    rows = [
+        replace(row, kind=name) for pair in pairs for name, row in zip(sides, pair, strict=True)
+    ]
+    labels = label_columns(rows, python.settings) | {"Engine": [row.kind for row in rows]}
+    labels |= {"Contrast": [row.contrast for row in rows], "Scale": [str(x.scale) for x in rows]}
+    blocks: list[Block] = []
+    if r:
+        versions = "R {R}, rstanarm {rstanarm}".format_map(r.provenance["r"])
+        blocks.append(Paragraph(f"R reference: {_SOURCES[reference]} ({versions})."))
+    blocks += [*_check_blocks(checks), text_table(labels | estimate_columns(rows, python.settings))]
+    blocks += [Paragraph(f"Not checked: {text}", "not-run") for text in unchecked]
+    blocks += warning_blocks(x for x in (r.warnings if r else ()) if x.code == "r-warning")
+    if failed := [check.name for check in checks if not check.passed]:
+        verdict = f"FAIL: {len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}."
+    else:
+        against = "R's recorded output" if reference == "recorded" else "R"
+        verdict = f"PASS: Python agrees with {against} on all {len(checks)} checks."
+    return [*blocks, Paragraph(verdict, "fail" if failed else "pass")]

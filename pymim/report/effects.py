@@ -1,0 +1,289 @@
+"""The tables of an analysis's effects and arms."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+from pymim.estimands.arms import ArmMean
+from pymim.estimands.comparator import Comparator, PublishedEvents, PublishedMean
+from pymim.estimands.effects import Effect, JointTest, Unadjusted, critical_value, ratio_of
+from pymim.estimands.measures import Scale
+from pymim.options import Settings
+from pymim.report.blocks import Block, Paragraph, TextTable, number, rounded, text_table
+from pymim.report.record import Record
+
+# What follows the contrast in the label of each kind of row.
+NOTES = {
+    "indirect": ", indirect",
+    "unanchored": ", unanchored",
+    "direct": "",
+    "in the target": ", in the target",
+    "published": ", published",
+    "naive": ", naive (unadjusted)",
+    "overall": ", overall",
+    "population": ", in the population",
+    "unadjusted": ", unadjusted in trial",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """An estimate as it is shown, whether of an effect or of an arm's mean."""
+
+    kind: str
+    outcome: str
+    estimate: float
+    std_error: float
+    conf_low: float
+    conf_high: float
+    contrast: str = ""
+    scale: Scale = Scale("", "")  # noqa: RUF009
+    subgroup: str | None = None
+    time: float | None = None
+    p_value: float | None = None
+    plug_in: float | None = None
+    mcse: float = 0.0
+
+    @classmethod
+    def of(cls, source: Effect | Unadjusted | ArmMean, kind: str = "direct") -> Self:
+        return cls(
+            kind,
+            **{x.name: getattr(source, x.name) for x in fields(cls) if hasattr(source, x.name)},
+        )
+
+    @property
+    def figures(self) -> tuple[float, float, float]:
+        return self.estimate, self.conf_low, self.conf_high
+
+    @property
+    def ratios(self) -> list[float]:
+        """The figures as ratios, or nothing if they are not those of a ratio that can be shown."""
+        ratios = list(filter(None, (ratio_of(self.scale, value) for value in self.figures)))
+        return ratios if len(ratios) == 3 else []
+
+
+def estimated_effects(
+    own: Sequence[Effect], indirect: Sequence[Effect], comparator: Comparator | None
+) -> list[tuple[str, Effect]]:
+    """The adjusted effects with their kinds. An indirect effect comes first."""
+    if comparator is None:
+        return [("direct", effect) for effect in own]
+    kept = [("in the target", effect) for effect in own if comparator.uses_control_arm]
+    return [(comparator.row_kind, effect) for effect in indirect] + kept
+
+
+def estimated_rows(record: Record) -> list[Row]:
+    pairs = estimated_effects(record.effects, record.indirect, record.comparator)
+    return [Row.of(effect, kind) for kind, effect in pairs]
+
+
+def all_rows(record: Record) -> list[Row]:
+    rows, published = estimated_rows(record), record.comparator
+    if published and published.estimate is not None and published.std_error is not None:
+        half_width = critical_value(record.settings.conf_level, None) * published.std_error
+        rows.append(
+            Row(
+                "published", rows[0].outcome, published.estimate, published.std_error,
+                published.estimate - half_width, published.estimate + half_width,
+                f"{published.label} vs {published.anchor}", rows[0].scale,
+            )
+        )  # fmt: skip
+    for kind in ("naive", "overall", "population", "unadjusted"):
+        rows += [Row.of(effect, kind) for effect in getattr(record, kind)]
+    return rows
+
+
+def p_text(p: float | None) -> str:
+    if p is None:
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"
+
+
+def interval_title(settings: Settings) -> str:
+    return f"{100 * settings.conf_level:g}% interval"
+
+
+def estimate_columns(
+    rows: Sequence[Row], settings: Settings, plain: bool = False
+) -> dict[str, list[str]]:
+    """`plain` leaves out the columns about the computation."""
+
+    def each(name: str) -> list[str]:
+        return [rounded(getattr(row, name), row.std_error) for row in rows]
+
+    columns = {
+        "Estimate": each("estimate"),
+        "SE": each("std_error"),
+        interval_title(settings): list(map("{} to {}".format, each("conf_low"), each("conf_high"))),
+        "Ratio (interval)": [
+            "{:#.3g} ({:#.3g} to {:#.3g})".format(*x.ratios) if x.ratios else "" for x in rows
+        ],
+        "p": [p_text(row.p_value) for row in rows],
+    }
+    if not plain:
+        columns["Plug-in"] = [
+            "" if x.plug_in == x.estimate else rounded(x.plug_in, x.std_error) for x in rows
+        ]
+        columns["MC error"] = [number(row.mcse or None, 2) for row in rows]
+    return columns
+
+
+def label_columns(rows: Sequence[Row], settings: Settings) -> dict[str, list[str]]:
+    return {
+        "Outcome": [row.outcome if len(settings.family) > 1 else "" for row in rows],
+        f"By {settings.by}": [row.subgroup or "" for row in rows],
+    }
+
+
+def null_words(record: Record, in_brief: bool = False) -> str:
+    """The null value on the natural scale, and unless `in_brief`, on the analysis's too."""
+    null, scale = record.settings.null or 0, Row.of(record.effects[0]).scale
+    if not scale.is_ratio:
+        return f"{null:g}"
+    words = scale.natural_words
+    # An older record's null may be too large for exp().
+    ratio = f"{'an' if words[0] in 'aeiou' else 'a'} {words} of {math.exp(min(null, 700)):.3g}"
+    return ratio if in_brief else f"{null:g} on the log scale, which is {ratio}"
+
+
+def arm_text(arm: str, settings: Settings) -> str:
+    return f"{settings.treatment} = {arm}" if settings.treatment else arm
+
+
+def _summary_text(record: Record, name: str | None, time: float | None) -> str:
+    return (
+        record.sections.summary_words(name, time).capitalize()
+        if name and time
+        else (name or "").capitalize()
+    )
+
+
+def means_table(record: Record, means: Sequence[ArmMean], title: str, plain: bool) -> TextTable:
+    settings, rows = record.settings, list(map(Row.of, means))
+    labels = {
+        title: [arm_text(mean.arm, settings) for mean in means],
+        "Measure": [_summary_text(record, mean.measure, mean.time) for mean in means],
+    }
+    return text_table(
+        label_columns(rows, settings) | labels | estimate_columns(rows, settings, plain)
+    )
+
+
+def _common_arm_table(record: Record, anchor: str) -> TextTable:
+    def shown(value: float, error: float) -> str:
+        return f"{rounded(value, error)} (SE {rounded(error, error)})"
+
+    rows = record.common_arm
+    columns = {
+        "Common arm": [anchor] * len(rows),
+        "Measure": [_summary_text(record, row.measure, row.time) for row in rows],
+        "Predicted from our trial": [shown(row.estimate, row.std_error) for row in rows],
+        "Published": [shown(row.published, row.published_std_error) for row in rows],
+        "p": [p_text(row.p_value) for row in rows],
+    }
+    return text_table(columns)
+
+
+def precision_blocks(record: Record) -> list[Block]:
+    """The columns that `plain` leaves out."""
+    rows = list(map(Row.of, record.indirect + record.effects))
+    columns = estimate_columns(rows, record.settings)
+    if not any(columns["MC error"] + columns["Plug-in"]):
+        return []
+    labels = {"Contrast": [row.contrast for row in rows], "Scale": [str(row.scale) for row in rows]}
+    shown = {name: columns[name] for name in ("Estimate", "Plug-in", "MC error")}
+    return [text_table(label_columns(rows, record.settings) | labels | shown)]
+
+
+def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
+    """`plain` is for a reviewer: measures are in words, and nothing is about the computation."""
+    settings, sections, rows = record.settings, record.sections, all_rows(record)
+    labels = {
+        "Contrast": [row.contrast + NOTES[row.kind] for row in rows],
+        "Scale": [row.scale.words if plain else str(row.scale) for row in rows],
+    }
+    columns = label_columns(rows, settings) | labels | estimate_columns(rows, settings, plain)
+    blocks: list[Block] = [text_table(columns)]
+    if record.means:
+        blocks.append(means_table(record, record.means, sections.means_title(record), plain))
+    blocks += sections.arm_tables(record, plain)
+    if published := record.comparator:
+        blocks.append(Paragraph(_published_text(published, rows[0].scale)))
+        if record.common_arm:
+            blocks.append(_common_arm_table(record, str(published.anchor)))
+    notes = sections.notes(record)
+    if record.population:
+        notes.append(
+            "The interval in the population also allows for the trial's patients being a sample, "
+            "which is the estimand that regulators usually mean."
+        )
+    return blocks + [Paragraph(text) for text in (*notes, *_test_sentences(record))]
+
+
+def _published_arm_text(arm: PublishedMean | PublishedEvents) -> str:
+    if isinstance(arm, PublishedEvents):
+        return f"{arm.arm} has {arm.events} events in {arm.n} patients"
+    if arm.exposure:
+        return f"{arm.arm} has a rate of {number(arm.mean)} in a time of {arm.exposure:g}"
+    return f"{arm.arm} has a mean of {number(arm.mean)} in {arm.n:g} patients"
+
+
+def _published_text(published: Comparator, scale: Scale) -> str:
+    """As it was understood, so that a reader can check it against the paper."""
+    estimate, sentences = published.estimate, []
+    if estimate is not None:
+        text = (
+            f"Published effect of {published.label} against {published.anchor}: "
+            f"{number(estimate)} (SE {number(published.std_error)}) as a {scale.words}"
+        )
+        if scale.is_ratio and abs(estimate) < 100:
+            text += f", so the {scale.natural_words} is {math.exp(estimate):#.3g}"
+        sentences.append(f"{text}.")
+    if arms := published.arms:
+        how = "reconstructed" if published.source == "curve" else "read"
+        sentences.append(f"As {how}, {' and '.join(map(_published_arm_text, arms))}.")
+    return " ".join(sentences)
+
+
+def _test_figures(test: JointTest) -> str:
+    residual = "∞" if test.df_residual is None else f"{test.df_residual:.0f}"
+    p = p_text(test.p_value)
+    return f"F({test.df}, {residual}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}"
+
+
+def _test_sentences(record: Record) -> Iterator[str]:
+    by, modifiers = record.settings.by, record.modifiers
+    if test := record.interaction_test:
+        through = f" The model lets them differ only through {', '.join(modifiers)}."
+        yield (
+            f"Test of interaction, that each value of {by} has the same effect: "
+            f"{_test_figures(test)}.{'' if by in modifiers else through}"
+        )
+    elif record.overall:
+        yield (
+            "There is no test of interaction, since the model does not let each subgroup have an "
+            f"effect of its own. For one, cross the treatment with {by} in the formula."
+        )
+    if test := record.joint_test:
+        caution = ", which is not a test of interaction" if by else ""
+        yield f"Joint test that every effect is zero{caution}: {_test_figures(test)}."
+
+
+def interval_text(row: Row) -> str:
+    """The estimate and interval as a submission prints them: as ratios, if they are."""
+    figures = [rounded(value, 10 * row.std_error) for value in row.figures]
+    if row.ratios:
+        places = min(max(2, 1 - math.floor(math.log10(row.ratios[1]))), 6)
+        figures = [f"{value:.{places}f}" for value in row.ratios]
+    return "{} ({} to {})".format(*figures).replace("-", "−")
+
+
+def compared_arms(record: Record, row: Row) -> tuple[str, ...]:
+    """The two arms of a row's contrast. Labels are matched whole, since one may contain "vs"."""
+    published = (
+        (record.comparator.label, record.comparator.anchor or "") if record.comparator else ()
+    )
+    pairs = itertools.permutations([*record.data.index.arms, *published], 2)
+    return next((pair for pair in pairs if " vs ".join(pair) == row.contrast), ())

@@ -1,0 +1,175 @@
+"""Says in words what an analysis estimates."""
+
+import itertools
+from dataclasses import dataclass
+
+from pymim.models.regression import Outcome
+from pymim.options import comma_separated
+from pymim.populations.target import TargetCounts
+from pymim.populations.trial import TrialCounts
+from pymim.populations.unmeasured import describe_unmeasured
+from pymim.problem import Problem
+from pymim.reading.expressions.syntax import calls
+
+
+@dataclass(frozen=True)
+class EstimandWords:
+    """What an endpoint adds to the description of an estimand."""
+
+    qualifier: str = ""  # follows the outcome's name
+    note: str = ""
+    missing_data: str = ""
+
+
+def target_name(problem: Problem) -> str:
+    return problem.tables.get("target_summary", problem.target.table).name
+
+
+def _outcome(outcome: Outcome, words: EstimandWords) -> str:
+    return outcome.name + (f" = {outcome.event}" if outcome.event else "") + words.qualifier
+
+
+def _population(problem: Problem, name: str) -> str:
+    spec, target = problem.spec, problem.target
+    rows = len(problem.measured_target or target)
+    if "target_summary" in problem.tables:
+        words = f"the population that {name} describes"
+    else:
+        words = (
+            f"the {rows:,} rows of {name}"
+            if target.trial_rows is None
+            else f"the trial's own {rows:,} rows"
+        )
+    for column, means in spec.unmeasured:
+        measure = describe_unmeasured(column, problem.trial)
+        words += f" (assuming that the {measure} is {comma_separated(means[0])})"
+    conditions = [spec.subset if target.trial_rows is not None else None, spec.target_subset]
+    if any(conditions):
+        words += f" with {' and with '.join(filter(None, conditions))}"
+    words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
+    return words + (f", within each value of {spec.by}" if spec.by else "")
+
+
+def _comparison(problem: Problem) -> str:
+    trial, comparison = problem.trial, problem.comparison
+    active = " or ".join(trial.arms[1:] or trial.arms)
+    active = f"{trial.treatment} = {active}" if problem.spec.treatment else active
+    if comparison:
+        return f"{active} against the published {comparison.comparator.label}"
+    return f"{active} against {trial.treatment} = {trial.arms[0]} (the reference)"
+
+
+def describe_estimand(problem: Problem, name: str | None = None) -> str:
+    """`name` replaces that of the target's file."""
+    trial, spec, words = problem.trial, problem.spec, problem.trial.endpoint.estimand_words(problem)
+    measures = " and ".join(
+        f"{' and '.join(x.scale.words for x in own)} of {_outcome(outcome, words)}"
+        for outcome, own in itertools.groupby(trial.endpoint.measures, lambda x: x.outcome)
+    )
+    population = _population(problem, name or target_name(problem))
+    target = "The target is taken as fixed."
+    if spec.target_uncertainty or spec.variance == "ye":
+        target = (
+            "The target is taken as a sample of a wider population, and the interval includes its "
+            "sampling error."
+        )
+    sentences = [
+        f"The marginal {measures}, for {_comparison(problem)}, in {population}.",
+        target,
+        words.note,
+    ]
+    if problem.comparison:
+        sentences.append(
+            problem.comparison.comparator.definition(f"{trial.treatment} = {trial.arms[0]}")
+        )
+    return " ".join(filter(None, sentences))
+
+
+def arm_words(treatment: str, label: str) -> str:
+    """A code such as 1 means nothing without its column."""
+    is_code = label.upper() in ("TRUE", "FALSE", "YES", "NO") or not any(map(str.isalpha, label))
+    return f"{treatment} = {label}" if treatment and is_code else label
+
+
+def default_title(problem: Problem) -> str:
+    trial, comparator = problem.trial, problem.comparison and problem.comparison.comparator
+    arms = [arm_words(problem.spec.treatment, arm) for arm in trial.arms]
+    title = f"{' or '.join(arms[1:] or arms)} versus {comparator.label if comparator else arms[0]}"
+    title += f": effect on {' and '.join(outcome.name for outcome in trial.outcomes)}"
+    if comparator:
+        title += f", by {comparator.design} indirect comparison"
+    return title + (f", in patients with {problem.spec.subset}" if problem.spec.subset else "")
+
+
+def _analysed(problem: Problem) -> str:
+    counts, subset = problem.trial.counts, problem.spec.subset
+    if not subset:
+        return f"No subset: all {counts.read:,} rows of the trial were eligible."
+    kept = counts.read - counts.outside_subset
+    return f"Only those with {subset}: {kept:,} of the trial's {counts.read:,} rows."
+
+
+def patients_left_out(counts: TrialCounts) -> list[str]:
+    """A sentence, if a subset of a file with several rows for a patient left some with none."""
+    patients = counts.patients
+    if not patients or not patients.not_analysed:
+        return []
+    text = (
+        f"Of the {patients.in_file:,} patients in the file, {patients.not_analysed:,} have "
+        "no analysed row"
+    )
+    if count := patients.without_row:
+        text += (
+            f"; {count:,} of them were eligible, and their outcomes are taken as missing at random"
+        )
+    return [f"{text}."]
+
+
+def _missing_data(problem: Problem) -> str:
+    trial, target = problem.trial.counts, problem.target.counts
+    sentences = patients_left_out(trial)
+    if count := trial.missing_outcome:
+        sentences.append(
+            f"Rows with no outcome ({count:,}) were left out of the fit, as missing at random."
+        )
+    places: dict[str, TrialCounts | TargetCounts] = {"trial": trial}
+    if problem.target.trial_rows is None:
+        places["target"] = target
+    for place, counts in places.items():
+        if count := counts.dropped:
+            what = "covariate or treatment" if place == "trial" else "value"
+            sentences.append(
+                f"Rows of the {place} with a missing {what} ({count:,}) were left out."
+            )
+        if imputed := counts.imputed:
+            sentences.append(
+                f"Missing values of {', '.join(imputed)} in the {place} "
+                f"({sum(imputed.values()):,}) were imputed, as missing at random."
+            )
+    if not sentences:
+        tests_missing = calls(problem.spec.subset or "TRUE", "is.na")
+        sentences.append(
+            "The subset tests for missing values; none was missing in the rows that it kept."
+            if tests_missing
+            else "No value that the analysis needed was missing."
+        )
+    return " ".join(
+        [*sentences, problem.trial.endpoint.estimand_words(problem).missing_data]
+    ).strip()
+
+
+def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
+    """The estimand part by part, as a reviewer looks for it."""
+    endpoint, population = problem.trial.endpoint, _population(problem, target_name(problem))
+    outcomes = [
+        _outcome(outcome, endpoint.estimand_words(problem)) for outcome in endpoint.outcomes
+    ]
+    measures = dict.fromkeys(measure.scale.words for measure in endpoint.measures)
+    return [
+        ("Population", f"T{population[1:]}"),
+        ("Patients analysed", _analysed(problem)),
+        ("Treatments", _comparison(problem)),
+        ("Endpoint", "; ".join(outcomes)),
+        ("Summary measure", f"Marginal {' and '.join(measures)}"),
+        ("Missing data", _missing_data(problem)),
+    ]

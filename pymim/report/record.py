@@ -1,0 +1,158 @@
+"""The typed sections of a result. Its JSON document and every report are derived from them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pymim.errors import Notice
+from pymim.estimands.arms import ArmMean
+from pymim.estimands.comparator import CommonArmRow, Comparator
+from pymim.estimands.effects import Effect, JointTest, Unadjusted
+from pymim.estimators.base import EndpointWords, Estimator
+from pymim.estimators.registry import ESTIMATORS
+from pymim.estimators.sensitivity import Assumption, Robustness, TippingPoint
+from pymim.estimators.weights import WeightSummary
+from pymim.models.model_check import ModelCheck
+from pymim.models.sampling.summaries import ParameterSummary, PriorSummary
+from pymim.options import Settings
+from pymim.populations.overlap import Overlap
+from pymim.populations.target import CellReading, MatchedStatistic, SimulatedCounts, TargetCounts
+from pymim.populations.trial import TrialCounts
+from pymim.report.blocks import Block
+from pymim.support.display import SCHEMA
+from pymim.support.serialization import fields_to_json, inline, optional
+
+
+@dataclass(frozen=True)
+class ArmCount:
+    """The rows that were fitted, and their events in all of follow-up."""
+
+    arm: str
+    outcome: str
+    n: int
+    events: int | None
+
+
+@dataclass(frozen=True)
+class DataCounts:
+    index: TrialCounts
+    target: SimulatedCounts | TargetCounts
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelEffect:
+    """An effect under one of the models that were averaged."""
+
+    model: int
+    formula: str
+    family: str
+    weight: float
+    elpd_loo: float | None = optional()
+    log_marginal_likelihood: float | None = optional()
+    effect: Effect = inline()
+
+
+@dataclass(frozen=True)
+class SweptEffect:
+    """An effect at one assumed mean of an unmeasured covariate."""
+
+    covariate: str
+    measure: str
+    value: float
+    effect: Effect = inline()
+
+
+@dataclass(frozen=True)
+class EndpointSections:
+    """An endpoint's part of a record. A subclass's fields are added to the JSON, and its methods
+    give the report's tables and words. By default there is nothing to add."""
+
+    @staticmethod
+    def summary_words(name: str, time: float | None, digits: int = 6) -> str:
+        return name
+
+    def means_title(self, record: "Record") -> str:
+        return "Marginal mean"
+
+    def model_words(self, settings: Settings) -> str:
+        return f"a {','.join(settings.family)} family and {','.join(settings.link)} link"
+
+    def model_fact(self, settings: Settings) -> str:
+        return f"{','.join(settings.family)}, {','.join(settings.link)} link"
+
+    def arm_tables(self, record: "Record", plain: bool) -> list[Block]:
+        """Tables that follow the arms' means."""
+        return []
+
+    def notes(self, record: "Record") -> list[str]:
+        """Sentences that follow the tables of effects."""
+        return []
+
+    def plot_notes(self, record: "Record") -> list[str]:
+        return []
+
+    def footnotes(self, record: "Record") -> list[str]:
+        """For a plan's table."""
+        return []
+
+    def methods(self, record: "Record") -> Iterable[str]:
+        return []
+
+    def method_words(self, record: "Record") -> EndpointWords:
+        return EndpointWords()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """The sections that have a default may be absent from a record made by an earlier release."""
+
+    schema: int = SCHEMA
+    estimand: str
+    effects: tuple[Effect, ...]
+    means: tuple[ArmMean, ...]
+    arms: tuple[ArmCount, ...] = ()
+    measures: dict[str, str] = field(default_factory=dict)
+    sections: EndpointSections = inline()
+    unadjusted: tuple[Unadjusted, ...]
+    indirect: tuple[Effect, ...]
+    population: tuple[Effect, ...] = ()
+    overall: tuple[Effect, ...] = ()
+    comparator: Comparator | None
+    common_arm: tuple[CommonArmRow, ...] = ()
+    naive: tuple[Effect, ...] = ()
+    weights: WeightSummary | None = None
+    covariance: list[list[float]] | None
+    joint_test: JointTest | None
+    interaction_test: JointTest | None = None
+    modifiers: tuple[str, ...] = ()
+    checks: tuple[ModelCheck, ...] = ()
+    data: DataCounts
+    overlap: Overlap | None
+    summary_fit: tuple[MatchedStatistic, ...]
+    as_read: tuple[CellReading, ...] = ()
+    assumptions: tuple[Assumption, ...] = ()
+    models: tuple[ModelEffect, ...] = ()
+    sensitivity: tuple[SweptEffect, ...] = ()
+    tipping_points: tuple[TippingPoint, ...] = ()
+    robustness: tuple[Robustness, ...] = ()
+    parameters: tuple[ParameterSummary, ...]
+    priors: tuple[PriorSummary, ...]
+    settings: Settings  # as resolved, with None for those that the method does not use
+    diagnostics: dict[str, Any]
+    warnings: tuple[Notice, ...]
+    provenance: dict[str, Any]
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.settings.method]
+
+    @property
+    def has_draws(self) -> bool:
+        return self.estimator.draws_under(self.settings.variance) is not None
+
+    def to_dict(self) -> dict[str, Any]:
+        document = fields_to_json(self)
+        # Every released document has these lists, whichever endpoint fills them.
+        return document | {
+            x: document.get(x, []) for x in ("rates", "curves", "medians", "baselines")
+        }

@@ -1,1 +1,0 @@
-"""What an analysis found, with its estimand and provenance."""

@@ -1,0 +1,218 @@
+"""Predicts and simulates for the target one tile at a time: a block of draws by a chunk of rows.
+
+A tile fits in the processor's cache. A cell is one subgroup under one arm.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymim.models.fitted import FittedModel, RowPredictions
+from pymim.models.kernels.logistic import LogisticRisks
+from pymim.models.regression import Family
+from pymim.problem import Problem
+from pymim.support.arrays import Array
+from pymim.support.progress import Advance, progress_bar
+from pymim.support.randomness import Stream, generator
+from pymim.support.threads import run_side_by_side, usable_cores
+
+# Both are part of what a seed means, since each block of draws has its own random stream.
+BLOCK = 64
+CHUNK = 2048
+_BATCH = 2**16  # simulated outcomes
+_LONG_JOB = 500_000_000  # predictions: about a second
+_THREADED_JOB = 50_000_000
+_ones = functools.lru_cache(8)(np.ones)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    model: FittedModel
+    arm: int
+    chunk: int
+    rows: Array  # positions in the target
+    draws: slice
+    predictions: RowPredictions
+    weights: Array | None  # (rows,), or (draws, rows) under the Bayesian bootstrap
+
+    @cached_property
+    def means(self) -> list[Array]:
+        """Each outcome's conditional means, (draws, rows)."""
+        return self.predictions.means(self.draws)
+
+    @property
+    def outcomes(self) -> Iterator[tuple[Family, Array, Array]]:
+        """For each outcome: its family, conditional means and auxiliary parameters."""
+        aux = [own[self.draws] for own in self.model.aux(self.arm)]
+        return zip(self.model.families(self.arm), self.means, aux, strict=True)
+
+    @cached_property
+    def risks(self) -> LogisticRisks | None:
+        """A faster way than `means` to a logistic model's sums and events."""
+        is_fixed = self.weights is None or self.weights.ndim == 1
+        return self.predictions.risks[self.draws] if self.predictions.risks and is_fixed else None
+
+    @property
+    def weight(self) -> Array | int:
+        """The total weight of its rows."""
+        return len(self.rows) if self.weights is None else self.weights.sum(axis=-1)
+
+    def total(self, values: Array) -> Array:
+        """The weighted sum over rows, for each draw."""
+        weights = _ones(values.shape[1], values.dtype) if self.weights is None else self.weights
+        return values @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", values, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A fitted model's predictions for a problem's target."""
+
+    model: FittedModel
+    problem: Problem
+    most_draws: int | None = None  # for a pilot run on the first draws
+
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of draws, subgroups and arms."""
+        draws = self.most_draws or len(self.model)
+        return draws, len(self.problem.target.groups), len(self.problem.trial.arms)
+
+    @property
+    def blocks(self) -> range:
+        return range(-(-self.shape[0] // BLOCK))
+
+    @property
+    def is_binary(self) -> bool:
+        return [outcome.family.is_binary for outcome in self.problem.trial.outcomes] == [True]
+
+    def progress(self, description: str, extra_work: int = 0) -> AbstractContextManager[Advance]:
+        size = self.shape[0] * len(self.problem.target) * self.shape[2]
+        return progress_bar(description, size, show=size + extra_work > _LONG_JOB)
+
+    def for_each_cell(self, work: Callable[[int, int], Iterator[int]], advance: Advance) -> None:
+        """Run `work(subgroup, arm)`, with a thread for each cell if the job is large. Cells share
+        no sum and no random stream, so the result does not depend on the number of threads."""
+        is_large = self.shape[0] * len(self.problem.target) * self.shape[2] > _THREADED_JOB
+        jobs = [work(group, arm) for group, arm in np.ndindex(self.shape[1:])]
+        run_side_by_side(jobs, advance, usable_cores() if is_large else 1)
+
+    def _weights(self, group: int, blocks: range) -> Iterator[tuple[int, Array, slice, Any]]:
+        """Each tile's chunk, rows, draws and weights."""
+        spec, target = self.problem.spec, self.problem.target
+        members = target.groups[group].rows
+        # Every arm has the same streams, so that all see one reweighted population.
+        stream = functools.cache(partial(generator, spec.seed, Stream.TARGET_WEIGHTS, group))
+        for chunk, start in enumerate(range(0, len(members), CHUNK)):
+            rows = members[start : start + CHUNK]
+            given = None if target.weights is None else target.weights[rows]
+            for block in blocks:
+                draws = slice(block * BLOCK, min((block + 1) * BLOCK, self.shape[0]))
+                weights = given
+                if spec.target_uncertainty:
+                    random = stream(block).standard_gamma(target.people_per_row, (BLOCK, len(rows)))
+                    weights = random[: draws.stop - draws.start] * (1 if given is None else given)
+                yield chunk, rows, draws, weights
+
+    def tiles(
+        self, group: int, arm: int, dtype: type = np.float64, blocks: range | None = None
+    ) -> Iterator[Tile]:
+        blocks = blocks or self.blocks
+        for chunk, rows, draws, weights in self._weights(group, blocks):
+            if draws.start == blocks.start * BLOCK:
+                predictions = self.model.predict(self.problem.target, rows, arm, dtype)
+            yield Tile(self.model, arm, chunk, rows, draws, predictions, weights)
+
+    def chunk_counts(self, tile: Tile, group: int, size: int, rng: np.random.Generator) -> Array:
+        """(draws, chunks): how many of `size` sampled rows come from each chunk of the target."""
+        rows, block = len(self.problem.target.groups[group].rows), tile.draws.start // BLOCK
+        shares = np.ones((tile.draws.stop - tile.draws.start, -(-rows // CHUNK)))
+        for chunk, own, _, weights in (
+            self._weights(group, range(block, block + 1)) if rows > CHUNK else ()
+        ):
+            shares[:, chunk] = len(own) if weights is None else weights.sum(axis=-1)
+        return rng.multinomial(size, shares / shares.sum(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Simulated outcomes for some syntheses."""
+
+    tile: Tile
+    draws: slice
+    y: list[Array]  # for each outcome, (syntheses, rows)
+    picks: Array | None = None  # which of the tile's rows were sampled; None for each row once
+    counts: Array | None = None  # how many were sampled; the rest of `y` is padding
+    totals: tuple[Array, Array] | None = None  # events and expected events, if already counted
+
+
+def simulate_every_row(tile: Tile, rng: np.random.Generator) -> Batch:
+    if tile.risks:
+        y, events, expected = tile.risks.draw(rng)
+        return Batch(tile, tile.draws, [y], totals=(events, expected))
+    return Batch(tile, tile.draws, tile.model.simulate(rng, tile.arm, tile.draws, tile.means))
+
+
+def simulate_sampled_rows(tile: Tile, rng: np.random.Generator, counts: Array) -> Iterator[Batch]:
+    """Sample `counts` of the tile's rows for each draw, with replacement, and their outcomes."""
+    step = max(1, _BATCH // max(int(counts.max()), 1))
+    for start in range(0, len(counts), step):
+        part = slice(start, min(start + step, len(counts)))
+        draws = slice(tile.draws.start + part.start, tile.draws.start + part.stop)
+        weights = (
+            tile.weights if tile.weights is None or tile.weights.ndim == 1 else tile.weights[part]
+        )
+        picks = _sample_rows(rng, weights, len(tile.rows), (len(counts[part]), counts[part].max()))
+        positions = picks + np.arange(len(picks))[:, None] * len(tile.rows)
+        means = [mu[part].ravel()[positions] for mu in tile.means]
+        yield Batch(
+            tile, draws, tile.model.simulate(rng, tile.arm, draws, means), picks, counts[part]
+        )
+
+
+def _sample_rows(
+    rng: np.random.Generator, weights: Array | None, size: int, shape: tuple[int, int]
+) -> Array:
+    """(draws, picks) of positions under `size`, by weights (size,) or (draws, size)."""
+    if weights is None:
+        return rng.integers(size, size=shape)
+    edges = np.broadcast_to(np.cumsum(weights, axis=-1), (shape[0], size))
+    return np.array(
+        [edge[:-1].searchsorted(rng.random(shape[1]) * edge[-1], "right") for edge in edges]
+    )
+
+
+def rows_given_events(
+    predictor: Predictor, cell: tuple[int, int], draw: int, events: int, size: int
+) -> tuple[Array, list[Array]]:
+    """Sample target rows and their binary outcomes, given the number of events (Bayes' rule)."""
+    block, at = divmod(draw, BLOCK)
+    risks, weights = [], []
+    for tile in predictor.tiles(*cell, blocks=range(block, block + 1)):
+        given = np.broadcast_to(1.0 if tile.weights is None else tile.weights, tile.means[0].shape)
+        risks.append(tile.means[0][at].copy())
+        weights.append(given[at].copy())
+    risk, weight = np.concatenate(risks), np.concatenate(weights)
+    rng = generator(predictor.problem.spec.seed, Stream.SYNTHESIS, 2, *cell, draw)
+    picks = [
+        _sample_rows(rng, weight * chance, len(risk), (1, count))[0]
+        for chance, count in ((risk, events), (1 - risk, size - events))
+    ]
+    order, members = rng.permutation(size), predictor.problem.target.groups[cell[0]].rows
+    return members[np.concatenate(picks)][order], [order < events]
+
+
+def whole_block(batches: Iterable[Batch]) -> list[tuple[Array, list[Array]]]:
+    """Join one block's batches. Gives each synthesis's target rows, and their outcomes."""
+    pieces: dict[int, list[list[Array]]] = {}
+    for batch in batches:
+        for at, m in enumerate(range(batch.draws.start, batch.draws.stop)):
+            used, rows = slice(None if batch.counts is None else batch.counts[at]), batch.tile.rows
+            rows = rows if batch.picks is None else rows[batch.picks[at, used]]
+            pieces.setdefault(m, []).append([rows, *(y[at, used] for y in batch.y)])
+    joined = (map(np.concatenate, zip(*parts, strict=True)) for parts in pieces.values())
+    return [(rows, outcomes) for rows, *outcomes in joined]
