@@ -1,9 +1,18 @@
-"""Errors and warnings. Every message gives a cause and a remedy."""
+"""Errors and warnings, and the spelling of options in them.
+
+Every message gives a cause and a remedy.
+"""
 
 import difflib
+import json
+import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+from pymim.options import OPTIONS, flag_of
 
 
 class PymimError(Exception):
@@ -131,3 +140,60 @@ def announce(notices: Iterable[Notice]) -> None:
     """Raise notices as warnings, at the line that called the public function."""
     for notice in notices:
         warnings.warn(notice.message, PymimWarning, stacklevel=3)
+
+
+_on_command_line: ContextVar[bool] = ContextVar("on_command_line", default=False)
+
+
+# Arguments of the commands and their functions that are not options of an analysis.
+_OTHER_SWITCHES = ("overwrite", "recorded", "compare")
+
+
+_OTHER_OPTIONS = ("out", "export", "jobs", "scheduler", "replicates", "precision", "only", "level")
+
+
+@contextmanager
+def naming_flags(on: bool = True) -> Iterator[None]:
+    """Inside this block, messages name command-line flags and not Python keywords."""
+    token = _on_command_line.set(on)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)
+
+
+class OptionName(str):
+    """An option as the reader of a message would type it. Call it to add a value."""
+
+    keyword: str
+
+    def __call__(self, *value: str | float | None) -> str:
+        """Give a name and a value for an option that takes pairs."""
+        texts = [f"{x:g}" if isinstance(x, float) else str(x) for x in value]
+        if _on_command_line.get():
+            text = "=".join(texts)
+            return f"{self} {text if re.fullmatch('[-,.a-zA-Z0-9_]+', text) else repr(text)}"
+        first, *rest = (
+            json.dumps(x, ensure_ascii=False) if isinstance(x, str) else text
+            for x, text in zip(value, texts, strict=True)
+        )
+        return f"{self.keyword}={{{first}: {rest[0]}}}" if rest else f"{self.keyword}={first}"
+
+
+class _OptionNames:
+    """For messages: `opt.missing("drop")` is `--missing drop`, or `missing="drop"` in Python."""
+
+    def __getitem__(self, name: str) -> OptionName:
+        is_switch = OPTIONS[name].form == "switch" if name in OPTIONS else name in _OTHER_SWITCHES
+        if not (is_switch or name in OPTIONS or name in _OTHER_OPTIONS):
+            raise AttributeError(name)
+        in_python = f"{name}=True" if is_switch else f"`{name}`"
+        spelling = OptionName(flag_of(name) if _on_command_line.get() else in_python)
+        spelling.keyword = name
+        return spelling
+
+    def __getattr__(self, name: str) -> OptionName:
+        return self[name]
+
+
+opt = _OptionNames()

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError, suggest
-from pymim.options import OPTIONS, SETTINGS, Option, Settings, opt
+from pymim.errors import InputError, opt, suggest
+from pymim.options import OPTIONS, SETTINGS, Option, Settings
 from pymim.support.display import format_number
 from pymim.support.randomness import new_seed
 

@@ -6,7 +6,7 @@ import click
 
 from pymim.api import engine
 from pymim.api.compare import default_problem, judge, live_answer
-from pymim.evidence.dossier.faults import FAULTS
+from pymim.evidence.dossier.controls import FAULTS
 from pymim.support.workers import run_tasks
 
 

@@ -12,7 +12,7 @@ from pymim.api.provenance import software
 from pymim.api.scenarios import STUDIES
 from pymim.bridge import recorded as comparison
 from pymim.bridge.engine import r_versions
-from pymim.evidence.studies import recorded_results as studies
+from pymim.evidence.studies import simulate as studies
 from pymim.evidence.studies.replicate import COLUMNS, Row, Task, run_task
 from pymim.evidence.studies.simulate import DEFAULT_SEED
 from pymim.support.atomic import write_whole

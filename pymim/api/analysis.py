@@ -3,14 +3,15 @@
 import os
 from typing import Any, Unpack
 
-from pymim.api import draw_counts, engine
+from pymim.api import engine
+from pymim.api import engine as draw_counts
 from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
 from pymim.api.signatures import the_trial, with_options
-from pymim.errors import InputError, announce
+from pymim.errors import InputError, announce, opt
 from pymim.estimators.registry import estimator_of
-from pymim.options import SETTINGS, SUBSTITUTES, opt
+from pymim.options import SETTINGS, SUBSTITUTES
 from pymim.problem import Problem
 from pymim.reading.files import Source
 

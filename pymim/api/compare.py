@@ -3,12 +3,13 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
 from pymim import limits
-from pymim.api import draw_counts, engine
+from pymim.api import engine
+from pymim.api import engine as draw_counts
 from pymim.api.keywords import CompareOptions
 from pymim.api.prepare import prepare, read_problem
 from pymim.api.result import Result
@@ -16,7 +17,6 @@ from pymim.api.scenarios import PAPER_SCENARIO, example_data
 from pymim.api.signatures import the_trial, with_options
 from pymim.bridge.checks import Check, identical, monte_carlo_multiple, staged, within_error
 from pymim.bridge.engine import Answer, ask_r, r_estimation, r_provenance
-from pymim.bridge.given_draws import ask_with_draws
 from pymim.bridge.installation import r_is_available, require_r
 from pymim.bridge.other_models import (
     UNCHECKED_IN_AVERAGING,
@@ -26,22 +26,22 @@ from pymim.bridge.other_models import (
     smooth_effect_checks,
     unchecked_with_smooths,
 )
+from pymim.bridge.posterior_checks import ask_with_draws
 from pymim.bridge.recorded import recorded_answer
 from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
 from pymim.bridge.stage_checks import STAGES, check_stages, result_pairs
-from pymim.errors import EstimationError, InputError, announce
+from pymim.errors import EstimationError, InputError, announce, opt
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.model_averaging import single_model
 from pymim.estimators.registry import draw_count, estimator_of
 from pymim.models.design import refuse_with_smooths
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.reading.files import Source
 from pymim.report.blocks import Block, Heading, Paragraph, TextTable, as_text, warning_blocks
 from pymim.report.comparison import comparison_blocks
 from pymim.report.summary import fact_rows
 from pymim.specification import check_choice, specify
-from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Document, Documented, Folder, Text
+from pymim.support.display import SEE_SUMMARY, Card, Document, Documented, Folder, Text
 from pymim.support.resources import tolerances
 from pymim.support.threads import one_blas_thread
 
@@ -66,6 +66,7 @@ class Comparison(Documented):
     r: Result | None
     checks: list[Check]
     unchecked: list[str]
+    json_fields = ("passed", "reference", "python", "r", "checks", "unchecked")
 
     @property
     def passed(self) -> bool:
@@ -74,17 +75,6 @@ class Comparison(Documented):
     @property
     def failures(self) -> list[str]:
         return [check.name for check in self.checks if not check.passed]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "schema": SCHEMA,
-            "passed": self.passed,
-            "reference": self.reference,
-            "python": self.python.to_dict(),
-            "r": self.r and self.r.to_dict(),
-            "checks": list(map(asdict, self.checks)),
-            "unchecked": self.unchecked,
-        }
 
     def _card(self) -> Card:
         counts = f"{len(self.checks) - len(self.failures)} of {len(self.checks)} passed"
@@ -104,11 +94,8 @@ class Comparison(Documented):
     def summary(self) -> str:
         """Every check, and the verdict, as text."""
         record = self.python.record
-        start: list[Block] = [
-            Heading("Python beside R"),
-            Paragraph(record.estimand),
-            TextTable([], fact_rows(record)),
-        ]
+        facts = TextTable([], fact_rows(record))
+        start: list[Block] = [Heading("Python beside R"), Paragraph(record.estimand), facts]
         return Text(as_text([*start, *warning_blocks(record.warnings), *self._blocks]))
 
     @property
@@ -280,11 +267,9 @@ def compare_quietly(
         )
     if index is None:
         recorded = recorded or not (authors_code or r_is_available())
-        seed = (
-            specify("", "", seed=options.get("seed")).seed
-            if options.get("seed") is not None
-            else DEFAULT_SEED
-        )
+        seed = DEFAULT_SEED
+        if options.get("seed") is not None:
+            seed = specify("", "", seed=options["seed"]).seed
         problem = default_problem(DEFAULT_SEED if recorded else seed, formula, treatment, **options)
     elif formula is None:
         raise InputError(
@@ -341,14 +326,9 @@ def compare(
 
     {other options}
     """
+    trial = the_trial(index, data)
     comparison = compare_quietly(
-        formula,
-        the_trial(index, data),
-        treatment,
-        target=target,
-        recorded=recorded,
-        precision=precision,
-        **options,
+        formula, trial, treatment, target=target, recorded=recorded, precision=precision, **options
     )
     announce(comparison.python.warnings)
     return comparison

@@ -13,11 +13,11 @@ from pymim.api.signatures import the_trial, with_options
 from pymim.endpoints.registry import endpoint_with_family
 from pymim.endpoints.survival.endpoint import Survival
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
-from pymim.errors import EstimationError, InputError, Notice, announce
+from pymim.errors import EstimationError, InputError, Notice, announce, opt
 from pymim.estimators.registry import ESTIMATORS
 from pymim.models.baseline import row_likelihoods
 from pymim.models.criteria import leave_one_out
-from pymim.options import SETTINGS, opt
+from pymim.options import SETTINGS
 from pymim.reading.files import Source
 from pymim.report.blocks import (
     Block,

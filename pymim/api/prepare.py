@@ -6,13 +6,13 @@ from typing import Any
 
 from pymim import limits
 from pymim.endpoints.registry import check_names, endpoint_of
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, opt
 from pymim.estimators.model_averaging import with_alternatives
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.unused_options import option_notices
 from pymim.models.design import refuse_with_smooths
 from pymim.models.first_stage import FirstStage, declare_first_stage
-from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs, opt
+from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs
 from pymim.populations.overlap import coding_notices, measure_overlap
 from pymim.populations.target import read_target
 from pymim.populations.trial import read_trial

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from pymim.endpoints.registry import endpoint_with_family
-from pymim.errors import InputError, PymimError
+from pymim.errors import InputError, PymimError, opt
 from pymim.estimands.comparator import Comparator, UnanchoredComparator
 from pymim.estimands.measures import Scale
 from pymim.estimators.registry import ESTIMATORS
-from pymim.options import SETTINGS, Settings, opt
+from pymim.options import SETTINGS, Settings
 from pymim.reading.expressions.syntax import calls
 from pymim.reading.files import file_content
 from pymim.report.record import EndpointSections, Record
@@ -71,6 +71,8 @@ def read_record(document: Document) -> Record:
         for name, value in options.items()
         if value is not None or SETTINGS[name].default != ()
     }
+    if len(parsed["family"]) > 1 and "event" in parsed:  # one for each outcome
+        parsed["event"] = tuple(parsed["event"][0].split(","))
     settings = Settings(**parsed)
     endpoint = endpoint_with_family(settings.family[0])
     has_offset = calls(settings.formula, "offset")

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +21,14 @@ from pymim.api.stored_numbers import (
     compare_numbers,
     leaves,
 )
-from pymim.errors import InputError
-from pymim.options import SETTINGS, opt
+from pymim.errors import InputError, opt
+from pymim.options import SETTINGS
 from pymim.reading.content import file_hash
 from pymim.report.blocks import Paragraph, as_text, number, text_table
 from pymim.report.estimand import describe_estimand
 from pymim.report.inputs import find_input
 from pymim.report.layout import RECORD, ROLES
-from pymim.support.display import SCHEMA, Documented, Folder, Text
+from pymim.support.display import Documented, Folder, Text
 from pymim.version import __version__
 
 _VERDICTS = {
@@ -55,32 +55,25 @@ class Rerun(Documented):
     changed_versions: list[str]
     result: Result
     changed_labels: list[str]
+    json_fields = (
+        "status",
+        "passed",
+        "changed_inputs",
+        "changed_versions",
+        "changed_labels",
+        "numbers",
+        "result",
+    )
 
     @property
     def passed(self) -> bool:
         return self.status != "different" and not self.changed_inputs
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "schema": SCHEMA,
-            "status": self.status,
-            "passed": self.passed,
-            "changed_inputs": self.changed_inputs,
-            "changed_versions": self.changed_versions,
-            "changed_labels": self.changed_labels,
-            "numbers": list(map(asdict, self.numbers)),
-            "result": self.result.to_dict(),
-        }
-
     def summary(self) -> str:
         """The headline figures, every number that moved, and the verdict."""
         sections = {"effects": self.result.effects, "indirect": self.result.record.indirect}
-        headline = {
-            f"{name}[{at}].{x}"
-            for name, rows in sections.items()
-            for at in range(len(rows))
-            for x in FIGURES
-        }
+        places = [f"{name}[{at}]" for name, rows in sections.items() for at in range(len(rows))]
+        headline = {f"{place}.{figure}" for place in places for figure in FIGURES}
         rows = [row for row in self.numbers if row.status != IDENTICAL or row.path in headline]
         counts = Counter(row.status for row in self.numbers)
         tally = ", ".join(f"{counts[status]} {status}" for status in STATUSES if counts[status])
@@ -176,11 +169,8 @@ def rerun_analysis(record: Folder, *, authors_code: str | os.PathLike[str] | Non
     )
     labels = changed_labels(stored, document) if same_version else []
     other_values = bool(changed) and values != document["provenance"]["values"]
-    status = (
-        DIFFERENT
-        if other_values or labels
-        else max((number.status for number in numbers), key=STATUSES.index)
-    )
+    worst = max((number.status for number in numbers), key=STATUSES.index)
+    status = DIFFERENT if other_values or labels else worst
     moved = [
         f"{name} was {was}, and is {now.get(name)}."
         for name, was in versions.items()

@@ -21,8 +21,13 @@ from pymim.estimators.sensitivity import Assumption, Robustness, robustness, tip
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.estimators.weights import weighting_of
 from pymim.models.model_check import ModelCheck
-from pymim.models.sampling.posterior import Posterior
-from pymim.models.sampling.summaries import draws_frame, parameter_table, prior_table, to_arviz
+from pymim.models.sampling.posterior import (
+    Posterior,
+    draws_frame,
+    parameter_table,
+    prior_table,
+    to_arviz,
+)
 from pymim.options import Settings
 from pymim.populations.overlap import Overlap
 from pymim.populations.trial import Trial
@@ -328,12 +333,8 @@ class Result(Effects, Documented):
         comparator = self.problem.comparison.comparator if self.problem.comparison else None
         for kind, effect in estimated_effects(self.effects, _rows(self.indirect), comparator):
             label, figures = effect.in_brief()
-            rows.append(
-                (
-                    f"{label}, {kind}" if comparator and kind == comparator.row_kind else label,
-                    figures,
-                )
-            )
+            is_indirect = comparator and kind == comparator.row_kind
+            rows.append((f"{label}, {kind}" if is_indirect else label, figures))
         return Card(
             f"Result of {estimator_of(spec).title}, with {interval_title(spec)}s", rows, SEE_SUMMARY
         )

@@ -13,14 +13,14 @@ from pymim.api.plans.results import PlanResults, content_hash, listing_hash
 from pymim.api.records import read_record, stored_document
 from pymim.api.rerun import Rerun, rerun_analysis
 from pymim.api.stored_numbers import STATUSES
-from pymim.errors import InputError, Notice, PymimWarning, announce
+from pymim.errors import InputError, Notice, PymimWarning, announce, opt
 from pymim.estimands.effects import Effects
-from pymim.options import opt
 from pymim.report.blocks import Paragraph, as_text, text_table
 from pymim.report.layout import PLAN_RECORD, PLAN_TABLE, RECORD, holds_plan
 from pymim.report.summary import fit_summary
-from pymim.support.display import SCHEMA, Document, Documented, Folder, Text
+from pymim.support.display import Document, Documented, Folder, Text
 from pymim.support.publishing import WORKSPACE, recover
+from pymim.support.serialization import to_json
 
 _TABLE_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "ratio", "p_value"]
 
@@ -140,11 +140,9 @@ def _mismatches(folder: Path, plan: Document, results: PlanResults) -> tuple[str
 
 def _record(folder: Path, entry: Document) -> Document | None:
     try:
-        return (
-            None
-            if entry["error"]
-            else _analysis(folder / Path(entry["folder"]).name / RECORD).record
-        )
+        if entry["error"]:
+            return None
+        return _analysis(folder / Path(entry["folder"]).name / RECORD).record
     except InputError as error:
         raise InputError(
             f"The plan's analysis {entry['name']!r} cannot be opened from {entry['folder']}: "
@@ -207,6 +205,7 @@ class PlanRerun(Documented):
 
     reruns: dict[str, Rerun | None]
     mismatches: tuple[str, ...] = ()  # between the folder's files and its records
+    json_fields = ("status", "passed", "mismatches")
 
     @property
     def status(self) -> str:
@@ -218,14 +217,8 @@ class PlanRerun(Documented):
         return not self.mismatches and all(each and each.passed for each in self.reruns.values())
 
     def to_dict(self) -> dict[str, Any]:
-        analyses = {name: each and each.to_dict() for name, each in self.reruns.items()}
-        return {
-            "schema": SCHEMA,
-            "status": self.status,
-            "passed": self.passed,
-            "analyses": analyses,
-            "mismatches": list(self.mismatches),
-        }
+
+        return super().to_dict() | {"analyses": to_json(self.reruns)}
 
     def summary(self) -> str:
         reruns = self.reruns.values()

@@ -77,15 +77,8 @@ class Scenario:
                 self, "methods", tuple(dict.fromkeys(map(str, np.atleast_1d(self.methods))))
             )
             count = len(self.means)
-            numbers = (
-                self.intercept,
-                self.treatment_effect,
-                self.overlap or 0,
-                *self.means,
-                *self.sds,
-                *self.prognostic,
-                *self.modifiers,
-            )
+            numbers = [self.intercept, self.treatment_effect, self.overlap or 0]
+            numbers += [x for name in _LISTS for x in getattr(self, name)]
             rules = {
                 "its name must be text": isinstance(self.name, str) and self.name,
                 "means, sds, prognostic and modifiers must be of one length": count
@@ -173,11 +166,8 @@ class Scenario:
 
         x = covariates(self.n, target=False)
         treated = (np.arange(self.n) < round(self.n * self.treated_share)).astype(int)
-        eta = (
-            self.intercept
-            + x @ self.prognostic
-            + treated * (self.treatment_effect + x @ self.modifiers)
-        )
+        effect = self.treatment_effect + x @ self.modifiers
+        eta = self.intercept + x @ self.prognostic + treated * effect
         y = (rng.random(self.n) < special.expit(eta)).astype(int)
         index = pd.DataFrame(dict(zip(names, x.T, strict=True)) | {"trt": treated, "y": y})
         if self.missing:
@@ -195,11 +185,8 @@ def read_scenarios(path: Path) -> list[Scenario]:
     content = file_content(path.expanduser())
     try:
         text = composed(content.decode("utf-8-sig"))
-        found = (
-            json.loads(text)
-            if text.lstrip()[:1] == "{" or path.suffix == ".json"
-            else tomllib.loads(text)
-        )
+        is_json = text.lstrip()[:1] == "{" or path.suffix == ".json"
+        found = json.loads(text) if is_json else tomllib.loads(text)
         listed = found.get("scenario", found) if isinstance(found, dict) else found
         tables = [dict(table) for table in (listed if isinstance(listed, list) else [listed])]
     except (ValueError, TypeError) as error:

@@ -69,17 +69,11 @@ def _worst(name: str, python: Array, r: Array, allowed: Array, rule: str) -> Che
     difference = np.abs(python - r)
     misfit = np.nan_to_num(difference / allowed, nan=np.inf).ravel()
     worst = int(misfit.argmax() if misfit.any() else np.abs(r).argmax())
-    return Check(
-        name,
-        "exact",
-        _plain(python.flat[worst]),
-        _plain(r.flat[worst]),
-        _plain(np.ravel(allowed)[worst]) or 0.0,
-        bool(misfit[worst] <= 1),
-        tolerances()["exact"][f"{rule}_reason"],
-        difference=_plain(np.ravel(difference)[worst]),
-        count=r.size,
+    ours, theirs, most, size = (
+        _plain(np.ravel(x)[worst]) for x in (python, r, allowed, difference)
     )
+    passed, reason = bool(misfit[worst] <= 1), tolerances()["exact"][f"{rule}_reason"]
+    return Check(name, "exact", ours, theirs, most or 0.0, passed, reason, size, count=r.size)
 
 
 def _misshapen(name: str, python: Array, r: Array) -> Check | None:

@@ -11,13 +11,13 @@ from pymim.bridge.checks import POWER_MULTIPLE, Check, exact, monte_carlo_multip
 from pymim.bridge.engine import Answer, call_job
 from pymim.bridge.posterior_checks import moments_with_errors
 from pymim.bridge.request import check_r_can_hold, r_request
+from pymim.errors import opt
 from pymim.estimators import model_averaging
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import MimEstimation
 from pymim.estimators.model_averaging import AveragedModel
 from pymim.models.criteria import leave_one_out, row_log_likelihoods
 from pymim.models.design import refuse_with_smooths
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.stages.pool import pool
 from pymim.support.resources import tolerances

@@ -1,31 +1,87 @@
-"""Exact checks of the first stage: each sampler's density, its walk, and the draws that it gave."""
+"""Checks of the first stage against R: each sampler's density, its steps, and its draws."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from pymim.bridge.checks import Check, Pair, exact, replaying, same_density
-from pymim.bridge.engine import Answer
-from pymim.bridge.given_draws import checked_draws
+from pymim.bridge.engine import Answer, call_job
+from pymim.bridge.request import check_r_can_hold, r_request, r_table
+from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation
 from pymim.models.first_stage import FirstStage
 from pymim.models.regression import Regression
-from pymim.models.sampling import hmc, laplace_mh
-from pymim.models.sampling.density import (
-    Approximation,
-    laplace_approximation,
-    parameters_at,
-    points_at,
-)
+from pymim.models.sampling import density, hmc, laplace_mh
 from pymim.models.sampling.diagnostics import standard_errors
+from pymim.models.sampling.imputed import Imputed
 from pymim.models.sampling.posterior import Posterior
+from pymim.reading.expressions.values import Columns, Factor, raw
 from pymim.support.arrays import Array
+
+_CHECKED_DRAWS = 12  # R integrates each row of a joint model adaptively, which is slow
+
+
+def checked_draws(count: int) -> Array:
+    """The positions, among the M draws, at which R works out the log posterior."""
+    return np.unique(np.linspace(0, count - 1, _CHECKED_DRAWS).astype(int))
+
+
+def _imputed(imputed: Imputed | None, columns: Columns) -> dict[str, Any] | None:
+    if imputed is None:
+        return None
+    model = imputed.model
+    columns = model.columns if model else columns
+
+    def in_r(values: dict[str, Array]) -> dict[str, Array]:
+        """R numbers a factor's levels from one."""
+        return {
+            name: own + 1 if isinstance(columns[name], Factor) else own
+            for name, own in values.items()
+            if name in columns
+        }
+
+    request: dict[str, Any] = {"rows": imputed.rows + 1, "values": in_r(imputed.values)}
+    if model is None:
+        return request
+    return request | {
+        "table": r_table(columns, len(raw(next(iter(columns.values()))))),
+        "levels": in_r(model.levels),
+        "logged": model.logged,
+        "errors": model.errors or None,
+        "parameters": model.parameters,
+    }
+
+
+def ask_with_draws(python: Estimation) -> Answer:
+    problem = python.resolved_problem
+    check_r_can_hold(problem)
+    first_stage, outcomes = problem.first_stage, range(len(problem.trial.outcomes))
+    each = [r_request(problem, outcome) for outcome in outcomes]
+    request: dict[str, Any] = {"outcomes": each, "method": each[0]["method"]}
+    if not isinstance(python, BayesianEstimation):
+        return call_job("given_draws", request)
+    blocks = list(
+        zip(first_stage.regressions, first_stage.by_regression(python.posterior.draws), strict=True)
+    )
+    chains = first_stage.by_regression(np.concatenate(python.posterior.chains))
+    request |= {
+        "draws": [[own for r, own in blocks if r.outcome == outcome] for outcome in outcomes],
+        "checked": checked_draws(len(python.model)) + 1,
+        "chains": chains if first_stage.is_plain else None,
+        "correlation": python.model.correlation,
+        "fitted": problem.trial.fitted + 1,
+        "imputed": _imputed(python.posterior.imputed, problem.trial.columns),
+        "target_imputed": _imputed(python.model.imputed, problem.target.columns),
+    }
+    return call_job("given_draws", request)
+
 
 _PYMC_POINTS = 25  # its density is not compiled here
 
 
 def _points(first_stage: FirstStage, draws: Array) -> list[Array]:
-    return list(map(points_at, first_stage.regressions, first_stage.by_regression(draws)))
+    return list(map(density.points_at, first_stage.regressions, first_stage.by_regression(draws)))
 
 
 def _fast_density(first_stage: FirstStage, draws: Array) -> Array:
@@ -36,7 +92,7 @@ def _fast_density(first_stage: FirstStage, draws: Array) -> Array:
 def _pymc_density(first_stage: FirstStage, draws: Array) -> Array:
     from pymim.models.sampling import nuts
 
-    approximations = [laplace_approximation(r, r.mode) for r in first_stage.regressions]
+    approximations = [density.laplace_approximation(r, r.mode) for r in first_stage.regressions]
     return nuts.log_posterior(first_stage, approximations, _points(first_stage, draws))
 
 
@@ -62,11 +118,11 @@ def _density_checks(python: BayesianEstimation, draws: Array, theirs: Array) -> 
         yield same_density(f"log posterior of {sampler}", *pair)
 
 
-def _approximation(regression: Regression, walk: Answer) -> Approximation:
+def _approximation(regression: Regression, walk: Answer) -> density.Approximation:
     columns = len(regression.basis)
     moments = np.column_stack([walk["centre"], walk["root"]])
     moments[:columns] = np.linalg.solve(regression.basis, moments[:columns])
-    return Approximation(moments[:, 0], moments[:, 1:])
+    return density.Approximation(moments[:, 0], moments[:, 1:])
 
 
 def _path_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check]:
@@ -78,32 +134,20 @@ def _path_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check
             paths["lengths"], momenta, paths["uniform"], strict=True
         ):
             chains.move(length, paths["step"][0], momentum, -np.log(uniform))
-            visited.append(parameters_at(regression, chains.points(chains.position)))
-        yield exact(
-            "Hamiltonian paths" + (f" ({regression.label})" if regression.label else ""),
-            np.concatenate(visited),
-            paths["draws"],
-            "iterative",
-            walk["draws"].std(axis=0),
-        )
+            visited.append(density.parameters_at(regression, chains.points(chains.position)))
+        name = "Hamiltonian paths" + (f" ({regression.label})" if regression.label else "")
+        spread = walk["draws"].std(axis=0)
+        yield exact(name, np.concatenate(visited), paths["draws"], "iterative", spread)
 
 
 def _walk_checks(first_stage: FirstStage, walks: list[Answer]) -> Iterator[Check]:
     for regression, walk in zip(first_stage.regressions, walks, strict=True):
-        run = laplace_mh.sample(
-            regression,
-            _approximation(regression, walk),
-            len(walk["draws"]) // laplace_mh.CHAINS,
-            replaying(walk),
-            thinnings=(2,),
-        )
-        yield exact(
-            "accept-reject walk" + (f" ({regression.label})" if regression.label else ""),
-            np.concatenate(run.draws),
-            walk["draws"],
-            "iterative",
-            walk["draws"].std(axis=0),
-        )
+        approximation = _approximation(regression, walk)
+        length = len(walk["draws"]) // laplace_mh.CHAINS
+        run = laplace_mh.sample(regression, approximation, length, replaying(walk), thinnings=(2,))
+        name = "accept-reject walk" + (f" ({regression.label})" if regression.label else "")
+        spread = walk["draws"].std(axis=0)
+        yield exact(name, np.concatenate(run.draws), walk["draws"], "iterative", spread)
 
 
 def posterior_checks(
@@ -122,20 +166,15 @@ def posterior_checks(
         yield from _path_checks(first_stage, evidence["walks"])
         # Whatever moves a draw after the sampler made it also changes its density.
         yield same_density(
-            "draws as sampled",
-            _noted_density(posterior),
-            _fast_density(first_stage, sampled),
+            "draws as sampled", _noted_density(posterior), _fast_density(first_stage, sampled)
         )
     else:
         binary = sum(outcome.family.is_binary for outcome in first_stage.trial.outcomes)
         rule = "quadrature" if binary > 1 else "log_density"
         yield same_density("log posterior", _noted_density(posterior)[checked], theirs, rule)
     if fitted.imputed and (model := fitted.imputed.model):
-        yield same_density(
-            "log posterior of the target's covariates",
-            model.log_density[checked],
-            evidence["target_log_posterior"],
-        )
+        name = "log posterior of the target's covariates"
+        yield same_density(name, model.log_density[checked], evidence["target_log_posterior"])
 
 
 def moments_with_errors(draws: Array) -> dict[str, tuple[Array, Array]]:
@@ -153,10 +192,5 @@ def posterior_pairs(names: Sequence[str], first: Array, second: Array) -> Iterat
     for moment in ours:
         errors = np.hypot(ours[moment][1], theirs[moment][1])
         for at, name in enumerate(names):
-            yield Pair(
-                f"posterior {moment}: {name}",
-                float(ours[moment][0][at]),
-                float(theirs[moment][0][at]),
-                float(errors[at]),
-                "Posterior",
-            )
+            python, r = (float(side[moment][0][at]) for side in (ours, theirs))
+            yield Pair(f"posterior {moment}: {name}", python, r, float(errors[at]), "Posterior")

@@ -10,8 +10,7 @@ import numpy as np
 from pymim.bridge.engine import Answer
 from pymim.bridge.installation import find_installation
 from pymim.bridge.request import r_settings, tables_for_r
-from pymim.errors import InputError, MissingComponentError
-from pymim.options import opt
+from pymim.errors import InputError, MissingComponentError, opt
 from pymim.problem import Problem
 from pymim.reading.expressions.values import raw
 from pymim.support.resources import resource

@@ -6,24 +6,14 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError
+from pymim.errors import InputError, opt
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.registry import estimator_of
 from pymim.models.priors import read_prior
-from pymim.options import opt
 from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
+from pymim.reading.expressions import values
 from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, walk
-from pymim.reading.expressions.values import (
-    Column,
-    Columns,
-    Dates,
-    Factor,
-    Logical,
-    is_missing,
-    raw,
-    take_rows,
-)
 from pymim.reading.formula import substitute
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed
@@ -47,17 +37,20 @@ def beyond_rstanarm(problem: Problem) -> str | None:
     return next(filter(None, obstacles), None)
 
 
-def _column(column: Column) -> dict[str, Any]:
-    if isinstance(column, Factor):
+def _column(column: values.Column) -> dict[str, Any]:
+    if isinstance(column, values.Factor):
         return {
             "kind": "factor",
             "values": column.codes + 1,
             "levels": column.levels,
             "ordered": bool(column.ordered),
         }
-    if isinstance(column, Dates):
+    if isinstance(column, values.Dates):
         return {"kind": "time" if column.timed else "date", "values": column.values}
-    return {"kind": "logical" if isinstance(column, Logical) else "numeric", "values": raw(column)}
+    return {
+        "kind": "logical" if isinstance(column, values.Logical) else "numeric",
+        "values": values.raw(column),
+    }
 
 
 def _token(node: Node) -> dict[str, Any]:
@@ -83,7 +76,7 @@ def _check_date_lists(problem: Problem) -> None:
         lists_dates = any(is_call(each, "as.Date") for each in walk(listed))
         for columns in (problem.trial.columns, problem.target.columns):
             column = columns.get(tested.name) if isinstance(tested, Name) else None
-            if isinstance(column, Factor if lists_dates else Dates):
+            if isinstance(column, values.Factor if lists_dates else values.Dates):
                 raise InputError(
                     f"The R engine does not support {deparse(part)} on these dates. Write it with "
                     "== and |, or use the Python engine."
@@ -103,21 +96,23 @@ def formula_tree(problem: Problem, outcome: int = 0) -> Node:
     )
 
 
-def tables_for_r(problem: Problem) -> dict[str, Columns]:
+def tables_for_r(problem: Problem) -> dict[str, values.Columns]:
     return {
-        "index": take_rows(problem.trial.columns, problem.trial.fitted),
+        "index": values.take_rows(problem.trial.columns, problem.trial.fitted),
         "target": problem.target.columns,
     }
 
 
-def checksum(columns: Columns) -> str:
+def checksum(columns: values.Columns) -> str:
     """The same bytes as `checksum` in jobs.R. MD5 is the one hash that base R has."""
     digest = hashlib.md5(usedforsecurity=False)
     for column in columns.values():
-        if isinstance(column, Factor):
+        if isinstance(column, values.Factor):
             digest.update("\n".join(column.levels).encode())
         digest.update(
-            np.where(is_missing(column), np.inf, _column(column)["values"]).astype("<f8").tobytes()
+            np.where(values.is_missing(column), np.inf, _column(column)["values"])
+            .astype("<f8")
+            .tobytes()
         )
     return digest.hexdigest()
 
@@ -231,7 +226,7 @@ def check_r_can_hold(problem: Problem) -> None:
         )
 
 
-def r_table(columns: Columns, rows: int) -> dict[str, Any]:
+def r_table(columns: values.Columns, rows: int) -> dict[str, Any]:
     return {"rows": rows, "columns": {name: _column(c) for name, c in columns.items()}}
 
 

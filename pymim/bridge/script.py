@@ -5,15 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymim.bridge import request
 from pymim.bridge.installation import UTF8_LOCALES
-from pymim.bridge.request import (
-    balance_tree,
-    check_r_can_run,
-    formula_tree,
-    published_effect,
-    r_settings,
-    tables_for_r,
-)
 from pymim.estimators.base import Estimation
 from pymim.estimators.registry import estimator_of
 from pymim.reading.expressions.syntax import deparse
@@ -62,11 +55,9 @@ def _column(column: Column) -> str:
     if isinstance(column, Dates):
         values = _literal(column.values)
         return f'.POSIXct({values}, "UTC")' if column.timed else f".Date({values})"
-    return (
-        f"as.logical({_literal(column.values)})"
-        if isinstance(column, Logical)
-        else _literal(column)
-    )
+    if isinstance(column, Logical):
+        return f"as.logical({_literal(column.values)})"
+    return _literal(column)
 
 
 def _locale_lines(code: str) -> list[str]:
@@ -84,23 +75,23 @@ def _locale_lines(code: str) -> list[str]:
 
 def r_script(result: Estimation) -> str:
     problem = result.resolved_problem
-    check_r_can_run(problem)
+    request.check_r_can_run(problem)
     data = []
-    for role, columns in tables_for_r(problem).items():
+    for role, columns in request.tables_for_r(problem).items():
         rows = len(problem.target if role == "target" else problem.trial.fitted)
         data.append(f"{role} <- data.frame(row.names = seq_len({rows}))")
         data += [
             f"{role}[[{_string(name)}]] <- {_column(column)}" for name, column in columns.items()
         ]
     arguments = {
-        "formula": f"as.formula({_string(deparse(formula_tree(problem)))})",
+        "formula": f"as.formula({_string(deparse(request.formula_tree(problem)))})",
         "index": "index",
         "target": "target",
         "arms": _column(problem.trial.arm_values),
     }
-    if balance := balance_tree(problem):
+    if balance := request.balance_tree(problem):
         arguments["balance"] = f"as.formula({_string(deparse(balance))})"
-    arguments |= {name: _literal(value) for name, value in r_settings(problem).items()}
+    arguments |= {name: _literal(value) for name, value in request.r_settings(problem).items()}
     call = ",\n".join(f"  {name} = {value}" for name, value in arguments.items())
     theirs = {
         name: np.array([getattr(e, name) for e in result.reported.effects])
@@ -125,7 +116,7 @@ def r_script(result: Estimation) -> str:
         'cat("pymim gave, and R should agree to Monte Carlo error:\\n")',
         f"print(as.data.frame({_literal(theirs)}), digits = 7)",
     ]
-    if (published := published_effect(problem)) is not None:
+    if (published := request.published_effect(problem)) is not None:
         numbers = ", ".join(map(_literal, published))
         lines += [
             'cat("The indirect comparison in R:\\n")',

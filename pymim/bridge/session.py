@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from pymim.bridge.installation import UTF8_LOCALES, r_environment, require_r
-from pymim.errors import NegativeVarianceError, RError, RProcessError
-from pymim.options import opt
+from pymim.errors import NegativeVarianceError, RError, RProcessError, opt
 from pymim.support.resources import r_reference_files
 
 _HERE = Path(__file__).parent

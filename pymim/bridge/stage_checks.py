@@ -291,11 +291,8 @@ def result_pairs(python: Estimation, r: Estimation) -> list[Pair]:
             filter(None, [ours.scale if has_several_scales else None, ours.contrast, ours.subgroup])
         )
         for name, (figure, error) in _EFFECT_FIGURES.items():
-            name = (
-                f"pooled {name}"
-                if figure == "variance" and isinstance(python, MimEstimation)
-                else name
-            )
+            if figure == "variance" and isinstance(python, MimEstimation):
+                name = f"pooled {name}"
             values = getattr(ours, figure), getattr(theirs, figure)
             std_error = math.hypot(getattr(ours, error), getattr(theirs, error))
             pairs.append(

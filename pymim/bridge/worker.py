@@ -42,11 +42,9 @@ def _from_r(r: Any, value: Any) -> Any:
     attributes = set(value.list_attrs())
     if value.typeof == r.RTYPES.VECSXP:
         items = [_from_r(r, item) for item in value]
-        return (
-            dict(zip(_from_r(r, value.do_slot("names")), items, strict=True))
-            if "names" in attributes
-            else items
-        )
+        if "names" in attributes:
+            return dict(zip(_from_r(r, value.do_slot("names")), items, strict=True))
+        return items
     if value.typeof == r.RTYPES.STRSXP:
         # rpy2 would decode unmarked text by the locale that R started in.
         return [str(item) for item in r.baseenv["enc2utf8"](value)]

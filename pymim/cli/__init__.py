@@ -14,8 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from pymim.cli.commands import cli
-from pymim.errors import PymimError, PymimWarning
-from pymim.options import naming_flags
+from pymim.errors import PymimError, PymimWarning, naming_flags
 from pymim.support import display
 
 _BAD_INPUT, _INTERRUPTED = 2, 130

@@ -89,8 +89,7 @@ def fit(
 @flags.analysis_flags(without=("engine", "draws"))
 @flags.recorded
 @flag(
-    "--precision",
-    "NAME",
+    "--precision NAME",
     "standard (default), or high: more draws, until the variance's tolerance is 10% or less.",
 )
 def compare(
@@ -122,7 +121,7 @@ def compare(
 @cli.command()
 @click.argument("index")
 @flags.analysis_flags(without=("family", "draws", "authors_code"), saves=False)
-@flag("--families", "NAME,…", "Those to fit. Default: every survival family.")
+@flag("--families NAME,…", "Those to fit. Default: every survival family.")
 def families(index: str, as_json: bool, **settings: Any) -> int:
     """Fit each survival family to the trial in INDEX, and rank them by LOO and AIC."""
     _require_formula(settings)
@@ -138,20 +137,19 @@ def families(index: str, as_json: bool, **settings: Any) -> int:
 
 
 @cli.command()
-@flag("--study", "NAME", "main (default), appendix, prognostic or survival.")
-@flag("--scenarios", "FILE", "Your own scenarios, as TOML or JSON, in place of a study.")
-@flag("--replicates", "N", "For each scenario. Default: 1000.", type=int, default=1000)
+@flag("--study NAME", "main (default), appendix, prognostic or survival.")
+@flag("--scenarios FILE", "Your own scenarios, as TOML or JSON, in place of a study.")
+@flag("--replicates N", "For each scenario. Default: 1000.", type=int, default=1000)
 @flag(
-    "--engine",
-    "NAME",
+    "--engine NAME",
     "python (default), r, or both, which tests their equivalence.",
     default="python",
 )
 @flags.recorded
-@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
-@flag("--scheduler", "ADDRESS", "Run on this Dask cluster.")
-@flag("--seed", "N", "Default: 1.", type=int)
-@flag("--out", "DIR", "Save results here as they come; the same command resumes.")
+@flag("--jobs N", "Local processes. Default: one for each core.", type=int)
+@flag("--scheduler ADDRESS", "Run on this Dask cluster.")
+@flag("--seed N", "Default: 1.", type=int)
+@flag("--out DIR", "Save results here as they come; the same command resumes.")
 @flags.as_json
 def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings: Any) -> int:
     """Run a simulation study: bias, precision and coverage against known truths."""
@@ -170,20 +168,16 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 
 @cli.command()
 @flag(
-    "--level",
-    "NAME",
+    "--level NAME",
     "quick (default), or full, which adds the whole simulation studies.",
     default="quick",
 )
 @flag(
-    "--out",
-    "DIR",
-    "Write the dossier here: HTML, PDF, JSON and a manifest. The same command resumes.",
+    "--out DIR", "Write the dossier here: HTML, PDF, JSON and a manifest. The same command resumes."
 )
-@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@flag("--jobs N", "Local processes. Default: one for each core.", type=int)
 @flag(
-    "--only",
-    "PREFIX",
+    "--only PREFIX",
     "Run only the checks whose id starts so. May be repeated. The verdict is then on those alone.",
     multiple=True,
 )
@@ -216,9 +210,9 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
 
 @cli.command()
 @click.argument("plan")
-@flag("--out", "DIR", "Write the table, a report, a forest plot and each analysis's record here.")
+@flag("--out DIR", "Write the table, a report, a forest plot and each analysis's record here.")
 @flags.switch("--compare", "Run each analysis in R too, and check that they agree.")
-@flag("--jobs", "N", "Local processes. Default: one for each core.", type=int)
+@flag("--jobs N", "Local processes. Default: one for each core.", type=int)
 @flags.overwrite
 @flags.as_json
 def run(as_json: bool, **settings: Any) -> int:
@@ -252,7 +246,7 @@ def example(folder: str, overwrite: bool, as_json: bool) -> int:
 @flags.as_json
 def doctor(as_json: bool) -> int:
     """Say what is installed, what is wrong, and how to fix it."""
-    from pymim.evidence.dossier.doctor import examine
+    from pymim.evidence.dossier.installation import examine
     from pymim.report.blocks import TextTable, as_text
 
     with messages_only():
@@ -266,8 +260,8 @@ def doctor(as_json: bool) -> int:
 
 @cli.command("read-table")
 @click.argument("published", metavar="TABLE")
-@flag("--index", "FILE", "The trial, whose columns and levels name the rows.", required=True)
-@flag("--out", "FILE", "Write the tidy table here, as CSV.", required=True)
+@flag("--index FILE", "The trial, whose columns and levels name the rows.", required=True)
+@flag("--out FILE", "Write the tidy table here, as CSV.", required=True)
 @flags.declared("target_names")
 @flags.declared("target_columns")
 @flags.declared("subset")
@@ -334,14 +328,13 @@ def _totals(written: tuple[str, ...]) -> dict[str, str]:
 @cli.command()
 @click.argument("curve")
 @flag(
-    "--at-risk",
-    "FILE",
+    "--at-risk FILE",
     "The numbers at risk: arm, time and n_risk, or a column for each time or each arm.",
     required=True,
 )
-@flag("--out", "FILE", "Write the patients here, as CSV: arm, time and event.", required=True)
-@flag("--events", "ARM=N", "An arm's published total of events. May be repeated.", multiple=True)
-@flag("--plot", "FILE", "The overlay, as PNG, PDF or SVG. Default: a PNG beside --out.")
+@flag("--out FILE", "Write the patients here, as CSV: arm, time and event.", required=True)
+@flag("--events ARM=N", "An arm's published total of events. May be repeated.", multiple=True)
+@flag("--plot FILE", "The overlay, as PNG, PDF or SVG. Default: a PNG beside --out.")
 @flags.declared("at_risk_counted")
 @flags.declared("ties")
 @flags.declared("decimal")

@@ -54,10 +54,11 @@ def flag_notices() -> tuple[Notice, ...]:
     return tuple(click.get_current_context().meta.get(_NOTICES, ()))
 
 
-def flag(names: str, metavar: str, text: str, **settings: Any) -> Decorator:
-    if names == "--out":
+def flag(usage: str, text: str, **settings: Any) -> Decorator:
+    *names, metavar = usage.split()
+    if names == ["--out"]:
         settings |= {"multiple": True, "callback": _last_destination}
-    return click.option(*names.split(), metavar=metavar, help=text, **settings)
+    return click.option(*names, metavar=metavar, help=text, **settings)
 
 
 def switch(names: str, text: str) -> Decorator:
@@ -90,10 +91,9 @@ def declared(name: str) -> Decorator:
 
 
 _OUTPUT = [
-    flag("--out", "DIR", "Write record.json, tables and report.html here."),
+    flag("--out DIR", "Write record.json, tables and report.html here."),
     flag(
-        "--export",
-        "FILE",
+        "--export FILE",
         f"Also write this in --out: {', '.join(EXPORTS)}. May be repeated.",
         multiple=True,
         type=click.Choice(list(EXPORTS)),

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmDraws, ArmMean, ObservedArms
 from pymim.estimands.estimand import Estimand
 from pymim.estimands.measures import Measure, Scale, Summary
@@ -27,7 +27,7 @@ from pymim.models.baseline import STEP
 from pymim.models.first_stage import FirstStage
 from pymim.models.model_check import ModelCheck
 from pymim.models.regression import Family, Outcome
-from pymim.options import Inputs, opt
+from pymim.options import Inputs
 from pymim.populations.trial import Trial
 from pymim.problem import Problem
 from pymim.reading.expressions.values import Column, Columns

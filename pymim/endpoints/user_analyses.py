@@ -37,11 +37,8 @@ def analyses_from(
             f"more syntheses, not arrays of shapes {delta.shape} and {v.shape}."
         )
     diagonal = v if v.ndim == 2 else np.diagonal(v, axis1=1, axis2=2)
-    bad = ~(
-        np.isfinite(delta)
-        & (diagonal >= 0)
-        & np.isfinite(v).reshape(len(v), -1).all(axis=1)[:, None]
-    )
+    is_finite = np.isfinite(v).reshape(len(v), -1).all(axis=1)[:, None]
+    bad = ~(np.isfinite(delta) & (diagonal >= 0) & is_finite)
     if bad.any():
         raise InputError(
             f"{bad.any(axis=1).sum()} syntheses, from position {bad.any(axis=1).argmax()} on, have "

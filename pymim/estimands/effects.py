@@ -75,12 +75,8 @@ class Effect(Displayed):
 
     def in_brief(self) -> tuple[str, str]:
         """What the effect is, and its estimate and interval."""
-        parts = (
-            self.outcome,
-            self.contrast,
-            self.subgroup,
-            getattr(self.scale, "words", self.scale),
-        )
+        measure = getattr(self.scale, "words", self.scale)
+        parts = (self.outcome, self.contrast, self.subgroup, measure)
         figures = f"{self.estimate:.4g} ({self.conf_low:.4g} to {self.conf_high:.4g})"
         return ", ".join(filter(None, parts)), figures
 

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymim.errors import Notice, PymimError
+from pymim.errors import Notice, PymimError, opt
 from pymim.estimands.effects import Effects
 from pymim.estimators.linearization import linearize
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.sensitivity import Assumption
 from pymim.models.regression import Regression
-from pymim.options import opt
 from pymim.populations.target import Group
 from pymim.problem import Problem
 from pymim.published.population.continuous import MARGINALS

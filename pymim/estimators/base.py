@@ -7,14 +7,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, opt
 from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.effects import Effects, with_p_values, with_stretched_interval
 from pymim.estimators.checks.balance import overlap_checks
 from pymim.estimators.linearization import Linearization
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import Posterior
-from pymim.options import Settings, opt
+from pymim.options import Settings
 from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
 from pymim.specification import Specification

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, Notice
+from pymim.errors import EstimationError, InputError, Notice, opt
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.effects import summarize_draws, with_plug_in
 from pymim.estimators.base import EndpointWords, Estimation, Estimator, check_rows_can_be_reweighted
@@ -16,7 +16,7 @@ from pymim.models.fitted import RegressionModel
 from pymim.models.kernels.sums import pick_counts
 from pymim.models.regression import Regression
 from pymim.models.sampling.posterior import Posterior
-from pymim.options import Settings, opt
+from pymim.options import Settings
 from pymim.problem import Problem
 from pymim.stages.internals.design import Design
 from pymim.stages.internals.tiles import Predictor
@@ -51,22 +51,18 @@ def resample_notices(succeeded: Array, separated: int = 0) -> tuple[Notice, ...]
         )
     notices = []
     if failed:
-        notices.append(
-            Notice(
-                "failed-resamples",
-                f"{failed} of {total} bootstrap resamples failed (no fit or weights, an arm with "
-                "no events, or a level with no rows) and were left out, which can narrow the "
-                f"interval. Merge sparse levels, or use {opt.method('mim')}.",
-            )
+        message = (
+            f"{failed} of {total} bootstrap resamples failed (no fit or weights, an arm with "
+            "no events, or a level with no rows) and were left out, which can narrow the "
+            f"interval. Merge sparse levels, or use {opt.method('mim')}."
         )
+        notices.append(Notice("failed-resamples", message))
     if separated:
-        notices.append(
-            Notice(
-                "separated-resamples",
-                f"{separated} of {total} bootstrap resamples had separation; they were kept, since "
-                f"their marginal means are finite. {opt.method('mim')} is steadier on sparse data.",
-            )
+        message = (
+            f"{separated} of {total} bootstrap resamples had separation; they were kept, since "
+            f"their marginal means are finite. {opt.method('mim')} is steadier on sparse data."
         )
+        notices.append(Notice("separated-resamples", message))
     return tuple(notices)
 
 

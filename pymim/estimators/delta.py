@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError
+from pymim.errors import EstimationError, InputError, opt
 from pymim.estimands.arms import ArmFit
 from pymim.estimands.effects import Effects, wald_effects
 from pymim.estimators.base import EndpointWords, Estimation, Estimator
@@ -12,8 +12,8 @@ from pymim.estimators.linearization import Linearization, linearize
 from pymim.models.glm import glm_fit
 from pymim.models.sampling.posterior import Posterior
 from pymim.models.sampling.robust import check_sandwich_applies
-from pymim.options import Settings, opt
-from pymim.populations.clusters import cross_product
+from pymim.options import Settings
+from pymim.populations.patients import cross_product
 from pymim.problem import Problem
 from pymim.stages.internals.design import Design
 from pymim.support.arrays import Array
@@ -178,12 +178,8 @@ def ye_covariance(y: Array, arm: Array, predictions: Array, strata: Array | None
 def _balanced_away(residuals: Array, members: list[Array], shares: Array, strata: Array) -> Array:
     """What permuted blocks within strata remove, of the variance under simple randomization."""
     sizes = np.bincount(strata)
-    means = np.column_stack(
-        [
-            np.bincount(strata[own], residuals[own], len(sizes))
-            / np.bincount(strata[own], minlength=len(sizes))
-            for own in members
-        ]
-    )
+    totals = [np.bincount(strata[own], residuals[own], len(sizes)) for own in members]
+    counts = [np.bincount(strata[own], minlength=len(sizes)) for own in members]
+    means = np.column_stack(totals) / np.column_stack(counts)
     scaled = means / shares
     return (scaled.T * sizes / len(strata)) @ scaled * (np.diag(shares) - np.outer(shares, shares))

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymim.models.fitted import design_in_target
-from pymim.populations.clusters import cross_product
 from pymim.populations.missing import filled
+from pymim.populations.patients import cross_product
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take_rows
 from pymim.support.arrays import Array
@@ -95,11 +95,9 @@ class Linearization:
 
 def _shares(problem: Problem, rows: Array) -> Array:
     weights = problem.target.weights
-    return (
-        np.full(len(rows), 1 / len(rows))
-        if weights is None
-        else weights[rows] / weights[rows].sum()
-    )
+    if weights is None:
+        return np.full(len(rows), 1 / len(rows))
+    return weights[rows] / weights[rows].sum()
 
 
 def linearize(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymim.errors import InputError, Notice, refuse_unsupported
+from pymim.errors import InputError, Notice, opt, refuse_unsupported
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.effects import summarize_draws
 from pymim.estimators.base import Estimation, Estimator
@@ -18,7 +18,6 @@ from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.registry import estimator_of
 from pymim.models.criteria import leave_one_out, log_marginal_likelihood
 from pymim.models.design import refuse_with_smooths
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.specification import Specification
 from pymim.stages.analyze import Analyses

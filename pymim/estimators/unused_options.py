@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, opt
 from pymim.estimands.measures import Measure
 from pymim.estimators.registry import ESTIMATORS, estimator_of
 from pymim.estimators.weights import balance_terms
-from pymim.options import SETTINGS, opt
+from pymim.options import SETTINGS
 from pymim.problem import Problem
 
 _LARGEST_RATIO = 1e4

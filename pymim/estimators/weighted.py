@@ -8,24 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, refuse_unsupported
+from pymim.errors import EstimationError, InputError, opt, refuse_unsupported
 from pymim.estimands.arms import ArmDraws, ArmFit, ObservedArms
 from pymim.estimands.effects import summarize_draws, wald_effects, with_plug_in
+from pymim.estimators import bootstrap
 from pymim.estimators.base import EndpointWords, Estimation, Estimator
-from pymim.estimators.bootstrap import (
-    refitter,
-    resample_diagnostics,
-    resample_notices,
-    resample_weights,
-    standardized,
-)
 from pymim.estimators.checks.balance import weighting_checks
 from pymim.estimators.linearization import linearize
 from pymim.estimators.weights import Weighting, weighting_of
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import Posterior
 from pymim.models.sampling.robust import check_sandwich_applies
-from pymim.options import Settings, opt
+from pymim.options import Settings
 from pymim.populations.target import Group
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take_rows
@@ -127,14 +121,14 @@ class WeightingEstimator(Estimator):
         problem, found, succeeded = analytic.problem, [], []
         is_long = problem.spec.resamples * full.value_influence.size > _LONG_JOB
         with progress_bar("Bootstrapping", problem.spec.resamples, show=is_long) as advance:
-            for counts in resample_weights(problem, None):
+            for counts in bootstrap.resample_weights(problem, None):
                 for own, reanalyse in zip(counts, self.resampled(problem, counts), strict=True):
                     succeeded.append(False)
                     with suppress(EstimationError), np.errstate(all="ignore"):
                         found.append(reanalyse(analytic.weighting.balancing.weights(own)))
                         succeeded[-1] = True
                 advance(len(counts))
-        notices = resample_notices(np.array(succeeded))
+        notices = bootstrap.resample_notices(np.array(succeeded))
         values, summaries, draws = map(np.concatenate, zip(*found, strict=True))
         effects = summarize_draws(problem.estimand, draws, problem.spec.conf_level, "weibull")
         plug_in = problem.estimand.summarize(full.values)
@@ -142,7 +136,7 @@ class WeightingEstimator(Estimator):
             analytic,
             effects=with_plug_in(effects, full.effects),
             arms=ArmDraws(values, summaries, draws, plug_in, full.values),
-            diagnostics=resample_diagnostics(np.array(succeeded)),
+            diagnostics=bootstrap.resample_diagnostics(np.array(succeeded)),
             notices=analytic.notices + notices,
         )
 
@@ -258,8 +252,8 @@ class DoublyRobust(WeightingEstimator):
         return ObservedArms.of(problem.estimand, values, influence + through_fit[trial.fitted])
 
     def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
-        parameters, estimand = refitter(problem)(counts)[0], problem.estimand
-        in_target = standardized(problem, parameters)
+        parameters, estimand = bootstrap.refitter(problem)(counts)[0], problem.estimand
+        in_target = bootstrap.standardized(problem, parameters)
 
         def reanalyse(at: int, weights: Array) -> tuple[Array, Array, Array]:
             observed = problem.trial.endpoint.weighted_values(problem.trial, weights)[0]

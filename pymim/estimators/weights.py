@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, Notice, listing
+from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.models.design import learn_encoding
 from pymim.models.tilting import effective_size, independent_columns, tilting_weights
-from pymim.options import opt
 from pymim.populations.missing import filled
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take_rows

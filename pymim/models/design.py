@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError, listing
-from pymim.options import opt
+from pymim.errors import InputError, listing, opt
 from pymim.reading.expressions.bases import Replay, polynomial_contrasts
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Node, columns_in, deparse
@@ -83,12 +82,10 @@ class Encoding:
     def reads(self, column: str) -> Array:
         """Which design columns depend on a data column."""
         variables = self.formula.variables
-        return np.array(
-            [
-                any(column in columns_in(variables[v]) for v in used)
-                for used in self.column_variables
-            ]
-        )
+        reads = [
+            any(column in columns_in(variables[v]) for v in used) for used in self.column_variables
+        ]
+        return np.array(reads)
 
     def _evaluate(self, variable: int, evaluator: Evaluator, locate: Locate) -> Array:
         """A factor's codes, or numbers as (columns, rows)."""
@@ -186,15 +183,9 @@ def learn_encoding(formula: Formula, columns: Columns) -> Encoding:
         column_variables += [term] * len(crossed)
         column_parts += crossed
         pieces.append(tuple(term_pieces))
-    return Encoding(
-        formula,
-        tuple(names),
-        tuple(column_variables),
-        tuple(column_parts),
-        {variable: factor.levels for variable, factor in factors.items()},
-        tuple(pieces),
-        evaluator.memory,
-    )
+    levels = {variable: factor.levels for variable, factor in factors.items()}
+    by_column = tuple(names), tuple(column_variables), tuple(column_parts)
+    return Encoding(formula, *by_column, levels, tuple(pieces), evaluator.memory)
 
 
 @dataclass(frozen=True, eq=False)

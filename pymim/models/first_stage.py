@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import InputError, listing, suggest
+from pymim.errors import InputError, listing, opt, suggest
 from pymim.models.design import check_smooths, learn_encoding
 from pymim.models.prior_scaling import (
     chosen_scaling,
@@ -15,7 +15,6 @@ from pymim.models.prior_scaling import (
     with_qr_priors,
 )
 from pymim.models.regression import Regression, whitening_basis
-from pymim.options import opt
 from pymim.populations.measurement_error import check_trial_errors
 from pymim.populations.missing import filled
 from pymim.populations.trial import Trial

@@ -5,16 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymim.errors import InputError
+from pymim.errors import InputError, opt
 from pymim.models.design import Encoding, penalized_columns
-from pymim.models.priors import (
-    DEFAULT_SCALE,
-    Prior,
-    normal,
-    read_prior_for,
-)
+from pymim.models.priors import DEFAULT_SCALE, Prior, normal, read_prior_for
 from pymim.models.regression import Family, Regression
-from pymim.options import opt
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 

@@ -13,10 +13,9 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, listing
+from pymim.errors import EstimationError, InputError, listing, opt
 from pymim.models.design import Encoding
 from pymim.models.priors import Prior
-from pymim.options import opt
 from pymim.support.arrays import Array
 
 Likelihood = Callable[[Array], Array]  # from points, (draws, parameters), to log likelihoods

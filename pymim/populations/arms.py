@@ -5,8 +5,7 @@ import re
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError, Notice, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.reading.expressions.syntax import Name, deparse
 from pymim.reading.expressions.values import Column, Factor, Logical, as_factor, loose_label, take
 from pymim.reading.formula import Formula
@@ -59,13 +58,11 @@ def reference_arm(column: Column, name: str, asked: str | None, notices: list[No
             f"Which arm of {name!r} is the control: {listing(levels)}? Name it with "
             f"{opt.reference}."
         )
-    notices.append(
-        Notice(
-            "reference-assumed",
-            f"{levels[0]!r}, the first level of {name!r}, is taken as the control arm. Confirm or "
-            f"change it with {opt.reference}.",
-        )
+    message = (
+        f"{levels[0]!r}, the first level of {name!r}, is taken as the control arm. Confirm or "
+        f"change it with {opt.reference}."
     )
+    notices.append(Notice("reference-assumed", message))
     return levels[0]
 
 
@@ -83,13 +80,11 @@ def event_level(column: Column, name: str, asked: str | None, notices: list[Noti
         raise InputError(
             f"Which level of {name!r} is the event: {listing(levels)}? Name it with {opt.event}."
         )
-    notices.append(
-        Notice(
-            "event-assumed",
-            f"{levels[-1]!r}, the second level of {name!r}, is taken as the event. Confirm or "
-            f"change it with {opt.event}.",
-        )
+    message = (
+        f"{levels[-1]!r}, the second level of {name!r}, is taken as the event. Confirm or "
+        f"change it with {opt.event}."
     )
+    notices.append(Notice("event-assumed", message))
     return levels[-1]
 
 
@@ -155,11 +150,9 @@ def read_arms(
     if isinstance(column, Factor) and not column.ordered:
         column = arms
     if isinstance(column, np.ndarray) and len(levels) > 2 and Name(name) in formula.variables:
-        notices.append(
-            Notice(
-                "numeric-arms",
-                f"{name!r} has the {len(levels)} values {listing(levels)} and enters the model as "
-                f"a straight line. Write factor({name}) to give each arm an effect of its own.",
-            )
+        message = (
+            f"{name!r} has the {len(levels)} values {listing(levels)} and enters the model as "
+            f"a straight line. Write factor({name}) to give each arm an effect of its own."
         )
+        notices.append(Notice("numeric-arms", message))
     return column, arms.levels, arms.codes

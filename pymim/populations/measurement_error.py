@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymim.errors import InputError, suggest
-from pymim.options import opt
+from pymim.errors import InputError, opt, suggest
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.syntax import columns_used_as_labels
@@ -14,7 +13,7 @@ IN_TRIAL, IN_TARGET = "measurement_error", "target_measurement_error"
 
 
 def error_option(spec: Specification) -> str | None:
-    """The named that declares a measurement error, if one does."""
+    """The option that declares a measurement error, if one does."""
     return next((opt[name] for name in (IN_TRIAL, IN_TARGET) if getattr(spec, name)), None)
 
 

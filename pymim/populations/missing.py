@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymim.errors import InputError, Notice
-from pymim.options import opt
+from pymim.errors import InputError, Notice, opt
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Call, Name, Node, columns_in, deparse
 from pymim.reading.expressions.values import (
@@ -86,13 +85,10 @@ def _all_uses(formula: Formula, name: str) -> list[Call | None]:
 def _keeps_missing_rows(name: str, uses: list[Call | None]) -> bool:
     """Whether every use is FALSE for a missing value, and would be for a label in its place."""
     stand_in = Evaluator({name: Factor(np.zeros(1, int), (_ABSENT,))}, {}, check_labels=False)
-    return all(
-        use
-        and use.function in _SEE_MISSING
-        and columns_in(use) == [name]
-        and not raw(stand_in.column(use)).any()
-        for use in uses
-    )
+    tests = [
+        use for use in uses if use and use.function in _SEE_MISSING and columns_in(use) == [name]
+    ]
+    return len(tests) == len(uses) and not any(raw(stand_in.column(x)).any() for x in tests)
 
 
 def _check_same_as_labels(name: str, column: Column, uses: list[Call | None]) -> None:
@@ -117,13 +113,11 @@ def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]
     if not absent.any() or name not in formula.term_columns or not _keeps_missing_rows(name, uses):
         return column
     _check_same_as_labels(name, column, uses)
-    notices.append(
-        Notice(
-            "missing-as-false",
-            f"{name!r} is missing in {absent.sum()} rows, where the formula's test of it is FALSE, "
-            "as in R. Use == to have them treated as missing.",
-        )
+    message = (
+        f"{name!r} is missing in {absent.sum()} rows, where the formula's test of it is FALSE, "
+        "as in R. Use == to have them treated as missing."
     )
+    notices.append(Notice("missing-as-false", message))
     factor = as_factor(column)
     labelled = factor.recoded([*factor.levels, _ABSENT])
     codes = np.where(factor.codes == MISSING, len(factor.levels), labelled.codes)

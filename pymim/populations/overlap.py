@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import Notice
-from pymim.options import opt
+from pymim.errors import Notice, opt
 from pymim.populations.missing import filled
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
@@ -41,15 +40,13 @@ class Overlap:
         share = max(self.share_outside, self.share_distant)
         if share <= _SHARE_OUTSIDE and abs(worst.standardized_difference) <= _LARGE_DIFFERENCE:
             return []
-        return [
-            Notice(
-                "extrapolation",
-                f"The answer rests on extrapolation: {share:.0%} of the target lies outside the "
-                f"trial's data, and {worst.covariate!r} differs by "
-                f"{worst.standardized_difference:+.2f} trial SDs. Check the units, try other model "
-                f"forms, or narrow the target with {opt.target_subset}.",
-            )
-        ]
+        message = (
+            f"The answer rests on extrapolation: {share:.0%} of the target lies outside the "
+            f"trial's data, and {worst.covariate!r} differs by "
+            f"{worst.standardized_difference:+.2f} trial SDs. Check the units, try other model "
+            f"forms, or narrow the target with {opt.target_subset}."
+        )
+        return [Notice("extrapolation", message)]
 
 
 def _features(columns: Columns, names: list[str]) -> list[tuple[str, str, int | None]]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymim import limits
-from pymim.errors import InputError, Notice, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.populations.missing import as_tested, counts_text, incomplete_rows, with_missing_labels
 from pymim.populations.patients import names_endpoints, several_endpoints
 from pymim.populations.trial import Trial
@@ -144,25 +143,21 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
     if dropped.all():
         raise InputError(f"No row of {table.name} is complete ({counts_text(lacking)}).")
     if dropped.any():
-        notices.append(
-            Notice(
-                "target-rows-dropped",
-                f"{dropped.sum()} of {len(table)} rows of the target were dropped for missing "
-                f"values ({counts_text(lacking)}), so the effect is for the rest. "
-                f"{opt.missing('impute')} keeps those that lack only covariates.",
-            )
+        message = (
+            f"{dropped.sum()} of {len(table)} rows of the target were dropped for missing "
+            f"values ({counts_text(lacking)}), so the effect is for the rest. "
+            f"{opt.missing('impute')} keeps those that lack only covariates."
         )
+        notices.append(Notice("target-rows-dropped", message))
     outside_subset = len(whole) - len(table)
     weights = _weights(table, spec.target_weights, extras) if spec.target_weights else None
     if source is None and weights is not None and _are_group_sizes(weights, table):
-        notices.append(
-            Notice(
-                "weights-twice",
-                f"The weights {spec.target_weights!r} are the sizes of the trial's groups, which "
-                "already count once for each patient, so the sizes are squared. For the trial's "
-                f"own population, leave out {opt.target_weights}.",
-            )
+        message = (
+            f"The weights {spec.target_weights!r} are the sizes of the trial's groups, which "
+            "already count once for each patient, so the sizes are squared. For the trial's "
+            f"own population, leave out {opt.target_weights}."
         )
+        notices.append(Notice("weights-twice", message))
     kept = np.flatnonzero(~dropped if weights is None else ~dropped & (weights > 0))
 
     if len(kept) < len(table):
@@ -192,13 +187,11 @@ def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:
     multiplies = all(outcome.family.offset_is_exposure for outcome in trial.outcomes)
     if absent != trial.formula.offset_columns or not multiplies:
         raise InputError(f"{table.name} lacks {listing(absent)}, which the offset needs. Add it.")
-    notices.append(
-        Notice(
-            "unit-exposure",
-            f"{table.name} has no column {listing(absent)}, so the offset is zero there and means "
-            f"are rates per unit exposure. Add the column for means at the target's exposures.",
-        )
+    message = (
+        f"{table.name} has no column {listing(absent)}, so the offset is zero there and means "
+        f"are rates per unit exposure. Add the column for means at the target's exposures."
     )
+    notices.append(Notice("unit-exposure", message))
     return False
 
 

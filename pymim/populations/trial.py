@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymim.errors import InputError, Notice
-from pymim.options import opt
+from pymim.errors import InputError, Notice, opt
 from pymim.populations.arms import ARM_NAMES, NO_TREATMENT, check_treatment_in, only_arm, read_arms
-from pymim.populations.clusters import Clusters, cross_product, group_codes, read_clusters
 from pymim.populations.missing import as_tested, counts_text, incomplete_rows
 from pymim.populations.patients import (
+    Clusters,
     PatientCounts,
     count_patients,
+    cross_product,
+    group_codes,
     names_endpoints,
     names_groups,
     names_patients,
+    read_clusters,
     repeated_patients,
     several_endpoints,
 )
@@ -213,24 +215,20 @@ def read_trial(
     if dropped.any():
         kept = np.flatnonzero(~dropped)
         table, columns = table.take(kept), take_rows(columns, kept)
-        notices.append(
-            Notice(
-                "rows-dropped",
-                f"{dropped.sum()} of {len(dropped)} rows of {table.name} were dropped for missing "
-                f"values ({counts_text(lacking)}). That can bias the effect; "
-                f"{opt.missing('impute')} keeps them.",
-            )
+        message = (
+            f"{dropped.sum()} of {len(dropped)} rows of {table.name} were dropped for missing "
+            f"values ({counts_text(lacking)}). That can bias the effect; "
+            f"{opt.missing('impute')} keeps them."
         )
+        notices.append(Notice("rows-dropped", message))
     if unobserved.any():
-        notices.append(
-            Notice(
-                "outcomes-missing",
-                f"{unobserved.sum()} of {len(unobserved)} rows of {table.name} have no outcome and "
-                f"were dropped from the model fit, which assumes that outcomes are missing at "
-                "random given the model's terms. Where the trial is its own target, they stay in "
-                "it.",
-            )
+        message = (
+            f"{unobserved.sum()} of {len(unobserved)} rows of {table.name} have no outcome and "
+            f"were dropped from the model fit, which assumes that outcomes are missing at "
+            "random given the model's terms. Where the trial is its own target, they stay in "
+            "it."
         )
+        notices.append(Notice("outcomes-missing", message))
     fitted = np.flatnonzero(~unobserved)
     notices += summed_conditions(formula)
     apart = treatment if spec.arm_models == "separate" else None

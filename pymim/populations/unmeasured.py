@@ -11,8 +11,7 @@ from dataclasses import fields, replace
 import numpy as np
 from scipy import special
 
-from pymim.errors import InputError, refuse_unsupported, suggest
-from pymim.options import opt
+from pymim.errors import InputError, opt, refuse_unsupported, suggest
 from pymim.populations.target import Group, Target
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.values import (

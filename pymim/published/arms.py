@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.comparator import CommonArmRow, PublishedEvents, PublishedMean
 from pymim.estimands.effects import two_sided_p
@@ -15,7 +15,6 @@ from pymim.estimands.measures import IDENTITY, Link, Scale
 from pymim.models.first_stage import FirstStage
 from pymim.models.model_check import ModelCheck
 from pymim.models.regression import Family, Outcome
-from pymim.options import opt
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
 from pymim.published.tables.entries import Statistics
@@ -133,19 +132,17 @@ def arm_rates(
         rates.append((mean / each, variance / each**2))
     theirs = rates[-1][0]
     if not own_rate / _RATE_FACTOR < theirs < own_rate * _RATE_FACTOR:
-        notices.append(
-            Notice(
-                "published-exposure",
-                f"The published arm {label!r} has {theirs:.3g} events per unit exposure, against "
-                f"{own_rate:.3g} in the trial. 'exposure' must be each arm's total, and not its "
-                "mean. "
-                + (
-                    "Other units of time do no harm."
-                    if len(arms) > 1
-                    else "It must be in the trial's units."
-                ),
-            )
+        units = (
+            "Other units of time do no harm."
+            if len(arms) > 1
+            else "It must be in the trial's units."
         )
+        message = (
+            f"The published arm {label!r} has {theirs:.3g} events per unit exposure, against "
+            f"{own_rate:.3g} in the trial. 'exposure' must be each arm's total, and not its "
+            f"mean. {units}"
+        )
+        notices.append(Notice("published-exposure", message))
     return np.array(rates)
 
 

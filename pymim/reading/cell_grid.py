@@ -20,12 +20,10 @@ import numpy as np
 import pandas as pd
 
 from pymim import limits
-from pymim.errors import InputError
-from pymim.options import opt
+from pymim.errors import InputError, opt
 from pymim.reading.cells import Conventions, cell_text, is_error, number_pattern
 from pymim.reading.content import Content
-from pymim.reading.decoding import check_lines, detect_encoding, text_blocks
-from pymim.reading.delimited import encoding_notices
+from pymim.reading.delimited import check_lines, detect_encoding, encoding_notices, text_blocks
 from pymim.reading.expressions.syntax import composed
 from pymim.reading.files import Source, as_frame, is_text, is_workbook, parse, read_file
 from pymim.reading.grid import Record

@@ -13,8 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pymim.errors import InputError, Notice, listing
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.reading import date_cells
 from pymim.reading.expressions.syntax import composed
 from pymim.reading.expressions.values import (
@@ -417,14 +416,12 @@ def read_around_errors(reader: CellReader, cells: pd.Series) -> Column:
     found = {row: cells.iloc[row].strip() for row in np.flatnonzero(errors).tolist()}
     if rows := [row for row, error in found.items() if error not in meant]:
         kinds = listing(dict.fromkeys(found[row] for row in rows))
-        reader.notices.append(
-            Notice(
-                "error-cells",
-                f"Column {reader.name!r} has spreadsheet errors ({kinds}) in {len(rows)} of its "
-                f"cells, first in {locate(rows[0])}, and they are read as missing. Correct or "
-                f"recalculate the sheet's formulas, or confirm them with {opt.na_values}.",
-            )
+        message = (
+            f"Column {reader.name!r} has spreadsheet errors ({kinds}) in {len(rows)} of its "
+            f"cells, first in {locate(rows[0])}, and they are read as missing. Correct or "
+            f"recalculate the sheet's formulas, or confirm them with {opt.na_values}."
         )
+        reader.notices.append(Notice("error-cells", message))
     if isinstance(column, Factor) and column.blank is not None:
         blank = np.zeros(len(cells), dtype=bool)
         blank[sound] = column.blank

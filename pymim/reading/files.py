@@ -81,7 +81,7 @@ def parse(
         return formats.read_arrow(content.read(), name, columns)
     kind = next((kind for magic, kind in _STATISTICAL.items() if start.startswith(magic)), None)
     if kind or (start and name.lower().endswith(".dta")):  # old Stata files have no signature
-        from pymim.reading.statistical import read_statistical
+        from pymim.reading.formats import read_statistical
 
         return read_statistical(
             content.read(), name, kind or "dta", encoding, wanted, asked, columns

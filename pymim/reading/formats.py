@@ -1,17 +1,19 @@
-"""What the readers of typed formats share, and the reader of Parquet and Feather."""
+"""Readers of files with typed columns: Parquet, Feather, SAS, Stata and SPSS."""
 
 import io
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pymim.errors import InputError, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, listing, opt, suggest
+from pymim.reading.expressions.values import DAY
 from pymim.reading.table import Selection, Table, column_name, fitting_name
-from pymim.reading.value_labels import Meaning, Unreadable
+from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, value_labels
 
 
 def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
@@ -73,3 +75,99 @@ def read_arrow(content: bytes, name: str, columns: Selection | None = None) -> T
         if (kind := (field.metadata or {}).get(b"ARROW:extension:name", b"")).startswith(b"arrow.r")
     }
     return replace(table, meanings=foreign)
+
+
+_CARD = 80  # a transport file is made of records of this length
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+# Only its display format shows that a number is a date. Each pattern comes with the days from
+# the program's day zero to 1970, the units in a day, and whether the time of day counts.
+_SAS_DATES = (
+    (r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM\w*|DT(DATE|MONYY|WKDATX|YEAR|YYQC)"
+     r"|(IS|E|B)8601D[TNZX])[\d.]*", 3653, DAY, True),
+    (r"(DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|WEEKDAT[EX]|WORDDAT[EX]|MONYY|YYMON"
+     r"|JULIAN|NLDATE\w*|(IS|E|B)8601DA)[\d.]*", 3653, 1, False),
+)  # fmt: skip
+_DATES = {
+    "xport": _SAS_DATES,
+    "sas7bdat": _SAS_DATES,
+    "dta": ((r"%-?TC.*", 3653, 1000 * DAY, True), (r"%-?T?D.*", 3653, 1, False)),
+    "sav": (
+        (r"(DATETIME|YMDHMS)[\d.]*", 141_428, DAY, True),
+        (r"[AEJS]?DATE[\d.]*", 141_428, DAY, False),
+    ),
+}
+_TIMES = r"([DM]?TIME|TIMEAMPM|TOD|HHMM|(IS|E|B)8601TM)[\d.]*"
+
+
+def _read(content: bytes, kind: str, encoding: str | None, **options: Any) -> tuple[Any, Any]:
+    import pyreadstat
+
+    read = getattr(pyreadstat, f"read_{kind}")
+    try:
+        return read(io.BytesIO(content), encoding=encoding, **options)
+    except (UnicodeError, pyreadstat.ReadstatError):
+        if encoding:
+            raise
+        return read(io.BytesIO(content), encoding="cp1252", **options)  # SAS transport names none
+
+
+def _members(content: bytes) -> list[bytes]:
+    """Each table of a transport file as a file of its own, since pyreadstat knows of only one."""
+    starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _CARD == 0]
+    if len(starts) < 2:
+        return [content]
+    ends = [*starts[1:], len(content)]
+    return [content[: starts[0]] + content[a:b] for a, b in zip(starts, ends, strict=True)]
+
+
+def _chosen_member(
+    content: bytes, name: str, encoding: str | None, wanted: Collection[str], asked: str | None
+) -> tuple[bytes, str]:
+    if len(content) % _CARD:
+        raise InputError(f"{name} is cut short: it ends inside a record. Copy or export it again.")
+    members = _members(content)
+    if len(members) == 1:
+        return content, name
+    contents, headers = {}, {}
+    for at, member in enumerate(members, 1):
+        meta = _read(member, "xport", encoding, metadataonly=True)[1]
+        title = f"{meta.table_name}-{at}" if meta.table_name in contents else str(meta.table_name)
+        contents[title], headers[title] = member, meta.column_names
+    chosen = choose_table(headers, wanted, asked, name)
+    return contents[chosen], f"{name} (table {chosen})"
+
+
+def _column(cells: pd.Series, kind: str, meta: Any) -> tuple[pd.Series, Meaning | None]:
+    shown_as = (meta.original_variable_types.get(cells.name) or "").upper()
+    if meta.readstat_variable_types[cells.name] != "string":
+        cells = cells.astype(float)
+        for pattern, days_to_1970, units_a_day, timed in _DATES[kind]:
+            if re.fullmatch(pattern, shown_as):
+                since_1970 = cells - days_to_1970 * units_a_day
+                return since_1970 / (units_a_day / DAY if timed else units_a_day), Moments(timed)
+        if re.fullmatch(_TIMES, shown_as):
+            return cells, Durations("secs")
+    labels = meta.variable_value_labels.get(cells.name)
+    return cells, value_labels(cells, labels) if labels else None
+
+
+def read_statistical(
+    content: bytes,
+    name: str,
+    kind: str,
+    encoding: str | None,
+    wanted: Collection[str] = (),
+    asked: str | None = None,
+    columns: Selection | None = None,
+) -> Table:
+    """`kind` is the ending of pyreadstat's reader."""
+    if kind == "xport":
+        content, name = _chosen_member(content, name, encoding, wanted, asked)
+    kept = None
+    if columns:
+        kept = loaded(_read(content, kind, encoding, metadataonly=True)[1].column_names, columns)
+    # pyreadstat's own conversion fails the whole file for one date that Python cannot hold.
+    frame, meta = _read(content, kind, encoding, usecols=kept, disable_datetime_conversion=True)
+    return table_from_columns(
+        [(label, *_column(frame[label], kind, meta)) for label in frame], name
+    )

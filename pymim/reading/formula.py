@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pymim import limits
-from pymim.errors import InputError
-from pymim.options import opt
+from pymim.errors import InputError, opt
 from pymim.reading.expressions.evaluation import LEARNED_BASES, check_functions
 from pymim.reading.expressions.syntax import (
     Call,

@@ -181,13 +181,11 @@ class Table:
                 f"PARAMCD == 'RESP' & AGE >= 18."
             )
         if unknown := int(np.isnan(truth.values).sum()):
-            notices.append(
-                Notice(
-                    "subset-unknown",
-                    f"Missing values leave {condition!r} undecided in {unknown} rows of "
-                    f"{self.name}, which are left out, as in R. Use is.na() to keep them.",
-                )
+            message = (
+                f"Missing values leave {condition!r} undecided in {unknown} rows of "
+                f"{self.name}, which are left out, as in R. Use is.na() to keep them."
             )
+            notices.append(Notice("subset-unknown", message))
         rows = np.flatnonzero(truth.values == 1)
         if not len(rows):
             raise InputError(f"No row of {self.name} meets {condition!r}. Check the condition.")
@@ -244,14 +242,12 @@ def _in_time_unit(
         return Dates(column.values * DAY if known.timed else column.days, known.timed)
     dated = column if isinstance(column, Dates) else known
     assert isinstance(dated, Dates)
-    notices.append(
-        Notice(
-            "dates-and-numbers",
-            f"{name!r} holds dates in only one of the trial and {table.name}, so the other's "
-            f"numbers are taken as {'seconds' if dated.timed else 'days'} since 1970. SAS and "
-            f"Excel count from other days: give dates in both.",
-        )
+    message = (
+        f"{name!r} holds dates in only one of the trial and {table.name}, so the other's "
+        f"numbers are taken as {'seconds' if dated.timed else 'days'} since 1970. SAS and "
+        f"Excel count from other days: give dates in both."
     )
+    notices.append(Notice("dates-and-numbers", message))
     return column
 
 
@@ -279,13 +275,11 @@ def recoded_like(
                 f"{table.name}. Code them alike."
             )
     if not own or not theirs:
-        notices.append(
-            Notice(
-                "codes-assumed",
-                f"{name!r} has value labels in only one of the trial and {table.name}, so the two "
-                f"are matched by their codes. Check that both use the same codes.",
-            )
+        message = (
+            f"{name!r} has value labels in only one of the trial and {table.name}, so the two "
+            f"are matched by their codes. Check that both use the same codes."
         )
+        notices.append(Notice("codes-assumed", message))
     if isinstance(known, Factor) and set(known.levels) & set(theirs.values()):
         labels = tuple(theirs.get(code, code).strip() for code in factor.levels)
         return replace(factor, levels=labels).recoded(list(dict.fromkeys(labels)))

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from pymim.errors import listing
-from pymim.options import opt
+from pymim.errors import listing, opt
 from pymim.reading.cells import CellReader
 from pymim.reading.expressions.values import Column
 from pymim.specification import as_label

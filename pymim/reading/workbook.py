@@ -13,8 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from pymim.errors import Notice
-from pymim.options import opt
+from pymim.errors import Notice, opt
 from pymim.reading.cells import cell_text
 from pymim.reading.formats import choose_table
 from pymim.reading.grid import SAMPLE, Record, header_position, table_from_records, without_blanks
@@ -204,9 +203,10 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
         for label, cells in zip(labels, zip(*body, strict=True), strict=False):
             if "" in cells and any(isinstance(cell, str) and cell for cell in cells):
                 by_column[label] = _blank_notice(label, table)
+    hidden = _hidden_notices(marks, table)
     return replace(
         table,
-        notices=(*table.notices, *_hidden_notices(marks, table)),
+        notices=(*table.notices, *hidden),
         column_notices={**table.column_notices, **by_column},
     )
 
@@ -253,11 +253,9 @@ def _hidden_notices(marks: Marks, table: Table) -> list[Notice]:
     hidden = sorted({row + 1 for row in marks.hidden_rows} & set(table.row_numbers.tolist()))
     if not hidden:
         return []
-    return [
-        Notice(
-            "hidden-rows",
-            f"{table.name} has hidden or filtered rows ({len(hidden)}, from row {hidden[0]}), "
-            f"which are read like the rest. To leave them out, delete them, or use {opt.subset} or "
-            f"{opt.target_subset}.",
-        )
-    ]
+    message = (
+        f"{table.name} has hidden or filtered rows ({len(hidden)}, from row {hidden[0]}), "
+        f"which are read like the rest. To leave them out, delete them, or use {opt.subset} or "
+        f"{opt.target_subset}."
+    )
+    return [Notice("hidden-rows", message)]

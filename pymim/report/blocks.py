@@ -94,15 +94,8 @@ def _grid_lines(grid: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     if not grid.header:
         indent = " " * (widths[0] + 2)
-        return [
-            textwrap.fill(
-                label.ljust(len(indent)) + value,
-                _WIDTH,
-                subsequent_indent=indent,
-                break_on_hyphens=False,
-            )
-            for label, value in rows
-        ]
+        wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+        return [wrapper.fill(label.ljust(len(indent)) + value) for label, value in rows]
     pads = [
         str.rjust if is_numeric(column[1:]) else str.ljust for column in zip(*rows, strict=True)
     ]

@@ -4,14 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pymim.bridge.checks import Check
-from pymim.report.blocks import (
-    Block,
-    Paragraph,
-    TextTable,
-    number,
-    text_table,
-    warning_blocks,
-)
+from pymim.report.blocks import Block, Paragraph, TextTable, number, text_table, warning_blocks
 from pymim.report.effects import estimate_columns, estimated_rows, label_columns
 from pymim.report.record import Record
 
@@ -39,17 +32,10 @@ def _check_blocks(checks: Sequence[Check]) -> list[Block]:
             stage = check.stage
             rows.append([stage.upper(), *[""] * 6])
         single = check.kind != "exact"
-        rows.append(
-            [
-                f"  {check.name}" + (f" ({check.count:,})" if check.count > 1 else ""),
-                number(check.python) if single else "",
-                number(check.r) if single else "",
-                _difference(check),
-                number(check.tolerance or None, 2),
-                number(check.detectable, 2),
-                "pass" if check.passed else "FAIL",
-            ]
-        )
+        name = f"  {check.name}" + (f" ({check.count:,})" if check.count > 1 else "")
+        values = [number(check.python), number(check.r)] if single else ["", ""]
+        sizes = [number(x, 2) for x in (check.tolerance or None, check.detectable)]
+        rows.append([name, *values, _difference(check), *sizes, "pass" if check.passed else "FAIL"])
     return [
         TextTable(["Check", "Python", "R", "Difference", "Tolerance", "Detects", "Result"], rows),
         Paragraph(

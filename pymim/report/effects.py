@@ -153,11 +153,9 @@ def arm_text(arm: str, settings: Settings) -> str:
 
 
 def _summary_text(record: Record, name: str | None, time: float | None) -> str:
-    return (
-        record.sections.summary_words(name, time).capitalize()
-        if name and time
-        else (name or "").capitalize()
-    )
+    if name and time:
+        return record.sections.summary_words(name, time).capitalize()
+    return (name or "").capitalize()
 
 
 def means_table(record: Record, means: Sequence[ArmMean], title: str, plain: bool) -> TextTable:

@@ -73,11 +73,8 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
             "The target is taken as a sample of a wider population, and the interval includes its "
             "sampling error."
         )
-    sentences = [
-        f"The marginal {measures}, for {_comparison(problem)}, in {population}.",
-        target,
-        words.note,
-    ]
+    first = f"The marginal {measures}, for {_comparison(problem)}, in {population}."
+    sentences = [first, target, words.note]
     if problem.comparison:
         sentences.append(
             problem.comparison.comparator.definition(f"{trial.treatment} = {trial.arms[0]}")

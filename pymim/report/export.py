@@ -9,7 +9,7 @@ from pymim.bridge.script import r_script
 from pymim.errors import InputError
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import posterior_of, syntheses_of
-from pymim.models.sampling.summaries import draws_frame
+from pymim.models.sampling.posterior import draws_frame
 from pymim.report.effects import estimated_effects
 from pymim.report.formats import write_csv, write_rds
 from pymim.report.record import Record

@@ -9,21 +9,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from pymim.errors import InputError, listing
+from pymim.errors import InputError, listing, opt
 from pymim.estimators.base import Estimation
-from pymim.options import opt
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
-from pymim.report.cautions import caution_blocks
 from pymim.report.effects import effect_blocks, precision_blocks
 from pymim.report.estimand import default_title, estimand_attributes
 from pymim.report.export import export
 from pymim.report.figures import Plot, drawing_on, finished, rendered
-from pymim.report.forest import forest_plot
 from pymim.report.formats import as_html
 from pymim.report.inputs import record_inputs
 from pymim.report.layout import ANALYSIS_FILES, EXPORTS, RECORD, check_holds_no_plan
-from pymim.report.methods import methods_paragraph
-from pymim.report.plots import PLOTS, sweep_plot
+from pymim.report.methods import caution_blocks, methods_paragraph
+from pymim.report.plots import PLOTS, forest_plot, sweep_plot
 from pymim.report.record import Record
 from pymim.report.summary import (
     check_table,

@@ -140,12 +140,8 @@ def write_rds(frame: pd.DataFrame, path: Path) -> None:
             )  # the only kind of text that rdata writes
         return column.astype(float) if pd.api.types.is_integer_dtype(column) else column
 
-    rdata.write_rds(
-        path,
-        pd.DataFrame({name: plain(frame[name]) for name in frame}).set_axis(
-            pd.RangeIndex(1, len(frame) + 1)
-        ),
-    )
+    columns = {name: plain(frame[name]) for name in frame}
+    rdata.write_rds(path, pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(frame) + 1)))
 
 
 _RTF_WIDTH = 14400  # twentieths of a point: ten inches

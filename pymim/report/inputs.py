@@ -13,7 +13,7 @@ from pymim.errors import InputError
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import posterior_of
 from pymim.models.model_check import ModelCheck
-from pymim.models.sampling.summaries import draws_frame
+from pymim.models.sampling.posterior import draws_frame
 from pymim.populations.patients import endpoints_in
 from pymim.problem import Problem
 from pymim.reading.cells import cell_text
@@ -39,11 +39,9 @@ def _storable(column: pd.Series) -> pd.Series:
         if len(present) and all(isinstance(cell, datetime.time) for cell in present):
             return column.map(seconds_of, na_action="ignore").astype(float)
         inferred = column.convert_dtypes()
-        return (
-            column.map(cell_text, na_action="ignore").astype("string")
-            if pd.api.types.is_object_dtype(inferred)
-            else inferred
-        )
+        if pd.api.types.is_object_dtype(inferred):
+            return column.map(cell_text, na_action="ignore").astype("string")
+        return inferred
     return column
 
 

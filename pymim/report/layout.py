@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pymim.errors import InputError
-from pymim.options import TABLES, opt
+from pymim.errors import InputError, opt
+from pymim.options import TABLES
 
 RECORD = "record.json"
 PLAN_RECORD, PLAN_TABLE = "plan.json", "results.csv"

@@ -24,13 +24,9 @@ _COLOURS = {"pass": "#14602e", "fail": "#a11a1a", "not-run": "#714b00", "warning
 
 def _text(text: str, size: float, bold: bool = False, tone: str = "", **style: Any) -> Any:
     font = _BOLD if bold else _REGULAR
+    colour = _COLOURS.get(tone, "#1c2330")
     chosen = ParagraphStyle(
-        "",
-        fontName=font,
-        fontSize=size,
-        leading=1.3 * size,
-        textColor=_COLOURS.get(tone, "#1c2330"),
-        **style,
+        "", fontName=font, fontSize=size, leading=1.3 * size, textColor=colour, **style
     )
     return platypus.Paragraph(escape(printable(text)), chosen)
 
@@ -74,14 +70,9 @@ def _table(grid: TextTable) -> Any:
         style.append(("BACKGROUND", (0, 0), (-1, 0), "#eef1f6"))
     widths = [_WIDTH / len(rows[0])] * len(rows[0]) if grid.blank else _column_widths(rows)
     heights = [None, *[32] * len(grid.rows)] if grid.blank else None
+    headers = int(bool(grid.header))
     return platypus.Table(
-        cells,
-        widths,
-        heights,
-        style,
-        repeatRows=int(bool(grid.header)),
-        hAlign="LEFT",
-        spaceAfter=9,
+        cells, widths, heights, style, repeatRows=headers, hAlign="LEFT", spaceAfter=9
     )
 
 
@@ -117,9 +108,6 @@ def as_pdf(title: str, blocks: Sequence[Block], footer: str) -> bytes:
     document = platypus.SimpleDocTemplate(
         output, pagesize=A4, title=title, author="pymim", **margins
     )
-    document.build(
-        [_text(title, 18, True, spaceAfter=10), *_flowables(blocks)],
-        onFirstPage=decorate,
-        onLaterPages=decorate,
-    )
+    story = [_text(title, 18, True, spaceAfter=10), *_flowables(blocks)]
+    document.build(story, onFirstPage=decorate, onLaterPages=decorate)
     return output.getvalue()

@@ -4,13 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.published.curves.digitized import Reconstruction
-from pymim.report.figures import (
-    GREY,
-    colour_of,
-    draw_steps,
-    literal,
-    panels,
-)
+from pymim.report.figures import GREY, colour_of, draw_steps, literal, panels
 
 _MOST_COLUMNS = 16  # of numbers at risk, beyond which they would run together
 

@@ -27,28 +27,26 @@ def hazard_ratio(y: Array, reference: Array, ties: str) -> dict[str, Any]:
 
 def reconstruction_document(reconstruction: Reconstruction, ties: str = "breslow") -> Document:
     arms, (first, *others) = reconstruction.arms, reconstruction.arms
-    return {
-        "arms": [
-            {
-                "arm": label,
-                "patients": len(arms[label]),
-                "events": int(arms[label][:, 1].sum()),
-                "published_events": fit.published_events,
-                "median": RiskSets(arms[label]).median(),
-                "points": len(fit.points),
-                "largest_gap": float(np.abs(fit.distances).max()),
-                "at_risk_times": fit.times.tolist(),
-                "published_at_risk": fit.published_at_risk.tolist(),
-                "reconstructed_at_risk": fit.reconstructed_at_risk.tolist(),
-            }
-            for label, fit in reconstruction.fits.items()
-        ],
-        "hazard_ratios": [
-            {"contrast": f"{label} vs {first}"} | hazard_ratio(arms[label], arms[first], ties)
-            for label in others
-        ],
-        "ties": ties,
-    }
+    by_arm = [
+        {
+            "arm": label,
+            "patients": len(arms[label]),
+            "events": int(arms[label][:, 1].sum()),
+            "published_events": fit.published_events,
+            "median": RiskSets(arms[label]).median(),
+            "points": len(fit.points),
+            "largest_gap": float(np.abs(fit.distances).max()),
+            "at_risk_times": fit.times.tolist(),
+            "published_at_risk": fit.published_at_risk.tolist(),
+            "reconstructed_at_risk": fit.reconstructed_at_risk.tolist(),
+        }
+        for label, fit in reconstruction.fits.items()
+    ]
+    ratios = [
+        {"contrast": f"{label} vs {first}"} | hazard_ratio(arms[label], arms[first], ties)
+        for label in others
+    ]
+    return {"arms": by_arm, "hazard_ratios": ratios, "ties": ties}
 
 
 def reconstruction_blocks(document: Document) -> list[Block]:

@@ -13,7 +13,7 @@ from pymim.estimators.registry import ESTIMATORS
 from pymim.estimators.sensitivity import Assumption, Robustness, TippingPoint
 from pymim.estimators.weights import WeightSummary
 from pymim.models.model_check import ModelCheck
-from pymim.models.sampling.summaries import ParameterSummary, PriorSummary
+from pymim.models.sampling.posterior import ParameterSummary, PriorSummary
 from pymim.options import Settings
 from pymim.populations.overlap import Overlap
 from pymim.populations.target import CellReading, MatchedStatistic, SimulatedCounts, TargetCounts

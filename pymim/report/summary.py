@@ -6,7 +6,7 @@ from dataclasses import replace
 from pymim.estimands.effects import Effect
 from pymim.estimators.sensitivity import EffectName
 from pymim.estimators.weights import TermBalance, WeightSummary
-from pymim.models.sampling.summaries import PriorSummary
+from pymim.models.sampling.posterior import PriorSummary
 from pymim.options import Settings
 from pymim.populations.target import SimulatedCounts, TargetCounts
 from pymim.populations.trial import TrialCounts
@@ -138,12 +138,8 @@ def fact_rows(record: Record) -> list[tuple[str, str]]:
             pooling += "; {negative_variance_draws} of {simulation_draws} variance draws negative"
         rows.append(("Pooling", pooling.format_map(diagnostics)))
     if "resamples" in diagnostics:
-        rows.append(
-            (
-                "Bootstrap",
-                "{resamples} resamples, {failed_resamples} failed".format_map(diagnostics),
-            )
-        )
+        counts = "{resamples} resamples, {failed_resamples} failed".format_map(diagnostics)
+        rows.append(("Bootstrap", counts))
     if draws and "raised_from" in diagnostics:
         raised = f"raised from {diagnostics['raised_from']:,} to {getattr(settings, draws):,}"
         rows.append(

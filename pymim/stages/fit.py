@@ -13,13 +13,18 @@ from typing import Any
 
 import pandas as pd
 
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, opt
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
-from pymim.models.sampling.posterior import Posterior, impute_target, sample_posterior
+from pymim.models.sampling.posterior import (
+    Posterior,
+    draws_frame,
+    impute_target,
+    prior_table,
+    sample_posterior,
+    to_arviz,
+)
 from pymim.models.sampling.robust import stretched
-from pymim.models.sampling.summaries import draws_frame, prior_table, to_arviz
-from pymim.options import opt
 from pymim.populations.measurement_error import check_target_errors
 from pymim.problem import Problem
 from pymim.support.display import Card, Displayed

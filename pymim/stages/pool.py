@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import InputError, NegativeVarianceError
+from pymim.errors import InputError, NegativeVarianceError, opt
 from pymim.estimands.effects import Effect, Effects, critical_value, with_cluster_df
 from pymim.estimands.estimand import Label
-from pymim.options import opt
 from pymim.stages.analyze import Analyses
 from pymim.stages.internals.pooling_errors import monte_carlo_errors, pooled_table
 from pymim.support.arrays import Array
@@ -55,13 +54,8 @@ def pool(
             negatives.append(simulated - len(draws))
             estimate, variance = float(draws.mean()), float(draws.var(ddof=1))
             low, high = np.quantile(draws, [(1 - conf_level) / 2, (1 + conf_level) / 2]).tolist()
-        errors = monte_carlo_errors(
-            analyses.estimates[:, at],
-            analyses.variances[:, at],
-            variance,
-            (high - low) / 2,
-            simulated,
-        )
+        delta_hat, v_hat = analyses.estimates[:, at], analyses.variances[:, at]
+        errors = monte_carlo_errors(delta_hat, v_hat, variance, (high - low) / 2, simulated)
         effects.append(
             Effect(
                 **vars(label), **errors, estimate=estimate, std_error=math.sqrt(variance),

@@ -15,22 +15,13 @@ import numpy as np
 import pandas as pd
 
 from pymim import limits
-from pymim.errors import InputError
+from pymim.errors import InputError, opt
 from pymim.models.fitted import FittedModel
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take, take_rows
 from pymim.reading.table import as_series
+from pymim.stages.internals import tiles
 from pymim.stages.internals.design import Design, choose_design
-from pymim.stages.internals.tiles import (
-    BLOCK,
-    Batch,
-    Predictor,
-    rows_given_events,
-    simulate_every_row,
-    simulate_sampled_rows,
-    whole_block,
-)
 from pymim.support.arrays import Array
 from pymim.support.display import Card, Displayed
 from pymim.support.randomness import Stream, generator
@@ -39,7 +30,7 @@ from pymim.support.threads import one_blas_thread
 
 def synthesize(model: FittedModel, problem: Problem) -> "Syntheses":
     """Define the M synthetic data sets. They are simulated from the seed whenever they are read."""
-    predictor = Predictor(model, problem)
+    predictor = tiles.Predictor(model, problem)
     return Syntheses(predictor, choose_design(predictor))
 
 
@@ -58,23 +49,24 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     (4000, 3)
     """
 
-    predictor: Predictor
+    predictor: tiles.Predictor
     plan: Design
     _last_block: dict[int, Any] = field(default_factory=dict)  # so that iterating is quick
 
-    def outcomes(self, group: int, arm: int, blocks: range | None = None) -> Iterator[Batch]:
+    def outcomes(self, group: int, arm: int, blocks: range | None = None) -> Iterator[tiles.Batch]:
         """Simulate y* for one subgroup under one treatment, a batch at a time."""
         predictor, size = self.predictor, self.plan.size
         stream = functools.cache(partial(generator, self.problem.spec.seed, Stream.SYNTHESIS))
         counts = {}
         for tile in predictor.tiles(group, arm, self.dtype, blocks):
-            rng = stream(group, arm, block := tile.draws.start // BLOCK)
+            block = tile.draws.start // tiles.BLOCK
+            rng = stream(group, arm, block)
             if size is None:  # the paper's design
-                yield simulate_every_row(tile, rng)
+                yield tiles.simulate_every_row(tile, rng)
                 continue
             if tile.chunk == 0:
                 counts[block] = predictor.chunk_counts(tile, group, size, rng)
-            yield from simulate_sampled_rows(tile, rng, counts[block][:, tile.chunk])
+            yield from tiles.simulate_sampled_rows(tile, rng, counts[block][:, tile.chunk])
 
     @cached_property
     def event_counts(self) -> Array | None:
@@ -127,13 +119,13 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
         """Positions in the target, and each outcome there."""
         if self.event_counts is not None:
             events, size = self.event_counts[m][cell][0], self.sizes[0]
-            return rows_given_events(self.predictor, cell, m, events, size)
-        block, at = divmod(m, BLOCK)
+            return tiles.rows_given_events(self.predictor, cell, m, events, size)
+        block, at = divmod(m, tiles.BLOCK)
         if block not in self._last_block:
             self._last_block.clear()
         known = self._last_block.setdefault(block, {})
         if cell not in known:
-            known[cell] = whole_block(self.outcomes(*cell, range(block, block + 1)))
+            known[cell] = tiles.whole_block(self.outcomes(*cell, range(block, block + 1)))
         return known[cell][at]
 
     def __len__(self) -> int:

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pymim.errors import InputError, WriteError
-from pymim.options import opt
+from pymim.errors import InputError, WriteError, opt
 
 _LOCK = ".saving"
 _LOCK_SECONDS = 10  # it is held only while finished files are renamed

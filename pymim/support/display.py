@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, ClassVar
+
+from pymim.support.serialization import to_json
 
 ERRORS = "pymim-plain"  # the name of the codec error handler
 # Our own symbols that the Western European code page lacks.
@@ -113,9 +115,11 @@ def json_text(document: dict[str, Any]) -> str:
 
 
 class Documented(Displayed, ABC):
-    @abstractmethod
+    json_fields: ClassVar[tuple[str, ...]] = ()
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
+        return {"schema": SCHEMA} | {x: to_json(getattr(self, x)) for x in self.json_fields}
 
     @abstractmethod
     def summary(self) -> str: ...

@@ -41,6 +41,10 @@ def fields_to_json(value: Any) -> dict[str, Any]:
     return document
 
 
+def _always_written(kind: Any) -> set[str]:
+    return {member.name for member in fields(kind) if not member.metadata.get("optional")}
+
+
 def from_json(hint: Any, value: Any, converters: Converters, parent: Any = None) -> Any:
     """Rebuild a value of the type `hint`. A field that the JSON lacks keeps its default.
 
@@ -56,7 +60,7 @@ def from_json(hint: Any, value: Any, converters: Converters, parent: Any = None)
     if get_origin(hint) is types.UnionType:
         # Of several dataclasses, take the first whose fields are all there.
         *others, last = (each for each in get_args(hint) if each is not type(None))
-        fitting = (x for x in others if {member.name for member in fields(x)} <= value.keys())
+        fitting = (x for x in others if _always_written(x) <= value.keys())
         return from_json(next(fitting, last), value, converters, parent)
     if not (isinstance(hint, type) and is_dataclass(hint)):
         return value

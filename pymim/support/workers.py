@@ -20,8 +20,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from typing import TypeVar
 
-from pymim.errors import MissingComponentError, PymimError
-from pymim.options import opt
+from pymim.errors import MissingComponentError, PymimError, opt
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")

@@ -11,7 +11,7 @@ from conftest import pymim_command
 import pymim
 from pymim.api import compare
 from pymim.bridge.checks import exact
-from pymim.evidence.dossier.faults import FAULTS
+from pymim.evidence.dossier.controls import FAULTS
 
 
 def without_r(tmp_path, *arguments):

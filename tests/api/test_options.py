@@ -11,8 +11,9 @@ from conftest import codes
 import pymim
 from pymim.cli.commands import cli as commands
 from pymim.endpoints.registry import registered_names
+from pymim.errors import naming_flags, opt
 from pymim.estimators.registry import ESTIMATORS
-from pymim.options import OPTIONS, flag_of, naming_flags, opt
+from pymim.options import OPTIONS, flag_of
 
 
 def test_the_written_files_are_current():
@@ -26,7 +27,7 @@ def test_every_option_is_a_keyword_a_flag_and_in_the_docstring():
     flags = {flag for parameter in commands.commands["fit"].params for flag in parameter.opts}
     for name in OPTIONS:
         assert name in inspect.signature(pymim.mim).parameters
-        assert f"\n{name}\n" in pymim.mim.__doc__
+        assert re.search(f"^{name}(, M)?$", pymim.mim.__doc__, re.M)
         assert flag_of(name) in flags
 
 
@@ -84,7 +85,7 @@ def test_messages_name_only_real_options_and_never_as_literal_flags():
     """Most messages are rare, and a misspelled option would raise in place of the message."""
     flags = re.compile(f"(?<![-\\w])({'|'.join(map(flag_of, OPTIONS))})\\b")
     package = Path(pymim.__file__).parent
-    for path in set(package.rglob("*.py")) - {*package.glob("cli/*"), package / "options.py"}:
+    for path in set(package.rglob("*.py")) - {*package.glob("cli/*"), package / "errors.py"}:
         source = path.read_text(encoding="utf-8")
         assert flags.findall(source) == [], path
         assert all(opt[name] for name in re.findall(r"\bopt\.(\w+)", source))

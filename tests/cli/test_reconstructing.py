@@ -12,7 +12,7 @@ from pymim.cli.commands import reconstruct as command
 from pymim.errors import PymimWarning
 from pymim.evidence.dossier.catalogue import VALIDATIONS
 from pymim.evidence.dossier.validation import Context
-from pymim.evidence.studies.digitizing import digitize, simulated_arms
+from pymim.evidence.studies.example_files import digitize, simulated_arms
 
 LABEL = "=$_a^$ drug"
 

@@ -17,7 +17,7 @@ from scipy import special
 
 import pymim
 from pymim.api.scenarios import STUDIES
-from pymim.evidence.studies import recorded_results as recorded
+from pymim.evidence.studies import simulate as recorded
 from pymim.evidence.studies.performance import measure
 from pymim.evidence.studies.replicate import Task, run_task
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import pkgutil
 from dataclasses import replace
 from functools import partial
 
@@ -54,7 +55,7 @@ def test_requirement_status(checks, status):
 
 @pytest.mark.parametrize("body", [lambda context: Evidence([]), lambda context: 1 / 0])
 def test_a_check_that_compares_nothing_or_crashes_fails(body):
-    assert run_validation(Validation("x", "", body), Context()).status == "fail"
+    assert run_validation(Validation("x", body), Context()).status == "fail"
 
 
 def test_without_r_checks_are_not_run_and_nothing_passes(monkeypatch):
@@ -80,7 +81,7 @@ def test_a_wrong_sign_fails_its_requirement_and_the_files_say_so(monkeypatch, cl
     done = cli("validate", "--only", "arithmetic.pooling", "--jobs", 1, "--out", tmp_path, "--json")
     failed = [item for item in done.json["requirements"] if item["status"] == "fail"]
     assert done.status == 1
-    assert any("stages.pooling.pooled_variance" in item["functions"] for item in failed)
+    assert any("stages.pool.pooled_variance" in item["functions"] for item in failed)
     assert json.loads((tmp_path / "validation.json").read_text()) == done.json
     assert "NOT PASSED" in (tmp_path / "validation.html").read_text()
     manifest = [
@@ -147,7 +148,7 @@ def test_an_interrupted_validation_resumes(monkeypatch, tmp_path, change):
         return Evidence([within("x", 0.1, 0, 1, "A reason.")], blocks=blocks, data=[1.5])
 
     names = ("study.main", "study.paper")
-    studies = {x: Validation(x, x, partial(study, x), uses_all_cores=True) for x in names}
+    studies = {x: Validation(x, partial(study, x), uses_all_cores=True) for x in names}
     monkeypatch.setattr(validate, "VALIDATIONS", studies)
     with pytest.raises(KeyboardInterrupt):
         pymim.validate(out=tmp_path, only="study", jobs=1)
@@ -161,3 +162,8 @@ def test_an_interrupted_validation_resumes(monkeypatch, tmp_path, change):
     assert ("Kept" in first.note) == (change is None)
     assert vars(first.evidence) == vars(second.evidence)
     assert not kept.parent.exists()
+
+
+def test_the_requirements_name_functions_that_exist():
+    names = [name for item in read_requirements() for name in item.functions]
+    assert all(pkgutil.resolve_name(f"pymim.{name}") for name in names)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pymim
-from pymim.evidence.dossier import doctor
+from pymim.evidence.dossier import installation as doctor
 from pymim.models.kernels import sums
 from pymim.models.kernels.compiling import COMPILING, NOT_SAVED
 from pymim.stages.internals import tiles

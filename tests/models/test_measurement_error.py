@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymim
-from pymim.evidence.studies.remedies import ERROR_SD, noisy_case
+from pymim.evidence.studies.wrong_models import ERROR_SD, noisy_case
 
 FORMULA, ERROR = "y ~ trt * x + z", {"x": ERROR_SD}
 OPTIONS = ("measurement_error", "target_measurement_error")

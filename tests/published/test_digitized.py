@@ -6,7 +6,7 @@ import pytest
 
 from pymim.api.published import reconstruct_quietly
 from pymim.errors import InputError
-from pymim.evidence.studies.digitizing import at_scans, digitize, simulated_arms
+from pymim.evidence.studies.example_files import at_scans, digitize, simulated_arms
 from pymim.models.kaplan_meier import RiskSets
 
 

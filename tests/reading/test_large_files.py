@@ -8,7 +8,8 @@ import pytest
 from conftest import codes
 
 import pymim
-from pymim.reading import decoding, delimited, files, grid
+from pymim.reading import delimited, files, grid
+from pymim.reading import delimited as decoding
 from pymim.reading.content import in_memory
 
 FORMULA = "y ~ trt * x1"

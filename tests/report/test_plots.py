@@ -54,3 +54,11 @@ def test_the_residual_plot_shows_a_curve_in_the_arm_that_has_it(fit, index):
     axis = fit("y ~ trt * x1", curved, method="delta").plot("residuals").axes[0]
     control, treated = (bars.lines[0].get_ydata() for bars in axis.containers)
     assert np.ptp(control) < 0.2 < 0.6 < np.ptp(treated)
+
+
+@pytest.mark.parametrize("method", ["delta", "bayes"])
+def test_the_hazard_ratio_has_a_band_as_wide_as_the_interval(survival, method):
+    result = survival(method=method, family="weibull")
+    (band,) = result.plot("hazard-ratio").axes[0].collections
+    heights = np.log(band.get_paths()[0].vertices[:, 1])
+    assert np.ptp(heights) > 0.8 * (result.conf_high - result.conf_low)

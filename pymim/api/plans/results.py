@@ -1,32 +1,307 @@
-"""What a plan gave, and the files that hold it."""
+"""The results of a plan: its table, its forest plot, and the files that hold them."""
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from pymim.api.plans.table import AgainstR, PlanEntry, plan_forest, table_blocks
 from pymim.api.records import read_record
 from pymim.errors import InputError
-from pymim.estimands.effects import Effect
+from pymim.estimands.effects import Effect, ratio_of
 from pymim.estimands.measures import Scale
-from pymim.report.blocks import Block, Heading, Paragraph, Picture, as_text, text_table
-from pymim.report.effects import Row, estimate_columns
-from pymim.report.figures import rendered
+from pymim.options import comma_separated
+from pymim.report.blocks import Block, Heading, Paragraph, Picture, as_text, rounded, text_table
+from pymim.report.effects import (
+    NOTES,
+    Row,
+    compared_arms,
+    estimate_columns,
+    estimated_rows,
+    interval_text,
+    null_words,
+)
+from pymim.report.estimand import patients_left_out
+from pymim.report.figures import finished, panels, rendered
 from pymim.report.formats import as_html, as_rtf, as_word, write_csv
 from pymim.report.layout import PLAN_RECORD, PLAN_TABLE
-from pymim.report.methods import methods_paragraph
+from pymim.report.methods import assumes_equal_subgroups, cautions, methods_paragraph
+from pymim.report.plots import Line, draw_forest, heights, patients, side_labels
 from pymim.report.record import Record
+from pymim.report.summary import variance_words
 from pymim.support.atomic import whole_folder, write_whole
-from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Document, Documented, Text, json_text
+from pymim.support.display import SEE_SUMMARY, Card, Document, Documented, Text, json_text
 from pymim.support.serialization import Converters, from_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class ArmCells:
+    """One side of a contrast. A published arm has only a name."""
+
+    arm: str
+    n: int | None = None
+    events: int | None = None
+    mean: float | None = None
+    mean_text: str = ""
+
+    @property
+    def counts_text(self) -> str:
+        return f"{self.n} ({self.events})" if self.events is not None else str(self.n or "")
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRow:
+    """One effect of one analysis."""
+
+    record: Record
+    row: Row
+
+    @cached_property
+    def sides(self) -> tuple[ArmCells, ArmCells]:
+        """The active arm, and the control."""
+        (active, control), published = compared_arms(self.record, self.row), self.record.comparator
+        is_published = published and self.row.kind == published.row_kind
+        return self._cells(active), ArmCells(control) if is_published else self._cells(control)
+
+    def _cells(self, arm: str) -> ArmCells:
+        row, scale = self.row, self.row.scale
+        count = next(x for x in self.record.arms if (x.arm, x.outcome) == (arm, row.outcome))
+        means = [x for x in self.record.means if x.outcome == row.outcome]
+        wanted = (arm, row.subgroup, scale.summary)
+        mean = next((x.estimate for x in means if (x.arm, x.subgroup, x.measure) == wanted), None)
+        if mean is None:
+            return ArmCells(arm, count.n, count.events)
+        text = rounded(mean, 10 * max(x.std_error for x in means)).replace("-", "−")
+        return ArmCells(
+            arm, count.n, count.events, mean, f"{mean:.1%}" if scale.of_proportions else text
+        )
+
+    @property
+    def _in_points(self) -> bool:
+        return self.row.scale.of_proportions and not self.row.scale.is_ratio
+
+    @property
+    def measure(self) -> str:
+        words = self.row.scale.natural_words
+        return words[0].upper() + words[1:] + (" (% points)" if self._in_points else "")
+
+    @property
+    def effect_text(self) -> str:
+        figures = {
+            x: 100 * getattr(self.row, x)
+            for x in ("estimate", "std_error", "conf_low", "conf_high")
+        }
+        return interval_text(replace(self.row, **figures) if self._in_points else self.row)
+
+    @property
+    def label(self) -> str:
+        outcome = self.row.outcome if len(self.record.settings.family) > 1 else ""
+        return ": ".join(
+            filter(None, [outcome, self.row.contrast + NOTES[self.row.kind], self.row.subgroup])
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Unrounded, with the words that the table shows."""
+        row, sides = self.row, dict(zip(("active", "control"), self.sides, strict=True))
+        ratios = (ratio_of(row.scale, value) for value in row.figures)
+        return {
+            "kind": row.kind,
+            **{
+                f"{side}_{x}": getattr(arm, x)
+                for side, arm in sides.items()
+                for x in ("arm", "n", "events", "mean")
+            },
+            **{x: getattr(row, x) for x in ("contrast", "outcome", "subgroup")},
+            "scale": str(row.scale),
+            **{
+                x: getattr(row, x)
+                for x in ("time", "estimate", "std_error", "conf_low", "conf_high")
+            },
+            **dict(zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True)),
+            "p_value": row.p_value,
+            "mcse": row.mcse,
+            **{f"{side}_mean_text": arm.mean_text for side, arm in sides.items()},
+            "conf_level": self.record.settings.conf_level,
+            "measure": self.measure,
+            "effect_text": self.effect_text,
+            "p_text": _p_text(row.p_value),
+        }
+
+
+@dataclass(frozen=True)
+class AgainstR:
+    passed: bool
+    checks: int
+    failures: tuple[str, ...]
+    effects: list[Document]  # R's
+
+
+@dataclass(frozen=True, eq=False)
+class PlanEntry:
+    """One analysis of a plan, with its record or else its error."""
+
+    name: str
+    folder: str
+    population: str | None
+    better: str | None
+    error: str | None
+    comparison: AgainstR | None
+    record: Record | None
+
+    @cached_property
+    def rows(self) -> list[PlanRow]:
+        if (record := self.record) is None:
+            return []
+        rows = [*estimated_rows(record), *(Row.of(effect, "overall") for effect in record.overall)]
+        return [PlanRow(record, row) for row in rows]
+
+    @property
+    def population_text(self) -> str:
+        assert self.record
+        settings = self.record.settings
+        narrowed = [settings.target_subset, settings.target_weights and "weighted"]
+        return (
+            "; ".join(filter(None, [self.population or settings.subset, *narrowed]))
+            or "All patients"
+        )
+
+    @property
+    def footnote(self) -> str:
+        if (record := self.record) is None:
+            return f"Failed: {self.error}"
+        settings, method = record.settings, record.estimator.title
+        if record.estimator.has_outcome_model:
+            method += f"; {settings.formula}, with {record.sections.model_words(settings)}"
+        sentences = [
+            f"{method[0].upper()}{method[1:]}.",
+            *_about_effect(record),
+            *_about_data(record),
+        ]
+        return " ".join([*sentences, *(f"Caution: {text}" for text in cautions(record.warnings))])
+
+
+def _p_text(p: float | None) -> str:
+    return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def _about_data(record: Record) -> Iterator[str]:
+    settings, counts = record.settings, record.data.index
+    if settings.subset:
+        yield f"Patients with {settings.subset}."
+    yield from patients_left_out(counts)
+    if counts.dropped:
+        yield f"{counts.dropped:,} with a missing covariate or treatment are left out."
+    if counts.missing_outcome:
+        yield f"{counts.missing_outcome:,} missing outcomes are taken as missing at random."
+    if counts.imputed:
+        yield "Missing covariates are imputed."
+    if settings.cluster:
+        yield f"n counts rows, in {counts.clusters} clusters."
+    if settings.by:
+        yield f"Subgroups are of {settings.by}; n and events are those of the whole arm."
+
+
+def _about_effect(record: Record) -> Iterator[str]:
+    settings, inputs = record.settings, record.provenance["inputs"]
+    if "target_summary" in inputs or "target" in inputs:
+        yield "Standardized to an external population."
+    elif record.population:
+        yield "The interval is for the trial's own patients."
+    if settings.target_subset:
+        yield f"It is for those with {settings.target_subset}; n is of all who were fitted."
+    if settings.target_weights:
+        yield f"The population is weighted by {settings.target_weights}."
+    if set(settings.event) - {"", "1"}:
+        yield f"The event is {comma_separated(settings.event).strip(',')}."
+    yield from record.sections.footnotes(record)
+    if settings.null is not None:
+        tests = ", ".join(_p_text(row.p_value) for row in record.robustness)
+        yield f"The table's p is for no effect; against {null_words(record)}, it is {tests}."
+    if record.comparator:
+        yield record.comparator.footnote
+    if settings.variance != "model":
+        yield f"Variance: {variance_words(settings.variance)}."
+    if settings.balance_arms:
+        yield "Each arm is weighted to the target."
+    if settings.alternative:
+        yield f"Averaged with {'; '.join(settings.alternative)}."
+    for row in record.sensitivity[:1]:
+        yield f"The target's {row.measure} is assumed to be {row.value:g}."
+    if settings.measurement_error or settings.target_measurement_error:
+        yield "Corrected for measurement error."
+
+
+def _paired(texts: list[str]) -> str:
+    return " / ".join(text or "–" for text in texts) if any(texts) else ""
+
+
+def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
+    notes = list(dict.fromkeys(entry.footnote for entry in entries))
+    levels = {x.record.settings.conf_level for x in entries if x.record}
+    effect = (
+        f"Effect ({100 * min(levels):g}% interval)" if len(levels) == 1 else "Effect (interval)"
+    )
+    lines: list[dict[str, str]] = []
+    for entry in entries:
+        first = {"Analysis": f"{entry.name} [{notes.index(entry.footnote) + 1}]"}
+        if entry.comparison:
+            first["R"] = "agrees" if entry.comparison.passed else "DIFFERS"
+        lines += [] if entry.rows else [first | {effect: "Failed"}]
+        for at, row in enumerate(entry.rows):
+            level = f", {100 * row.record.settings.conf_level:g}%" if len(levels) > 1 else ""
+            cells = {
+                "Comparison": row.label,
+                "n (events)": _paired([arm.counts_text for arm in row.sides]),
+                "Adjusted means": _paired([arm.mean_text for arm in row.sides]),
+                "Measure": row.measure,
+                effect: row.effect_text + level,
+                "p": _p_text(row.row.p_value),
+            }
+            lines.append(cells if at else first | {"Population": entry.population_text} | cells)
+    headers = ["Analysis", "Population", "Comparison", "n (events)", "Adjusted means", "Measure"]
+    table = text_table(
+        {x: [line.get(x, "") for line in lines] for x in (*headers, effect, "p", "R")}
+    )
+    key = (
+        "Counts and means are in the order of the comparison. Effects are marginal, and p is "
+        "two-sided, without adjustment for multiplicity."
+    )
+    return [table, Paragraph(key), *(Paragraph(f"[{at}] {x}") for at, x in enumerate(notes, 1))]
+
+
+def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
+    """One forest plot, with a panel for each outcome and scale."""
+    by_panel: dict[tuple[str, str, str | None], list[tuple[Line, PlanRow]]] = {}
+    contrasts = {each.row.contrast for entry in entries for each in entry.rows}
+    for entry, each in ((x, row) for x in entries for row in x.rows):
+        row, label = each.row, entry.name
+        if len(contrasts) > 1 or row.subgroup or row.kind != "direct":
+            label += f": {each.label}"
+        if row.subgroup and assumes_equal_subgroups(each.record):
+            label += " (no interaction in the model)"
+        line = Line(label, row, n=patients(each.record, row))
+        by_panel.setdefault((row.outcome, row.scale.natural_words, entry.better), []).append(
+            (line, each)
+        )
+    sizes = [sum(heights([line for line, _ in pairs])) + 0.6 for pairs in by_panel.values()]
+    figure, axes = panels(len(sizes), 9.0, 0.95 + 0.34 * sum(sizes) / len(sizes), across=1)
+    axes[0].get_gridspec().set_height_ratios(sizes)
+    for axis, ((outcome, words, better), pairs) in zip(axes, by_panel.items(), strict=True):
+        lines = [line for line, _ in pairs]
+        arms = [[x.arm for x in each.sides] for _, each in pairs]
+        draw_forest(
+            axis, lines, f"{outcome}: {words}", side_labels(arms, lines[0].row.scale, better)
+        )
+    return finished(figure)
+
 
 _PICTURES = ("png", "svg", "pdf")
 PLAN_FILES = (
@@ -84,6 +359,7 @@ class PlanResults(Documented):
     title: str
     analyses: list[Document]
     mismatches: tuple[str, ...] = ()  # between a saved plan's files and its records
+    json_fields = ("title", "passed", "analyses", "mismatches")
 
     @cached_property
     def _entries(self) -> list[PlanEntry]:
@@ -114,22 +390,10 @@ class PlanResults(Documented):
         frame = pd.DataFrame(rows)
         return frame.astype(dict.fromkeys(frame.filter(regex="_(n|events)$"), "Int64"))
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "schema": SCHEMA,
-            "title": self.title,
-            "passed": self.passed,
-            "analyses": self.analyses,
-            "mismatches": list(self.mismatches),
-        }
-
     def summary(self) -> str:
         """The table and its footnotes, as text."""
-        blocks = [
-            Heading(self.title),
-            *table_blocks(self._entries),
-            *map(Paragraph, self.mismatches),
-        ]
+        table = table_blocks(self._entries)
+        blocks = [Heading(self.title), *table, *map(Paragraph, self.mismatches)]
         return Text(as_text(blocks))
 
     def plot(self) -> "Figure":
@@ -155,11 +419,8 @@ class PlanResults(Documented):
         table = table_blocks(self._entries)
         figure = self.plot() if any(entry.record for entry in self._entries) else None
         pictures = {kind: rendered(figure, kind, 150) for kind in _PICTURES} if figure else {}
-        shown = (
-            [Picture(pictures["png"], "The marginal effects, with their intervals.")]
-            if figure
-            else []
-        )
+        caption = "The marginal effects, with their intervals."
+        shown = [Picture(pictures["png"], caption)] if figure else []
         listed = [{key: x[key] for key in x if key != "record"} for x in self.analyses]
         files: dict[str, str | bytes] = {
             "results.docx": as_word(self.title, table),

@@ -7,7 +7,7 @@ from scipy import special
 
 from pymim.endpoints.base import one_each
 from pymim.endpoints.mean.families import Poisson, are_counts
-from pymim.errors import EstimationError, Notice
+from pymim.errors import EstimationError, Notice, opt
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.checks.fit import (
     SE_FACTOR,
@@ -21,8 +21,7 @@ from pymim.models.first_stage import FirstStage
 from pymim.models.glm import glm_fit
 from pymim.models.model_check import ModelCheck, judged, p_words
 from pymim.models.regression import Regression
-from pymim.options import opt
-from pymim.populations.clusters import cluster_sums, cross_product
+from pymim.populations.patients import cluster_sums, cross_product
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 

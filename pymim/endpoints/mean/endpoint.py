@@ -219,11 +219,9 @@ class Mean(AveragedEndpoint):
             y = dataset[self.outcomes[0].name].to_numpy(dtype=float)
             family = distribution(getattr(sm.families.links, link.name.capitalize())())
             start = np.append(link.function(y.mean()), np.zeros(arms - 1))
+            variance = "nonrobust" if modelled else "HC0"
             result = sm.GLM(y, design, family).fit(
-                start,
-                tol=1e-12,
-                tol_criterion="params",
-                cov_type="nonrobust" if modelled else "HC0",
+                start, tol=1e-12, tol_criterion="params", cov_type=variance
             )
             correction = 1 if modelled else size / (size - 1)
             return result.params[1:], result.cov_params()[1:, 1:] * correction

@@ -4,12 +4,11 @@ import numpy as np
 
 from pymim.endpoints.mean.checks import overdispersion
 from pymim.endpoints.mean.reading import mean_exposures
-from pymim.errors import InputError, Notice
+from pymim.errors import InputError, Notice, opt
 from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.comparator import CommonArmRow
 from pymim.estimands.measures import IDENTITY, LOG, LOGIT
 from pymim.models.first_stage import FirstStage
-from pymim.options import opt
 from pymim.populations.target import Target
 from pymim.published.arms import PublishedMeans, arm_mean, arm_rates, common_arm_row
 from pymim.published.tables.entries import Statistics

@@ -8,12 +8,11 @@ import numpy as np
 
 from pymim import limits
 from pymim.endpoints.mean.families import MEAN_FAMILIES, Binomial, Gaussian, are_counts
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.estimators.registry import estimator_of
 from pymim.models.design import Locate, require_finite
 from pymim.models.first_stage import FirstStage
 from pymim.models.regression import Outcome
-from pymim.options import opt
 from pymim.populations.arms import event_level
 from pymim.populations.target import Target
 from pymim.reading.expressions.evaluation import Evaluator
@@ -87,26 +86,19 @@ def one_row_each(
     if name in formula.term_columns + formula.offset_columns:
         raise InputError(f"{name} is on both sides of the formula. Remove one.")
     outcome = np.repeat(np.tile([1.0, 0.0], len(table)), counts.T.ravel())
-    notices.append(
-        Notice(
-            "grouped-rows",
-            f"The {len(table)} rows of successes and failures are taken as {len(rows)} independent "
-            f"patients. If a row's patients are alike, as at one site, name it with {opt.cluster}.",
-        )
+    message = (
+        f"The {len(table)} rows of successes and failures are taken as {len(rows)} independent "
+        f"patients. If a row's patients are alike, as at one site, name it with {opt.cluster}."
     )
+    notices.append(Notice("grouped-rows", message))
     if deparse(second).lower() in _TOTALS and (counts[1] >= counts[0]).all():
-        notices.append(
-            Notice(
-                "total-as-failures",
-                f"As in R, {deparse(second)} is taken for the failures. If it counts all patients, "
-                f"write cbind({name}, {deparse(second)} - {name}).",
-            )
+        message = (
+            f"As in R, {deparse(second)} is taken for the failures. If it counts all patients, "
+            f"write cbind({name}, {deparse(second)} - {name})."
         )
-    return (
-        replace(formula, responses=(Name(name),)),
-        take_rows(columns, rows) | {name: outcome},
-        table.take(rows),
-    )
+        notices.append(Notice("total-as-failures", message))
+    expanded = take_rows(columns, rows) | {name: outcome}
+    return (replace(formula, responses=(Name(name),)), expanded, table.take(rows))
 
 
 def read_outcome(

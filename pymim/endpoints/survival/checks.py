@@ -7,15 +7,10 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from pymim.endpoints.survival import model
 from pymim.endpoints.survival.curves import time_grid
-from pymim.endpoints.survival.model import (
-    SurvivalFamily,
-    cumulative_hazards,
-    curve_terms,
-    family_in,
-)
 from pymim.endpoints.survival.reading import STEADY_AT_RISK
-from pymim.errors import EstimationError, Notice, PymimError
+from pymim.errors import EstimationError, Notice, PymimError, opt
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
@@ -27,8 +22,7 @@ from pymim.models.kaplan_meier import censored_at
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.regression import Regression
 from pymim.models.tilting import independent_columns
-from pymim.options import opt
-from pymim.populations.clusters import cluster_sums, cross_product
+from pymim.populations.patients import cluster_sums, cross_product
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 
@@ -42,7 +36,7 @@ _CURVE_PERIODS, _ROWS_FOR_SLOPES = 24, 5000
 
 def survival_checks(checker: ModelChecker, horizon: float) -> list[ModelCheck]:
     problem, fit, checks = checker.problem, checker.fit, checker.unfitted()
-    family = cast(SurvivalFamily, problem.trial.outcomes[0].family)
+    family = cast(model.SurvivalFamily, problem.trial.outcomes[0].family)
     if fit:
         # Censoring leaves the model no kurtosis, so the rows' own influences give the chance error.
         squares = (fit.linear.fit_influence(None) @ fit.jacobian.T) ** 2
@@ -97,13 +91,9 @@ def _sandwich_support(fit: EffectFit) -> tuple[Array, Array]:
     expected = np.zeros((len(trial.table), len(trial.arms)))
     for regression, point in zip(regressions, fit.linear.points, strict=True):
         whitened, aux = regression.split(point)
-        hazards = cumulative_hazards(
-            regression,
-            trial.arm[regression.rows],
-            regression.y[:, 0],
-            regression.whitened @ whitened,
-            aux,
-        )
+        eta = regression.whitened @ whitened
+        arms = trial.arm[regression.rows]
+        hazards = model.cumulative_hazards(regression, arms, regression.y[:, 0], eta, aux)
         expected[regression.rows, trial.arm[regression.rows]] = np.minimum(hazards, 1)
     estimand, totals = fit.problem.estimand, expected.sum(axis=0)
     shares = cluster_sums(expected / totals**2, fit.clusters)
@@ -145,7 +135,7 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
     finding = (
         f"{p_words(of_arms)} for a change in the treatment's hazard ratio" if arms.size else ""
     )
-    assumes = cast(SurvivalFamily, problem.trial.outcomes[0].family).has_proportional_hazards
+    assumes = cast(model.SurvivalFamily, problem.trial.outcomes[0].family).has_proportional_hazards
     shares_baseline = problem.spec.arm_models == "shared"
     if of_arms < TREATMENT_LEVEL:
         warning = Notice(
@@ -187,7 +177,7 @@ def _misfit(regression: Regression, arm: Array) -> tuple[float, int]:
     whitened, aux = regression.split(fit.point + np.vstack([0 * fit.point, steps, -steps]))
     eta = whitened @ regression.whitened.T
     by_end = [
-        cumulative_hazards(regression, arm, np.minimum(y[:, 0], end), eta, aux) @ (1.0 * arms)
+        model.cumulative_hazards(regression, arm, np.minimum(y[:, 0], end), eta, aux) @ (1.0 * arms)
         for end in ends
     ]
     expected = np.diff(by_end, axis=0, prepend=0).transpose(1, 0, 2).reshape(len(eta), -1)
@@ -228,11 +218,11 @@ def _curve_misfit(
     Kaplan and Meier's value less the model's if censoring is independent, and unlike that
     difference it stays centred on zero when censoring depends on the model's covariates.
     """
-    fit, family = baseline_fit(regression), family_in(regression, arm)
+    fit, family = baseline_fit(regression), model.family_in(regression, arm)
     grid, (whitened, aux) = time_grid(end, family.kinks), regression.split(fit.point)
     design, (times, events) = regression.whitened[own], regression.y[own, :2].T
     eta = design @ whitened
-    curve, by_eta, by_aux = curve_terms(
+    curve, by_eta, by_aux = model.curve_terms(
         family, grid.times, eta, aux, np.full(len(eta), 1 / len(eta))
     )
     slopes = grid.summaries.T @ np.hstack([by_eta @ design, by_aux])
@@ -281,11 +271,8 @@ def curves_check(problem: Problem, horizon: float) -> ModelCheck:
             if own.sum() < 2 * STEADY_AT_RISK:
                 continue
             end = min(horizon, np.sort(regression.y[own, 0])[-STEADY_AT_RISK])
-            figures = zip(
-                ("restricted mean to", "survival at"),
-                _curve_misfit(regression, arm, own, end, clusters).T,
-                strict=True,
-            )
+            misfit = _curve_misfit(regression, arm, own, end, clusters).T
+            figures = zip(("restricted mean to", "survival at"), misfit, strict=True)
             for what, (fitted, observed, spread, error) in figures:
                 size = abs(fitted - observed) / error
                 excess = min(size * error / spread / _CURVE_Z, size / _MATTERS)

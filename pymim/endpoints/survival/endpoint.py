@@ -10,11 +10,7 @@ import numpy as np
 
 from pymim import limits
 from pymim.endpoints.base import Endpoint, one_each
-from pymim.endpoints.survival.checks import (
-    censoring_check,
-    survival_checks,
-    weighted_hazards_checks,
-)
+from pymim.endpoints.survival import checks, reading
 from pymim.endpoints.survival.curves import (
     LOG_HR,
     RMST,
@@ -28,17 +24,9 @@ from pymim.endpoints.survival.curves import (
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES, Piecewise
 from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, curve_terms, kinks_of
 from pymim.endpoints.survival.observed import from_patients, unadjusted_effect
-from pymim.endpoints.survival.reading import (
-    check_formula,
-    few_at_risk_notices,
-    follow_up_of,
-    horizon_notices,
-    read_follow_up,
-    steady_horizon,
-)
 from pymim.endpoints.survival.sections import SurvivalSections
 from pymim.endpoints.survival.stages import analyze_syntheses, forecast_noise, marginal_curves
-from pymim.errors import EstimationError, InputError, Notice, listing
+from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmDraws, ArmMean, ObservedArms
 from pymim.estimands.estimand import Estimand
 from pymim.estimands.measures import Difference, Measure, Scale, Summary
@@ -50,7 +38,7 @@ from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
 from pymim.models.model_check import ModelCheck
 from pymim.models.regression import Family, Outcome
-from pymim.options import Inputs, opt
+from pymim.options import Inputs
 from pymim.populations.measurement_error import error_option
 from pymim.populations.trial import Trial
 from pymim.problem import Problem
@@ -103,7 +91,7 @@ class Survival(Endpoint):
                 f"time to an event. Write the outcome as Surv({name}, event), or choose another "
                 f"{opt.family}."
             )
-        check_formula(formula)
+        reading.check_formula(formula)
         (family,), (link,) = one_each(spec.family, 1, "family"), one_each(spec.link, 1, "link")
         if family and family not in SURVIVAL_FAMILIES:
             raise InputError(
@@ -114,7 +102,7 @@ class Survival(Endpoint):
                 "With Surv(), name the event in the formula, as in Surv(time, status == 'dead'), "
                 f"and remove {opt.event}."
             )
-        y = read_follow_up(parts, columns, table.locate, notices)
+        y = reading.read_follow_up(parts, columns, table.locate, notices)
         if len(timed := columns_in(parts[0])) == 1:
             column_unit(table, timed[0], notices)
         outcome = Outcome(name, y, SURVIVAL_FAMILIES[family or Piecewise.name](link))
@@ -144,7 +132,7 @@ class Survival(Endpoint):
         return {scale for _, scale in self.scales}
 
     def _extrapolates(self, trial: Trial) -> bool:
-        return self.time > follow_up_of(self.y, trial.fitted_arm)
+        return self.time > reading.follow_up_of(self.y, trial.fitted_arm)
 
     def check_options(self, trial: Trial, spec: Specification) -> None:
         if spec.knots and not self.family.has_knots:
@@ -195,15 +183,12 @@ class Survival(Endpoint):
         # A model's curve can be compared with a published arm only through that arm's own curve.
         if needs_curves or (spec.unanchored and estimator.has_outcome_model):
             curves |= {f"the published arm {label!r}": y for label, y in theirs.items()}
-        longest = follow_up_of(self.y, trial.fitted_arm)
-        ends = [
-            longest,
-            *(y[:, 0].max() for y in theirs.values()),
-            *map(steady_horizon, curves.values()),
-        ]
+        longest = reading.follow_up_of(self.y, trial.fitted_arm)
+        steady = map(reading.steady_horizon, curves.values())
+        ends = [longest, *(y[:, 0].max() for y in theirs.values()), *steady]
         horizon = float(spec.horizon or min(ends))
-        notices += horizon_notices(trial, horizon, spec.by)
-        notices += few_at_risk_notices(curves, horizon, SURVIVAL in self._chosen)
+        notices += reading.horizon_notices(trial, horizon, spec.by)
+        notices += reading.few_at_risk_notices(curves, horizon, SURVIVAL in self._chosen)
         if spec.horizon is None and (spec.comparator_estimate, spec.comparator_ratio) != (
             None,
             None,
@@ -235,11 +220,9 @@ class Survival(Endpoint):
         """Differences in survival are biased if the treatment's hazard ratio is wrongly taken as
         constant, and testing that assumption does not protect them."""
         is_default = spec.arm_models == "auto" and not spec.family and len(trial.arms) > 1
-        return (
-            "baselines"
-            if is_default and self._chosen != {LOG_HR}
-            else super().arm_models(trial, spec)
-        )
+        if is_default and self._chosen != {LOG_HR}:
+            return "baselines"
+        return super().arm_models(trial, spec)
 
     def scale_notices(self, fitted: FirstStage) -> list[Notice]:
         if (
@@ -271,11 +254,8 @@ class Survival(Endpoint):
 
     def model_variants(self, first_stage: FirstStage) -> list[dict[str, Any]]:
         spec = first_stage.spec
-        models = (
-            [spec.arm_models]
-            if first_stage.given.is_set("arm_models")
-            else [spec.arm_models, "shared"]
-        )
+        is_given = first_stage.given.is_set("arm_models")
+        models = [spec.arm_models] if is_given else [spec.arm_models, "shared"]
         pairs = itertools.product(models, (spec.knot_placement, "quantiles"))
         return [{"arm_models": model, "knot_placement": placement} for model, placement in pairs]
 
@@ -407,15 +387,15 @@ class Survival(Endpoint):
         return read_published_hazards(arms, self.measures[0], notices)
 
     def model_checks(self, checker: ModelChecker) -> list[ModelCheck]:
-        return survival_checks(checker, self.time)
+        return checks.survival_checks(checker, self.time)
 
     def weighting_checks(
         self, problem: Problem, covariates: Covariates | None, has_model: bool
     ) -> Iterator[ModelCheck]:
         if covariates:
-            yield censoring_check(covariates, self.time)
+            yield checks.censoring_check(covariates, self.time)
         if not has_model and LOG_HR in self._chosen:
-            yield from weighted_hazards_checks(problem, self.time)
+            yield from checks.weighted_hazards_checks(problem, self.time)
 
     def explain_undefined(self, in_syntheses: bool) -> str:
         return (
@@ -457,8 +437,6 @@ class Survival(Endpoint):
     @classmethod
     def earlier_defaults(cls, settings: dict[str, Any]) -> dict[str, Any]:
         has_default_knots = settings["family"] == Piecewise.name and not settings.get("knots")
-        return (
-            {"knot_placement": "quantiles"}
-            if has_default_knots or settings.get("alternative")
-            else {}
-        )
+        if has_default_knots or settings.get("alternative"):
+            return {"knot_placement": "quantiles"}
+        return {}

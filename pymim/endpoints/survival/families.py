@@ -12,11 +12,10 @@ import numpy as np
 from scipy import special
 
 from pymim.endpoints.survival.model import SurvivalFamily, log_event_rate
-from pymim.errors import InputError
+from pymim.errors import InputError, opt
 from pymim.models.kernels.event_times import broken_lines
 from pymim.models.kernels.links import inverse_link
 from pymim.models.regression import Family, Likelihood, Tensor
-from pymim.options import opt
 from pymim.support.arrays import Array
 
 _MOST_PIECES, _EVENTS_A_PIECE = 8, 10

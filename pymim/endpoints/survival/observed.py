@@ -71,13 +71,8 @@ def from_patients(
         if measure.scale == LOG_HR:
             parts.append(_cox_effect(y, by_arm[arm], by_arm[0], published, horizon, ties))
         elif published is None:
-            parts.append(
-                (
-                    summaries[arm, at] - first[at],
-                    influences[arm, :, at] - on_first[:, at],
-                    np.empty(0),
-                )
-            )
+            influence = influences[arm, :, at] - on_first[:, at]
+            parts.append((summaries[arm, at] - first[at], influence, np.empty(0)))
         else:
             parts.append((summaries[arm, at] - first[at], influences[arm, :, at], -on_first[:, at]))
     effects, ours, theirs = map(np.array, zip(*parts, strict=True))

@@ -11,12 +11,14 @@ from pymim.endpoints.survival.curves import TimeGrid, time_grid
 from pymim.endpoints.survival.model import family_in, kinks_of
 from pymim.endpoints.survival.sections import curve_bands
 from pymim.errors import EstimationError, InputError
+from pymim.estimands.arms import ArmFit
 from pymim.estimands.effects import critical_value
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.base import Estimation
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.model_check import p_words
 from pymim.reading.expressions.syntax import deparse
+from pymim.report import plots
 from pymim.report.figures import (
     GREY,
     Plot,
@@ -27,13 +29,6 @@ from pymim.report.figures import (
     owns_figure,
     panels,
     ratio_axis,
-)
-from pymim.report.plots import (
-    RESIDUALS_CAPTION,
-    FittedArm,
-    arm_fits,
-    central_parameters,
-    residual_plot,
 )
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
@@ -96,7 +91,7 @@ def kaplan_meier_plot(result: Estimation) -> Figure:
     axis.set(xlabel=label, ylabel="Survival in the trial", xlim=(0, end * 1.01), ylim=(0, 1.02))
     ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
     regressions = result.problem.first_stage.regressions
-    for regression, parameters in zip(regressions, central_parameters(result), strict=True):
+    for regression, parameters in zip(regressions, plots.central_parameters(result), strict=True):
         times = time_grid(end, kinks_of([regression])).times
         for arm in regression.arms:
             family = family_in(regression, arm)
@@ -126,7 +121,7 @@ def kaplan_meier_plot(result: Estimation) -> Figure:
 
 def _curve_draws(result: Estimation) -> Array:
     """Without draws, some from the fit's normal approximation, for a band alone."""
-    if not isinstance(arms := result.arms, FittedArm):
+    if not isinstance(arms := result.arms, ArmFit):
         return arms.values
     rng, centre = generator(0, Stream.PLOTS), arms.values[0]
     errors = rng.multivariate_normal(0 * centre.ravel(), arms.covariance, _SLOPE_DRAWS, "ignore")
@@ -138,7 +133,7 @@ def _curve_draws(result: Estimation) -> Array:
 def hazard_ratio_plot(result: Estimation) -> Figure:
     (figure, axes), trial = _subgroup_panels(result), result.problem.trial
     if isinstance(result, WeightedEstimation) or not result.problem.estimand.reference_arms:
-        raise InputError("Hazards over time need a model of both arms. Use family='curves'.")
+        raise InputError("Hazards over time need a model of both arms. Use kind='curves'.")
     middles, hazards = _grid(result).interval_hazards(_curve_draws(result))
     # The first panels are slivers, in which a ratio may run off to either side.
     shown, tail = middles > _grid(result).horizon / 100, (1 - result.problem.spec.conf_level) / 2
@@ -151,12 +146,8 @@ def hazard_ratio_plot(result: Estimation) -> Figure:
         for other, label in enumerate(trial.arms[1:]):
             at, colour = (group, other), colour_of(other + 1)
             axis.fill_between(middles[shown], low[at], high[at], color=colour, alpha=0.18, lw=0)
-            axis.plot(
-                middles[shown],
-                middle[at],
-                color=colour,
-                label=literal(f"{label} vs {trial.arms[0]}"),
-            )
+            contrast = literal(f"{label} vs {trial.arms[0]}")
+            axis.plot(middles[shown], middle[at], color=colour, label=contrast)
         axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
         axis.set_ylabel("Marginal hazard ratio")
         ratio_axis(axis, "y")
@@ -183,15 +174,9 @@ def proportional_hazards_plot(result: Estimation) -> Figure:
         moves, middle = covariance @ residuals[own].sum(axis=0), np.median(fit.sets.times[own])
         for other, (move, variance) in enumerate(zip(moves, np.diag(covariance), strict=True)):
             name = literal(f"{trial.arms[other + 1]} vs {trial.arms[0]}") if period == 0 else None
-            axis.errorbar(
-                middle
-                + other * fit.sets.times[-1] / 100,  # so that the bars do not hide each other
-                move,
-                multiple * variance**0.5,
-                fmt="o",
-                color=colour_of(other + 1),
-                label=name,
-            )
+            where = middle + other * fit.sets.times[-1] / 100  # so that the bars do not overlap
+            height, colour = multiple * variance**0.5, colour_of(other + 1)
+            axis.errorbar(where, move, height, fmt="o", color=colour, label=name)
     axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
     axis.set(xlabel=label, ylabel="Log hazard ratio, less its average", xlim=(0, None))
     axis.set_title(
@@ -204,12 +189,12 @@ def proportional_hazards_plot(result: Estimation) -> Figure:
 def _residuals(result: Estimation) -> Figure:
     """Events, less their expected numbers."""
     fits = []
-    for fit in arm_fits(result):
+    for fit in plots.arm_fits(result):
         expected = family_in(fit.regression, fit.arm).cumulative_hazard(
             fit.y[:, 0], fit.means, fit.aux
         )
         fits.append(replace(fit, y=fit.y[:, 1], means=expected))
-    return residual_plot(result.problem.trial, fits, "events")
+    return plots.residual_plot(result.problem.trial, fits, "events")
 
 
 PLOTS = {
@@ -232,5 +217,5 @@ PLOTS = {
         "How far the treatment's log hazard ratio, given the covariates, strays in each period "
         "(scaled Schoenfeld residuals). Under proportional hazards the points lie along zero.",
     ),
-    "residuals": Plot(_residuals, "Model checks", RESIDUALS_CAPTION),
+    "residuals": Plot(_residuals, "Model checks", plots.RESIDUALS_CAPTION),
 }

@@ -10,7 +10,7 @@ import numpy as np
 from pymim.endpoints.survival.checks import TREATMENT_LEVEL
 from pymim.endpoints.survival.curves import LOG_HR, SUMMARIES, TimeGrid
 from pymim.endpoints.survival.reading import read_follow_up, steady_horizon
-from pymim.errors import EstimationError, InputError, Notice, listing
+from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.comparator import CommonArmRow, PublishedEvents
 from pymim.estimands.estimand import PublishedArm
@@ -19,7 +19,7 @@ from pymim.models.cox import CoxFit, log_hazard_ratio, two_arm_cox
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
 from pymim.models.model_check import ModelCheck, judged, p_words
-from pymim.options import Inputs, opt
+from pymim.options import Inputs
 from pymim.populations.arms import ARM_NAMES
 from pymim.populations.patients import different_endpoints, repeated_patients, several_endpoints
 from pymim.populations.target import Target

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.models.design import Locate, refuse_with_smooths, require_finite
 from pymim.models.kaplan_meier import RiskSets
-from pymim.options import opt
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import Name, Node, columns_in, deparse, is_call

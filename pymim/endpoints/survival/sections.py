@@ -159,11 +159,9 @@ class SurvivalSections(EndpointSections):
         if settings.arm_models == "baselines":
             words, form = f"{words} for each arm", f"{form} for the covariates"
         knots = [", ".join(number(knot, 3) for knot in x.knots) for x in self.baselines if x.knots]
-        return (
-            f"{words} (knots at {', and at '.join(knots)}) in {form}"
-            if knots
-            else f"{words} in {form}"
-        )
+        if knots:
+            return f"{words} (knots at {', and at '.join(knots)}) in {form}"
+        return f"{words} in {form}"
 
     def model_fact(self, settings: Settings) -> str:
         return f"{sum(x.events for x in self.baselines)} events; {self.model_words(settings)}"

@@ -173,11 +173,8 @@ def analyze_syntheses(syntheses: Syntheses, grid: TimeGrid) -> tuple[Analyses, A
 
     def simulated(group: int) -> Iterator[Array]:
         for block in predictor.blocks:
-            yield (
-                times := np.stack(
-                    [_simulated_times(syntheses, group, x, block) for x in range(arms)]
-                )
-            )
+            times = np.stack([_simulated_times(syntheses, group, x, block) for x in range(arms)])
+            yield times
             advance(times.shape[1] * len(problem.target.groups[group].rows) * arms)
 
     work = 20 * (plan.size or 0) * count * groups * arms

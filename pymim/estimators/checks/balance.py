@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from pymim.errors import Notice, PymimError
+from pymim.errors import Notice, PymimError, opt
 from pymim.estimands.effects import critical_value
 from pymim.estimators.weights import balance_terms
 from pymim.models.design import Encoding, learn_encoding
 from pymim.models.model_check import ModelCheck, judged, p_words
 from pymim.models.tilting import effective_size, independent_columns
-from pymim.options import opt
-from pymim.populations.clusters import cross_product
 from pymim.populations.missing import filled
+from pymim.populations.patients import cross_product
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, columns_in, deparse
 from pymim.reading.expressions.values import Columns, Factor, raw, take_rows

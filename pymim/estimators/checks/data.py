@@ -7,17 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymim.errors import Notice, listing
+from pymim.errors import Notice, listing, opt
 from pymim.estimands.effects import unadjusted_effects
 from pymim.estimators.checks.fit import SE_FACTOR, EffectFit, robust_option
 from pymim.models.design import penalties_of
 from pymim.models.model_check import ModelCheck, judged, not_run
 from pymim.models.prior_scaling import treatment_interactions
 from pymim.models.regression import Regression
-from pymim.options import opt
-from pymim.populations.clusters import clusters_of
 from pymim.populations.missing import filled
-from pymim.populations.patients import names_groups, names_patients
+from pymim.populations.patients import clusters_of, names_groups, names_patients
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, deparse
 from pymim.reading.expressions.values import Column, Factor, raw
@@ -186,12 +184,11 @@ def repeats_check(problem: Problem, fit: EffectFit | None) -> ModelCheck:
         # Clustering would widen the interval of an estimate that is wrong.
         return not_run(_REPEATS, "the rows hold several endpoints")
     found = [_judge(problem, fit, *candidate) for candidate in _candidates(problem)]
+    none_found = ModelCheck(
+        _REPEATS, "ok", 1.0, "no column repeats a patient, or groups rows within arms"
+    )
     check = max(
-        found,
-        key=lambda check: (check.status == "doubt", check.figure),
-        default=ModelCheck(
-            _REPEATS, "ok", 1.0, "no column repeats a patient, or groups rows within arms"
-        ),
+        found, key=lambda check: (check.status == "doubt", check.figure), default=none_found
     )
     if unread := len(problem.trial.table.unread):
         unseen = f"; the file is large, so {unread} other columns were not read or checked"

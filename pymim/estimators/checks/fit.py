@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import EstimationError, Notice
+from pymim.errors import EstimationError, Notice, opt
 from pymim.estimands.effects import critical_value
 from pymim.estimands.estimand import Estimand
 from pymim.estimators.linearization import Extension, Linearization, linearize
 from pymim.models.model_check import ModelCheck, judged
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.errors import Notice, PymimError
+from pymim.errors import Notice, PymimError, opt
 from pymim.estimands.effects import critical_value
 from pymim.estimators.checks.fit import EffectFit
 from pymim.estimators.linearization import linearize
 from pymim.models.first_stage import regressions_of
 from pymim.models.model_check import ModelCheck, judged, not_run
 from pymim.models.regression import Regression
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, Node, Number, call, columns_in, deparse
 from pymim.reading.expressions.values import Factor

@@ -5,14 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymim.errors import Notice, listing
+from pymim.errors import Notice, listing, opt
 from pymim.estimators.checks.fit import EffectFit, which_effect
 from pymim.estimators.linearization import linearize
 from pymim.models.model_check import ModelCheck, judged, not_run
 from pymim.models.prior_scaling import given_priors, inflated_columns, with_qr_priors
 from pymim.models.priors import read_prior
 from pymim.models.regression import Regression
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import columns_in
 from pymim.specification import Specification

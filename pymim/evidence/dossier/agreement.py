@@ -17,19 +17,7 @@ from pymim.bridge.installation import r_is_available
 from pymim.bridge.session import call_r
 from pymim.bridge.stage_checks import design_checks
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds
-from pymim.evidence.studies.cases import (
-    Case,
-    Rng,
-    analyse_case,
-    glm_case,
-    in_other_units,
-    incomplete_case,
-    joint_case,
-    laboratory_case,
-    published_summary,
-    rates_case,
-    weighted_case,
-)
+from pymim.evidence.studies import cases
 from pymim.evidence.studies.wrong_models import overdispersed, randomized_sites, stratified
 from pymim.models.sampling.diagnostics import convergence
 from pymim.report.blocks import TextTable
@@ -42,32 +30,32 @@ _DRAWS = 300
 
 def _case(
     family: str = "binomial", link: str = "logit", scale: str = "log-or", **options: Any
-) -> Callable[[Rng], Case]:
-    return partial(glm_case, family=family, link=link, scale=scale, **_SMALL | options)
+) -> Callable[[cases.Rng], cases.Case]:
+    return partial(cases.glm_case, family=family, link=link, scale=scale, **_SMALL | options)
 
 
-def _indirect(rng: Rng) -> Case:
+def _indirect(rng: cases.Rng) -> cases.Case:
     options = {
-        "target_summary": published_summary(),
+        "target_summary": cases.published_summary(),
         "comparator_estimate": -0.2,
         "comparator_std_error": 0.15,
         "method": "bayes",
     }
-    return Case(_case()(rng).index, [], options)
+    return cases.Case(_case()(rng).index, [], options)
 
 
-def _joint(rng: Rng) -> Case:
-    case = joint_case(rng, size=_SMALL["size"])
+def _joint(rng: cases.Rng) -> cases.Case:
+    case = cases.joint_case(rng, size=_SMALL["size"])
     return replace(case, options={"target": case.options["target"][: _SMALL["target_size"]]})
 
 
-def _clusters(rng: Rng, **options: Any) -> Case:
+def _clusters(rng: cases.Rng, **options: Any) -> cases.Case:
     """Of unequal sizes."""
     case = randomized_sites(rng, cluster="unit", **options)
     return replace(case, index=case.index[rng.random(len(case.index)) < 0.4], formula="y ~ trt * x")
 
 
-CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
+CASES: dict[str, tuple[str, Callable[[cases.Rng], cases.Case]]] = {
     "logit-rd": (
         "Logit link, risk difference, normal pooling",
         _case(scale="rd", pooling="normal"),
@@ -85,7 +73,7 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "Gaussian, mean difference, a model for each arm",
         _case("gaussian", "identity", "md", arm_models="separate"),
     ),
-    "poisson": ("Poisson with an offset, log rate ratio", partial(rates_case, **_SMALL)),
+    "poisson": ("Poisson with an offset, log rate ratio", partial(cases.rates_case, **_SMALL)),
     "negative-binomial": (
         "Negative binomial, log ratio of means",
         _case("negative-binomial", "log", "log-rr"),
@@ -126,27 +114,27 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
     ),
     "qr": (
         "Serum sodium as an effect modifier, against stan_glm with QR = TRUE",
-        partial(laboratory_case, mean=140, sd=3),
+        partial(cases.laboratory_case, mean=140, sd=3),
     ),
     "qr-mixed": (
         "QR priors beside a sceptical prior on the interaction, under the probit link",
-        lambda rng: in_other_units(
+        lambda rng: cases.in_other_units(
             _case(link="probit")(rng), method="bayes", prior_interactions="normal(0, 0.1)"
         ),
     ),
     "joint": ("Joint outcomes, on Python's draws", _joint),
     "imputation": (
         "Imputation in the trial and the target, on Python's draws",
-        partial(incomplete_case, missing="impute"),
+        partial(cases.incomplete_case, missing="impute"),
     ),
     "arms": ("Three arms, by subgroup", _case(arms=3, by="z")),
     "weights": (
         "A weighted target with its sampling error",
-        partial(weighted_case, target_uncertainty=True, **_SMALL),
+        partial(cases.weighted_case, target_uncertainty=True, **_SMALL),
     ),
     "weighted-counts": (
         "Counts, resampled from a weighted target",
-        partial(weighted_case, family="poisson", link="log", scale="md", **_SMALL),
+        partial(cases.weighted_case, family="poisson", link="log", scale="md", **_SMALL),
     ),
     "bootstrap": ("The bootstrap", _case(method="bootstrap")),
     "robust": ("MIM with the robust variance", partial(overdispersed, variance="robust")),
@@ -167,10 +155,7 @@ CASES: dict[str, tuple[str, Callable[[Rng], Case]]] = {
         "The delta method with clusters, in the population",
         partial(_clusters, method="delta", target_uncertainty=True),
     ),
-    "ye": (
-        "Ye's variance, with strata",
-        partial(stratified, method="delta", strata="stratum"),
-    ),
+    "ye": ("Ye's variance, with strata", partial(stratified, method="delta", strata="stratum")),
     "indirect": ("A target from a summary, and an indirect comparison", _indirect),
 }
 
@@ -182,10 +167,12 @@ def _evidence(comparison: Comparison) -> Evidence:
 
 
 def _paper(context: Context) -> Evidence:
+    """The paper's analysis: logit link, log odds ratio, combining rules."""
     return _evidence(compare_quietly(None, None, None, recorded=not r_is_available()))
 
 
 def _authors(context: Context) -> Evidence:
+    """The authors' own functions."""
     comparisons = {
         method: compare_quietly(None, None, None, context.authors_code, method=method)
         for method in ("mim", "bootstrap")
@@ -201,22 +188,14 @@ def _authors(context: Context) -> Evidence:
 
 def _against_r(name: str, context: Context) -> Evidence:
     case = CASES[name][1](generator(SEED, Stream.DATA, zlib.crc32(name.encode())))
-    python = analyse_case(case, M=_DRAWS, resamples=_DRAWS, seed=SEED)
+    python = cases.analyse_case(case, M=_DRAWS, resamples=_DRAWS, seed=SEED)
     comparison = judge(python, live_answer(python), "live", share=1 / len(CASES))
     evidence = _evidence(comparison)
     if python.problem.trial.incomplete:
         return evidence
-    return replace(
-        evidence,
-        comparisons=[
-            *evidence.comparisons,
-            holds(
-                "maximum likelihood compared",
-                "plug-in estimate" in [c.name for c in comparison.checks],
-                True,
-            ),
-        ],
-    )
+    is_compared = "plug-in estimate" in [check.name for check in comparison.checks]
+    extra = holds("maximum likelihood compared", is_compared, True)
+    return replace(evidence, comparisons=[*evidence.comparisons, extra])
 
 
 def formula_data() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -225,20 +204,19 @@ def formula_data() -> tuple[pd.DataFrame, pd.DataFrame]:
 
     def rows(size: int, spread: float, levels: slice) -> pd.DataFrame:
         stages = ["low", "mid", "high"]
-        return pd.DataFrame(
-            {
-                "x": rng.normal(0, spread, size),
-                "w": rng.gamma(4, spread, size),
-                "k": rng.integers(1, 4, size),
-                "site": rng.choice(["a", "B", "c"][levels], size),
-                "sex": rng.choice(["F", "M"], size),
-                "stage": pd.Categorical(rng.choice(stages[levels], size), stages, ordered=True),
-                "flag": rng.random(size) < 0.5,
-                "BMI (kg/m2)": rng.normal(26, 3, size),
-                "age.years": rng.integers(30, 80, size),
-                "class": rng.choice(["p q", "r"], size),
-            }
-        )
+        columns = {
+            "x": rng.normal(0, spread, size),
+            "w": rng.gamma(4, spread, size),
+            "k": rng.integers(1, 4, size),
+            "site": rng.choice(["a", "B", "c"][levels], size),
+            "sex": rng.choice(["F", "M"], size),
+            "stage": pd.Categorical(rng.choice(stages[levels], size), stages, ordered=True),
+            "flag": rng.random(size) < 0.5,
+            "BMI (kg/m2)": rng.normal(26, 3, size),
+            "age.years": rng.integers(30, 80, size),
+            "class": rng.choice(["p q", "r"], size),
+        }
+        return pd.DataFrame(columns)
 
     index = rows(400, 1, slice(None)).assign(trt=np.arange(400) % 2, y=rng.poisson(2, 400))
     return index, rows(60, 1.6, slice(1, None))
@@ -250,6 +228,7 @@ def listed_formulas() -> list[str]:
 
 
 def _formulas(context: Context) -> Evidence:
+    """Design matrices, against model.matrix."""
     index, target = formula_data()
     comparisons: list[Check] = []
     rows = []
@@ -257,18 +236,10 @@ def _formulas(context: Context) -> Evidence:
         problem = read_problem(formula, index, "trt", target=target, family="poisson")
         checks = list(design_checks(problem, ask_r_for_designs(problem)))
         comparisons += [replace(check, name=f"{formula}: {check.name}") for check in checks]
-        rows.append(
-            [
-                formula,
-                str(len(problem.first_stage.parameter_names)),
-                *("pass" if c.passed else "fail" for c in checks),
-            ]
-        )
-    return Evidence(
-        comparisons,
-        "live",
-        [TextTable(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)],
-    )
+        verdicts = ["pass" if check.passed else "fail" for check in checks]
+        rows.append([formula, str(len(problem.first_stage.parameter_names)), *verdicts])
+    table = TextTable(["Formula", "Columns", "Names", "Trial, to 1e-9", "Target, to 1e-9"], rows)
+    return Evidence(comparisons, "live", [table])
 
 
 def awkward_chains() -> dict[str, np.ndarray]:
@@ -290,33 +261,25 @@ def awkward_chains() -> dict[str, np.ndarray]:
 
 
 def _diagnostics(context: Context) -> Evidence:
+    """R-hat and effective sample sizes, against the posterior package."""
     chains = awkward_chains()
     draws = np.array(list(chains.values()))
     ours, theirs = convergence(draws), call_r("diagnostics", {"draws": draws.T})[0]
-    return Evidence(
-        [
-            exact(f"{name}: {measure}", getattr(ours, measure)[at], values[at])
-            for at, name in enumerate(chains)
-            for measure, values in theirs.items()
-        ],
-        "live",
-    )
+    checks = [
+        exact(f"{name}: {measure}", getattr(ours, measure)[at], values[at])
+        for at, name in enumerate(chains)
+        for measure, values in theirs.items()
+    ]
+    return Evidence(checks, "live")
 
 
-AUTHORS = Validation("r.authors", "The authors' own functions", _authors, needs_r=True)
+AUTHORS = Validation("r.authors", _authors, needs_r=True)
 VALIDATIONS = [
-    Validation(
-        "r.paper", "The paper's analysis: logit link, log odds ratio, combining rules", _paper
-    ),
+    Validation("r.paper", _paper),
     *(
-        Validation(f"r.{name}", title, partial(_against_r, name), needs_r=True)
+        Validation(f"r.{name}", partial(_against_r, name), title, needs_r=True)
         for name, (title, _) in CASES.items()
     ),
-    Validation("r.formulas", "Design matrices, against model.matrix", _formulas, needs_r=True),
-    Validation(
-        "r.diagnostics",
-        "R-hat and effective sample sizes, against the posterior package",
-        _diagnostics,
-        needs_r=True,
-    ),
+    Validation("r.formulas", _formulas, needs_r=True),
+    Validation("r.diagnostics", _diagnostics, needs_r=True),
 ]

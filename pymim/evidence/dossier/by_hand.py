@@ -2,6 +2,7 @@
 figures around an effect. Each is worked out again here, with pandas, SciPy and statsmodels."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,9 @@ from pymim.api.analysis import analyse_quietly
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
 from pymim.api.scenarios import example_data
-from pymim.bridge.checks import exact
+from pymim.bridge.checks import Check, exact
 from pymim.estimators.bayesian import MimEstimation
-from pymim.evidence.dossier.validation import (
-    SEED,
-    Context,
-    Evidence,
-    Validation,
-    within,
-    within_errors,
-)
+from pymim.evidence.dossier.validation import SEED, Context, Validation, within, within_errors
 from pymim.evidence.studies.cases import analyse_case, glm_case, rates_case
 from pymim.reading.expressions.values import raw
 from pymim.support.randomness import Stream, generator
@@ -35,13 +29,8 @@ def _plug_in_means(
 
     def design(rows: pd.DataFrame) -> np.ndarray:
         sites = [rows["site"] == site for site in "bc"]
-        columns: list[Any] = [
-            np.ones(len(rows)),
-            rows["trt"],
-            rows["x"],
-            rows["trt"] * rows["x"],
-            *sites,
-        ]
+        trt, x = rows["trt"], rows["x"]
+        columns: list[Any] = [np.ones(len(rows)), trt, x, trt * x, *sites]
         return np.column_stack(columns).astype(float)
 
     fitted = index.dropna(subset=["y", "x"])
@@ -57,7 +46,8 @@ def _plug_in_means(
     ]
 
 
-def _rows(context: Context) -> Evidence:
+def _rows(context: Context) -> Iterator[Check]:
+    """Subsets, missing values, weights and subgroups."""
     case = rates_case(generator(SEED, Stream.DATA), size=400, target_size=300)
     counts, target = case.index, case.options["target"]
     counts["site"], target["site"] = np.resize(list("abc"), 400), np.resize(list("bcc"), 300)
@@ -77,6 +67,10 @@ def _rows(context: Context) -> Evidence:
         )
 
     older, by_age = target[target["age"] >= 63], ours(index, target=target, by="age")
+    in_subgroups = [
+        _plug_in_means(index, target[target["age"] == int(str(mean.subgroup))])[int(mean.arm)]
+        for mean in by_age.means
+    ]
     cases = {
         "subsets of the trial and the target": (
             ours(gapped, subset="age >= 62", target=target, target_subset="age >= 63"),
@@ -98,25 +92,14 @@ def _rows(context: Context) -> Evidence:
             ours(counts, " + offset(log(years))", target=target, family="poisson"),
             _plug_in_means(counts, target, counts=True),
         ),
-        "subgroups": (
-            by_age,
-            [
-                _plug_in_means(index, target[target["age"] == int(str(mean.subgroup))])[
-                    int(mean.arm)
-                ]
-                for mean in by_age.means
-            ],
-        ),
+        "subgroups": (by_age, in_subgroups),
     }
-    return Evidence(
-        [
-            exact(name, [mean.plug_in for mean in result.means], expected, "iterative")
-            for name, (result, expected) in cases.items()
-        ]
-    )
+    for name, (result, expected) in cases.items():
+        yield exact(name, [mean.plug_in for mean in result.means], expected, "iterative")
 
 
-def _published(context: Context) -> Evidence:
+def _published(context: Context) -> Iterator[Check]:
+    """Published baseline tables and results."""
     index, _ = example_data(SEED)
     summary = pd.DataFrame(
         [("x1", "B", 1.0, 0.4, 100), ("x1", "0", 1.4, 0.3, 300), ("x2", None, 0.6, 0.3, 400)],
@@ -137,29 +120,20 @@ def _published(context: Context) -> Evidence:
     }
     assert problem.comparison
     comparator = problem.comparison.comparator
-    return Evidence(
-        [
-            *(
-                within(name, *pair, 1e-3, "The grid of quantiles.")
-                for name, pair in simulated.items()
-            ),
-            within(
-                "correlation, against the trial's",
-                np.corrcoef(x1, np.log(x2))[0, 1],
-                index["x1"].corr(index["x2"]),
-                0.01,
-                "The trial's is of normal scores.",
-            ),
-            exact(
-                "published log odds ratio, and its variance",
-                [comparator.estimate, (comparator.std_error or 0) ** 2],
-                [math.log((40 / 60) / (180 / 120)), 1 / 40 + 1 / 60 + 1 / 180 + 1 / 120],
-            ),
-        ]
+    for name, pair in simulated.items():
+        yield within(name, *pair, 1e-3, "The grid of quantiles.")
+    ours, trials = np.corrcoef(x1, np.log(x2))[0, 1], index["x1"].corr(index["x2"])
+    reason = "The trial's is of normal scores."
+    yield within("correlation, against the trial's", ours, trials, 0.01, reason)
+    yield exact(
+        "published log odds ratio, and its variance",
+        [comparator.estimate, (comparator.std_error or 0) ** 2],
+        [math.log((40 / 60) / (180 / 120)), 1 / 40 + 1 / 60 + 1 / 180 + 1 / 120],
     )
 
 
-def _reported(context: Context) -> Evidence:
+def _reported(context: Context) -> Iterator[Check]:
+    """Intervals, ratios, means and tests, as reported."""
     case = glm_case(generator(SEED, Stream.DATA), size=450, arms=3, target_size=300)
     options = {"seed": SEED, "conf_level": 0.8, "M": 200}
     mim = analyse_case(case, pooling="satterthwaite", **options)
@@ -174,53 +148,43 @@ def _reported(context: Context) -> Evidence:
     cells = pd.crosstab(case.index["trt"], case.index["y"]).to_numpy()[:2]
     raw_effect, risks = mim.unadjusted[0], mim.estimation.arms.values[:, 0, :, 0]
     table = mim.tidy()
-    comparisons = [
-        exact("80% intervals", table[["conf_low", "conf_high"]].T, bounds),
-        exact(
-            "odds ratios",
-            table[["ratio", "ratio_low", "ratio_high"]].T,
-            np.exp([estimates, *bounds]),
-        ),
-        exact(
-            "p-values",
-            table["p_value"],
-            2 * stats.t.sf(abs(estimates) / np.sqrt(np.diag(covariance)), df),
-        ),
-        exact("joint test", mim.joint_test.p_value, stats.f.sf(statistic, 2, df.min())),
-        exact(
-            "contrast of the arms' means",
-            np.diff(special.logit([mean.estimate for mean in mim.means[:2]])),
-            estimates[:1],
-        ),
-        exact(
-            "intervals of the arms' means",
-            [[mean.conf_low, mean.conf_high] for mean in mim.means],
-            np.quantile(risks, [0.1, 0.9], axis=0).T,
-        ),
-        exact(
-            "unadjusted estimate and variance",
-            [raw_effect.estimate, raw_effect.std_error**2],
-            [np.log(cells).ravel() @ [1, -1, -1, 1], (1 / cells).sum()],
-        ),
-    ]
+    yield exact("80% intervals", table[["conf_low", "conf_high"]].T, bounds)
+    yield exact(
+        "odds ratios", table[["ratio", "ratio_low", "ratio_high"]].T, np.exp([estimates, *bounds])
+    )
+    statistics = abs(estimates) / np.sqrt(np.diag(covariance))
+    yield exact("p-values", table["p_value"], 2 * stats.t.sf(statistics, df))
+    yield exact("joint test", mim.joint_test.p_value, stats.f.sf(statistic, 2, df.min()))
+    log_odds = special.logit([mean.estimate for mean in mim.means[:2]])
+    yield exact("contrast of the arms' means", np.diff(log_odds), estimates[:1])
+    yield exact(
+        "intervals of the arms' means",
+        [[mean.conf_low, mean.conf_high] for mean in mim.means],
+        np.quantile(risks, [0.1, 0.9], axis=0).T,
+    )
+    yield exact(
+        "unadjusted estimate and variance",
+        [raw_effect.estimate, raw_effect.std_error**2],
+        [np.log(cells).ravel() @ [1, -1, -1, 1], (1 / cells).sum()],
+    )
     rules: list[tuple[str, Any, dict[str, int]]] = [
         ("bayes", "linear", {"M": 200}),
         ("bootstrap", "weibull", {"resamples": 200}),
     ]
     for method, rule, count in rules:
         result = analyse_case(case, method=method, seed=SEED, conf_level=0.8, **count)
-        comparisons.append(
-            exact(
-                f"80% intervals of {method}",
-                result.tidy()[["conf_low", "conf_high"]].T,
-                np.quantile(result.effect_draws, [0.1, 0.9], axis=0, method=rule),
-            )
+        yield exact(
+            f"80% intervals of {method}",
+            result.tidy()[["conf_low", "conf_high"]].T,
+            np.quantile(result.effect_draws, [0.1, 0.9], axis=0, method=rule),
         )
-    return Evidence(comparisons)
 
 
-def _beside(context: Context) -> Evidence:
-    """In a linear model, the figures beside the effects are those of least squares."""
+def _beside(context: Context) -> Iterator[Check]:
+    """Overall and population effects, and the checks' figures.
+
+    In a linear model, the figures beside the effects are those of least squares.
+    """
     import statsmodels.formula.api as smf
 
     case = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", size=200)
@@ -239,51 +203,47 @@ def _beside(context: Context) -> Evidence:
     assert by_z.overall
     assert by_z.interaction_test
     figures = {check.name: check.figure for check in whole.checks}
+    added = [
+        result.population.variance - result.variance
+        for result in (whole, bayes)
+        if result.population
+    ]
     found = {
         "overall effect and variance": (
             [by_z.overall.estimate, by_z.overall.variance],
             [contrasts.mean(), model],
         ),
         "test of interaction": (by_z.interaction_test.p_value, fit.pvalues["trt:z"]),
-        "variance added for the population": (
-            [
-                result.population.variance - result.variance
-                for result in (whole, bayes)
-                if result.population
-            ],
-            [contrasts.var(ddof=0) / 200] * 2,
-        ),
+        "variance added for the population": (added, [contrasts.var(ddof=0) / 200] * 2),
         "sandwich SE over the model's": (figures["variance"], math.sqrt(sandwich / model)),
         "move under the richer model": (figures["mean model"], abs(moved) / math.sqrt(sandwich)),
     }
-    return Evidence([exact(name, *pair, "iterative") for name, pair in found.items()])
+    for name, pair in found.items():
+        yield exact(name, *pair, "iterative")
 
 
-def _resampling(context: Context) -> Evidence:
-    """One row of each arm has an outcome of 1, so the arm's mean shows whether it was drawn."""
+def _resampling(context: Context) -> Iterator[Check]:
+    """The bootstrap draws every row alike.
+
+    One row of each arm has an outcome of 1, so the arm's mean shows whether it was drawn.
+    """
     index = pd.DataFrame({"trt": np.arange(16) // 8, "y": np.tile(np.arange(8) == 0, 2) * 1.0})
-    comparisons = []
     for name, rows in {"first": index, "last": index[::-1]}.items():
         result = analyse_quietly(
             "y ~ trt", rows, "trt", family="gaussian", method="bootstrap", resamples=4000, seed=SEED
         )
         shares = (result.estimation.arms.values[:, 0, :, 0] > 1e-9).mean(axis=0)
         chance = 1 - (15 / 16) ** 16
-        comparisons += [
-            within_errors(
-                f"share of resamples with the {name} row of arm {arm}",
-                share,
-                chance,
-                math.sqrt(chance * (1 - chance) / 4000),
-                4,
-            )
-            for arm, share in enumerate(shares)
-        ]
-    return Evidence(comparisons)
+        for arm, share in enumerate(shares):
+            label = f"share of resamples with the {name} row of arm {arm}"
+            yield within_errors(label, share, chance, math.sqrt(chance * (1 - chance) / 4000), 4)
 
 
-def _reweighting(context: Context) -> Evidence:
-    """A weighted mean of n values under Dirichlet weights has 1 / (n + 1) of their variance."""
+def _reweighting(context: Context) -> Iterator[Check]:
+    """The Bayesian bootstrap of the target.
+
+    A weighted mean of n values under Dirichlet weights has 1 / (n + 1) of their variance.
+    """
     case = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", target_size=50)
     fixed, uncertain = (
         analyse_case(case, method="bayes", M=4000, seed=SEED, target_uncertainty=flag)
@@ -292,16 +252,14 @@ def _reweighting(context: Context) -> Evidence:
     moved = (uncertain.effect_draws - fixed.effect_draws)[:, 0] / fixed.draws["trt:x"]
     ratio = np.mean(moved**2) / (case.options["target"]["x"].var(ddof=0) / 51)
     name = "variance of the target's mean, over its known value"
-    return Evidence([within_errors(name, ratio, 1, math.sqrt(2 / 4000), 4)])
+    yield within_errors(name, ratio, 1, math.sqrt(2 / 4000), 4)
 
 
 VALIDATIONS = [
-    Validation("arithmetic.reweighting", "The Bayesian bootstrap of the target", _reweighting),
-    Validation("arithmetic.resampling", "The bootstrap draws every row alike", _resampling),
-    Validation("analysis.rows", "Subsets, missing values, weights and subgroups", _rows),
-    Validation("analysis.published", "Published baseline tables and results", _published),
-    Validation("analysis.reported", "Intervals, ratios, means and tests, as reported", _reported),
-    Validation(
-        "analysis.beside", "Overall and population effects, and the checks' figures", _beside
-    ),
+    Validation("arithmetic.reweighting", _reweighting),
+    Validation("arithmetic.resampling", _resampling),
+    Validation("analysis.rows", _rows),
+    Validation("analysis.published", _published),
+    Validation("analysis.reported", _reported),
+    Validation("analysis.beside", _beside),
 ]

@@ -18,12 +18,12 @@ from pymim.evidence.dossier import (
     long_run,
     pitfall_studies,
     published_tables,
-    qualification,
     samplers,
     sensitivity_analyses,
     survival,
     whole_analyses,
 )
+from pymim.evidence.dossier import installation as qualification
 from pymim.evidence.dossier.validation import Context, Evidence, Validation
 
 VALIDATIONS = {
@@ -88,13 +88,8 @@ def run_validation(validation: Validation, context: Context) -> Outcome:
     except MissingComponentError as error:
         return not_run(validation, str(error))
     except Exception as error:  # a fault in one function must not hide the other checks
-        return Outcome(
-            validation.id,
-            validation.title,
-            "fail",
-            Evidence([]),
-            f"It stopped with {type(error).__name__}: {error}",
-        )
+        cause = f"It stopped with {type(error).__name__}: {error}"
+        return Outcome(validation.id, validation.title, "fail", Evidence([]), cause)
     failed = [check.name for check in evidence.comparisons if not check.passed]
     status = "pass" if evidence.comparisons and not failed else "fail"
     note = f"Failed: {'; '.join(failed)}." if failed else ""

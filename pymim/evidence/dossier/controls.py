@@ -1,12 +1,192 @@
-"""Negative controls: each deliberately wrong implementation must be caught, at the right check."""
+"""Negative controls: deliberately wrong implementations, which the comparison with R must catch.
 
+Each replaces one public function or method for the length of a `with` block. Only the dossier and
+the tests import this module.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
 
 from pymim.api import engine
-from pymim.api.compare import default_problem, judge
+from pymim.api.compare import Comparison, default_problem, judge
+from pymim.bridge.engine import Answer
 from pymim.bridge.recorded import recorded_answer
-from pymim.evidence.dossier.faults import FAULTS, Fault, compare_with_fault
+from pymim.endpoints.averaged import AveragedEndpoint
+from pymim.endpoints.survival import reading
+from pymim.estimands.estimand import Estimand
+from pymim.estimators import weights
 from pymim.evidence.dossier.validation import Context, Evidence, Validation, holds
+from pymim.models.first_stage import FirstStage
+from pymim.models.fitted import RegressionModel
+from pymim.models.priors import Prior
+from pymim.models.regression import Regression
+from pymim.models.sampling import hmc, laplace_mh
+from pymim.populations.target import Target, read_target
+from pymim.published.comparison import Anchored
+from pymim.stages import fit, pool, synthesize
+from pymim.support.arrays import Array
+from pymim.support.randomness import Stream
+
+
+@dataclass(frozen=True)
+class Fault:
+    description: str
+    caught_by: str  # the check that must fail
+    owner: Any
+    attribute: str
+    wrong: Callable[..., Any]  # takes the right function, then its arguments
+
+    def active(self) -> AbstractContextManager[Any]:
+        right = getattr(self.owner, self.attribute)
+
+        def wrong(*arguments: Any, **keywords: Any) -> Any:
+            return self.wrong(right, *arguments, **keywords)
+
+        return mock.patch.object(self.owner, self.attribute, wrong)
+
+
+FAULTS: dict[str, Fault] = {}
+SURVIVAL_FAULTS: dict[str, Fault] = {}
+WEIGHTING_FAULTS: dict[str, Fault] = {}
+
+
+def _fault(group: dict[str, Fault], name: str, owner: Any, attribute: str, caught_by: str) -> Any:
+    def register(wrong: Callable[..., Any]) -> Callable[..., Any]:
+        group[name] = Fault((wrong.__doc__ or name).rstrip("."), caught_by, owner, attribute, wrong)
+        return wrong
+
+    return register
+
+
+@_fault(FAULTS, "plus-rule", pool, "pooled_variance", "pooling: rules")
+def _rubins_rule(right: Any, between: Array, within: Array, count: int) -> Array:
+    """Rubin's rule, which adds v-bar."""
+    return (1 + 1 / count) * between + within
+
+
+@_fault(FAULTS, "conditional", fit.OutcomeModel, "for_target", "estimate")
+def _conditional(right: Any, *arguments: Any) -> Any:
+    """The conditional coefficient of treatment."""
+    model, notices = right(*arguments)
+    is_kept = np.isin(model.first_stage.parameter_names, ["(Intercept)", "trt"])
+    return replace(model, draws=model.draws * is_kept), notices
+
+
+@_fault(FAULTS, "wrong-target", RegressionModel, "predict", "marginalization of the same draws")
+def _trial_as_target(
+    right: Any, model: RegressionModel, target: Target, rows: Array, *rest: Any
+) -> Any:
+    """The trial in place of the target."""
+    own = read_target(None, model.first_stage.trial, model.first_stage.spec)
+    return right(model, own, rows % len(own), *rest)
+
+
+@_fault(FAULTS, "swapped-arms", Estimand, "effects", "second-stage estimates")
+def _swapped_arms(right: Any, estimand: Estimand, values: Array, *rest: str) -> Array:
+    """Arms swapped."""
+    return right(estimand, values[:, :, ::-1], *rest)
+
+
+@_fault(FAULTS, "prior-scale", Prior, "scaled", "prior scales")
+def _wider_prior(right: Any, *arguments: Any) -> Prior:
+    """Prior scales 10% too wide."""
+    prior = right(*arguments)
+    return replace(prior, scale=1.1 * prior.scale)
+
+
+@_fault(FAULTS, "no-outcomes", AveragedEndpoint, "sample_moments", "synthesis noise: variance")
+def _no_outcomes(right: Any, *arguments: Any) -> Any:
+    """No outcomes are drawn: arm means are their expectations."""
+    _, covariances, expected = right(*arguments)
+    return expected, covariances, expected
+
+
+@_fault(FAULTS, "one-stream", synthesize, "generator", "synthesis noise: correlation of arms")
+def _one_stream(right: Any, seed: int, stream: Stream, group: int, arm: int, block: int) -> Any:
+    """Both arms use one random stream."""
+    return right(seed, stream, group, 0, block)
+
+
+@_fault(FAULTS, "accept-all", laplace_mh, "accept_reject_walk", "accept-reject walk")
+def _accepts_all(right: Any, log_weights: Array, slack: Array) -> Array:
+    """Metropolis accepts every proposal."""
+    return np.arange(len(log_weights))
+
+
+@_fault(FAULTS, "accept-all-paths", hmc, "accepts", "Hamiltonian paths")
+def _accepts_any_path(right: Any, gain: Array, slack: Array) -> Array:
+    """The Hamiltonian sampler accepts every path."""
+    return np.isfinite(gain)
+
+
+@_fault(FAULTS, "no-priors", laplace_mh, "log_posterior", "log posterior")
+def _no_priors(right: Any, regression: Regression) -> Any:
+    """The sampler's density leaves out the priors."""
+    flat = tuple(replace(prior, scale=1e9) for prior in regression.priors)
+    return right(replace(regression, priors=flat))
+
+
+def _narrowed(factor: float, right: Any, first_stage: FirstStage) -> Any:
+    posterior = right(first_stage)
+    centre = posterior.chains.mean(axis=(0, 1))
+    return replace(posterior, chains=centre + factor * (posterior.chains - centre))
+
+
+for _percent in (5, 10, 15):
+    _words, _wrong = f"Posterior SDs {_percent}% too small", partial(_narrowed, 1 - _percent / 100)
+    FAULTS[f"narrow-{_percent}"] = Fault(
+        _words, "draws as sampled", fit, "sample_posterior", _wrong
+    )
+
+
+@_fault(
+    SURVIVAL_FAULTS, "conditional-ratio", fit.OutcomeModel, "for_target", "synthesis noise: mean"
+)
+def _conditional_ratio(right: Any, *arguments: Any) -> Any:
+    """The conditional hazard ratio."""
+    model, notices = right(*arguments)
+    draws, regression = model.draws.copy(), model.first_stage.regressions[0]
+    draws[:, 1 : len(regression.basis)] *= regression.encoding.reads("trt")[1:]
+    return replace(model, draws=draws), notices
+
+
+@_fault(SURVIVAL_FAULTS, "known-baseline", fit, "sample_posterior", "draws as sampled")
+def _known_baseline(right: Any, first_stage: FirstStage) -> Any:
+    """A baseline held at its estimate."""
+    posterior, columns = right(first_stage), len(first_stage.regressions[0].basis)
+    chains = posterior.chains.copy()
+    chains[..., columns:] = chains[..., columns:].mean(axis=(0, 1))
+    return replace(posterior, chains=chains)
+
+
+@_fault(SURVIVAL_FAULTS, "reversed-flag", reading, "read_events", "times and events")
+def _reversed_flag(right: Any, *arguments: Any) -> Array:
+    """The event flag reversed."""
+    return 1 - right(*arguments)
+
+
+@_fault(WEIGHTING_FAULTS, "unmatched-square", weights, "tilting_weights", "weights")
+def _square_left_out(right: Any, deviations: Array, counts: Array | None = None) -> Array:
+    """The weights leave out a term."""
+    return right(np.delete(deviations, 1, axis=1), counts)
+
+
+@_fault(WEIGHTING_FAULTS, "exact-publication", Anchored, "effects", "indirect comparison")
+def _exact_publication(right: Any, comparison: Anchored, *rest: Any) -> Any:
+    """The published effect is taken as exact."""
+    return right(replace(comparison, comparator=replace(comparison.comparator, std_error=0)), *rest)
+
+
+def compare_with_fault(fault: Fault, answer: Answer, reference: str) -> Comparison:
+    """The default comparison, against R's answer for it, with the fault in Python's side."""
+    with fault.active():
+        return judge(engine.run(default_problem()), answer, reference)
 
 
 def _caught(fault: Fault, context: Context) -> Evidence:
@@ -15,21 +195,14 @@ def _caught(fault: Fault, context: Context) -> Evidence:
     before = judge(sound, answer, "recorded").failures
     after = compare_with_fault(fault, answer, "recorded").failures
     outcomes = {"without": (before, "passes"), "with": (after, "fails")}
-    return Evidence(
-        [
-            holds(
-                f"'{fault.caught_by}' {when} the fault",
-                "fails" if fault.caught_by in failures else "passes",
-                expected,
-            )
-            for when, (failures, expected) in outcomes.items()
-        ],
-        "recorded",
-        data={"failed_checks": after},
-    )
+    checks = []
+    for when, (failures, expected) in outcomes.items():
+        found = "fails" if fault.caught_by in failures else "passes"
+        checks.append(holds(f"'{fault.caught_by}' {when} the fault", found, expected))
+    return Evidence(checks, "recorded", data={"failed_checks": after})
 
 
 VALIDATIONS = [
-    Validation(f"control.{name}", fault.description, partial(_caught, fault))
+    Validation(f"control.{name}", partial(_caught, fault), fault.description)
     for name, fault in FAULTS.items()
 ]

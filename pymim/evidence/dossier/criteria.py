@@ -14,9 +14,8 @@ from scipy import optimize, signal, stats
 from pymim.bridge.checks import POWER_MULTIPLE, Check, monte_carlo_multiple
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds, within, within_errors
 from pymim.evidence.studies.cases import replicate_table
-from pymim.evidence.studies.performance import covers, measure
-from pymim.evidence.studies.remedies import Remedy, remedy_replicate
-from pymim.evidence.studies.summary import with_error
+from pymim.evidence.studies.performance import covers, measure, with_error
+from pymim.evidence.studies.wrong_models import Remedy, remedy_replicate
 from pymim.report.blocks import Block, Paragraph, text_table
 from pymim.support.arrays import Array
 from pymim.support.resources import tolerances
@@ -34,13 +33,10 @@ def unbiased(name: str, row: Measures, checks: int) -> Check:
 def nearly_unbiased(name: str, row: Measures, checks: int) -> Check:
     """For an estimator whose small-sample bias is not zero."""
     multiple, allowed = monte_carlo_multiple(checks, 5 * row["replicates"]), 0.1 * row["ese"]
+    reason = f"A tenth of the standard error, and {multiple:.2f} Monte Carlo errors."
+    detectable = allowed + (multiple + POWER_MULTIPLE) * row["bias_mcse"]
     return within(
-        f"{name}: bias",
-        row["bias"],
-        0,
-        allowed + multiple * row["bias_mcse"],
-        f"A tenth of the standard error, and {multiple:.2f} Monte Carlo errors.",
-        allowed + (multiple + POWER_MULTIPLE) * row["bias_mcse"],
+        f"{name}: bias", row["bias"], 0, allowed + multiple * row["bias_mcse"], reason, detectable
     )
 
 
@@ -59,14 +55,11 @@ def binomial_coverage(name: str, rows: pd.DataFrame, checks: int) -> Check:
     count, alarm = len(rows), tolerances()["monte_carlo"]["false_alarm_rate"] / checks
     fewest = stats.binom.ppf(alarm / 2, count, NOMINAL)
     caught = stats.beta.ppf(1 - _POWER, fewest, count - fewest + 1)
-    return within(
-        f"{name}: coverage",
-        covers(rows).mean(),
-        NOMINAL,
-        NOMINAL - fewest / count + 1e-9,
-        f"Binomial error in {count} replicates, allowing for {checks} checks.",
-        float(NOMINAL - caught),
-    )
+    reason = f"Binomial error in {count} replicates, allowing for {checks} checks."
+    tolerance = NOMINAL - fewest / count + 1e-9
+    label = f"{name}: coverage"
+    share = covers(rows).mean()
+    return within(label, share, NOMINAL, tolerance, reason, float(NOMINAL - caught))
 
 
 @dataclass(frozen=True)
@@ -289,25 +282,20 @@ def judge_remedy(table: pd.DataFrame) -> Evidence:
     measures = {str(name): measure(rows) for name, rows in table.groupby("analysis", sort=False)}
     plain, corrected = measures["plain"], measures["corrected"]
     removed = 1 - abs(corrected["bias"] / plain["bias"])
+    bias, coverage = plain["bias"], corrected["coverage"]
+    is_visible = abs(bias) > _VISIBLE * plain["bias_mcse"]
     claims = {
-        f"the plain bias, {plain['bias']:.3f}, is over {_VISIBLE} Monte Carlo errors": abs(
-            plain["bias"]
-        )
-        > _VISIBLE * plain["bias_mcse"],
+        f"the plain bias, {bias:.3f}, is over {_VISIBLE} Monte Carlo errors": is_visible,
         f"the share removed, {removed:.0%}, is at least {_REMOVED:.0%}": removed >= _REMOVED,
-        f"the coverage, {corrected['coverage']:.1%}, is at least {_COVERAGE:.0%}": corrected[
-            "coverage"
-        ]
-        >= _COVERAGE,
+        f"the coverage, {coverage:.1%}, is at least {_COVERAGE:.0%}": coverage >= _COVERAGE,
         "no replicate fails": corrected["failures"] == 0,
     }
-    columns = {"Analysis": list(measures)} | {
-        title: [with_error(own, name) for own in measures.values()]
-        for title, name in {
-            "Bias": "bias",
-            "Model/emp. SE": "se_ratio",
-            "Coverage": "coverage",
-        }.items()
-    }
+    columns = {"Analysis": list(measures)}
+    for title, name in {
+        "Bias": "bias",
+        "Model/emp. SE": "se_ratio",
+        "Coverage": "coverage",
+    }.items():
+        columns[title] = [with_error(own, name) for own in measures.values()]
     checks = [holds(claim, bool(is_true), True) for claim, is_true in claims.items()]
     return Evidence(checks, blocks=[text_table(columns)], data=measures)

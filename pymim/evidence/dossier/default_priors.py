@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -75,7 +76,8 @@ def _origin_cases() -> dict[str, Case]:
     return found
 
 
-def _origins(context: Context) -> Evidence:
+def _origins(context: Context) -> Iterator[Check]:
+    """A covariate's origin and unit do not change the estimate."""
     cases, checks = _origin_cases(), []
     options: dict[str, Any] = {"method": "bayes", "M": _DRAWS, "seed": SEED}
     multiple = monte_carlo_multiple(len(cases), _DRAWS)
@@ -84,12 +86,14 @@ def _origins(context: Context) -> Evidence:
         tolerance = _ORIGIN_TOLERANCE * near.std_error + multiple * math.hypot(near.mcse, far.mcse)
         reason = f"{_ORIGIN_TOLERANCE} standard errors, beyond Monte Carlo error."
         checks.append(within(name, far.estimate, near.estimate, tolerance, reason))
-    return Evidence(checks)
+    yield from checks
 
 
-def _rule(context: Context) -> Evidence:
-    """With equal arms that have the same values of x, the inflation is known in closed form."""
-    checks: list[Check] = []
+def _rule(context: Context) -> Iterator[Check]:
+    """The rule that chooses the priors' scaling.
+
+    With equal arms that have the same values of x, the inflation is known in closed form.
+    """
     for size, limit in ((1000, 20), (300, 20), (150, 10)):
         case = laboratory_case(generator(SEED, Stream.DATA), 0, 1, size)
         score = np.repeat(case.index["x"].to_numpy()[::2], 2)
@@ -98,11 +102,8 @@ def _rule(context: Context) -> Evidence:
             index = case.index.assign(x=score + math.sqrt(inflation - 2))
             first_stage = read_problem(case.formula, index, "trt").first_stage
             name = f"an inflation of {inflation} in {size} rows"
-            checks += [
-                exact(name, largest_inflation(first_stage.regressions[0]), inflation),
-                holds(f"the scaling at {name}", first_stage.prior_scaling, scaling),
-            ]
-    return Evidence(checks)
+            yield exact(name, largest_inflation(first_stage.regressions[0]), inflation)
+            yield holds(f"the scaling at {name}", first_stage.prior_scaling, scaling)
 
 
 def _replicate(task: tuple[str, int, int]) -> list[Row]:
@@ -119,6 +120,8 @@ def _replicate(task: tuple[str, int, int]) -> list[Row]:
 
 
 def _long_run(context: Context) -> Evidence:
+    """Bias, standard error and coverage with an effect modifier in its own units."""
+
     def run(names: list[str], replicates: range) -> Any:
         return replicate_table(_replicate, names, replicates, context.jobs, SEED)
 
@@ -152,7 +155,7 @@ def _is_warned(result: Result) -> bool:
     return SEED_SENSITIVE in [warning.code for warning in result.warnings]
 
 
-def _checks(method: str, count: str) -> Evidence:
+def _checks(method: str, count: str) -> list[Check]:
     """The null is put just inside the interval of a long run, so the effect is not significant."""
     case = glm_case(generator(SEED, Stream.DATA), size=1000, modifier=0, target_size=50)
 
@@ -167,36 +170,24 @@ def _checks(method: str, count: str) -> Evidence:
     # Where the seed misled, and the number of draws is left to pymim.
     free = [analyse(seed=x.settings["seed"], null=null) for x in wrong[:3]]
     clear = analyse(seed=SEED, null=long.conf_low - long.std_error)
-    return Evidence(
-        [
-            holds(f"{method}: 1000 draws mislead at some seed", bool(wrong), True),
-            holds(f"{method}: each such seed is warned of", all(map(_is_warned, wrong)), True),
-            holds(f"{method}: more draws put it right", all(x.conf_low < null for x in free), True),
-            holds(
-                f"{method}: a clear result's draws, and its warning",
-                (clear.settings[count], _is_warned(clear)),
-                (1000, False),
-            ),
-        ]
-    )
+    draws = (clear.settings[count], _is_warned(clear))
+    return [
+        holds(f"{method}: 1000 draws mislead at some seed", bool(wrong), True),
+        holds(f"{method}: each such seed is warned of", all(map(_is_warned, wrong)), True),
+        holds(f"{method}: more draws put it right", all(x.conf_low < null for x in free), True),
+        holds(f"{method}: a clear result's draws, and its warning", draws, (1000, False)),
+    ]
 
 
-def _seeds(context: Context) -> Evidence:
+def _seeds(context: Context) -> list[Check]:
+    """The seed does not decide significance."""
     with hidden_progress():
-        parts = [_checks("mim", "syntheses"), _checks("bootstrap", "resamples")]
-    return Evidence([check for part in parts for check in part.comparisons])
+        return [*_checks("mim", "syntheses"), *_checks("bootstrap", "resamples")]
 
 
 VALIDATIONS = [
-    Validation(
-        "analysis.origin", "A covariate's origin and unit do not change the estimate", _origins
-    ),
-    Validation("analysis.prior-scaling", "The rule that chooses the priors' scaling", _rule),
-    Validation(
-        "study.origin",
-        "Bias, standard error and coverage with an effect modifier in its own units",
-        _long_run,
-        uses_all_cores=True,
-    ),
-    Validation("analysis.seeds", "The seed does not decide significance", _seeds),
+    Validation("analysis.origin", _origins),
+    Validation("analysis.prior-scaling", _rule),
+    Validation("study.origin", _long_run, uses_all_cores=True),
+    Validation("analysis.seeds", _seeds),
 ]

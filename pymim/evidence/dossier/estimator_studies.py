@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ _with_bias_and_std_error = functools.partial(with_bias_and_std_error, bias=crite
 
 
 def _fast(context: Context) -> Evidence:
+    """Bias, standard error and coverage of each estimator."""
     table = _fast_replicates(context)
     is_biased = table["design"] == designs.BIASED
     more = functools.partial(_run, context) if context.level == "full" else None
@@ -69,17 +70,13 @@ def _fast(context: Context) -> Evidence:
     blocks = [*performance_blocks(judged), control]
     if context.level == "quick":
         blocks.append(Paragraph(f"Only the full level runs the designs {listing(_FULL_ONLY)}."))
-    return Evidence(
-        [
-            *(check for row in judged for check in row.checks),
-            holds(f"{biased.name}: unbiased", bias.passed, False),
-        ],
-        blocks=blocks,
-        data=[row.measures for row in (*judged, biased)],
-    )
+    checks = [check for row in judged for check in row.checks]
+    checks.append(holds(f"{biased.name}: unbiased", bias.passed, False))
+    return Evidence(checks, blocks=blocks, data=[row.measures for row in (*judged, biased)])
 
 
 def _under_nuts(context: Context) -> Evidence:
+    """Bias, standard error and coverage of imputation and of joint outcomes."""
     table = _run(context, list(designs.UNDER_NUTS), range(1, _NUTS_REPLICATES + 1))
     judged = _with_bias_and_std_error(judge_coverage(table, _KEYS, None))
     limit = Paragraph(
@@ -94,13 +91,14 @@ def _under_nuts(context: Context) -> Evidence:
     )
 
 
-def _small_std_errors(context: Context) -> Evidence:
+def _small_std_errors(context: Context) -> Iterator[Check]:
+    """Standard errors 25% too small are caught in every estimator."""
     table = _fast_replicates(context)
     table = table[table["design"] != designs.BIASED]
     shrunk = table.assign(variance=0.75**2 * table["variance"])
     judged = _with_bias_and_std_error(judge_coverage(shrunk, _KEYS, None))
     missed = [row.name for row in judged if row.std_error and row.std_error.passed]
-    return Evidence([holds(f"estimators, of {len(judged)}, in which it is missed", missed, [])])
+    yield holds(f"estimators, of {len(judged)}, in which it is missed", missed, [])
 
 
 _studies = functools.partial(Validation, uses_all_cores=True)
@@ -125,6 +123,8 @@ _PAPER = {scenario.name: scenario for scenario in STUDIES["main"]}
 
 
 def _wrong_models(context: Context) -> Evidence:
+    """Wrong models are warned of, and the remedies cover."""
+
     def remedies(names: list[str], replicates: range) -> pd.DataFrame:
         table = wrong_model_replicates(names, replicates, context.jobs, SEED)
         return table[table["effect"] == "remedy"]
@@ -180,36 +180,23 @@ def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
     return [{"design": task[0], "replicate": task[1], "warned": any(x.warning for x in checks)}]
 
 
-def _false_alarms(context: Context) -> Evidence:
+def _false_alarms(context: Context) -> Iterator[Check]:
+    """Right models seldom get a warning."""
     count = context.replicates(quick=100)
     table = replicate_table(
         _warnings_in, [*_PAPER, *_RIGHT_MODELS], range(1, count + 1), context.jobs, SEED
     )
-    return Evidence(
-        [
-            share_check(
-                f"{name}: share with any warning",
-                rows["warned"],
-                _MOST_FALSE_ALARMS,
-                False,
-                context,
-            )
-            for name, rows in table.groupby("design", sort=False)
-        ]
-    )
+    for name, rows in table.groupby("design", sort=False):
+        label = f"{name}: share with any warning"
+        yield share_check(label, rows["warned"], _MOST_FALSE_ALARMS, False, context)
 
 
 def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
     method, replicate, seed = task
     rng = generator(seed, Stream.DATA, zlib.crc32(b"interaction"), replicate)
     case = cases.glm_case(rng, "gaussian", "identity", "md", size=200, target_size=200, modifier=0)
-    result = analyse_case(
-        cases.Case(case.index, [], case.options, "y ~ trt * z + x"),
-        by="z",
-        method=method,
-        M=400,
-        seed=replicate,
-    )
+    crossed = cases.Case(case.index, [], case.options, "y ~ trt * z + x")
+    result = analyse_case(crossed, by="z", method=method, M=400, seed=replicate)
     assert result.interaction_test
     # As an interval that covers whenever the test does not reject.
     p = result.interaction_test.p_value
@@ -219,6 +206,8 @@ def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
 
 
 def _interaction(context: Context) -> Evidence:
+    """The test of interaction keeps a true null in 95% of data sets."""
+
     def run(names: list[str], replicates: range) -> pd.DataFrame:
         return replicate_table(_interaction_p, names, replicates, context.jobs, SEED)
 
@@ -231,25 +220,10 @@ def _interaction(context: Context) -> Evidence:
 
 
 VALIDATIONS = [
-    _studies("study.estimators", "Bias, standard error and coverage of each estimator", _fast),
-    _studies(
-        "study.nuts",
-        "Bias, standard error and coverage of imputation and of joint outcomes",
-        _under_nuts,
-        level="full",
-    ),
-    _studies(
-        "control.std-error",
-        "Standard errors 25% too small are caught in every estimator",
-        _small_std_errors,
-    ),
-    _studies(
-        "study.wrong-models", "Wrong models are warned of, and the remedies cover", _wrong_models
-    ),
-    _studies("study.false-alarms", "Right models seldom get a warning", _false_alarms),
-    _studies(
-        "study.interaction",
-        "The test of interaction keeps a true null in 95% of data sets",
-        _interaction,
-    ),
+    _studies("study.estimators", _fast),
+    _studies("study.nuts", _under_nuts, level="full"),
+    _studies("control.std-error", _small_std_errors),
+    _studies("study.wrong-models", _wrong_models),
+    _studies("study.false-alarms", _false_alarms),
+    _studies("study.interaction", _interaction),
 ]

@@ -1,7 +1,7 @@
 """Indirect comparisons: agreement with R, negative controls, and long-run behaviour."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pymim.api.compare import judge, live_answer
-from pymim.bridge.checks import exact
+from pymim.bridge.checks import Check, exact
 from pymim.evidence.dossier import criteria
+from pymim.evidence.dossier.controls import WEIGHTING_FAULTS
 from pymim.evidence.dossier.criteria import (
     judge_coverage,
     performance_blocks,
     with_bias_and_std_error,
 )
-from pymim.evidence.dossier.faults import WEIGHTING_FAULTS
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds
 from pymim.evidence.studies.cases import Case, Rng, analyse_case, glm_case, replicate_table
 from pymim.evidence.studies.comparisons import (
@@ -38,17 +38,8 @@ def _case(is_timed: bool, unanchored: bool, **options: Any) -> Callable[[Rng], C
 
 
 def _clustered(rng: Rng) -> Case:
-    case = glm_case(
-        rng,
-        "gamma",
-        "log",
-        "md",
-        size=360,
-        arms=3,
-        method="dr",
-        cluster="site",
-        arm_models="separate",
-    )
+    options: dict[str, Any] = {"method": "dr", "cluster": "site", "arm_models": "separate"}
+    case = glm_case(rng, "gamma", "log", "md", size=360, arms=3, **options)
     return replace(case, index=case.index.assign(site=case.index.index % 30))
 
 
@@ -124,6 +115,8 @@ def _against_r(name: str, context: Context) -> Evidence:
 
 
 def _long_run(context: Context) -> Evidence:
+    """Bias, standard error and coverage of indirect comparisons."""
+
     def run(names: list[str], replicates: range) -> pd.DataFrame:
         return replicate_table(comparison_replicate, names, replicates, context.jobs, SEED)
 
@@ -140,35 +133,29 @@ def _long_run(context: Context) -> Evidence:
         f"found biased: its bias is {bias.python:.3f}, and its coverage "
         f"{biased.coverage.python:.1%}."
     )
-    return Evidence(
-        [
-            *(check for row in judged for check in row.checks),
-            holds(f"{BIASED}: unbiased", bias.passed, False),
-        ],
-        blocks=[*performance_blocks(judged), Paragraph(words)],
-        data=[row.measures for row in (*judged, biased)],
-    )
+    checks = [check for row in judged for check in row.checks]
+    checks.append(holds(f"{BIASED}: unbiased", bias.passed, False))
+    blocks = [*performance_blocks(judged), Paragraph(words)]
+    return Evidence(checks, blocks=blocks, data=[row.measures for row in (*judged, biased)])
 
 
-def _balance(context: Context) -> Evidence:
-    """R is sent the terms as Python read them, so it could not show a misreading."""
+def _balance(context: Context) -> Iterator[Check]:
+    """Weights give the published mean and SD.
+
+    R is sent the terms as Python read them, so it could not show a misreading.
+    """
     case = comparison_case(generator(SEED, Stream.DATA), False, False, method="maic")
     weights, x = analyse_case(case, balance="x + I(x^2)").weights, case.index["x"].to_numpy()
     mean, sd = case.options["target_summary"].loc["x", ["mean", "sd"]]
     moments = [weights @ x / len(x), weights @ x**2 / len(x)]
-    return Evidence([exact("weighted moments", moments, [mean, mean**2 + sd**2], "iterative")])
+    yield exact("weighted moments", moments, [mean, mean**2 + sd**2], "iterative")
 
 
 VALIDATIONS = [
-    Validation("analysis.balance", "Weights give the published mean and SD", _balance),
+    Validation("analysis.balance", _balance),
     *(
-        Validation(f"r.{name}", title, partial(_against_r, name), needs_r=True)
+        Validation(f"r.{name}", partial(_against_r, name), title, needs_r=True)
         for name, (title, _) in CASES.items()
     ),
-    Validation(
-        "study.indirect",
-        "Bias, standard error and coverage of indirect comparisons",
-        _long_run,
-        uses_all_cores=True,
-    ),
+    Validation("study.indirect", _long_run, uses_all_cores=True),
 ]

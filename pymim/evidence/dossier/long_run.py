@@ -20,10 +20,15 @@ from pymim.evidence.dossier.validation import (
     within,
     within_errors,
 )
-from pymim.evidence.studies.performance import equivalence_tests, performance_rows, verdict
+from pymim.evidence.studies.performance import (
+    equivalence_grid,
+    equivalence_tests,
+    performance_grid,
+    performance_rows,
+    verdict,
+)
 from pymim.evidence.studies.plots import ridgelines
 from pymim.evidence.studies.simulate import Study, further_replicates, simulate
-from pymim.evidence.studies.summary import equivalence_grid, performance_grid
 from pymim.report.blocks import Block, Paragraph, Picture, TextTable, number
 from pymim.report.figures import rendered
 from pymim.support.resources import validation_data
@@ -35,13 +40,8 @@ _MANY = 10**9  # draws, for a normal multiple
 @functools.cache
 def _study(name: str, context: Context) -> Study:
     engines: dict[str, Any] = {"engine": "both", "recorded": True} if name in _RECORDED else {}
-    return simulate(
-        name,
-        replicates=context.replicates(_RECORDED.get(name, 100)),
-        jobs=context.jobs,
-        seed=SEED,
-        **engines,
-    )
+    count = context.replicates(_RECORDED.get(name, 100))
+    return simulate(name, replicates=count, jobs=context.jobs, seed=SEED, **engines)
 
 
 def _python_table(study: Study) -> pd.DataFrame:
@@ -82,23 +82,19 @@ def _calibration(
 
 
 def _paper(context: Context) -> Evidence:
+    """The paper's results."""
     study, printed = _study("main", context), validation_data("paper_results")
     rows = {(row["scenario"], row["method"]): row for row in performance_rows(_python_table(study))}
-    comparisons = [
-        within(
-            f"{scenario.name}: {name}",
-            value,
-            printed["truth"][f"{scenario.overlap:g}"][name],
-            0.005,
-            "The paper's rounding.",
-        )
-        for scenario in STUDIES["main"][::3]
-        for name, value in zip(
-            ("control_risk", "treated_risk", "log_or"),
+    comparisons, reason = [], "The paper's rounding."
+    for scenario in STUDIES["main"][::3]:
+        theirs, ours = (
+            printed["truth"][f"{scenario.overlap:g}"],
             (*scenario.true_risks, scenario.truth),
-            strict=True,
         )
-    ]
+        for name, value in zip(("control_risk", "treated_risk", "log_or"), ours, strict=True):
+            comparisons.append(
+                within(f"{scenario.name}: {name}", value, theirs[name], 0.005, reason)
+            )
     count = len(printed["result"]) + len(rows)
     multiple = monte_carlo_multiple(count, _MANY)
     for item in printed["result"]:
@@ -107,18 +103,15 @@ def _paper(context: Context) -> Evidence:
         error = spread * math.sqrt(1 / row["replicates"] + 1 / printed["replicates"])
         label = f"{item['scenario']}, {item['method']}: {name}"
         comparisons.append(within_errors(label, row[name], item["value"], error, multiple))
-    shown = [
-        [
-            c.name,
-            f"{c.python:.4f}",
-            f"{c.r:g}",
-            f"{c.tolerance:.3f}",
-            number(c.detectable, 2),
-            "pass" if c.passed else "fail",
-        ]
-        for c in comparisons
-    ]
+    shown = []
+    for c in comparisons:
+        figures = [f"{c.python:.4f}", f"{c.r:g}", f"{c.tolerance:.3f}", number(c.detectable, 2)]
+        shown.append([c.name, *figures, "pass" if c.passed else "fail"])
     calibrated, calibration = _calibration("main", context)
+    caption = (
+        f"The paper's Figure 2, from {study.settings['replicates']} replicates of each scenario."
+    )
+    figure = rendered(ridgelines(_python_table(study)), dpi=130)
     blocks: list[Block] = [
         TextTable(["Quantity", "pymim", "The paper", "Tolerance", "Detects", "Result"], shown),
         Paragraph(
@@ -126,11 +119,7 @@ def _paper(context: Context) -> Evidence:
             "Carlo errors. A difference of the size under Detects would fail 19 times in 20."
         ),
         *calibration,
-        Picture(
-            rendered(ridgelines(_python_table(study)), dpi=130),
-            f"The paper's Figure 2, from {study.settings['replicates']} replicates of each "
-            "scenario.",
-        ),
+        Picture(figure, caption),
     ]
     return Evidence(comparisons + calibrated, blocks=blocks, data=list(rows.values()))
 
@@ -153,15 +142,12 @@ def _equivalence(name: str, context: Context) -> Evidence:
         Picture(rendered(study.plot("agreement"), dpi=130), "Each point is one data set."),
         *calibration,
     ]
-    return Evidence(
-        comparisons + calibrated,
-        "recorded",
-        blocks,
-        {"tests": tests, "performance": performance_rows(study.replicates)},
-    )
+    data = {"tests": tests, "performance": performance_rows(study.replicates)}
+    return Evidence(comparisons + calibrated, "recorded", blocks, data)
 
 
 def _wrong_variance(context: Context) -> Evidence:
+    """Variances 15% too large are caught by the equivalence tests."""
     comparisons = []
     for name in _RECORDED:
         table = _study(name, context).replicates
@@ -174,6 +160,7 @@ def _wrong_variance(context: Context) -> Evidence:
 
 
 def _prognostic(context: Context) -> Evidence:
+    """Coverage with a strongly prognostic covariate."""
     table = _python_table(_study("prognostic", context))
     comparisons, blocks = _calibration("prognostic", context, left_out="mim-fixed")
     fixed = table[table["method"] == "mim-fixed"]
@@ -192,19 +179,15 @@ def _prognostic(context: Context) -> Evidence:
 
 _studies = functools.partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
-    _studies("study.paper", "The paper's results", _paper),
+    _studies("study.paper", _paper),
     _studies(
-        "study.main", "Python and R over the main study", functools.partial(_equivalence, "main")
+        "study.main", functools.partial(_equivalence, "main"), "Python and R over the main study"
     ),
     _studies(
         "study.appendix",
-        "Python and R over the missing-outcome study",
         functools.partial(_equivalence, "appendix"),
+        "Python and R over the missing-outcome study",
     ),
-    _studies("study.prognostic", "Coverage with a strongly prognostic covariate", _prognostic),
-    _studies(
-        "control.variance",
-        "Variances 15% too large are caught by the equivalence tests",
-        _wrong_variance,
-    ),
+    _studies("study.prognostic", _prognostic),
+    _studies("control.variance", _wrong_variance),
 ]

@@ -1,11 +1,12 @@
 """Designs that invite a silently wrong answer, and sound analyses that must get no warning."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from pymim.api.analysis import analyse_quietly
+from pymim.bridge.checks import Check
 from pymim.evidence.dossier.criteria import share_check
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation
 from pymim.evidence.studies.cases import Case, Rng, binary_case, replicate_table, survival_case
@@ -30,6 +31,7 @@ _SOUND: dict[str, Callable[[Rng], Case]] = {
 
 
 def _pitfalls(context: Context) -> Evidence:
+    """In designs that invite a wrong answer, the default covers or warns, and the advice covers."""
     count = context.replicates(quick=60)
     names = list(PITFALLS)
     table = replicate_table(pitfall_replicate, names, range(1, count + 1), context.jobs, SEED)
@@ -67,28 +69,15 @@ def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
     return [{"design": name, "replicate": replicate, "warned": bool(result.warnings)}]
 
 
-def _sound_analyses(context: Context) -> Evidence:
+def _sound_analyses(context: Context) -> Iterator[Check]:
+    """Right models with five realistic covariates seldom get any warning."""
     replicates = range(1, context.replicates(quick=80) + 1)
     table = replicate_table(_warnings_in, list(_SOUND), replicates, context.jobs, SEED)
-    return Evidence(
-        [
-            share_check(f"{name}: any warning", rows["warned"], _MOST_WARNED, False, context)
-            for name, rows in table.groupby("design", sort=False)
-        ]
-    )
+    for name, rows in table.groupby("design", sort=False):
+        yield share_check(f"{name}: any warning", rows["warned"], _MOST_WARNED, False, context)
 
 
 VALIDATIONS = [
-    Validation(
-        "study.pitfalls",
-        "In designs that invite a wrong answer, the default covers or warns, and the advice covers",
-        _pitfalls,
-        uses_all_cores=True,
-    ),
-    Validation(
-        "study.realistic",
-        "Right models with five realistic covariates seldom get any warning",
-        _sound_analyses,
-        uses_all_cores=True,
-    ),
+    Validation("study.pitfalls", _pitfalls, uses_all_cores=True),
+    Validation("study.realistic", _sound_analyses, uses_all_cores=True),
 ]

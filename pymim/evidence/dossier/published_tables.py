@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import SupportsFloat
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymim.bridge.session import call_r
 from pymim.errors import InputError
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds, within
 from pymim.evidence.studies.cases import replicate_table
-from pymim.evidence.studies.digitizing import STYLES, at_scans, digitize, simulated_arms
+from pymim.evidence.studies.example_files import STYLES, at_scans, digitize, simulated_arms
 from pymim.evidence.studies.replicate import Row
 from pymim.models.cox import two_arm_cox
 from pymim.published.curves.digitized import SURVIVAL_NOISE, CurveAgreement
@@ -54,13 +55,10 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
     y = 0.5 * trt + (0.5 + trt) * (x > 8) + rng.standard_normal(len(trt))
     centre, spread = _log_moments(10, 6)
     truth = 0.5 + math.erfc((math.log(8) - centre) / spread / math.sqrt(2)) / 2
+    index = pd.DataFrame({"y": y, "trt": trt, "x": x})
+    summary = {"variable": ["x"], "mean": [10], "sd": [6]}
     problem = read_problem(
-        "y ~ trt * I(x > 8)",
-        pd.DataFrame({"y": y, "trt": trt, "x": x}),
-        "trt",
-        target_summary={"variable": ["x"], "mean": [10], "sd": [6]},
-        method="delta",
-        **_SHAPES[shape],
+        "y ~ trt * I(x > 8)", index, "trt", target_summary=summary, method="delta", **_SHAPES[shape]
     )
     effect = engine.estimate(problem).effects.effect
     covered = effect.conf_low <= truth <= effect.conf_high
@@ -69,6 +67,7 @@ def _skewed_replicate(task: tuple[str, int, int]) -> list[Row]:
 
 
 def _skewed_summary(context: Context) -> Evidence:
+    """Coverage with a skewed covariate known by its mean and sd."""
     count = context.replicates(quick=300)
     table = replicate_table(
         _skewed_replicate, list(_SHAPES), range(1, count + 1), context.jobs, SEED
@@ -81,16 +80,15 @@ def _skewed_summary(context: Context) -> Evidence:
         passed = (share >= _LEAST_COVERAGE) == suffices
         return Check(name, "statistical", share, _LEAST_COVERAGE, 0.0, passed, reason)
 
-    return Evidence(
-        [
-            coverage("default", "coverage with the default shape", True),
-            coverage("normal", "control: coverage with a normal shape", False),
-        ],
-        data=means.reset_index().to_dict("records"),
-    )
+    checks = [
+        coverage("default", "coverage with the default shape", True),
+        coverage("normal", "control: coverage with a normal shape", False),
+    ]
+    return Evidence(checks, data=means.reset_index().to_dict("records"))
 
 
-def _printed_table(context: Context) -> Evidence:
+def _printed_table(context: Context) -> Iterator[Check]:
+    """A printed baseline table, by hand."""
     rng, size = generator(SEED, Stream.DATA), 400
     index = pd.DataFrame(
         {
@@ -102,11 +100,12 @@ def _printed_table(context: Context) -> Evidence:
             "REGION": rng.choice(["Asia", "Europe"], size),
         }
     )
+    printed = pd.DataFrame(_PRINTED, columns=["", "B (N=100)", "Placebo (N=300)"])
     target = read_problem(
         "y ~ trt * (AGE + SEX + DUR + REGION)",
         index,
         "trt",
-        target_summary=pd.DataFrame(_PRINTED, columns=["", "B (N=100)", "Placebo (N=300)"]),
+        target_summary=printed,
         target_names={"Duration": "DUR"},
     ).target
     age, duration = raw(target.columns["AGE"]), raw(target.columns["DUR"])
@@ -127,23 +126,18 @@ def _printed_table(context: Context) -> Evidence:
         "median duration": (np.median(duration), (6 + 3 * 8) / 4),
         "upper quartile of duration": (np.quantile(duration, 0.75), (9 + 3 * 13) / 4),
     }
-    return Evidence(
-        [
-            *(
-                within(
-                    name, float(simulated), value, 0.002 * value, "A five-hundredth of the value."
-                )
-                for name, (simulated, value) in by_hand.items()
-            ),
-            exact("people", target.people_per_row * len(target), 400),
-            holds("every duration is positive", bool(duration.min() > 0), True),
-            holds("cells repeated, with both Ns", len(target.as_read), 16),
-        ]
-    )
+    for name, (simulated, value) in by_hand.items():
+        yield within(name, float(simulated), value, 0.002 * value, "A five-hundredth of the value.")
+    yield exact("people", target.people_per_row * len(target), 400)
+    yield holds("every duration is positive", bool(duration.min() > 0), True)
+    yield holds("cells repeated, with both Ns", len(target.as_read), 16)
 
 
-def _inconsistent_tables(context: Context) -> Evidence:
-    """Each table has 60 of 200 patients with diabetes, or a fault that must stop it being read."""
+def _inconsistent_tables(context: Context) -> Iterator[Check]:
+    """A printed table is read only if its numbers add up.
+
+    Each table has 60 of 200 patients with diabetes, or a fault that must stop it being read.
+    """
     index = pd.DataFrame({"y": np.sin(np.arange(60)), "trt": [0, 1] * 30, "DIAB": list("NNY") * 20})
 
     def share(*rows: tuple[str, ...], headers: tuple[str, ...] = ("B (N=200)",)) -> float | None:
@@ -168,10 +162,10 @@ def _inconsistent_tables(context: Context) -> Evidence:
         "levels that fall short": share(heading, yes, ("N", "100 (50%)")),
         "columns that may overlap": share(("Diab", *["60 (30)", "60 (75)"] * 2), headers=crossed),
     }
-    return Evidence(
-        [holds(f"{name} is read", x, 0.3) for name, x in found.items()]
-        + [holds(f"a table with {name} is refused", x is None, True) for name, x in refused.items()]
-    )
+    yield from [holds(f"{name} is read", x, 0.3) for name, x in found.items()]
+    yield from [
+        holds(f"a table with {name} is refused", x is None, True) for name, x in refused.items()
+    ]
 
 
 _TOLERANCE = 0.03  # in the log hazard ratio
@@ -211,6 +205,7 @@ def _judged(style: str, errors: Array) -> list[Check]:
 
 
 def _study(context: Context) -> Evidence:
+    """Reconstructed patients give the real patients' hazard ratio and events."""
     replicates = min(context.replicates(_QUICK_REPLICATES), _FULL_REPLICATES)
     errors = {style: _errors(style, replicates) for style in (*STYLES, _CONTROL)}
     checks = [check for style in STYLES for check in _judged(style, errors[style])]
@@ -264,6 +259,7 @@ def _scan_errors(style: str, counted: str, told: str | None, replicates: int) ->
 
 
 def _scan_study(context: Context) -> Evidence:
+    """Events at scheduled scans are recovered under either convention, or there is a warning."""
     replicates = min(context.replicates(_QUICK_REPLICATES // 2), _FULL_REPLICATES)
     checks, rows = [], []
     for style, counted in itertools.product(("corners", "lower corners"), ("before", "after")):
@@ -302,6 +298,7 @@ def _read_by_r(label: str, y: Array, fit: CurveAgreement, median: float | None) 
 
 
 def _against_r(context: Context) -> Evidence:
+    """R's survfit on reconstructed patients gives back the curve and the numbers at risk."""
     rng = np.random.default_rng(SEED)
     found, _ = reconstruct_quietly(*digitize(simulated_arms(rng), STYLES[0], rng))
     medians = {arm["arm"]: arm["median"] for arm in reconstruction_document(found)["arms"]}
@@ -317,32 +314,10 @@ def _against_r(context: Context) -> Evidence:
 
 
 VALIDATIONS = [
-    Validation(
-        "analysis.table-checks",
-        "A printed table is read only if its numbers add up",
-        _inconsistent_tables,
-    ),
-    Validation("analysis.printed-table", "A printed baseline table, by hand", _printed_table),
-    Validation(
-        "study.skewed-summary",
-        "Coverage with a skewed covariate known by its mean and sd",
-        _skewed_summary,
-        uses_all_cores=True,
-    ),
-    Validation(
-        "study.reconstruction",
-        "Reconstructed patients give the real patients' hazard ratio and events",
-        _study,
-    ),
-    Validation(
-        "study.scans",
-        "Events at scheduled scans are recovered under either convention, or there is a warning",
-        _scan_study,
-    ),
-    Validation(
-        "r.reconstruction",
-        "R's survfit on reconstructed patients gives back the curve and the numbers at risk",
-        _against_r,
-        needs_r=True,
-    ),
+    Validation("analysis.table-checks", _inconsistent_tables),
+    Validation("analysis.printed-table", _printed_table),
+    Validation("study.skewed-summary", _skewed_summary, uses_all_cores=True),
+    Validation("study.reconstruction", _study),
+    Validation("study.scans", _scan_study),
+    Validation("r.reconstruction", _against_r, needs_r=True),
 ]

@@ -1,6 +1,7 @@
 """Smooths, model averaging, a user's own model, unmeasured modifiers and measurement error."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from pymim.api import engine
 from pymim.api.analysis import analyse_quietly
 from pymim.api.compare import compare_quietly, judge, live_answer
 from pymim.api.prepare import read_problem
-from pymim.bridge.checks import exact
+from pymim.bridge.checks import Check, exact
 from pymim.bridge.other_models import ask_stan_gamm4, averaging_checks, smooth_effect_checks
 from pymim.estimands.effects import Effects, critical_value
 from pymim.estimators import model_averaging
@@ -29,17 +30,17 @@ from pymim.evidence.dossier.validation import (
     within_errors,
 )
 from pymim.evidence.studies.cases import Case, analyse_case, glm_case
-from pymim.evidence.studies.remedies import (
+from pymim.evidence.studies.wrong_models import (
     ERROR_SD,
     NOISY_MODIFIER,
     REMEDIES,
     Remedy,
     at_true_mean,
+    curve_left_out,
     exact_fit,
     hidden_modifier,
     noisy_case,
 )
-from pymim.evidence.studies.wrong_models import curve_left_out
 from pymim.report.blocks import Paragraph
 from pymim.support.randomness import Stream, generator
 
@@ -59,6 +60,7 @@ CURVED_EFFECT = Remedy(
 
 
 def _against_stan(context: Context) -> Evidence:
+    """Penalized smooths against stan_gamm4."""
     case = curve_left_out(generator(SEED, Stream.DATA))
     smooth, linear = (
         engine.run(read_problem(formula, case.index[::2], "trt", seed=SEED, **case.options))
@@ -71,6 +73,7 @@ def _against_stan(context: Context) -> Evidence:
 
 
 def _smooth_study(context: Context) -> Evidence:
+    """A penalized smooth removes the bias of a curve left out."""
     return judge_remedy(remedy_table(CURVED_EFFECT, context.replicates(100), context))
 
 
@@ -84,8 +87,11 @@ def _log_evidence(case: Case, formula: str, **options: object) -> float:
     return float(result.models["log_marginal_likelihood"][0])
 
 
-def _marginal_likelihoods(context: Context) -> Evidence:
-    """The references are written from the priors' definitions, with SciPy's densities."""
+def _marginal_likelihoods(context: Context) -> Iterator[Check]:
+    """Marginal likelihoods against quadrature.
+
+    The references are written from the priors' definitions, with SciPy's densities.
+    """
     linear = glm_case(generator(SEED, Stream.DATA), "gaussian", "identity", "md", size=60)
     y, x = linear.index["y"].to_numpy(), linear.index[["trt", "x"]].to_numpy()
     design = np.column_stack([np.ones(len(y)), (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)])
@@ -106,31 +112,30 @@ def _marginal_likelihoods(context: Context) -> Evidence:
     joint = stats.bernoulli.logpmf(binary.index["y"].to_numpy(), risks).sum(axis=2, keepdims=True)
     joint += stats.t.logpdf(centre, 3, scale=2) + stats.laplace.logpdf(slope, scale=0.7)
     priors = {"prior_intercept": "student_t(3, 0, 2)", "prior": "laplace(0, 0.7)"}
+    logistic = special.logsumexp(joint, b=step**2)
     pairs = {
         "linear": (_log_evidence(linear, "y ~ trt + x"), gaussian),
-        "logistic": (
-            _log_evidence(binary, "y ~ trt", **priors),
-            special.logsumexp(joint, b=step**2),
-        ),
+        "logistic": (_log_evidence(binary, "y ~ trt", **priors), logistic),
     }
-    return Evidence([within(name, *pair, _EVIDENCE, _REASON) for name, pair in pairs.items()])
+    for name, pair in pairs.items():
+        yield within(name, *pair, _EVIDENCE, _REASON)
 
 
-def _unmeasured(context: Context) -> Evidence:
-    """The target is large, so that its own patients' values hardly matter."""
+def _unmeasured(context: Context) -> Iterator[Check]:
+    """The sweep at the target's true mean.
+
+    The target is large, so that its own patients' values hardly matter.
+    """
     case = hidden_modifier(generator(SEED, Stream.DATA), target_size=20_000)
     swept, known = at_true_mean(case, SEED).effect, analyse_case(case, M=200, seed=SEED).effect
     # The fit is shared, so only the syntheses' noise parts them.
     noise = np.sqrt(((swept.within or 0) + (known.within or 0)) / 200)
-    return Evidence(
-        [
-            within_errors("estimate at the true mean", swept.estimate, known.estimate, noise, 3.3),
-            exact("E-value of a risk ratio of 3", e_value(np.log(3)), 3 + 6**0.5),
-        ]
-    )
+    yield within_errors("estimate at the true mean", swept.estimate, known.estimate, noise, 3.3)
+    yield exact("E-value of a risk ratio of 3", e_value(np.log(3)), 3 + 6**0.5)
 
 
 def _averaging_against_r(context: Context) -> Evidence:
+    """Two models, stacked, with LOO from loo."""
     case = glm_case(
         generator(SEED, Stream.DATA), "gaussian", "identity", "md", size=120, target_size=200
     )
@@ -140,11 +145,8 @@ def _averaging_against_r(context: Context) -> Evidence:
     }
     comparison = compare_quietly(case.formula, case.index, "trt", M=200, seed=SEED, **options)
     with mock.patch.object(model_averaging, "stacking_weights", return_value=np.full(2, 0.5)):
-        failed = [
-            check.name
-            for check in averaging_checks(comparison.python.estimation, comparison.python.averaged)
-            if not check.passed
-        ]
+        checks = averaging_checks(comparison.python.estimation, comparison.python.averaged)
+        failed = [check.name for check in checks if not check.passed]
     control = holds("what fails with equal weights", failed, ["stacked log density"])
     return Evidence([*comparison.checks, control], "live", data={"unchecked": comparison.unchecked})
 
@@ -162,28 +164,28 @@ _DENSITIES = {"log posterior", "log posterior of the target's covariates"}
 
 
 def _errors_against_r(context: Context) -> Evidence:
-    """With missing values too, since a row may then have no measurement, or several versions."""
+    """Measurement error in the trial and the target, on Python's draws.
+
+    With missing values too, since a row may then have no measurement, or several versions.
+    """
     rng = generator(SEED, Stream.DATA)
     case = noisy_case(rng, size=160)
     index, target = case.index, case.options["target"]
     for name in ("x", "z"):
         index[name] = index[name].mask(rng.random(len(index)) < 0.05)
     target["x"] += rng.normal(0, _TARGET_SD, len(target))
-    python = analyse_case(
-        case,
-        measurement_error={"x": ERROR_SD},
-        target_measurement_error={"x": _TARGET_SD},
-        missing="impute",
-        M=300,
-        seed=SEED,
-    )
+    errors = {"measurement_error": {"x": ERROR_SD}, "target_measurement_error": {"x": _TARGET_SD}}
+    python = analyse_case(case, missing="impute", M=300, seed=SEED, **errors)
     checks = judge(python, live_answer(python), "live").checks
     compared = {check.name for check in checks} >= _DENSITIES
     return Evidence([*checks, holds("both densities compared", compared, True)], "live")
 
 
 def _error_study(context: Context) -> Evidence:
-    """Coverage is a blunt test, so each result is also held to the exact likelihood's."""
+    """A noisy effect modifier, with and without its correction.
+
+    Coverage is a blunt test, so each result is also held to the exact likelihood's.
+    """
     table = remedy_table(NOISY_MODIFIER, _REPLICATES, context)
     corrected, evidence = table[table["analysis"] == "corrected"], judge_remedy(table)
     cases = (NOISY_MODIFIER.data_set(SEED, replicate) for replicate in corrected["replicate"])
@@ -208,43 +210,21 @@ def _error_study(context: Context) -> Evidence:
 
 
 VALIDATIONS = [
-    Validation("r.smooth", "Penalized smooths against stan_gamm4", _against_stan, needs_r=True),
-    Validation(
-        "study.smooth",
-        "A penalized smooth removes the bias of a curve left out",
-        _smooth_study,
-        uses_all_cores=True,
-    ),
-    Validation(
-        "analysis.marginal-likelihood",
-        "Marginal likelihoods against quadrature",
-        _marginal_likelihoods,
-    ),
-    Validation("analysis.unmeasured", "The sweep at the target's true mean", _unmeasured),
-    Validation(
-        "r.averaging", "Two models, stacked, with LOO from loo", _averaging_against_r, needs_r=True
-    ),
+    Validation("r.smooth", _against_stan, needs_r=True),
+    Validation("study.smooth", _smooth_study, uses_all_cores=True),
+    Validation("analysis.marginal-likelihood", _marginal_likelihoods),
+    Validation("analysis.unmeasured", _unmeasured),
+    Validation("r.averaging", _averaging_against_r, needs_r=True),
     *(
         Validation(
             f"study.{name}",
-            remedy.name,
             partial(_remedy_study, name),
+            remedy.name,
             level="full",
             uses_all_cores=True,
         )
         for name, remedy in REMEDIES.items()
     ),
-    Validation(
-        "r.measurement-error",
-        "Measurement error in the trial and the target, on Python's draws",
-        _errors_against_r,
-        needs_r=True,
-    ),
-    Validation(
-        "study.measurement-error",
-        "A noisy effect modifier, with and without its correction",
-        _error_study,
-        level="full",
-        uses_all_cores=True,
-    ),
+    Validation("r.measurement-error", _errors_against_r, needs_r=True),
+    Validation("study.measurement-error", _error_study, level="full", uses_all_cores=True),
 ]

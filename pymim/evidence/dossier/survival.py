@@ -12,12 +12,12 @@ from pymim.api.compare import judge, live_answer
 from pymim.api.result import Result
 from pymim.bridge.engine import Answer
 from pymim.evidence.dossier import criteria
+from pymim.evidence.dossier.controls import SURVIVAL_FAULTS, Fault
 from pymim.evidence.dossier.criteria import (
     judge_coverage,
     performance_blocks,
     with_bias_and_std_error,
 )
-from pymim.evidence.dossier.faults import SURVIVAL_FAULTS, Fault
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds
 from pymim.evidence.studies.simulate import further_replicates
 from pymim.evidence.studies.survival_scenarios import STRONG, SURVIVAL_STUDY
@@ -102,12 +102,8 @@ def _analysis(name: str) -> Result:
     )
     index["cured"] = index["time"].where(index["event"] == 1, 10 * index["time"])
     target = target.assign(w=np.exp(target["x"] / 2))[::2]
-    options: dict[str, Any] = {
-        "treatment": "trt",
-        "target": target,
-        "M": 150,
-        "horizon": 1.8,
-    } | CASES[name][1]
+    defaults = {"treatment": "trt", "target": target, "M": 150, "horizon": 1.8}
+    options: dict[str, Any] = defaults | CASES[name][1]
     outcome = options.pop("outcome", "Surv(time, event)")
     formula = f"{outcome} ~ factor({options['treatment']}) + x + z"
     return analyse_quietly(formula, index, seed=SEED, **options)
@@ -142,6 +138,8 @@ def _piecewise_and_controls(context: Context) -> Evidence:
 
 
 def _long_run(context: Context) -> Evidence:
+    """Bias, standard error and coverage for times to events."""
+
     def run(names: list[str], replicates: range) -> pd.DataFrame:
         scenarios = tuple(scenario for scenario in SURVIVAL_STUDY if scenario.name in names)
         return further_replicates(scenarios, replicates, SEED, context.jobs)
@@ -167,18 +165,13 @@ def _long_run(context: Context) -> Evidence:
 VALIDATIONS = [
     Validation(
         "r.piecewise",
-        f"{CASES['piecewise'][0]}; and its negative controls",
         _piecewise_and_controls,
+        f"{CASES['piecewise'][0]}; and its negative controls",
         needs_r=True,
     ),
     *(
-        Validation(f"r.{name}", title, functools.partial(_against_r, name), needs_r=True)
+        Validation(f"r.{name}", functools.partial(_against_r, name), title, needs_r=True)
         for name, (title, _) in list(CASES.items())[1:]
     ),
-    Validation(
-        "study.survival",
-        "Bias, standard error and coverage for times to events",
-        _long_run,
-        uses_all_cores=True,
-    ),
+    Validation("study.survival", _long_run, uses_all_cores=True),
 ]

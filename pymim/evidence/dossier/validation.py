@@ -1,6 +1,6 @@
 """Validation checks and their evidence, and the requirements that they support."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,12 +34,20 @@ class Evidence:
 @dataclass(frozen=True)
 class Validation:
     id: str
-    title: str
-    run: Callable[[Context], Evidence]
+    check: Callable[[Context], Evidence | Iterable[Check]]
+    description: str = ""  # by default, the first line of the check's docstring
     needs_r: bool = False
     level: str = "quick"
     uses_all_cores: bool = False
     extra_package: str | None = None  # without which it is no part of the dossier
+
+    @property
+    def title(self) -> str:
+        return self.description or (self.check.__doc__ or self.id).split("\n")[0].removesuffix(".")
+
+    def run(self, context: Context) -> Evidence:
+        found = self.check(context)
+        return found if isinstance(found, Evidence) else Evidence(list(found))
 
 
 def within(
@@ -50,17 +58,10 @@ def within(
     reason: str,
     detectable: float | None = None,
 ) -> Check:
-    return Check(
-        name,
-        "statistical",
-        float(value),
-        float(reference),
-        float(tolerance),
-        bool(abs(value - reference) <= tolerance),
-        reason,
-        float(abs(value - reference)),
-        detectable,
-    )
+    value, reference, tolerance = float(value), float(reference), float(tolerance)
+    size, kind = abs(value - reference), "statistical"
+    passed = size <= tolerance
+    return Check(name, kind, value, reference, tolerance, passed, reason, size, detectable)
 
 
 def within_errors(

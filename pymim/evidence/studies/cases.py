@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.api import draw_counts, engine
+from pymim.api import engine
+from pymim.api import engine as draw_counts
 from pymim.api.analysis import solve
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
@@ -145,11 +146,8 @@ def published_summary() -> pd.DataFrame:
 
 def summary_target_case(rng: Rng) -> Case:
     rows, weights = quadrature_population()
-    return Case(
-        glm_case(rng).index,
-        [_truth(rows, "logit", "log-or", weights)],
-        {"target_summary": published_summary()},
-    )
+    truth = _truth(rows, "logit", "log-or", weights)
+    return Case(glm_case(rng).index, [truth], {"target_summary": published_summary()})
 
 
 def indirect_case(rng: Rng) -> Case:
@@ -165,22 +163,16 @@ def weighted_case(rng: Rng, **options: Any) -> Case:
     case = glm_case(rng, target_weights="w", **options)
     target = case.options["target"]
     target["w"] = np.exp(target["x"])
-    return Case(
-        case.index,
-        [_truth(target, case.options["link"], case.options["scale"], target["w"])],
-        case.options,
-    )
+    truth = _truth(target, case.options["link"], case.options["scale"], target["w"])
+    return Case(case.index, [truth], case.options)
 
 
 def subgroups_case(rng: Rng) -> Case:
     case = glm_case(rng, by="high")
     target = case.options["target"]
     target["high"] = target["x"] > 0.4
-    return Case(
-        case.index,
-        [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")],
-        case.options,
-    )
+    truths = [_truth(rows, "logit", "log-or") for _, rows in target.groupby("high")]
+    return Case(case.index, truths, case.options)
 
 
 def uncertain_target_case(rng: Rng) -> Case:
@@ -199,12 +191,8 @@ def joint_case(rng: Rng, size: int = 400) -> Case:
         score=eta + first, y=(special.ndtr(-second) < special.expit(eta)).astype(int)
     )
     target = case.options["target"]
-    return Case(
-        index,
-        [_truth(target, "identity", "md"), *case.truths],
-        {"target": target},
-        "cbind(score, y) ~ trt * x + z",
-    )
+    truths = [_truth(target, "identity", "md"), *case.truths]
+    return Case(index, truths, {"target": target}, "cbind(score, y) ~ trt * x + z")
 
 
 def incomplete_case(rng: Rng, missing: str, size: int = 300) -> Case:
@@ -261,15 +249,14 @@ _COVARIATES = "age + sex + ecog + log(ldh) + weight"
 
 def _patients(rng: Rng, size: int, shift: float = 0) -> pd.DataFrame:
     is_male = rng.random(size) < 0.6
-    return pd.DataFrame(
-        {
-            "age": rng.normal(64 + 9 * shift, 9, size).round(),
-            "sex": np.where(is_male, "M", "F"),
-            "ecog": 1 * (rng.random(size) < 0.4 + shift / 3),
-            "ldh": rng.lognormal(5.4 + 0.3 * shift, 0.5, size).round(),
-            "weight": rng.normal(68 + 14 * is_male, 13).round(1),
-        }
-    )
+    columns = {
+        "age": rng.normal(64 + 9 * shift, 9, size).round(),
+        "sex": np.where(is_male, "M", "F"),
+        "ecog": 1 * (rng.random(size) < 0.4 + shift / 3),
+        "ldh": rng.lognormal(5.4 + 0.3 * shift, 0.5, size).round(),
+        "weight": rng.normal(68 + 14 * is_male, 13).round(1),
+    }
+    return pd.DataFrame(columns)
 
 
 def _score(rows: pd.DataFrame, trt: Any) -> Array:

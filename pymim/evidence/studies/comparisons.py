@@ -64,14 +64,13 @@ def comparison_case(rng: Rng, is_timed: bool, unanchored: bool, **options: Any) 
     shared = () if unanchored else (CONTROL,)
     index = _study(rng, (*shared, OURS), 250, is_timed, shifted=False)
     theirs = _study(rng, (*shared, THEIRS), 200, is_timed, shifted=True)
-    summary = pd.DataFrame(
-        {
-            "variable": ["x", "z"],
-            "mean": theirs[["x", "z"]].mean(),
-            "sd": [theirs["x"].std(), None],
-            "n": len(theirs),
-        }
-    )
+    columns = {
+        "variable": ["x", "z"],
+        "mean": theirs[["x", "z"]].mean(),
+        "sd": [theirs["x"].std(), None],
+        "n": len(theirs),
+    }
+    summary = pd.DataFrame(columns)
     settings: dict[str, Any] = {"target_summary": summary, "unanchored": unanchored}
     theirs["arm"] = theirs["trt"].map({CONTROL: "0", THEIRS: "B"})
     if is_timed:

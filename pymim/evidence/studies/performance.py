@@ -1,4 +1,4 @@
-"""Performance measures (Morris, White and Crowther 2019), and equivalence between the engines."""
+"""The performance measures of a simulation study, and their tables."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymim.errors import Notice
 from pymim.estimands.effects import critical_value
+from pymim.report.blocks import (
+    Block,
+    Heading,
+    Paragraph,
+    TextTable,
+    as_text,
+    text_table,
+    warning_blocks,
+)
+from pymim.support.display import Document
 from pymim.support.resources import tolerances
 
 MEASURES = ("bias", "ese", "mse", "coverage", "model_se", "se_ratio")
@@ -37,16 +48,14 @@ def measure(rows: pd.DataFrame) -> dict[str, Any]:
     ese, coverage, model_se = errors.std(ddof=1), covers(good).mean(), math.sqrt(variances.mean())
     model_se_mcse = variances.std(ddof=1) / (2 * model_se * math.sqrt(count))
     ese_mcse = ese / math.sqrt(2 * (count - 1))
+    ratio_mcse = model_se / ese * math.hypot(model_se_mcse / model_se, ese_mcse / ese)
     pairs = {
         "bias": (errors.mean(), ese / math.sqrt(count)),
         "ese": (ese, ese_mcse),
         "mse": (np.mean(errors**2), np.std(errors**2, ddof=1) / math.sqrt(count)),
         "coverage": (coverage, math.sqrt(coverage * (1 - coverage) / count)),
         "model_se": (model_se, model_se_mcse),
-        "se_ratio": (
-            model_se / ese,
-            model_se / ese * math.hypot(model_se_mcse / model_se, ese_mcse / ese),
-        ),
+        "se_ratio": (model_se / ese, ratio_mcse),
     }
     return counts | {
         name + suffix: float(value)
@@ -111,41 +120,24 @@ def _judge(scenario: str, method: str, pairs: pd.DataFrame) -> list[Equivalence]
     both = pairs.dropna(subset=["estimate_python", "estimate_r"])
     spread = np.sqrt((both["variance_python"] + both["variance_r"]) / 2)
     log_ratio = _mean_interval(np.log(both["variance_python"] / both["variance_r"]), level)
+    differences = _mean_interval((both["estimate_python"] - both["estimate_r"]) / spread, level)
+    ratios = log_ratio and tuple(map(math.exp, log_ratio))
     tests = [
-        (
-            "estimate difference",
-            len(both),
-            _mean_interval((both["estimate_python"] - both["estimate_r"]) / spread, level),
-            (-rules["estimate"], rules["estimate"]),
-        ),
-        (
-            "variance ratio",
-            len(both),
-            log_ratio and tuple(map(math.exp, log_ratio)),
-            (1 / ratio, ratio),
-        ),
+        ("estimate difference", len(both), differences, (-rules["estimate"], rules["estimate"])),
+        ("variance ratio", len(both), ratios, (1 / ratio, ratio)),
     ]
     if scenario == ALL:  # one scenario has too few discordant pairs to say anything
-        tests.append(
-            (
-                "coverage difference",
-                len(pairs),
-                _coverage_interval(pairs, level),
-                (-rules["coverage"], rules["coverage"]),
-            )
-        )
+        margins = (-rules["coverage"], rules["coverage"])
+        tests.append(("coverage difference", len(pairs), _coverage_interval(pairs, level), margins))
     results = []
     for quantity, count, interval, (least, most) in tests:
         value, low, high = map(float, interval) if interval else (None, None, None)
         status = "inconclusive"
         if low is not None and high is not None and count >= rules["fewest_pairs"]:
-            status = (
-                "pass"
-                if least < low and high < most
-                else "fail"
-                if high < least or most < low
-                else status
-            )
+            if least < low and high < most:
+                status = "pass"
+            elif high < least or most < low:
+                status = "fail"
         results.append(
             Equivalence(scenario, method, quantity, count, value, low, high, least, most, status)
         )
@@ -166,3 +158,67 @@ def equivalence_tests(replicates: pd.DataFrame) -> list[Equivalence]:
 def verdict(tests: list[Equivalence]) -> str:
     statuses = {test.status for test in tests}
     return "fail" if "fail" in statuses else "pass" if statuses == {"pass"} else "inconclusive"
+
+
+def with_error(row: Document, measure: str) -> str:
+    value, error = row[measure], row[f"{measure}_mcse"]
+    return "" if value is None or value != value else f"{value:.3f} ({error:.3f})"
+
+
+def performance_grid(rows: list[Document]) -> TextTable:
+    measures = {
+        "bias": "Bias",
+        "ese": "Empirical SE",
+        "se_ratio": "Model/emp. SE",
+        "mse": "MSE",
+        "coverage": "Coverage",
+    }
+    columns = {
+        "Scenario": [row["scenario"] for row in rows],
+        "Method": [row["method"] for row in rows],
+        "Engine": [
+            row["engine"] + (" (recorded)" if row["source"] == "recorded" else "") for row in rows
+        ],
+        "Failed": [f"{row['failures']}/{row['replicates']}" for row in rows],
+        "Truth": [f"{row['truth']:.3f}" for row in rows],
+        **{header: [with_error(row, name) for row in rows] for name, header in measures.items()},
+    }
+    return text_table(columns)
+
+
+def equivalence_grid(tests: list[Document]) -> TextTable:
+    def span(test: Document, low: str, high: str) -> str:
+        return "" if test[low] is None else f"{test[low]:.3f} to {test[high]:.3f}"
+
+    columns = {
+        **{
+            name.title(): [str(test[name]) for test in tests]
+            for name in ("scenario", "method", "quantity", "pairs")
+        },
+        "Value": ["" if test["value"] is None else f"{test['value']:.3f}" for test in tests],
+        "90% interval": [span(test, "low", "high") for test in tests],
+        "Margin": [span(test, "margin_low", "margin_high") for test in tests],
+        "Result": [test["status"] for test in tests],
+    }
+    return text_table(columns)
+
+
+def study_summary(document: Document) -> str:
+    blocks: list[Block] = [
+        Heading(
+            f"Simulation study at seed {document['settings']['seed']}; Monte Carlo standard errors "
+            "in parentheses"
+        ),
+        performance_grid(document["performance"]),
+        *warning_blocks(Notice(**x) for x in document["warnings"]),
+    ]
+    if document["verdict"]:
+        more = " More replicates would decide it." if document["verdict"] == "inconclusive" else ""
+        blocks += [
+            Heading("Python against R on the same data sets; estimates differ in standard errors"),
+            equivalence_grid(document["equivalence"]),
+            Paragraph(
+                f"Equivalence with {document['reference']} R: {document['verdict'].upper()}.{more}"
+            ),
+        ]
+    return as_text(blocks)

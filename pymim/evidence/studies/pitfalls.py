@@ -246,11 +246,7 @@ _cured = partial(
     censoring=(12, 60),
 )
 _as_rate = partial(
-    _unanchored,
-    hazard=_hazard(_weibull(1.4)),
-    ours=(18, 36),
-    theirs=(200, 6, 18),
-    as_rate=True,
+    _unanchored, hazard=_hazard(_weibull(1.4)), ours=(18, 36), theirs=(200, 6, 18), as_rate=True
 )
 PITFALLS = {
     "Unrandomized arms, MAIC": Pitfall(_unrandomized, "arms-unbalanced", _MAIC),
@@ -264,9 +260,7 @@ PITFALLS = {
     "Delayed effect, delta": Pitfall(_delayed, None, {"scale": "rmst", "horizon": 12} | _DELTA),
     "Default horizon, unanchored": Pitfall(_short, None, _SURVIVAL | _DELTA),
     "Default horizon, MAIC": Pitfall(
-        partial(_two_arms, hazard=_hazard(_constant), censoring=(6, 36)),
-        None,
-        _SURVIVAL | _MAIC,
+        partial(_two_arms, hazard=_hazard(_constant), censoring=(6, 36)), None, _SURVIVAL | _MAIC
     ),
     "Late horizon, unanchored": Pitfall(
         _short, "few-at-risk", _SURVIVAL | _DELTA | {"horizon": 26}

@@ -12,8 +12,7 @@ from scipy import stats
 
 from pymim.api.scenarios import METHODS
 from pymim.errors import InputError
-from pymim.evidence.studies.performance import measure, paired
-from pymim.evidence.studies.summary import with_error
+from pymim.evidence.studies.performance import measure, paired, with_error
 from pymim.report.figures import GREY, PALETTE, RED, literal, panels, rendered
 from pymim.report.formats import write_csv
 from pymim.support.atomic import whole_file, write_whole
@@ -63,52 +62,26 @@ def ridgelines(replicates: pd.DataFrame) -> Figure:
             row = measure(own)
             cells = [with_error(row, name) for name in _MEASURES] + [str(row["failures"])]
             for column, cell in enumerate(cells):
-                table.text(
-                    column + (0.5 if column < 4 else 0.25),
-                    base + 0.35,
-                    cell.replace("-", "−"),
-                    ha="center",
-                    va="center",
-                    fontsize=8.5,
-                )
-        axis.text(
-            0.005,
-            top + 0.05,
-            _scenario_name(str(scenario)),
-            transform=axis.get_yaxis_transform(),
-            fontsize=9,
-            weight="bold",
-            va="center",
-        )
+                x = column + (0.5 if column < 4 else 0.25)
+                text = cell.replace("-", "−")
+                table.text(x, base + 0.35, text, ha="center", va="center", fontsize=8.5)
+        title = _scenario_name(str(scenario))
+        place = axis.get_yaxis_transform()
+        axis.text(0.005, top + 0.05, title, transform=place, fontsize=9, weight="bold", va="center")
         table.axhline(top + 0.15, color=GREY, linewidth=0.5)
         base -= _GAP
     for column, header in enumerate([*_MEASURES.values(), "Failed"]):
-        table.text(
-            column + (0.5 if column < 4 else 0.25),
-            0.55,
-            header,
-            ha="center",
-            va="center",
-            fontsize=9,
-            weight="bold",
-        )
+        middle = column + (0.5 if column < 4 else 0.25)
+        table.text(middle, 0.55, header, ha="center", va="center", fontsize=9, weight="bold")
     what = "log odds ratio" if set(methods) <= set(METHODS) else "effect"
     limits = (base + _GAP - 0.1, 0.9)
-    axis.set(
-        xlim=(grid[0], grid[-1]),
-        ylim=limits,
-        xlabel=f"Estimated marginal {what} (dashed: the truth)",
-    )
+    label = f"Estimated marginal {what} (dashed: the truth)"
+    axis.set(xlim=(grid[0], grid[-1]), ylim=limits, xlabel=label)
     axis.set_yticks(ticks, labels, fontsize=8.5)
     axis.tick_params(axis="y", length=0)
     axis.spines["left"].set_visible(False)
-    table.set(
-        xlim=(0, 4.5),
-        ylim=limits,
-        xticks=[],
-        yticks=[],
-        xlabel="Monte Carlo standard errors in parentheses",
-    )
+    note = "Monte Carlo standard errors in parentheses"
+    table.set(xlim=(0, 4.5), ylim=limits, xticks=[], yticks=[], xlabel=note)
     table.spines[["left", "bottom"]].set_visible(False)
     return figure
 
@@ -146,13 +119,10 @@ def agreement(replicates: pd.DataFrame) -> Figure:
     handles = [
         Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours.values()
     ]
+    labels = list(map(_scenario_name, scenarios))
+    columns = min(len(scenarios), 6)
     figure.legend(
-        handles,
-        list(map(_scenario_name, scenarios)),
-        loc="outside lower center",
-        ncols=min(len(scenarios), 6),
-        frameon=False,
-        fontsize=8,
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=8
     )
     return figure
 

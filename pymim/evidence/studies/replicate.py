@@ -7,9 +7,8 @@ from pymim.api import engine
 from pymim.api.prepare import read_problem
 from pymim.api.scenarios import METHODS
 from pymim.bridge.recorded import fingerprint
-from pymim.errors import EstimationError, InputError, RError, RProcessError
+from pymim.errors import EstimationError, InputError, RError, RProcessError, naming_flags
 from pymim.evidence.studies.survival_scenarios import AnyScenario, SurvivalScenario
-from pymim.options import naming_flags
 from pymim.problem import Problem
 from pymim.support.progress import hidden_progress
 

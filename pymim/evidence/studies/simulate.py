@@ -1,32 +1,156 @@
-"""Runs a simulation study."""
+"""Runs a simulation study, and keeps a journal so that it can resume."""
 
+import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from pymim.api.provenance import software
-from pymim.api.scenarios import Scenario
+from pymim.api.scenarios import STUDIES, Scenario
 from pymim.bridge.installation import r_is_available
-from pymim.errors import InputError, Notice
-from pymim.evidence.studies.journal import Journal, open_journal
+from pymim.bridge.recorded import fingerprint, same_data
+from pymim.errors import InputError, MissingComponentError, Notice, opt
 from pymim.evidence.studies.performance import (
     Equivalence,
     equivalence_tests,
     performance_rows,
     verdict,
 )
-from pymim.evidence.studies.recorded_results import about_recording, recorded_rows
 from pymim.evidence.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
 from pymim.evidence.studies.survival_scenarios import NAMED_STUDIES, AnyScenario
-from pymim.options import opt
 from pymim.specification import check_choice, check_whole_number
+from pymim.support.atomic import write_whole, writing
 from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Text
 from pymim.support.progress import progress_bar
+from pymim.support.resources import resource
 from pymim.support.workers import run_tasks
+
+FORMAT = 1
+_SETTINGS, _JOURNAL, _LOCK = "settings.json", "journal.jsonl", ".lock"
+
+
+class Journal:
+    """Without a file, it only remembers."""
+
+    def __init__(
+        self, file: IO[bytes] | None = None, versions: dict[str, str] | None = None
+    ) -> None:
+        self.file, self.versions = file, versions  # the versions that began it
+        self.tasks: dict[tuple[str, int, str], list[Row]] = {}
+
+    def remember(self, rows: list[Row]) -> None:
+        self.tasks.setdefault((rows[0]["scenario"], rows[0]["replicate"], rows[0]["engine"]), rows)
+
+    def add(self, rows: list[Row]) -> None:
+        self.remember(rows)
+        if self.file:
+            self.file.write(json.dumps(rows, allow_nan=False).encode() + b"\n")
+            self.file.flush()
+
+
+def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> dict[str, str]:
+    """Makes the folder ours, or checks that it is. Gives the versions that began it."""
+    path = folder / _SETTINGS
+    if not path.exists():
+        if any(not item.name.startswith(".") for item in folder.iterdir()):
+            raise InputError(
+                f"{folder} holds other files and no simulation. Choose a new {opt.out} folder."
+            )
+        write_whole(
+            path,
+            json.dumps({"format": FORMAT, "settings": settings, "versions": versions}, indent=2),
+        )
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        if stored["format"] > FORMAT:
+            raise InputError(f"{folder} was written by a later pymim. Upgrade pymim to open it.")
+        differing = [
+            name
+            for name, value in json.loads(json.dumps(settings)).items()
+            if stored["settings"][name] != value
+        ]
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is not the settings of a simulation. Choose a new {opt.out} folder."
+        ) from error
+    if differing:
+        raise InputError(
+            f"{folder} holds a simulation with other settings ({', '.join(differing)}; see "
+            f"{_SETTINGS}). Repeat its command to resume, or choose a new {opt.out} folder."
+        )
+    return stored.get("versions", {})
+
+
+@contextmanager
+def open_journal(
+    out: str | os.PathLike[str] | None, settings: dict[str, Any], versions: dict[str, str]
+) -> Iterator[Journal]:
+    if out is None:
+        yield Journal()
+        return
+    folder = Path(out).expanduser()
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(folder / _LOCK, blocking=False).acquire()
+        except Timeout as error:
+            raise InputError(
+                f"Another simulation is writing to {folder}. Wait for it, or stop it."
+            ) from error
+        with lock:
+            began = _claim(folder, settings, versions)
+            with (folder / _JOURNAL).open("a+b") as file:
+                file.seek(0)
+                whole, _, torn = file.read().rpartition(b"\n")
+                journal = Journal(file, began)
+                for number, line in enumerate(whole.splitlines(), 1):
+                    try:
+                        journal.remember(json.loads(line))
+                    except (ValueError, KeyError, TypeError, IndexError) as error:
+                        raise InputError(
+                            f"Line {number} of {folder / _JOURNAL} is damaged. Delete that line, "
+                            "and its replicate will be run again."
+                        ) from error
+                file.truncate(file.tell() - len(torn))  # what a kill left half written
+                yield journal
+
+
+TABLE = resource("validation") / "recorded" / "studies.csv"
+ABOUT = TABLE.with_suffix(".json")
+
+
+def about_recording() -> dict[str, Any]:
+    return json.loads(ABOUT.read_text(encoding="utf-8"))
+
+
+def recorded_rows(scenarios: tuple[AnyScenario, ...], replicates: int, seed: int) -> list[Row]:
+    """As many of the replicates as were recorded, each checked against today's data."""
+    recorded_seed = about_recording()["seed"]
+    if seed != recorded_seed or not set(scenarios) <= {*STUDIES["main"], *STUDIES["appendix"]}:
+        raise MissingComponentError(
+            "R's results are recorded only for the main and appendix studies at seed "
+            f"{recorded_seed}. Anything else needs live R: see `pymim doctor`."
+        )
+    table = pd.read_csv(TABLE)
+    by_name = {scenario.name: scenario for scenario in scenarios}
+    table = table[table["scenario"].isin(list(by_name)) & (table["replicate"] <= replicates)]
+    rows: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
+    for name, replicate, stored in {
+        (r["scenario"], r["replicate"], r["fingerprint"]) for r in rows
+    }:
+        if not same_data(fingerprint(Task(by_name[name], replicate, "r", seed).problem()), stored):
+            raise InputError(
+                f"Replicate {replicate} of {name!r} is not the data set that R's recorded result "
+                "was made from. Reinstall pymim, or record again with scripts/record-r."
+            )
+    return rows
+
 
 ENGINES = {"python": ("python",), "r": ("r",), "both": ("python", "r")}
 DEFAULT_SEED = 1  # fixed, so that the same command resumes and meets the recorded R results
@@ -83,7 +207,7 @@ class Study(Documented):
         return Card(f"Study of {len(self.replicates):,} analyses", rows, SEE_SUMMARY)
 
     def summary(self) -> str:
-        from pymim.evidence.studies.summary import study_summary
+        from pymim.evidence.studies.performance import study_summary
 
         return Text(study_summary(self.to_dict()))
 
@@ -135,11 +259,8 @@ def _table(rows: list[Row], scenarios: tuple[AnyScenario, ...], recorded: bool) 
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(
         dict.fromkeys([*FIGURES, "fingerprint"], float)
     )
-    table.insert(
-        4,
-        "source",
-        table["engine"].map({"python": "live", "r": "recorded" if recorded else "live"}),
-    )
+    sources = {"python": "live", "r": "recorded" if recorded else "live"}
+    table.insert(4, "source", table["engine"].map(sources))
     truths = {(s.name, method): s.truth_of(method) for s in scenarios for method in s.methods}
     table.insert(5, "truth", [truths[row["scenario"], row["method"]] for row in rows])
     return table
@@ -161,13 +282,11 @@ def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None)
     for (scenario, method, engine), rows in failed.groupby(
         ["scenario", "method", "engine"], sort=False
     ):
-        notices.append(
-            Notice(
-                "failed-replicates",
-                f"{len(rows)} replicates of {scenario} failed under {method} in {engine}, and the "
-                f"measures leave them out. The first: {rows['error'].iloc[0]}",
-            )
+        message = (
+            f"{len(rows)} replicates of {scenario} failed under {method} in {engine}, and the "
+            f"measures leave them out. The first: {rows['error'].iloc[0]}"
         )
+        notices.append(Notice("failed-replicates", message))
     recorded = table.loc[table["source"] == "recorded", "replicate"]
     if len(recorded):
         most = recorded.max()
@@ -176,13 +295,11 @@ def _notices(table: pd.DataFrame, replicates: int, began: dict[str, str] | None)
             Notice("recorded", f"R did not run here: its results are recorded ones.{fewer}")
         )
     if began and began != software():
-        notices.append(
-            Notice(
-                "versions-changed",
-                "This folder was begun with other software versions (see its settings.json). Use "
-                "a new folder for results from one version.",
-            )
+        message = (
+            "This folder was begun with other software versions (see its settings.json). Use "
+            "a new folder for results from one version."
         )
+        notices.append(Notice("versions-changed", message))
     return notices
 
 

@@ -273,13 +273,10 @@ class CovariateModel:
                 values[name][:, np.searchsorted(rows, self.uncertain)] = raw(self.columns[name])[
                     chosen
                 ]
+        logged = tuple(name for name, scale in self.scales.items() if scale.logged)
+        parameters = {name: draws[name].reshape(count, -1) for name in self.parameters}
         model = ImputationModel(
-            self.source,
-            self.levels,
-            tuple(name for name, scale in self.scales.items() if scale.logged),
-            {name: draws[name].reshape(count, -1) for name in self.parameters},
-            draws[LOG_DENSITY],
-            self.errors,
+            self.source, self.levels, logged, parameters, draws[LOG_DENSITY], self.errors
         )
         return Imputed(rows, values, model)
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.models.design import refuse_with_smooths
 from pymim.models.first_stage import FirstStage, regressions_of
 from pymim.models.sampling.posterior import Posterior, from_chains
-from pymim.options import opt
 from pymim.populations.measurement_error import error_option
 from pymim.reading.files import open_table
 from pymim.reading.table import Table
@@ -109,12 +108,10 @@ def _misfit(first_stage: FirstStage, means: np.ndarray) -> list[Notice]:
         mode = regression.mode
         difference = np.linalg.solve(regression.basis, regression.split(own)[0]) - mode.whitened
         if difference @ mode.information @ difference > 9 + len(difference):
-            return [
-                Notice(
-                    "draws-misfit",
-                    "The draws lie far from what these data say. Unless your priors explain that, "
-                    "check that they come from this model, link and event, with no covariate "
-                    "centred or scaled.",
-                )
-            ]
+            message = (
+                "The draws lie far from what these data say. Unless your priors explain that, "
+                "check that they come from this model, link and event, with no covariate "
+                "centred or scaled."
+            )
+            return [Notice("draws-misfit", message)]
     return []

@@ -74,12 +74,9 @@ def _propose(
     log_density = density(points)
     log_weights = log_density + 0.5 * (df + dimension) * np.log1p(squares / df)
     shape = (CHAINS, length)
-    return (
-        points.reshape(*shape, -1),
-        log_density.reshape(shape),
-        log_weights.reshape(shape),
-        rng.standard_exponential(shape),
-    )
+    slack = rng.standard_exponential(shape)
+    log_density, log_weights = log_density.reshape(shape), log_weights.reshape(shape)
+    return points.reshape(*shape, -1), log_density, log_weights, slack
 
 
 def _adapted(proposal: Approximation, points: Array, log_weights: Array) -> Approximation:

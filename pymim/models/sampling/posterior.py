@@ -1,13 +1,15 @@
-"""The first stage's posterior: chooses a sampler, checks it, and keeps M draws."""
+"""The first stage's posterior: chooses a sampler, checks it, keeps M draws, and tabulates them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pymim.errors import EstimationError, InputError, Notice, listing
-from pymim.models.design import refuse_with_smooths
+from pymim.errors import EstimationError, InputError, Notice, listing, opt
+from pymim.models.design import penalized_columns, refuse_with_smooths
 from pymim.models.first_stage import FirstStage
 from pymim.models.regression import Maximum, Regression
 from pymim.models.sampling import hmc, laplace_mh, smooth_mh
@@ -15,10 +17,10 @@ from pymim.models.sampling.density import Approximation, laplace_approximation
 from pymim.models.sampling.diagnostics import FEWEST_DRAWS, Convergence, convergence
 from pymim.models.sampling.imputed import Imputed
 from pymim.models.sampling.robust import check_sandwich_applies
-from pymim.options import opt
 from pymim.populations.target import Target
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
+from pymim.support.serialization import optional
 
 # Diagnostics of fewer draws say little, so this many are made however small M is.
 _FEWEST_SAMPLED = 1000
@@ -88,22 +90,18 @@ def from_chains(
     if checks and (
         checks.rhat.max() > _RHAT_LIMIT or checks.ess_bulk.min() < _ESS_SHARE * min(total, count)
     ):
-        notices.append(
-            Notice(
-                "convergence",
-                f"The sampler mixed poorly (R-hat {checks.rhat.max():.3f}, bulk ESS "
-                f"{checks.ess_bulk.min():.0f} of {total}), so the interval may be wrong. Raise M, "
-                f"simplify the model, or use tighter priors.",
-            )
+        message = (
+            f"The sampler mixed poorly (R-hat {checks.rhat.max():.3f}, bulk ESS "
+            f"{checks.ess_bulk.min():.0f} of {total}), so the interval may be wrong. Raise M, "
+            f"simplify the model, or use tighter priors."
         )
+        notices.append(Notice("convergence", message))
     if divergences:
-        notices.append(
-            Notice(
-                "divergences",
-                f"The sampler diverged in {divergences} transitions, so it may have missed part "
-                "of the posterior. Simplify the model, or use tighter priors.",
-            )
+        message = (
+            f"The sampler diverged in {divergences} transitions, so it may have missed part "
+            "of the posterior. Simplify the model, or use tighter priors."
         )
+        notices.append(Notice("divergences", message))
     details = {} if divergences is None else {"divergences": divergences}
     return Posterior(
         sampler, chains, np.arange(count) * total // count, checks, details, tuple(notices)
@@ -114,15 +112,13 @@ def separation_notices(regression: Regression) -> list[Notice]:
     columns = regression.separating_columns if regression.family.has_events else []
     if not columns:
         return []
-    return [
-        Notice(
-            "separation",
-            f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can "
-            "predict the outcome perfectly in some rows (separation, or a group with no events). "
-            "The posterior is proper, but rests on the prior there: try other priors, or merge "
-            "levels.",
-        )
-    ]
+    message = (
+        f"{listing(columns)}{' in ' + regression.label if regression.label else ''} can "
+        "predict the outcome perfectly in some rows (separation, or a group with no events). "
+        "The posterior is proper, but rests on the prior there: try other priors, or merge "
+        "levels."
+    )
+    return [Notice("separation", message)]
 
 
 def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
@@ -138,14 +134,12 @@ def _intercept_conflict(regression: Regression, mode: Maximum) -> list[Notice]:
         or pull < 0.25
     ):
         return []
-    return [
-        Notice(
-            "prior-conflict",
-            f"The intercept's prior is centred at {prior.location:.3g} and the data put it near "
-            f"{value:.3g}, so the prior shifts the fit. Set {opt.prior_intercept}, or rescale the "
-            "offset.",
-        )
-    ]
+    message = (
+        f"The intercept's prior is centred at {prior.location:.3g} and the data put it near "
+        f"{value:.3g}, so the prior shifts the fit. Set {opt.prior_intercept}, or rescale the "
+        "offset."
+    )
+    return [Notice("prior-conflict", message)]
 
 
 def _joined(
@@ -280,13 +274,9 @@ def _with_smooths(first_stage: FirstStage) -> Posterior:
         notices.append(_poor_sampler(whole, "Use fewer smooths, a lower k, or ns()."))
     # The taus have had their part in the warnings; later stages need only the usual parameters.
     checks = Convergence(**{name: x[is_usual] for name, x in vars(whole.convergence).items()})
-    return replace(
-        whole,
-        chains=whole.chains[..., is_usual],
-        convergence=checks,
-        notices=(*notices, *whole.notices),
-        log_density=None,
-    )
+    usual = whole.chains[..., is_usual]
+    gathered = (*notices, *whole.notices)
+    return replace(whole, chains=usual, convergence=checks, notices=gathered, log_density=None)
 
 
 def sample_posterior(first_stage: FirstStage) -> Posterior:
@@ -326,3 +316,78 @@ def _poor_sampler(posterior: Posterior, remedy: str = "") -> Notice:
         f"{posterior.sampler} fits this posterior poorly (acceptance {figures['acceptance']:.0%}, "
         f"bulk ESS {figures['ess_bulk']:.0f}{tail}), so the interval may be wrong. {remedy}",
     )
+
+
+@dataclass(frozen=True)
+class ParameterSummary:
+    name: str
+    mean: float
+    sd: float
+    rhat: float | None = optional()
+    ess_bulk: float | None = optional()
+    ess_tail: float | None = optional()
+
+
+@dataclass(frozen=True)
+class PriorSummary:
+    name: str
+    distribution: str
+    location: float
+    scale: float | None
+    df: float | None
+
+
+def _named_draws(first_stage: FirstStage, posterior: Posterior) -> dict[str, Array]:
+    draws = dict(zip(first_stage.parameter_names, posterior.draws.T, strict=True))
+    if posterior.correlation is not None:
+        outcomes = enumerate(outcome.name for outcome in first_stage.trial.outcomes)
+        for (i, first), (j, second) in itertools.combinations(outcomes, 2):
+            draws[f"correlation({first}, {second})"] = posterior.correlation[:, i, j]
+    return draws
+
+
+def draws_frame(first_stage: FirstStage, posterior: Posterior) -> pd.DataFrame:
+    return pd.DataFrame(_named_draws(first_stage, posterior))
+
+
+def parameter_table(first_stage: FirstStage, posterior: Posterior) -> tuple[ParameterSummary, ...]:
+    diagnostics = vars(posterior.convergence) if posterior.convergence else {}
+    return tuple(
+        ParameterSummary(
+            name,
+            float(draws.mean()),
+            float(draws.std(ddof=1)),
+            **{measure: float(values[at]) for measure, values in diagnostics.items()},
+        )
+        for at, (name, draws) in enumerate(_named_draws(first_stage, posterior).items())
+    )
+
+
+def prior_table(first_stage: FirstStage) -> tuple[PriorSummary, ...]:
+    """An intercept's prior is for the linear predictor at the means of the design's columns.
+
+    A "normal-qr" prior is for a coefficient of the orthonormalized design. A "normal-exponential"
+    one is normal(0, tau), where tau is exponential with the scale shown.
+    """
+    priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
+    renamed: dict[str, str] = {}
+    for r in first_stage.regressions:
+        names, rotated = r.parameter_names, r.default_slopes.tolist() if r.has_qr_priors else []
+        renamed |= {names[at]: "normal-exponential" for at in penalized_columns(r.encoding)}
+        renamed |= {names[at]: "normal-qr" for at in rotated}
+    return tuple(
+        PriorSummary(name, renamed.get(name, p.distribution), p.location, p.scale, p.df)
+        for name, p in zip(first_stage.parameter_names, priors, strict=True)
+    )
+
+
+def to_arviz(first_stage: FirstStage, posterior: Posterior) -> Any:
+    import arviz
+
+    names = list(_named_draws(first_stage, posterior))
+    # A slash would start a group in the netCDF format and in xarray's trees.
+    safe = (x.replace("/", "∕") for x in names)
+    variables = dict(zip(safe, np.moveaxis(posterior.all_chains, 2, 0), strict=True))
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=variables)
+    return arviz.from_dict({"posterior": variables})

@@ -3,11 +3,10 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymim.errors import EstimationError, InputError
+from pymim.errors import EstimationError, InputError, opt
 from pymim.models.first_stage import FirstStage
 from pymim.models.regression import NoFiniteFitError, Regression
-from pymim.options import opt
-from pymim.populations.clusters import cross_product
+from pymim.populations.patients import cross_product
 from pymim.support.arrays import Array
 
 

@@ -66,11 +66,8 @@ class _Conditional:
         precisions, at = np.tile(self.precision, (len(log_taus), 1, 1)), np.arange(len(self.owners))
         precisions[:, at, at] += np.exp(-2 * log_taus)[:, self.owners]
         roots = np.linalg.cholesky(precisions)
-        return (
-            roots,
-            np.log(np.einsum("ijj->ij", roots)).sum(axis=1),
-            _solve_lower(roots, self.pull),
-        )
+        log_determinants = np.log(np.einsum("ijj->ij", roots)).sum(axis=1)
+        return (roots, log_determinants, _solve_lower(roots, self.pull))
 
     def marginal(self, which: int) -> tuple[Array, Array]:
         """One log tau's grid and probabilities, with the others at their references."""

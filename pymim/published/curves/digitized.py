@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing, suggest
+from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.models.kaplan_meier import RiskSets
-from pymim.options import opt
 from pymim.published.curves import scans
 from pymim.published.curves.guyot import TIME_NOISE, distances, falling_curve, height, rebuild
 from pymim.published.curves.tables import curve_points, numbers_at_risk

@@ -268,8 +268,6 @@ def default_marginal(trial: Array, centre: float, sd: float | None) -> str:
     if own < 0.25 and skewness > 6 * own and variation < 0.25:
         return "trial"
     # A wider lognormal keeps its variance in a tail that the simulated rows do not reach.
-    return (
-        "lognormal"
-        if trial.min() > 0 and variation < 1.5 and _prefers_lognormal(trial)
-        else "gamma"
-    )
+    if trial.min() > 0 and variation < 1.5 and _prefers_lognormal(trial):
+        return "lognormal"
+    return "gamma"

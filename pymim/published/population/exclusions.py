@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.published.tables.bands import SHARE_ROUNDING
 from pymim.support.arrays import Array
 
@@ -121,9 +120,7 @@ def tied_levels(
 
 
 def combination_notices(
-    categories: list[Category],
-    measures: Mapping[str, Array],
-    simulated: Mapping[str, Array],
+    categories: list[Category], measures: Mapping[str, Array], simulated: Mapping[str, Array]
 ) -> Iterator[Notice]:
     """For what is left: a tie that may be chance, or a flag that is a threshold of a measure."""
     for a, b in itertools.combinations(categories, 2):

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.populations.trial import Trial
 from pymim.published.population.continuous import MARGINALS, PublishedMeasure, default_marginal
 from pymim.published.population.exclusions import Category
@@ -211,14 +210,12 @@ def _continuous(
                 f"{summary.table.name} has no sd for {name!r}, which is continuous. Add it."
             )
     elif not measure.has_spread and not _is_only_cut(name, measure, trial):
-        notices.append(
-            Notice(
-                "summary-spread",
-                f"{summary.table.name} gives no spread for {name!r}, so it is taken from the "
-                f"trial. Add an sd, quartiles or a range, or use the covariate only as "
-                f"I({name} {cuts[0].below if cuts else f'> {measure.knots[0][0]:g}'}).",
-            )
+        message = (
+            f"{summary.table.name} gives no spread for {name!r}, so it is taken from the "
+            f"trial. Add an sd, quartiles or a range, or use the covariate only as "
+            f"I({name} {cuts[0].below if cuts else f'> {measure.knots[0][0]:g}'})."
         )
+        notices.append(Notice("summary-spread", message))
     if marginal is None:
         marginal = default_marginal(measure.trial, measure.centre, statistics.get("sd"))
         measure = measure.with_trials_floor

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymim.errors import InputError, Notice, listing
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.models.design import Encoding
 from pymim.models.tilting import tilting_weights
-from pymim.options import opt
 from pymim.populations.target import MatchedStatistic, SimulatedCounts, Target, read_target
 from pymim.populations.trial import Trial
 from pymim.populations.unmeasured import normal_scores
@@ -233,14 +232,12 @@ def _fit(margin: Margin, values: Array, notices: list[Notice]) -> list[MatchedSt
         rows = margin.measure.beside(values)
         if cause := _misfit(margin.measure, values):
             other = next(x for x in ("gamma", "lognormal") if x != margin.measure.marginal)
-            notices.append(
-                Notice(
-                    "summary-misfit",
-                    f"In the population simulated from the summary, {margin.name!r} {cause}. Check "
-                    f"the table, or choose another shape with {opt.marginals}, such as "
-                    f"{margin.name}={other}.",
-                )
+            message = (
+                f"In the population simulated from the summary, {margin.name!r} {cause}. Check "
+                f"the table, or choose another shape with {opt.marginals}, such as "
+                f"{margin.name}={other}."
             )
+            notices.append(Notice("summary-misfit", message))
     else:
         shares = (np.bincount(values, minlength=len(margin.published)) / ROWS).tolist()
         pairs = zip(margin.published, shares, strict=True)

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from pymim.errors import InputError, Notice, listing
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.reading.cell_grid import CellGrid, is_number
 from pymim.reading.expressions.values import loose_label
 

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from pymim.errors import InputError, Notice, suggest
-from pymim.options import opt
+from pymim.errors import InputError, Notice, opt, suggest
 from pymim.populations.target import CellReading
 from pymim.published.tables import entries as tidy
 from pymim.published.tables.cells import (
@@ -21,9 +20,8 @@ from pymim.published.tables.cells import (
     size_in,
     stated_formats,
 )
-from pymim.published.tables.columns import Arm
 from pymim.published.tables.entries import EXPOSURE, SET_ASIDE, Entry, Statistics
-from pymim.published.tables.layout import Block, Grouper, Layout, Row, read_layout
+from pymim.published.tables.layout import Arm, Block, Grouper, Layout, Row, read_layout
 from pymim.published.tables.row_names import UNUSED, Match, RowNames, key, words
 from pymim.reading.cell_grid import CellGrid
 from pymim.specification import Specification

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.errors import InputError, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, listing, opt, suggest
 from pymim.populations.arms import matching_level
 from pymim.populations.trial import Trial
 from pymim.published.tables.bands import read_band, split_band

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymim.errors import InputError, Notice, listing, suggest
-from pymim.options import opt
+from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.populations.target import CellReading
 from pymim.populations.trial import Trial
 from pymim.published.tables import plausibility

@@ -336,12 +336,10 @@ class Evaluator:
         last = len(breaks) - 2
         if closed:
             codes = np.where(x == breaks[0], 0, np.where(x == breaks[-1], last, codes))
-        ends = next(
-            ends
-            for digits in range(3, 18)
-            if len(set(ends := [f"{end:.{digits}g}".replace("inf", "Inf") for end in breaks]))
-            == len(breaks)
+        texts = (
+            [f"{end:.{digits}g}".replace("inf", "Inf") for end in breaks] for digits in range(3, 18)
         )
+        ends = next(each for each in texts if len(set(each)) == len(breaks))
         labels = [
             ("[" if not right or (closed and j == 0) else "(")
             + f"{ends[j]},{ends[j + 1]}"

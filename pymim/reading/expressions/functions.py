@@ -65,11 +65,8 @@ def matches(factor: Factor, pattern: str, fixed: bool, ignore_case: bool) -> Log
     # R's \< and \> are the ends of a word, which Arrow would take for the signs themselves.
     spelt = re.sub(r"\\(.)", lambda escape: r"\b" if escape[1] in "<>" else escape[0], pattern)
     try:
-        found = search(
-            pa.array(factor.levels, pa.string()),
-            pattern if fixed else spelt,
-            ignore_case=ignore_case and not fixed,
-        )
+        levels = pa.array(factor.levels, pa.string())
+        found = search(levels, pattern if fixed else spelt, ignore_case=ignore_case and not fixed)
     except pa.ArrowInvalid as error:
         raise InputError(f"{pattern!r} is not a regular expression. Use fixed = TRUE.") from error
     return Logical(np.array([*found.to_pylist(), False], dtype=float)[factor.codes])

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import EstimationError, InputError, Notice
+from pymim.errors import EstimationError, InputError, Notice, opt
 from pymim.estimands.arms import ArmDraws
-from pymim.options import opt
 from pymim.problem import Problem
 from pymim.stages.internals.tiles import BLOCK, Predictor
 from pymim.support.arrays import Array

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymim.errors import Notice
+from pymim.errors import Notice, opt
 from pymim.estimands.effects import Effect, Effects, joint_test
 from pymim.models.sampling.diagnostics import standard_errors
-from pymim.options import opt
 from pymim.support.arrays import Array
 
 _NOISY = 0.1  # Monte Carlo error of the standard error, relative to it
@@ -46,23 +45,19 @@ def pooled_table(
         else {}
     )
     if sum(negatives):
-        notices.append(
-            Notice(
-                "negative-variance-draws",
-                f"{sum(negatives)} of {simulated * len(effects)} simulated variances were negative "
-                "and were left out, which widens the interval. Raise M, or use "
-                f"{opt.synthesis('resampled')}.",
-            )
+        message = (
+            f"{sum(negatives)} of {simulated * len(effects)} simulated variances were negative "
+            "and were left out, which widens the interval. Raise M, or use "
+            f"{opt.synthesis('resampled')}."
         )
+        notices.append(Notice("negative-variance-draws", message))
     noise = max(effect.variance_mcse / (2 * effect.variance) for effect in effects)
     if noise > _NOISY or count < 30:
-        notices.append(
-            Notice(
-                "monte-carlo-error",
-                f"With M = {count}, the standard error itself is uncertain by about "
-                f"{max(noise, (2 * count) ** -0.5):.0%}. Raise M.",
-            )
+        message = (
+            f"With M = {count}, the standard error itself is uncertain by about "
+            f"{max(noise, (2 * count) ** -0.5):.0%}. Raise M."
         )
+        notices.append(Notice("monte-carlo-error", message))
     if np.isnan(covariance).any():
         return Effects(effects, None, None, diagnostics, tuple(notices))
     # Simulation changes the variances a little; the correlations stay those of the rule.
