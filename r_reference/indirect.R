@@ -58,9 +58,15 @@ indirect_comparison <- function(effects, estimate, std_error, conf_level = 0.95)
              conf_high = difference + half_width)
 }
 
+reported_effects <- function(result, analysis) UseMethod("reported_effects", analysis)
+
+reported_effects.default <- function(result, analysis) result$effects
+
 # The unanchored comparison: effects that took the published arm as exact, with its error added.
 unanchored_comparison <- function(result, analysis) {
   slopes <- unanchored_slopes(or_else(result$plug_in, colMeans(or_else(result$means, marginal_means(result$model, analysis)))), analysis)$theirs
   added <- or_else(result$known_covariance, slopes %*% analysis$known$covariance %*% t(slopes))
   indirect_comparison(result$effects, 0, sqrt(diag(added)), analysis$conf_level)
 }
+
+reported_effects.unanchored <- unanchored_comparison

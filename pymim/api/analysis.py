@@ -4,7 +4,6 @@ import os
 from typing import Any, Unpack
 
 from pymim.api import engine
-from pymim.api import engine as draw_counts
 from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
@@ -43,20 +42,18 @@ def solve(
             )
         posterior = read_draws(draws, problem.first_stage)
         problem = problem.with_settings(syntheses=len(posterior.kept))
-        return draw_counts.with_seed_warning(engine.run(problem, posterior))
+        return engine.with_seed_warning(engine.run(problem, posterior))
     if authors_code is not None:
         if spec.alternative or spec.unmeasured:
             raise InputError(
                 f"The authors' code has no {opt.alternative} or {opt.unmeasured}. Remove it."
             )
-        return draw_counts.run_to_precision(
-            problem, lambda p: engine.run_authors(p, authors_code)[1]
-        )
+        return engine.run_to_precision(problem, lambda p: engine.run_authors(p, authors_code)[1])
     if spec.engine == "r":
-        return draw_counts.run_to_precision(problem, engine.run_in_r)
+        return engine.run_to_precision(problem, engine.run_in_r)
     if may_draw_more:
-        return draw_counts.run_until_settled(problem)
-    return draw_counts.run_to_precision(problem, engine.run)
+        return engine.run_until_settled(problem)
+    return engine.run_to_precision(problem, engine.run)
 
 
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:
@@ -67,10 +64,10 @@ def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any)
 
         if changes := settings_of_draws(extras["draws"], problem.first_stage):
             problem = read_problem(formula, index, treatment, **options | changes)
-    name = estimator_of(problem.spec).draws_under(problem.spec.variance)
+    name = estimator_of(problem.spec).draw_count_option(problem.spec.variance)
     spellings = (name, SETTINGS[name].alias) if name else ()
-    is_open = all(options.get(spelling) is None for spelling in spellings if spelling)
-    return solve(problem, **extras, may_draw_more=is_open)
+    may_draw_more = all(options.get(spelling) is None for spelling in spellings if spelling)
+    return solve(problem, **extras, may_draw_more=may_draw_more)
 
 
 @with_options(AnalysisOptions)

@@ -9,7 +9,6 @@ from typing import Any, Literal, Unpack
 
 from pymim import limits
 from pymim.api import engine
-from pymim.api import engine as draw_counts
 from pymim.api.keywords import CompareOptions
 from pymim.api.prepare import prepare, read_problem
 from pymim.api.result import Result
@@ -138,11 +137,8 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
     found = check_stages(ours, theirs, answer)
     unchecked = found.unchecked
     if python.overall or python.population:
-        beside = (
-            "overall effect and the test of interaction"
-            if python.overall
-            else "population's interval"
-        )
+        overall = "overall effect and the test of interaction"
+        beside = overall if python.overall else "population's interval"
         unchecked.append(f"The {beside}, which R does not work out here.")
     if isinstance(ours, BayesianEstimation) and (obstacle := beyond_rstanarm(problem)):
         unchecked.append(
@@ -178,7 +174,7 @@ def live_answer(python: Result) -> Answer:
 
 def _against_stan_gamm4(problem: Problem) -> Comparison:
     check_comparable(problem)
-    python = draw_counts.run_to_precision(problem, engine.run)
+    python = engine.run_to_precision(problem, engine.run)
     answer = ask_stan_gamm4(python.problem)
     checks = _checksums(problem, answer) + smooth_effect_checks(python.estimation, answer)
     unchecked = unchecked_with_smooths(problem, answer)
@@ -202,7 +198,7 @@ def _against_live_r(problem: Problem, share: float = 1.0) -> Comparison:
     require_r()
     if problem.trial.formula.smooths:
         return _against_stan_gamm4(problem)
-    python = draw_counts.run_to_precision(problem, engine.run)
+    python = engine.run_to_precision(problem, engine.run)
     if problem.alternatives:
         return _each_model_against_r(python)
     return judge(python, live_answer(python), "live", share)
@@ -285,7 +281,7 @@ def compare_quietly(
     if problem.alternatives and (recorded or authors_code or precision == "high"):
         raise InputError(f"{opt.alternative} is compared only with live R, at standard precision.")
     if recorded:
-        python = draw_counts.run_to_precision(problem, engine.run)
+        python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.estimation.resolved_problem), "recorded")
     run = _against_live_r if authors_code is None else partial(_against_authors, code=authors_code)
     return _precisely(problem, run) if precision == "high" else run(problem)
@@ -350,7 +346,7 @@ def variance_tolerance(python: Result, r: Result, checks: int) -> float:
 def with_more_draws(problem: Problem, tolerance: float) -> Problem | None:
     """Enough to bring this tolerance to the goal; None if it is there."""
     spec, goal = problem.spec, tolerances()["monte_carlo"]["high_precision"]
-    name = estimator_of(spec).draws_under(spec.variance)
+    name = estimator_of(spec).draw_count_option(spec.variance)
     if tolerance <= goal or name is None:
         return None
     needed = 100 * math.ceil(draw_count(spec) * (tolerance / goal) ** 2 * _HEADROOM / 100)

@@ -1,4 +1,8 @@
-"""Runs a problem through its estimator, with as many draws as it needs, and gives a `Result`."""
+"""Runs a problem through its estimator, and gives a `Result`.
+
+`estimate` gives one model's estimates, `assemble` adds the checks and warnings, and `run` does
+both. `run_to_precision` and `run_until_settled` repeat `run` with more draws if they are needed.
+"""
 
 import itertools
 import math
@@ -10,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from pymim import limits
-from pymim.api import engine
 from pymim.api.prepare import check_predictions
 from pymim.api.result import Result
 from pymim.errors import EstimationError, opt
@@ -92,12 +95,12 @@ def _with_sweep(result: Result, estimate: Callable[[Problem], Estimation]) -> Re
     if problem.measured_target is None:
         return result
     ((name, (first, *others)),) = problem.spec.unmeasured
-    swept, notices = {first: result.estimation.leading}, list(result.warnings)
+    swept, notices = {first: result.estimation.headline}, list(result.warnings)
     for mean in others:
         target = with_unmeasured(problem.measured_target, problem.trial, name, mean)
         found = estimate(replace(problem, target=target))
         overlap = measure_overlap(problem.trial, target)
-        swept[mean] = found.leading
+        swept[mean] = found.headline
         notices += [
             replace(notice, message=f"At {name} = {mean:g}: {notice.message}")
             for notice in (*found.notices, *(overlap.notices if overlap else ()))
@@ -220,7 +223,7 @@ _AMPLE_DRAWS = 100_000
 def run_to_precision(problem: Problem, run_once: Callable[[Problem], Result]) -> Result:
     """Raises M, or the number of resamples, until the target Monte Carlo error is met."""
     goal = problem.spec.target_mcse
-    name = estimator_of(problem.spec).draws_under(problem.spec.variance)
+    name = estimator_of(problem.spec).draw_count_option(problem.spec.variance)
     while True:
         result = run_once(problem)
         worst = max(effect.mcse for effect in result.effects)
@@ -245,7 +248,7 @@ def with_seed_warning(result: Result) -> Result:
         close_test("interaction test", result.interaction_test, result.effects, spec.conf_level),
     )
     remedy = "Report the result as borderline"
-    if (name := estimator_of(spec).draws_under(spec.variance)) and count < _AMPLE_DRAWS:
+    if (name := estimator_of(spec).draw_count_option(spec.variance)) and count < _AMPLE_DRAWS:
         remedy += f", or raise {opt[name]} well above {count:,}"
     return replace(result, warnings=(*result.warnings, *seed_notices(close, f"{remedy}.")))
 
@@ -258,9 +261,11 @@ def _most_draws(result: Result) -> float:
         if isinstance(found, BayesianEstimation)
         else ()
     )
-    held = sum(len(model.first_stage.parameter_names) for model in (problem, *problem.alternatives))
-    held += max((len(each.rows) * len(each.values) for each in latent if each), default=0)
-    return min(limits.UNASKED_PREDICTIONS / len(problem.target), limits.UNASKED_NUMBERS / held)
+    per_draw = sum(
+        len(model.first_stage.parameter_names) for model in (problem, *problem.alternatives)
+    )
+    per_draw += max((len(each.rows) * len(each.values) for each in latent if each), default=0)
+    return min(limits.UNASKED_PREDICTIONS / len(problem.target), limits.UNASKED_NUMBERS / per_draw)
 
 
 def run_until_settled(problem: Problem) -> Result:
@@ -268,8 +273,8 @@ def run_until_settled(problem: Problem) -> Result:
 
     Each step starts afresh, so that the result is the one that its recorded M and seed give.
     """
-    result, first = run_to_precision(problem, engine.run), draw_count(problem.spec)
-    name = str(estimator_of(problem.spec).draws_under(problem.spec.variance))
+    result, first = run_to_precision(problem, run), draw_count(problem.spec)
+    name = str(estimator_of(problem.spec).draw_count_option(problem.spec.variance))
     for factor in _MORE_DRAWS:
         if all(notice.code != SEED_SENSITIVE for notice in result.warnings):
             break
@@ -277,7 +282,7 @@ def run_until_settled(problem: Problem) -> Result:
         if count <= draw_count(result.problem.spec):
             continue
         try:
-            longer = run_to_precision(problem.with_settings(**{name: count}), engine.run)
+            longer = run_to_precision(problem.with_settings(**{name: count}), run)
         except EstimationError:  # one extreme draw must not cost the result, which has its warning
             break
         result = replace(longer, diagnostics=longer.diagnostics | {"raised_from": first})

@@ -110,11 +110,8 @@ def _check_whole(stored: dict[str, Any]) -> None:
 
 def _versions(document: dict[str, Any]) -> dict[str, str]:
     provenance = document["provenance"]
-    authors = (
-        {"the authors' code": provenance["authors_code"]["sha256"]}
-        if "authors_code" in provenance
-        else {}
-    )
+    code = provenance.get("authors_code")
+    authors = {"the authors' code": code["sha256"]} if code else {}
     return provenance["versions"] | provenance.get("r", {}) | authors
 
 
@@ -127,11 +124,8 @@ def rerun_analysis(record: Folder, *, authors_code: str | os.PathLike[str] | Non
         versions = _versions(stored)
         handed_over = "handed_over_from" in stored["diagnostics"]
         noted, values = stored["provenance"]["inputs"], stored["provenance"]["values"]
-        files = {
-            role: find_input(role, noted[role], path.parent)
-            for role in ROLES
-            if role in noted or role == "index"
-        }
+        roles = [role for role in ROLES if role in noted or role == "index"]
+        files = {role: find_input(role, noted[role], path.parent) for role in roles}
         settings = recorded_options(stored["settings"])
         formula, treatment = settings.pop("formula"), settings.pop("treatment")
         changed = [
@@ -171,11 +165,8 @@ def rerun_analysis(record: Folder, *, authors_code: str | os.PathLike[str] | Non
     other_values = bool(changed) and values != document["provenance"]["values"]
     worst = max((number.status for number in numbers), key=STATUSES.index)
     status = DIFFERENT if other_values or labels else worst
-    moved = [
-        f"{name} was {was}, and is {now.get(name)}."
-        for name, was in versions.items()
-        if now.get(name) != was
-    ]
+    updated = [name for name in versions if now.get(name) != versions[name]]
+    moved = [f"{name} was {versions[name]}, and is {now.get(name)}." for name in updated]
     if corrected:
         moved.append(
             f"These were corrected in 0.3.0, and are not compared: {', '.join(corrected)}."

@@ -110,7 +110,7 @@ class Result(Effects, Documented):
     def headline(self) -> Effects:
         """The effects that the summary shows first: `indirect` if there is a comparator, anchored
         or not, and otherwise the trial's own."""
-        return self.indirect or self
+        return replace(self.indirect, warnings=self.warnings) if self.indirect else self
 
     @cached_property
     def naive(self) -> Effects | None:
@@ -204,7 +204,7 @@ class Result(Effects, Documented):
         is_stacked = self.problem.spec.model_weights == "stacking"
         for number, model in enumerate(self.averaged, 1):
             spec = model.estimation.problem.spec
-            for effect in model.estimation.leading.effects:
+            for effect in model.estimation.headline.effects:
                 yield ModelEffect(
                     model=number, formula=spec.formula, family=spec.family[0], effect=effect,
                     weight=model.weight, elpd_loo=model.criterion if is_stacked else None,

@@ -43,7 +43,7 @@ class SavedAnalysis(Effects, Documented):
     @property
     def headline(self) -> Effects:
         """`indirect` if there is a comparator, anchored or not, and otherwise the trial's own."""
-        return self.indirect or self
+        return replace(self.indirect, warnings=self.warnings) if self.indirect else self
 
     @property
     def estimand(self) -> str:
@@ -70,15 +70,19 @@ class SavedAnalysis(Effects, Documented):
 
 def _analysis(path: Path) -> SavedAnalysis:
     with stored_document(path / RECORD if path.is_dir() else path, "analysis", RECORD) as document:
-        record = read_record(document)
+        record, indirect = read_record(document), None
+        covariance = None if record.covariance is None else np.array(record.covariance)
+        if record.comparator:  # a published effect's variance is shared by all of ours
+            added = (record.comparator.std_error or 0) ** 2
+            indirect = Effects(record.indirect, None if covariance is None else covariance + added)
         return SavedAnalysis(
             effects=record.effects,
-            covariance=None if record.covariance is None else np.array(record.covariance),
+            covariance=covariance,
             joint_test=record.joint_test,
             diagnostics=record.diagnostics,
             warnings=record.warnings,
             record=document,
-            indirect=Effects(record.indirect, None) if record.indirect else None,
+            indirect=indirect,
             text=Text(fit_summary(record)),
         )
 

@@ -134,7 +134,7 @@ def synthesize(
                 "synthesize() takes the result of fit_outcome_model(), or a function with `study`."
             )
         syntheses = synthesize_stage(fitted, problem)
-    announce([*notices, *syntheses.plan.notices])
+    announce([*notices, *syntheses.chosen_design.notices])
     return syntheses
 
 
@@ -236,7 +236,7 @@ def _on_scale(syntheses: Syntheses, scale: str) -> tuple[Syntheses, list[Notice]
     notices = endpoint.scale_notices(problem.first_stage)
     if syntheses.design == "fixed":  # which may understate this scale's variance
         forced = problem.with_settings(synthesis="fixed")
-        notices += synthesize_stage(syntheses.predictor.model, forced).plan.notices
+        notices += synthesize_stage(syntheses.predictor.model, forced).chosen_design.notices
     return replace(syntheses, predictor=replace(syntheses.predictor, problem=problem)), notices
 
 

@@ -105,7 +105,7 @@ class _Judge:
         self.shift = max((e["mcse"] / e["std_error"] for e in noisy), default=0.0)
         self.stretch = max(((e["variance_mcse"] or 0) / e["variance"] for e in noisy), default=0.0)
         self.within = max(((e["within"] or 0) / e["variance"] for e in noisy), default=0.0)
-        option = ESTIMATORS[settings["method"]].draws_under(settings.get("variance"))
+        option = ESTIMATORS[settings["method"]].draw_count_option(settings.get("variance"))
         self.draws: float = settings[option] if option else (self.shift or 1) ** -2
         fewest = min(self.draws, kept or self.draws)
         self.arm_error = 1.5 * max(self.shift, fewest**-0.5)  # of an arm's figure, in its SEs
@@ -300,15 +300,16 @@ def _was_corrected(stored: Document, place: Place) -> bool:
     settings, section = stored["settings"], place[0]
     if "ties" in settings:
         return False
+    is_unanchored = bool(settings.get("unanchored"))
     if section == "checks":
-        return bool(settings.get("unanchored")) or _at(stored, place[:2])["name"] == "fitted curves"
+        return is_unanchored or _at(stored, place[:2])["name"] == "fitted curves"
     if section == "means" and place[-1] in ("conf_low", "conf_high"):  # the wrong df were used
-        return bool(settings.get("unanchored")) and settings["method"] == "delta"
+        return is_unanchored and settings["method"] == "delta"
     if section == "medians":
         return not ESTIMATORS[settings["method"]].has_outcome_model
     has_offset = calls(settings["formula"], "offset")
     if section == "naive":
-        return not settings.get("unanchored") and bool(has_offset or settings.get("horizon"))
+        return not is_unanchored and bool(has_offset or settings.get("horizon"))
     return section == "unadjusted" and has_offset
 
 

@@ -37,15 +37,15 @@ from pymim.models.sampling.posterior import Posterior, from_chains, separation_n
 from pymim.problem import Problem
 from pymim.stages.analyze import Analyses
 from pymim.stages.fit import OutcomeModel
-from pymim.stages.internals.design import Design
-from pymim.stages.internals.pooling_errors import monte_carlo_errors, pooled_table
+from pymim.stages.internals.design import SynthesisDesign
+from pymim.stages.internals.monte_carlo import monte_carlo_errors, pooled_table
 from pymim.stages.pool import SIMULATION_DRAWS
 from pymim.support.arrays import Array
 
 Answer = dict[str, Any]
 
 
-def plan_for_r(problem: Problem) -> tuple[Problem, Design | None]:
+def plan_for_r(problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
     check_r_can_run(problem)
     return estimator_of(problem.spec).resolve_for_r(problem)
 
@@ -152,7 +152,11 @@ def _with_rs_figures(
 
 
 def _bayesian(
-    problem: Problem, design: Design | None, answer: Answer, values: Array, given: Estimation | None
+    problem: Problem,
+    design: SynthesisDesign | None,
+    answer: Answer,
+    values: Array,
+    given: Estimation | None,
 ) -> Estimation:
     estimand, level = problem.estimand, problem.spec.conf_level
     if "posterior" in answer:
@@ -203,7 +207,10 @@ def _frequentist(problem: Problem, answer: Answer, shape: tuple[int, ...]) -> Es
 
 
 def r_estimation(
-    problem: Problem, design: Design | None, answer: Answer, given: Estimation | None = None
+    problem: Problem,
+    design: SynthesisDesign | None,
+    answer: Answer,
+    given: Estimation | None = None,
 ) -> Estimation:
     """`given` has the posterior that R was handed, where it sampled none."""
     problem, trial = problem.with_settings(engine="r"), problem.trial

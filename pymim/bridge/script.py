@@ -15,7 +15,6 @@ from pymim.support.resources import r_reference_files
 from pymim.version import __version__
 
 _PER_LINE = 5
-_AGAINST_PUBLISHED_ARM = ("result$effects <- unanchored_comparison(result, analysis)",)
 
 
 def _string(text: str) -> str:
@@ -110,7 +109,7 @@ def r_script(result: Estimation) -> str:
         "\n# The analysis ----\n",
         f"analysis <- specify_analysis(\n{call})",
         f"result <- {estimator_of(problem.spec).r_function}(analysis)",
-        *(_AGAINST_PUBLISHED_ARM if "known" in arguments else ()),
+        "result$effects <- reported_effects(result, analysis)",
         'cat("R gives (a row for each subgroup and active arm):\\n")',
         'print(result$effects[c("estimate", "variance", "conf_low", "conf_high")], digits = 7)',
         'cat("pymim gave, and R should agree to Monte Carlo error:\\n")',

@@ -97,11 +97,8 @@ def _rule(problem: Problem) -> str:
 def design_checks(problem: Problem, designs: list[Answer]) -> Iterator[Check]:
     for regression, theirs in zip(problem.first_stage.regressions, designs, strict=True):
         suffix = f" ({regression.label})" if regression.label else ""
-        yield identical(
-            f"design columns{suffix}",
-            ", ".join(regression.encoding.names),
-            ", ".join(theirs["names"]),
-        )
+        names = ", ".join(regression.encoding.names)
+        yield identical(f"design columns{suffix}", names, ", ".join(theirs["names"]))
         rows = np.arange(len(theirs["target"]) // len(regression.arms))
         columns = take_rows(filled(problem.target.columns), rows)
         design = partial(design_in_target, problem.trial, regression, problem.target, columns, rows)

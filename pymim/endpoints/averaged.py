@@ -19,7 +19,7 @@ from pymim.models.regression import Family
 from pymim.populations.trial import Trial
 from pymim.stages.analyze import Analyses, regress_on_treatment
 from pymim.stages.internals.design import SynthesisNoise
-from pymim.stages.internals.tiles import Predictor
+from pymim.stages.internals.tiles import Predictor, Tile
 from pymim.stages.synthesize import Syntheses
 from pymim.support.arrays import Array
 
@@ -63,27 +63,29 @@ class AveragedEndpoint(Endpoint):
         the mean covariance within a row."""
         centres, totals = self._centres, np.zeros((*predictor.shape, 1))
         means = np.zeros((*predictor.shape, self.width))
-        products, within = np.zeros((2, *means.shape, self.width * with_covariances))
+        products, within = np.zeros((2, *means.shape, self.width if with_covariances else 0))
+
+        def add(tile: Tile, cell: tuple[slice, int, int]) -> None:
+            for outcome, (family, mu, aux) in enumerate(tile.outcomes):
+                values, own = self.expected_values(family, mu, aux), self.positions(outcome)
+                means[(*cell, own)] += np.transpose(list(map(tile.total, values)))
+                centred = list(map(np.subtract, values, centres[own])) if with_covariances else []
+                for i, j in itertools.product(range(len(centred)), repeat=2):
+                    entry = (*cell, own.start + i, own.start + j)
+                    within[entry] += tile.total(self.covariance(family, values, aux, i, j))
+                    products[entry] += tile.total(centred[i] * centred[j])
 
         def average(group: int, arm: int) -> Iterator[int]:
             for tile in predictor.tiles(group, arm, dtype):
                 cell = (tile.draws, group, arm)
                 totals[(*cell, 0)] += tile.weight
-                if tile.risks:
+                if tile.risks:  # the same sums as `add`, from a logistic model's compiled loop
                     total, squares = tile.risks.moments(tile.weights)[..., None, None]
                     means[cell] += total[..., 0]
                     within[cell] += total - squares
                     products[cell] += squares - 2 * centres * total + centres**2 * tile.weight
-                for outcome, (family, mu, aux) in enumerate(() if tile.risks else tile.outcomes):
-                    values, own = self.expected_values(family, mu, aux), self.positions(outcome)
-                    means[(*cell, own)] += np.transpose(list(map(tile.total, values)))
-                    centred = (
-                        list(map(np.subtract, values, centres[own])) if with_covariances else []
-                    )
-                    for i, j in itertools.product(range(len(centred)), repeat=2):
-                        entry = (*cell, own.start + i, own.start + j)
-                        within[entry] += tile.total(self.covariance(family, values, aux, i, j))
-                        products[entry] += tile.total(centred[i] * centred[j])
+                else:
+                    add(tile, cell)
                 yield len(tile.rows) * (tile.draws.stop - tile.draws.start)
 
         with predictor.progress("Averaging over the target") as advance, np.errstate(all="ignore"):
@@ -112,14 +114,14 @@ class AveragedEndpoint(Endpoint):
 
     def sample_moments(self, syntheses: Syntheses) -> tuple[Array, Array, Array]:
         """By synthesis and cell: the sample means, their covariance, and the expected means."""
-        predictor, plan, centres = syntheses.predictor, syntheses.plan, self._centres
+        predictor, design, centres = syntheses.predictor, syntheses.chosen_design, self._centres
         sums, expected = np.zeros((2, *predictor.shape, self.width))
         products, sizes = np.zeros((*sums.shape, self.width)), syntheses.sizes[:, None, None]
 
         def accumulate(group: int, arm: int) -> Iterator[int]:
             for batch in syntheses.outcomes(group, arm):
                 cell = (batch.draws, group, arm)
-                if batch.totals:
+                if batch.totals:  # binary outcomes need only their events, uncentred
                     sums[(*cell, 0)] += batch.totals[0]
                     expected[(*cell, 0)] += batch.totals[1]
                 elif predictor.is_binary:
@@ -128,19 +130,19 @@ class AveragedEndpoint(Endpoint):
                     values = _centred(self._observed(batch.y), centres, batch.counts)
                     sums[cell] += values @ np.ones(values.shape[2])
                     products[cell] += values @ values.transpose(0, 2, 1)
-                if plan.size is None and not batch.totals:
+                if design.size is None and not batch.totals:
                     means = (x for own in batch.tile.outcomes for x in self.expected_values(*own))
                     expected[cell] += np.transpose(list(map(batch.tile.total, means)))
                 yield len(batch.y[0]) * len(batch.tile.rows)
 
         if syntheses.event_counts is None:
-            work = 4 * (plan.size or 0) * math.prod(predictor.shape)
+            work = 4 * (design.size or 0) * math.prod(predictor.shape)
             with predictor.progress("Synthesizing", work) as advance:
                 predictor.for_each_cell(accumulate, advance)
         else:
             sums = syntheses.event_counts
         means = sums / sizes
-        expected = plan.arms.values if plan.size and plan.arms else expected / sizes
+        expected = design.arms.values if design.size and design.arms else expected / sizes
         if predictor.is_binary:
             return means, (means * (1 - means))[..., None], expected
         # Whole counts stay whole, so that an arm with no events has a mean of exactly zero.
@@ -153,7 +155,8 @@ class AveragedEndpoint(Endpoint):
         estimand, sizes = syntheses.problem.estimand, syntheses.sizes[:, None, None, None]
         means, covariances, expected = self.sample_moments(syntheses)
         of_means = self.covariance_of_means(means, covariances, sizes, syntheses.design)
-        arms = ArmDraws(expected, estimand.summarize(means), estimand.contrast(expected), None)
+        summaries, effect_draws = estimand.summarize(means), estimand.contrast(expected)
+        arms = ArmDraws(expected, summaries, effect_draws, plug_in=None)
         return regress_on_treatment(estimand, means, of_means), arms
 
     def weighted_values(

@@ -1,8 +1,11 @@
 """The interface between a kind of outcome and the rest of pymim.
 
 An endpoint gives each arm a vector of values in the target, such as a mean or a survival curve, and
-defines the effects as functions of those. Other code reaches it only as `trial.endpoint`. Methods
-with a body are optional: by default a feature is left out, or refused by name.
+defines the effects as functions of those. Other code reaches it only as `trial.endpoint`.
+
+A subclass must define `read`, `scales_for`, `summaries`, `measures` and `expected_values`.
+`AveragedEndpoint` gives the other abstract methods, for values that are averages over patients.
+Every remaining method is optional: by default its feature is left out, or refused by name.
 """
 
 import itertools
@@ -72,6 +75,7 @@ class Endpoint(ABC):
 
     @classmethod
     def claims(cls, formula: Formula, spec: Specification) -> bool:
+        """Whether this is the endpoint for an analysis. By default, its family decides."""
         return any(name in cls.families for name in spec.family)
 
     @classmethod
@@ -219,7 +223,8 @@ class Endpoint(ABC):
         """Average the expected values over the target. Gives the draws in one or more batches."""
 
     @abstractmethod
-    def synthesis_noise(self, predictor: Predictor) -> SynthesisNoise: ...
+    def synthesis_noise(self, predictor: Predictor) -> SynthesisNoise:
+        """Forecast v-bar under each synthesis design, so that one can be chosen."""
 
     @abstractmethod
     def analyze(self, syntheses: Syntheses) -> tuple[Analyses, ArmDraws]:

@@ -43,7 +43,9 @@ class ArmMean:
 @dataclass(frozen=True, eq=False)
 class ArmEstimates(ABC):
     values: Array
-    summaries: Array  # those from which the effects were computed
+    summaries: (
+        Array  # those behind the effects. Under MIM they have synthesis noise; `values` do not
+    )
     effect_draws: Array  # (draws, effects), free of synthesis noise; none for a single fit
     plug_in: Array | None  # the summaries from one fit to all the data
 

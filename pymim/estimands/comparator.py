@@ -1,8 +1,10 @@
 """What a result records about the published side of an indirect comparison, and how it reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from pymim.estimands.effects import Effect
 from pymim.options import Settings
 
 _SOURCES = {
@@ -62,7 +64,14 @@ class Comparator:
     row_kind: ClassVar[str] = "indirect"
     footnote: ClassVar[str] = "Anchored indirect comparison."
     assumption: ClassVar[str] = USUAL_ASSUMPTION
-    uses_control_arm: ClassVar[bool] = True  # of our trial, whose own effect is then reported too
+
+    def own_effects(self, effects: Sequence[Effect]) -> Sequence[Effect]:
+        """Those of our trial's effects that are reported beside the indirect ones."""
+        return effects
+
+    def own_arms(self, active: str, reference: str) -> tuple[str, ...]:
+        """The arms of our trial that enter the comparison."""
+        return active, reference
 
     def definition(self, reference: str) -> str:
         return (
@@ -92,7 +101,12 @@ class UnanchoredComparator(Comparator):
         "way. Randomization gives no protection here: this is far stronger than an anchored "
         "comparison's assumption, cannot be checked, and is seldom met in full."
     )
-    uses_control_arm = False
+
+    def own_effects(self, effects: Sequence[Effect]) -> Sequence[Effect]:
+        return ()
+
+    def own_arms(self, active: str, reference: str) -> tuple[str, ...]:
+        return (active,)
 
     def definition(self, reference: str) -> str:
         return (

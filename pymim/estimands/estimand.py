@@ -51,8 +51,8 @@ class Estimand:
 
     @property
     def active_arms(self) -> range:
-        """The trial's arms that are compared with the reference."""
-        return range(len(self.trial.arms) > 1, len(self.trial.arms))
+        """The trial's arms that are compared with the reference. A single-arm study has one."""
+        return range(1, len(self.trial.arms)) or range(1)
 
     @cached_property
     def labels(self) -> tuple[Label, ...]:
@@ -126,6 +126,7 @@ class Estimand:
         by_control, by_treated = self.gradients(values)
         of_control = by_control @ self._reference_covariance(covariances)
         of_treated = by_treated @ covariances[:, :, self.active_arms.start :]
+        # Axes: draw d, subgroup g, arms a and b, measures m and n, value k.
         blocks = np.einsum("dgamk,dgbnk->gambn", of_control, by_control)
         for arm in range(len(self.active_arms)):
             blocks[:, arm, :, arm] += np.einsum(

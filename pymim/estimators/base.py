@@ -18,7 +18,7 @@ from pymim.options import Settings
 from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
 from pymim.specification import Specification
-from pymim.stages.internals.design import Design
+from pymim.stages.internals.design import SynthesisDesign
 from pymim.support.arrays import Array
 
 
@@ -48,14 +48,14 @@ class Estimation:
 
     @property
     def reported(self) -> Effects:
-        """The effects of a result: the trial's own, unless it has only an indirect comparison."""
+        """What `Result.effects` holds: `effects`, or `indirect` in an unanchored comparison."""
         comparison = self.problem.comparison
-        has_own = comparison is None or comparison.comparator.uses_control_arm
-        return self.effects if has_own else self.leading
+        has_own = comparison is None or comparison.comparator.own_effects(self.effects.effects)
+        return self.effects if has_own else self.headline
 
     @property
-    def leading(self) -> Effects:
-        """The effects that answer the analysis's question: indirect ones, if there are any."""
+    def headline(self) -> Effects:
+        """What `Result.headline` holds: `indirect` if there is a comparator, or else `effects`."""
         return self.indirect or self.effects
 
     @property
@@ -111,29 +111,30 @@ class Estimator(ABC):
     has_outcome_model: ClassVar[bool] = True
     uses_weights: ClassVar[bool] = False  # and so the observed outcomes, and not only a model
     credit: ClassVar[str] = "Remiro-Azócar, Heath and Baio"
+    # In the report, this follows "The result assumes that", and precedes a kind of covariate.
     assumptions: ClassVar[str] = (
         "the outcome model is right, that it holds in the target, and that it includes"
     )
     has_syntheses: ClassVar[bool] = False
     trusts_variance: ClassVar[bool] = True  # the family's, unless another is asked for
 
-    def draws_under(self, variance: str | None) -> str | None:
-        """`draws_option`, which for some depends on the variance."""
+    def draw_count_option(self, variance: str | None) -> str | None:
+        """The option that sets the number of draws. For some methods it depends on the variance."""
         return self.draws_option
 
     def with_defaults(self, spec: Specification) -> Specification:
-        """Fills in what it takes for granted, and refuses options before any file is read."""
+        """Apply this method's defaults, and refuse unsupported options before reading any file."""
         self.check_measurement_error(spec)
         if spec.variance == "bootstrap":
             raise InputError(
-                f"{opt.variance('bootstrap')} is for {opt.method('maic')} and dr. Use "
+                f"{opt.variance('bootstrap')} is for {opt.method('maic')} and dr. Replace it with "
                 f"{opt.method('bootstrap')}."
             )
         if spec.variance == "fitted-weights":
             raise InputError(
                 f"{opt.variance('fitted-weights')} is for {opt.method('maic')} and dr. Use robust."
             )
-        for name in filter(spec.is_set, ("balance", "balance_arms")):
+        if name := next(filter(spec.is_set, ("balance", "balance_arms")), None):
             raise InputError(
                 f"{opt[name]} is for {opt.method('maic')} and dr. Remove it, or use one of them."
             )
@@ -148,7 +149,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def check(self, problem: Problem) -> None:
-        """Refuses, by name, whatever it cannot do."""
+        """Raise an InputError that names any option or input that this method does not support."""
 
     @abstractmethod
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
@@ -158,8 +159,8 @@ class Estimator(ABC):
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         """Sentences for the report's methods, from the settings as resolved."""
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
-        """Makes the choices, and the refusals, that R's counterpart leaves to Python."""
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
+        """Make the choices and checks that the R functions do not make themselves."""
         return problem, None
 
 

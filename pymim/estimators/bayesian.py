@@ -19,7 +19,7 @@ from pymim.reading.expressions.syntax import calls
 from pymim.specification import PRIOR_OPTIONS
 from pymim.stages.analyze import Analyses, analyze
 from pymim.stages.fit import fit
-from pymim.stages.internals.design import Design
+from pymim.stages.internals.design import SynthesisDesign
 from pymim.stages.internals.tiles import Predictor
 from pymim.stages.pool import pool
 from pymim.stages.synthesize import Syntheses, synthesize
@@ -70,7 +70,7 @@ class BayesianEstimation(Estimation):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MimEstimation(BayesianEstimation):
-    design: Design
+    design: SynthesisDesign
     analyses: Analyses
     syntheses: Syntheses | None = None  # R's, and those of averaged models, cannot be replayed
 
@@ -146,13 +146,13 @@ class Mim(Bayes):
         effects = pool(analyses, spec.pooling, spec.conf_level, spec.seed)
         return MimEstimation.of(
             fitted.posterior, notices, problem=problem, effects=effects, arms=arms, model=model,
-            design=syntheses.plan, analyses=analyses, syntheses=syntheses,
+            design=syntheses.chosen_design, analyses=analyses, syntheses=syntheses,
         )  # fmt: skip
 
     @one_blas_thread()
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign]:
         """R has no `auto` design, so Python chooses it."""
-        design = synthesize(fit(problem.first_stage).for_target(problem)[0], problem).plan
+        design = synthesize(fit(problem.first_stage).for_target(problem)[0], problem).chosen_design
         return problem.with_settings(**design.settings), design
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:

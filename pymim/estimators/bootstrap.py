@@ -18,7 +18,7 @@ from pymim.models.regression import Regression
 from pymim.models.sampling.posterior import Posterior
 from pymim.options import Settings
 from pymim.problem import Problem
-from pymim.stages.internals.design import Design
+from pymim.stages.internals.design import SynthesisDesign
 from pymim.stages.internals.tiles import Predictor
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
@@ -177,7 +177,7 @@ class Bootstrap(Estimator):
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
         return bootstrap_estimation(problem, resample(problem))
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
         for regression in problem.first_stage.regressions:
             _ = regression.finite_maximum  # R would return huge estimates under separation
         return problem, None

@@ -15,7 +15,7 @@ from pymim.models.sampling.robust import check_sandwich_applies
 from pymim.options import Settings
 from pymim.populations.patients import cross_product
 from pymim.problem import Problem
-from pymim.stages.internals.design import Design
+from pymim.stages.internals.design import SynthesisDesign
 from pymim.support.arrays import Array
 
 _VARIANCES = {
@@ -139,7 +139,7 @@ class Delta(Estimator):
         arms = ArmFit.of(linear.values, summaries, covariance, effects)
         return DeltaEstimation(problem=problem, effects=effects, arms=arms, linear=linear)
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
         self.estimate(problem)  # R would answer under separation, and where Ye's fails
         return problem, None
 

@@ -22,5 +22,5 @@ def trusts_variance(spec: Specification) -> bool:
 
 def draw_count(spec: Specification) -> int:
     """The draws or resamples behind an estimate; zero if it has no Monte Carlo error."""
-    option = estimator_of(spec).draws_under(spec.variance)
+    option = estimator_of(spec).draw_count_option(spec.variance)
     return getattr(spec, option) if option else 0

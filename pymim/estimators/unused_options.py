@@ -27,7 +27,7 @@ def option_notices(problem: Problem) -> Iterator[Notice]:
             yield no_effect(
                 name, f"under {opt.method(chosen.name)}. It is for {' and '.join(users)}"
             )
-        elif name in ("resamples", "target_mcse") and not chosen.draws_under(spec.variance):
+        elif name in ("resamples", "target_mcse") and not chosen.draw_count_option(spec.variance):
             yield no_effect(name, f"without {opt.variance('bootstrap')}")
         elif name == "sampler" and spec.engine == "r":
             yield no_effect(name, f"under {opt.engine('r')}, where rstanarm samples")

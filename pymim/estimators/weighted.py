@@ -24,7 +24,7 @@ from pymim.populations.target import Group
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take_rows
 from pymim.specification import Specification
-from pymim.stages.internals.design import Design
+from pymim.stages.internals.design import SynthesisDesign
 from pymim.support.arrays import Array
 from pymim.support.progress import progress_bar
 
@@ -59,7 +59,7 @@ class WeightingEstimator(Estimator):
     def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
         """One for each row of `counts`, which says how often a resample has each patient."""
 
-    def draws_under(self, variance: str | None) -> str | None:
+    def draw_count_option(self, variance: str | None) -> str | None:
         return "resamples" if variance == "bootstrap" else None
 
     def with_defaults(self, spec: Specification) -> Specification:
@@ -140,7 +140,7 @@ class WeightingEstimator(Estimator):
             notices=analytic.notices + notices,
         )
 
-    def resolve_for_r(self, problem: Problem) -> tuple[Problem, Design | None]:
+    def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
         # R would answer where no weights exist.
         self.estimate(problem.with_settings(variance="robust"))
         return problem, None
@@ -152,7 +152,7 @@ class WeightingEstimator(Estimator):
             f"Patients were weighted by the method of moments, so that the means of {terms} "
             f"{where} were the target's."
         ]
-        if self.draws_under(settings.variance):
+        if self.draw_count_option(settings.variance):
             sentences.append(
                 "The estimate is the mean, and the interval is from the percentiles, of "
                 f"{settings.resamples} resamples of the trial, with the weights found again in "
@@ -270,7 +270,7 @@ class DoublyRobust(WeightingEstimator):
             "Each arm's weighted mean residual was added to the model's maximum-likelihood "
             "prediction for the target.",
         )
-        if not self.draws_under(settings.variance):
+        if not self.draw_count_option(settings.variance):
             sentences.append(
                 "The variance is the sandwich, allowing for the fitting of the model and of the "
                 "weights."

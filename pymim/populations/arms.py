@@ -35,13 +35,10 @@ def matching_level(asked: str, levels: tuple[str, ...]) -> str | None:
     return None
 
 
-def find_level(asked: str, levels: tuple[str, ...], column: str, option: str) -> str:
-    """For a level that an option names."""
-    level = matching_level(asked, levels)
-    if level is None:
-        raise InputError(
-            f"--{option} is {asked!r}, which {column!r} never is. {suggest(asked, levels)}"
-        )
+def find_level(asked: str, levels: tuple[str, ...], among: str, option: str) -> str:
+    """The level that an option names. `among` says whose levels they are."""
+    if (level := matching_level(asked, levels)) is None:
+        raise InputError(f"{opt[option](asked)} is not among {among}. {suggest(asked, levels)}")
     return level
 
 
@@ -49,7 +46,7 @@ def reference_arm(column: Column, name: str, asked: str | None, notices: list[No
     factor = as_factor(column)
     levels = factor.used_levels()
     if asked is not None:
-        return find_level(asked, levels, name, "reference")
+        return find_level(asked, levels, f"the values of {name!r}", "reference")
     controls = [x for x in levels if _CONTROL.fullmatch(re.sub(r"[-_.]", "", loose_label(x)))]
     if "0" in levels or len(controls) == 1:
         return "0" if "0" in levels else controls[0]
@@ -70,7 +67,7 @@ def event_level(column: Column, name: str, asked: str | None, notices: list[Noti
     factor = as_factor(column)
     levels = factor.levels if isinstance(column, Logical) else factor.used_levels()
     if asked is not None:
-        return find_level(asked, levels, name, "event")
+        return find_level(asked, levels, f"the values of {name!r}", "event")
     if set(levels) <= {"0", "1"}:
         return "1"
     for order in (levels, levels[::-1]):

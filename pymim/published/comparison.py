@@ -198,7 +198,7 @@ class Anchored(IndirectComparison):
                 f"Which published arm, of {listing(labels)}, is the trial's control arm "
                 f"{trial.arms[0]!r}? Name it with {opt.anchor}."
             )
-        anchor = find_level(spec.anchor or trial.arms[0], labels, "the published arm", "anchor")
+        anchor = find_level(spec.anchor or trial.arms[0], labels, "the published arms", "anchor")
         return _comparator_among(tuple(label for label in labels if label != anchor), spec), anchor
 
     @classmethod
@@ -360,7 +360,7 @@ def states_effect(spec: Specification) -> bool:
 
 def name_only_arm(arms: dict[Any, Any], spec: Specification) -> dict[str, Any]:
     """A file with one arm need not name it."""
-    if len(arms) == 1 and set(arms) <= {None, UNNAMED_ARM} and spec.allows_one_arm:
+    if len(arms) == 1 and set(arms) <= {None, UNNAMED_ARM}:
         return {spec.comparator or UNNAMED_ARM: next(iter(arms.values()))}
     return {label: arm for label, arm in arms.items() if label is not None}
 
@@ -388,7 +388,7 @@ def read_comparison(
     if len(trial.outcomes) > 1 or spec.by or (summary and spec.target_subset):
         raise InputError(
             f"A published effect is for one outcome and one population. Remove cbind(), {opt.by} "
-            f"and {opt.target_subset}, or the published outcomes."
+            f"and any {opt.target_subset} of a summary, or the published outcomes."
         )
     if len(trial.endpoint.measures) > 1:
         raise InputError(
@@ -427,4 +427,4 @@ def _comparator_among(labels: tuple[str, ...], spec: Specification) -> str:
         raise InputError(
             f"Which of {listing(labels)} is the comparator? Name it with {opt.comparator}."
         )
-    return find_level(spec.comparator or labels[0], labels, "the published arm", "comparator")
+    return find_level(spec.comparator or labels[0], labels, "the published arms", "comparator")

@@ -32,15 +32,8 @@ from pymim.reading.grid import (
 )
 from pymim.reading.table import Selection, Table
 
-# What Excel and SAS write. The last four are for Japanese, Chinese, Korean and Traditional Chinese.
-_WINDOWS_CODE_PAGES = (
-    *(f"cp{1250 + x}" for x in range(9)),
-    "cp874",
-    "cp932",
-    "gbk",
-    "cp949",
-    "cp950",
-)
+_ASIAN_CODE_PAGES = ("cp874", "cp932", "gbk", "cp949", "cp950")
+_WINDOWS_CODE_PAGES = (*(f"cp{1250 + x}" for x in range(9)), *_ASIAN_CODE_PAGES)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

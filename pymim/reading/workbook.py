@@ -192,11 +192,8 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
     title, rows, (header_line, labels), found = _chosen_sheet(content, name, wanted, asked)
     marks = found or Marks()
     table = table_from_records(_records(rows), title, "row", wanted, ".")
-    percents = {
-        labels[column]
-        for row, column in marks.percents
-        if row >= header_line and column < len(labels)
-    }
+    marked = (column for row, column in marks.percents if row >= header_line)
+    percents = {labels[column] for column in marked if column < len(labels)}
     by_column = {label: _percent_notice(label, table) for label in percents}
     if found is None:
         body = [rows[line - 1] for line in table.row_numbers]

@@ -100,12 +100,8 @@ def _grid_lines(grid: TextTable) -> list[str]:
         str.rjust if is_numeric(column[1:]) else str.ljust for column in zip(*rows, strict=True)
     ]
     rows.insert(1, ["-" * width for width in widths])
-    return [
-        "  ".join(
-            pad(cell, width) for cell, width, pad in zip(row, widths, pads, strict=True)
-        ).rstrip()
-        for row in rows
-    ]
+    padded = ([pad(x, n) for x, n, pad in zip(row, widths, pads, strict=True)] for row in rows)
+    return ["  ".join(cells).rstrip() for cells in padded]
 
 
 def as_text(blocks: Iterable[Block]) -> str:

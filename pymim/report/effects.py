@@ -70,7 +70,7 @@ def estimated_effects(
     """The adjusted effects with their kinds. An indirect effect comes first."""
     if comparator is None:
         return [("direct", effect) for effect in own]
-    kept = [("in the target", effect) for effect in own if comparator.uses_control_arm]
+    kept = [("in the target", effect) for effect in comparator.own_effects(own)]
     return [(comparator.row_kind, effect) for effect in indirect] + kept
 
 

@@ -35,11 +35,9 @@ def _population(problem: Problem, name: str) -> str:
     if "target_summary" in problem.tables:
         words = f"the population that {name} describes"
     else:
-        words = (
-            f"the {rows:,} rows of {name}"
-            if target.trial_rows is None
-            else f"the trial's own {rows:,} rows"
-        )
+        words = f"the {rows:,} rows of {name}"
+        if target.trial_rows is not None:
+            words = f"the trial's own {rows:,} rows"
     for column, means in spec.unmeasured:
         measure = describe_unmeasured(column, problem.trial)
         words += f" (assuming that the {measure} is {comma_separated(means[0])})"

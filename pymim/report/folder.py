@@ -54,8 +54,10 @@ def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, 
 def plot(result: Estimation, record: Record, kind: str, ax: Any, better: str | None) -> Figure:
     _check_better(record, better)
     if kind not in (plots := _plots(result, record, better)):
+        checks = listing(name for name, each in plots.items() if each.heading == "Model checks")
         raise InputError(
-            f"There is no plot {kind!r} for this outcome. Choose from {listing(plots, 12)}."
+            f"This outcome has no plot {kind!r}. Its plots are {listing(plots, 12)}, though not "
+            f"every method has each. Those that check the model are {checks}."
         )
     with drawing_on(ax):
         return finished(plots[kind].draw(result))

@@ -53,25 +53,15 @@ def _frame_to_keep(problem: Problem, checks: Iterable[ModelCheck], role: str) ->
     frame = table.frame.rename(columns=column_name)
     if role in ("index", "target"):
         conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]
-        used = {
-            *problem.trial.columns,
-            *endpoints_in(table),
-            *filter(names_unit, table.names),
-            spec.by,
-            spec.cluster,
-            *spec.strata,
-            *(check.column for check in checks),
-            spec.target_weights,
-            patients.column if patients else None,
-            *(name for node in conditions for name in columns_in(node)),
-        }
+        used: set[str | None] = {*problem.trial.columns, *endpoints_in(table)}
+        used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata])
+        used.update(name for name in table.names if names_unit(name))
+        used.update([*(check.column for check in checks), patients.column if patients else None])
+        used.update(name for node in conditions for name in columns_in(node))
         used = {table.header(name) for name in used if name}
         dotted = role == "index" and "." in columns_in(parse(spec.formula))
-        frame = (
-            frame
-            if dotted
-            else frame[[name for name in frame if name in used] or frame.columns[:1]]
-        )
+        if not dotted:
+            frame = frame[[name for name in frame if name in used] or frame.columns[:1]]
     return pd.DataFrame({name: _storable(frame[name]) for name in frame}).reset_index(drop=True)
 
 

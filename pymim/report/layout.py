@@ -21,16 +21,8 @@ EXPORTS = {
 ROLES = ("index", *TABLES, "draws")
 # Copies of inputs that were given as frames and not as files.
 COPIES = {role: f"input-{role}.parquet" for role in ROLES}
-ANALYSIS_FILES = (
-    RECORD,
-    "report.html",
-    "comparison.json",
-    "effects.csv",
-    "means.csv",
-    "curves.csv",
-    *EXPORTS,
-    *COPIES.values(),
-)
+_TABLES = ("effects.csv", "means.csv", "curves.csv")
+ANALYSIS_FILES = (RECORD, "report.html", "comparison.json", *_TABLES, *EXPORTS, *COPIES.values())
 
 
 def holds_plan(folder: Path) -> bool:

@@ -121,9 +121,7 @@ def add_note(axis: Any, text: str) -> None:
 def patients(record: Record, row: Row) -> str:
     """The number behind a row; for an indirect comparison, the trial's and then the published."""
     own, published, pair = record.data.index.arms, record.comparator, compared_arms(record, row)
-    if (
-        row.subgroup or not pair
-    ):  # a subgroup is a part of the target, and the whole trial is fitted
+    if row.subgroup or not pair:  # a subgroup is part of the target, and not of the trial
         return ""
     if not published or row.kind not in ("published", "naive", published.row_kind):
         return f"{own[pair[0]] + own[pair[1]]:,}"
@@ -131,8 +129,8 @@ def patients(record: Record, row: Row) -> str:
     theirs = f"{sum(sizes):,.0f}" if sizes and all(sizes) else ""
     if row.kind == "published" or not theirs:
         return theirs
-    control = own[str(record.settings.reference)] if published.uses_control_arm else 0
-    return f"{own[pair[0]] + control:,} + {theirs}"
+    arms = published.own_arms(pair[0], str(record.settings.reference))
+    return f"{sum(own[arm] for arm in arms):,} + {theirs}"
 
 
 def side_labels(

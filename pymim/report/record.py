@@ -148,7 +148,7 @@ class Record:
 
     @property
     def has_draws(self) -> bool:
-        return self.estimator.draws_under(self.settings.variance) is not None
+        return self.estimator.draw_count_option(self.settings.variance) is not None
 
     def to_dict(self) -> dict[str, Any]:
         document = fields_to_json(self)

@@ -94,7 +94,7 @@ def fact_rows(record: Record) -> list[tuple[str, str]]:
         ("Target", _rows_text(record.data.target)),
     ]
     estimator = record.estimator
-    draws = estimator.draws_under(settings.variance)
+    draws = estimator.draw_count_option(settings.variance)
     if not estimator.has_outcome_model:
         rows = rows[1:]
     if weights := record.weights:

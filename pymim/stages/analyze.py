@@ -60,7 +60,8 @@ class Analyses(Displayed):
 def analyze(syntheses: Syntheses) -> tuple[Analyses, ArmDraws]:
     """The effects in each synthesis, and the arms' own values.
 
-    The endpoint chooses the regression: `regress_on_treatment` for means, or a Cox model.
+    The endpoint reduces each synthesis to what its regression needs. `AveragedEndpoint.analyze`
+    finds the arms' means for `regress_on_treatment` below; `Survival.analyze` fits Cox models.
     """
     trial = syntheses.problem.trial
     analyses, arms = trial.endpoint.analyze(syntheses)

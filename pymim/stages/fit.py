@@ -24,7 +24,7 @@ from pymim.models.sampling.posterior import (
     sample_posterior,
     to_arviz,
 )
-from pymim.models.sampling.robust import stretched
+from pymim.models.sampling.robust import with_sandwich_covariance
 from pymim.populations.measurement_error import check_target_errors
 from pymim.problem import Problem
 from pymim.support.display import Card, Displayed
@@ -66,7 +66,10 @@ class OutcomeModel(Displayed):
         return to_arviz(self.first_stage, self.posterior)
 
     def for_target(self, problem: Problem) -> tuple[RegressionModel, list[Notice]]:
-        """The draws, ready to predict for a target, and any warnings from imputing its values."""
+        """The draws, ready to predict for a target, and any warnings.
+
+        It imputes the target's missing covariates, and rescales the draws for a robust variance.
+        """
         spec, target, posterior = problem.spec, problem.target, self.posterior
         check_target_errors(problem.trial, target, spec, "target_summary" in problem.tables)
         if spec.target_measurement_error and posterior.sampler == "given":
@@ -81,7 +84,7 @@ class OutcomeModel(Displayed):
             imputed = posterior.imputed.within(target.trial_rows)
         draws = posterior.draws
         if spec.variance == "robust":
-            draws = stretched(problem.first_stage, draws)
+            draws = with_sandwich_covariance(problem.first_stage, draws)
         return RegressionModel(problem.first_stage, draws, posterior.correlation, imputed), notices
 
 

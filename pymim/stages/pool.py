@@ -15,7 +15,7 @@ from pymim.errors import InputError, NegativeVarianceError, opt
 from pymim.estimands.effects import Effect, Effects, critical_value, with_cluster_df
 from pymim.estimands.estimand import Label
 from pymim.stages.analyze import Analyses
-from pymim.stages.internals.pooling_errors import monte_carlo_errors, pooled_table
+from pymim.stages.internals.monte_carlo import monte_carlo_errors, pooled_table
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
 
@@ -38,30 +38,32 @@ def pool(
     """Pool by `method`, the option `pooling`. `variates` replaces the seed's random numbers."""
     count = len(analyses.estimates)  # M
     delta_bar = analyses.estimates.mean(axis=0)  # equation 5
-    v_bar = analyses.within  # equation 6: the mean of v-hat
+    v_bar = analyses.within  # equation 6: stage three has averaged the v-hats
     b = np.atleast_2d(np.cov(analyses.estimates.T))  # equation 7
     covariance = pooled_variance(b, v_bar, count)  # equation 12
+
     variates = (variates or _variates(count, seed)) if method == "simulation" else None
     simulated, effects, negatives = len(variates.t) if variates else 0, [], []
     for at, label in enumerate(analyses.labels):
-        estimate, variance = float(delta_bar[at]), float(covariance[at, at])  # equation 11
         between, within = float(b[at, at]), float(v_bar[at, at])
+        _check_variance(between, within, count, label)
         df = degrees_of_freedom(method, between, within, count, label)
-        half_width = critical_value(conf_level, df) * math.sqrt(variance)
-        low, high = estimate - half_width, estimate + half_width
         if variates:
-            draws = simulate_posterior(estimate, between, within, count, variates)
+            draws = simulate_posterior(delta_bar[at], between, within, count, variates)
             negatives.append(simulated - len(draws))
             estimate, variance = float(draws.mean()), float(draws.var(ddof=1))
             low, high = np.quantile(draws, [(1 - conf_level) / 2, (1 + conf_level) / 2]).tolist()
+        else:
+            estimate, variance = float(delta_bar[at]), float(covariance[at, at])  # equation 11
+            half_width = critical_value(conf_level, df) * math.sqrt(variance)
+            low, high = estimate - half_width, estimate + half_width
         delta_hat, v_hat = analyses.estimates[:, at], analyses.variances[:, at]
         errors = monte_carlo_errors(delta_hat, v_hat, variance, (high - low) / 2, simulated)
-        effects.append(
-            Effect(
-                **vars(label), **errors, estimate=estimate, std_error=math.sqrt(variance),
-                conf_low=low, conf_high=high, df=df, between=between, within=within,
-            )
+        effect = Effect(
+            **vars(label), **errors, estimate=estimate, std_error=math.sqrt(variance),
+            conf_low=low, conf_high=high, df=df, between=between, within=within,
         )  # fmt: skip
+        effects.append(effect)
     table = pooled_table(tuple(effects), covariance, v_bar, count, negatives, simulated)
     return with_cluster_df(table, analyses.cluster_df, conf_level)
 
@@ -78,20 +80,14 @@ def simulate_posterior(
     mu = delta_bar + math.sqrt(v_bar / count) * variates.normal  # equation 8
     sigma_squared = (count - 1) * b / variates.chi_squared - v_bar  # equation 9
     valid = sigma_squared > 0
-    scale = np.sqrt((1 + 1 / count) * sigma_squared[valid])
+    scale = np.sqrt((1 + 1 / count) * sigma_squared[valid])  # the t's scale, a little under its SD
     return mu[valid] + scale * variates.t[valid]  # equation 10
 
 
 def degrees_of_freedom(
     method: str, b: float, v_bar: float, count: int, label: Label
 ) -> float | None:
-    """Of the t interval; None for a normal one. Raises an error if no interval exists."""
-    if not (variance := pooled_variance(b, v_bar, count)) > 0:
-        raise NegativeVarianceError(
-            f"The pooled variance of {label.contrast!r} is {variance:.3g}, not positive (b = "
-            f"{b:.3g}, v-bar = {v_bar:.3g}). Use {opt.synthesis('resampled')} with a larger "
-            f"{opt.synthesis_size}, or raise M."
-        )
+    """The degrees of freedom of the t interval, or None for a normal one."""
     ratio = v_bar / ((1 + 1 / count) * b)
     if method == "rules":  # the paper's
         return (count - 1) * (1 + ratio) ** 2
@@ -103,6 +99,15 @@ def degrees_of_freedom(
             f"for an interval. Raise M, or use {opt.synthesis('resampled')}."
         )
     return df
+
+
+def _check_variance(b: float, v_bar: float, count: int, label: Label) -> None:
+    if not (variance := pooled_variance(b, v_bar, count)) > 0:
+        raise NegativeVarianceError(
+            f"The pooled variance of {label.contrast!r} is {variance:.3g}, not positive (b = "
+            f"{b:.3g}, v-bar = {v_bar:.3g}). Use {opt.synthesis('resampled')} with a larger "
+            f"{opt.synthesis_size}, or raise M."
+        )
 
 
 def _variates(count: int, seed: int) -> Variates:

@@ -21,7 +21,7 @@ from pymim.problem import Problem
 from pymim.reading.expressions.values import take, take_rows
 from pymim.reading.table import as_series
 from pymim.stages.internals import tiles
-from pymim.stages.internals.design import Design, choose_design
+from pymim.stages.internals.design import SynthesisDesign, choose_design
 from pymim.support.arrays import Array
 from pymim.support.display import Card, Displayed
 from pymim.support.randomness import Stream, generator
@@ -50,12 +50,12 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     """
 
     predictor: tiles.Predictor
-    plan: Design
+    chosen_design: SynthesisDesign
     _last_block: dict[int, Any] = field(default_factory=dict)  # so that iterating is quick
 
     def outcomes(self, group: int, arm: int, blocks: range | None = None) -> Iterator[tiles.Batch]:
         """Simulate y* for one subgroup under one treatment, a batch at a time."""
-        predictor, size = self.predictor, self.plan.size
+        predictor, size = self.predictor, self.chosen_design.size
         stream = functools.cache(partial(generator, self.problem.spec.seed, Stream.SYNTHESIS))
         counts = {}
         for tile in predictor.tiles(group, arm, self.dtype, blocks):
@@ -71,10 +71,10 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     @cached_property
     def event_counts(self) -> Array | None:
         """A shortcut for resampled binary outcomes: an arm's events are one binomial count."""
-        if not (self.predictor.is_binary and self.plan.size and self.plan.arms):
+        if not (self.predictor.is_binary and self.chosen_design.size and self.chosen_design.arms):
             return None
         rng = generator(self.problem.spec.seed, Stream.SYNTHESIS, 1)
-        return rng.binomial(self.plan.size, np.clip(self.plan.arms.values, 0, 1))
+        return rng.binomial(self.chosen_design.size, np.clip(self.chosen_design.arms.values, 0, 1))
 
     @property
     def problem(self) -> Problem:
@@ -83,24 +83,30 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     @property
     def dtype(self) -> type:
         """Single precision halves the time, and shifts a risk by under 1e-6."""
-        return np.float32 if self.predictor.is_binary and self.plan.size is None else np.float64
+        return (
+            np.float32
+            if self.predictor.is_binary and self.chosen_design.size is None
+            else np.float64
+        )
 
     @property
     def design(self) -> str:
-        return self.plan.name
+        return self.chosen_design.name
 
     @property
     def sizes(self) -> Array:
         """The rows in each arm, for each subgroup."""
-        return np.array([self.plan.size or len(x.rows) for x in self.problem.target.groups])
+        return np.array(
+            [self.chosen_design.size or len(x.rows) for x in self.problem.target.groups]
+        )
 
     def dataset(self, m: int) -> pd.DataFrame:
         """Synthesis number `m`, counted from zero."""
         trial, target, by = self.problem.trial, self.problem.target, self.problem.spec.by
-        if (self.plan.size or 0) > limits.SYNTHESIS_ROWS:
+        if (self.chosen_design.size or 0) > limits.SYNTHESIS_ROWS:
             raise InputError(
-                f"Each synthesis has {self.plan.size} rows in each arm, too many to write out. Set "
-                f"a smaller {opt.synthesis_size}."
+                f"Each synthesis has {self.chosen_design.size} rows in each arm, too many to write "
+                f"out. Set a smaller {opt.synthesis_size}."
             )
         m, arms = range(len(self))[m], [*range(1, len(trial.arms)), 0]
         cells = [(group, arm) for arm in arms for group in range(len(target.groups))]

@@ -87,7 +87,7 @@ def test_messages_name_only_real_options_and_never_as_literal_flags():
     package = Path(pymim.__file__).parent
     for path in set(package.rglob("*.py")) - {*package.glob("cli/*"), package / "errors.py"}:
         source = path.read_text(encoding="utf-8")
-        assert flags.findall(source) == [], path
+        assert flags.findall(source) + re.findall("--{", source) == [], path
         assert all(opt[name] for name in re.findall(r"\bopt\.(\w+)", source))
 
 

@@ -71,11 +71,17 @@ def test_a_stored_record_gives_back_the_same_sections(fit, index, options):
 
 
 def test_the_headline_is_the_indirect_effect_if_there_is_one(fit, tmp_path):
-    plain, anchored = fit(method="delta"), fit(method="delta", comparator_arms=ARMS)
-    unanchored = fit(method="delta", comparator_arms=ARMS, comparator="B", unanchored=True)
+    options = {"method": "delta", "comparator_arms": ARMS, "resamples": 10}  # the last one warns
+    plain, anchored = fit(method="delta"), fit(**options)
+    unanchored = fit(**options, comparator="B", unanchored=True)
     assert plain.headline.estimate == plain.estimate == anchored.estimate
     published = math.log(90 / 110 / (120 / 80))
     assert anchored.headline.estimate == pytest.approx(plain.estimate - published)
     assert unanchored.headline.effects == unanchored.indirect.effects == unanchored.effects
-    anchored.save(tmp_path)
-    assert pymim.load(tmp_path).headline.effects == anchored.headline.effects
+    for at, result in enumerate((anchored, unanchored)):
+        result.save(tmp_path / str(at))
+        loaded = pymim.load(tmp_path / str(at)).headline
+        assert loaded.effects == result.headline.effects
+        assert loaded.covariance == pytest.approx(result.headline.covariance)
+        assert loaded.warnings == result.headline.warnings == result.warnings
+    assert unanchored.warnings

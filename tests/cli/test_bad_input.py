@@ -50,7 +50,7 @@ NESTED = "y ~ trt + " + "I(" * 300 + "x1" + ")" * 300
         ),
         (["--subset", "x1 > 99"], "No row"),
         (["--treatment", "x1"], "past the limit of 20 arms"),
-        (["--reference", "2"], "never is"),
+        (["--reference", "2"], "--reference 2 is not among"),
         (["--family", "binomal"], "Did you mean 'binomial'"),
         (["--link", "log"], "no link"),
         (["-M", "10000000"], "from 2 to 1000000"),

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from conftest import codes
-from scipy import special
+from scipy import special, stats
 
 import pymim
 from pymim.evidence.studies.cases import analyse_case
@@ -159,3 +159,16 @@ def test_a_competitors_unread_column_may_be_its_arm():
     assert "published-unread" not in codes(analyse_case(case))
     renamed = theirs.rename(columns={"arm": "regimen"})
     assert "published-unread" in codes(analyse_case(case, comparator_data=renamed))
+
+
+def test_the_draws_of_a_weighted_hazard_ratio_are_those_behind_its_interval(survival):
+    result = survival(method="maic", variance="bootstrap", resamples=50)
+    draws = result.effect_draws
+    assert (draws.mean(), draws.std(ddof=1)) == pytest.approx((result.estimate, result.std_error))
+
+
+def test_an_unanchored_arms_interval_does_not_depend_on_the_published_arm(fit, index):
+    own, published = index.query("trt == 1")[:15], {"arm": ["B"], "n": 20, "mean": 0.5, "sd": 1}
+    result = fit("x2 ~ 1", own, method="delta", unanchored=True, comparator_arms=published)
+    expected = stats.ttest_1samp(own["x2"], 0).confidence_interval()
+    assert (result.means[0].conf_low, result.means[0].conf_high) == pytest.approx(expected)

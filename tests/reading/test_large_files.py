@@ -9,7 +9,6 @@ from conftest import codes
 
 import pymim
 from pymim.reading import delimited, files, grid
-from pymim.reading import delimited as decoding
 from pymim.reading.content import in_memory
 
 FORMULA = "y ~ trt * x1"
@@ -18,7 +17,7 @@ FORMULA = "y ~ trt * x1"
 @pytest.fixture(autouse=True)
 def every_file_is_large(monkeypatch):
     monkeypatch.setattr(files, "SMALL_BYTES", 0)
-    monkeypatch.setattr(decoding, "BLOCK", 2000)
+    monkeypatch.setattr(delimited, "BLOCK", 2000)
 
 
 @pytest.fixture
@@ -161,7 +160,7 @@ def outcome(text, columns):
 
 
 def test_arrow_reads_what_python_would(monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK", 40)
+    monkeypatch.setattr(delimited, "BLOCK", 40)
     monkeypatch.setattr(delimited, "SAMPLE", 4)
     monkeypatch.setattr(grid, "SAMPLE", 4)
     draw, texts = random.Random(1), []
@@ -175,7 +174,7 @@ def test_arrow_reads_what_python_would(monkeypatch):
         texts.append(draw.choice(["\n", "\r\n", "\r"]).join(lines))
     quick = [outcome(text, lambda name: name == "b") for text in texts]
     monkeypatch.setattr(delimited, "regular_columns", lambda *arguments: None)
-    monkeypatch.setattr(decoding, "BLOCK", 10_000)
+    monkeypatch.setattr(delimited, "BLOCK", 10_000)
     assert quick == [outcome(text, None) for text in texts]
 
 

@@ -304,14 +304,8 @@ def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
 
 
 _PICTURES = ("png", "svg", "pdf")
-PLAN_FILES = (
-    PLAN_RECORD,
-    PLAN_TABLE,
-    "results.docx",
-    "results.rtf",
-    "report.html",
-    *(f"forest.{x}" for x in _PICTURES),
-)
+_DOCUMENTS = ("results.docx", "results.rtf", "report.html")
+PLAN_FILES = (PLAN_RECORD, PLAN_TABLE, *_DOCUMENTS, *(f"forest.{x}" for x in _PICTURES))
 
 
 def content_hash(path: Path) -> str:

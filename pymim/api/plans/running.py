@@ -37,12 +37,8 @@ from pymim.support.workers import run_tasks
 from pymim.version import __version__
 
 _LABELS = ("name", "population", "better")
-_KEYS = (
-    *_LABELS,
-    "index",
-    *(x for x in OPTIONS if x not in SUBSTITUTES),
-    *(x.alias for x in OPTIONS.values() if x.alias),
-)
+_ALIASES = [option.alias for option in OPTIONS.values() if option.alias]
+_KEYS = (*_LABELS, "index", *(x for x in OPTIONS if x not in SUBSTITUTES), *_ALIASES)
 
 
 @dataclass(frozen=True, eq=False)

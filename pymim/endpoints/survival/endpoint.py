@@ -189,10 +189,8 @@ class Survival(Endpoint):
         horizon = float(spec.horizon or min(ends))
         notices += reading.horizon_notices(trial, horizon, spec.by)
         notices += reading.few_at_risk_notices(curves, horizon, SURVIVAL in self._chosen)
-        if spec.horizon is None and (spec.comparator_estimate, spec.comparator_ratio) != (
-            None,
-            None,
-        ):
+        is_stated = spec.comparator_estimate is not None or spec.comparator_ratio is not None
+        if is_stated and spec.horizon is None:
             notices.append(self._published_horizon_notice(horizon))
         if published:
             published.check_follow_up(horizon)

@@ -149,11 +149,8 @@ class SurvivalSections(EndpointSections):
 
     def model_words(self, settings: Settings) -> str:
         family = cast(type[SurvivalFamily], SURVIVAL_FAMILIES[settings.family[0]])
-        form = (
-            "proportional-hazards"
-            if family.has_proportional_hazards
-            else "accelerated-failure-time"
-        )
+        is_proportional = family.has_proportional_hazards
+        form = "proportional-hazards" if is_proportional else "accelerated-failure-time"
         words = f"{'an' if family.words[0] in 'aeiou' else 'a'} {family.words} baseline"
         form = f"{form} form"
         if settings.arm_models == "baselines":

@@ -126,11 +126,9 @@ def _analyze_subgroup(
         scale = estimand.measures[at].scale
         if scale != LOG_HR:
             summary = SUMMARIES.index(str(scale.summary))
-            reference = (
-                means[0, :, summary]
-                if published is None
-                else published @ grid.summaries[:, summary]
-            )
+            reference = means[0, :, summary]
+            if published is not None:
+                reference = published @ grid.summaries[:, summary]
             effects[own] = means[arm, :, summary] - reference
             on_treated[own] = influence(arm, summary)
             on_control[own] = -influence(0, summary) if published is None else 0
@@ -168,7 +166,7 @@ def analyze_times(
 
 
 def analyze_syntheses(syntheses: Syntheses, grid: TimeGrid) -> tuple[Analyses, ArmDraws]:
-    predictor, problem, plan = syntheses.predictor, syntheses.problem, syntheses.plan
+    predictor, problem, design = syntheses.predictor, syntheses.problem, syntheses.chosen_design
     count, groups, arms = predictor.shape
 
     def simulated(group: int) -> Iterator[Array]:
@@ -177,8 +175,8 @@ def analyze_syntheses(syntheses: Syntheses, grid: TimeGrid) -> tuple[Analyses, A
             yield times
             advance(times.shape[1] * len(problem.target.groups[group].rows) * arms)
 
-    work = 20 * (plan.size or 0) * count * groups * arms
+    work = 20 * (design.size or 0) * count * groups * arms
     with predictor.progress("Synthesizing", work) as advance:
         analyses, summaries = analyze_times(problem.estimand, grid, map(simulated, range(groups)))
-    assert plan.arms
-    return analyses, replace(plan.arms, summaries=summaries)
+    assert design.arms
+    return analyses, replace(design.arms, summaries=summaries)

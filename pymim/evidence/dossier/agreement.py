@@ -177,11 +177,9 @@ def _authors(context: Context) -> Evidence:
         method: compare_quietly(None, None, None, context.authors_code, method=method)
         for method in ("mim", "bootstrap")
     }
-    checks = [
-        replace(c, name=f"{method}: {c.name}")
-        for method, each in comparisons.items()
-        for c in each.checks
-    ]
+    checks: list[Check] = []
+    for method, each in comparisons.items():
+        checks += [replace(check, name=f"{method}: {check.name}") for check in each.checks]
     r = comparisons["mim"].r
     return Evidence(checks, "authors", data=r and r.provenance["authors_code"])
 

@@ -34,12 +34,9 @@ def _plug_in_means(
         return np.column_stack(columns).astype(float)
 
     fitted = index.dropna(subset=["y", "x"])
-    fit = sm.GLM(
-        fitted["y"].to_numpy(),
-        design(fitted),
-        sm.families.Poisson() if counts else sm.families.Binomial(),
-        exposure=fitted["years"].to_numpy() if counts else None,
-    ).fit(tol=1e-12)
+    family = sm.families.Poisson() if counts else sm.families.Binomial()
+    years = fitted["years"].to_numpy() if counts else None
+    fit = sm.GLM(fitted["y"].to_numpy(), design(fitted), family, exposure=years).fit(tol=1e-12)
     return [
         float(np.average(fit.predict(design(target.assign(trt=trt))), weights=weights))
         for trt in (0, 1)

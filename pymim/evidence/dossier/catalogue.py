@@ -15,6 +15,7 @@ from pymim.evidence.dossier import (
     default_priors,
     estimator_studies,
     indirect_comparisons,
+    installation,
     long_run,
     pitfall_studies,
     published_tables,
@@ -23,13 +24,12 @@ from pymim.evidence.dossier import (
     survival,
     whole_analyses,
 )
-from pymim.evidence.dossier import installation as qualification
 from pymim.evidence.dossier.validation import Context, Evidence, Validation
 
 VALIDATIONS = {
     validation.id: validation
     for module in (
-        qualification,
+        installation,
         arithmetic,
         by_hand,
         whole_analyses,

@@ -103,11 +103,8 @@ def _against_r(name: str, context: Context) -> Evidence:
     controls = []
     for fault in WEIGHTING_FAULTS.values() if name == _CONTROLLED else ():
         with fault.active():
-            verdict = (
-                "fails"
-                if fault.caught_by in judge(analyse(), answer, "live").failures
-                else "passes"
-            )
+            failures = judge(analyse(), answer, "live").failures
+            verdict = "fails" if fault.caught_by in failures else "passes"
         controls.append(
             holds(f"'{fault.caught_by}' with the fault: {fault.description}", verdict, "fails")
         )

@@ -64,14 +64,10 @@ def _calibration(
     judged = judge_coverage(
         table, ["scenario", "method"], more if context.level == "full" else None
     )
-    std_errors = [
-        criteria.true_standard_error(
-            method,
-            [row.measures for row in judged if row.measures["method"] == method],
-            len(judged),
-        )
-        for method in table["method"].unique()
-    ]
+    std_errors = []
+    for method in table["method"].unique():
+        measures = [row.measures for row in judged if row.measures["method"] == method]
+        std_errors.append(criteria.true_standard_error(method, measures, len(judged)))
     words = " ".join(
         f"{check.name} is {check.python:.3f} over all scenarios, with {check.tolerance:.3f} "
         f"allowed; {check.detectable:.3f} would be caught 19 times in 20."

@@ -101,13 +101,9 @@ def _printed_table(context: Context) -> Iterator[Check]:
         }
     )
     printed = pd.DataFrame(_PRINTED, columns=["", "B (N=100)", "Placebo (N=300)"])
-    target = read_problem(
-        "y ~ trt * (AGE + SEX + DUR + REGION)",
-        index,
-        "trt",
-        target_summary=printed,
-        target_names={"Duration": "DUR"},
-    ).target
+    formula = "y ~ trt * (AGE + SEX + DUR + REGION)"
+    names = {"Duration": "DUR"}
+    target = read_problem(formula, index, "trt", target_summary=printed, target_names=names).target
     age, duration = raw(target.columns["AGE"]), raw(target.columns["DUR"])
 
     def share(name: str, level: str) -> float:

@@ -111,14 +111,8 @@ def _calibration(sampler: str, quick: int, context: Context) -> Evidence:
         "among the posterior draws must be uniform; all tests together raise a false alarm in "
         f"{_CALIBRATION_ALARMS:.1%} of runs."
     )
-    header = [
-        "Parameter",
-        "Data sets",
-        "Kolmogorov distance",
-        "Variance of normal scores",
-        "Result",
-    ]
-    return Evidence(comparisons, blocks=[Paragraph(words), TextTable(header, rows)])
+    header = ["Parameter", "Data sets", "Kolmogorov distance", "Variance of normal scores"]
+    return Evidence(comparisons, blocks=[Paragraph(words), TextTable([*header, "Result"], rows)])
 
 
 def _hard_case(size: int, intercept: float, slopes: list[float], rng: cases.Rng) -> cases.Case:

@@ -96,12 +96,9 @@ def _marginal_likelihoods(context: Context) -> Iterator[Check]:
     y, x = linear.index["y"].to_numpy(), linear.index[["trt", "x"]].to_numpy()
     design = np.column_stack([np.ones(len(y)), (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)])
     spread, (sigmas, step) = y.std(ddof=1), np.linspace(0.3, 3, 200, retstep=True)
-    given_sigma = [
-        stats.multivariate_normal.logpdf(
-            y - y.mean(), None, (2.5 * spread) ** 2 * design @ design.T + sigma**2 * np.eye(len(y))
-        )
-        for sigma in sigmas
-    ]
+    prior = (2.5 * spread) ** 2 * design @ design.T
+    covariances = (prior + sigma**2 * np.eye(len(y)) for sigma in sigmas)
+    given_sigma = [stats.multivariate_normal.logpdf(y - y.mean(), None, x) for x in covariances]
     gaussian = special.logsumexp(given_sigma + stats.expon.logpdf(sigmas, scale=spread), b=step)
     gaussian += len(y) / 2 * np.log(2 * np.pi)  # which depends on the outcomes alone
 
@@ -202,11 +199,8 @@ def _error_study(context: Context) -> Evidence:
         f"average, pymim's estimates differ from its by {shift:.3f} SEs (0.1 is allowed), and its "
         f"SEs are {ratio:.3f} times as large (0.95 to 1.05)."
     )
-    return replace(
-        evidence,
-        comparisons=evidence.comparisons + paired,
-        blocks=[*evidence.blocks, Paragraph(words)],
-    )
+    shown = [*evidence.blocks, Paragraph(words)]
+    return replace(evidence, comparisons=evidence.comparisons + paired, blocks=shown)
 
 
 VALIDATIONS = [

@@ -162,10 +162,8 @@ def _matrix(document: display.Document) -> TextTable:
 
     rows = []
     for r in document["requirements"]:
-        functions, checks = (
-            ", ".join(r["functions"]),
-            ", ".join(map(check_text, r["checks"])) or "none",
-        )
+        functions = ", ".join(r["functions"])
+        checks = ", ".join(map(check_text, r["checks"])) or "none"
         rows.append([r["id"], r["text"], r["risk"], r["equations"], functions, checks, r["status"]])
     header = ["No.", "Requirement", "Risk", "Paper's equation", "Functions", "Checks", "Result"]
     return TextTable(header, rows)

@@ -13,7 +13,6 @@ import pandas as pd
 from scipy import special
 
 from pymim.api import engine
-from pymim.api import engine as draw_counts
 from pymim.api.analysis import solve
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
@@ -317,8 +316,8 @@ def case_effects(case: Case, **options: Any) -> Effects:
     problem = read_problem(case.formula, case.index, "trt", **case.options | options)
     with hidden_progress():
         if problem.spec.target_mcse:
-            return draw_counts.run_to_precision(problem, engine.run).headline
-        return engine.estimate(problem).leading
+            return engine.run_to_precision(problem, engine.run).headline
+        return engine.estimate(problem).headline
 
 
 def replicate_table(

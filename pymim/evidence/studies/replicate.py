@@ -14,16 +14,8 @@ from pymim.support.progress import hidden_progress
 
 Row = dict[str, Any]
 FIGURES = ("estimate", "variance", "conf_low", "conf_high")
-COLUMNS = (
-    "scenario",
-    "replicate",
-    "method",
-    "engine",
-    *FIGURES,
-    "synthesis",
-    "error",
-    "fingerprint",
-)
+_KEYS = ("scenario", "replicate", "method", "engine")
+COLUMNS = (*_KEYS, *FIGURES, "synthesis", "error", "fingerprint")
 
 
 @dataclass(frozen=True)

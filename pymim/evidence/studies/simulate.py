@@ -70,11 +70,8 @@ def _claim(folder: Path, settings: dict[str, Any], versions: dict[str, str]) -> 
         stored = json.loads(path.read_text(encoding="utf-8"))
         if stored["format"] > FORMAT:
             raise InputError(f"{folder} was written by a later pymim. Upgrade pymim to open it.")
-        differing = [
-            name
-            for name, value in json.loads(json.dumps(settings)).items()
-            if stored["settings"][name] != value
-        ]
+        stated = json.loads(json.dumps(settings))
+        differing = [name for name in stated if stored["settings"][name] != stated[name]]
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
         raise InputError(
             f"{path} is not the settings of a simulation. Choose a new {opt.out} folder."

@@ -51,7 +51,7 @@ def _stretch(regression: Regression, draws: Array, clusters: Array | None) -> Ar
     return np.column_stack([centre + (to_coefficients @ symmetric @ standard).T, aux])
 
 
-def stretched(first_stage: FirstStage, draws: Array) -> Array:
+def with_sandwich_covariance(first_stage: FirstStage, draws: Array) -> Array:
     """(draws, parameters)."""
     clusters = first_stage.trial.clusters
     blocks = zip(first_stage.regressions, first_stage.by_regression(draws), strict=True)

@@ -129,11 +129,9 @@ class PublishedMeasure:
             edges, masses, parts = _cells(curve, [(low, 0.0), *kept, (high, 1.0)])
             deviations = self._moment_deviations((edges[1:] + edges[:-1]) / 2)[:count]
             stretches = [(parts == at) - masses[parts == at].sum() for at in np.unique(parts)[1:]]
-            tilted = (
-                tilting_weights(np.column_stack(deviations + stretches), masses)
-                if deviations
-                else masses
-            )
+            tilted: Array | None = masses
+            if deviations:
+                tilted = tilting_weights(np.column_stack(deviations + stretches), masses)
             if tilted is not None:
                 return np.interp(uniforms, np.append(0, np.cumsum(tilted)) / tilted.sum(), edges)
         return quantiles(uniforms)

@@ -37,7 +37,7 @@ class SynthesisNoise:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class SynthesisDesign:
     size: int | None  # rows in each arm when resampled; None for the fixed design
     reason: str
     understatement: float  # of the standard error, under the fixed design
@@ -80,6 +80,7 @@ class _Forecast:
         self.fewest_events = float((rates * sizes).min()) if sizes.min() > 1 else 0.0
         self.unit_noise = float((noise.resampled / posterior).max())
         self.fixed_noise = float((noise.fixed / posterior / rows).max())
+        # The share of the variance, and then of the SE, by which the fixed design falls short.
         self.shortfall = float((noise.overstated / posterior / rows).max())
         self.understatement = float(1 - np.sqrt(max(1 - self.shortfall, 0)))
 
@@ -105,7 +106,7 @@ def _safe_noise(count: int) -> float:
     return float(np.sqrt(1 + (count - 1) / 50) - 1)
 
 
-def choose_design(predictor: Predictor) -> Design:
+def choose_design(predictor: Predictor) -> SynthesisDesign:
     problem, count = predictor.problem, predictor.shape[0]
     spec, preference = problem.spec, problem.trial.endpoint.resampling_reason
     is_weighted = problem.target.weights is not None or spec.target_uncertainty
@@ -114,7 +115,7 @@ def choose_design(predictor: Predictor) -> Design:
             "Fixed synthesis uses each target row once, so it takes no weights, target uncertainty "
             f"or synthesis size. Use {opt.synthesis('resampled')}."
         )
-    reason = None
+    reason = None  # why it must be resampled, if it must
     if spec.synthesis == "resampled" or spec.synthesis_size:
         reason = "It was asked for."
     elif is_weighted:
@@ -140,10 +141,10 @@ def choose_design(predictor: Predictor) -> Design:
             f"a ratio. Raise {opt.synthesis_size}, or leave it out."
         )
         notices.append(Notice("small-syntheses", message))
-    return Design(size, reason, forecast.understatement, tuple(notices), forecast.arms)
+    return SynthesisDesign(size, reason, forecast.understatement, tuple(notices), forecast.arms)
 
 
-def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> Design:
+def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> SynthesisDesign:
     if min(len(group.rows) for group in problem.target.groups) < 2:
         raise InputError(
             f"Fixed synthesis needs two target rows or more. Use {opt.synthesis('resampled')}."
@@ -158,7 +159,7 @@ def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> Desi
         code = "fixed-understates" if forecast.understatement > _UNDERSTATEMENT else "fixed-noisy"
         message = f"Fixed synthesis is forecast to {objection}. Use {opt.synthesis('auto')}."
         notices.append(Notice(code, message))
-    return Design(None, reason, forecast.understatement, tuple(notices), forecast.arms)
+    return SynthesisDesign(None, reason, forecast.understatement, tuple(notices), forecast.arms)
 
 
 def _resampled_size(predictor: Predictor, forecast: _Forecast) -> int:

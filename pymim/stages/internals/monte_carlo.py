@@ -22,7 +22,7 @@ def monte_carlo_errors(
     width = half_width * spread / (2 * variance)
     errors = standard_errors(np.column_stack([delta, spread, delta - width, delta + width]))
     if simulated:
-        # The simulation's own error, as for a normal: mean, variance and tail quantiles.
+        # The simulation's own error, as for a normal. A 2.5% quantile's is 2.7 times a mean's.
         own = np.array([1, math.sqrt(2 * variance), 2.7, 2.7]) * math.sqrt(variance / simulated)
         errors = np.hypot(errors, own)
     names = ("mcse", "variance_mcse", "conf_low_mcse", "conf_high_mcse")
@@ -63,5 +63,6 @@ def pooled_table(
     # Simulation changes the variances a little; the correlations stay those of the rule.
     stretch = np.array([effect.std_error for effect in effects]) / np.sqrt(np.diag(covariance))
     covariance = covariance * np.outer(stretch, stretch)
-    test = joint_test(effects, covariance, 5 * math.sqrt(len(effects) / count) * v_bar)
+    noise_bound = 5 * math.sqrt(len(effects) / count) * v_bar  # five Monte Carlo errors
+    test = joint_test(effects, covariance, noise_bound)
     return Effects(effects, covariance, test, diagnostics, tuple(notices))
