@@ -127,9 +127,9 @@ class AveragedEndpoint(Endpoint):
                 elif predictor.is_binary:
                     sums[cell] += count_events(batch.y[0])
                 else:
-                    values = _centred(self._observed(batch.y), centres, batch.counts)
-                    sums[cell] += values @ np.ones(values.shape[2])
-                    products[cell] += values @ values.transpose(0, 2, 1)
+                    first, second = _centred_sums(self._observed(batch.y), centres, batch.counts)
+                    sums[cell] += first
+                    products[cell] += second
                 if design.size is None and not batch.totals:
                     means = (x for own in batch.tile.outcomes for x in self.expected_values(*own))
                     expected[cell] += np.transpose(list(map(batch.tile.total, means)))
@@ -201,11 +201,11 @@ def _outer(values: Array) -> Array:
     return values[..., None] * values[..., None, :]
 
 
-def _centred(values: list[Array], centres: Array, counts: Array | None) -> Array:
-    """(syntheses, values, rows), less the centres, and zero past each synthesis's count of rows."""
+def _centred_sums(values: list[Array], centres: Array, counts: Array | None) -> tuple[Array, Array]:
+    """Sums and sums of products about the centres, over each synthesis's count of rows."""
     centred = np.empty((len(values[0]), len(centres), values[0].shape[1]))
     for at, own in enumerate(values):
         np.subtract(own, centres[at], out=centred[:, at])
-    if counts is None or counts.min() == centred.shape[2]:
-        return centred
-    return np.where(np.arange(centred.shape[2]) >= counts[:, None, None], 0.0, centred)
+    if counts is not None and counts.min() < centred.shape[2]:
+        centred = np.where(np.arange(centred.shape[2]) >= counts[:, None, None], 0.0, centred)
+    return centred @ np.ones(centred.shape[2]), centred @ centred.transpose(0, 2, 1)

@@ -154,8 +154,8 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
                 "hazards-not-proportional",
                 "The model takes the covariates' hazard ratios as constant, but they change over "
                 f"time ({p_words(of_covariates)}), which can bias an effect in a target unlike the "
-                f"trial. Try {family_option(problem, 'lognormal')} or loglogistic, and compare the "
-                "families' fit.",
+                f"trial. Try {family_option(problem, 'lognormal')} or "
+                f"{family_option(problem, 'loglogistic')}, and compare the families' fit.",
             )
             return judged(PROPORTIONAL, of_arms, finding + _unless(assumes), warning, assumes)
     assumes &= shares_baseline
@@ -201,8 +201,9 @@ def baseline_check(problem: Problem, words: str) -> ModelCheck:
         warning = Notice(
             "baseline-misfit",
             f"The events do not fall over time as the {words} model says ({p_words(p)}), so the "
-            f"curves and the effects may be biased. Use {opt.family('spline')} or piecewise, with "
-            f"{opt.arm_models('baselines')} if the arms' curves differ in shape.",
+            f"curves and the effects may be biased. Use {opt.family('spline')} or "
+            f"{opt.family('piecewise')}, with {opt.arm_models('baselines')} if the arms' curves "
+            "differ in shape.",
         )
     return judged(BASELINE, p, f"{p_words(p)} for lack of fit over time", warning)
 

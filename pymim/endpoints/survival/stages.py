@@ -19,7 +19,7 @@ from pymim.models.fitted import RegressionModel
 from pymim.models.kernels.event_times import NODE_VALUES, cox_fits, spread_over_nodes
 from pymim.stages.analyze import Analyses
 from pymim.stages.internals.design import SynthesisNoise
-from pymim.stages.internals.tiles import BLOCK, Predictor, whole_block
+from pymim.stages.internals.tiles import BLOCK, Predictor
 from pymim.stages.synthesize import Syntheses
 from pymim.support.arrays import Array
 from pymim.support.progress import Advance
@@ -85,11 +85,20 @@ def forecast_noise(predictor: Predictor, times: Array, arms: ArmDraws) -> Synthe
 
 
 def _simulated_times(syntheses: Syntheses, group: int, arm: int, block: int) -> Array:
-    """(syntheses, rows), before censoring."""
-    batches = list(syntheses.outcomes(group, arm, range(block, block + 1)))
-    if all(batch.tile.chunk == 0 for batch in batches):
-        return np.concatenate([batch.y[0] for batch in batches])
-    return np.array([y for _, (y,) in whole_block(batches)])
+    """(syntheses, rows), before censoring. No batch is kept, since each holds a whole tile."""
+    first = block * BLOCK
+    times = np.empty((min(BLOCK, len(syntheses) - first), syntheses.sizes[group]))
+    filled = np.zeros(len(times), int)
+    for batch in syntheses.outcomes(group, arm, range(block, block + 1)):
+        (y,), own = batch.y, slice(batch.draws.start - first, batch.draws.stop - first)
+        counts = np.full(len(y), y.shape[1]) if batch.counts is None else batch.counts
+        if counts.min() == times.shape[1]:
+            times[own] = y
+            continue
+        draws, rows = np.nonzero(np.arange(y.shape[1]) < counts[:, None])
+        times[own.start + draws, filled[own][draws] + rows] = y[draws, rows]
+        filled[own] += counts
+    return times
 
 
 def _against_published(grid: TimeGrid, published: Array, times: Array) -> tuple[Array, Array]:
