@@ -68,8 +68,11 @@ class AveragedEndpoint(Endpoint):
         def add(tile: Tile, cell: tuple[slice, int, int]) -> None:
             for outcome, (family, mu, aux) in enumerate(tile.outcomes):
                 values, own = self.expected_values(family, mu, aux), self.positions(outcome)
-                means[(*cell, own)] += np.transpose(list(map(tile.total, values)))
-                centred = list(map(np.subtract, values, centres[own])) if with_covariances else []
+                for at, each in enumerate(values, own.start):
+                    means[(*cell, at)] += tile.total(each)
+                if not with_covariances:
+                    continue
+                centred = list(map(np.subtract, values, centres[own]))
                 for i, j in itertools.product(range(len(centred)), repeat=2):
                     entry = (*cell, own.start + i, own.start + j)
                     within[entry] += tile.total(self.covariance(family, values, aux, i, j))

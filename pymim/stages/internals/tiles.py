@@ -6,7 +6,7 @@ A tile fits in the processor's cache. A cell is one subgroup under one arm.
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -75,6 +75,8 @@ class Predictor:
     model: FittedModel
     problem: Problem
     most_draws: int | None = None  # for a pilot run on the first draws
+    # The totals of random weights, by subgroup, block and chunk, which are slow to draw again.
+    _totals: dict[tuple[int, int, int], Array] = field(default_factory=dict, init=False)
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
@@ -116,6 +118,7 @@ class Predictor:
                 if spec.target_uncertainty:
                     random = stream(block).standard_gamma(target.people_per_row, (BLOCK, len(rows)))
                     weights = random[: draws.stop - draws.start] * (1 if given is None else given)
+                    self._totals[group, block, chunk] = weights.sum(axis=1)
                 yield chunk, rows, draws, weights
 
     def tiles(
@@ -130,11 +133,13 @@ class Predictor:
     def chunk_counts(self, tile: Tile, group: int, size: int, rng: np.random.Generator) -> Array:
         """(draws, chunks): how many of `size` sampled rows come from each chunk of the target."""
         rows, block = len(self.problem.target.groups[group].rows), tile.draws.start // BLOCK
-        shares = np.ones((tile.draws.stop - tile.draws.start, -(-rows // CHUNK)))
-        for chunk, own, _, weights in (
-            self._weights(group, range(block, block + 1)) if rows > CHUNK else ()
-        ):
-            shares[:, chunk] = len(own) if weights is None else weights.sum(axis=-1)
+        keys = [(group, block, chunk) for chunk in range(-(-rows // CHUNK))]
+        shares = np.empty((tile.draws.stop - tile.draws.start, len(keys)))
+        if all(key in self._totals for key in keys):
+            shares = np.column_stack([self._totals[key] for key in keys])
+        else:
+            for chunk, own, _, weights in self._weights(group, range(block, block + 1)):
+                shares[:, chunk] = len(own) if weights is None else weights.sum(axis=-1)
         return rng.multinomial(size, shares / shares.sum(axis=1, keepdims=True))
 
 
