@@ -135,7 +135,8 @@ class AveragedEndpoint(Endpoint):
                     products[cell] += second
                 if design.size is None and not batch.totals:
                     means = (x for own in batch.tile.outcomes for x in self.expected_values(*own))
-                    expected[cell] += np.transpose(list(map(batch.tile.total, means)))
+                    for at, each in enumerate(means):
+                        expected[(*cell, at)] += batch.tile.total(each)
                 yield len(batch.y[0]) * len(batch.tile.rows)
 
         if syntheses.event_counts is None:

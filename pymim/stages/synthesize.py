@@ -5,10 +5,9 @@ are drawn from the outcome model p(y* | x*, t*, beta) at the m-th draw of beta, 
 syntheses are draws from the posterior predictive distribution.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -56,11 +55,11 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     def outcomes(self, group: int, arm: int, blocks: range | None = None) -> Iterator[tiles.Batch]:
         """Simulate y* for one subgroup under one treatment, a batch at a time."""
         predictor, size = self.predictor, self.chosen_design.size
-        stream = functools.cache(partial(generator, self.problem.spec.seed, Stream.SYNTHESIS))
-        counts = {}
+        seed, blocks, counts = self.problem.spec.seed, blocks or predictor.blocks, {}
+        streams = {block: generator(seed, Stream.SYNTHESIS, group, arm, block) for block in blocks}
         for tile in predictor.tiles(group, arm, self.dtype, blocks):
             block = tile.draws.start // tiles.BLOCK
-            rng = stream(group, arm, block)
+            rng = streams[block]
             if size is None:  # the paper's design
                 yield tiles.simulate_every_row(tile, rng)
                 continue
