@@ -245,11 +245,10 @@ def _prefers_lognormal(values: Array) -> bool:
     """To the gamma, by likelihood."""
     logs = np.log(values)
     difference = np.log(values.mean()) - logs.mean()
-    shape = (3 - difference + np.sqrt((difference - 3) ** 2 + 24 * difference)) / (
-        12 * difference
-    )  # near its maximum
+    # This shape is close to the maximum of the gamma's likelihood.
+    shape = (3 - difference + np.sqrt((difference - 3) ** 2 + 24 * difference)) / (12 * difference)
     of_gamma = shape * (np.log(shape) - difference - 1) - special.gammaln(shape)
-    return bool(-np.log(2 * np.pi * np.e * logs.var()) / 2 > of_gamma)
+    return bool(-(np.log(2 * np.pi * logs.var()) + 1) / 2 > of_gamma)
 
 
 def default_marginal(trial: Array, centre: float, sd: float | None) -> str:
