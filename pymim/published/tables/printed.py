@@ -20,8 +20,9 @@ from pymim.published.tables.cells import (
     size_in,
     stated_formats,
 )
+from pymim.published.tables.characteristics import Block, Grouper
 from pymim.published.tables.entries import EXPOSURE, SET_ASIDE, Entry, Statistics
-from pymim.published.tables.layout import Arm, Block, Grouper, Layout, Row, read_layout
+from pymim.published.tables.layout import Arm, Layout, Row, read_layout
 from pymim.published.tables.row_names import UNUSED, Match, RowNames, key, words
 from pymim.reading.cell_grid import CellGrid
 from pymim.specification import Specification
