@@ -134,10 +134,10 @@ class Predictor:
         """(draws, chunks): how many of `size` sampled rows come from each chunk of the target."""
         rows, block = len(self.problem.target.groups[group].rows), tile.draws.start // BLOCK
         keys = [(group, block, chunk) for chunk in range(-(-rows // CHUNK))]
-        shares = np.empty((tile.draws.stop - tile.draws.start, len(keys)))
         if all(key in self._totals for key in keys):
             shares = np.column_stack([self._totals[key] for key in keys])
         else:
+            shares = np.empty((tile.draws.stop - tile.draws.start, len(keys)))
             for chunk, own, _, weights in self._weights(group, range(block, block + 1)):
                 shares[:, chunk] = len(own) if weights is None else weights.sum(axis=-1)
         return rng.multinomial(size, shares / shares.sum(axis=1, keepdims=True))
