@@ -17,7 +17,8 @@ from pymim.version import __version__
 
 if TYPE_CHECKING:
     from pymim.api.analysis import gcomp, mim
-    from pymim.api.compare import Comparison, compare
+    from pymim.api.compare import compare
+    from pymim.api.comparison import Comparison
     from pymim.api.families import compare_families
     from pymim.api.keywords import AnalysisOptions
     from pymim.api.plans.results import PlanResults
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from pymim.api.scenarios import Scenario, example_data
     from pymim.api.stepwise import analyze, fit_outcome_model, pool, synthesize
     from pymim.bridge.checks import Check
+    from pymim.bridge.ledger import LedgerEntry
     from pymim.estimands.arms import ArmMean
     from pymim.estimands.effects import Effect, Effects, JointTest, Unadjusted
     from pymim.evidence.dossier.validate import Dossier, validate
@@ -42,7 +44,8 @@ if TYPE_CHECKING:
 # Loaded on first use, so that the command line starts at once and imports only what it runs.
 _HOMES = {
     "api.analysis": ("mim", "gcomp"),
-    "api.compare": ("compare", "Comparison"),
+    "api.compare": ("compare",),
+    "api.comparison": ("Comparison",),
     "api.families": ("compare_families",),
     "api.keywords": ("AnalysisOptions",),
     "api.plans.results": ("PlanResults",),
@@ -54,6 +57,7 @@ _HOMES = {
     "api.scenarios": ("Scenario", "example_data"),
     "api.stepwise": ("fit_outcome_model", "synthesize", "analyze", "pool"),
     "bridge.checks": ("Check",),
+    "bridge.ledger": ("LedgerEntry",),
     "estimands.arms": ("ArmMean",),
     "estimands.effects": ("Effect", "Effects", "JointTest", "Unadjusted"),
     "evidence.dossier.validate": ("Dossier", "validate"),
@@ -76,6 +80,7 @@ __all__ = [
     "EstimationError",
     "InputError",
     "JointTest",
+    "LedgerEntry",
     "MissingComponentError",
     "ModelCheck",
     "NegativeVarianceError",

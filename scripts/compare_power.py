@@ -5,7 +5,8 @@ from collections import Counter
 import click
 
 from pymim.api import engine
-from pymim.api.compare import default_problem, judge, live_answer
+from pymim.api.compare import default_problem
+from pymim.api.judging import judge, live_answer
 from pymim.evidence.dossier.controls import FAULTS
 from pymim.support.workers import run_tasks
 

@@ -7,7 +7,8 @@ import click
 import pandas as pd
 
 from pymim.api import engine
-from pymim.api.compare import default_problem, live_answer
+from pymim.api.compare import default_problem
+from pymim.api.judging import answer_to_record
 from pymim.api.provenance import software
 from pymim.api.scenarios import STUDIES
 from pymim.bridge import recorded as comparison
@@ -68,10 +69,8 @@ def main(what: str, extend: bool) -> None:
         record_studies(earlier_rows(about) if extend else [], about)
         return
     python = engine.run(default_problem())
-    write_whole(
-        comparison.RECORDING,
-        comparison.pack(python.estimation.resolved_problem, live_answer(python), about),
-    )
+    packed = comparison.pack(python.estimation.resolved_problem, answer_to_record(python), about)
+    write_whole(comparison.RECORDING, packed)
 
 
 if __name__ == "__main__":

@@ -115,7 +115,7 @@ def _with_overall(result: Result, estimate: Callable[[Problem], Estimation]) -> 
     if len(problem.target.groups) < 2:
         return result
     everyone = replace(problem.target, groups=(Group(None, np.arange(len(problem.target))),))
-    return replace(result, overall=estimate(replace(problem, target=everyone)).effects)
+    return replace(result, whole_target=estimate(replace(problem, target=everyone)))
 
 
 def model_checks(

@@ -94,12 +94,16 @@ class Result(Effects, Documented):
     assumptions: tuple[Assumption, ...]
     common_arm_rows: tuple[CommonArmRow, ...]
     averaged: tuple[AveragedModel, ...]
-    overall: Effects | None = None
+    whole_target: Estimation | None = None  # with subgroups, the same analysis without them
     swept: dict[float, Effects] = field(default_factory=dict)  # by an unmeasured covariate's mean
 
     @property
     def problem(self) -> Problem:
         return self.estimation.problem
+
+    @property
+    def overall(self) -> Effects | None:
+        return self.whole_target.effects if self.whole_target else None
 
     @property
     def indirect(self) -> Effects | None:

@@ -1,7 +1,7 @@
 """Comparisons of Python's numbers with R's, and what an endpoint supplies for them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -44,6 +44,7 @@ class Check:
     detectable: float | None = None
     count: int = 1  # of numbers compared
     stage: str = ""
+    where: str = ""  # the row and column, or the field, at which it failed
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,20 @@ def identical(name: str, python: str, r: str) -> Check:
     return Check(name, "exact", python, r, 0.0, python == r, "They must be identical.")
 
 
-def _worst(name: str, python: Array, r: Array, allowed: Array, rule: str) -> Check:
+def largest_misfit(
+    name: str, python: Array, r: Array, allowed: Array, reason: str, places: Sequence[str] = ()
+) -> Check:
     difference = np.abs(python - r)
     misfit = np.nan_to_num(difference / allowed, nan=np.inf).ravel()
     worst = int(misfit.argmax() if misfit.any() else np.abs(r).argmax())
     ours, theirs, most, size = (
         _plain(np.ravel(x)[worst]) for x in (python, r, allowed, difference)
     )
-    passed, reason = bool(misfit[worst] <= 1), tolerances()["exact"][f"{rule}_reason"]
-    return Check(name, "exact", ours, theirs, most or 0.0, passed, reason, size, count=r.size)
+    passed = bool(misfit[worst] <= 1)
+    where = places[worst] if places and not passed else ""
+    return Check(
+        name, "exact", ours, theirs, most or 0.0, passed, reason, size, count=r.size, where=where
+    )
 
 
 def _misshapen(name: str, python: Array, r: Array) -> Check | None:
@@ -82,13 +88,21 @@ def _misshapen(name: str, python: Array, r: Array) -> Check | None:
     return identical(name, f"shape {python.shape}", f"shape {r.shape}" if r.size else "nothing")
 
 
-def exact(name: str, python: Any, r: Any, rule: str = "arithmetic", floor: Any = 0.0) -> Check:
-    """Relative agreement. `floor` is the size to go by for numbers that may lie near zero."""
+def exact(
+    name: str,
+    python: Any,
+    r: Any,
+    rule: str = "arithmetic",
+    floor: Any = 0.0,
+    places: Sequence[str] = (),
+) -> Check:
+    """Relative agreement. `floor` is the size to go by for numbers that may lie near zero, and
+    `places` says where each number is."""
     python, r = np.asarray(python, dtype=float), np.asarray(r, dtype=float)
     if misshapen := _misshapen(name, python, r):
         return misshapen
     allowed = tolerances()["exact"][rule] * np.maximum(np.maximum(np.abs(r), floor), 1e-290)
-    return _worst(name, python, r, allowed, rule)
+    return largest_misfit(name, python, r, allowed, tolerances()["exact"][f"{rule}_reason"], places)
 
 
 def same_density(name: str, python: Array, r: Array, rule: str = "log_density") -> Check:
@@ -97,7 +111,8 @@ def same_density(name: str, python: Array, r: Array, rule: str = "log_density") 
         return misshapen
     with np.errstate(invalid="ignore"):
         shifted = python - np.median(python - r)
-    return _worst(name, shifted, r, np.full(r.shape, tolerances()["exact"][rule]), rule)
+    rules = tolerances()["exact"]
+    return largest_misfit(name, shifted, r, np.full(r.shape, rules[rule]), rules[f"{rule}_reason"])
 
 
 def staged(stage: str, checks: Iterable[Check]) -> list[Check]:
@@ -170,6 +185,11 @@ class RCounterpart(ABC):
     variance_floor = (
         0.0  # the smallest SD of an arm's value that is compared, as a share of the largest
     )
+
+    @property
+    def edges(self) -> Array | None:
+        """For values that are curves, the ends of their panels."""
+        return None
 
     def stan_glm_obstacle(self, regression: Regression) -> str | None:
         """What rstanarm cannot fit in this regression, if anything."""

@@ -1,7 +1,7 @@
 """The R engine: runs r_reference or the authors' functions, and gives an `Estimation`.
 
-Estimates, variances and intervals are R's own. Only their Monte Carlo errors, and the sampler's
-diagnostics, are worked out here, from R's draws.
+Estimates, variances, intervals and p-values are R's own. Only their Monte Carlo errors, and the
+sampler's diagnostics, are worked out here, from R's draws.
 """
 
 import functools
@@ -83,6 +83,7 @@ def r_figures(table: dict[str, Array], at: int) -> dict[str, Any]:
             f"R gave the estimate {values['estimate']:.3g} with variance {values['variance']:.3g}. "
             f"Run {opt.engine('python')}, which names the cause."
         )
+    values |= {"p_value": float(table["p_value"][at])} if "p_value" in table else {}
     return {"std_error": math.sqrt(values.pop("variance")), **values}
 
 
@@ -137,18 +138,15 @@ def _pooled(problem: Problem, answer: Answer, analyses: Analyses) -> Effects:
         effects.append(Effect(**vars(label), **figures, **errors, **parts))
     negatives = table["negative"].astype(int).tolist()
     v_bar, count = analyses.within, len(analyses.estimates)
-    pooled = pooled_table(tuple(effects), answer["covariance"], v_bar, count, negatives, simulated)
-    return with_p_values(pooled, problem.spec.conf_level)
+    return pooled_table(tuple(effects), answer["covariance"], v_bar, count, negatives, simulated)
 
 
-def _with_rs_figures(
-    table: Effects, theirs: dict[str, Array], level: float, with_df: bool = True
-) -> Effects:
+def _with_rs_figures(table: Effects, theirs: dict[str, Array]) -> Effects:
     effects = []
     for at, effect in enumerate(table.effects):
         df = float(theirs["df"][at]) if "df" in theirs and theirs["df"][at] < math.inf else None
-        effects.append(replace(effect, **r_figures(theirs, at), df=df if with_df else effect.df))
-    return with_p_values(replace(table, effects=tuple(effects)), level)
+        effects.append(replace(effect, **r_figures(theirs, at), df=df))
+    return replace(table, effects=tuple(effects))
 
 
 def _bayesian(
@@ -168,7 +166,7 @@ def _bayesian(
     arms = ArmDraws(values, estimand.summarize(values), estimand.contrast(values), None)
     if design is None:
         table = summarize_draws(estimand, answer["draws"], level, "linear")
-        effects = _with_rs_figures(table, answer["effects"], level)
+        effects = _with_rs_figures(table, answer["effects"])
         return BayesianEstimation.of(
             posterior, (), problem=problem, effects=effects, arms=arms, model=model
         )
@@ -194,7 +192,7 @@ def _frequentist(problem: Problem, answer: Answer, shape: tuple[int, ...]) -> Es
         resamples = Resamples(plug_in, answer["means"].reshape(shape), succeeded, 0 * succeeded)
         found = bootstrap_estimation(problem, resamples)
         table = summarize_draws(estimand, answer["draws"], level, "linear")
-    found = replace(found, effects=with_plug_in(_with_rs_figures(table, theirs, level), fitted))
+    found = replace(found, effects=with_plug_in(_with_rs_figures(table, theirs), fitted))
     if "weights" not in answer:
         return found
     weighting = replace(weighting_of(problem), weights=answer["weights"])
@@ -222,10 +220,7 @@ def r_estimation(
     found = replace(found, notices=(*found.notices, *r_notices(answer))).with_indirect()
     if found.indirect is None:
         return found
-    level = problem.spec.conf_level
-    return replace(
-        found, indirect=_with_rs_figures(found.indirect, answer["indirect"], level, with_df=False)
-    )
+    return replace(found, indirect=_with_rs_figures(found.indirect, answer["indirect"]))
 
 
 _WRAPPED = ("mim", "bootstrap_gcomp")

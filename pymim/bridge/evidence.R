@@ -214,7 +214,7 @@ bootstrap_evidence <- function(analyses) {
     plug_in <- Map(function(part, analysis) contrast_means(rbind(part$plug_in), analysis), result$parts, analyses)
     list(coefficients = unlist(lapply(result$parts, function(part) lapply(part$fits, coef)), use.names = FALSE),
          plug_in = interleave(plug_in), indices = boot::boot.array(result$parts[[1]]$boot, indices = TRUE),
-         succeeded = result$succeeded, draws = result$draws, effects = result$effects)
+         succeeded = result$succeeded, draws = result$draws, means = result$means, effects = result$effects)
   }), error = function(condition) NULL)
 }
 

@@ -136,7 +136,7 @@ run_on_given_draws.mean_outcome <- function(analysis, analyses, request) {
   evidence <- list(bootstrap = if (complete) bootstrap_evidence(analyses))
   if (request$method == "bootstrap_gcomp") {
     evidence$designs <- unlist(lapply(analyses, designs), recursive = FALSE)
-    return(c(result_fields(bootstrap_outcomes(analyses)), list(evidence = evidence)))
+    return(c(result_fields(bootstrap_outcomes(analyses), NULL, analysis), list(evidence = evidence)))
   }
 
   set.seed(analysis$seed)

@@ -1,15 +1,8 @@
-# What Python can ask of R. Everything arrives as data: nothing from a user is ever parsed here.
+# What Python can ask of R. A user's text may call only the functions that expressions.R lists.
 
 # Labels are sorted in English order, as the Python engine sorts them.
 if (capabilities("ICU")) icuSetCollate(locale = "en_US")
 Sys.setenv(TZ = "UTC")
-
-formula_functions <- c(
-  "~", "+", "-", "*", "/", ":", "^", "(", "%%", "%/%", "%in%", "==", "!=", "<", ">", "<=", ">=", "!",
-  "&", "|", "I", "c", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceiling",
-  "pmin", "pmax", "as.numeric", "as.integer", "is.na", "ifelse", "cut", "factor", "as.factor",
-  "ordered", "as.ordered", "relevel", "scale", "poly", "ns", "bs", "offset", "as.character",
-  "grepl", "as.Date", "difftime", "interaction", "strata", "Surv", "s")
 
 # `tokens` lists the tree with each call after its arguments.
 build_formula <- function(tokens) {
@@ -97,12 +90,14 @@ job_effects <- function(request) {
 }
 
 # The numbers of a result, without its fitted models.
-result_fields <- function(result, published = NULL, analysis = NULL) {
+result_fields <- function(result, published, analysis) {
   kept <- c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in", "plug_in_covariance", "plug_in_effects",
             "known_covariance", "weights")
   answer <- Filter(Negate(is.null), result[intersect(names(result), kept)])
   if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], analysis$conf_level)
   if (!is.null(analysis$known)) answer$indirect <- unanchored_comparison(result, analysis)
+  if (!is.null(answer$indirect)) answer$indirect$df <- or_else(result$effects$df, Inf) * (answer$indirect$variance / result$effects$variance)^2
+  for (table in intersect(c("effects", "indirect"), names(answer))) answer[[table]]$p_value <- p_values(answer[[table]], analysis$conf_level)
   answer
 }
 
@@ -152,6 +147,11 @@ job_diagnostics <- function(request) {
 # Never signals: an error or warning goes back as data.
 run_job <- function(name, request) {
   warnings <- character()
+  # Compiling the many functions that these call once or twice would take longer than running them.
+  if (name %in% c("prepare", "figures")) {
+    level <- compiler::enableJIT(0)
+    on.exit(compiler::enableJIT(level))
+  }
   keep <- function(condition) {
     warnings <<- union(warnings, conditionMessage(condition))
     tryInvokeRestart("muffleWarning")

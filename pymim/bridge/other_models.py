@@ -77,16 +77,11 @@ def smooth_effect_checks(python: Estimation, answer: Answer) -> list[Check]:
     return checks
 
 
-def unchecked_with_smooths(problem: Problem, answer: Answer) -> list[str]:
+def unchecked_with_smooths(answer: Answer) -> list[str]:
     unchecked = [
         "The basis, priors, coefficients and taus: stan_gamm4 scales its smooths differently.",
-        "The single stages of synthesis, analysis and pooling, and the interval's bounds: R "
-        "averages its draws' conditional means.",
+        "The single stages of synthesis and analysis: R averages its draws' conditional means.",
     ]
-    if "target_summary" in problem.tables:
-        unchecked.append("The simulation of the population: R is given Python's rows.")
-    if problem.comparison:
-        unchecked.append("The indirect comparison: only the trial's own effect is compared.")
     if answer["warnings"]:
         unchecked.append(f"R's own fit, of which it warned: {answer['warnings'][0][:200]}")
     return unchecked

@@ -13,7 +13,7 @@ from pymim.models.priors import read_prior
 from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
 from pymim.reading.expressions import values
-from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, walk
+from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, parse, walk
 from pymim.reading.formula import substitute
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed
@@ -117,12 +117,10 @@ def checksum(columns: values.Columns) -> str:
     return digest.hexdigest()
 
 
-def _own_target(problem: Problem) -> dict[str, Any] | None:
-    """Ties the target's rows to the trial's, where their sampling errors are not independent."""
+def units_of(problem: Problem) -> dict[str, Any] | None:
+    """In a trial that is its own target, the patient or cluster of each row of the two."""
     trial, own_rows = problem.trial, problem.target.trial_rows
-    if own_rows is None or not (
-        problem.spec.target_uncertainty and problem.spec.variance == "robust"
-    ):
+    if own_rows is None:
         return None
     units = trial.clusters.codes if trial.clusters else np.arange(len(trial.table))
     return {"index": units[trial.fitted], "target": units[own_rows]}
@@ -137,8 +135,8 @@ def _published_arm(problem: Problem) -> dict[str, Any] | None:
 
 
 def balance_tree(problem: Problem) -> Node | None:
-    balance = problem.trial.balance
-    return call("~", Name(".outcome"), balance.right_side) if balance else None
+    text = problem.spec.balance
+    return call("~", Name(".outcome"), parse(text.lstrip("~ "))) if text else None
 
 
 def published_effect(problem: Problem) -> Array | None:
@@ -151,9 +149,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     """The arguments of `specify_analysis`, other than the formula and the data, for the outcome
     at this position."""
     spec, target, outcome = problem.spec, problem.target, problem.trial.outcomes[position]
-    trial, groups = problem.trial, np.empty(len(target))
-    for number, group in enumerate(target.groups):
-        groups[group.rows] = number + 1
+    trial, is_tied = problem.trial, spec.target_uncertainty and spec.variance == "robust"
     texts = {
         "prior": spec.prior,
         "intercept": spec.prior_intercept,
@@ -185,12 +181,12 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "ties": spec.ties if spec.is_set("ties") else None,
         "balance_arms": spec.balance_arms or None,
         "weights": target.weights,
-        "groups": groups if spec.by else None,
+        "groups": target.group_numbers + 1.0 if spec.by else None,
         "concentration": target.people_per_row if spec.target_uncertainty else None,
         "variance": None if spec.variance == "model" else spec.variance,
         "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
         "strata": trial.strata,
-        "own_target": _own_target(problem),
+        "own_target": units_of(problem) if is_tied else None,
         "known": _published_arm(problem),
         "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,
         "per_unit_exposure": None if target.has_offset else True,

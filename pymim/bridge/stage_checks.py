@@ -38,7 +38,7 @@ from pymim.support.arrays import Array
 
 STAGES = (
     "Data", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
-    "Weights", "Maximum likelihood", "Result",
+    "Weights", "Maximum likelihood", "Result", "Report",
 )  # fmt: skip
 _RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
 _FIGURES = ("estimate", "variance", "conf_low", "conf_high")
@@ -127,6 +127,12 @@ def _table_check(
     return exact(name, python, [theirs[figure] for figure in _FIGURES], rule, floor)
 
 
+def _values_check(name: str, problem: Problem, ours: Array, theirs: Array) -> Check:
+    """A row for each draw. Python may keep only the first draws of a curve."""
+    theirs = theirs[: len(ours)]
+    return exact(name, ours.reshape(len(ours), -1), theirs, _rule(problem), np.abs(theirs).max())
+
+
 def _integration_checks(effects: Array, evidence: Answer, spread: Array) -> Iterator[Check]:
     """Where an effect is an integral. `effects` are those under the first set of parameters."""
     if (theirs := evidence.get("integrated")) is not None:
@@ -146,15 +152,17 @@ def _add_later_stages(
     evidence, spec, endpoint = answer["evidence"], problem.spec, problem.trial.endpoint
     fixed, theirs = problem.with_settings(target_uncertainty=False), evidence["effect_draws"]
 
-    def effect_draws(own: Problem) -> Array:
-        return ArmDraws.of(own.estimand, endpoint.standardize(Predictor(r.model, own))).effect_draws
-
-    ours = effect_draws(fixed)
+    same = ArmDraws.of(fixed.estimand, endpoint.standardize(Predictor(r.model, fixed)))
+    ours = same.effect_draws
     marginal = exact("marginalization of the same draws", ours, theirs, _rule(problem), spread)
-    found.add("Synthesis", [marginal, *_integration_checks(ours[0], evidence, spread)])
+    values = _values_check(
+        "arms' values in the same draws", problem, same.values, evidence["expected"]
+    )
+    found.add("Synthesis", [marginal, values, *_integration_checks(ours[0], evidence, spread)])
     if spec.target_uncertainty:
         name = "target's sampling variance, relative to the posterior's"
-        sides = (effect_draws(problem), r.arms.effect_draws)
+        moved = ArmDraws.of(problem.estimand, endpoint.standardize(Predictor(r.model, problem)))
+        sides = (moved.effect_draws, r.arms.effect_draws)
         first, second = ((((x - theirs) / theirs.std(axis=0)) ** 2).mean(axis=1) for x in sides)
         found.pairs.append(_paired(name, first, second, "Synthesis", least=1e-9))
     if not isinstance(r, MimEstimation):
@@ -215,6 +223,8 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
         draws = estimand.effects(ours.values)[both[ours.succeeded]]
         name = "bootstrap on the same resamples"
         yield exact(name, draws, theirs["draws"][both[succeeded]], rule, spread)
+        values = ours.values[both[ours.succeeded]], theirs["means"][both[succeeded]]
+        yield _values_check("arms' values in the same resamples", problem, *values)
     table = summarize_draws(estimand, theirs["draws"], problem.spec.conf_level, "weibull")
     yield _table_check("bootstrap interval", table, theirs["effects"])
 

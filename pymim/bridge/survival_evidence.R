@@ -14,8 +14,7 @@ slope_function.survival_outcome <- function(regression, analysis, root) {
 }
 
 reading_evidence <- function(analysis) {
-  index <- analysis$index
-  list(y = cbind(index$.time, index$.outcome), times = analysis$grid$times,
+  list(times = analysis$grid$times,
        baselines = unlist(lapply(regressions_of(analysis), function(r) {
          lapply(r$arms, function(arm) baseline_in(r$baseline, arm)[c("knots", "unit")])
        }), use.names = FALSE))

@@ -49,6 +49,7 @@ def _from_r(r: Any, value: Any) -> Any:
         # rpy2 would decode unmarked text by the locale that R started in.
         return [str(item) for item in r.baseenv["enc2utf8"](value)]
     array = np.array(r.baseenv["as.double"](value).memoryview()) if len(value) else np.empty(0)
+    array[np.isnan(array)] = np.nan  # R's NA is a signalling NaN, of which NumPy would warn
     return array.reshape(tuple(value.do_slot("dim")), order="F") if "dim" in attributes else array
 
 

@@ -69,7 +69,7 @@ def _point(regression: Regression) -> Array:
     return fit.point[: regression.width]
 
 
-def _other_populations(problem: Problem) -> Iterator[tuple[str, Problem]]:
+def other_populations(problem: Problem) -> Iterator[tuple[str, Problem]]:
     """First a small copy of the simulated population, and then each alternative to it."""
     target, by = problem.target, problem.spec.by
     if not isinstance(target, SimulatedTarget):
@@ -103,7 +103,7 @@ def population_assumptions(
         return [], []
     points = list(map(_point, problem.first_stage.regressions))
     found: dict[str, Array] = {}
-    for words, other in _other_populations(problem):
+    for words, other in other_populations(problem):
         try:
             found[words] = problem.estimand.effects(linearize(other, points).values, "fits")[0]
         except PymimError:  # a term or the effect has no value in that population

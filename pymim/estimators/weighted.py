@@ -131,11 +131,10 @@ class WeightingEstimator(Estimator):
         notices = bootstrap.resample_notices(np.array(succeeded))
         values, summaries, draws = map(np.concatenate, zip(*found, strict=True))
         effects = summarize_draws(problem.estimand, draws, problem.spec.conf_level, "weibull")
-        plug_in = problem.estimand.summarize(full.values)
         return replace(
             analytic,
             effects=with_plug_in(effects, full.effects),
-            arms=ArmDraws(values, summaries, draws, plug_in, full.values),
+            arms=ArmDraws(values, summaries, draws, full.summaries, full.values),
             diagnostics=bootstrap.resample_diagnostics(np.array(succeeded)),
             notices=analytic.notices + notices,
         )

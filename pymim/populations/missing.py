@@ -65,7 +65,7 @@ def filled(columns: Columns) -> Columns:
 
 _SEE_BLANKS = ("==", "!=", "%in%", "grepl", "is.na")
 _SEE_MISSING = ("%in%", "grepl")
-_ABSENT = "(missing)"
+ABSENT = "(missing)"
 
 
 def _uses(node: Node, name: str, parent: Call | None = None) -> Iterator[Call | None]:
@@ -84,7 +84,7 @@ def _all_uses(formula: Formula, name: str) -> list[Call | None]:
 
 def _keeps_missing_rows(name: str, uses: list[Call | None]) -> bool:
     """Whether every use is FALSE for a missing value, and would be for a label in its place."""
-    stand_in = Evaluator({name: Factor(np.zeros(1, int), (_ABSENT,))}, {}, check_labels=False)
+    stand_in = Evaluator({name: Factor(np.zeros(1, int), (ABSENT,))}, {}, check_labels=False)
     tests = [
         use for use in uses if use and use.function in _SEE_MISSING and columns_in(use) == [name]
     ]
@@ -119,7 +119,7 @@ def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]
     )
     notices.append(Notice("missing-as-false", message))
     factor = as_factor(column)
-    labelled = factor.recoded([*factor.levels, _ABSENT])
+    labelled = factor.recoded([*factor.levels, ABSENT])
     codes = np.where(factor.codes == MISSING, len(factor.levels), labelled.codes)
     return Factor(codes, labelled.levels, declared=factor.declared)
 
@@ -127,5 +127,5 @@ def as_tested(name: str, column: Column, formula: Formula, notices: list[Notice]
 def with_missing_labels(known: Factor, found: Column) -> Factor:
     """The trial's column, with any label that `as_tested` gave to the target's missing values."""
     labels = found.used_levels() if isinstance(found, Factor) else []
-    absent = [label for label in ("", _ABSENT) if label in labels and label not in known.levels]
+    absent = [label for label in ("", ABSENT) if label in labels and label not in known.levels]
     return known.recoded([*known.levels, *absent]) if absent else known

@@ -79,6 +79,7 @@ class MatchedStatistic:
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    source: Table  # with all its rows
     table: Table
     columns: Columns
     weights: Array | None
@@ -96,6 +97,14 @@ class Target:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    @property
+    def group_numbers(self) -> Array:
+        """Each row's position in `groups`."""
+        numbers = np.full(len(self), MISSING)
+        for at, group in enumerate(self.groups):
+            numbers[group.rows] = at
+        return numbers
 
     def is_coded_as(self, trial: Trial, name: str) -> bool:
         """Not so for numbers that the formula only tests, where only the target has missing
@@ -176,7 +185,9 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
     )
     groups = _groups(spec.by, extras) if spec.by else (Group(None, np.arange(len(table))),)
     own_rows = rows[kept] if source is None else None
-    return Target(table, columns, weights, groups, has_offset, own_rows, counts, tuple(notices))
+    return Target(
+        whole, table, columns, weights, groups, has_offset, own_rows, counts, tuple(notices)
+    )
 
 
 def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:

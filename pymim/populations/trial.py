@@ -71,6 +71,7 @@ class TrialCounts:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    source: Table  # with all its rows
     table: Table  # the rows kept, among them those that lack only an outcome
     formula: Formula
     columns: Columns
@@ -267,7 +268,7 @@ def read_trial(
         patients=count_patients(whole, spec.subset, table.row_numbers[fitted], notices),
     )
     return Trial(
-        table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
+        whole, table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
         arm, fitted, endpoint, counts, tuple(notices), clusters, strata, balance,
     )  # fmt: skip
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class PublishedArms(ABC):
     def comparator_arm(self, trial: Trial) -> PublishedArm:
         """The comparator's own values, in the form of the trial's."""
 
+    @abstractmethod
+    def as_read(self) -> dict[str, Any]:
+        """Each arm's `statistics` or `patients`, from which R works out the rest."""
+
     def common_arm(
         self, first_stage: FirstStage, target: Target, ours: ArmEstimates
     ) -> list[CommonArmRow]:
@@ -56,6 +60,7 @@ class PublishedMeans(PublishedArms):
 
     means: Array
     variances: Array
+    statistics: list[Statistics]
 
     @classmethod
     def read(
@@ -75,7 +80,16 @@ class PublishedMeans(PublishedArms):
             PublishedMean(label, given.get("n"), given.get("exposure"), mean)
             for (label, given), mean in zip(arms.items(), means.tolist(), strict=True)
         )
-        return cls(source="arms", rows=rows, means=means, variances=variances)
+        return cls(
+            source="arms",
+            rows=rows,
+            means=means,
+            variances=variances,
+            statistics=list(arms.values()),
+        )
+
+    def as_read(self) -> dict[str, Any]:
+        return {"statistics": self.statistics}
 
     def effect(self, first_stage: FirstStage) -> tuple[float, float]:
         link = first_stage.trial.endpoint.measures[0].scale.link

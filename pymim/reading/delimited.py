@@ -30,7 +30,7 @@ from pymim.reading.grid import (
     header_position,
     without_blanks,
 )
-from pymim.reading.table import Selection, Table
+from pymim.reading.table import Selection, Storage, Table
 
 _ASIAN_CODE_PAGES = ("cp874", "cp932", "gbk", "cp949", "cp950")
 _WINDOWS_CODE_PAGES = (*(f"cp{1250 + x}" for x in range(9)), *_ASIAN_CODE_PAGES)
@@ -236,7 +236,8 @@ def _with_quoted_na_marked(first: str, rest: Iterator[str], separator: str) -> I
 
 def _gather(
     content: Content, encoding: str, wanted: Collection[str], columns: Selection | None
-) -> TableBuilder:
+) -> tuple[TableBuilder, str]:
+    """With the separator."""
     with closing(text_blocks(content, encoding)) as blocks:
         first = next(blocks, "")
         separator = _separator(first, wanted)
@@ -244,7 +245,7 @@ def _gather(
         decimal = None if separator == ";" else "."
         builder = TableBuilder(reader.sample(), content.name, "line", wanted, decimal, columns)
         reader.read_rest(builder)
-    return builder
+    return builder, separator
 
 
 def read_delimited(
@@ -252,12 +253,13 @@ def read_delimited(
 ) -> Table:
     check_lines(content)
     name, used = content.name, encoding or detect_encoding(content)
-    builder = _gather(content, used, wanted, columns)
+    builder, separator = _gather(content, used, wanted, columns)
     if columns and (marked := builder.unread_with_totals()):
         # Only the whole column shows whether such a word marks a summary row.
-        builder = _gather(content, used, wanted, lambda label: columns(label) or label in marked)
-    table = builder.table()
-    return replace(table, notices=(*table.notices, *encoding_notices(name, used, encoding)))
+        builder, _ = _gather(content, used, wanted, lambda label: columns(label) or label in marked)
+    table, storage = builder.table(), Storage("text", None, builder.header_line, used, separator)
+    notices = (*table.notices, *encoding_notices(name, used, encoding))
+    return replace(table, notices=notices, storage=storage)
 
 
 def encoding_notices(name: str, used: str, given: str | None) -> tuple[Notice, ...]:

@@ -22,6 +22,7 @@ Source: TypeAlias = Any
 # Up to this many unpacked bytes, reading every column costs little, and lets checks look at all.
 SMALL_BYTES = 25_000_000
 _WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
+_UNPACKED_BY_R = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
 _PARQUET, _FEATHER = b"PAR1", b"ARROW1"
 _R_DATA = (b"X\n\0\0", b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"A\n2\n", b"A\n3\n")
 _STATISTICAL = {
@@ -118,7 +119,7 @@ def _version(path: Path) -> tuple[int, int] | None:
 def read_file(path: Path, read: Callable[[Content], Table]) -> Table:
     file, version = stored(path), _version(path)
     try:
-        table = read(unpacked(file, is_text))
+        table = read(content := unpacked(file, is_text))
         sha256 = file.sha256()
     except PymimError:
         raise
@@ -134,6 +135,12 @@ def read_file(path: Path, read: Callable[[Content], Table]) -> Table:
         ) from error
     if _version(path) != version:  # the hash would not be that of the rows
         raise InputError(f"{path.name} changed while it was read. Wait until it is written.")
+    if version is None:
+        table = table.with_obstacle("it came through a pipe")
+    elif content is not file and not (
+        file.read(6).startswith(_UNPACKED_BY_R) and table.storage.format in ("text", "rds", "rdata")
+    ):
+        table = table.with_obstacle("R's reader does not unpack it")
     return replace(table, path=path.resolve(), sha256=sha256)
 
 

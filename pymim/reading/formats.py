@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from pymim.errors import InputError, listing, opt, suggest
 from pymim.reading.expressions.values import DAY
-from pymim.reading.table import Selection, Table, column_name, fitting_name
+from pymim.reading.table import Selection, Storage, Table, column_name, fitting_name
 from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, value_labels
 
 
@@ -74,7 +74,8 @@ def read_arrow(content: bytes, name: str, columns: Selection | None = None) -> T
         for field in schema
         if (kind := (field.metadata or {}).get(b"ARROW:extension:name", b"")).startswith(b"arrow.r")
     }
-    return replace(table, meanings=foreign)
+    storage = Storage("arrow", obstacle="it is a Parquet or Feather file")
+    return replace(table, meanings=foreign, storage=storage)
 
 
 _CARD = 80  # a transport file is made of records of this length
@@ -161,6 +162,7 @@ def read_statistical(
     columns: Selection | None = None,
 ) -> Table:
     """`kind` is the ending of pyreadstat's reader."""
+    size = len(content)
     if kind == "xport":
         content, name = _chosen_member(content, name, encoding, wanted, asked)
     kept = None
@@ -168,6 +170,6 @@ def read_statistical(
         kept = loaded(_read(content, kind, encoding, metadataonly=True)[1].column_names, columns)
     # pyreadstat's own conversion fails the whole file for one date that Python cannot hold.
     frame, meta = _read(content, kind, encoding, usecols=kept, disable_datetime_conversion=True)
-    return table_from_columns(
-        [(label, *_column(frame[label], kind, meta)) for label in frame], name
-    )
+    table = table_from_columns([(x, *_column(frame[x], kind, meta)) for x in frame], name)
+    obstacle = "the file holds several tables" if len(content) < size else None
+    return replace(table, storage=Storage(kind, encoding=encoding, obstacle=obstacle))

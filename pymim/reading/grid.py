@@ -81,7 +81,7 @@ def table_from_records(
 
 def _header_and_body(
     sample: Sequence[Record], name: str, unit: str, wanted: Collection[str]
-) -> tuple[list[str], Sequence[Record]]:
+) -> tuple[Record, Sequence[Record]]:
     if not sample:
         raise InputError(
             f"{name} is empty. Give a table with a header row and one row per patient."
@@ -106,7 +106,7 @@ def _header_and_body(
         if len(set(names)) < len(names):
             raise _ragged(body[0], len(header), name, unit)
         header = ["", *header]
-    return header, body
+    return (sample[at][0], header), body
 
 
 class TableBuilder:
@@ -122,7 +122,7 @@ class TableBuilder:
         columns: Selection | None = None,
     ) -> None:
         self.name, self.unit = name, unit
-        self.header, body = _header_and_body(sample, name, unit, wanted)
+        (self.header_line, self.header), body = _header_and_body(sample, name, unit, wanted)
         chosen = [at for at, label in enumerate(self.header) if columns is None or columns(label)]
         self.kept = chosen or [0]  # one column, to count the rows by
         self._first, self._decimal = body[0], _likely_decimal(body, decimal)

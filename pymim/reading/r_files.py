@@ -16,7 +16,7 @@ import pandas as pd
 
 from pymim.errors import listing
 from pymim.reading.formats import choose_table, loaded, table_from_columns
-from pymim.reading.table import Selection, Table
+from pymim.reading.table import Selection, Storage, Table
 from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, value_labels
 from pymim.support.arrays import Array
 
@@ -28,6 +28,13 @@ _WITH_ATTRIBUTES = (239, 240)  # pairs and calls within bytecode
 _NAMED_ENVIRONMENTS = (247, 248, 249)
 _CONSTANTS = (241, 242, 250, 251, 252, 253, 254)  # NULL, the global environment and so on
 _LINKED = (PAIRS, CLOSURE, PROMISE, CALL, DOTS)
+_NULL = 254
+# Anything else may be code, which R before 4.4 can run as it reads the file. data.table keeps a
+# pointer.
+_DATA = {
+    _NULL, _REFERENCE, _COMPACT, SYMBOL, PAIRS, STRING, LOGICAL, INTEGER, DOUBLE, COMPLEX,
+    CHARACTER, LIST, POINTER, RAW,
+}  # fmt: skip
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
 NA_INTEGER = -(2**31)
 _INTEGER = struct.Struct(">i")
@@ -121,6 +128,7 @@ class _Parser:
         start = 5 if content.startswith(b"RD") else 0
         self.source = (_Binary if content[start : start + 1] == b"X" else _Text)(content, start + 2)
         self.seen: list[RObject] = []
+        self.holds_code = False
         self.encoding = "utf-8"
         version = self.source.array("i4", 3)[0]
         if version == 3:
@@ -133,6 +141,7 @@ class _Parser:
     def item(self, flags: int | None = None) -> RObject:
         flags = self.source.integer() if flags is None else flags
         kind = flags & 255
+        self.holds_code |= kind not in _DATA
         if kind in _CONSTANTS:
             return RObject(kind)
         if kind == _REFERENCE:
@@ -150,7 +159,9 @@ class _Parser:
             self._pass_over(4)
             return found
         if kind == _COMPACT:
-            form, state = self.item().value[0][1].value, self.item()
+            (_, form), (_, package), *_ = self.item().value
+            self.holds_code |= package.value != "base"  # R would load it
+            form, state = form.value, self.item()
             return RObject(kind, (form, state), self._attributes())
         if kind in (POINTER, WEAK_REFERENCE):
             self._remember(RObject(kind))
@@ -172,6 +183,7 @@ class _Parser:
         """In a loop, since a workspace may hold more objects than Python has stack for."""
         kind, pairs = flags & 255, []
         while flags & 255 in _LINKED:
+            self.holds_code |= flags & 255 != PAIRS
             if flags & _HAS_ATTRIBUTES:
                 self.item()
             tag = self.item().value if flags & _HAS_TAG else None
@@ -234,11 +246,6 @@ class _Parser:
             self.source.integer()
         else:
             self.item()
-
-
-def parse_r_file(content: bytes) -> RObject:
-    """The object of an RDS file, or the named pairs of an RData file."""
-    return _Parser(content).item().expanded()
 
 
 # Any other class may give the stored numbers another meaning, as integer64 does.
@@ -341,7 +348,8 @@ def read_r_data(
     asked: str | None,
     columns: Selection | None = None,
 ) -> Table:
-    found = parse_r_file(content)
+    parser = _Parser(content)
+    found = parser.item().expanded()  # the object of an RDS file, or the pairs of an RData file
     if found.kind == PAIRS:
         objects = found.value
     elif found.kind == LIST and not _is_frame(found):
@@ -357,6 +365,12 @@ def read_r_data(
     chosen = choose_table(headers, wanted, asked, name)
     rows, kept = _row_count(frames[chosen]), set(loaded(headers[chosen], columns))
     items = zip(headers[chosen], frames[chosen].value, strict=False)
-    return table_from_columns(
+    table = table_from_columns(
         [(label, *_column(item.expanded(), rows)) for label, item in items if label in kept], name
     )
+    storage = Storage(
+        "rdata" if content.startswith(b"RD") else "rds",
+        None if _is_frame(found) else chosen,
+        obstacle="the file also holds R code" if parser.holds_code else None,
+    )
+    return replace(table, storage=storage)

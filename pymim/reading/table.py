@@ -55,6 +55,18 @@ def fitting_name(name: str, names: Iterable[str]) -> str | None:
     return alike.pop() if len(alike) == 1 else None
 
 
+@dataclass(frozen=True)
+class Storage:
+    """How a file holds a table, which is what another program needs in order to open it."""
+
+    format: str  # "text", "rds", "rdata", "xlsx", "xls", or the ending of pyreadstat's reader
+    part: str | None = None  # the sheet or R object
+    header_line: int = 1
+    encoding: str | None = None
+    separator: str | None = None
+    obstacle: str | None = None  # why R's readers cannot be given it, as a clause
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str
@@ -66,6 +78,7 @@ class Table:
     column_notices: Mapping[str, Notice] = field(default_factory=dict)  # given if it is used
     path: Path | None = None
     sha256: str | None = None
+    storage: Storage = Storage("frame", obstacle="it is a data frame")
     unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # by the source's header
     headers: Mapping[str, str] = field(default_factory=dict)  # the source's, where respelt
@@ -89,6 +102,9 @@ class Table:
 
     def locate(self, row: int) -> str:
         return f"{self.unit} {self.row_numbers[row]} of {self.name}"
+
+    def with_obstacle(self, obstacle: str) -> "Table":
+        return replace(self, storage=replace(self.storage, obstacle=obstacle))
 
     def spelt_as(self, wanted: Collection[str]) -> "Table":
         """With headers in the case of the names that they fit, so that those count as used."""

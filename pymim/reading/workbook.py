@@ -17,7 +17,7 @@ from pymim.errors import Notice, opt
 from pymim.reading.cells import cell_text
 from pymim.reading.formats import choose_table
 from pymim.reading.grid import SAMPLE, Record, header_position, table_from_records, without_blanks
-from pymim.reading.table import Table
+from pymim.reading.table import Storage, Table
 
 Place = tuple[int, int]  # row and column, from zero
 UNCALCULATED = "#UNCALCULATED!"  # a formula that a program wrote, and no spreadsheet has worked out
@@ -152,8 +152,9 @@ def _records(rows: Rows) -> list[Record]:
 
 def _chosen_sheet(
     content: bytes, name: str, wanted: Collection[str], asked: str | None
-) -> tuple[str, Rows, Record, Marks | None]:
-    """Its name for messages, its rows, its header, and its formats if the file type has them."""
+) -> tuple[str, Rows, list[str], Storage, Marks | None]:
+    """Its name for messages, its rows, its header, its place in the file, and its formats if the
+    file type has them."""
     from python_calamine import CalamineWorkbook
 
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -171,15 +172,24 @@ def _chosen_sheet(
     found = read_marks(content, title, len(rows), len(rows[0]))
     marks = found or Marks()
     _restore_errors(rows, marks)
-    _fill_merged(rows, sheets[title].merged_cell_ranges or marks.merged, header_line, marks)
-    return f"{name} (sheet {title})", rows, (header_line, labels[title]), found
+    merged = sheets[title].merged_cell_ranges or marks.merged
+    _fill_merged(rows, merged, header_line, marks)
+    is_xls = not content.startswith(b"PK")
+    obstacles = {
+        "it is an ods or xlsb workbook": not is_xls and b"xl/workbook.xml" not in content,
+        "the sheet has merged cells": any(a >= header_line and b > a for (a, _), (b, _) in merged),
+        "the sheet has errors, which readxl takes for blanks": marks.errors,
+    }
+    obstacle = next(filter(obstacles.get, obstacles), None)
+    storage = Storage("xls" if is_xls else "xlsx", title, header_line, obstacle=obstacle)
+    return f"{name} (sheet {title})", rows, labels[title], storage, found
 
 
 def sheet_cells(
     content: bytes, name: str, wanted: Collection[str], asked: str | None
 ) -> tuple[list[tuple[int, list[Any]]], Table]:
     """Every row as it is shown, with an empty table that has the sheet's name and warnings."""
-    title, rows, _, found = _chosen_sheet(content, name, wanted, asked)
+    title, rows, _, _, found = _chosen_sheet(content, name, wanted, asked)
     marks = found or Marks()
     for row, column in marks.percents:
         if isinstance(value := rows[row][column], int | float):
@@ -189,10 +199,10 @@ def sheet_cells(
 
 
 def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str | None) -> Table:
-    title, rows, (header_line, labels), found = _chosen_sheet(content, name, wanted, asked)
+    title, rows, labels, storage, found = _chosen_sheet(content, name, wanted, asked)
     marks = found or Marks()
     table = table_from_records(_records(rows), title, "row", wanted, ".")
-    marked = (column for row, column in marks.percents if row >= header_line)
+    marked = (column for row, column in marks.percents if row >= storage.header_line)
     percents = {labels[column] for column in marked if column < len(labels)}
     by_column = {label: _percent_notice(label, table) for label in percents}
     if found is None:
@@ -205,6 +215,7 @@ def read_workbook(content: bytes, name: str, wanted: Collection[str], asked: str
         table,
         notices=(*table.notices, *hidden),
         column_notices={**table.column_notices, **by_column},
+        storage=storage,
     )
 
 

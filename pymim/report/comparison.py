@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pymim.bridge.checks import Check
+from pymim.bridge.ledger import LedgerEntry
 from pymim.report.blocks import Block, Paragraph, TextTable, number, text_table, warning_blocks
 from pymim.report.effects import estimate_columns, estimated_rows, label_columns
 from pymim.report.record import Record
@@ -25,6 +26,13 @@ def _difference(check: Check) -> str:
     return f"{check_value(check.python)} against {check_value(check.r)}"
 
 
+def _failure_text(check: Check) -> str:
+    ours, theirs = (number(value, 8) or "nothing" for value in (check.python, check.r))
+    return (
+        f"The check {check.name!r} fails at {check.where}: Python has {ours}, and R has {theirs}."
+    )
+
+
 def _check_blocks(checks: Sequence[Check]) -> list[Block]:
     rows, stage = [], None
     for check in checks:
@@ -44,6 +52,7 @@ def _check_blocks(checks: Sequence[Check]) -> list[Block]:
             "value, or the known one, and the smallest true difference that they would detect 19 "
             "times in 20."
         ),
+        *(Paragraph(_failure_text(check), "fail") for check in checks if check.where),
     ]
 
 
@@ -59,7 +68,6 @@ def comparison_blocks(
     r: Record | None,
     reference: str,
     checks: Sequence[Check],
-    unchecked: Sequence[str],
 ) -> list[Block]:
     sides = {"Python": python} | ({"R": r} if r else {})
     pairs = zip(*map(estimated_rows, sides.values()), strict=True)
@@ -73,11 +81,39 @@ def comparison_blocks(
         versions = "R {R}, rstanarm {rstanarm}".format_map(r.provenance["r"])
         blocks.append(Paragraph(f"R reference: {_SOURCES[reference]} ({versions})."))
     blocks += [*_check_blocks(checks), text_table(labels | estimate_columns(rows, python.settings))]
-    blocks += [Paragraph(f"Not checked: {text}", "not-run") for text in unchecked]
-    blocks += warning_blocks(x for x in (r.warnings if r else ()) if x.code == "r-warning")
+    return blocks + warning_blocks(x for x in (r.warnings if r else ()) if x.code == "r-warning")
+
+
+def unchecked_blocks(steps: Sequence[str], ledger: Sequence[LedgerEntry]) -> list[Block]:
+    texts, entries = list(steps), [entry for entry in ledger if not entry.check]
+    for reason in dict.fromkeys(entry.reason for entry in entries):
+        own = [entry for entry in entries if entry.reason == reason]
+        sections = ", ".join(dict.fromkeys(entry.field.partition(".")[0] for entry in own))
+        count = sum(entry.count for entry in own)
+        texts.append(f"{count:,} number{'' if count == 1 else 's'} in {sections}. {reason}")
+    return [Paragraph(f"Not checked: {text}", "not-run") for text in texts]
+
+
+def verdict(
+    reference: str, checks: Sequence[Check], ledger: Sequence[LedgerEntry], given_raw: Sequence[str]
+) -> Paragraph:
     if failed := [check.name for check in checks if not check.passed]:
-        verdict = f"FAIL: {len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}."
+        sentences = [f"FAIL: {len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}."]
     else:
         against = "R's recorded output" if reference == "recorded" else "R"
-        verdict = f"PASS: Python agrees with {against} on all {len(checks)} checks."
-    return [*blocks, Paragraph(verdict, "fail" if failed else "pass")]
+        sentences = [f"PASS: Python agrees with {against} on all {len(checks)} checks."]
+    checked, total = sum(x.count for x in ledger if x.check), sum(x.count for x in ledger)
+    sentences.append(
+        f"Of the {total:,} numbers in the result, {checked:,} were checked and "
+        f"{total - checked:,} were not."
+    )
+    if reference == "recorded":
+        sentences.append("Python worked them out again from R's recorded draws for that.")
+    if given_raw:
+        names = " and ".join(given_raw)
+        sentences.append(
+            f"R did not read {names} itself, and was given the raw, unfiltered columns."
+        )
+    else:
+        sentences.append("R read the patients' files itself.")
+    return Paragraph(" ".join(sentences), "fail" if failed else "pass")

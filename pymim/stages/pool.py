@@ -42,7 +42,7 @@ def pool(
     b = np.atleast_2d(np.cov(analyses.estimates.T))  # equation 7
     covariance = pooled_variance(b, v_bar, count)  # equation 12
 
-    variates = (variates or _variates(count, seed)) if method == "simulation" else None
+    variates = (variates or standard_variates(count, seed)) if method == "simulation" else None
     simulated, effects, negatives = len(variates.t) if variates else 0, [], []
     for at, label in enumerate(analyses.labels):
         between, within = float(b[at, at]), float(v_bar[at, at])
@@ -110,7 +110,7 @@ def _check_variance(b: float, v_bar: float, count: int, label: Label) -> None:
         )
 
 
-def _variates(count: int, seed: int) -> Variates:
+def standard_variates(count: int, seed: int) -> Variates:
     if count < _FEWEST_FOR_SIMULATION:
         raise InputError(
             f"Pooling by simulation needs M of at least {_FEWEST_FOR_SIMULATION}. Raise M."

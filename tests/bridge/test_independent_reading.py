@@ -7,7 +7,7 @@ import pytest
 
 import pymim
 from pymim.api import engine
-from pymim.api.compare import judge, live_answer
+from pymim.api.judging import judge, live_answer
 from pymim.bridge import request
 from pymim.bridge.session import call_r
 from pymim.evidence.studies.cases import glm_case

@@ -3,27 +3,23 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from pymim.api.records import read_record
 from pymim.errors import InputError
-from pymim.estimands.effects import Effect, ratio_of
+from pymim.estimands.effects import Effect
 from pymim.estimands.measures import Scale
 from pymim.options import comma_separated
-from pymim.report.blocks import Block, Heading, Paragraph, Picture, as_text, rounded, text_table
+from pymim.report.blocks import Block, Heading, Paragraph, Picture, as_text, text_table
 from pymim.report.effects import (
-    NOTES,
     Row,
-    compared_arms,
     estimate_columns,
-    estimated_rows,
-    interval_text,
     null_words,
 )
 from pymim.report.estimand import patients_left_out
@@ -31,6 +27,7 @@ from pymim.report.figures import finished, panels, rendered
 from pymim.report.formats import as_html, as_rtf, as_word, write_csv
 from pymim.report.layout import PLAN_RECORD, PLAN_TABLE
 from pymim.report.methods import assumes_equal_subgroups, cautions, methods_paragraph
+from pymim.report.plan_rows import PlanRow, plan_p_text, plan_rows
 from pymim.report.plots import Line, draw_forest, heights, patients, side_labels
 from pymim.report.record import Record
 from pymim.report.summary import variance_words
@@ -40,100 +37,6 @@ from pymim.support.serialization import Converters, from_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class ArmCells:
-    """One side of a contrast. A published arm has only a name."""
-
-    arm: str
-    n: int | None = None
-    events: int | None = None
-    mean: float | None = None
-    mean_text: str = ""
-
-    @property
-    def counts_text(self) -> str:
-        return f"{self.n} ({self.events})" if self.events is not None else str(self.n or "")
-
-
-@dataclass(frozen=True, eq=False)
-class PlanRow:
-    """One effect of one analysis."""
-
-    record: Record
-    row: Row
-
-    @cached_property
-    def sides(self) -> tuple[ArmCells, ArmCells]:
-        """The active arm, and the control."""
-        (active, control), published = compared_arms(self.record, self.row), self.record.comparator
-        is_published = published and self.row.kind == published.row_kind
-        return self._cells(active), ArmCells(control) if is_published else self._cells(control)
-
-    def _cells(self, arm: str) -> ArmCells:
-        row, scale = self.row, self.row.scale
-        count = next(x for x in self.record.arms if (x.arm, x.outcome) == (arm, row.outcome))
-        means = [x for x in self.record.means if x.outcome == row.outcome]
-        wanted = (arm, row.subgroup, scale.summary)
-        mean = next((x.estimate for x in means if (x.arm, x.subgroup, x.measure) == wanted), None)
-        if mean is None:
-            return ArmCells(arm, count.n, count.events)
-        text = rounded(mean, 10 * max(x.std_error for x in means)).replace("-", "−")
-        return ArmCells(
-            arm, count.n, count.events, mean, f"{mean:.1%}" if scale.of_proportions else text
-        )
-
-    @property
-    def _in_points(self) -> bool:
-        return self.row.scale.of_proportions and not self.row.scale.is_ratio
-
-    @property
-    def measure(self) -> str:
-        words = self.row.scale.natural_words
-        return words[0].upper() + words[1:] + (" (% points)" if self._in_points else "")
-
-    @property
-    def effect_text(self) -> str:
-        figures = {
-            x: 100 * getattr(self.row, x)
-            for x in ("estimate", "std_error", "conf_low", "conf_high")
-        }
-        return interval_text(replace(self.row, **figures) if self._in_points else self.row)
-
-    @property
-    def label(self) -> str:
-        outcome = self.row.outcome if len(self.record.settings.family) > 1 else ""
-        return ": ".join(
-            filter(None, [outcome, self.row.contrast + NOTES[self.row.kind], self.row.subgroup])
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Unrounded, with the words that the table shows."""
-        row, sides = self.row, dict(zip(("active", "control"), self.sides, strict=True))
-        ratios = (ratio_of(row.scale, value) for value in row.figures)
-        return {
-            "kind": row.kind,
-            **{
-                f"{side}_{x}": getattr(arm, x)
-                for side, arm in sides.items()
-                for x in ("arm", "n", "events", "mean")
-            },
-            **{x: getattr(row, x) for x in ("contrast", "outcome", "subgroup")},
-            "scale": str(row.scale),
-            **{
-                x: getattr(row, x)
-                for x in ("time", "estimate", "std_error", "conf_low", "conf_high")
-            },
-            **dict(zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True)),
-            "p_value": row.p_value,
-            "mcse": row.mcse,
-            **{f"{side}_mean_text": arm.mean_text for side, arm in sides.items()},
-            "conf_level": self.record.settings.conf_level,
-            "measure": self.measure,
-            "effect_text": self.effect_text,
-            "p_text": _p_text(row.p_value),
-        }
 
 
 @dataclass(frozen=True)
@@ -158,10 +61,7 @@ class PlanEntry:
 
     @cached_property
     def rows(self) -> list[PlanRow]:
-        if (record := self.record) is None:
-            return []
-        rows = [*estimated_rows(record), *(Row.of(effect, "overall") for effect in record.overall)]
-        return [PlanRow(record, row) for row in rows]
+        return plan_rows(self.record) if self.record else []
 
     @property
     def population_text(self) -> str:
@@ -186,10 +86,6 @@ class PlanEntry:
             *_about_data(record),
         ]
         return " ".join([*sentences, *(f"Caution: {text}" for text in cautions(record.warnings))])
-
-
-def _p_text(p: float | None) -> str:
-    return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _about_data(record: Record) -> Iterator[str]:
@@ -223,7 +119,7 @@ def _about_effect(record: Record) -> Iterator[str]:
         yield f"The event is {comma_separated(settings.event).strip(',')}."
     yield from record.sections.footnotes(record)
     if settings.null is not None:
-        tests = ", ".join(_p_text(row.p_value) for row in record.robustness)
+        tests = ", ".join(plan_p_text(row.p_value) for row in record.robustness)
         yield f"The table's p is for no effect; against {null_words(record)}, it is {tests}."
     if record.comparator:
         yield record.comparator.footnote
@@ -237,10 +133,6 @@ def _about_effect(record: Record) -> Iterator[str]:
         yield f"The target's {row.measure} is assumed to be {row.value:g}."
     if settings.measurement_error or settings.target_measurement_error:
         yield "Corrected for measurement error."
-
-
-def _paired(texts: list[str]) -> str:
-    return " / ".join(text or "–" for text in texts) if any(texts) else ""
 
 
 def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
@@ -257,14 +149,7 @@ def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
         lines += [] if entry.rows else [first | {effect: "Failed"}]
         for at, row in enumerate(entry.rows):
             level = f", {100 * row.record.settings.conf_level:g}%" if len(levels) > 1 else ""
-            cells = {
-                "Comparison": row.label,
-                "n (events)": _paired([arm.counts_text for arm in row.sides]),
-                "Adjusted means": _paired([arm.mean_text for arm in row.sides]),
-                "Measure": row.measure,
-                effect: row.effect_text + level,
-                "p": _p_text(row.row.p_value),
-            }
+            cells = row.cells | {effect: row.effect_text + level}
             lines.append(cells if at else first | {"Population": entry.population_text} | cells)
     headers = ["Analysis", "Population", "Comparison", "n (events)", "Adjusted means", "Measure"]
     table = text_table(

@@ -132,6 +132,9 @@ def _grid(trial: Trial) -> TimeGrid:
 class PublishedPatients(PublishedArms):
     patients: dict[str, Array]  # each arm's times and events
 
+    def as_read(self) -> dict[str, Any]:
+        return {"patients": list(self.patients.values())}
+
     def check_follow_up(self, horizon: float) -> None:
         for label, y in self.patients.items():
             if (longest := y[:, 0].max()) < horizon and RiskSets(y).survival_at(longest) > 0:

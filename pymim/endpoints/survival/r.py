@@ -26,6 +26,10 @@ class SurvivalInR(RCounterpart):
     tolerance = "integration"
     variance_floor = 0.01  # a curve has no variance at first
 
+    @property
+    def edges(self) -> Array:
+        return self.grid.edges
+
     def stan_glm_obstacle(self, regression: Regression) -> str | None:
         family = cast(SurvivalFamily, getattr(regression.family, "pooled", regression.family))
         if not family.stan_glm_fits:
@@ -37,7 +41,6 @@ class SurvivalInR(RCounterpart):
         baselines = np.concatenate([[*x.knots, x.unit] for x in families])
         theirs = evidence["reading"]
         return [
-            exact("times and events", problem.trial.outcomes[0].y, theirs["y"]),
             exact("knots and unit of time", baselines, theirs["baselines"]),
             exact("times of the curves", self.grid.times, theirs["times"]),
         ]

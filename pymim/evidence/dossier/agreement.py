@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.api.compare import Comparison, compare_quietly, judge, live_answer
+from pymim.api.compare import compare_quietly
+from pymim.api.comparison import Comparison
+from pymim.api.judging import judge, live_answer
 from pymim.api.prepare import read_problem
 from pymim.bridge.checks import Check, exact
 from pymim.bridge.engine import ask_r_for_designs
@@ -62,8 +64,8 @@ CASES: dict[str, tuple[str, Callable[[cases.Rng], cases.Case]]] = {
     ),
     "scales": ("Three scales from one fit", _case(scale="rd,log-or,log-rr", arms=3)),
     "probit": (
-        "Probit link, log risk ratio, Satterthwaite's df",
-        _case(link="probit", scale="log-rr", pooling="satterthwaite"),
+        "Probit link, log risk ratio, Satterthwaite's df, 80% intervals",
+        _case(link="probit", scale="log-rr", pooling="satterthwaite", conf_level=0.8),
     ),
     "cloglog": (
         "Cloglog link, log odds ratio, resampled, pooled by simulation",

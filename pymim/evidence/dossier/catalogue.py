@@ -21,6 +21,7 @@ from pymim.evidence.dossier import (
     published_tables,
     samplers,
     sensitivity_analyses,
+    source_files,
     survival,
     whole_analyses,
 )
@@ -34,6 +35,7 @@ VALIDATIONS = {
         by_hand,
         whole_analyses,
         agreement,
+        source_files,
         samplers,
         controls,
         long_run,

@@ -14,11 +14,15 @@ from unittest import mock
 import numpy as np
 
 from pymim.api import engine
-from pymim.api.compare import Comparison, default_problem, judge
+from pymim.api.compare import default_problem
+from pymim.api.comparison import Comparison
+from pymim.api.judging import judge
 from pymim.bridge.engine import Answer
 from pymim.bridge.recorded import recorded_answer
 from pymim.endpoints.averaged import AveragedEndpoint
+from pymim.endpoints.mean import reading as mean_reading
 from pymim.endpoints.survival import reading
+from pymim.estimands import effects
 from pymim.estimands.estimand import Estimand
 from pymim.estimators import weights
 from pymim.evidence.dossier.validation import Context, Evidence, Validation, holds
@@ -132,6 +136,18 @@ def _no_priors(right: Any, regression: Regression) -> Any:
     return right(replace(regression, priors=flat))
 
 
+@_fault(FAULTS, "other-event", mean_reading, "event_level", "trial: family and event")
+def _other_event(right: Any, *arguments: Any) -> str:
+    """The other level is taken for the event."""
+    return "0"
+
+
+@_fault(FAULTS, "one-sided", effects, "two_sided_p", "p-values")
+def _one_sided(right: Any, *arguments: Any) -> float:
+    """p-values are one-sided."""
+    return right(*arguments) / 2
+
+
 def _narrowed(factor: float, right: Any, first_stage: FirstStage) -> Any:
     posterior = right(first_stage)
     centre = posterior.chains.mean(axis=(0, 1))
@@ -165,7 +181,7 @@ def _known_baseline(right: Any, first_stage: FirstStage) -> Any:
     return replace(posterior, chains=chains)
 
 
-@_fault(SURVIVAL_FAULTS, "reversed-flag", reading, "read_events", "times and events")
+@_fault(SURVIVAL_FAULTS, "reversed-flag", reading, "read_events", "trial: outcomes")
 def _reversed_flag(right: Any, *arguments: Any) -> Array:
     """The event flag reversed."""
     return 1 - right(*arguments)

@@ -1,7 +1,7 @@
 """Indirect comparisons: agreement with R, negative controls, and long-run behaviour."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymim.api.compare import judge, live_answer
-from pymim.bridge.checks import Check, exact
+from pymim.api.judging import judge, live_answer
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.controls import WEIGHTING_FAULTS
 from pymim.evidence.dossier.criteria import (
@@ -136,20 +135,7 @@ def _long_run(context: Context) -> Evidence:
     return Evidence(checks, blocks=blocks, data=[row.measures for row in (*judged, biased)])
 
 
-def _balance(context: Context) -> Iterator[Check]:
-    """Weights give the published mean and SD.
-
-    R is sent the terms as Python read them, so it could not show a misreading.
-    """
-    case = comparison_case(generator(SEED, Stream.DATA), False, False, method="maic")
-    weights, x = analyse_case(case, balance="x + I(x^2)").weights, case.index["x"].to_numpy()
-    mean, sd = case.options["target_summary"].loc["x", ["mean", "sd"]]
-    moments = [weights @ x / len(x), weights @ x**2 / len(x)]
-    yield exact("weighted moments", moments, [mean, mean**2 + sd**2], "iterative")
-
-
 VALIDATIONS = [
-    Validation("analysis.balance", _balance),
     *(
         Validation(f"r.{name}", partial(_against_r, name), title, needs_r=True)
         for name, (title, _) in CASES.items()

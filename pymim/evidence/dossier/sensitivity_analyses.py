@@ -12,7 +12,8 @@ from scipy import special, stats
 
 from pymim.api import engine
 from pymim.api.analysis import analyse_quietly
-from pymim.api.compare import compare_quietly, judge, live_answer
+from pymim.api.compare import compare_quietly
+from pymim.api.judging import judge, live_answer
 from pymim.api.prepare import read_problem
 from pymim.bridge.checks import Check, exact
 from pymim.bridge.other_models import ask_stan_gamm4, averaging_checks, smooth_effect_checks

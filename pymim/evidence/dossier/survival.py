@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.api.analysis import analyse_quietly
-from pymim.api.compare import judge, live_answer
+from pymim.api.judging import judge, live_answer
 from pymim.api.result import Result
 from pymim.bridge.engine import Answer
 from pymim.evidence.dossier import criteria

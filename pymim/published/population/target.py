@@ -78,6 +78,7 @@ def copula_uniforms(correlation: Array, rows: int) -> Array:
 class SimulatedTarget(Target):
     """It keeps what it was simulated from, so that it can be simulated again in other ways."""
 
+    summary: Summary
     margins: list[Margin]
     correlation: Array
     follows_trial: bool
@@ -139,6 +140,7 @@ def summary_target(
     }
     return SimulatedTarget(
         **vars(target),
+        summary=summary,
         margins=margins,
         correlation=correlation,
         follows_trial=follows_trial,

@@ -37,6 +37,8 @@ class Summary:
     arms: dict[str, Statistics]  # n and the outcome's statistics
     notices: tuple[Notice, ...]
     as_read: list[CellReading]
+    by_arm: list[Entry]  # the covariates as they were read, for R to pool
+    sizes: Sizes
 
 
 def outcomes_by_arm(
@@ -47,8 +49,10 @@ def outcomes_by_arm(
     event = trial.outcomes[0].event or "1"
     used = [x for x in rows if x.level is None or loose_label(x.level) == loose_label(event)]
     used = merged([replace(entry, variable="the outcome", level=None) for entry in used])
-    used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
     arms = {arm: {"n": size} for arm, size in sizes.items()}
+    for entry in (x for x in used if x.statistics.keys() & {"mean", "se", "sd"} == {"mean", "se"}):
+        arms.setdefault(entry.arm, {})["se"] = entry.statistics["se"]  # R finds the sd again
+    used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
     for entry in used:
         arms[entry.arm] = arms.get(entry.arm, {}) | entry.statistics
         unused = [name for name in entry.statistics if name in ORDER_STATISTICS]
@@ -148,16 +152,26 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     if spec.unanchored and len(labels) > 1:
         used, sizes = _compared_arm(used, sizes, labels, spec, grid.name)
     size = sizes.get(None) or sum(sizes.values()) or None
-    sizes |= {None: size} if size else {}
+    stated_sizes, sizes = sizes, sizes | ({None: size} if size else {})
     groups: dict[tuple[str | None, str | None], list[Entry]] = {}
-    used = [checked(entry, sizes.get(entry.arm), notices) for entry in used]
+    unpooled, used = used, [checked(entry, sizes.get(entry.arm), notices) for entry in used]
     for entry in used:
         groups.setdefault((entry.variable, entry.level), []).append(entry)
         notices += plausibility.covariate_notices(entry, used, sizes.get(entry.arm), trial)
     covariates = [_pooled(group, sizes, notices) for group in groups.values()]
     named = {arm: statistics for arm, statistics in arms.items() if arm is not None}
     shown = [as_read(entry, names) for entry in cells if entry.cell]
-    return Summary(grid.table, names.variables, covariates, size, named, tuple(notices), shown)
+    return Summary(
+        grid.table,
+        names.variables,
+        covariates,
+        size,
+        named,
+        tuple(notices),
+        shown,
+        unpooled,
+        stated_sizes,
+    )
 
 
 def _compared_arm(

@@ -1,0 +1,185 @@
+"""Checks the text of the tables, digit by digit, against the figures that R worked out."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+from pymim.bridge.checks import Check, identical, staged
+from pymim.bridge.ledger import NUMBER, spread_of
+from pymim.report.blocks import TextTable
+from pymim.report.effects import effect_blocks
+from pymim.report.plan_rows import plan_rows
+from pymim.report.record import Record
+from pymim.report.summary import sensitivity_blocks, target_blocks
+from pymim.support.display import Document
+
+_PRINTED = re.compile(rf"(<?)({NUMBER.pattern})(%?)")
+# The figures in a cell, by its column's header.
+_COLUMNS = {
+    "Estimate|Median survival": ("estimate",),
+    "SE": ("std_error",),
+    r"[\d.]+% interval": ("conf_low", "conf_high"),
+    r"Ratio \(interval\)": ("ratio", "ratio_low", "ratio_high"),
+    "p( against .*)?": ("p_value",),
+    "Plug-in": ("plug_in",),
+    "MC error": ("mcse",),
+    "Predicted from our trial": ("estimate", "std_error"),
+    "Published": ("published", "published_std_error"),
+    "Simulated": ("built",),
+    "Trial": ("trial",),
+    "Trial, weighted": ("weighted",),
+    "Target": ("target",),
+    "Bias that explains it": ("bias_to_null",),
+    "Bias that overturns it": ("bias_to_overturn",),
+    "E-value": ("e_value",),
+    "Of the interval": ("e_value_interval",),
+    "The estimate moves by": ("shift",),
+    "In SEs": ("shift_in_std_errors",),
+}
+# What follows the contrast in the rows of each section, other than the trial's own effects.
+_SECTIONS = {
+    ", indirect": "indirect", ", unanchored": "indirect", ", published": "comparator",
+    ", naive (unadjusted)": "naive", ", overall": "overall", ", in the population": "population",
+    ", unadjusted in trial": "unadjusted",
+}  # fmt: skip
+_OTHER_SECTIONS = (
+    "means", "rates", "medians", "common_arm", "robustness", "summary_fit", "assumptions", "models",
+    "sensitivity",
+)  # fmt: skip
+_LABELS = ("contrast", "arm", "subgroup", "covariate", "name")
+
+
+def overlaid(ours: Any, theirs: Any) -> Any:
+    """R's figures, and Python's where R has none."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        return ours | {key: overlaid(ours.get(key), item) for key, item in theirs.items()}
+    if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
+        return list(map(overlaid, ours, theirs))
+    return ours if theirs is None else theirs
+
+
+@dataclass(frozen=True)
+class _Cell:
+    header: str
+    text: str
+    figures: Sequence[float | None]
+    floor: float = 0.0  # the size to go by, for a figure near zero
+
+    def shows_its_figures(self, tolerance: float) -> bool:
+        printed = _PRINTED.findall(self.text.replace("−", "-"))
+        known = [figure for figure in self.figures if figure is not None]
+        if len(printed) != len(known):
+            return False
+        for (is_bound, digits, is_percent), figure in zip(printed, known, strict=True):
+            value = figure * (100 if is_percent else 1)
+            rounding = 0.5 * 10.0 ** int(Decimal(digits).as_tuple().exponent)
+            excess = value - float(digits) if is_bound else abs(value - float(digits))
+            if excess > rounding + tolerance * max(abs(value), self.floor):
+                return False
+        return True
+
+
+def _misprints(row: str, cells: Iterable[_Cell], tolerance: float) -> list[Check]:
+    found = []
+    for cell in (x for x in cells if x.text and not x.shows_its_figures(tolerance)):
+        expected = ", ".join(f"{figure:.6g}" for figure in cell.figures if figure is not None)
+        where = f"the row {row!r}, column {cell.header!r}"
+        found.append(replace(identical("", cell.text, expected), where=where))
+    return found
+
+
+def _candidates(labels: dict[str, str], figures: Document) -> list[Document]:
+    """The rows of the JSON that a printed row with these labels may be."""
+    weights = figures.get("weights") or {}
+    if contrast := labels.get("Contrast"):
+        section = next((x for note, x in _SECTIONS.items() if contrast.endswith(note)), "effects")
+        rows = [figures[section]] if section == "comparator" else figures[section]
+        rows = [row for row in rows if row.get("scale", labels["Scale"]) == labels["Scale"]]
+    else:
+        rows = [row for section in _OTHER_SECTIONS for row in figures[section]]
+        rows += [*weights.get("balance", ()), *weights.get("balance_by_arm", ())]
+    text = " ".join([*labels, *labels.values()])
+    if "Effect" not in labels and "If the population had" in labels:  # there is only one
+        return rows
+    return [row for row in rows if all((row.get(name) or "") in text for name in _LABELS)]
+
+
+def _table_misprints(table: TextTable, figures: Document, tolerance: float) -> Iterator[Check]:
+    columns = {
+        header: names
+        for header in table.header
+        for pattern, names in _COLUMNS.items()
+        if re.fullmatch(pattern, header)
+    }
+    for cells in table.rows if columns else ():
+        printed = dict(zip(table.header, cells, strict=True))
+        labels = {header: cell for header, cell in printed.items() if header not in columns}
+        name = ", ".join(filter(None, labels.values()))
+        found = []
+        for row in _candidates(labels, figures):
+            own = (
+                _Cell(header, printed[header], list(map(row.get, names)), spread_of(row, names[0]))
+                for header, names in columns.items()
+            )
+            found.append(_misprints(name, own, tolerance))
+        unknown = replace(identical("", "this row", "none"), where=f"the row {name!r}")
+        yield from min(found, key=len, default=[unknown])
+
+
+def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iterator[Check]:
+    sections = {"direct": "effects", "in the target": "effects", "overall": "overall"}
+    for each in plan_rows(record):
+        row, is_published = each.row, each.row.kind not in sections
+        wanted = (row.contrast, row.scale, row.outcome, row.subgroup)
+        effect = next(
+            x
+            for x in figures[sections.get(row.kind, "indirect")]
+            if (x["contrast"], x["scale"], x["outcome"], x["subgroup"]) == wanted
+        )
+        arms = [x for x in figures["arms"] if x["outcome"] == row.outcome]
+        sides = [next(x for x in arms if row.contrast.startswith(f"{x['arm']} vs "))]
+        sides += [] if is_published else arms[:1]
+        means = [
+            mean["estimate"]
+            for side in sides
+            for mean in figures["means"]
+            if (mean["arm"], mean["outcome"], mean["subgroup"]) == (side["arm"], *wanted[2:])
+            and mean["measure"] == row.scale.summary
+        ]
+        names = ("estimate", "conf_low", "conf_high")
+        ratios = [effect[name] for name in ("ratio", "ratio_low", "ratio_high")]
+        factor = 100 if "% points" in each.measure else 1
+        expected = {
+            "n (events)": [side[name] for side in sides for name in ("n", "events")],
+            "Adjusted means": means,
+            "Effect": ratios if all(ratios) else [factor * effect[name] for name in names],
+            "p": [effect["p_value"]],
+        }
+        cells = [_Cell(header, each.cells[header], own) for header, own in expected.items()]
+        # The plan's CSV file also has the figures in full.
+        cells += [
+            _Cell(name, f"{value:.12e}", [effect[name]], effect["std_error"])
+            for name, value in each.to_dict().items()
+            if isinstance(value, float) and name in effect
+        ]
+        yield from _misprints(each.label, cells, tolerance)
+
+
+def printed_checks(record: Record, figures: Document, tolerance: float) -> list[Check]:
+    """`figures` is the record's JSON, with R's numbers in it."""
+    blocks = (*effect_blocks(record), *sensitivity_blocks(record), *target_blocks(record))
+    tables = [block for block in blocks if isinstance(block, TextTable)]
+    misprints = {
+        "the summary's tables, as printed": (
+            misprint for table in tables for misprint in _table_misprints(table, figures, tolerance)
+        ),
+        "a plan's table, as printed": _plan_misprints(record, figures, tolerance),
+    }
+    reason = "Each number must be R's, rounded to the digits that are printed."
+    checks = [
+        replace(next(found, identical("", "", "")), name=name, reason=reason)
+        for name, found in misprints.items()
+    ]
+    return staged("Report", checks)
