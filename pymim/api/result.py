@@ -384,8 +384,11 @@ class Result(Effects, Documented):
         )
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
-        """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as
-        .R."""
+        """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as .R.
+
+        The script "qc" is short, and starts from the source files. The longer "script" holds the
+        prepared rows.
+        """
         from pymim.report.export import export
 
         export(self.estimation, self.record, what, path, overwrite)

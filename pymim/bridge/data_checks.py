@@ -92,12 +92,10 @@ def _row_checks(
         found = identical(name, _use_of_row(ours[row]), _use_of_row(by_r[row]))
         return replace(found, count=len(source), where=source.locate(row) + column)
 
-    if (left_out := theirs["counts"]["outside_subset"][0]) != counts.outside_subset:
-        yield check("subset", ours != by_r)
-    elif left_out:
-        yield check(
-            "subset", (ours > 0) & ~np.isin(np.arange(len(source)) + 1, theirs["in_subset"])
-        )
+    if theirs["in_subset"] is not None:
+        is_outside = ~np.isin(np.arange(len(source)) + 1, theirs["in_subset"])
+        is_as_many = theirs["counts"]["outside_subset"][0] == counts.outside_subset
+        yield check("subset", (ours > 0) & is_outside if is_as_many else ours != by_r)
     lacking = {name: count[0] for name, count in dict(theirs["counts"]["missing"]).items()}
     names = (x for x in lacking | counts.missing if lacking.get(x) != counts.missing.get(x))
     yield check("complete rows", ours != by_r, next((f", column {x!r}" for x in names), ""))

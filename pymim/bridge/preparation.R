@@ -134,7 +134,7 @@ prepare_trial <- function(table, options, reading) {
     count <- function(identifiers) length(setdiff(identifiers, c("", NA)))
     counts$patients <- list(in_file = count(patients), not_analysed = count(patients) - count(patients[rows[fitted]]))
   }
-  list(read = table$rows, in_subset = in_subset, rows = rows, fitted = fitted, columns = columns[unique(c(treatment, covariates, offsets))], arms = arms,
+  list(read = table$rows, in_subset = if (!is.null(options$subset)) in_subset, rows = rows, fitted = fitted, columns = columns[unique(c(treatment, covariates, offsets))], arms = arms,
        outcomes = outcomes, cluster = cluster, strata = strata, counts = counts,
        table = table, nodes = nodes, covariates = setdiff(covariates, options$unmeasured), offsets = offsets)
 }
@@ -166,7 +166,7 @@ prepare_target <- function(table, trial, options, reading) {
     weights <- weights[kept] / mean(weights[kept])
     counts$effective_size <- sum(weights)^2 / sum(weights^2)
   }
-  list(read = table$rows, in_subset = rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
+  list(read = table$rows, in_subset = if (!is.null(options$target_subset)) rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
        subgroup = if (!is.null(options$by)) described(factor(extras[[options$by]][kept])), counts = counts)
 }
 

@@ -65,7 +65,7 @@ def _prior(text: str) -> dict[str, Any]:
     return {name: value for name, value in vars(read_prior(text)).items() if value is not None}
 
 
-def _check_date_lists(problem: Problem) -> None:
+def check_date_lists(problem: Problem) -> None:
     """R's %in% matches a date only with a date, and a column of dates with missing values goes as
     labels."""
     parts = (part for node in problem.trial.formula.variables for part in walk(node))
@@ -84,7 +84,7 @@ def _check_date_lists(problem: Problem) -> None:
 
 
 def formula_tree(problem: Problem, outcome: int = 0) -> Node:
-    _check_date_lists(problem)
+    check_date_lists(problem)
     formula = problem.trial.formula
     used = {variable for term in formula.terms for variable in term}
     # R still looks for a variable whose terms were all removed, as in `. - id`.

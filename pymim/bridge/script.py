@@ -59,14 +59,14 @@ def _column(column: Column) -> str:
     return _literal(column)
 
 
-def _locale_lines(code: str) -> list[str]:
+def locale_lines(is_needed: bool) -> list[str]:
     """Outside UTF-8, R would respell a name beyond ASCII, and fail to match it with its column."""
     lacking = '!l10n_info()[["UTF-8"]]'
     lines = [
         f"for (locale in {_literal(UTF8_LOCALES)})",
         f'  if ({lacking}) suppressWarnings(Sys.setlocale("LC_CTYPE", locale))',
     ]
-    if any(int(point, 16) > 127 for point in re.findall(r"\\U\{(\w+)\}", code)):
+    if is_needed:
         message = "These names and labels need a UTF-8 locale. Install one, such as en_US.UTF-8."
         lines.append(f"if ({lacking}) stop({_string(message)})")
     return lines
@@ -92,6 +92,7 @@ def r_script(result: Estimation) -> str:
         arguments["balance"] = f"as.formula({_string(deparse(balance))})"
     arguments |= {name: _literal(value) for name, value in request.r_settings(problem).items()}
     call = ",\n".join(f"  {name} = {value}" for name, value in arguments.items())
+    escaped = re.findall(r"\\U\{(\w+)\}", "".join([*data, call]))
     theirs = {
         name: np.array([getattr(e, name) for e in result.reported.effects])
         for name in ("estimate", "variance", "conf_low", "conf_high")
@@ -101,7 +102,7 @@ def r_script(result: Estimation) -> str:
         "# It holds the patient rows that the analysis used, so guard it as you guard the data.",
         "library(splines)",
         'Sys.setenv(TZ = "UTC")',
-        *_locale_lines("".join([*data, call])),
+        *locale_lines(any(int(point, 16) > 127 for point in escaped)),
         'if (capabilities("ICU")) icuSetCollate(locale = "en_US")\n',
         *(file.read_text(encoding="utf-8") for file in r_reference_files()),
         "# The data ----\n",

@@ -12,7 +12,7 @@ import click
 from pymim.cli import flags
 from pymim.cli.flags import flag
 from pymim.errors import InputError
-from pymim.report.layout import ANALYSIS_FILES, check_holds_no_plan
+from pymim.report.layout import analysis_files, check_holds_no_plan
 from pymim.support.atomic import check_free, check_not_input, whole_file
 from pymim.support.display import SCHEMA, json_text
 from pymim.support.serialization import to_json
@@ -40,8 +40,8 @@ def _require_formula(settings: dict[str, Any]) -> None:
 
 def _check_destination(out: str | None, export: tuple[str, ...], overwrite: bool) -> None:
     if out is not None:
-        check_holds_no_plan(Path(out).expanduser())
-        check_free(Path(out).expanduser(), ANALYSIS_FILES, overwrite)
+        check_holds_no_plan(folder := Path(out).expanduser())
+        check_free(folder, analysis_files(folder, export), overwrite)
     elif export:
         raise InputError("--export writes into the --out folder. Add --out DIR.")
 
@@ -211,6 +211,7 @@ def rerun(record: str, authors_code: str | None, as_json: bool) -> int:
 @cli.command()
 @click.argument("plan")
 @flag("--out DIR", "Write the table, a report, a forest plot and each analysis's record here.")
+@flags.export("each analysis's folder")
 @flags.switch("--compare", "Run each analysis in R too, and check that they agree.")
 @flag("--jobs N", "Local processes. Default: one for each core.", type=int)
 @flags.overwrite

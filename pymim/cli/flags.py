@@ -90,14 +90,14 @@ def declared(name: str) -> Decorator:
     return click.option(*names, metavar=option.metavar or None, help=text, **settings)
 
 
+def export(where: str) -> Any:
+    text = f"Also write this in {where}: {', '.join(EXPORTS)}. May be repeated."
+    return flag("--export FILE", text, multiple=True, type=click.Choice(list(EXPORTS)))
+
+
 _OUTPUT = [
     flag("--out DIR", "Write record.json, tables and report.html here."),
-    flag(
-        "--export FILE",
-        f"Also write this in --out: {', '.join(EXPORTS)}. May be repeated.",
-        multiple=True,
-        type=click.Choice(list(EXPORTS)),
-    ),
+    export("--out"),
     overwrite,
     as_json,
 ]

@@ -19,6 +19,7 @@ from pymim.support.display import Folder
 from pymim.support.serialization import to_json
 
 _TABLES = ("effects", "means", "curves", "draws", "syntheses")
+_SCRIPTS = ("script", "qc")
 _MOST_RDS_ROWS = 30_000_000
 
 
@@ -44,20 +45,30 @@ def _frames(result: Estimation, record: Record, what: str) -> Iterator[pd.DataFr
 
 
 def export(
-    result: Estimation, record: Record, what: str, destination: Folder, overwrite: bool
+    result: Estimation,
+    record: Record,
+    what: str,
+    destination: Folder,
+    overwrite: bool,
+    moved_to: Path | None = None,
 ) -> None:
-    check_choice("export", what, (*_TABLES, "script"))
+    """`moved_to` is the folder that the file will be in, if it is written somewhere else first."""
+    check_choice("export", what, (*_TABLES, *_SCRIPTS))
     path = Path(destination).expanduser()
-    endings = (".r",) if what == "script" else (".csv", ".rds")
+    endings = (".r",) if what in _SCRIPTS else (".csv", ".rds")
     if path.suffix.lower() not in endings:
         raise InputError(
-            f"The name {path.name!r} must end in {'.R' if what == 'script' else '.csv or .rds'}. "
+            f"The name {path.name!r} must end in {'.R' if what in _SCRIPTS else '.csv or .rds'}. "
             "Change it."
         )
     check_free(path.parent, (path.name,), overwrite)
     with whole_file(path) as temporary:
         if what == "script":
             temporary.write_text(r_script(result), encoding="utf-8")
+        elif what == "qc":
+            from pymim.bridge.qc.script import qc_script
+
+            temporary.write_text(qc_script(result, moved_to or path.parent), encoding="utf-8")
         elif path.suffix.lower() == ".csv":
             write_csv(_frames(result, record, what), temporary)
         elif (

@@ -18,7 +18,7 @@ from pymim.report.export import export
 from pymim.report.figures import Plot, drawing_on, finished, rendered
 from pymim.report.formats import as_html
 from pymim.report.inputs import record_inputs
-from pymim.report.layout import ANALYSIS_FILES, EXPORTS, RECORD, check_holds_no_plan
+from pymim.report.layout import EXPORTS, RECORD, analysis_files, check_holds_no_plan
 from pymim.report.methods import caution_blocks, methods_paragraph
 from pymim.report.plots import PLOTS, forest_plot, sweep_plot
 from pymim.report.record import Record
@@ -134,20 +134,20 @@ def save_result(
     folder = Path(destination).expanduser()
     check_holds_no_plan(folder)
     read = {table.path for table in result.problem.tables.values()}
-    if clash := [name for name in ANALYSIS_FILES if (folder / name).resolve() in read]:
+    owned = analysis_files(folder, exports)
+    if clash := [name for name in owned if (folder / name).resolve() in read]:
         raise InputError(
             f"{folder / clash[0]} is an input, and saving there would replace it. Choose another "
             f"{opt.out}."
         )
-    with whole_folder(folder, ANALYSIS_FILES, overwrite) as staging:
+    with whole_folder(folder, owned, overwrite) as staging:
         inputs = record_inputs(result, record, moved_to or folder, staging)
         record = replace(record, provenance=record.provenance | {"inputs": inputs})
         document = record.to_dict()
         curves = ["curves.csv"] if document["curves"] else []
         for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
-            export(
-                result, record, EXPORTS.get(name, Path(name).stem), staging / name, overwrite=False
-            )
+            what = EXPORTS.get(name, Path(name).stem)
+            export(result, record, what, staging / name, False, moved_to or folder)
         blocks = _report(result, record, comparison[1] if comparison else [], better)
         write_whole(
             staging / "report.html", as_html(title or default_title(result.problem), blocks)

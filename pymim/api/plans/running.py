@@ -10,8 +10,8 @@ import shutil
 import sys
 import tomllib
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +21,22 @@ from pymim.api.plans.results import PLAN_FILES, PlanResults, folder_hashes
 from pymim.api.prepare import check_predictions, read_problem
 from pymim.api.records import stored_document
 from pymim.bridge.installation import require_r
+from pymim.bridge.qc.script import check_supported
 from pymim.bridge.request import check_r_can_hold, check_r_can_run
 from pymim.errors import InputError, PymimError, WriteError, listing, opt, suggest
 from pymim.estimators.registry import draw_count
 from pymim.options import OPTIONS, SUBSTITUTES, TABLES
 from pymim.reading.content import file_hash
 from pymim.report.folder import save_result
-from pymim.report.layout import ANALYSIS_FILES, PLAN_RECORD, RECORD
-from pymim.specification import check_whole_number
+from pymim.report.layout import (
+    ANALYSIS_FILES,
+    EXPORTS,
+    PLAN_RECORD,
+    QC_SCRIPT,
+    RECORD,
+    analysis_files,
+)
+from pymim.specification import check_choice, check_whole_number
 from pymim.support.atomic import check_free, write_whole, writing
 from pymim.support.display import Document, Folder, json_text
 from pymim.support.progress import hidden_progress, progress_bar
@@ -48,6 +56,7 @@ class Planned:
     population: str | None  # as the table names it
     better: str | None  # "lower" or "higher"
     options: dict[str, Any]
+    exports: tuple[str, ...] = ()  # further files for its folder
 
 
 def _keys_checked(section: Any, where: str) -> dict[str, Any]:
@@ -137,6 +146,8 @@ def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterato
             if compare or problem.spec.engine == "r":
                 require_r()
                 (check_r_can_hold if compare else check_r_can_run)(problem)
+            if QC_SCRIPT in analysis.exports:
+                check_supported(problem)
             if any(table.path in written for table in problem.tables.values()):
                 raise InputError(
                     f"The results would replace one of its inputs. Choose another {opt.out}."
@@ -159,7 +170,7 @@ def _run_one(task: tuple[Planned, Workspace | None, bool]) -> dict[str, Any]:
                     result.record,
                     workspace.new / analysis.folder,
                     False,
-                    (),
+                    analysis.exports,
                     comparison.for_report if comparison else None,
                     title=analysis.name,
                     better=analysis.better,
@@ -214,7 +225,8 @@ def _check_free(folder: Path, analyses: list[Planned], overwrite: bool) -> None:
         )
     check_free(folder, PLAN_FILES, overwrite)
     for analysis in analyses:
-        check_free(folder / analysis.folder, ANALYSIS_FILES, overwrite)
+        own = folder / analysis.folder
+        check_free(own, analysis_files(own, analysis.exports), overwrite)
 
 
 def run(
@@ -222,6 +234,7 @@ def run(
     out: Folder | None = None,
     *,
     compare: bool = False,
+    export: str | Sequence[str] = (),
     jobs: int | None = None,
     overwrite: bool = False,
 ) -> PlanResults:
@@ -239,6 +252,8 @@ def run(
         ready, and an interrupted run resumes.
     compare : bool
         Also run each analysis in R.
+    export : sequence of str
+        Further files for each analysis's folder, such as "qc.R".
     jobs : int
         The number of processes.
 
@@ -258,6 +273,12 @@ def run(
     check_whole_number("jobs", jobs, 1, 1024)
     title, analyses = read_plan(Path(plan).expanduser())
     folder = None if out is None else Path(out).expanduser()
+    exports = (export,) if isinstance(export, str) else tuple(export)
+    for name in exports:
+        check_choice("export", name, EXPORTS)
+    if exports and folder is None:
+        raise InputError(f"{opt.export} writes into the analyses' folders. Add {opt.out}.")
+    analyses = [replace(analysis, exports=exports) for analysis in analyses]
     if folder:
         recover(folder)
         _check_free(folder, analyses, overwrite)
@@ -283,10 +304,6 @@ def run(
     return results
 
 
-def _in_folders(folders: set[str]) -> list[str]:
-    return [f"{folder}/{name}" for folder in sorted(folders) for name in ANALYSIS_FILES]
-
-
 def owned_files(folder: Path, analyses: list[Planned]) -> list[str]:
     """Every file that this plan, or the one that the folder holds, can have written there."""
     folders, hashed = {analysis.folder for analysis in analyses}, []
@@ -296,10 +313,15 @@ def owned_files(folder: Path, analyses: list[Planned]) -> list[str]:
     ):
         listed = {Path(entry["folder"]).name for entry in earlier["analyses"]} - {"", ".."}
         if "files" in earlier:
-            hashed = [name for name in _in_folders(listed) if name in earlier["files"]]
+            possible = (f"{own}/{name}" for own in sorted(listed) for name in ANALYSIS_FILES)
+            hashed = [name for name in possible if name in earlier["files"]]
         else:  # a folder from before 0.3.0 does not say which files it wrote
             folders |= listed
-    return list(dict.fromkeys([*PLAN_FILES, *_in_folders(folders), *hashed]))
+    exports = analyses[0].exports
+    planned = (
+        f"{own}/{x}" for own in sorted(folders) for x in analysis_files(folder / own, exports)
+    )
+    return list(dict.fromkeys([*PLAN_FILES, *planned, *hashed]))
 
 
 def fingerprint(analysis: Planned, compare: bool, folder: Path) -> str:

@@ -1,0 +1,1 @@
+"""Writes qc.R: a short R script that repeats an analysis from its source files."""
