@@ -16,7 +16,7 @@ from pymim.errors import (
 from pymim.version import __version__
 
 if TYPE_CHECKING:
-    from pymim.api.analysis import gcomp, mim
+    from pymim.api.analysis import gcomp, mim, r_interface
     from pymim.api.compare import compare
     from pymim.api.comparison import Comparison
     from pymim.api.families import compare_families
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that the command line starts at once and imports only what it runs.
 _HOMES = {
-    "api.analysis": ("mim", "gcomp"),
+    "api.analysis": ("mim", "gcomp", "r_interface"),
     "api.compare": ("compare",),
     "api.comparison": ("Comparison",),
     "api.families": ("compare_families",),
@@ -114,6 +114,7 @@ __all__ = [
     "normal",
     "paper",
     "pool",
+    "r_interface",
     "read_table",
     "reconstruct",
     "rerun",

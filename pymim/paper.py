@@ -11,7 +11,7 @@ from typing import Any
 from pymim.api.analysis import analyse_quietly
 from pymim.api.result import Result
 from pymim.errors import InputError, announce
-from pymim.specification import check_whole_number
+from pymim.specification import whole_number
 
 Figures = tuple[float, float, float, float]
 
@@ -58,7 +58,7 @@ def mim_wrapper(
     -0.8...
     """
     for name, value in {"M": M, "n_chains": n_chains, "warmup": warmup, "iters": iters}.items():
-        check_whole_number(name, value, 0, 10**9)
+        whole_number(name, value, 0, 10**9)
     if n_chains * (iters - warmup) < M:
         raise InputError(f"n_chains * (iters - warmup) is under M = {M}. Raise iters.")
     result = _analyse(datasets, M=M, synthesis="fixed", prior_scaling="rstanarm", seed=seed)

@@ -89,7 +89,7 @@ def check_setting(name: str, value: Any) -> None:
         return
     match option.form:
         case "whole":
-            check_whole_number(opt[name], value, *option.bounds)
+            whole_number(opt[name], value, *option.bounds)
         case "real":
             _check_real(opt[name], value, option)
         case "switch" if not isinstance(value, bool):
@@ -112,9 +112,19 @@ def check_choice(name: str, value: str | None, choices: Iterable[str]) -> None:
         raise InputError(f"There is no {name} {value!r}. {suggest(str(value), choices)}")
 
 
-def check_whole_number(name: str, value: Any, low: float, high: float) -> None:
-    if value is not None and (type(value) is not int or not low <= value <= high):
+def as_whole(value: Any) -> Any:
+    """R, and arithmetic in Python, give whole numbers as floats. Past 2^53 those are not exact."""
+    value = value.item() if isinstance(value, np.generic) else value
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
+    return int(value) if is_whole else value
+
+
+def whole_number(name: str, value: Any, low: float, high: float) -> Any:
+    """As an integer, unless it is None."""
+    whole = as_whole(value)
+    if whole is not None and (type(whole) is not int or not low <= whole <= high):
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+    return whole
 
 
 def _check_real(name: str, value: Any, option: Option) -> None:
@@ -204,6 +214,8 @@ def parse_setting(name: str, value: Any) -> Any:
             return tuple(x.item() if isinstance(x, np.generic) else x for x in listed)
         case "prior":
             return str(value)
+        case "whole":
+            return as_whole(value)
     return value.item() if isinstance(value, np.generic) else value
 
 

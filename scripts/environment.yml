@@ -14,5 +14,6 @@ dependencies:
   - r-mass
   - r-mgcv
   - r-posterior
+  - r-readxl
   - r-sandwich
   - r-survival

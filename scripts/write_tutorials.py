@@ -1,7 +1,8 @@
 """Runs the commands of the README and the tutorials, and writes their output into those pages.
 
 `<!-- output A:B,… -->` after a block of commands stands for those slices of the paragraphs that the
-last one prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows.
+last one prints. `<!-- picture FILE -->` copies a file that they wrote to the image that follows,
+and `<!-- file FILE -->` to the block that follows.
 """
 
 import contextlib
@@ -9,6 +10,7 @@ import io
 import re
 import shlex
 import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -16,10 +18,11 @@ from pymim.cli import main
 
 ROOT = Path(__file__).resolve().parent.parent
 _COMMANDS = re.compile(
-    r"^```sh\n(?P<lines>pymim .*?)^```\n"
+    r"^```sh\n(?P<lines>(pymim|cd) .*?)^```\n"
     r"(\n<!-- output (?P<part>[-\d:,]+) -->\n```text\n.*?^```\n)?",
     re.S | re.M,
 )
+_FILE = re.compile(r"(<!-- file (\S+) -->\n```\w+\n).*?^```\n", re.S | re.M)
 _PICTURE = re.compile(r"<!-- picture (\S+) -->\n!\[[^\]]*\]\(([^)]+)\)")
 
 
@@ -28,6 +31,8 @@ def pages() -> list[Path]:
 
 
 def _printed(line: str) -> str:
+    if not line.startswith("pymim "):
+        return subprocess.run(line, shell=True, capture_output=True, text=True, check=True).stdout
     with contextlib.redirect_stdout(io.StringIO()) as out:
         try:
             main(shlex.split(line, comments=True)[1:])
@@ -52,6 +57,7 @@ def _with_output(block: re.Match[str]) -> str:
 def run_page(page: Path) -> tuple[str, dict[Path, Path]]:
     """In the working folder. Gives the page's new text, and the file behind each picture."""
     text = _COMMANDS.sub(_with_output, page.read_text(encoding="utf-8"))
+    text = _FILE.sub(lambda x: f"{x[1]}{Path(x[2]).read_text(encoding='utf-8')}```\n", text)
     return text, {page.parent / shown: Path(made) for made, shown in _PICTURE.findall(text)}
 
 

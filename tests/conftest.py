@@ -98,7 +98,7 @@ def pymim_command(*arguments):
 def run_r(code, folder):
     """Plain Rscript, with no pymim in it."""
     (folder / "code.R").write_text(code, encoding="utf-8")
-    environment = os.environ | {"LC_ALL": "C.UTF-8"}
+    environment = os.environ | {"LC_ALL": "C.UTF-8", "RETICULATE_PYTHON": sys.executable}
     done = subprocess.run(
         [rscript(), "code.R"], cwd=folder, capture_output=True, text=True, env=environment
     )

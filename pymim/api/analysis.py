@@ -144,3 +144,21 @@ def gcomp(
     )
     announce(result.warnings)
     return result
+
+
+def r_interface() -> str:
+    """The path of an R file that defines `pymim_fit()`, for calling pymim from R.
+
+    That function takes R's data frames, with their missing values, factors and dates, and returns
+    data frames. In R, load it with `source(reticulate::import("pymim")$r_interface())`.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> pymim.r_interface().endswith("interface.R")
+    True
+    """
+    return os.path.join(os.path.dirname(__file__), "interface.R")

@@ -15,7 +15,7 @@ from scipy import special
 from pymim.errors import InputError
 from pymim.reading.expressions.syntax import composed
 from pymim.reading.files import file_content
-from pymim.specification import check_choice
+from pymim.specification import as_whole, check_choice, whole_number
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -98,7 +98,7 @@ class Scenario:
                 f"Scenario {self.name!r} has text where a number belongs. Correct it."
             ) from error
         for name, least in _SIZES.items():
-            value = getattr(self, name)
+            object.__setattr__(self, name, value := as_whole(getattr(self, name)))
             rules[f"{name} must be a whole number from {least} to {_LARGEST}"] = (
                 type(value) is int and least <= value <= _LARGEST
             )
@@ -252,6 +252,6 @@ def example_data(seed: int = 1) -> tuple[pd.DataFrame, pd.DataFrame]:
     >>> trial.shape, target.shape
     ((1000, 4), (2000, 2))
     """
-    index, target = PAPER_SCENARIO.generate(seed)
+    index, target = PAPER_SCENARIO.generate(whole_number("seed", seed, 0, math.inf))
     assert target is not None
     return index, target

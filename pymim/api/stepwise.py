@@ -25,7 +25,7 @@ from pymim.populations.trial import Trial, read_trial
 from pymim.problem import Problem
 from pymim.reading.files import Source
 from pymim.reading.table import selecting
-from pymim.specification import Specification, check_choice, check_setting, specify
+from pymim.specification import Specification, as_whole, check_choice, check_setting, specify
 from pymim.stages.analyze import Analyses
 from pymim.stages.analyze import analyze as analyze_stage
 from pymim.stages.fit import OutcomeModel
@@ -275,7 +275,7 @@ def pool(
         raise InputError(
             "The analyses hold their variances. Give options by keyword, as in pooling='normal'."
         )
-    given = {"pooling": pooling, "conf_level": conf_level, "seed": seed}
+    given = {"pooling": pooling, "conf_level": conf_level, "seed": as_whole(seed)}
     settings: dict[str, Any] = {name: SETTINGS[name].default for name in given}
     settings["seed"] = new_seed()
     settings |= analyses.defaults | {name: x for name, x in given.items() if x is not None}

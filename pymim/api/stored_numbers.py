@@ -305,7 +305,7 @@ def _was_corrected(stored: Document, place: Place) -> bool:
         return is_unanchored or _at(stored, place[:2])["name"] == "fitted curves"
     if section == "means" and place[-1] in ("conf_low", "conf_high"):  # the wrong df were used
         return is_unanchored and settings["method"] == "delta"
-    if section == "medians":
+    if section == "medians" or (section == "means" and place[-1] == "plug_in"):
         return not ESTIMATORS[settings["method"]].has_outcome_model
     has_offset = calls(settings["formula"], "offset")
     if section == "naive":

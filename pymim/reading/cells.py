@@ -44,6 +44,8 @@ _PLAIN = r"^-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?$"
 _INFINITY = r"(?i)^[+-]?inf(inity)?$"
 _NUMBER_WITH_UNIT = re.compile(r"[<>$€£]?\s*-?[\d.,]*\d\s*(%|[^\W\d][\w/²^]*|[$€£])?")
 _FEW_LEVELS = 10
+NA_INTEGER = -(2**31)  # as R stores a missing integer
+FROM_R = 'in R, run source(reticulate::import("pymim")$r_interface()) and call pymim_fit()'
 
 
 def number_pattern(mark: str) -> str:
@@ -154,6 +156,13 @@ class CellReader:
     def _finite(self, values: Array) -> Array:
         if codes := self.missing_numbers:
             values = np.where(np.isin(values, codes), np.nan, values)
+        if (values == NA_INTEGER).any():
+            raise self._refuse(
+                int((values == NA_INTEGER).argmax()),
+                NA_INTEGER,
+                ", which is what R's missing integer becomes when reticulate converts it. "
+                f"Mark it as missing with {opt.na_values(str(NA_INTEGER))}, or {FROM_R}.",
+            )
         # Past 1e100, squares overflow; such values are some program's code for missing.
         unusable = np.abs(values) > 1e100
         if unusable.any():

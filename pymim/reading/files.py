@@ -1,15 +1,18 @@
 """Opens whatever a user passes as a table. A file's content, not its name, tells its format."""
 
 import os
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from pymim.errors import InputError, PymimError
+from pymim.errors import InputError, Notice, PymimError
 from pymim.reading import formats
+from pymim.reading.cells import FROM_R
 from pymim.reading.content import ZIP, Content, check_parts, stored, unpacked
 from pymim.reading.delimited import read_delimited
 from pymim.reading.grid import check_columns, check_rows
@@ -167,6 +170,20 @@ def as_frame(source: Source, role: str) -> pd.DataFrame:
     )
 
 
+def _conversion_notices(table: Table) -> dict[str, Notice]:
+    """Nothing shows which of a column's TRUE values were missing in R."""
+    logical = (column_name(name) for name, kind in table.frame.dtypes.items() if kind == np.bool_)
+    return {
+        name: Notice(
+            "converted-from-r",
+            f"Column {name!r} of {table.name} is logical. If it came from R, reticulate has turned "
+            "any missing value into TRUE, and the answer is then wrong. Give it as numbers, or "
+            f"{FROM_R}.",
+        )
+        for name in logical
+    }
+
+
 def open_table(
     source: Source,
     role: str,
@@ -188,5 +205,7 @@ def open_table(
         )
     else:
         table = formats.table_from_frame(as_frame(source, role), role)
+        if "rpycall" in sys.modules:  # Python is running inside R, through reticulate
+            table = replace(table, column_notices=_conversion_notices(table))
     conventions = replace(table.conventions, decimal=spec.decimal, na_values=spec.na_values)
     return replace(table, conventions=conventions)

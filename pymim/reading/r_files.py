@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.errors import listing
+from pymim.reading.cells import NA_INTEGER
 from pymim.reading.formats import choose_table, loaded, table_from_columns
 from pymim.reading.table import Selection, Storage, Table
 from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, value_labels
@@ -36,7 +37,6 @@ _DATA = {
     CHARACTER, LIST, POINTER, RAW,
 }  # fmt: skip
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
-NA_INTEGER = -(2**31)
 _INTEGER = struct.Struct(">i")
 
 

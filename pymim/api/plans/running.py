@@ -36,7 +36,7 @@ from pymim.report.layout import (
     RECORD,
     analysis_files,
 )
-from pymim.specification import check_choice, check_whole_number
+from pymim.specification import check_choice, whole_number
 from pymim.support.atomic import check_free, write_whole, writing
 from pymim.support.display import Document, Folder, json_text
 from pymim.support.progress import hidden_progress, progress_bar
@@ -270,7 +270,7 @@ def run(
     >>> pymim.run("plan.toml").passed
     True
     """
-    check_whole_number("jobs", jobs, 1, 1024)
+    jobs = whole_number("jobs", jobs, 1, 1024)
     title, analyses = read_plan(Path(plan).expanduser())
     folder = None if out is None else Path(out).expanduser()
     exports = (export,) if isinstance(export, str) else tuple(export)

@@ -11,12 +11,14 @@ from pymim.errors import InputError
 from pymim.populations.missing import ABSENT
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import (
+    Call,
     Name,
     Text,
     columns_in,
     columns_used_as_labels,
     deparse,
     parse,
+    walk,
     with_constants,
 )
 from pymim.reading.expressions.values import Column, Columns, Dates, Factor, Logical
@@ -132,12 +134,13 @@ def _conversion(table: Table, name: str, column: Column, cell: str) -> str | Non
         return None if table.cells(name).dtype.kind == "b" else f"as.logical({cell})"
     if not isinstance(column, Factor):
         return _as_numbers(table, name, cell)
+    written = set(table.cells(name).dropna().map(as_label).unique())
+    if respelt := set(column.used_levels()) - {*map(str.strip, written), "", "N", ABSENT}:
+        what = f"the label {min(respelt)!r} as {table.name} stores it, since R would read another"
+        raise unsupported(what, "Rename it, or save the table as an RDS file")
     if table.storage.format in ("xlsx", "xls") and "" in table.first_values(name):
         return f'replace({cell}, is.na({cell}), "")'
-    is_padded = any(
-        text != text.strip() for text in table.cells(name).dropna().astype(str).unique()
-    )
-    return f"trimws({cell})" if is_padded else None
+    return f"trimws({cell})" if any(text != text.strip() for text in written) else None
 
 
 def _typing_lines(frame: str, table: Table, columns: Columns) -> Iterator[str]:
@@ -195,7 +198,11 @@ def _is_only_tested(column: Column) -> bool:
     return isinstance(column, Factor) and bool({ABSENT, ""} & set(column.levels))
 
 
-def _coding_lines(frame: str, table: Table, columns: Columns) -> Iterator[str]:
+def _coding_lines(frame: str, table: Table, columns: Columns, problem: Problem) -> Iterator[str]:
+    formula = problem.trial.formula
+    parts = (part for node in (*formula.responses, *formula.variables) for part in walk(node))
+    choices = (part for part in parts if isinstance(part, Call) and part.function == "ifelse")
+    chosen = [argument for choice in choices for argument in choice.arguments]
     for name, column in columns.items():
         if isinstance(column, Factor) and not _is_only_tested(column):
             cell, levels = f"{frame}${symbol(name)}", vector(map(string, column.levels))
@@ -203,7 +210,9 @@ def _coding_lines(frame: str, table: Table, columns: Columns) -> Iterator[str]:
             if table.storage.format == "text" and all(map(str.isdigit, column.levels)):
                 levels = f"{numbers(map(int, column.levels))}, {levels}"
             ordered = ", ordered = TRUE" if column.ordered else ""
-            yield f"{cell} <- factor({cell}, {levels}{ordered})"
+            coded = f"factor({cell}, {levels}{ordered})"
+            # ifelse() would give a factor's codes.
+            yield f"{cell} <- {f'as.character({coded})' if Name(name) in chosen else coded}"
 
 
 def _complete_lines(frame: str, columns: Columns) -> Iterator[str]:
@@ -235,7 +244,7 @@ def _target_lines(problem: Problem, folder: Path) -> Iterator[str]:
         used |= {weights: target.table.column(weights, [])} if weights else {}
         yield ""
         yield from _table_lines("target", source, used, [condition], folder)
-        yield from _coding_lines("target", source, target.columns)
+        yield from _coding_lines("target", source, target.columns, problem)
         yield from _complete_lines("target", target.columns)
     if weights:
         yield f"target <- subset(target, {symbol(weights)} > 0)"
@@ -250,7 +259,7 @@ def reading_lines(problem: Problem, outcome: dict[str, str], folder: Path) -> It
     used = {name: trial.table.column(name, [], name in spec.strata) for name in extras} | columns
     conditions = [spec.subset, spec.target_subset if is_own else None]
     yield from _table_lines("trial", trial.source, used, conditions, folder)
-    yield from _coding_lines("trial", trial.source, columns)
+    yield from _coding_lines("trial", trial.source, columns, problem)
     needed = [spec.treatment, *trial.covariates, *trial.formula.offset_columns]
     yield from _complete_lines("trial", {name: columns[name] for name in needed if name})
     yield from (f"trial${x} <- with(trial, {value})" for x, value in outcome.items() if x != value)

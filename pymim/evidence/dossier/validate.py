@@ -42,7 +42,7 @@ from pymim.report.blocks import (
 from pymim.report.comparison import check_value
 from pymim.report.formats import as_html
 from pymim.report.pdf import as_pdf
-from pymim.specification import check_choice, check_whole_number
+from pymim.specification import check_choice, whole_number
 from pymim.support import display
 from pymim.support.atomic import check_free, whole_folder, write_whole
 from pymim.support.progress import hidden_progress, progress_bar
@@ -397,7 +397,7 @@ def validate(
     True
     """
     check_choice("level", level, ("quick", "full"))
-    check_whole_number("jobs", jobs, 1, 1024)
+    jobs = whole_number("jobs", jobs, 1, 1024)
     if out is not None:
         check_free(Path(out).expanduser(), FILES, overwrite)
     code = None if authors_code is None else str(Path(authors_code).expanduser().resolve())

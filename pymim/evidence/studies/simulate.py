@@ -24,7 +24,7 @@ from pymim.evidence.studies.performance import (
 )
 from pymim.evidence.studies.replicate import COLUMNS, FIGURES, Row, Task, run_task
 from pymim.evidence.studies.survival_scenarios import NAMED_STUDIES, AnyScenario
-from pymim.specification import check_choice, check_whole_number
+from pymim.specification import check_choice, whole_number
 from pymim.support.atomic import write_whole, writing
 from pymim.support.display import SCHEMA, SEE_SUMMARY, Card, Documented, Text
 from pymim.support.progress import progress_bar
@@ -337,9 +337,9 @@ def simulate(
     """
     scenarios, seed = _scenarios(study), DEFAULT_SEED if seed is None else seed
     check_choice("engine", engine, tuple(ENGINES))
-    check_whole_number("replicates", replicates, 2, 1_000_000)
-    check_whole_number("jobs", jobs, 1, 1024)
-    check_whole_number("seed", seed, 0, 2**63 - 1)
+    replicates = whole_number("replicates", replicates, 2, 1_000_000)
+    jobs = whole_number("jobs", jobs, 1, 1024)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
     uses_r = "r" in ENGINES[engine]
     if recorded and not uses_r:
         raise InputError(f"{opt.recorded} is about R's results. Add {opt.engine('both')}.")
