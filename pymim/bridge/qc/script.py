@@ -47,7 +47,7 @@ _POOLED_DF = {
     "satterthwaite": "(M - 1) * (1 - within / between)^2",
     "normal": "Inf",
 }
-_UNSUPPORTED_OPTIONS = (
+UNSUPPORTED_OPTIONS = (
     "by", "cluster", "target_uncertainty", "alternative", "measurement_error",
     "target_measurement_error", "unmeasured", "prior_interactions", "prior_coefficients",
 )  # fmt: skip
@@ -62,7 +62,7 @@ def check_supported(problem: Problem) -> None:
     has_model = spec.method != "maic"
     obstacles = {
         opt.method(spec.method): spec.method not in _METHODS,
-        **{str(opt[name]): spec.is_set(name) for name in _UNSUPPORTED_OPTIONS},
+        **{str(opt[name]): spec.is_set(name) for name in UNSUPPORTED_OPTIONS},
         "cbind() as the outcome": calls(spec.formula, "cbind"),
         "several scales at once": len(spec.scale) > 1,
         "s()": problem.trial.formula.smooths,
