@@ -5,7 +5,7 @@
 
 # Takes the arguments of pymim.mim(). A table may be a data frame or a file's path. It returns the result's JSON
 # as a list, in which effects, means, unadjusted, indirect and the other tables are data frames.
-pymim_fit <- function(formula, index, treatment = "", target = NULL, ...) {
+pymim_fit <- function(formula, index = data, treatment = "", target = NULL, ..., data) {
   folder <- tempfile("pymim")
   dir.create(folder)
   on.exit(unlink(folder, recursive = TRUE))
@@ -14,8 +14,13 @@ pymim_fit <- function(formula, index, treatment = "", target = NULL, ...) {
       saveRDS(value, path <- file.path(folder, paste0(name, ".rds")), compress = FALSE)
       return(path)
     }
+    if (name == "family" && is.function(value)) value <- value()
+    if (inherits(value, "family")) return(sprintf("%s(link = '%s')", value$family, value$link))
     if (is.language(value)) return(paste(deparse(value, width.cutoff = 500), collapse = " "))
     if (anyNA(value, recursive = TRUE)) stop("`", name, "` holds NA. Give it a value, or leave it out.", call. = FALSE)
+    if (name %in% c("treatment", "subset", "target_subset", "target_weights", "by", "cluster", "strata") && !is.character(value)) {
+      stop("Give `", name, "` as text that names columns, such as \"age\" or \"age >= 18\", and not as their values.", call. = FALSE)
+    }
     if (is.list(value)) return(lapply(value, for_python, name))
     plain <- if (is.object(value)) as.character(value) else as.vector(value)
     if (is.null(names(value))) plain else as.list(setNames(plain, names(value)))

@@ -84,11 +84,18 @@ def comparison_blocks(
     return blocks + warning_blocks(x for x in (r.warnings if r else ()) if x.code == "r-warning")
 
 
+def _section(entry: LedgerEntry) -> str:
+    return entry.field.partition(".")[0]
+
+
 def unchecked_blocks(steps: Sequence[str], ledger: Sequence[LedgerEntry]) -> list[Block]:
     texts, entries = list(steps), [entry for entry in ledger if not entry.check]
+    checked = {_section(entry) for entry in ledger if entry.check} - {"settings", "diagnostics"}
     for reason in dict.fromkeys(entry.reason for entry in entries):
         own = [entry for entry in entries if entry.reason == reason]
-        sections = ", ".join(dict.fromkeys(entry.field.partition(".")[0] for entry in own))
+        # A section is named whole only if nothing in it was checked.
+        names = (x.field if _section(x) in checked else _section(x) for x in own)
+        sections = ", ".join(dict.fromkeys(names))
         count = sum(entry.count for entry in own)
         texts.append(f"{count:,} number{'' if count == 1 else 's'} in {sections}. {reason}")
     return [Paragraph(f"Not checked: {text}", "not-run") for text in texts]

@@ -51,6 +51,21 @@ def test_missing_values_factors_and_dates_arrive_as_they_are(tmp_path):
 
 
 @pytest.mark.r
+def test_rs_own_ways_of_giving_arguments(tmp_path):
+    code = """
+        source(pymim$r_interface())
+        run <- function(...) pymim_fit(response ~ arm, data = trial, treatment = "arm", ...)
+        refusal <- function(...) tryCatch(run(...), error = conditionMessage)
+        list(link = run(family = binomial("probit"), method = "delta")$settings$link,
+             values = refusal(subset = trial$arm == "Drug"), missing = refusal(null = NA))
+        """
+    found = from_r(code, tmp_path)
+    assert found["link"] == ["probit"]
+    assert "as text" in found["values"][0]
+    assert "holds NA" in found["missing"][0]
+
+
+@pytest.mark.r
 def test_a_data_frame_that_reticulate_converts_is_refused_or_warned_of(tmp_path):
     code = """
         rows <- trial[c("arm", "age", "response")]

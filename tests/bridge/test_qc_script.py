@@ -1,12 +1,14 @@
 """qc.R runs under plain Rscript, from the source files, and agrees with pymim."""
 
 import re
+import subprocess
 
 import pandas as pd
 import pytest
 from conftest import run_r
 
 import pymim
+from pymim.bridge.installation import rscript
 from pymim.bridge.qc.script import UNSUPPORTED_OPTIONS
 from pymim.evidence.studies.example_files import write_example
 from pymim.evidence.studies.study_files import MISSING_CODE, write_study
@@ -110,7 +112,7 @@ def plan_folder(tmp_path_factory):
 
 @pytest.mark.r
 @pytest.mark.xdist_group("qc-plan")
-# The second and seventh differ from the first and sixth only by a subset.
+# The first and sixth are the second and seventh without their subset.
 @pytest.mark.parametrize("number", [2, 3, 4, 5, 7, 8])
 def test_the_example_plans_scripts_are_short_and_agree(plan_folder, number):
     (folder,) = plan_folder.glob(f"0{number}-*")
@@ -118,6 +120,35 @@ def test_the_example_plans_scripts_are_short_and_agree(plan_folder, number):
     assert len(script.splitlines()) < 100
     assert not re.search(r"101-\d|source\(", script)
     assert run_qc(folder).endswith(AGREES)
+
+
+@pytest.mark.r
+def test_labels_that_r_would_take_for_numbers_or_logicals(study):
+    trial = pd.read_csv("trial.csv", sep=";", decimal=",")
+    trial["SITE"] = trial["REGION"].map({"Asia": "001", "Europe": "01", "US": "010"})
+    trial.to_csv("coded.csv", index=False)
+    trial[trial["SEX"] == "F"].to_csv("women.csv", index=False)
+    options = {"subset": "SITE != '010'", "target": "women.csv", "target_subset": "SITE != '010'"}
+    assert run_qc(study("RESP ~ ARM * SEX + SITE", "coded.csv", **options)).endswith(AGREES)
+
+
+@pytest.mark.r
+def test_a_level_of_na_and_a_null_value(study, tmp_path):
+    code = 'd <- readRDS("trial.rds"); d$ECOG <- addNA(factor(d$ECOG)); saveRDS(d, "levels.rds")'
+    run_r(code, tmp_path)
+    printed = run_qc(study("RESP ~ ARM + ECOG", "levels.rds", null=0.3))
+    header, in_r, ours = (line.split() for line in printed.splitlines()[1:4])
+    assert printed.endswith(AGREES)
+    assert header[-2] == "p_against_null"
+    assert in_r[-2] == ours[-2] != in_r[-3]
+
+
+@pytest.mark.r
+def test_strict_gives_the_verdict_as_a_status(study):
+    folder, strict = study(), [rscript(), "qc.R", "--strict"]
+    assert subprocess.run(strict, cwd=folder, capture_output=True).returncode == 0
+    write_study(folder.parent, seed=2)
+    assert subprocess.run(strict, cwd=folder, capture_output=True).returncode == 1
 
 
 @pytest.mark.r

@@ -16,6 +16,7 @@ from pymim.reading.expressions.syntax import (
     Text,
     columns_in,
     columns_used_as_labels,
+    composed,
     deparse,
     parse,
     walk,
@@ -57,7 +58,7 @@ def _decimal_mark(table: Table) -> str:
     return table.conventions.decimal or table.conventions.likely_decimal or "."
 
 
-def _text_options(table: Table) -> Iterator[str]:
+def _text_options(table: Table, columns: Columns) -> Iterator[str]:
     separator, encoding = table.storage.separator, r_encoding(table.storage.encoding or "utf-8")
     if separator != ",":
         yield "sep = " + {" ": '""', "\t": '"\\t"'}.get(str(separator), string(str(separator)))
@@ -65,7 +66,11 @@ def _text_options(table: Table) -> Iterator[str]:
         yield 'dec = ","'
     if encoding != "UTF-8":
         yield f"fileEncoding = {string(encoding)}"
-    yield f"na.strings = {vector(map(string, _missing_texts(table)))}"
+    # read.csv would take labels such as 001 for numbers, and F for FALSE.
+    if labels := [table.header(name) for name, x in columns.items() if isinstance(x, Factor)]:
+        classes = (f'{symbol(name)} = "character"' for name in labels)
+        yield f"colClasses = c({', '.join(classes)})"
+    yield f"\n  na.strings = {vector(map(string, _missing_texts(table)))}"
     yield from ("strip.white = TRUE", "check.names = FALSE")
 
 
@@ -73,7 +78,7 @@ def _missing_texts(table: Table) -> list[str]:
     return list(dict.fromkeys(["NA", ".", *table.conventions.na_values]))
 
 
-def _reader(table: Table, folder: Path) -> str:
+def _reader(table: Table, columns: Columns, folder: Path) -> str:
     storage, path = table.storage, str(table.path)
     if storage.obstacle or table.path is None:
         what = f"{table.name}, because {storage.obstacle}"
@@ -83,7 +88,8 @@ def _reader(table: Table, folder: Path) -> str:
     file, part = string(Path(path).as_posix()), string(storage.part or "")
     skip = [f"skip = {storage.header_line - 1}"] if storage.header_line > 1 else []
     if storage.format == "text":
-        return f"read.csv({', '.join([file, *skip, *_text_options(table)])})"
+        options = [file, *skip, *_text_options(table, columns)]
+        return f"read.csv({', '.join(options)})".replace(", \n", ",\n")
     if storage.format in _HAVEN:
         return f"haven::{_HAVEN[storage.format]}({file})"
     if storage.format == "rdata":
@@ -135,9 +141,10 @@ def _conversion(table: Table, name: str, column: Column, cell: str) -> str | Non
     if not isinstance(column, Factor):
         return _as_numbers(table, name, cell)
     written = set(table.cells(name).dropna().map(as_label).unique())
-    if respelt := set(column.used_levels()) - {*map(str.strip, written), "", "N", ABSENT}:
+    respelt = set(column.used_levels()) - {*map(str.strip, written), "", "N", ABSENT}
+    if respelt := respelt | {text for text in written if text != composed(text)}:
         what = f"the label {min(respelt)!r} as {table.name} stores it, since R would read another"
-        raise unsupported(what, "Rename it, or save the table as an RDS file")
+        raise unsupported(what, "Rename it")
     if table.storage.format in ("xlsx", "xls") and "" in table.first_values(name):
         return f'replace({cell}, is.na({cell}), "")'
     return f"trimws({cell})" if any(text != text.strip() for text in written) else None
@@ -151,6 +158,9 @@ def _typing_lines(frame: str, table: Table, columns: Columns) -> Iterator[str]:
     for name, cell in cells.items():
         if table.header(name) != name:
             yield f"{cell} <- {frame}${symbol(table.header(name))}"
+        from_r = table.storage.format in ("rds", "rdata")
+        if from_r and "NA" in getattr(columns[name], "levels", ()):
+            yield f'if (is.factor({cell})) levels({cell})[is.na(levels({cell}))] <- "NA"'
         if conversion := _conversion(table, name, columns[name], cell):
             yield f"{cell} <- {conversion}"
     if codes := table.conventions.na_values:
@@ -178,9 +188,6 @@ def _table_lines(
     frame: str, table: Table, used: Columns, conditions: list[str | None], folder: Path
 ) -> Iterator[str]:
     """`used` are the columns that the analysis needs. Only the first condition is applied."""
-    yield f"{frame} <- {_reader(table, folder)}"
-    if "" in table.frame.columns:
-        yield f"{frame} <- {frame}[nzchar(names({frame}))]"
     columns = dict(used)
     for name, column in (x for each in conditions for x in _condition_columns(table, each).items()):
         is_other_kind = isinstance(column, Factor) != isinstance(columns.get(name, column), Factor)
@@ -189,6 +196,9 @@ def _table_lines(
                 f"{name!r} used both by its codes and by its labels", "Use one of them"
             )
         columns[name] = column
+    yield f"{frame} <- {_reader(table, columns, folder)}"
+    if "" in table.frame.columns:
+        yield f"{frame} <- {frame}[nzchar(names({frame}))]"
     yield from _typing_lines(frame, table, columns) if columns else ()
     if conditions[0]:
         yield f"{frame} <- subset({frame}, {deparse(parse(conditions[0]))})"
@@ -198,7 +208,7 @@ def _is_only_tested(column: Column) -> bool:
     return isinstance(column, Factor) and bool({ABSENT, ""} & set(column.levels))
 
 
-def _coding_lines(frame: str, table: Table, columns: Columns, problem: Problem) -> Iterator[str]:
+def _coding_lines(frame: str, columns: Columns, problem: Problem) -> Iterator[str]:
     formula = problem.trial.formula
     parts = (part for node in (*formula.responses, *formula.variables) for part in walk(node))
     choices = (part for part in parts if isinstance(part, Call) and part.function == "ifelse")
@@ -206,9 +216,6 @@ def _coding_lines(frame: str, table: Table, columns: Columns, problem: Problem) 
     for name, column in columns.items():
         if isinstance(column, Factor) and not _is_only_tested(column):
             cell, levels = f"{frame}${symbol(name)}", vector(map(string, column.levels))
-            # read.csv takes codes such as 01 for numbers.
-            if table.storage.format == "text" and all(map(str.isdigit, column.levels)):
-                levels = f"{numbers(map(int, column.levels))}, {levels}"
             ordered = ", ordered = TRUE" if column.ordered else ""
             coded = f"factor({cell}, {levels}{ordered})"
             # ifelse() would give a factor's codes.
@@ -244,7 +251,7 @@ def _target_lines(problem: Problem, folder: Path) -> Iterator[str]:
         used |= {weights: target.table.column(weights, [])} if weights else {}
         yield ""
         yield from _table_lines("target", source, used, [condition], folder)
-        yield from _coding_lines("target", source, target.columns, problem)
+        yield from _coding_lines("target", target.columns, problem)
         yield from _complete_lines("target", target.columns)
     if weights:
         yield f"target <- subset(target, {symbol(weights)} > 0)"
@@ -259,7 +266,7 @@ def reading_lines(problem: Problem, outcome: dict[str, str], folder: Path) -> It
     used = {name: trial.table.column(name, [], name in spec.strata) for name in extras} | columns
     conditions = [spec.subset, spec.target_subset if is_own else None]
     yield from _table_lines("trial", trial.source, used, conditions, folder)
-    yield from _coding_lines("trial", trial.source, columns, problem)
+    yield from _coding_lines("trial", columns, problem)
     needed = [spec.treatment, *trial.covariates, *trial.formula.offset_columns]
     yield from _complete_lines("trial", {name: columns[name] for name in needed if name})
     yield from (f"trial${x} <- with(trial, {value})" for x, value in outcome.items() if x != value)

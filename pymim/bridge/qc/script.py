@@ -16,6 +16,7 @@ from pymim.estimands.effects import Effect
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.base import Estimation
 from pymim.estimators.registry import draw_count
+from pymim.estimators.sensitivity import robustness
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.estimators.weights import balance_terms
 from pymim.models.priors import read_prior
@@ -167,6 +168,9 @@ def _results(result: Estimation, draws: int) -> dict[str, Any]:
     problem, effects = result.problem, result.headline.effects
     figures = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
     ours = [f"{x} = {numbers((getattr(effect, x) for effect in effects), 7)}" for x in figures]
+    if (null := problem.spec.null) is not None:
+        tests = (row.p_value or 0 for row in robustness(result.headline, problem))
+        ours.append(f"p_against_null = {numbers(tests, 7)}")
     allowed = [_allowed(effect, draw_count(problem.spec) / max(draws, 1)) for effect in effects]
     scale = problem.estimand.measures[0].scale
     return {
@@ -175,6 +179,7 @@ def _results(result: Estimation, draws: int) -> dict[str, Any]:
             f"{x} = {numbers((row[x] for row in allowed), 2)}" for x in allowed[0]
         ),
         "contrasts": vector(string(effect.contrast) for effect in effects),
+        "null": None if null is None else numbers([null]),
         "effect_count": len(effects),
         "title": string(f"The marginal {scale.words}:"),
         "is_ratio": scale.is_ratio,
