@@ -305,7 +305,8 @@ def _was_corrected(stored: Document, place: Place) -> bool:
         return is_unanchored or _at(stored, place[:2])["name"] == "fitted curves"
     if section == "means" and place[-1] in ("conf_low", "conf_high"):  # the wrong df were used
         return is_unanchored and settings["method"] == "delta"
-    if section == "medians" or (section == "means" and place[-1] == "plug_in"):
+    is_plug_in_of_curve = section == "means" and place[-1] == "plug_in" and settings.get("horizon")
+    if section == "medians" or is_plug_in_of_curve:
         return not ESTIMATORS[settings["method"]].has_outcome_model
     has_offset = calls(settings["formula"], "offset")
     if section == "naive":
