@@ -27,7 +27,7 @@ class Check:
 
     Examples
     --------
-    >>> check = pymim.compare(recorded=True).checks[-1]
+    >>> check = next(x for x in pymim.compare(recorded=True).checks if x.name == "estimate")
     >>> check.stage, check.difference <= check.tolerance
     ('Result', True)
     """
