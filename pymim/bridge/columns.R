@@ -133,7 +133,8 @@ read_column <- function(name, table, rows, nodes, reading, as_number = NULL) {
   codes <- suppressWarnings(as.numeric(reading$na_values))
   # Stata's float keeps 99.9 in single precision.
   codes <- c(codes, readBin(writeBin(codes, raw(), size = 4), "double", length(codes), size = 4)[codes %% 1 > 0])
-  replace(as.numeric(values), values %in% codes, NA)
+  # factor() would make a level of NaN.
+  replace(as.numeric(values), is.nan(values) | values %in% codes, NA)
 }
 
 # The target's column as the trial, where it is `known`, codes it.

@@ -8,8 +8,10 @@ import pytest
 import pymim
 from pymim.api import engine
 from pymim.api.judging import judge, live_answer
+from pymim.api.prepare import read_problem
 from pymim.bridge import request
 from pymim.bridge.session import call_r
+from pymim.bridge.sources import ask_r_to_prepare
 from pymim.evidence.studies.cases import glm_case
 
 pytestmark = pytest.mark.r
@@ -63,6 +65,12 @@ def test_imputation_of_a_factor_and_a_logged_number_in_separate_arms(rows):
     )  # fmt: skip
     assert comparison.failures == []
     assert "log posterior" in [check.name for check in comparison.checks]
+
+
+def test_a_frames_nan_is_not_an_arm(rows):
+    gapped = rows.assign(trt=rows["trt"].mask(rows.index % 10 == 0))
+    problem = read_problem("y ~ trt + x", gapped, "trt", missing="impute")
+    assert ask_r_to_prepare(problem)["index"]["arms"] == ["0", "1"]
 
 
 @pytest.mark.parametrize("role", ["index", "target"])
