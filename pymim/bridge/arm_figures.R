@@ -191,8 +191,9 @@ raw_comparison.survival_outcome <- function(analysis, method, to_horizon) {
   list(estimate = found$estimate, variance = diag(influence_covariance(found$on_estimate, analysis)), time = analysis$horizon)
 }
 
-# The trial's own arms, in the trial itself.
+# The trial's own arms, in the trial itself. A patient whose arm is imputed is in neither.
 as_observed <- function(analysis, scale) {
+  analysis$index <- analysis$index[!is.na(arm_of(analysis)), , drop = FALSE]
   analysis[c("scale", "groups", "known")] <- list(scale, 1, NULL)
   structure(analysis, class = setdiff(class(analysis), "unanchored"))
 }
