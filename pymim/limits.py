@@ -16,6 +16,8 @@ FACTOR_LEVELS = 200
 BASIS_COLUMNS = 50
 ARMS = 20
 SUBGROUPS = 50
+VISITS = 40
+SHIFTS = 2_500  # combinations, in a tipping-point analysis
 SYNTHESES = 1_000_000
 # M, or the resamples, times the target's rows. A hundredth of it takes about 20 seconds.
 PREDICTIONS = 100_000_000_000

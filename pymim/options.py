@@ -51,12 +51,16 @@ class _Heading(str):
 
 
 _TITLES = (
-    "Model", "Method", "Precision", "Priors", "Rows", "Target",
-    "Indirect comparison", "Sensitivity", "Reading files",
+    "Model", "Method", "Precision", "Priors", "Rows", "Missing outcomes", "Target",
+    "Indirect comparison", "Tests", "Sensitivity", "Reading files",
 )  # fmt: skip
 HEADINGS = tuple(map(_Heading, _TITLES))
-_MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _TARGET, _INDIRECT, _SENSITIVITY, _READING = HEADINGS
+(
+    _MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _MISSING, _TARGET,
+    _INDIRECT, _TESTS, _SENSITIVITY, _READING,
+) = HEADINGS  # fmt: skip
 _POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
+STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments", "non-responder")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,8 +129,9 @@ class Settings:
         "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
         "method in a randomized trial that is its own target. maic and dr take fitted-weights (the "
         "default: a sandwich that allows for the weights' fitting) or bootstrap; for maic, robust "
-        "takes the weights as fixed, as other software does.",
-        choices=("model", "robust", "ye", "bootstrap", "fitted-weights"),
+        "takes the weights as fixed, as other software does. jackknife is for the delta method "
+        "with missing continuous outcomes, which are then replaced by their conditional means.",
+        choices=("model", "robust", "ye", "bootstrap", "fitted-weights", "jackknife"),
     )
     balance: str | None = _METHOD.option(
         "text",
@@ -147,7 +152,9 @@ class Settings:
     )
     strata: tuple[str, ...] = _METHOD.option(
         "names",
-        "The columns by which randomization was stratified. They imply Ye's variance.",
+        "The columns by which randomization was stratified. The model adjusts for them, except "
+        "under the delta method for complete means, where they imply Ye's variance. For Surv(), "
+        "they add the stratified log-rank test and Cox model.",
         "COL,…",
     )
     engine: str = _METHOD.choice("Where to run it; r is rstanarm.", "python", "r")
@@ -168,8 +175,8 @@ class Settings:
     )
     syntheses: int = _PRECISION.option(
         "whole",
-        "Posterior draws, and so syntheses. If not given, it is raised up to 100-fold while the "
-        "seed could decide significance.",
+        "Posterior draws, and so syntheses and any imputations. If not given, it is raised up to "
+        "100-fold while the seed could decide significance.",
         bounds=_DRAWS,
         alias="M",
         default=1000,
@@ -221,6 +228,36 @@ class Settings:
         "pairs", "For coefficients by name.", "NAME=PRIOR"
     )
     subset: str | None = _ROWS.option("condition", 'The trial\'s rows to use, such as "AGE >= 18".')
+    subjects_subset: str | None = _ROWS.option(
+        "condition", "The analysis population within the subject-level file: \"ITTFL == 'Y'\"."
+    )
+    id: str | None = _ROWS.option("text", "The column that identifies patients. Default: USUBJID.")
+    visit: str | None = _ROWS.option(
+        "text", "The column of visits, in a trial with a row for each patient and visit."
+    )
+    at: str | None = _ROWS.option("label", "The visit to analyse. Default: the last.", "VISIT")
+    missing_outcomes: str | None = _MISSING.option(
+        "choice",
+        "omit leaves them out of the fit. mar imputes them as missing at random; "
+        "jump-to-reference, copy-reference and copy-increments impute them from the reference "
+        "arm; non-responder counts them as having no event. Default: omit, or mar if intercurrent "
+        "events are given.",
+        choices=("omit", *STRATEGIES),
+    )
+    responder: str | None = _MISSING.option(
+        "condition",
+        'A binary endpoint derived from the continuous outcome, such as "CHG <= -0.5 * BASE".',
+    )
+    dropout: str | None = _MISSING.option(
+        "condition", "For Surv(): the censored patients whose later follow-up is imputed."
+    )
+    shift: tuple[tuple[str, tuple[float, ...]], ...] = _MISSING.option(
+        "values",
+        "Added to an arm's imputed outcomes, or to their log odds or log hazard. Several values "
+        "make a tipping-point analysis, whose main result is at 0 if that is among them, and "
+        "otherwise at the first.",
+        "ARM=V1,V2,…",
+    )
     target_subset: str | None = _ROWS.option("condition", "The target's rows to use.")
     target_weights: str | None = _TARGET.option("text", "The target's column of weights.")
     target_uncertainty: bool = _TARGET.option(
@@ -242,6 +279,12 @@ class Settings:
     )
     by: str | None = _TARGET.option(
         "text", "A marginal effect for each value of this column of the target."
+    )
+    subgroups: tuple[str, ...] = _TESTS.option(
+        "names",
+        "For each of these columns, the effect in each subgroup and the test of interaction, from "
+        "a model that crosses it with the treatment.",
+        "COL,…",
     )
     comparator: str | None = _INDIRECT.option("label", "The published arm to compare with.")
     anchor: str | None = _INDIRECT.option(
@@ -269,6 +312,23 @@ class Settings:
     )
     unanchored: bool = _INDIRECT.option(
         "switch", "Compare with the published arm directly, with no arm in common.", default=False
+    )
+    margin: float | None = _TESTS.option(
+        "real",
+        "A non-inferiority margin on the natural scale, such as a hazard ratio of 1.3 or a risk "
+        "difference of 0.1.",
+    )
+    better: str | None = _TESTS.option(
+        "choice",
+        "Whether a lower or a higher risk, mean or hazard is better. It gives a margin its side, "
+        "and labels the forest plot.",
+        "lower|higher",
+        choices=("lower", "higher"),
+    )
+    multiplicity: str = _TESTS.choice(
+        "The adjustment over this analysis's comparisons. dunnett also gives simultaneous "
+        "intervals.",
+        *("none", "holm", "dunnett"),
     )
     alternative: tuple[str, ...] = _SENSITIVITY.option(
         "labels",
@@ -315,6 +375,11 @@ class Settings:
         """Whether an option differs from its default."""
         return getattr(self, name) != SETTINGS[name].default
 
+    @property
+    def imputes_outcomes(self) -> bool:
+        """Whether there is an imputation stage. Non-responders need none without a shift."""
+        return self.missing_outcomes not in (None, "omit", "non-responder") or bool(self.shift)
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, which `specify` accepts too."""
         return {name: _as_json(x.form, getattr(self, name)) for name, x in SETTINGS.items()}
@@ -360,6 +425,12 @@ class Inputs:
     )
     comparator_at_risk: Any = _INDIRECT.option(
         "table", "That curve's numbers at risk: arm, time and n_risk."
+    )
+    subjects: Any = _ROWS.option(
+        "table", "A file with a row for each patient, such as ADSL, which defines the population."
+    )
+    intercurrent: Any = _MISSING.option(
+        "table", "Intercurrent events: the patient, the first visit affected, and the strategy."
     )
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from pymim.errors import Notice
+from pymim.estimands.decisions import tested_value
 from pymim.estimands.estimand import Estimand
 from pymim.models.first_stage import FirstStage
 from pymim.options import Inputs
@@ -30,6 +31,7 @@ class Problem:
     notices: tuple[Notice, ...]  # about the options and the inputs
     alternatives: tuple["Problem", ...] = ()  # other models of the same data
     measured_target: Target | None = None  # as it was read, if a covariate was then filled in
+    subgroups: tuple["Problem", ...] = ()  # one for each column of that option
 
     @property
     def spec(self) -> Specification:
@@ -44,6 +46,11 @@ class Problem:
         if self.comparison:
             return self.comparison.estimand(self.trial)
         return Estimand(self.trial, tuple(group.label for group in self.target.groups))
+
+    @property
+    def tested_value(self) -> float:
+        """On the analysis's scale: any margin, or else the null value."""
+        return tested_value(self.spec, self.estimand.measures[0].scale)
 
     def with_settings(self, **changes: Any) -> "Problem":
         """For settings that do not change how data are read, such as the method or seed."""

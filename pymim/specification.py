@@ -73,13 +73,12 @@ class Specification(Settings):
 
     @property
     def variance_in_force(self) -> str:
-        chosen = self.variance or ("robust" if self.cluster else "ye" if self.strata else "model")
-        for name, allowed in {"cluster": _CLUSTER_VARIANCES, "strata": ("ye",)}.items():
-            if getattr(self, name) and chosen not in allowed:
-                raise InputError(
-                    f"{opt[name]} requires {opt.variance(allowed[0])}, and this analysis has "
-                    f"{chosen}. Remove one of the options."
-                )
+        chosen = self.variance or ("robust" if self.cluster else "model")
+        if self.cluster and chosen not in _CLUSTER_VARIANCES:
+            raise InputError(
+                f"{opt.cluster} requires {opt.variance('robust')}, and this analysis has {chosen}. "
+                "Remove one of the options."
+            )
         return chosen
 
 

@@ -37,9 +37,10 @@ _TYPES = {
 }
 _POSITIONAL = {"formula", "treatment", "target"}
 _NOT_FIRST_STAGE = {
-    *TABLES, *SUBSTITUTES, "method", "engine", "resamples", "target_mcse", "strata", "balance",
-    "balance_arms",
+    *(TABLES.keys() - {"subjects", "intercurrent"}), *SUBSTITUTES,
+    "method", "engine", "resamples", "target_mcse", "strata", "balance", "balance_arms",
     "alternative", "model_weights", "unmeasured", "null",
+    *(name for name, option in OPTIONS.items() if option.heading == "Tests"),
     *(name for name, option in OPTIONS.items() if option.heading == "Indirect comparison"),
 }  # fmt: skip
 _SYNTHESIS = {

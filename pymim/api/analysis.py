@@ -34,26 +34,26 @@ def solve(
             or spec.has_own_priors
             or spec.is_set("prior_scaling")
             or spec.alternative
+            or spec.imputes_outcomes
+            or spec.subgroups
         ):
             raise InputError(
                 "Given draws replace the first stage, so they cannot go with priors, "
-                f"{opt.alternative}, a method without a posterior, {opt.target_mcse} or R. Remove "
-                "one or the other."
+                f"{opt.alternative}, {opt.subgroups}, imputed outcomes, a method without a "
+                f"posterior, {opt.target_mcse} or R. Remove one or the other."
             )
         posterior = read_draws(draws, problem.first_stage)
         problem = problem.with_settings(syntheses=len(posterior.kept))
         return engine.with_seed_warning(engine.run(problem, posterior))
     if authors_code is not None:
-        if spec.alternative or spec.unmeasured:
-            raise InputError(
-                f"The authors' code has no {opt.alternative} or {opt.unmeasured}. Remove it."
-            )
+        if name := next(filter(spec.is_set, ("alternative", "unmeasured", "subgroups")), None):
+            raise InputError(f"The authors' code has no {opt[name]}. Remove it.")
         return engine.run_to_precision(problem, lambda p: engine.run_authors(p, authors_code)[1])
     if spec.engine == "r":
         return engine.run_to_precision(problem, engine.run_in_r)
     if may_draw_more:
-        return engine.run_until_settled(problem)
-    return engine.run_to_precision(problem, engine.run)
+        return engine.with_further_analyses(engine.run_until_settled(problem))
+    return engine.with_further_analyses(engine.run_to_precision(problem, engine.run))
 
 
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:

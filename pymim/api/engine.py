@@ -16,9 +16,16 @@ import numpy as np
 from pymim import limits
 from pymim.api.prepare import check_predictions
 from pymim.api.result import Result
-from pymim.errors import EstimationError, opt
-from pymim.estimands.borderline import SEED_SENSITIVE, close_bounds, close_test, seed_notices
+from pymim.errors import EstimationError, Notice, opt
+from pymim.estimands.borderline import (
+    SEED_SENSITIVE,
+    close_adjusted,
+    close_bounds,
+    close_test,
+    seed_notices,
+)
 from pymim.estimands.comparator import CommonArmRow
+from pymim.estimands.decisions import decide
 from pymim.estimands.effects import JointTest, smallest_df, wald_test
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation
@@ -26,6 +33,7 @@ from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.checks.data import modifiers, repeats_check
 from pymim.estimators.checks.priors import prior_checks
 from pymim.estimators.linearization import Linearization
+from pymim.estimators.missing_outcomes import shifted_effects
 from pymim.estimators.model_averaging import MATERIAL_WEIGHT, AveragedModel, average_models
 from pymim.estimators.registry import draw_count, estimator_of, trusts_variance
 from pymim.estimators.sensitivity import Assumption
@@ -118,6 +126,38 @@ def _with_overall(result: Result, estimate: Callable[[Problem], Estimation]) -> 
     return replace(result, whole_target=estimate(replace(problem, target=everyone)))
 
 
+@one_blas_thread()
+def with_further_analyses(result: Result) -> Result:
+    """Add the tipping-point and subgroup analyses, once the number of draws is settled."""
+    spec, notices, subgroups = result.problem.spec, list(result.warnings), []
+    for problem in result.problem.subgroups:
+        own = problem.with_settings(syntheses=spec.syntheses, resamples=spec.resamples)
+        where = f"In the subgroups of {problem.spec.by!r}"
+        try:
+            subgroups.append(assemble(estimate(own)))
+        except EstimationError as error:  # which must not cost the main result
+            notices.append(Notice("subgroups-failed", f"{where}, there is no result. {error}"))
+            continue
+        codes = {notice.code for notice in result.warnings} - {"rows-dropped"}
+        notices += [
+            replace(notice, message=f"{where}: {notice.message}")
+            for notice in subgroups[-1].warnings
+            if notice.code not in codes and notice not in result.warnings
+        ]
+    shifted = tuple(shifted_effects(result.estimation)) if spec.shift else ()
+    return replace(
+        result, shifted_effects=shifted, subgroup_results=tuple(subgroups), warnings=tuple(notices)
+    )
+
+
+def _about_observed(check: ModelCheck) -> ModelCheck:
+    """The checks are of the outcome model before imputation, and so are any figures in them."""
+    if not (warning := check.warning):
+        return check
+    message = f"In the patients with an observed outcome, before imputation: {warning.message}"
+    return replace(check, warning=replace(warning, message=message))
+
+
 def model_checks(
     problem: Problem, draws_are_given: bool
 ) -> tuple[list[ModelCheck], Linearization | None]:
@@ -178,6 +218,8 @@ def assemble(
     checked = max(models, key=lambda model: model.weight).estimation.problem if models else problem
     checks, linear = model_checks(checked, estimation.resolved.get("sampler") == "given")
     checks += [*_other_models_priors(models, checked), *estimation.balance_checks(checked)]
+    if spec.imputes_outcomes:
+        checks = list(map(_about_observed, checks))
     common_arm: list[CommonArmRow] = []
     if problem.comparison:
         common_arm, further = problem.comparison.checks(
@@ -212,6 +254,7 @@ def assemble(
         assumptions=tuple(assumptions),
         common_arm_rows=tuple(common_arm),
         averaged=tuple(models),
+        decisions=decide(estimation.headline, spec),
     )
 
 
@@ -243,7 +286,8 @@ def with_seed_warning(result: Result) -> Result:
     beside = (result.indirect, result.population, result.overall, *result.swept.values())
     effects = [effect for table in (result, *beside) if table for effect in table.effects]
     close = itertools.chain(
-        close_bounds(effects, spec.null),
+        close_bounds(effects, result.problem.tested_value),
+        close_adjusted(result.headline.effects, result.decisions, spec.conf_level),
         close_test("joint test", result.joint_test, result.effects, spec.conf_level),
         close_test("interaction test", result.interaction_test, result.effects, spec.conf_level),
     )
@@ -265,7 +309,9 @@ def _most_draws(result: Result) -> float:
         len(model.first_stage.parameter_names) for model in (problem, *problem.alternatives)
     )
     per_draw += max((len(each.rows) * len(each.values) for each in latent if each), default=0)
-    return min(limits.UNASKED_PREDICTIONS / len(problem.target), limits.UNASKED_NUMBERS / per_draw)
+    per_draw += len(found.imputations.rows) if found.imputations else 0
+    targets = math.prod(len(values) for _, values in problem.spec.shift) * len(problem.target)
+    return min(limits.UNASKED_PREDICTIONS / targets, limits.UNASKED_NUMBERS / per_draw)
 
 
 def run_until_settled(problem: Problem) -> Result:

@@ -61,7 +61,7 @@ class FirstStageOptions(TypedDict, total=False):
     knot_placement: Literal["adaptive", "quantiles"] | None
     arm_models: Literal["auto", "shared", "separate", "baselines"] | None
     ties: Literal["breslow", "efron"] | None
-    variance: Literal["model", "robust", "ye", "bootstrap", "fitted-weights"] | None
+    variance: Literal["model", "robust", "ye", "bootstrap", "fitted-weights", "jackknife"] | None
     cluster: str | None
     sampler: Literal["auto", "laplace-mh", "laplace-hmc", "pymc"] | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
@@ -79,7 +79,22 @@ class FirstStageOptions(TypedDict, total=False):
     prior_coefficients: Mapping[str, Any] | None
     missing: Literal["drop", "impute", "error"] | None
     subset: str | None
+    subjects_subset: str | None
+    id: str | None
+    visit: str | None
+    at: Label | Sequence[Label | None] | None
     target_subset: str | None
+    subjects: Source | None
+    missing_outcomes: (
+        Literal[
+            "omit", "mar", "jump-to-reference", "copy-reference", "copy-increments", "non-responder"
+        ]
+        | None
+    )
+    responder: str | None
+    dropout: str | None
+    shift: Mapping[str, Any] | None
+    intercurrent: Source | None
     target_weights: str | None
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
@@ -115,6 +130,10 @@ class _SharedOptions(FirstStageOptions, total=False):
     comparator_data: Source | None
     comparator_curve: Source | None
     comparator_at_risk: Source | None
+    subgroups: Label | Sequence[Label | None] | None
+    margin: float | None
+    better: Literal["lower", "higher"] | None
+    multiplicity: Literal["none", "holm", "dunnett"] | None
     alternative: Label | Sequence[Label] | None
     model_weights: Literal["bma", "stacking"] | None
     unmeasured: Mapping[str, Any] | None

@@ -9,17 +9,21 @@ from pymim.endpoints.registry import check_names, endpoint_of
 from pymim.errors import InputError, Notice, opt
 from pymim.estimators.model_averaging import with_alternatives
 from pymim.estimators.registry import estimator_of
+from pymim.estimators.subgroups import with_subgroups
 from pymim.estimators.unused_options import option_notices
 from pymim.models.design import refuse_with_smooths
 from pymim.models.first_stage import FirstStage, declare_first_stage
 from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs
+from pymim.populations.dropout import check_options
 from pymim.populations.overlap import coding_notices, measure_overlap
 from pymim.populations.target import read_target
-from pymim.populations.trial import read_trial
+from pymim.populations.trial_reading import read_trial
 from pymim.populations.unmeasured import read_unmeasured, with_unmeasured
 from pymim.problem import Problem
-from pymim.reading.files import Source
+from pymim.reading.expressions.syntax import Name, call, deparse
+from pymim.reading.formula import read_formula
 from pymim.specification import Specification, specify
+from pymim.stages.impute import check_imputable
 from pymim.support.threads import one_blas_thread
 
 _SUMMARY_OPTIONS = ("marginals", "target_names", "target_columns")
@@ -28,15 +32,15 @@ _SUMMARY_OPTIONS = ("marginals", "target_names", "target_columns")
 @one_blas_thread()
 def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Problem:
     inputs = Inputs(index, **{role: options.pop(role, None) for role in TABLES})
-    spec = specify(formula, treatment or "", **options)
+    spec = check_options(specify(formula, treatment or "", **options), inputs)
     read = partial(prepare, inputs)
     problem = read(estimator_of(spec).with_defaults(spec))
     problem = replace(problem, notices=(*option_notices(problem), *problem.notices))
-    return with_alternatives(problem, read)
+    return with_subgroups(with_alternatives(problem, read), read)
 
 
 def prepare(inputs: Inputs, spec: Specification) -> Problem:
-    problem = add_target(read_first_stage(inputs.index, spec), inputs)
+    problem = add_target(read_first_stage(inputs, spec), inputs)
     estimator = estimator_of(spec)
     if not estimator.has_posterior:
         for terms in filter(None, (problem.trial.formula, problem.trial.balance)):
@@ -45,14 +49,31 @@ def prepare(inputs: Inputs, spec: Specification) -> Problem:
     return problem
 
 
-def read_first_stage(index: Source, spec: Specification) -> FirstStage:
+def _with_strata(spec: Specification) -> Specification:
+    """Strata enter Ye's variance where that applies, and otherwise the model, as factors."""
+    formula = read_formula(spec.formula, ())
+    is_plain_delta = spec.method == "delta" and not (spec.cluster or spec.imputes_outcomes)
+    if is_plain_delta and not spec.variance and endpoint_of(formula, spec).supports_ye:
+        spec = replace(spec, variance="ye")
+    in_model = {name.casefold() for name in formula.term_columns}
+    if spec.variance == "ye" or "." in in_model:
+        return spec
+    added = (call("factor", Name(x)) for x in spec.strata if x.casefold() not in in_model)
+    return replace(spec, formula=" + ".join([spec.formula, *map(deparse, added)]))
+
+
+def read_first_stage(inputs: Inputs, spec: Specification) -> FirstStage:
     check_names(spec)
     if not spec.treatment and not spec.allows_one_arm:
         raise InputError(
             f"Name the column that holds the arm with {opt.treatment}. A study with one arm needs "
             f"{opt.unanchored}."
         )
-    return declare_first_stage(read_trial(index, spec, endpoint_of), spec)
+    spec = _with_strata(spec) if spec.strata else spec
+    first_stage = declare_first_stage(read_trial(inputs, spec, endpoint_of), spec)
+    if spec.imputes_outcomes:
+        check_imputable(first_stage)
+    return first_stage
 
 
 def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
@@ -66,7 +87,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         first_stage, inputs, estimator, notices
     )
     trial, spec = first_stage.trial, first_stage.spec
-    tables = {"index": trial.table}
+    tables = trial.tables
     summary = measured_target = comparison = None
     name, means = read_unmeasured(spec, trial) if spec.unmeasured else (None, ())
     measured = replace(trial, unmeasured=name) if name else trial

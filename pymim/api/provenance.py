@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pymim.populations.dropout import MissingOutcomes, outcome_at_every_visit
+from pymim.populations.subjects import PatientTable
 from pymim.problem import Problem
-from pymim.reading.expressions.values import Columns, Factor, raw
+from pymim.reading.expressions.values import Columns, Factor, raw, text_factor
+from pymim.reading.table import Table
 from pymim.report.estimand import target_name
 from pymim.version import __version__
 
@@ -43,6 +46,13 @@ def _values_hash(columns: Columns) -> str:
     return digest.hexdigest()
 
 
+def _imputation_inputs(table: Table, missing: MissingOutcomes) -> Columns:
+    columns: Columns = {"start": missing.start, "strategy": text_factor(missing.strategy.tolist())}
+    if isinstance(table, PatientTable) and table.visits:
+        return {**columns, **outcome_at_every_visit(table, missing.measured)}
+    return {**columns, "imputed": missing.is_imputed}
+
+
 def describe_provenance(problem: Problem) -> dict[str, Any]:
     """A file has the hash of its bytes. `values` hashes the columns as used, from files or
     frames."""
@@ -54,6 +64,8 @@ def describe_provenance(problem: Problem) -> dict[str, Any]:
         "index": _values_hash(problem.trial.columns),
         "target": _values_hash(problem.target.columns),
     }
+    if (missing := problem.trial.missing) and problem.spec.missing_outcomes != "omit":
+        values["missing_outcomes"] = _values_hash(_imputation_inputs(problem.trial.table, missing))
     return {
         "versions": dict(software()),
         "inputs": inputs,

@@ -11,13 +11,20 @@ from pymim.api.provenance import describe_provenance
 from pymim.errors import InputError, PymimError
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.comparator import CommonArmRow
+from pymim.estimands.decisions import Decisions
 from pymim.estimands.effects import Effect, Effects, JointTest, Unadjusted, unadjusted_effects
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, posterior_of, syntheses_of
 from pymim.estimators.checks.data import modifiers
+from pymim.estimators.missing_outcomes import (
+    ShiftedEffect,
+    shift_tipping_points,
+    visit_summaries,
+)
 from pymim.estimators.model_averaging import AveragedModel
 from pymim.estimators.registry import estimator_of, trusts_variance
 from pymim.estimators.sensitivity import Assumption, Robustness, robustness, tipping_points
+from pymim.estimators.subgroups import subgroup_effects
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.estimators.weights import weighting_of
 from pymim.models.model_check import ModelCheck
@@ -48,6 +55,7 @@ from pymim.stages.synthesize import Syntheses
 from pymim.support.arrays import Array
 from pymim.support.display import SEE_SUMMARY, Card, Documented, Folder, Text
 from pymim.support.serialization import to_json
+from pymim.support.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,8 +102,11 @@ class Result(Effects, Documented):
     assumptions: tuple[Assumption, ...]
     common_arm_rows: tuple[CommonArmRow, ...]
     averaged: tuple[AveragedModel, ...]
+    decisions: Decisions = field(default_factory=Decisions)
     whole_target: Estimation | None = None  # with subgroups, the same analysis without them
     swept: dict[float, Effects] = field(default_factory=dict)  # by an unmeasured covariate's mean
+    shifted_effects: tuple[ShiftedEffect, ...] = ()
+    subgroup_results: tuple["Result", ...] = ()  # one for each column of `subgroups`
 
     @property
     def problem(self) -> Problem:
@@ -227,6 +238,34 @@ class Result(Effects, Documented):
                 yield from (SweptEffect(name, words, value, effect) for effect in table.effects)
 
     @property
+    def subgroups(self) -> pd.DataFrame:
+        """The effect in each subgroup, with its patients, events and test of interaction."""
+        return _frame(self.record.subgroups)
+
+    @property
+    def adjusted(self) -> pd.DataFrame:
+        """The headline effects with p-values, and any intervals, that allow for multiplicity."""
+        return _frame(self.decisions.adjusted)
+
+    @property
+    def non_inferiority(self) -> pd.DataFrame:
+        """The one-sided test of each headline effect against the margin."""
+        return _frame(self.decisions.non_inferiority)
+
+    @property
+    def shifts(self) -> pd.DataFrame:
+        """The tipping-point table: the effects at each shift, with a column for each arm's."""
+        rows = to_json(self.shifted_effects)
+        return pd.DataFrame(
+            [{f"shift_{arm}": x for arm, x in row.pop("shifts").items()} | row for row in rows]
+        )
+
+    @property
+    def visits(self) -> pd.DataFrame:
+        """By visit and arm: the patients observed and dropped out, and any adjusted mean."""
+        return _frame(self.record.visits)
+
+    @property
     def robustness(self) -> pd.DataFrame:
         """The test against `null`, the bias that would overturn it, and E-values."""
         return _frame(self._robustness())
@@ -279,6 +318,7 @@ class Result(Effects, Documented):
         return replace(self.problem.overlap, ess=ess)
 
     @cached_property
+    @one_blas_thread()
     def record(self) -> Record:
         """The typed sections from which the JSON and the reports are made."""
         problem, found, trial = self.problem, self.estimation, self.problem.trial
@@ -303,6 +343,13 @@ class Result(Effects, Documented):
             covariance=None if self.covariance is None else self.covariance.tolist(),
             joint_test=self.joint_test,
             interaction_test=self.interaction_test,
+            adjusted=self.decisions.adjusted,
+            non_inferiority=self.decisions.non_inferiority,
+            subgroups=tuple(
+                row
+                for each in self.subgroup_results
+                for row in subgroup_effects(each.estimation, each.interaction_test)
+            ),
             modifiers=tuple(modifiers(problem)),
             checks=self.checks,
             data=DataCounts(trial.counts, problem.target.counts),
@@ -312,7 +359,12 @@ class Result(Effects, Documented):
             assumptions=self.assumptions,
             models=tuple(self._model_effects()),
             sensitivity=tuple(self._swept_effects()),
-            tipping_points=tuple(tipping_points(self.swept, problem.spec.null or 0.0)),
+            tipping_points=tuple(tipping_points(self.swept, problem.tested_value)),
+            visits=tuple(visit_summaries(found)),
+            shifts=self.shifted_effects,
+            shift_tipping_points=tuple(
+                shift_tipping_points(self.shifted_effects, problem.tested_value)
+            ),
             robustness=tuple(self._robustness()),
             parameters=parameter_table(problem.first_stage, self.posterior) if has_draws else (),
             priors=prior_table(problem.first_stage)
@@ -353,8 +405,8 @@ class Result(Effects, Documented):
         better: Literal["lower", "higher"] | None = None,
     ) -> "Figure":
         """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
-        weights and sensitivity; for Surv(), also curves, hazard-ratio, kaplan-meier and
-        proportional-hazards.
+        weights, sensitivity, subgroups, visits, dropout and tipping-point; for Surv(), also curves,
+        hazard-ratio, kaplan-meier and proportional-hazards.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read
@@ -399,4 +451,4 @@ def _arm_counts(trial: Trial) -> Iterator[ArmCount]:
         events = outcome.family.events(outcome.y)
         for label, rows in zip(trial.arms, trial.members, strict=True):
             count = None if events is None else int(events[rows].sum())
-            yield ArmCount(label, outcome.name, int(rows.sum()), count)
+            yield ArmCount(label, outcome.name, trial.counts.arms[label], count)

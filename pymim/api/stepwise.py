@@ -11,7 +11,7 @@ from pymim.api.prepare import add_target, check_predictions, read_first_stage, r
 from pymim.api.signatures import the_trial, with_options
 from pymim.endpoints.registry import check_names, endpoint_of
 from pymim.endpoints.user_analyses import SecondStage, analyses_from, own_analyses
-from pymim.errors import InputError, Notice, announce, listing
+from pymim.errors import InputError, Notice, announce, listing, opt, refuse_unsupported
 from pymim.estimands.borderline import close_bounds, close_test, seed_notices
 from pymim.estimands.effects import Effects
 from pymim.estimators.base import check_rows_can_be_reweighted
@@ -21,7 +21,9 @@ from pymim.models.fitted import FittedModel, MeansFunction, user_model
 from pymim.models.sampling.external import read_draws, settings_of_draws
 from pymim.models.sampling.posterior import check_samplable
 from pymim.options import OPTIONS, SETTINGS, TABLES, Inputs
-from pymim.populations.trial import Trial, read_trial
+from pymim.populations.dropout import check_options
+from pymim.populations.trial import Trial
+from pymim.populations.trial_reading import read_trial
 from pymim.problem import Problem
 from pymim.reading.files import Source
 from pymim.reading.table import selecting
@@ -77,12 +79,17 @@ def fit_outcome_model(
             "synthesize(), or use mim() or gcomp() for the whole analysis."
         )
     with one_blas_thread():
-        spec = Mim().with_defaults(specify(formula, treatment, **options))
-        first_stage, given = read_first_stage(the_trial(index, data), spec), None
+        settings: dict[str, Any] = dict(options)
+        inputs = Inputs(the_trial(index, data), **{x: settings.pop(x, None) for x in TABLES})
+        spec = Mim().with_defaults(check_options(specify(formula, treatment, **settings), inputs))
+        if any(values[1:] for _, values in spec.shift):
+            raise InputError("One stage takes one `shift` for each arm. Use mim() for several.")
+        first_stage, given = read_first_stage(inputs, spec), None
         check_samplable(first_stage)
         if draws is not None:
+            refuse_unsupported(opt.draws, {"imputed outcomes": spec.imputes_outcomes})
             if changes := settings_of_draws(draws, first_stage):
-                first_stage = read_first_stage(the_trial(index, data), replace(spec, **changes))
+                first_stage = read_first_stage(inputs, replace(spec, **changes))
             given = read_draws(draws, first_stage)
         model = fit_stage(first_stage, given)
     announce([*first_stage.trial.notices, *model.posterior.notices])
@@ -175,7 +182,8 @@ def _with_target_columns(trial: Trial, spec: Specification) -> Trial:
     is_needed = selecting([spec.by, spec.target_weights], [spec.target_subset])
     if not any(map(is_needed, trial.table.unread)):
         return trial
-    table = read_trial(trial.table.path, spec, endpoint_of).table
+    files = {role: x.path or x for role, x in trial.tables.items()}
+    table = read_trial(Inputs(**files), spec, endpoint_of).table
     if table.sha256 != trial.table.sha256:
         raise InputError(f"{table.name} has changed since the model was fitted. Fit it again.")
     return replace(trial, table=table)

@@ -185,7 +185,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "concentration": target.people_per_row if spec.target_uncertainty else None,
         "variance": None if spec.variance == "model" else spec.variance,
         "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
-        "strata": trial.strata,
+        "strata": None if trial.strata is None else trial.strata[trial.fitted],
         "own_target": units_of(problem) if is_tied else None,
         "known": _published_arm(problem),
         "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,

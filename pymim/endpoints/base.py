@@ -26,6 +26,7 @@ from pymim.estimators.base import Estimation, Estimator
 from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.unused_options import no_effect
+from pymim.imputation.base import Imputations
 from pymim.models.baseline import STEP
 from pymim.models.first_stage import FirstStage
 from pymim.models.model_check import ModelCheck
@@ -70,6 +71,7 @@ class Endpoint(ABC):
     largest_synthesis: ClassVar[int] = limits.SYNTHESIS_ROWS  # rows in each arm
     noise_goal: ClassVar[float] = 0.2  # for v-bar when resampling, in posterior variances
     resampling_reason: ClassVar[str | None] = None  # why `auto` always resamples, if it does
+    supports_ye: ClassVar[bool] = False  # Ye's variance
 
     # Reading the outcome and the options
 
@@ -148,6 +150,32 @@ class Endpoint(ABC):
             )
         return first_stage, None
 
+    # Missing outcomes
+
+    def with_non_responders(self, is_missing: Array) -> Self:
+        """With an outcome in every row, which is not an event where it was missing."""
+        (outcome, *others) = self.outcomes
+        if others or not outcome.family.is_binary:
+            raise InputError(
+                f"{opt.missing_outcomes('non-responder')} needs one binary outcome. Derive one "
+                f"with {opt.responder}, or choose another strategy."
+            )
+        y = np.zeros(len(is_missing))
+        y[~is_missing] = outcome.y
+        completed = replace(self, outcomes=(replace(outcome, y=y),))
+        return completed.with_scales([scale for _, scale in self.scales])
+
+    def censored(self) -> Array:
+        """A mask of the patients whose follow-up ended without an event."""
+        raise InputError(f"{opt.dropout} is for a Surv() outcome. Remove it.")
+
+    def imputations(self, first_stage: FirstStage) -> Imputations:
+        """Refuse the strategies that do not suit this outcome. It should draw nothing yet."""
+        raise InputError(
+            f"{opt.missing_outcomes(first_stage.spec.missing_outcomes)} does not support this "
+            "outcome. Remove it."
+        )
+
     # The outcome model
 
     def arm_models(self, trial: Trial, spec: Specification) -> str:
@@ -217,6 +245,21 @@ class Endpoint(ABC):
         total, by_eta = expected(0, 0) @ shares, (expected(STEP, 0) - expected(-STEP, 0)) * shares
         by_aux = [(expected(0, x) - expected(0, -x)) @ shares for x in STEP * np.eye(len(aux))]
         return total, by_eta / (2 * STEP), np.reshape(by_aux, (-1, len(total))).T / (2 * STEP)
+
+    def slopes_in_draws(
+        self, family: Family, design: Array, offset: Array, points: Array, shares: Array
+    ) -> tuple[Array, Array]:
+        """As `value_slopes` for many points, with the slopes in the points: (draws, values) and
+        (draws, values, parameters). `design` is whitened."""
+        totals, slopes = [], []
+        for point in points:
+            whitened, aux = np.split(point, [design.shape[1]])
+            total, by_eta, by_aux = self.value_slopes(
+                family, design @ whitened + offset, aux, shares
+            )
+            totals.append(total)
+            slopes.append(np.hstack([by_eta @ design, by_aux]))
+        return np.array(totals), np.array(slopes)
 
     @abstractmethod
     def standardize(self, predictor: Predictor) -> Iterator[Array]:

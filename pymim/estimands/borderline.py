@@ -1,11 +1,13 @@
 """Whether another seed could change the significance of an effect or a test."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from scipy import special
 
 from pymim.errors import Notice
+from pymim.estimands.decisions import Decisions
 from pymim.estimands.effects import Effect, JointTest
 
 SEED_SENSITIVE = "seed-sensitive"
@@ -29,6 +31,17 @@ def close_bounds(effects: Iterable[Effect], null: float | None) -> Iterator[str]
                         f"{bound:.3g}, with a Monte Carlo error of {error:.2g}, and the null "
                         f"value is {value:g}"
                     )
+
+
+def close_adjusted(effects: Sequence[Effect], found: Decisions, conf_level: float) -> Iterator[str]:
+    """Describes each p-value that is close to the level once it is adjusted for multiplicity."""
+    two_sided = [row.effect.p_value or 0.0 for row in found.adjusted]
+    two_sided += [min(2 * row.p_value, 1) for row in found.non_inferiority if found.adjusted]
+    for effect, p_value in zip(itertools.cycle(effects), two_sided):
+        error = max(effect.conf_low_mcse, effect.conf_high_mcse) / effect.std_error
+        distance = abs(special.ndtri(p_value / 2) - special.ndtri((1 - conf_level) / 2))
+        if distance < _MONTE_CARLO_ERRORS * error:
+            yield f"for {effect.in_brief()[0]}, an adjusted p-value is close to its level"
 
 
 def close_test(

@@ -104,15 +104,20 @@ class Estimand:
             control, treated = zip(*(x.gradient(*pair) for x in self.measures), strict=True)
         return np.stack(control, axis=3), np.stack(treated, axis=3)
 
-    def jacobian(self, values: Array) -> Array:
-        """(effects, cells): the effects' slopes in one draw of the values, flattened."""
-        (by_control,), (by_treated,) = self.gradients(values)
-        slopes = np.zeros((*by_control.shape[:3], *values.shape[1:]))
-        for group, other in np.ndindex(by_control.shape[:2]):
-            slopes[group, other, :, group, self.active_arms[other]] = by_treated[group, other]
+    def jacobians(self, values: Array) -> Array:
+        """(draws, effects, cells): the effects' slopes in the values, flattened."""
+        by_control, by_treated = self.gradients(values)
+        slopes = np.zeros((*by_control.shape[:4], *values.shape[1:]))
+        for group, other in np.ndindex(by_control.shape[1:3]):
+            own = slopes[:, group, other, :, group]
+            own[:, :, self.active_arms[other]] = by_treated[:, group, other]
             for arm in self.reference_arms:
-                slopes[group, other, :, group, arm] = by_control[group, other]
-        return slopes.reshape(-1, values.size)
+                own[:, :, arm] = by_control[:, group, other]
+        return slopes.reshape(len(values), -1, values[0].size)
+
+    def jacobian(self, values: Array) -> Array:
+        """(effects, cells), in one draw."""
+        return self.jacobians(values)[0]
 
     def variances(self, values: Array, covariances: Array) -> Array:
         """(draws, effects) by the delta method, from each arm's own covariance of its values."""

@@ -12,6 +12,7 @@ from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.effects import Effects, with_p_values, with_stretched_interval
 from pymim.estimators.checks.balance import overlap_checks
 from pymim.estimators.linearization import Linearization
+from pymim.imputation.base import Imputations
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import Posterior
 from pymim.options import Settings
@@ -33,6 +34,7 @@ class Estimation:
     resolved: dict[str, Any] = field(default_factory=dict)  # the options that it chose
     diagnostics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    imputations: Imputations | None = None  # of missing outcomes
 
     def published_covariance(self) -> Array:
         return self.problem.estimand.published_covariance(self.arms.centre)
@@ -116,6 +118,7 @@ class Estimator(ABC):
         "the outcome model is right, that it holds in the target, and that it includes"
     )
     has_syntheses: ClassVar[bool] = False
+    imputes_outcomes: ClassVar[bool] = False  # whether it can
     trusts_variance: ClassVar[bool] = True  # the family's, unless another is asked for
 
     def draw_count_option(self, variance: str | None) -> str | None:
@@ -124,7 +127,7 @@ class Estimator(ABC):
 
     def with_defaults(self, spec: Specification) -> Specification:
         """Apply this method's defaults, and refuse unsupported options before reading any file."""
-        self.check_measurement_error(spec)
+        self.check_imputation(spec)
         if spec.variance == "bootstrap":
             raise InputError(
                 f"{opt.variance('bootstrap')} is for {opt.method('maic')} and dr. Replace it with "
@@ -140,7 +143,18 @@ class Estimator(ABC):
             )
         return spec
 
-    def check_measurement_error(self, spec: Specification) -> None:
+    def check_imputation(self, spec: Specification) -> None:
+        """Of outcomes that are missing, and of covariates that are measured with error."""
+        if spec.imputes_outcomes and not self.imputes_outcomes:
+            raise InputError(
+                f"{opt.method(self.name)} does not support imputed outcomes. Use "
+                f"{opt.method('mim')}, bayes or delta."
+            )
+        if spec.variance == "jackknife" and not (spec.imputes_outcomes and self.name == "delta"):
+            raise InputError(
+                f"{opt.variance('jackknife')} requires {opt.method('delta')}, and a strategy such "
+                f"as {opt.missing_outcomes('mar')}. Give both, or remove it."
+            )
         if (option := error_option(spec)) and not self.has_posterior:
             raise InputError(
                 f"{option} needs a posterior, and {opt.method(self.name)} has none. Use "
@@ -158,6 +172,10 @@ class Estimator(ABC):
     @abstractmethod
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         """Sentences for the report's methods, from the settings as resolved."""
+
+    def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
+        """The same estimation with other shifts in the arms, if it `imputes_outcomes`."""
+        raise NotImplementedError
 
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
         """Make the choices and checks that the R functions do not make themselves."""

@@ -1,7 +1,7 @@
 """The estimators that start from posterior draws: MIM and Bayesian G-computation."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from pymim.errors import InputError, Notice
@@ -19,10 +19,12 @@ from pymim.reading.expressions.syntax import calls
 from pymim.specification import PRIOR_OPTIONS
 from pymim.stages.analyze import Analyses, analyze
 from pymim.stages.fit import fit
+from pymim.stages.impute import outcome_model_draws
 from pymim.stages.internals.design import SynthesisDesign
 from pymim.stages.internals.tiles import Predictor
 from pymim.stages.pool import pool
 from pymim.stages.synthesize import Syntheses, synthesize
+from pymim.support.arrays import Array
 from pymim.support.threads import one_blas_thread
 
 # The samplers themselves are named among a report's diagnostics.
@@ -60,7 +62,7 @@ class BayesianEstimation(Estimation):
         return cls(posterior=posterior, notices=(*gathered, *notices), **parts)
 
     def population_effects(self, linear: Linearization | None) -> Effects | None:
-        if linear is None:
+        if linear is None or self.imputations:
             first_stage = self.problem.first_stage
             centres = first_stage.by_regression(self.posterior.draws.mean(axis=0, keepdims=True))
             pairs = zip(first_stage.regressions, centres, strict=True)
@@ -75,6 +77,15 @@ class MimEstimation(BayesianEstimation):
     syntheses: Syntheses | None = None  # R's, and those of averaged models, cannot be replayed
 
 
+def _shifted_arms(estimation: Estimation, shifts: Array) -> ArmDraws:
+    assert isinstance(estimation, BayesianEstimation)
+    assert estimation.imputations
+    problem, steps = estimation.problem, estimation.diagnostics["thinning"]
+    draws = outcome_model_draws(estimation.imputations, shifts, steps)[0]
+    predictor = Predictor(replace(estimation.model, draws=draws), problem)
+    return ArmDraws.of(problem.estimand, problem.trial.endpoint.standardize(predictor))
+
+
 class Bayes(Estimator):
     """Averages each posterior draw's predictions over the target, with no outcome simulated."""
 
@@ -85,7 +96,7 @@ class Bayes(Estimator):
         *PRIOR_OPTIONS,
     )  # fmt: skip
     draws_option = "syntheses"
-    has_posterior = True
+    has_posterior = imputes_outcomes = True
 
     def check(self, problem: Problem) -> None:
         check_samplable(problem.first_stage)
@@ -102,8 +113,16 @@ class Bayes(Estimator):
             problem.estimand, arms.effect_draws, problem.spec.conf_level, "linear"
         )
         return BayesianEstimation.of(
-            fitted.posterior, notices, problem=problem, effects=effects, arms=arms, model=model
+            fitted.posterior, notices, problem=problem, effects=effects, arms=arms, model=model,
+            imputations=fitted.imputations,
+        )  # fmt: skip
+
+    def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
+        problem, arms = estimation.problem, _shifted_arms(estimation, shifts)
+        effects = summarize_draws(
+            problem.estimand, arms.effect_draws, problem.spec.conf_level, "linear"
         )
+        return replace(estimation, effects=effects, arms=arms)
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         priors = words.default_priors
@@ -112,6 +131,8 @@ class Bayes(Estimator):
         elif any(getattr(settings, name) for name in PRIOR_OPTIONS):
             priors = "the priors tabulated under Diagnostics"
         source = _SOURCES.get(settings.sampler, "taken by Markov chain Monte Carlo")
+        if settings.imputes_outcomes:
+            source += ", one from each of as many completed trials"
         sentences = [f"Under {priors}, {settings.syntheses} posterior draws were {source}."]
         if settings.sampler != "given" and not settings.prior:
             sentences.append(_SCALINGS["qr" if settings.prior_scaling == "qr" else "rstanarm"])
@@ -147,7 +168,17 @@ class Mim(Bayes):
         return MimEstimation.of(
             fitted.posterior, notices, problem=problem, effects=effects, arms=arms, model=model,
             design=syntheses.chosen_design, analyses=analyses, syntheses=syntheses,
+            imputations=fitted.imputations,
         )  # fmt: skip
+
+    def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
+        """Each synthesis keeps its noise, and moves with its expected effect."""
+        assert isinstance(estimation, MimEstimation)
+        spec, arms = estimation.problem.spec, _shifted_arms(estimation, shifts)
+        moved = estimation.analyses.estimates + arms.effect_draws - estimation.arms.effect_draws
+        analyses = replace(estimation.analyses, estimates=moved)
+        effects = pool(analyses, spec.pooling, spec.conf_level, spec.seed)
+        return replace(estimation, effects=effects, arms=arms, analyses=analyses)
 
     @one_blas_thread()
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign]:

@@ -160,9 +160,7 @@ class Bootstrap(Estimator):
     def check(self, problem: Problem) -> None:
         check_rows_can_be_reweighted(problem)
         if problem.spec.variance == "ye":
-            raise InputError(
-                f"{opt.variance('ye')} and {opt.strata} require {opt.method('delta')}. Use that."
-            )
+            raise InputError(f"{opt.variance('ye')} requires {opt.method('delta')}. Use that.")
         if problem.spec.has_own_priors:
             raise InputError(
                 f"The bootstrap uses no priors. Remove them, or use {opt.method('mim')}."

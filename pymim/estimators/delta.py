@@ -1,6 +1,7 @@
 """Maximum-likelihood G-computation with an analytic variance. It draws no random numbers."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pymim.estimands.arms import ArmFit
 from pymim.estimands.effects import Effects, wald_effects
 from pymim.estimators.base import EndpointWords, Estimation, Estimator
 from pymim.estimators.linearization import Linearization, linearize
+from pymim.estimators.separation import at_finite_limits
 from pymim.models.glm import glm_fit
 from pymim.models.sampling.posterior import Posterior
 from pymim.models.sampling.robust import check_sandwich_applies
@@ -112,8 +114,8 @@ class DeltaEstimation(Estimation):
 
 class Delta(Estimator):
     name = "delta"
-    title = "maximum-likelihood G-computation with the delta method"
-    options = ("variance", "cluster", "strata")
+    title: ClassVar[str] = "maximum-likelihood G-computation with the delta method"
+    options: ClassVar[tuple[str, ...]] = ("variance", "cluster")
     r_function = "delta_gcomp"
 
     def check(self, problem: Problem) -> None:
@@ -133,11 +135,14 @@ class Delta(Estimator):
             _check_ye_applies(problem)
 
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
-        linear = linearize(problem)
+        fitted, notices = at_finite_limits(problem)
+        linear = linearize(fitted)
         covariance = _covariance(linear, problem.spec.target_uncertainty)
         effects, summaries = _effects(linear, covariance), problem.estimand.summarize(linear.values)
         arms = ArmFit.of(linear.values, summaries, covariance, effects)
-        return DeltaEstimation(problem=problem, effects=effects, arms=arms, linear=linear)
+        return DeltaEstimation(
+            problem=problem, effects=effects, arms=arms, linear=linear, notices=tuple(notices)
+        )
 
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign | None]:
         self.estimate(problem)  # R would answer under separation, and where Ye's fails
@@ -145,7 +150,7 @@ class Delta(Estimator):
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         strata = ""
-        if settings.strata:
+        if settings.strata and settings.variance == "ye":
             strata = (
                 ", allowing for randomization in blocks within strata of "
                 f"{', '.join(settings.strata)}"

@@ -133,3 +133,28 @@ def linearize(
         gradients.append(flat[:, : len(point)])
         extended.append(flat[:, len(point) :])
     return Linearization(problem, values, points, predictions, gradients, extended)
+
+
+def linearize_draws(problem: Problem, points: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """For each regression's many points, (draws, parameters): the arms' values in each draw, and
+    each regression's gradients of them, (draws, cells, parameters)."""
+    trial, target = problem.trial, problem.target
+    values = np.zeros((len(points[0]), len(target.groups), len(trial.arms), trial.endpoint.width))
+    gradients = []
+    for regression, own in zip(problem.first_stage.regressions, points, strict=True):
+        sums = np.zeros((*values.shape, own.shape[1]))
+        for (at, group), arm in itertools.product(enumerate(target.groups), regression.arms):
+            family, all_shares = regression.family.in_arm(arm), _shares(problem, group.rows)
+            cell = (slice(None), at, arm, trial.endpoint.positions(regression.outcome))
+            for start in range(0, len(group.rows), _CHUNK):
+                rows, shares = (x[start : start + _CHUNK] for x in (group.rows, all_shares))
+                columns = take_rows(target.columns, rows)
+                design, offset = design_in_target(trial, regression, target, columns, rows, arm)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    part, slopes = trial.endpoint.slopes_in_draws(
+                        family, design @ regression.basis, offset, own, shares
+                    )
+                values[cell] += part
+                sums[cell] += slopes
+        gradients.append(sums.reshape(len(values), -1, own.shape[1]))
+    return values, gradients

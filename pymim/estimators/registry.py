@@ -3,15 +3,19 @@
 from pymim.estimators.base import Estimator
 from pymim.estimators.bayesian import Bayes, Mim
 from pymim.estimators.bootstrap import Bootstrap
+from pymim.estimators.completed_trials import Jackknife, RubinsRules
 from pymim.estimators.delta import Delta
 from pymim.estimators.weighted import DoublyRobust, Maic
+from pymim.options import Settings
 from pymim.specification import Specification, check_choice
 
 ESTIMATORS = {x.name: x for x in (Mim(), Bootstrap(), Bayes(), Delta(), Maic(), DoublyRobust())}
 
 
-def estimator_of(spec: Specification) -> Estimator:
+def estimator_of(spec: Settings) -> Estimator:
     check_choice("method", spec.method, ESTIMATORS)
+    if spec.method == Delta.name and spec.imputes_outcomes:
+        return Jackknife() if spec.variance == "jackknife" else RubinsRules()
     return ESTIMATORS[spec.method]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from pymim.errors import InputError, Notice, opt
+from pymim.estimands.decisions import decision_notices
 from pymim.estimands.measures import Measure
 from pymim.estimators.registry import ESTIMATORS, estimator_of
 from pymim.estimators.weights import balance_terms
@@ -45,6 +46,7 @@ def option_notices(problem: Problem) -> Iterator[Notice]:
     if len(problem.trial.arms) == 1 and spec.balance_arms:
         yield no_effect("balance_arms", "in a study with one arm")
     yield from problem.trial.endpoint.unused_options(problem)
+    yield from decision_notices(spec, problem.estimand.measures, len(problem.estimand.labels))
     if spec.null is not None:
         yield from _check_null(spec.null, problem.estimand.measures)
 

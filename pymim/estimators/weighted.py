@@ -63,7 +63,7 @@ class WeightingEstimator(Estimator):
         return "resamples" if variance == "bootstrap" else None
 
     def with_defaults(self, spec: Specification) -> Specification:
-        self.check_measurement_error(spec)
+        self.check_imputation(spec)
         conflicts = {
             opt.variance(spec.variance): spec.variance in ("model", "ye"),
             opt.strata: spec.strata,

@@ -201,13 +201,14 @@ def information_at(regression: Regression, point: Array, weights: Array = _ONE) 
     return (whole + whole.T) / 2
 
 
-def _bfgs(regression: Regression, weights: Array) -> tuple[Array, Array]:
-    """Climb from the full fit, so that no Hessian is needed. Gives points, and which converged."""
-    full = baseline_fit(regression)
-    points = np.tile(full.point, (len(weights), 1))
-    inverses = np.tile(full.covariance, (len(weights), 1, 1))
-    converged, active = np.zeros(len(weights), bool), np.arange(len(weights))
-    slopes = gradients(regression, points, weights)
+def climb_together(
+    slopes_at: Callable[[Array, Array], Array], start: Array, covariance: Array, count: int
+) -> tuple[Array, Array]:
+    """Maximize `count` likelihoods by BFGS from the fit of a similar one, so that no Hessian is
+    needed. `slopes_at` takes points and their fits' numbers. Gives points, and which converged."""
+    points, inverses = np.tile(start, (count, 1)), np.tile(covariance, (count, 1, 1))
+    converged, active = np.zeros(count, bool), np.arange(count)
+    slopes = slopes_at(points, active)
     for _ in range(_BFGS_ITERATIONS):
         steps = np.einsum("fij,fj->fi", inverses, slopes)
         gains = (steps * slopes).sum(axis=1)
@@ -217,7 +218,7 @@ def _bfgs(regression: Regression, weights: Array) -> tuple[Array, Array]:
         if not len(active):
             break
         points[active] += steps
-        before, slopes = slopes, gradients(regression, points[active], weights[active])
+        before, slopes = slopes, slopes_at(points[active], active)
         falls = before - slopes
         scales = 1 / (steps * falls).sum(axis=1)[:, None, None]
         left = np.eye(steps.shape[1]) - scales * steps[:, :, None] * falls[:, None]
@@ -228,8 +229,12 @@ def _bfgs(regression: Regression, weights: Array) -> tuple[Array, Array]:
 
 def _refit(regression: Regression, weights: Array) -> tuple[Array, Array]:
     design, events = regression.whitened, regression.family.events(regression.y)
+    full = baseline_fit(regression)
     with np.errstate(all="ignore"):
-        points, done = _bfgs(regression, weights)
+        points, done = climb_together(
+            lambda at, fits: gradients(regression, at, weights[fits]),
+            full.point, full.covariance, len(weights),
+        )  # fmt: skip
     # BFGS would not notice a level that has lost its rows, or all its events.
     grams = np.stack(
         [(design.T * own) @ design for own in weights * (1 if events is None else events)]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -121,6 +122,23 @@ def fit_cox(y: Array, design: Array, weights: Array | None = None, *, ties: str)
             fit = replace(fit, coefficients=fit.coefficients + step / max(1, reach / 4))
             if reach < 1e-8 and np.abs(fit.coefficients).max() < 20:
                 return fit
+    raise EstimationError("Cox's model has no finite fit, as when an arm has no events.")
+
+
+def stratified_cox(strata: Sequence[tuple[Array, Array]], ties: str) -> tuple[float, float]:
+    """The log hazard ratio and its standard error, from each stratum's times and events and its
+    indicator of the active arm."""
+    fits, estimate = [], 0.0
+    for y, is_active in strata:
+        sets = RiskSets(y)
+        fits.append(CoxFit(sets, _terms(sets, ties), is_active[:, None], np.zeros(1)))
+    for _ in range(30):
+        fits = [replace(fit, coefficients=np.array([estimate])) for fit in fits]
+        information = sum(fit.information(fit.design, fit.design).item() for fit in fits)
+        step = sum(fit.schoenfeld(fit.design).sum() for fit in fits) / max(information, 1e-300)
+        estimate += float(np.clip(step, -2, 2))
+        if abs(step) < 1e-8 and abs(estimate) < 20:
+            return estimate, information**-0.5
     raise EstimationError("Cox's model has no finite fit, as when an arm has no events.")
 
 

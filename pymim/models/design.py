@@ -224,7 +224,7 @@ def check_smooths(formula: Formula, spec: Specification) -> None:
     obstacles = {
         ("joint outcomes", "Analyse each outcome alone"): len(formula.responses) > 1,
         (opt.missing("impute"), f"Use {opt.missing('drop')}"): spec.missing == "impute",
-        (f"{opt.cluster} or {opt.strata}", "Remove that option"): spec.cluster or spec.strata,
+        (opt.cluster, "Remove that option"): spec.cluster,
         (opt.sampler(spec.sampler), f"Use {opt.sampler('auto')}"): spec.sampler != "auto",
         (opt.engine("r"), f"Use {opt.engine('python')}"): spec.engine == "r",
         (opt.measurement_error, "Remove that option"): spec.measurement_error,

@@ -142,6 +142,7 @@ def declare_first_stage(trial: Trial, given: Specification) -> FirstStage:
         variance=given.variance_in_force,
         reference=trial.arms[0] if trial.arms[1:] else None,
         event=tuple(x.event or "" for x in outcomes) if any(x.event for x in outcomes) else (),
+        at=trial.missing.visits[trial.missing.at] if trial.missing and given.visit else None,
         family=tuple(outcome.family.name for outcome in outcomes),
         link=tuple(outcome.family.link for outcome in outcomes),
         scale=tuple(str(measure.scale) for measure in trial.endpoint.measures),

@@ -2,7 +2,8 @@
 
 `eta` is the linear predictor, with shape (rows,) or (draws, rows). `aux` holds a family's auxiliary
 parameters, such as a dispersion or a baseline hazard, on its last axis. A `point` is the whitened
-coefficients followed by `aux` on the scale on which it is sampled.
+coefficients followed by `aux` on the scale on which it is sampled. Imputed outcomes `y` have a
+first axis for the draws too.
 """
 
 from abc import ABC, abstractmethod
@@ -215,6 +216,7 @@ class Regression:
     aux_priors: tuple[Prior, ...]
     has_default_prior: Array  # for each column
     has_qr_priors: bool = False
+    accepts_limit: bool = False  # of a separated fit, as if it were finite
 
     @property
     def parameter_names(self) -> list[str]:
@@ -244,7 +246,7 @@ class Regression:
 
     @property
     def finite_maximum(self) -> Maximum:
-        if self.maximum.escape is not None:
+        if self.maximum.escape is not None and not self.accepts_limit:
             raise NoFiniteFitError(
                 f"{listing(self.separating_columns)} can predict the outcome perfectly in some "
                 "rows (separation, or a group with no events), so maximum likelihood has no finite "

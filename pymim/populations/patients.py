@@ -92,6 +92,16 @@ class _Patients:
         return self.having(np.all(picks, axis=0))
 
 
+def conditions_on_patients(table: Table, codes: Array, subset: str) -> Iterator[tuple[Node, int]]:
+    """The parts of a subset that keep all of a patient's rows or none, each with the number of
+    patients that it removes."""
+    patients = _Patients(table, codes)
+    for part in _conjuncts(parse(subset)):
+        rows = patients.rows_meeting(part)
+        if not rows.all() and patients.is_constant(rows):
+            yield part, int(patients.having(~rows).sum())
+
+
 @dataclass(frozen=True)
 class PatientCounts:
     """For a file with several rows for each patient."""

@@ -208,8 +208,9 @@ def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:
 
 def _in_trial_coding(table: Table, name: str, trial: Trial, notices: list[Notice]) -> Column:
     if not table.has(name):
+        place = "the formula" if trial.strata is None else f"the formula and {opt.strata}"
         raise InputError(
-            f"{table.name} lacks the covariate {name!r}. Add it, or remove it from the formula. "
+            f"{table.name} lacks the covariate {name!r}. Add it, or remove it from {place}. "
             f"{suggest(name, table.names)}"
         )
     known = trial.columns[name]

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.comparator import Comparator, PublishedEvents, PublishedMean
@@ -12,6 +12,7 @@ from pymim.estimands.effects import Effect, JointTest, Unadjusted, critical_valu
 from pymim.estimands.measures import Scale
 from pymim.options import Settings
 from pymim.report.blocks import Block, Paragraph, TextTable, number, rounded, text_table
+from pymim.report.missing_outcomes import effect_notes
 from pymim.report.record import Record
 
 # What follows the contrast in the label of each kind of row.
@@ -101,6 +102,10 @@ def p_text(p: float | None) -> str:
     return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.1 else f"{p:.2f}"
 
 
+def plan_p_text(p: float | None) -> str:
+    return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
 def interval_title(settings: Settings) -> str:
     return f"{100 * settings.conf_level:g}% interval"
 
@@ -137,6 +142,18 @@ def label_columns(rows: Sequence[Row], settings: Settings) -> dict[str, list[str
     }
 
 
+def which_effects(rows: Sequence[Any]) -> dict[str, list[str]]:
+    """A column that names each row's effect, with whatever differs between the rows."""
+    varied = [
+        x for x in ("outcome", "subgroup", "scale") if len({getattr(row, x) for row in rows}) > 1
+    ]
+    return {
+        "Effect": [
+            ", ".join([row.contrast, *(str(getattr(row, x)) for x in varied)]) for row in rows
+        ]
+    }
+
+
 def null_words(record: Record, in_brief: bool = False) -> str:
     """The null value on the natural scale, and unless `in_brief`, on the analysis's too."""
     null, scale = record.settings.null or 0, Row.of(record.effects[0]).scale
@@ -146,6 +163,13 @@ def null_words(record: Record, in_brief: bool = False) -> str:
     # An older record's null may be too large for exp().
     ratio = f"{'an' if words[0] in 'aeiou' else 'a'} {words} of {math.exp(min(null, 700)):.3g}"
     return ratio if in_brief else f"{null:g} on the log scale, which is {ratio}"
+
+
+def tested_words(record: Record) -> str:
+    """What a tipping point is a crossing of."""
+    if record.non_inferiority:
+        return f"the margin ({record.non_inferiority[0].margin:g})"
+    return "no effect" if record.settings.null is None else null_words(record)
 
 
 def arm_text(arm: str, settings: Settings) -> str:
@@ -211,7 +235,7 @@ def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
         blocks.append(Paragraph(_published_text(published, rows[0].scale)))
         if record.common_arm:
             blocks.append(_common_arm_table(record, str(published.anchor)))
-    notes = sections.notes(record)
+    notes = [*sections.notes(record), *effect_notes(record)]
     if record.population:
         notes.append(
             "The interval in the population also allows for the trial's patients being a sample, "

@@ -4,12 +4,13 @@ import itertools
 from dataclasses import dataclass
 
 from pymim.models.regression import Outcome
-from pymim.options import comma_separated
+from pymim.options import Settings, comma_separated
 from pymim.populations.target import TargetCounts
 from pymim.populations.trial import TrialCounts
 from pymim.populations.unmeasured import describe_unmeasured
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import calls
+from pymim.report.missing_outcomes import intercurrent_events_words, missing_outcomes_sentence
 
 
 @dataclass(frozen=True)
@@ -25,23 +26,47 @@ def target_name(problem: Problem) -> str:
     return problem.tables.get("target_summary", problem.target.table).name
 
 
-def _outcome(outcome: Outcome, words: EstimandWords) -> str:
-    return outcome.name + (f" = {outcome.event}" if outcome.event else "") + words.qualifier
+def _outcome(outcome: Outcome, problem: Problem) -> str:
+    event, visit = outcome.event, problem.spec.at
+    words = (
+        outcome.name + (f" = {event}" if event else "") + (f" at visit {visit}" if visit else "")
+    )
+    return words + problem.trial.endpoint.estimand_words(problem).qualifier
+
+
+def patient_condition(settings: Settings, counts: TrialCounts) -> str | None:
+    """Where rows are joined into patients, `subset` chooses only the rows of outcomes."""
+    return settings.subjects_subset if counts.unit else settings.subset
+
+
+def population_sentences(settings: Settings, counts: TrialCounts) -> str:
+    """For a trial whose rows were joined into patients."""
+    kept = counts.read - counts.outside_subset
+    text = f"The population was all {kept:,} patients."
+    if settings.subjects_subset:
+        share = f"{kept:,} of {counts.read:,}"
+        text = f"The population was the {share} patients with {settings.subjects_subset}."
+    return text + (
+        f" Outcomes were from the rows with {settings.subset}." if settings.subset else ""
+    )
 
 
 def _population(problem: Problem, name: str) -> str:
     spec, target = problem.spec, problem.target
-    rows = len(problem.measured_target or target)
+    rows, own = (
+        len(problem.measured_target or target),
+        patient_condition(spec, problem.trial.counts),
+    )
     if "target_summary" in problem.tables:
         words = f"the population that {name} describes"
     else:
         words = f"the {rows:,} rows of {name}"
         if target.trial_rows is not None:
-            words = f"the trial's own {rows:,} rows"
+            words = f"the trial's own {rows:,} {problem.trial.counts.unit or 'rows'}"
     for column, means in spec.unmeasured:
         measure = describe_unmeasured(column, problem.trial)
         words += f" (assuming that the {measure} is {comma_separated(means[0])})"
-    conditions = [spec.subset if target.trial_rows is not None else None, spec.target_subset]
+    conditions = [own if target.trial_rows is not None else None, spec.target_subset]
     if any(conditions):
         words += f" with {' and with '.join(filter(None, conditions))}"
     words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
@@ -61,7 +86,7 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
     """`name` replaces that of the target's file."""
     trial, spec, words = problem.trial, problem.spec, problem.trial.endpoint.estimand_words(problem)
     measures = " and ".join(
-        f"{' and '.join(x.scale.words for x in own)} of {_outcome(outcome, words)}"
+        f"{' and '.join(x.scale.words for x in own)} of {_outcome(outcome, problem)}"
         for outcome, own in itertools.groupby(trial.endpoint.measures, lambda x: x.outcome)
     )
     population = _population(problem, name or target_name(problem))
@@ -93,11 +118,14 @@ def default_title(problem: Problem) -> str:
     title += f": effect on {' and '.join(outcome.name for outcome in trial.outcomes)}"
     if comparator:
         title += f", by {comparator.design} indirect comparison"
-    return title + (f", in patients with {problem.spec.subset}" if problem.spec.subset else "")
+    condition = patient_condition(problem.spec, trial.counts)
+    return title + (f", in patients with {condition}" if condition else "")
 
 
 def _analysed(problem: Problem) -> str:
     counts, subset = problem.trial.counts, problem.spec.subset
+    if counts.unit:
+        return population_sentences(problem.spec, counts)
     if not subset:
         return f"No subset: all {counts.read:,} rows of the trial were eligible."
     kept = counts.read - counts.outside_subset
@@ -127,6 +155,7 @@ def _missing_data(problem: Problem) -> str:
         sentences.append(
             f"Rows with no outcome ({count:,}) were left out of the fit, as missing at random."
         )
+    sentences += filter(None, [missing_outcomes_sentence(problem.spec, trial)])
     places: dict[str, TrialCounts | TargetCounts] = {"trial": trial}
     if problem.target.trial_rows is None:
         places["target"] = target
@@ -156,15 +185,14 @@ def _missing_data(problem: Problem) -> str:
 def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
     """The estimand part by part, as a reviewer looks for it."""
     endpoint, population = problem.trial.endpoint, _population(problem, target_name(problem))
-    outcomes = [
-        _outcome(outcome, endpoint.estimand_words(problem)) for outcome in endpoint.outcomes
-    ]
+    outcomes = [_outcome(outcome, problem) for outcome in endpoint.outcomes]
     measures = dict.fromkeys(measure.scale.words for measure in endpoint.measures)
     return [
         ("Population", f"T{population[1:]}"),
         ("Patients analysed", _analysed(problem)),
         ("Treatments", _comparison(problem)),
         ("Endpoint", "; ".join(outcomes)),
+        ("Intercurrent events", intercurrent_events_words(problem.spec, problem.trial.counts)),
         ("Summary measure", f"Marginal {' and '.join(measures)}"),
         ("Missing data", _missing_data(problem)),
     ]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from pymim.errors import InputError, listing, opt
 from pymim.estimators.base import Estimation
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
+from pymim.report.decisions import decision_blocks
 from pymim.report.effects import effect_blocks, precision_blocks
 from pymim.report.estimand import default_title, estimand_attributes
 from pymim.report.export import export
@@ -20,8 +21,11 @@ from pymim.report.formats import as_html
 from pymim.report.inputs import record_inputs
 from pymim.report.layout import EXPORTS, RECORD, analysis_files, check_holds_no_plan
 from pymim.report.methods import caution_blocks, methods_paragraph
-from pymim.report.plots import PLOTS, forest_plot, sweep_plot
+from pymim.report.missing_outcome_plots import dropout_plot, tipping_plot, visits_plot
+from pymim.report.missing_outcomes import patient_blocks
+from pymim.report.plots import PLOTS, forest_plot, subgroups_plot, sweep_plot
 from pymim.report.record import Record
+from pymim.report.subgroups import subgroup_blocks
 from pymim.report.summary import (
     check_table,
     fact_rows,
@@ -43,9 +47,19 @@ def _check_better(record: Record, better: str | None) -> None:
 def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, Plot]:
     forest = "The marginal effects, beside the comparisons without adjustment."
     sweep = "The effect and its interval at each assumed mean. A dashed line is a tipping point."
+    visits = "Each arm's adjusted mean at each visit, by least squares in the completed trials."
+    tipping = (
+        "The effect at each shift of the imputed outcomes. A dashed line is a tipping point, and "
+        "the figures in a grid are p-values."
+    )
+    better = better or record.settings.better
     return {
         "forest": Plot(lambda _: forest_plot(record, better), "Effects", forest),
         "sensitivity": Plot(lambda _: sweep_plot(record), "Sensitivity", sweep),
+        "subgroups": Plot(lambda _: subgroups_plot(record, better), "Effects", "The subgroups."),
+        "visits": Plot(lambda x: visits_plot(x, record), "Effects", visits),
+        "dropout": Plot(lambda x: dropout_plot(x, record), "Data", "Dropout in each arm."),
+        "tipping-point": Plot(lambda _: tipping_plot(record), "Sensitivity", tipping),
         **PLOTS,
         **result.problem.trial.endpoint.plots(),
     }
@@ -56,7 +70,7 @@ def plot(result: Estimation, record: Record, kind: str, ax: Any, better: str | N
     if kind not in (plots := _plots(result, record, better)):
         checks = listing(name for name, each in plots.items() if each.heading == "Model checks")
         raise InputError(
-            f"This outcome has no plot {kind!r}. Its plots are {listing(plots, 12)}, though not "
+            f"This outcome has no plot {kind!r}. Its plots are {listing(plots, 16)}, though not "
             f"every method has each. Those that check the model are {checks}."
         )
     with drawing_on(ax):
@@ -90,12 +104,15 @@ def _report(
         *caution_blocks(record.warnings),
         Heading("Effects"),
         *effect_blocks(record, plain=True),
+        *decision_blocks(record),
+        *subgroup_blocks(record),
         *pictures("Effects"),
         *([Heading("Sensitivity"), *sensitivity, *pictures("Sensitivity")] if sensitivity else []),
         Heading("Methods"),
         methods_paragraph(record, result.problem.target.shapes),
         Heading("Data"),
         TextTable([], [row for row in facts if row[0] in about_data]),
+        *patient_blocks(record),
         *overlap_blocks(record),
         *pictures("Data"),
         Heading("Model checks"),

@@ -15,6 +15,8 @@ from pymim.estimators.bayesian import posterior_of
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import draws_frame
 from pymim.populations.patients import endpoints_in
+from pymim.populations.subjects import DEFAULT_ID
+from pymim.populations.visits import visit_number_columns
 from pymim.problem import Problem
 from pymim.reading.cells import cell_text
 from pymim.reading.content import file_hash
@@ -26,6 +28,8 @@ from pymim.reading.time_units import names_unit
 from pymim.report.layout import COPIES
 from pymim.report.record import Record
 from pymim.specification import as_label
+
+_PATIENT_ROWS = ("index", "subjects", "target")
 
 
 def _storable(column: pd.Series) -> pd.Series:
@@ -48,13 +52,17 @@ def _storable(column: pd.Series) -> pd.Series:
 def _frame_to_keep(problem: Problem, checks: Iterable[ModelCheck], role: str) -> pd.DataFrame:
     """Of patient rows, only the columns that the analysis read, or that a check speaks of."""
     spec, table, patients = problem.spec, problem.tables[role], problem.trial.counts.patients
-    if role in ("index", "target"):  # with the rows that a subset left out
+    if role in _PATIENT_ROWS:  # with the rows that a subset left out
         table = open_table(getattr(problem.inputs, role), role, spec, ())
     frame = table.frame.rename(columns=column_name)
-    if role in ("index", "target"):
-        conditions = [parse(text) for text in (spec.subset, spec.target_subset) if text]
+    if role in _PATIENT_ROWS:
+        texts = (spec.subset, spec.target_subset, spec.subjects_subset, spec.dropout)
+        conditions = [parse(text) for text in texts if text]
         used: set[str | None] = {*problem.trial.columns, *endpoints_in(table)}
-        used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata])
+        used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata, *spec.subgroups])
+        if problem.trial.missing:
+            used.update([spec.id or DEFAULT_ID, spec.visit, "DTYPE"])
+            used.update(visit_number_columns(spec.visit) if spec.visit else ())
         used.update(name for name in table.names if names_unit(name))
         used.update([*(check.column for check in checks), patients.column if patients else None])
         used.update(name for node in conditions for name in columns_in(node))

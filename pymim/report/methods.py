@@ -6,10 +6,12 @@ from pymim.errors import Notice
 from pymim.estimands.comparator import USUAL_ASSUMPTION
 from pymim.options import comma_separated
 from pymim.populations.target import SimulatedCounts
+from pymim.report import decisions, missing_outcomes
 from pymim.report.blocks import Block, Heading, Paragraph
 from pymim.report.effects import Row, null_words
-from pymim.report.estimand import patients_left_out
+from pymim.report.estimand import patients_left_out, population_sentences
 from pymim.report.record import Record
+from pymim.report.subgroups import subgroups_sentence
 
 
 def _shapes(record: Record, chosen: Mapping[str, str]) -> Iterator[str]:
@@ -39,6 +41,9 @@ def _inference(record: Record) -> Iterator[str]:
     yield f"Intervals are two-sided, at the {100 * settings.conf_level:g}% level."
     if settings.null is not None:
         yield f"The effect was also tested against {null_words(record)}."
+    yield from decisions.method_sentences(record)
+    if record.subgroups:
+        yield subgroups_sentence(record)
 
 
 def _population(record: Record, shapes: Mapping[str, str]) -> Iterator[str]:
@@ -64,7 +69,9 @@ def _population(record: Record, shapes: Mapping[str, str]) -> Iterator[str]:
 
 def _data(record: Record) -> Iterator[str]:
     settings, counts = record.settings, record.data.index
-    if settings.subset:
+    if counts.unit:
+        yield population_sentences(settings, counts)
+    elif settings.subset:
         kept = counts.read - counts.outside_subset
         yield f"Only the {kept:,} rows with {settings.subset} were analysed."
     yield from patients_left_out(counts)
@@ -74,6 +81,7 @@ def _data(record: Record) -> Iterator[str]:
         yield f"{counts.dropped:,} rows with a missing covariate or treatment were left out."
     if counts.missing_outcome:
         yield f"{counts.missing_outcome:,} missing outcomes were taken as missing at random."
+    yield from missing_outcomes.method_sentences(record)
     if counts.imputed or record.data.target.imputed:
         yield "Missing covariates were taken as missing at random, and imputed by a Bayesian model."
     errors = {"trial": settings.measurement_error, "target": settings.target_measurement_error}
@@ -132,10 +140,23 @@ def _model(record: Record) -> Iterator[str]:
             f"The outcome model, {settings.formula}, had {record.sections.model_words(settings)}, "
             f"and was fitted to {counts.used} {units}{separately}."
         )
+    if settings.strata and settings.variance != "ye":
+        yield f"It adjusted for the stratification factors, {', '.join(settings.strata)}."
     if settings.reference and len(counts.arms) > 1:
         yield f"The reference arm was {settings.reference}."
     if settings.event:
         yield f"The outcome counted as the event was {comma_separated(settings.event)}."
+
+
+def _assumptions(record: Record) -> Iterator[str]:
+    settings, published = record.settings, record.comparator
+    if settings.variance == "ye":
+        yield "The result rests on randomization, and holds even if the outcome model is wrong."
+    if published or settings.variance != "ye":
+        assumption = published.assumption if published else USUAL_ASSUMPTION
+        yield f"The result assumes that {record.estimator.assumptions} {assumption}"
+    if settings.imputes_outcomes:
+        yield "It also rests on the imputation model and strategies, which the data cannot confirm."
 
 
 def methods_paragraph(record: Record, shapes: Mapping[str, str] | None = None) -> Paragraph:
@@ -143,7 +164,6 @@ def methods_paragraph(record: Record, shapes: Mapping[str, str] | None = None) -
     settings, estimator = record.settings, record.estimator
     scales = list(dict.fromkeys(Row.of(effect).scale.words for effect in record.effects))
     seed = f", at seed {settings.seed}" if record.has_draws else ""
-    assumption = record.comparator.assumption if record.comparator else USUAL_ASSUMPTION
     sentences = [
         f"The marginal {' and '.join(scales)} {'were' if scales[1:] else 'was'} estimated by "
         f"{estimator.title} ({estimator.credit}), with pymim "
@@ -156,7 +176,7 @@ def methods_paragraph(record: Record, shapes: Mapping[str, str] | None = None) -
         *_comparison(record),
         *_data(record),
         *_inference(record),
-        f"The result assumes that {estimator.assumptions} {assumption}",
+        *_assumptions(record),
     ]
     return Paragraph(" ".join(sentences))
 
@@ -184,6 +204,12 @@ _CAUTIONS = {
     "The two trials' effects may be for different lengths of follow-up.": "published-horizon",
     "The null value was taken as the logarithm of a ratio, which should be confirmed.":
         "null-scale",
+    "The direction of the non-inferiority margin should be confirmed.": "margin-direction",
+    "Some outcomes that are taken as observed were filled in by another rule.": "derived-rows",
+    "A condition on patients has made their outcomes missing, and has not left them out.":
+        "subset-of-patients",
+    "The imputation does not use the outcomes at other visits.": "visits-unused",
+    "A subgroup analysis has no result.": "subgroups-failed",
     "The outcome model may not fit the data, and its form may affect the result.":
         "mean-misfit baseline-misfit",
     "The hazards do not appear to be proportional.": "hazards-not-proportional",

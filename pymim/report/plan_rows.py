@@ -1,17 +1,23 @@
 """The rows that one analysis has in a plan's table."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 from pymim.estimands.effects import ratio_of
+from pymim.estimators.subgroups import SubgroupEffect
 from pymim.report.blocks import rounded
-from pymim.report.effects import NOTES, Row, compared_arms, estimated_rows, interval_text
+from pymim.report.effects import (
+    NOTES,
+    Row,
+    compared_arms,
+    estimated_rows,
+    interval_text,
+    plan_p_text,
+)
 from pymim.report.record import Record
-
-
-def plan_p_text(p: float | None) -> str:
-    return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _paired(texts: list[str]) -> str:
@@ -39,6 +45,7 @@ class PlanRow:
 
     record: Record
     row: Row
+    subgroup: SubgroupEffect | None = None  # if it is from a subgroup analysis
 
     @cached_property
     def sides(self) -> tuple[ArmCells, ArmCells]:
@@ -49,6 +56,8 @@ class PlanRow:
 
     def _cells(self, arm: str) -> ArmCells:
         row, scale = self.row, self.row.scale
+        if own := self.subgroup:
+            return ArmCells(arm, own.n[arm], own.events[arm] if own.events else None)
         count = next(x for x in self.record.arms if (x.arm, x.outcome) == (arm, row.outcome))
         means = [x for x in self.record.means if x.outcome == row.outcome]
         wanted = (arm, row.subgroup, scale.summary)
@@ -69,16 +78,54 @@ class PlanRow:
         words = self.row.scale.natural_words
         return words[0].upper() + words[1:] + (" (% points)" if self._in_points else "")
 
+    def _text(self, row: Row) -> str:
+        names = ("estimate", "std_error", "conf_low", "conf_high")
+        figures = {name: 100 * getattr(row, name) for name in names}
+        return interval_text(replace(row, **figures) if self._in_points else row)
+
     @property
     def effect_text(self) -> str:
-        figures = {
-            x: 100 * getattr(self.row, x)
-            for x in ("estimate", "std_error", "conf_low", "conf_high")
-        }
-        return interval_text(replace(self.row, **figures) if self._in_points else self.row)
+        return self._text(self.row)
+
+    def _own(self, rows: Iterable[Any]) -> Any:
+        """The one of these that is about this effect, if any."""
+        names = attrgetter("contrast", "scale", "outcome", "subgroup")
+        return next((x for x in rows if names(x) == names(self.row)), None)
+
+    @cached_property
+    def tests(self) -> tuple[dict[str, str], dict[str, Any]]:
+        """The table's cells for the further tests, and their unrounded figures."""
+        cells: dict[str, str] = {}
+        figures: dict[str, Any] = {}
+        if adjusted := self._own(x.effect for x in self.record.adjusted):
+            cells["Adjusted p"] = plan_p_text(adjusted.p_value)
+            figures["p_adjusted"] = adjusted.p_value
+            if self.record.settings.multiplicity == "dunnett":
+                cells["Simultaneous interval"] = self._text(Row.of(adjusted)).partition("(")[2][:-1]
+                figures |= {
+                    "simultaneous_low": adjusted.conf_low,
+                    "simultaneous_high": adjusted.conf_high,
+                }
+        if test := self._own(self.record.non_inferiority):
+            p = plan_p_text(test.p_value)
+            cells["Non-inferiority"] = (
+                f"{'Shown' if test.non_inferior else 'Not shown'} (p {p if '<' in p else '= ' + p})"
+            )
+            figures |= {
+                "margin": test.margin,
+                "p_non_inferiority": test.p_value,
+                "non_inferior": test.non_inferior,
+            }
+        if self.subgroup:
+            p_value = self.subgroup.interaction_p_value
+            cells["Interaction p"] = plan_p_text(p_value)
+            figures |= {"subgroup_column": self.subgroup.column, "p_interaction": p_value}
+        return cells, figures
 
     @property
     def label(self) -> str:
+        if self.subgroup:
+            return f"{self.row.contrast}: {self.subgroup.column} = {self.row.subgroup}"
         outcome = self.row.outcome if len(self.record.settings.family) > 1 else ""
         return ": ".join(
             filter(None, [outcome, self.row.contrast + NOTES[self.row.kind], self.row.subgroup])
@@ -93,6 +140,7 @@ class PlanRow:
             "Measure": self.measure,
             "Effect": self.effect_text,
             "p": plan_p_text(self.row.p_value),
+            **self.tests[0],
         }
 
     def to_dict(self) -> dict[str, Any]:
@@ -120,9 +168,11 @@ class PlanRow:
             "measure": self.measure,
             "effect_text": self.effect_text,
             "p_text": plan_p_text(row.p_value),
+            **self.tests[1],
         }
 
 
 def plan_rows(record: Record) -> list[PlanRow]:
     rows = [*estimated_rows(record), *(Row.of(effect, "overall") for effect in record.overall)]
-    return [PlanRow(record, row) for row in rows]
+    subgroups = [PlanRow(record, Row.of(each.effect), each) for each in record.subgroups]
+    return [PlanRow(record, row) for row in rows] + subgroups

@@ -1,5 +1,6 @@
 """The plots that every endpoint shares."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,13 +17,22 @@ from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.regression import Regression
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.values import Factor, is_missing, raw
-from pymim.report.effects import NOTES, Row, all_rows, compared_arms, interval_text, interval_title
+from pymim.report.effects import (
+    NOTES,
+    Row,
+    all_rows,
+    compared_arms,
+    interval_text,
+    interval_title,
+    plan_p_text,
+)
 from pymim.report.estimand import arm_words
 from pymim.report.figures import (
     BLUE,
     GREY,
     ORANGE,
     PALETTE,
+    RED,
     Plot,
     colour_of,
     legend_above,
@@ -53,6 +63,7 @@ class Line:
     row: Row
     colour: str = BLUE
     n: str = ""
+    margin: float | None = None  # on the analysis's scale
 
 
 def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
@@ -92,6 +103,11 @@ def draw_forest(
         estimate, *ends = line.row.ratios if is_ratio else line.row.figures
         axis.plot(ends, [y, y], color=line.colour, linewidth=2)
         axis.plot(estimate, y, "s", color=line.colour)
+        if line.margin is not None:
+            margin, half = math.exp(line.margin) if is_ratio else line.margin, sizes[at] / 2
+            axis.plot([margin] * 2, [y - half, y + half], color=RED, linewidth=1, linestyle="--")
+    if any(line.margin is not None for line in lines):
+        title += ". The dashed line is the non-inferiority margin"
     axis.axvline(int(is_ratio), color="black", linewidth=0.8, linestyle=":")
     axis.set_yticks(positions, [wrapped(line.label) for line in lines], fontsize=9)
     axis.set_ylim(sum(sizes) + 0.1, -0.1)
@@ -133,6 +149,11 @@ def patients(record: Record, row: Row) -> str:
     return f"{sum(own[arm] for arm in arms):,} + {theirs}"
 
 
+def margin_of(record: Record, row: Row) -> float | None:
+    is_tested = any(test.contrast == row.contrast for test in record.non_inferiority)
+    return record.tested_value if is_tested else None
+
+
 def side_labels(
     pairs: Sequence[Sequence[str]], scale: Scale, better: str | None
 ) -> tuple[str, str]:
@@ -155,7 +176,9 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
     for row in all_rows(record):
         subgroup = f", {settings.by} = {row.subgroup}" if row.subgroup else ""
         label = row.contrast + subgroup + NOTES[row.kind]
-        line = Line(label, row, _COLOURS.get(row.kind, BLUE), patients(record, row))
+        line = Line(
+            label, row, _COLOURS.get(row.kind, BLUE), patients(record, row), margin_of(record, row)
+        )
         if not (row.kind == "population" and record.overall):
             by_measure.setdefault((row.outcome, row.scale), []).append(line)
     for (outcome, scale), lines in by_measure.items():
@@ -176,6 +199,28 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
         add_note(axes[-1], note)
     if assumes_equal_subgroups(record):
         add_note(axes[-1], SUBGROUPS_CAUTION)
+    return figure
+
+
+def subgroups_plot(record: Record, better: str | None) -> Figure:
+    if not record.subgroups:
+        raise InputError(f"This result has no subgroup analyses to plot. Add {opt.subgroups}.")
+    settings, rows = record.settings, list(map(Row.of, record.effects))
+    lines = [
+        Line(f"{x.contrast}, overall", x, "black", patients(record, x), margin_of(record, x))
+        for x in rows
+    ]
+    for each in record.subgroups:
+        row, p = Row.of(each.effect), plan_p_text(each.interaction_p_value)
+        label = f"{each.column} = {row.subgroup}" + (f", {row.contrast}" if rows[1:] else "")
+        label += f" (interaction p {p if '<' in p else '= ' + p})" if p else ""
+        size = sum(each.n[arm] for arm in compared_arms(record, row))
+        lines.append(Line(label, row, n=f"{size:,}", margin=margin_of(record, row)))
+    lines, scale = lines[:_MOST_LINES], rows[0].scale
+    pairs = [[arm_words(settings.treatment, x) for x in compared_arms(record, row)] for row in rows]
+    figure, (axis,) = panels(1, 8.0, 1.6 + 0.34 * sum(heights(lines)))
+    title = f"{rows[0].outcome}: {scale.natural_words}, with {interval_title(settings)}"
+    draw_forest(axis, lines, title, side_labels(pairs, scale, better))
     return figure
 
 
@@ -294,7 +339,7 @@ def sweep_plot(record: Record) -> Figure:
         (estimates, *ends), first = zip(*(row.figures for row in rows), strict=True), rows[0]
         axis.fill_between(means, *ends, color=BLUE, alpha=0.2, linewidth=0)
         axis.plot(means, estimates, "o-", color=BLUE)
-        axis.axhline(record.settings.null or 0, color="black", linewidth=0.8, linestyle=":")
+        axis.axhline(record.tested_value, color="black", linewidth=0.8, linestyle=":")
         for x in record.tipping_points:
             if (x.contrast, x.scale, x.outcome) == (first.contrast, first.scale, first.outcome):
                 axis.axvline(x.value, color=ORANGE, linestyle="--")

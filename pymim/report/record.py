@@ -7,10 +7,13 @@ from typing import Any
 from pymim.errors import Notice
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.comparator import CommonArmRow, Comparator
+from pymim.estimands.decisions import AdjustedEffect, NonInferiority, tested_value
 from pymim.estimands.effects import Effect, JointTest, Unadjusted
 from pymim.estimators.base import EndpointWords, Estimator
-from pymim.estimators.registry import ESTIMATORS
+from pymim.estimators.missing_outcomes import ShiftedEffect, ShiftTippingPoint, VisitSummary
+from pymim.estimators.registry import estimator_of
 from pymim.estimators.sensitivity import Assumption, Robustness, TippingPoint
+from pymim.estimators.subgroups import SubgroupEffect
 from pymim.estimators.weights import WeightSummary
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import ParameterSummary, PriorSummary
@@ -124,6 +127,9 @@ class Record:
     covariance: list[list[float]] | None
     joint_test: JointTest | None
     interaction_test: JointTest | None = None
+    adjusted: tuple[AdjustedEffect, ...] = ()
+    non_inferiority: tuple[NonInferiority, ...] = ()
+    subgroups: tuple[SubgroupEffect, ...] = ()
     modifiers: tuple[str, ...] = ()
     checks: tuple[ModelCheck, ...] = ()
     data: DataCounts
@@ -134,6 +140,9 @@ class Record:
     models: tuple[ModelEffect, ...] = ()
     sensitivity: tuple[SweptEffect, ...] = ()
     tipping_points: tuple[TippingPoint, ...] = ()
+    visits: tuple[VisitSummary, ...] = ()
+    shifts: tuple[ShiftedEffect, ...] = ()
+    shift_tipping_points: tuple[ShiftTippingPoint, ...] = ()
     robustness: tuple[Robustness, ...] = ()
     parameters: tuple[ParameterSummary, ...]
     priors: tuple[PriorSummary, ...]
@@ -144,11 +153,17 @@ class Record:
 
     @property
     def estimator(self) -> Estimator:
-        return ESTIMATORS[self.settings.method]
+        return estimator_of(self.settings)
 
     @property
     def has_draws(self) -> bool:
         return self.estimator.draw_count_option(self.settings.variance) is not None
+
+    @property
+    def tested_value(self) -> float:
+        """On the analysis's scale: any margin, or else the null value."""
+        assert self.effects[0].scale
+        return tested_value(self.settings, self.effects[0].scale)
 
     def to_dict(self) -> dict[str, Any]:
         document = fields_to_json(self)

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pymim.estimands.effects import Effect
-from pymim.estimators.sensitivity import EffectName
+from pymim.estimators.missing_outcomes import ShiftedEffect
 from pymim.estimators.weights import TermBalance, WeightSummary
 from pymim.models.sampling.posterior import PriorSummary
 from pymim.options import Settings
@@ -21,8 +20,19 @@ from pymim.report.blocks import (
     text_table,
     warning_blocks,
 )
-from pymim.report.effects import Row, effect_blocks, estimate_columns, null_words, p_text
+from pymim.report.decisions import decision_blocks
+from pymim.report.effects import (
+    Row,
+    effect_blocks,
+    estimate_columns,
+    null_words,
+    p_text,
+    tested_words,
+    which_effects,
+)
+from pymim.report.missing_outcomes import patient_blocks, shift_columns, tipping_sentence
 from pymim.report.record import ModelEffect, Record, SweptEffect
+from pymim.report.subgroups import subgroup_blocks
 from pymim.specification import PRIOR_OPTIONS
 
 _POOLING = {
@@ -39,6 +49,9 @@ def fit_summary(record: Record) -> str:
         Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
         Paragraph(record.estimand),
         *effect_blocks(record),
+        *decision_blocks(record),
+        *subgroup_blocks(record),
+        *patient_blocks(record),
         *sensitivity_blocks(record),
         TextTable([], fact_rows(record)),
         check_table(record),
@@ -55,8 +68,9 @@ def _rows_text(counts: TrialCounts | TargetCounts) -> str:
         return f"{whom}, simulated from their summary" + (
             f"; {share:.0%} of them used" if share < 1 else ""
         )
-    used = f"{counts.used:,} of {counts.read:,} rows used"
-    left_out = {"outside the subset": counts.outside_subset}
+    unit = getattr(counts, "unit", None)
+    used = f"{counts.used:,} of {counts.read:,} {unit or 'rows'} used"
+    left_out = {f"outside the {'population' if unit else 'subset'}": counts.outside_subset}
     if isinstance(counts, TrialCounts):
         used += f" ({', '.join(f'{arm}: {size}' for arm, size in counts.arms.items())})"
         left_out["without an outcome"] = counts.missing_outcome
@@ -117,6 +131,8 @@ def fact_rows(record: Record) -> list[tuple[str, str]]:
         rows.append(("Overlap", text))
     if settings.prior_scaling:
         rows.append(("Priors", _priors_text(settings)))
+    if settings.imputes_outcomes and draws:
+        rows.append(("Imputations", f"{settings.syntheses:,}"))
     if "rhat" in diagnostics:
         text = (
             "{}: R-hat {rhat:.3f}, bulk ESS {ess_bulk:.0f} and tail ESS {ess_tail:.0f} of {draws} "
@@ -160,9 +176,11 @@ def variance_words(variance: str | None) -> str:
 def _variance_text(record: Record) -> str:
     settings, counts = record.settings, record.data.index
     words = variance_words(settings.variance)
+    if settings.imputes_outcomes and settings.variance != "jackknife":
+        words += " in each completed trial, pooled by Rubin's rules"
     if settings.cluster:
         return f"{words}, with {counts.clusters} clusters of {settings.cluster}"
-    if settings.strata:
+    if settings.strata and settings.variance == "ye":
         return f"{words}, with {counts.strata} strata of {', '.join(settings.strata)}"
     return words
 
@@ -250,20 +268,11 @@ def overlap_blocks(record: Record) -> list[Block]:
     ]
 
 
-def _which(rows: Sequence[Effect | EffectName]) -> dict[str, list[str]]:
-    varied = [
-        x for x in ("outcome", "subgroup", "scale") if len({getattr(row, x) for row in rows}) > 1
-    ]
-    return {
-        "Effect": [
-            ", ".join([row.contrast, *(str(getattr(row, x)) for x in varied)]) for row in rows
-        ]
-    }
-
-
-def _figures(rows: Sequence[ModelEffect | SweptEffect], record: Record) -> dict[str, list[str]]:
+def _figures(
+    rows: Sequence[ModelEffect | SweptEffect | ShiftedEffect], record: Record
+) -> dict[str, list[str]]:
     effects = [row.effect for row in rows]
-    return _which(effects) | estimate_columns(
+    return which_effects(effects) | estimate_columns(
         list(map(Row.of, effects)), record.settings, plain=True
     )
 
@@ -280,9 +289,7 @@ def _sweep(record: Record) -> Iterator[Block]:
     rows = sorted(record.sensitivity, key=lambda row: row.value)
     if not rows:
         return
-    name, null = rows[0].measure, "no effect"
-    if record.settings.null is not None:
-        null = null_words(record)
+    name, null = rows[0].measure, tested_words(record)
     yield text_table(
         {f"Assumed {name}": [number(row.value) for row in rows]} | _figures(rows, record)
     )
@@ -302,6 +309,12 @@ def _sweep(record: Record) -> Iterator[Block]:
     )
 
 
+def _shifts(record: Record) -> Iterator[Block]:
+    if record.shifts:
+        yield text_table(shift_columns(record) | _figures(record.shifts, record))
+        yield Paragraph(tipping_sentence(record, tested_words(record)))
+
+
 def _robustness(record: Record) -> Iterator[Block]:
     if rows := record.robustness:
         headers = {
@@ -316,8 +329,8 @@ def _robustness(record: Record) -> Iterator[Block]:
             title: [number(getattr(row, name), 3) for row in rows]
             for name, title in headers.items()
         }
-        yield text_table(_which(rows) | test | figures)
+        yield text_table(which_effects(rows) | test | figures)
 
 
 def sensitivity_blocks(record: Record) -> list[Block]:
-    return [*_models(record), *_sweep(record), *_robustness(record)]
+    return [*_models(record), *_sweep(record), *_shifts(record), *_robustness(record)]

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from pymim.errors import InputError, Notice, opt
+from pymim.imputation.base import Imputations
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
 from pymim.models.sampling.posterior import (
@@ -27,6 +28,7 @@ from pymim.models.sampling.posterior import (
 from pymim.models.sampling.robust import with_sandwich_covariance
 from pymim.populations.measurement_error import check_target_errors
 from pymim.problem import Problem
+from pymim.stages.impute import impute, posterior_after
 from pymim.support.display import Card, Displayed
 
 
@@ -44,6 +46,7 @@ class OutcomeModel(Displayed):
 
     first_stage: FirstStage
     posterior: Posterior
+    imputations: Imputations | None = None
 
     def _card(self) -> Card:
         return Card(
@@ -90,4 +93,7 @@ class OutcomeModel(Displayed):
 
 def fit(first_stage: FirstStage, posterior: Posterior | None = None) -> OutcomeModel:
     """Sample the posterior of equation 2's parameters, unless it is already given."""
-    return OutcomeModel(first_stage, posterior or sample_posterior(first_stage))
+    if not first_stage.spec.imputes_outcomes:
+        return OutcomeModel(first_stage, posterior or sample_posterior(first_stage))
+    imputations = impute(first_stage)
+    return OutcomeModel(first_stage, posterior or posterior_after(imputations), imputations)

@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     PLOTS = 9
     REPLICATE = 10
     MODELS = 11
+    MISSING_OUTCOMES = 12
 
 
 def new_seed() -> int:

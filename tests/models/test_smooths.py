@@ -16,6 +16,7 @@ from pymim.evidence.studies.wrong_models import curve_left_out
 from pymim.models.design import penalized_columns
 from pymim.models.sampling.diagnostics import standard_errors
 from pymim.models.sampling.posterior import sample_posterior
+from pymim.options import Inputs
 from pymim.reading.expressions.thin_plate import learn_thin_plate
 from pymim.specification import specify
 
@@ -43,7 +44,7 @@ def test_the_penalty_is_the_integrated_squared_curvature():
 
 def test_the_sampler_agrees_with_quadrature_over_tau_and_sigma():
     spec = specify("y ~ trt + s(x, k = 6)", "trt", M=20_000, seed=1)
-    first_stage = read_first_stage(CASE.index[::10], spec)
+    first_stage = read_first_stage(Inputs(CASE.index[::10]), spec)
     posterior, (model,) = sample_posterior(first_stage), first_stage.regressions
     design, y, columns = model.design, model.y, penalized_columns(model.encoding)
     scales = np.array([prior.scale for prior in model.priors])

@@ -11,25 +11,36 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pymim.api.plans.sequence import SEQUENCE_RULE, SequenceStep, sequence_results
 from pymim.api.records import read_record
 from pymim.errors import InputError
 from pymim.estimands.effects import Effect
 from pymim.estimands.measures import Scale
 from pymim.options import comma_separated
+from pymim.report import decisions
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, as_text, text_table
 from pymim.report.effects import (
     Row,
     estimate_columns,
     null_words,
+    plan_p_text,
+    tested_words,
 )
-from pymim.report.estimand import patients_left_out
+from pymim.report.estimand import patient_condition, patients_left_out, population_sentences
 from pymim.report.figures import finished, panels, rendered
 from pymim.report.formats import as_html, as_rtf, as_word, write_csv
 from pymim.report.layout import PLAN_RECORD, PLAN_TABLE
 from pymim.report.methods import assumes_equal_subgroups, cautions, methods_paragraph
-from pymim.report.plan_rows import PlanRow, plan_p_text, plan_rows
-from pymim.report.plots import Line, draw_forest, heights, patients, side_labels
+from pymim.report.missing_outcomes import (
+    missing_outcomes_sentence,
+    shift_sentence,
+    tipping_sentence,
+    variance_sentence,
+)
+from pymim.report.plan_rows import PlanRow, plan_rows
+from pymim.report.plots import Line, draw_forest, heights, margin_of, patients, side_labels
 from pymim.report.record import Record
+from pymim.report.subgroups import subgroups_sentence
 from pymim.report.summary import variance_words
 from pymim.support.atomic import whole_folder, write_whole
 from pymim.support.display import SEE_SUMMARY, Card, Document, Documented, Text, json_text
@@ -58,6 +69,7 @@ class PlanEntry:
     error: str | None
     comparison: AgainstR | None
     record: Record | None
+    sequence: int | None = None  # its place in the fixed testing sequence, from 1
 
     @cached_property
     def rows(self) -> list[PlanRow]:
@@ -69,7 +81,15 @@ class PlanEntry:
         settings = self.record.settings
         narrowed = [settings.target_subset, settings.target_weights and "weighted"]
         return (
-            "; ".join(filter(None, [self.population or settings.subset, *narrowed]))
+            "; ".join(
+                filter(
+                    None,
+                    [
+                        self.population or patient_condition(settings, self.record.data.index),
+                        *narrowed,
+                    ],
+                )
+            )
             or "All patients"
         )
 
@@ -88,10 +108,27 @@ class PlanEntry:
         return " ".join([*sentences, *(f"Caution: {text}" for text in cautions(record.warnings))])
 
 
+def _in_sequence(entries: Sequence[PlanEntry]) -> list[PlanEntry]:
+    return sorted((x for x in entries if x.sequence), key=lambda x: x.sequence or 0)
+
+
 def _about_data(record: Record) -> Iterator[str]:
     settings, counts = record.settings, record.data.index
-    if settings.subset:
+    if counts.unit:
+        yield population_sentences(settings, counts)
+    elif settings.subset:
         yield f"Patients with {settings.subset}."
+    if settings.responder:
+        yield f"A responder has {settings.responder}."
+    if sentence := missing_outcomes_sentence(settings, counts):
+        yield sentence
+    elif settings.at:
+        yield f"The outcome is at visit {settings.at}."
+    if settings.imputes_outcomes and any(arm.events for arm in record.arms):
+        yield "n includes those patients, and events are those that were observed."
+    yield from filter(None, [shift_sentence(settings), variance_sentence(record)])
+    if record.shifts:
+        yield tipping_sentence(record, tested_words(record))
     yield from patients_left_out(counts)
     if counts.dropped:
         yield f"{counts.dropped:,} with a missing covariate or treatment are left out."
@@ -121,9 +158,12 @@ def _about_effect(record: Record) -> Iterator[str]:
     if settings.null is not None:
         tests = ", ".join(plan_p_text(row.p_value) for row in record.robustness)
         yield f"The table's p is for no effect; against {null_words(record)}, it is {tests}."
+    yield from decisions.method_sentences(record)
+    if record.subgroups:
+        yield subgroups_sentence(record)
     if record.comparator:
         yield record.comparator.footnote
-    if settings.variance != "model":
+    if settings.variance not in ("model", "jackknife"):
         yield f"Variance: {variance_words(settings.variance)}."
     if settings.balance_arms:
         yield "Each arm is weighted to the target."
@@ -135,7 +175,17 @@ def _about_effect(record: Record) -> Iterator[str]:
         yield "Corrected for measurement error."
 
 
+_TEST_HEADERS = (
+    "Simultaneous interval",
+    "Adjusted p",
+    "Non-inferiority",
+    "Interaction p",
+    "Sequence",
+)
+
+
 def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
+    steps = sequence_results({x.name: x.record for x in _in_sequence(entries)})
     notes = list(dict.fromkeys(entry.footnote for entry in entries))
     levels = {x.record.settings.conf_level for x in entries if x.record}
     effect = (
@@ -144,6 +194,8 @@ def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
     lines: list[dict[str, str]] = []
     for entry in entries:
         first = {"Analysis": f"{entry.name} [{notes.index(entry.footnote) + 1}]"}
+        if step := steps.get(entry.name):
+            first["Sequence"] = step.words
         if entry.comparison:
             first["R"] = "agrees" if entry.comparison.passed else "DIFFERS"
         lines += [] if entry.rows else [first | {effect: "Failed"}]
@@ -153,12 +205,16 @@ def table_blocks(entries: Sequence[PlanEntry]) -> list[Block]:
             lines.append(cells if at else first | {"Population": entry.population_text} | cells)
     headers = ["Analysis", "Population", "Comparison", "n (events)", "Adjusted means", "Measure"]
     table = text_table(
-        {x: [line.get(x, "") for line in lines] for x in (*headers, effect, "p", "R")}
+        {
+            x: [line.get(x, "") for line in lines]
+            for x in (*headers, effect, "p", *_TEST_HEADERS, "R")
+        }
     )
     key = (
         "Counts and means are in the order of the comparison. Effects are marginal, and p is "
         "two-sided, without adjustment for multiplicity."
     )
+    key += f" {SEQUENCE_RULE}" if steps else ""
     return [table, Paragraph(key), *(Paragraph(f"[{at}] {x}") for at, x in enumerate(notes, 1))]
 
 
@@ -172,7 +228,7 @@ def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
             label += f": {each.label}"
         if row.subgroup and assumes_equal_subgroups(each.record):
             label += " (no interaction in the model)"
-        line = Line(label, row, n=patients(each.record, row))
+        line = Line(label, row, n=patients(each.record, row), margin=margin_of(each.record, row))
         by_panel.setdefault((row.outcome, row.scale.natural_words, entry.better), []).append(
             (line, each)
         )
@@ -258,14 +314,23 @@ class PlanResults(Documented):
         agree = (x.record and (not x.comparison or x.comparison.passed) for x in self._entries)
         return not self.mismatches and all(agree)
 
+    @property
+    def sequence(self) -> dict[str, SequenceStep]:
+        """By name, in order, the outcome of each analysis of the fixed testing sequence."""
+        return sequence_results({x.name: x.record for x in _in_sequence(self._entries)})
+
     def tidy(self) -> pd.DataFrame:
         """A row for each effect, unrounded and as the table prints it. A failure has a row too."""
         rows: list[Document] = []
+        steps = self.sequence
         for entry in self._entries:
             cells = [{"population": entry.population_text} | x.to_dict() for x in entry.rows] or [
                 {}
             ]
-            rows += [{"analysis": entry.name} | each | {"notes": entry.footnote} for each in cells]
+            last: Document = {"notes": entry.footnote}
+            if step := steps.get(entry.name):
+                last |= {"sequence_text": step.words, "sequence_p_value": step.p_value}
+            rows += [{"analysis": entry.name} | each | last for each in cells]
         frame = pd.DataFrame(rows)
         return frame.astype(dict.fromkeys(frame.filter(regex="_(n|events)$"), "Int64"))
 

@@ -44,7 +44,7 @@ from pymim.support.publishing import Workspace, locked_workspace, recover
 from pymim.support.workers import run_tasks
 from pymim.version import __version__
 
-_LABELS = ("name", "population", "better")
+_LABELS = ("name", "population")
 _ALIASES = [option.alias for option in OPTIONS.values() if option.alias]
 _KEYS = (*_LABELS, "index", *(x for x in OPTIONS if x not in SUBSTITUTES), *_ALIASES)
 
@@ -57,6 +57,7 @@ class Planned:
     better: str | None  # "lower" or "higher"
     options: dict[str, Any]
     exports: tuple[str, ...] = ()  # further files for its folder
+    sequence: int | None = None  # its place in the fixed testing sequence
 
 
 def _keys_checked(section: Any, where: str) -> dict[str, Any]:
@@ -65,6 +66,8 @@ def _keys_checked(section: Any, where: str) -> dict[str, Any]:
         raise InputError(f"{where} must be a table of options.")
     options = {key.replace("-", "_"): value for key, value in section.items()}
     for key in options:
+        if key == "sequence":
+            raise InputError(f"{where} has the sequence. Move it to the top of the plan.")
         if key not in _KEYS:
             raise InputError(
                 f"{where} has {key!r}, which a plan does not take. {suggest(key, _KEYS)}"
@@ -89,7 +92,8 @@ def _planned(number: int, given: dict[str, Any], beside: Path) -> Planned:
         if "\0" in options[key]:
             raise InputError(f"In analysis {number}, {key} is not a file's path. Correct it.")
         options[key] = beside / os.path.expanduser(options[key])
-    name, population, better = (options.pop(key, None) for key in _LABELS)
+    name, population = (options.pop(key, None) for key in _LABELS)
+    better = options.get("better")
     if better not in (None, "lower", "higher"):
         raise InputError(f'In analysis {number}, better must be "lower" or "higher".')
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
@@ -114,7 +118,7 @@ def read_plan(path: Path) -> tuple[str, list[Planned]]:
             f"{path.name} is not valid TOML: {error}. Put text in straight quotes, and write paths "
             "with forward slashes."
         ) from error
-    if stray := sorted(plan.keys() - {"title", "defaults", "analysis"}):
+    if stray := sorted(plan.keys() - {"title", "sequence", "defaults", "analysis"}):
         raise InputError(
             f"{path.name} has {listing(stray)} at its top. Put options under [defaults] or "
             "[[analysis]]."
@@ -130,7 +134,32 @@ def read_plan(path: Path) -> tuple[str, list[Planned]]:
     names = [analysis.name for analysis in analyses]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"Two analyses are named {listing(twice)}. Give each a name of its own.")
-    return str(plan.get("title", path.stem)), analyses
+    return str(plan.get("title", path.stem)), _with_sequence(analyses, plan.get("sequence", []))
+
+
+def _with_sequence(analyses: list[Planned], sequence: Any) -> list[Planned]:
+    if not isinstance(sequence, list) or not all(isinstance(name, str) for name in sequence):
+        raise InputError('The sequence must be a list of names, as in ["Primary", "Secondary"].')
+    by_name, levels = {x.name: x for x in analyses}, set()
+    for name in sequence:
+        if name not in by_name or sequence.count(name) > 1:
+            raise InputError(
+                f"The sequence must name each of its analyses once, and has {name!r}. "
+                f"{suggest(name, by_name)}"
+            )
+        options = by_name[name].options
+        if not options.keys() & {"better", "margin"}:
+            raise InputError(
+                f'{name!r} is in the sequence, so it needs better = "lower" or "higher". Otherwise '
+                "a significant harm would count as a success."
+            )
+        levels.add(repr(options.get("conf_level", OPTIONS["conf_level"].default)))
+    if len(levels) > 1:
+        raise InputError("The analyses of the sequence must have the same conf_level. Give one.")
+    return [
+        replace(x, sequence=sequence.index(x.name) + 1) if x.name in sequence else x
+        for x in analyses
+    ]
 
 
 def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterator[str]:
@@ -139,8 +168,6 @@ def _faults(analyses: list[Planned], out: Path | None, compare: bool) -> Iterato
         try:
             problem = read_problem(**analysis.options)
             check_predictions(problem, draw_count(problem.spec))
-            if analysis.better and len(problem.trial.outcomes) > 1:
-                raise InputError('Several outcomes need not share a `better`. Set it to "".')
             if compare and "engine" in analysis.options:
                 raise InputError(f"{opt.compare} runs both engines. Remove `engine`.")
             if compare or problem.spec.engine == "r":
@@ -173,7 +200,6 @@ def _run_one(task: tuple[Planned, Workspace | None, bool]) -> dict[str, Any]:
                     analysis.exports,
                     comparison.for_report if comparison else None,
                     title=analysis.name,
-                    better=analysis.better,
                     moved_to=workspace.folder / analysis.folder,
                 )
     except WriteError:  # no fault of the analysis, so it must not be published as one
@@ -214,7 +240,7 @@ def _entries(
             f"{listing(changed)} changed while the plan was running, so the analyses may not have "
             "read the same data. Nothing was published. Run the plan again."
         )
-    return [entries[analysis.folder] for analysis in analyses]
+    return [entries[x.folder] | ({"sequence": x.sequence} if x.sequence else {}) for x in analyses]
 
 
 def _check_free(folder: Path, analyses: list[Planned], overwrite: bool) -> None:

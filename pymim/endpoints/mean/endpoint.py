@@ -14,6 +14,7 @@ from pymim.endpoints.averaged import AveragedEndpoint
 from pymim.endpoints.base import one_each
 from pymim.endpoints.mean.checks import glm_checks
 from pymim.endpoints.mean.families import MEAN_FAMILIES, Binomial, Gaussian
+from pymim.endpoints.mean.imputation import imputations_of_means
 from pymim.endpoints.mean.reading import grouped_counts, mean_exposures, one_row_each, read_outcome
 from pymim.endpoints.user_analyses import own_analyses
 from pymim.errors import EstimationError, InputError, Notice
@@ -22,6 +23,7 @@ from pymim.estimands.measures import LOG, LOGIT, Difference, Measure, Scale, Sum
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.registry import estimator_of
+from pymim.imputation.base import Imputations
 from pymim.models.first_stage import FirstStage
 from pymim.models.glm import GlmFamily
 from pymim.models.model_check import ModelCheck
@@ -97,6 +99,7 @@ def _offset_sentence(at_own_offset: bool) -> str:
 class Mean(AveragedEndpoint):
     families = MEAN_FAMILIES
     sections_type = MeanSections
+    supports_ye = True
 
     @classmethod
     def expand_rows(
@@ -174,6 +177,18 @@ class Mean(AveragedEndpoint):
     ) -> tuple[Array, Array, Array]:
         by_eta = shares * cast(GlmFamily, family).mean_slope(eta)
         return (shares @ family.mean(eta.copy()))[None], by_eta[None], np.empty((1, 0))
+
+    def slopes_in_draws(
+        self, family: Family, design: Array, offset: Array, points: Array, shares: Array
+    ) -> tuple[Array, Array]:
+        if family.link == "identity":  # so the mean of the predictions is that at the mean row
+            design, offset, shares = (shares @ design)[None], shares @ offset, np.ones(1)
+        eta = points @ design.T + offset
+        slopes = (cast(GlmFamily, family).mean_slope(eta) * shares) @ design
+        return (family.mean(eta) @ shares)[:, None], slopes[:, None]
+
+    def imputations(self, first_stage: FirstStage) -> Imputations:
+        return imputations_of_means(first_stage)
 
     def second_stage_family(self, design: str) -> GlmFamily | None:
         """The family whose variance the second stage can use. Otherwise it takes the empirical

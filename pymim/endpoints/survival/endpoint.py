@@ -22,6 +22,7 @@ from pymim.endpoints.survival.curves import (
     time_grid,
 )
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES, Piecewise
+from pymim.endpoints.survival.imputation import imputations_of_times
 from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, curve_terms, kinks_of
 from pymim.endpoints.survival.observed import from_patients, unadjusted_effect
 from pymim.endpoints.survival.sections import SurvivalSections
@@ -34,6 +35,7 @@ from pymim.estimators.base import Estimation, Estimator
 from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.unused_options import no_effect
+from pymim.imputation.base import Imputations
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
 from pymim.models.model_check import ModelCheck
@@ -141,8 +143,13 @@ class Survival(Endpoint):
             raise InputError(f"Imputation does not support Surv(). Use {opt.missing('drop')}.")
         if spec.variance == "ye":
             raise InputError(
-                f"{opt.variance('ye')} and {opt.strata} do not support Surv(). Put the strata in "
-                f"the formula, and use {opt.variance('robust')} with {opt.target_uncertainty}."
+                f"{opt.variance('ye')} does not support Surv(). Use {opt.variance('robust')} "
+                f"with {opt.target_uncertainty}."
+            )
+        if spec.strata and spec.cluster:
+            raise InputError(
+                f"The stratified log-rank test does not support {opt.cluster}. Put the strata in "
+                f"the formula, and remove {opt.strata}."
             )
         if option := error_option(spec):
             raise InputError(f"{option} does not support Surv(). Remove it.")
@@ -213,6 +220,12 @@ class Survival(Endpoint):
             f"followed, and ours is taken up to the default horizon, {horizon:g}. If those differ, "
             f"the comparison is biased. Set {opt.horizon} to {time}.",
         )
+
+    def censored(self) -> Array:
+        return self.y[:, 1] == 0
+
+    def imputations(self, first_stage: FirstStage) -> Imputations:
+        return imputations_of_times(first_stage)
 
     def arm_models(self, trial: Trial, spec: Specification) -> str:
         """Differences in survival are biased if the treatment's hazard ratio is wrongly taken as
@@ -416,7 +429,8 @@ class Survival(Endpoint):
         return EstimandWords(
             f", with a horizon of {self.time:g}",
             note if LOG_HR in self._chosen else "",
-            "Censoring was assumed to be independent of the event.",
+            f"{'Other censoring' if problem.spec.dropout else 'Censoring'} was assumed to be "
+            "independent of the event.",
         )
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> SurvivalSections:

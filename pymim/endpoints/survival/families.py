@@ -27,6 +27,16 @@ _FEWEST_IN_TAIL = 2
 _INVERSION_POINTS = 2048
 
 
+def _combined(aux: Array, basis: Array) -> Array:
+    """(..., times), from a basis (times, aux), or from one for each set of parameters."""
+    return aux @ basis.T if basis.ndim == 2 else (basis @ aux[..., None])[..., 0]
+
+
+def _summed(weights: Array, basis: Array) -> Array:
+    """(fits, aux), from weights (fits, times) and such a basis."""
+    return weights @ basis if basis.ndim == 2 else (weights[:, None] @ basis)[:, 0]
+
+
 class ProportionalHazards(SurvivalFamily):
     has_proportional_hazards = True
 
@@ -49,16 +59,16 @@ class ProportionalHazards(SurvivalFamily):
         return log_event_rate(y), 1.0
 
     def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
-        log_hazard, cumulative = self.baseline(y[:, 0], aux)
-        return np.where(y[:, 1] == 1, eta + log_hazard, 0) - np.exp(eta) * cumulative
+        log_hazard, cumulative = self.baseline(y[..., 0], aux)
+        return np.where(y[..., 1] == 1, eta + log_hazard, 0) - np.exp(eta) * cumulative
 
     def weighted_slopes(
         self, y: Array, eta: Array, aux: Array, weights: Array
     ) -> tuple[Array, Array]:
         risks = weights * np.exp(eta)
-        events = np.broadcast_to(weights * y[:, 1], risks.shape)
-        by_eta = events - risks * self.baseline(y[:, 0], aux)[1]
-        return by_eta, self.baseline_slopes(y[:, 0], aux, events, risks)
+        events = np.broadcast_to(weights * y[..., 1], risks.shape)
+        by_eta = events - risks * self.baseline(y[..., 0], aux)[1]
+        return by_eta, self.baseline_slopes(y[..., 0], aux, events, risks)
 
     def shift(self, times: Array, aux: Array) -> Array:
         return np.log(np.broadcast_to(self.baseline(times, aux)[1], (len(aux), len(times))))
@@ -159,22 +169,20 @@ class Piecewise(ProportionalHazards):
     def _exposures(self, times: Array) -> Array:
         """(times, pieces)."""
         starts = np.append(0, self.knots)
-        return np.clip(times[:, None] - starts, 0, np.diff(starts, append=np.inf))
+        return np.clip(times[..., None] - starts, 0, np.diff(starts, append=np.inf))
 
     def _log_levels(self, aux: Array) -> Array:
         return np.concatenate([np.zeros((*aux.shape[:-1], 1)), aux], axis=-1)
 
     def baseline(self, times: Array, aux: Array) -> tuple[Array, Array]:
-        levels = self._log_levels(aux)
-        return levels[..., self.knots.searchsorted(times)], np.exp(levels) @ self._exposures(
-            times
-        ).T
+        levels, pieces = self._log_levels(aux), self.knots.searchsorted(times)
+        own = levels[..., pieces] if times.ndim == 1 else np.take_along_axis(levels, pieces, 1)
+        return own, _combined(np.exp(levels), self._exposures(times))
 
     def baseline_slopes(self, times: Array, aux: Array, events: Array, risks: Array) -> Array:
-        ends_in = self.knots.searchsorted(times)[:, None] == np.arange(1, len(self.knots) + 1)
-        return events @ ends_in.astype(float) - np.exp(aux) * (
-            risks @ self._exposures(times)[:, 1:]
-        )
+        ends_in = self.knots.searchsorted(times)[..., None] == np.arange(1, len(self.knots) + 1)
+        at_risk = _summed(risks, self._exposures(times)[..., 1:])
+        return _summed(events, ends_in.astype(float)) - np.exp(aux) * at_risk
 
     def baseline_time(self, cumulative: Array, aux: Array) -> Array:
         levels = np.exp(self._log_levels(aux))
@@ -273,7 +281,7 @@ class Gompertz(ProportionalHazards):
         is_small = np.abs(rise) < 1e-3
         exact = (np.exp(rise) - special.exprel(rise)) / np.where(is_small, 1, rise)
         slope = np.where(is_small, 1 / 2 + rise / 3 + rise**2 / 8, exact)
-        return ((events - risks * times * slope) @ units)[:, None]
+        return _summed(events - risks * times * slope, units[..., None])
 
     def baseline_time(self, cumulative: Array, aux: Array) -> Array:
         rate = np.where(aux == 0, 1e-100, aux) / self.unit
@@ -322,19 +330,20 @@ class Spline(ProportionalHazards):
         logs = np.log(times)
         within = np.clip(logs, *np.log(self.knots[[0, -1]]))
         slopes = self._cardinal(within, 1)
-        return self._cardinal(within) + (logs - within)[:, None] * slopes, slopes
+        return self._cardinal(within) + (logs - within)[..., None] * slopes, slopes
 
     def baseline(self, times: Array, aux: Array) -> tuple[Array, Array]:
         values, slopes = self._basis(times)
-        curve = aux @ values.T
+        curve = _combined(aux, values)
         with np.errstate(divide="ignore"):
-            return curve + np.log(np.maximum(1 + aux @ slopes.T, 0)), times * np.exp(curve)
+            return curve + np.log(np.maximum(1 + _combined(aux, slopes), 0)), times * np.exp(curve)
 
     def baseline_slopes(self, times: Array, aux: Array, events: Array, risks: Array) -> Array:
         values, slopes = self._basis(times)
-        steepness = 1 + aux @ slopes.T
+        steepness = 1 + _combined(aux, slopes)
         pull = np.where(events > 0, events / np.where(steepness > 0, steepness, np.nan), 0)
-        return (events - risks * times * np.exp(aux @ values.T)) @ values + pull @ slopes
+        residuals = events - risks * times * np.exp(_combined(aux, values))
+        return _summed(residuals, values) + _summed(pull, slopes)
 
     def shift(self, times: Array, aux: Array) -> Array:
         """The likelihood keeps the hazard positive only at events. Elsewhere, a dip is levelled."""
@@ -393,17 +402,17 @@ class AcceleratedTime(SurvivalFamily):
         return (np.log(times) - eta) * np.exp(-aux)
 
     def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
-        z, is_event = self._errors(y[:, 0], eta, aux), y[:, 1] == 1
-        rows = self.log_error_density(z) - aux - np.log(y[:, 0])
+        z, is_event = self._errors(y[..., 0], eta, aux), y[..., 1] == 1
+        rows = self.log_error_density(z) - aux - np.log(y[..., 0])
         rows[..., ~is_event] = self.log_tail(np.ascontiguousarray(z[..., ~is_event]))
         return rows
 
     def weighted_slopes(
         self, y: Array, eta: Array, aux: Array, weights: Array
     ) -> tuple[Array, Array]:
-        z = self._errors(y[:, 0], eta, aux)
-        by_z = weights * np.where(y[:, 1] == 1, *self.error_slopes(z))
-        by_aux = -(by_z * z + weights * y[:, 1]).sum(axis=1, keepdims=True)
+        z = self._errors(y[..., 0], eta, aux)
+        by_z = weights * np.where(y[..., 1] == 1, *self.error_slopes(z))
+        by_aux = -(by_z * z + weights * y[..., 1]).sum(axis=1, keepdims=True)
         return -by_z * np.exp(-aux), by_aux
 
     def shift(self, times: Array, aux: Array) -> Array:

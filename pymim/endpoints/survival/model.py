@@ -234,12 +234,13 @@ class ArmBaselines(SurvivalModel):
         raise TypeError("Outcomes are drawn for one arm at a time, by `in_arm`.")
 
     def _by_arm(self, y: Array) -> Iterator[tuple[SurvivalFamily, Array]]:
-        return ((arm, np.flatnonzero(y[:, 2] == at)) for at, arm in enumerate(self.arms))
+        codes = y[:, 2] if y.ndim == 2 else y[0, :, 2]
+        return ((arm, np.flatnonzero(codes == at)) for at, arm in enumerate(self.arms))
 
     def log_likelihood(self, y: Array, eta: Array, aux: Array) -> Array:
         values = np.empty(eta.shape)
         for arm, rows in self._by_arm(y):
-            values[..., rows] = arm.log_likelihood(y[rows], eta[..., rows], aux)
+            values[..., rows] = arm.log_likelihood(y[..., rows, :], eta[..., rows], aux)
         return values
 
     def weighted_slopes(
@@ -249,7 +250,7 @@ class ArmBaselines(SurvivalModel):
         weights = np.broadcast_to(weights, eta.shape)
         for arm, rows in self._by_arm(y):
             by_eta[:, rows], part = arm.weighted_slopes(
-                y[rows], eta[:, rows], aux, weights[:, rows]
+                y[..., rows, :], eta[:, rows], aux, weights[:, rows]
             )
             by_aux += part
         return by_eta, by_aux

@@ -10,6 +10,7 @@ from pymim.endpoints.survival.curves import LOG_HR, RMST, log_log_band
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
 from pymim.endpoints.survival.model import SurvivalFamily, family_in
 from pymim.endpoints.survival.observed import weighted_medians
+from pymim.endpoints.survival.stratified import StratifiedComparison, stratified_comparisons
 from pymim.estimands.arms import ArmFit
 from pymim.estimands.effects import critical_value
 from pymim.estimators.base import EndpointWords, Estimation
@@ -19,7 +20,7 @@ from pymim.models.cox import cox_words
 from pymim.models.first_stage import FirstStage
 from pymim.options import Settings
 from pymim.report.blocks import Block, number, text_table
-from pymim.report.effects import arm_text, interval_title
+from pymim.report.effects import arm_text, interval_title, p_text, plan_p_text
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
 
@@ -103,6 +104,12 @@ def _baselines(first_stage: FirstStage) -> Iterator[Baseline]:
             yield Baseline(name, int(count), tuple(family.knots.tolist()), family.unit)
 
 
+def _ratio_text(row: StratifiedComparison) -> str:
+    if row.ratio is None:
+        return "not finite"
+    return f"{row.ratio:#.3g} ({row.ratio_low:#.3g} to {row.ratio_high:#.3g})"
+
+
 def _shows_cox(record: Record) -> bool:
     """Whether any row is from a Cox model of observed patients."""
     return LOG_HR in record.settings.scale and bool(
@@ -115,6 +122,7 @@ class SurvivalSections(EndpointSections):
     curves: tuple[CurvePoint, ...] = ()
     medians: tuple[Median, ...] = ()
     baselines: tuple[Baseline, ...] = ()
+    stratified: tuple[StratifiedComparison, ...] = ()
 
     @classmethod
     def of(cls, estimation: Estimation, times: Array) -> Self:
@@ -138,6 +146,7 @@ class SurvivalSections(EndpointSections):
             ),
             tuple(Median(*label, *figures) for label, figures in zip(labels, medians, strict=True)),
             tuple(_baselines(problem.first_stage)),
+            tuple(stratified_comparisons(problem.first_stage)),
         )
 
     @staticmethod
@@ -176,14 +185,29 @@ class SurvivalSections(EndpointSections):
                 f"{shown(row.conf_low)} to {shown(row.conf_high)}" for row in rows
             ],
         }
-        return [text_table(columns)] if rows else []
+        tests = {
+            "Stratified": [row.contrast for row in self.stratified],
+            "Log-rank chi-squared": [f"{row.statistic:.2f}" for row in self.stratified],
+            "p": [p_text(row.p_value) for row in self.stratified],
+            "Cox hazard ratio (interval)": list(map(_ratio_text, self.stratified)),
+        }
+        return [table for table in map(text_table, (columns, tests)) if table.rows]
+
+    def _stratified_sentences(self, settings: Settings) -> list[str]:
+        if not self.stratified:
+            return []
+        return [
+            f"The log-rank test and the Cox model ({settings.ties.capitalize()}'s method for ties) "
+            f"are stratified by {', '.join(settings.strata)}. They compare each pair of arms as "
+            "observed, over all follow-up, and that hazard ratio is conditional on the strata."
+        ]
 
     def notes(self, record: Record) -> list[str]:
         ties = f"{record.settings.ties.capitalize()}'s method for ties"
         text = f"Hazard ratios of observed patients are from Cox models, with {ties}."
         if record.unadjusted:
             text += " The trial's unadjusted one is for all follow-up."
-        return [text] if _shows_cox(record) else []
+        return ([text] if _shows_cox(record) else []) + self._stratified_sentences(record.settings)
 
     def plot_notes(self, record: Record) -> list[str]:
         text = f"Hazard ratios of observed patients: {cox_words(record.settings.ties)}."
@@ -194,6 +218,12 @@ class SurvivalSections(EndpointSections):
         notes = [f"Horizon {settings.horizon:g}; means are survival at it, or restricted to it."]
         if _shows_cox(record) and (record.weights or record.comparator):
             notes.append(f"Cox models use {settings.ties.capitalize()}'s method for ties.")
+        for row in self.stratified:
+            p = plan_p_text(row.p_value)
+            notes.append(
+                f"{row.contrast}, stratified by {', '.join(settings.strata)}: log-rank p "
+                f"{p if '<' in p else '= ' + p}; Cox hazard ratio {_ratio_text(row)}."
+            )
         return notes
 
     def methods(self, record: Record) -> Iterator[str]:
@@ -212,6 +242,7 @@ class SurvivalSections(EndpointSections):
             )
         if _shows_cox(record):
             yield f"Cox models of observed data used {settings.ties.title()}'s method for ties."
+        yield from self._stratified_sentences(settings)
 
     def method_words(self, record: Record) -> EndpointWords:
         second_stage = "regressed on treatment"

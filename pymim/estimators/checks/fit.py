@@ -21,6 +21,9 @@ def robust_option(problem: Problem, cluster: str | None = None) -> str:
     """The flags that allow for any variance, or for clusters, in this kind of analysis."""
     trial = problem.trial
     flag = opt.cluster(cluster) if cluster else opt.variance("robust")
+    if problem.spec.imputes_outcomes:
+        omit = opt.missing_outcomes("omit")
+        return f"{omit} {flag}" if cluster else f"{opt.method('delta')} {flag}"
     is_split = cluster and problem.spec.arm_models == "separate"
     if len(trial.outcomes) > 1 or is_split:
         flag = f"{opt.method('bootstrap')} {flag}" if cluster else opt.method("bootstrap")

@@ -28,6 +28,7 @@ from pymim.evidence.dossier.validation import (
 )
 from pymim.evidence.studies import cases
 from pymim.models.sampling.posterior import sample_posterior
+from pymim.options import Inputs
 from pymim.report.blocks import Paragraph, TextTable
 from pymim.specification import specify
 from pymim.support.arrays import Array
@@ -61,7 +62,7 @@ def _rank_of_truth(sampler: str, family: str, link: str, rng: cases.Rng) -> Arra
     priors |= {"prior_aux": f"exponential(1 / {_AUX_MEAN})"} if has_aux else {}
     model = {"family": family, "link": link, "sampler": sampler}
     spec = specify("y ~ trt + x", "trt", seed=int(rng.integers(2**31)), **model, **priors)
-    draws = sample_posterior(read_first_stage(index, spec)).draws
+    draws = sample_posterior(read_first_stage(Inputs(index), spec)).draws
     truth = [intercept, *slopes, aux] if has_aux else [intercept, *slopes]
     return ((draws < truth).sum(axis=0) + 0.5) / (len(draws) + 1)
 

@@ -69,10 +69,14 @@ def points_at(regression: Regression, parameters: Array) -> Array:
     return np.column_stack([whitened, regression.family.aux_points(aux)])
 
 
-def log_posterior(regression: Regression) -> Callable[[Array], Array]:
-    """A function of (points, dimensions), up to a constant."""
+def log_posterior(
+    regression: Regression, likelihood: Callable[[Array], Array] | None = None
+) -> Callable[[Array], Array]:
+    """A function of (points, dimensions), up to a constant. `likelihood` replaces its own."""
     family = regression.family
-    likelihood = family.likelihood(regression.whitened, regression.y, regression.offset)
+    likelihood = likelihood or family.likelihood(
+        regression.whitened, regression.y, regression.offset
+    )
     priors, aux_priors = Priors(regression.priors), Priors(regression.aux_priors)
 
     def density(points: Array) -> Array:
@@ -89,12 +93,14 @@ def log_posterior(regression: Regression) -> Callable[[Array], Array]:
 
 
 def log_posterior_slope(
-    regression: Regression, approximation: Approximation
+    regression: Regression,
+    approximation: Approximation,
+    likelihood_slopes: Callable[[Array], Array] | None = None,
 ) -> Callable[[Array], Array]:
     """A function of (points, dimensions), both in units of the approximation."""
     family, root = regression.family, approximation.root
     priors, aux_priors = Priors(regression.priors), Priors(regression.aux_priors)
-    likelihood_slopes = family.likelihood_slopes(regression)
+    likelihood_slopes = likelihood_slopes or family.likelihood_slopes(regression)
 
     def slope(standard: Array) -> Array:
         points = approximation.mean + standard @ root.T

@@ -232,8 +232,11 @@ def check_samplable(first_stage: FirstStage) -> None:
     if (variance := first_stage.spec.variance) != "model":
         refuse_with_smooths(trial.formula, opt.variance(variance), "Remove that option")
     if first_stage.spec.variance == "ye":
+        raise InputError(f"{opt.variance('ye')} requires {opt.method('delta')}. Use that.")
+    if first_stage.spec.variance == "robust" and first_stage.spec.imputes_outcomes:
         raise InputError(
-            f"{opt.variance('ye')} and {opt.strata} require {opt.method('delta')}. Use that."
+            f"With imputed outcomes, {opt.variance('robust')} requires {opt.method('delta')}. Use "
+            "that."
         )
     if first_stage.spec.variance == "robust":
         check_sandwich_applies(first_stage)

@@ -148,5 +148,13 @@ def take(column: Column, rows: Array | slice) -> Column:
     return with_raw(column, raw(column)[rows])
 
 
+def take_or_missing(column: Column, rows: Array) -> Column:
+    """As `take`, with a missing value where a row is MISSING."""
+    if not isinstance(column, Factor):
+        return with_raw(column, np.append(raw(column), np.nan)[rows])
+    blank = None if column.blank is None else np.append(column.blank, False)[rows]
+    return replace(column, codes=np.append(column.codes, MISSING)[rows], blank=blank)
+
+
 def take_rows(columns: Columns, rows: Array | slice) -> dict[str, Column]:
     return {name: take(column, rows) for name, column in columns.items()}

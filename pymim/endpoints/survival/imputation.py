@@ -1,0 +1,81 @@
+"""Imputes the rest of a dropout's follow-up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from pymim.endpoints.survival.model import SurvivalFamily
+from pymim.errors import InputError, opt
+from pymim.imputation.base import OUTCOME_STREAM, FromOutcomeModel
+from pymim.models.first_stage import FirstStage
+from pymim.models.kaplan_meier import RiskSets
+from pymim.populations.dropout import COPY_INCREMENTS
+from pymim.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class EventTimeImputations(FromOutcomeModel):
+    """A dropout is followed until an event, or until the study would have ended for them. Following
+    all dropouts to the very end would fill the late risk sets with them."""
+
+    @cached_property
+    def _dropout_times(self) -> Array:
+        """Zero for a patient who has no outcome at all."""
+        trial, times = self.first_stage.trial, np.zeros(len(self.missing.is_imputed))
+        times[trial.fitted] = trial.outcomes[0].y[:, 0]
+        return times[self.rows]
+
+    @cached_property
+    def _ends(self) -> Array:
+        """(M, imputed rows), from the Kaplan–Meier curve of the other patients' censoring."""
+        trial = self.first_stage.trial
+        times, events = trial.outcomes[0].y.T
+        is_end = (events == 0) & ~self.missing.is_imputed[trial.fitted]
+        sets = RiskSets(np.column_stack([times, is_end]))
+        reached = np.append(1, sets.survival)[sets.times.searchsorted(self._dropout_times, "right")]
+        uniform = self.generator(OUTCOME_STREAM, 1).random(self.linear_predictors.shape)
+        at = np.searchsorted(-sets.survival, -uniform * reached, "right")
+        return np.append(sets.times, times.max())[at]
+
+    def outcomes(self, shifts: Array) -> Array:
+        eta, starts = self.linear_predictors, self._dropout_times
+        further = self.generator(OUTCOME_STREAM, 0).standard_exponential(eta.shape)
+        times = np.empty(eta.shape)
+        for arm in np.unique(self.followed_arm):
+            own, (aux,) = self.followed_arm == arm, self.model.aux(arm)
+            (family,) = cast(list[SurvivalFamily], self.model.families(arm))
+            own_eta = np.ascontiguousarray(eta[:, own])
+            with np.errstate(all="ignore"):
+                spent = family.cumulative_hazard(np.maximum(starts[own], 1e-100), own_eta, aux)
+                total = spent + further[:, own] * np.exp(-shifts[own])
+                times[:, own] = family.time_at(total, own_eta, aux)
+        columns = [
+            np.clip(times, np.maximum(starts, 1e-8 * self._ends), self._ends),
+            times < self._ends,
+        ]
+        if self.first_stage.spec.arm_models == "baselines":
+            columns.append(np.broadcast_to(self.first_stage.trial.arm[self.rows], eta.shape))
+        return np.stack(columns, axis=-1)
+
+
+def imputations_of_times(first_stage: FirstStage) -> EventTimeImputations:
+    spec, missing = first_stage.spec, first_stage.trial.missing
+    assert missing
+    if missing.events:
+        raise InputError(
+            f"{opt.intercurrent} does not support Surv(). Censor those patients at the event, and "
+            f"name them with {opt.dropout}."
+        )
+    if not spec.dropout:
+        raise InputError(
+            f"With Surv(), {opt.missing_outcomes} needs {opt.dropout}, to tell the patients who "
+            "dropped out from those who were followed to the end of the study. Add it."
+        )
+    if spec.missing_outcomes == COPY_INCREMENTS:
+        raise InputError(
+            f"{opt.missing_outcomes(COPY_INCREMENTS)} does not support Surv(). Use "
+            "jump-to-reference, which gives a dropout the reference arm's hazard."
+        )
+    return EventTimeImputations(first_stage)

@@ -1,0 +1,1 @@
+"""Models of missing outcomes, and fits of the outcome model to many completed trials at once."""
