@@ -22,6 +22,7 @@
 #          and event
 # balance  for maic and doubly_robust, a formula of the terms to match; exact_weights are the target's for it
 # balance_arms   whether each arm is weighted to the target separately
+# non_responders   the positions of the rows whose outcome is counted as not the event
 # per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
 specify_analysis <- function(formula, index, treatment, target = index, arms = c(0, 1), event = "1",
@@ -32,7 +33,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
                              baselines = FALSE, knot_placement = "adaptive", ties = "breslow", balance_arms = FALSE,
-                             known = NULL, balance = NULL, exact_weights = NULL, seed = 1) {
+                             known = NULL, balance = NULL, exact_weights = NULL, non_responders = NULL, seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.
@@ -55,7 +56,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
 
 read_outcome.default <- function(outcome, analysis) {
   if (analysis$family == "binomial") outcome <- as.character(outcome) == analysis$event
-  analysis$index$.outcome <- as.numeric(outcome)
+  analysis$index$.outcome <- replace(as.numeric(outcome), analysis$non_responders, 0)
   structure(analysis, class = "mean_outcome")
 }
 
@@ -105,7 +106,9 @@ regressions_of <- function(analysis, index = analysis$index) {
       list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
     })
   }
-  lapply(regressions, complete_regression, analysis)
+  if (is.null(analysis$observed)) return(lapply(regressions, complete_regression, analysis))
+  # A completed trial keeps the bases and knots of the observed one.
+  Map(function(observed, own) replace(observed, "data", list(own$data)), analysis$observed, regressions)
 }
 
 complete_regression.mean_outcome <- function(regression, analysis) regression

@@ -15,5 +15,7 @@ dependencies:
   - r-mgcv
   - r-posterior
   - r-readxl
+  - r-nlme
+  - r-mvtnorm
   - r-sandwich
   - r-survival

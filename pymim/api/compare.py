@@ -14,6 +14,7 @@ from pymim.api.judging import (
     judge_against_authors,
     judge_averaging,
     judge_with_smooths,
+    judge_with_subgroups,
     live_answer,
 )
 from pymim.api.keywords import CompareOptions
@@ -43,9 +44,11 @@ def _against_live_r(problem: Problem, share: float = 1.0) -> Comparison:
     require_r()
     if problem.trial.formula.smooths:
         check_comparable(problem)
-    python = engine.run_to_precision(problem, engine.run)
+    python = engine.with_further_analyses(engine.run_to_precision(problem, engine.run))
     if problem.trial.formula.smooths:
         return judge_with_smooths(python)
+    if python.subgroup_results:
+        return judge_with_subgroups(python)
     if not problem.alternatives:
         return judge(python, live_answer(python), "live", share)
     models = (model.estimation.problem for model in python.averaged)
@@ -123,6 +126,8 @@ def compare_quietly(
         refuse_with_smooths(
             problem.trial.formula, what, "Compare with live R at standard precision"
         )
+    if problem.subgroups and (recorded or authors_code or problem.trial.formula.smooths):
+        raise InputError(f"{opt.subgroups} is compared only with live R, and without s().")
     if problem.alternatives and (recorded or authors_code or precision == "high"):
         raise InputError(f"{opt.alternative} is compared only with live R, at standard precision.")
     if recorded:

@@ -10,6 +10,7 @@ from pymim.bridge.checks import Check, Pair, identical, staged, within_error
 from pymim.bridge.data_checks import data_checks, given_raw
 from pymim.bridge.engine import Answer, ask_r, r_estimation, r_provenance
 from pymim.bridge.figures import as_json, ask_r_for_figures
+from pymim.bridge.imputation import add_imputation_checks, ask_for_completed_trials
 from pymim.bridge.ledger import LedgerEntry, account, nothing_checked
 from pymim.bridge.other_models import (
     UNCHECKED_IN_AVERAGING,
@@ -25,6 +26,7 @@ from pymim.bridge.sources import ask_r_to_prepare
 from pymim.bridge.stage_checks import STAGES, Gathered, check_stages, result_pairs
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
+from pymim.estimators.completed_trials import CompletedEstimation
 from pymim.estimators.registry import draw_count
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import calls
@@ -71,6 +73,10 @@ def _add_report(found: Gathered, result: Result, answer: Answer) -> list[LedgerE
     theirs, beyond = as_json(worked_out["figures"]), dict(worked_out["beyond"])
     counts = as_json({role: prepared[role]["counts"] for role in ("index", "target")})
     theirs["data"] = overlaid(counts, theirs.get("data"))
+    if counted := prepared["index"]["visit_counts"]:
+        theirs["visits"] = overlaid(as_json(counted), theirs.get("visits"))
+    if "subgroups" in answer:
+        theirs["subgroups"] = answer["subgroups"]
     if priors := answer.get("evidence", {}).get("priors"):
         pairs = (x for part in priors for x in zip(part["location"], part["scale"], strict=True))
         theirs["priors"] = [{"location": location, "scale": scale} for location, scale in pairs]
@@ -146,6 +152,8 @@ def _prepared_and(python: Result, analyse: Callable[[], Answer]) -> Answer:
 
 def live_answer(python: Result) -> Answer:
     ours = python.estimation
+    if isinstance(ours, CompletedEstimation):
+        return _prepared_and(python, lambda: ask_for_completed_trials(ours))
     if beyond_rstanarm(python.problem):
         return _prepared_and(python, lambda: ask_with_draws(ours))
     return _prepared_and(python, lambda: ask_r("fit", ours.resolved_problem, evidence=True))
@@ -163,6 +171,8 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
     def stages() -> tuple[Result, Gathered]:
         ours, theirs = python.estimation, _r_estimation(python, answer)
         found, problem = check_stages(ours, theirs, answer), ours.resolved_problem
+        if ours.imputations:
+            add_imputation_checks(found, ours)
         if isinstance(ours, BayesianEstimation) and (obstacle := beyond_rstanarm(problem)):
             found.unchecked.append(
                 f"The draws against an independent fit, because the analysis has {obstacle}. R "
@@ -174,6 +184,23 @@ def judge(python: Result, answer: Answer, reference: str, share: float = 1.0) ->
         return engine.assemble(theirs, r_provenance(answer) | {"reference": reference}), found
 
     return _compared(python, answer, stages, reference, share)
+
+
+def judge_with_subgroups(python: Result) -> Comparison:
+    """Each column's analysis is compared as one of its own, and gives R's rows of the table."""
+    share, checks, rows = 1 / (1 + len(python.subgroup_results)), [], []
+    for own in python.subgroup_results:
+        answer = live_answer(own)
+        if "evidence" in answer:
+            answer["figures"] = _figures_in_r(own, answer)
+            rows += as_json(answer["figures"]["subgroups"])
+        prefix = f"subgroups of {own.problem.spec.by}"
+        checks += [
+            replace(x, name=f"{prefix}: {x.name}") for x in judge(own, answer, "live", share).checks
+        ]
+    whole = judge(python, live_answer(python) | {"subgroups": rows}, "live", share)
+    checks = sorted(whole.checks + checks, key=lambda check: STAGES.index(check.stage))
+    return replace(whole, checks=checks)
 
 
 def judge_with_smooths(python: Result) -> Comparison:

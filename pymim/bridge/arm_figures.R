@@ -40,7 +40,8 @@ arm_means <- function(run, analyses, names, method) {
       if (!is.null(analysis$cluster)) bounds <- inverse(t(centre + qt(tail, cluster_df(analysis)) / qnorm(tail) * (t(g(bounds)) - centre)))
     }
     data.frame(labels, outcome = names$outcomes[if (is_timed) 1 else at], measure = or_else(colnames(weights)[at], NA), estimate,
-               std_error = error, conf_low = bounds[1, ], conf_high = bounds[2, ], plug_in = or_else(plug_in, NA), time = or_else(analysis$horizon, NA))
+               std_error = error, conf_low = bounds[1, ], conf_high = bounds[2, ], plug_in = or_else(if (is.null(run$is_pooled)) plug_in, NA),
+               time = or_else(analysis$horizon, NA))
   }))
 }
 
@@ -146,10 +147,11 @@ default_horizon <- function(analysis, published, method) {
 
 # The trial as it was observed ----
 
-arm_counts <- function(analyses, names) {
+# If outcomes are imputed, n counts all the `patients`.
+arm_counts <- function(analyses, names, patients) {
   do.call(rbind, Map(function(analysis, outcome) {
     has_events <- !analysis$family %in% c("gaussian", "gamma")
-    data.frame(arm = as.character(analysis$arms), outcome, n = tabulate(arm_of(analysis)),
+    data.frame(arm = as.character(analysis$arms), outcome, n = tabulate(arm_of(analysis, or_else(patients, analysis$index))),
                events = if (has_events) as.vector(tapply(analysis$index$.outcome, arm_of(analysis), sum)) else NA)
   }, analyses, names$outcomes))
 }

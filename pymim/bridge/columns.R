@@ -110,6 +110,7 @@ has_column <- function(table, name) tolower(name) %in% tolower(names(table$colum
 has_labels <- function(stored) any(grepl("labelled", class(stored))) && length(attr(stored, "labels")) > 0
 
 read_column <- function(name, table, rows, nodes, reading, as_number = NULL) {
+  if (!is.null(table$joined)) return(joined_column(name, table$joined, nodes, reading, as_number)[rows])
   stored <- stored_column(table, name)
   use <- modifyList(usage_of(name, nodes), as.list(c(as_number = as_number)))
   values <- if (has_labels(stored)) read_labelled(stored, rows, use, reading) else {

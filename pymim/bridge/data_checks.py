@@ -9,8 +9,10 @@ import pandas as pd
 
 from pymim.bridge.checks import Check, exact, identical, staged
 from pymim.bridge.engine import Answer
-from pymim.bridge.sources import source_tables, written_expressions
+from pymim.bridge.sources import has_measures, source_tables, written_expressions
+from pymim.imputation.continuous import measures_of
 from pymim.populations.missing import ABSENT
+from pymim.populations.subjects import PatientTable
 from pymim.populations.target import Target, TargetCounts
 from pymim.populations.trial import Trial, TrialCounts
 from pymim.problem import Problem
@@ -79,6 +81,9 @@ def _use_of_row(patients: int) -> str:
 def _row_checks(
     role: str, source: Table, kept: Table, counts: TrialCounts | TargetCounts, theirs: Answer
 ) -> Iterator[Check]:
+    if isinstance(kept, PatientTable):
+        yield from _patient_checks(role, kept, theirs)
+        return
     read = identical(f"{role}: rows read", str(len(source)), f"{theirs['read'][0]:.0f}")
     yield replace(read, where="" if read.passed else source.name)
     # A row of grouped counts is kept once for each of its patients.
@@ -99,6 +104,50 @@ def _row_checks(
     lacking = {name: count[0] for name, count in dict(theirs["counts"]["missing"]).items()}
     names = (x for x in lacking | counts.missing if lacking.get(x) != counts.missing.get(x))
     yield check("complete rows", ours != by_r, next((f", column {x!r}" for x in names), ""))
+
+
+def _patient_checks(role: str, kept: PatientTable, theirs: Answer) -> Iterator[Check]:
+    if role == "trial":
+        ours, by_r = kept.identifiers.tolist(), theirs["identifiers"]
+        yield _first_difference("trial: population", ours, by_r, lambda at: f"patient {at + 1}")
+    python, r = (
+        [_use_of_row(count) for count in np.bincount(rows, minlength=len(kept.identifiers))]
+        for rows in (kept.patient, theirs["rows"].astype(int) - 1)
+    )
+    yield _first_difference(
+        f"{role}: complete rows", python, r, lambda at: f"patient {kept.identifiers[at]!r}"
+    )
+
+
+def _missing_outcome_checks(problem: Problem, theirs: Answer) -> Iterator[Check]:
+    trial, missing = problem.trial, problem.trial.missing
+    assert missing
+    visits = [*missing.visits, f"analysed: {missing.visits[missing.at]}"]
+    by_r = [*theirs["visits"], f"analysed: {theirs['visits'][int(theirs['at'][0]) - 1]}"]
+    yield _first_difference("trial: visits", visits, by_r, lambda at: f"visit {at + 1}")
+    columns = {"observed": (1.0 * missing.is_observed, theirs["is_observed"])}
+    if has_measures(problem):
+        columns["outcome"] = (measures_of(trial), theirs["measures"])
+    ours, others = (
+        {
+            f"{name} at {visit}": pair[side][:, at]
+            for name, pair in columns.items()
+            for at, visit in enumerate(missing.visits)
+        }
+        for side in (0, 1)
+    )
+    yield _cell_check("trial: outcomes at each visit", ours, others, trial.table.locate)
+    python, r = (
+        [
+            f"{x} from visit {start:.0f}, {'imputed' if y else 'observed'}"
+            for x, start, y in zip(*side, strict=True)
+        ]
+        for side in (
+            (missing.strategy, missing.start + 1, missing.is_imputed),
+            (theirs["strategy"], theirs["start"], theirs["is_imputed"]),
+        )
+    )
+    yield _first_difference("trial: strategies", python, r, trial.table.locate)
 
 
 def _cells(column: Column, as_labels: bool) -> Array:
@@ -229,6 +278,8 @@ def _all_checks(problem: Problem, prepared: Answer) -> Iterator[Check]:
         return
     yield _expression_check(problem, prepared["expressions"])
     yield from _trial_checks(problem.trial, problem.first_stage.given.treatment, prepared["index"])
+    if problem.trial.missing:
+        yield from _missing_outcome_checks(problem, prepared["index"]["missing"])
     yield from _target_checks(
         problem.measured_target or problem.target, problem, prepared["target"]
     )

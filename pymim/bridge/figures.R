@@ -41,16 +41,21 @@ effective_draws <- function(x) min(length(x), if (length(x) >= 12) suppressWarni
 
 error_of_mean <- function(x) sd(x) / sqrt(effective_draws(x))
 
+# Each pooled figure is nearly a mean over the analyses. `variances` are taken from the variance between them.
+pooling_errors <- function(effects, estimates, variances, simulated = 0) {
+  do.call(rbind, lapply(seq_len(nrow(effects)), function(at) with(effects[at, ], {
+    own <- estimates[, at]
+    spread <- (1 + 1 / length(own)) * (own - mean(own))^2 - variances[, at]
+    width <- (conf_high - conf_low) * spread / (4 * variance)
+    errors <- apply(cbind(own, spread, own - width, own + width), 2, error_of_mean)
+    if (simulated) sqrt(errors^2 + c(1, 2 * variance, 2.7^2, 2.7^2) * variance / simulated) else errors
+  })))
+}
+
 pooled_table <- function(run, analysis) {
   analyses <- run$analyses
   effects <- pool(analyses, analysis$pooling, analysis$conf_level, run$variates)
-  effects[monte_carlo_errors] <- do.call(rbind, lapply(seq_len(nrow(effects)), function(at) with(effects[at, ], {
-    estimates <- analyses$estimates[, at]
-    spread <- (1 + 1 / length(estimates)) * (estimates - mean(estimates))^2 - analyses$variances[, at]
-    width <- (conf_high - conf_low) * spread / (4 * variance)
-    errors <- apply(cbind(estimates, spread, estimates - width, estimates + width), 2, error_of_mean)
-    if (is.null(run$variates)) errors else sqrt(errors^2 + c(1, 2 * variance, 2.7^2, 2.7^2) * variance / length(run$variates$t))
-  })))
+  effects[monte_carlo_errors] <- pooling_errors(effects, analyses$estimates, analyses$variances, length(run$variates$t))
   effects[c("between", "within")] <- effects[c("b", "v_bar")]
   list(effects = effects, covariance = cov2cor(pooled_covariance(analyses)) * tcrossprod(sqrt(effects$variance)))
 }
@@ -74,7 +79,7 @@ stretched <- function(effects, wider) {
 
 # The effects and their covariance.
 table_of <- function(run, analysis) {
-  if (is.null(run$draws)) return(list(effects = cbind(as.data.frame(run$effects), plug_in = run$effects$estimate), covariance = run$covariance))
+  if (is.null(run$draws)) return(list(effects = cbind(as.data.frame(run$effects), plug_in = if (is.null(run$is_pooled)) run$effects$estimate else NA), covariance = run$covariance))
   table <- if (is.null(run$analyses)) percentile_table(run, analysis) else pooled_table(run, analysis)
   table$effects <- stretched(table$effects, with_cluster_df(table$effects, analysis))
   table$effects$plug_in <- run$plug_in_effects
@@ -222,19 +227,28 @@ job_figures <- function(request) {
     tryCatch(figures[[name]] <<- suppressWarnings(value), error = function(condition) stopped[[name]] <<- conditionMessage(condition))
   }
   delayedAssign("models", fitted_models(analyses, request$parameters))
-  completed <- function(run, analyses) if (method == "bootstrap_gcomp") c(run, plug_in_run(models, analyses)) else run
+  trial <- if (!is.null(request$outcomes[[1]]$imputation)) build_trial(request$outcomes[[1]], analysis)
+  completed <- function(run, analyses) switch(method, run, bootstrap_gcomp = c(run, plug_in_run(models, analyses)),
+                                              rubins_rules = pooled_run(run$fits, analysis, complete_data_df(analysis, trial)))
   run <- completed(request$run, analyses)
   table <- table_of(run, analysis)
   estimated <- table$effects
   labels <- effect_labels(analyses, names)
   own <- headline <- as_printed(table$effects, labels, level)
+  headline_of <- function(run) as_printed(table_of(run, analysis)$effects, labels, level)
+  covariance <- table$covariance
 
   if (!is.null(published)) {
     against <- effect_labels(analyses, names, published$label)
     comparator <- comparator_figures(published, analysis)
     added <- published_covariance(comparator, run, analysis, nrow(own))
-    headline <- as_printed(less_published(table$effects, or_else(comparator$estimate, 0), diag(added), level), against, level)
-    if (!is.null(analysis$known)) table <- list(effects = headline, covariance = table$covariance + added)
+    headline_of <- function(run) {
+      variance <- diag(published_covariance(comparator, run, analysis, nrow(own)))
+      as_printed(less_published(table_of(run, analysis)$effects, or_else(comparator$estimate, 0), variance, level), against, level)
+    }
+    headline <- headline_of(run)
+    covariance <- covariance + added
+    if (!is.null(analysis$known)) table <- list(effects = headline, covariance = covariance)
     add("comparator", if (is.null(comparator$estimate)) comparator else {
       row <- wald_table(comparator$estimate, cbind(comparator$std_error^2), Inf, analysis)
       modifyList(as.list(as_printed(row, list(scale = analysis$scale), level)), c(comparator, list(scale = NULL)))
@@ -249,6 +263,19 @@ job_figures <- function(request) {
   add("joint_test", wald_test(own$estimate, table$covariance, own))
   add("interaction_test", interaction_test(table, run, analysis))
   add("robustness", robustness_table(headline, analyses, request$null))
+  delayedAssign("decisions", decision_tables(headline, covariance, request$tests, level))
+  add("adjusted", decisions$adjusted)
+  add("non_inferiority", decisions$non_inferiority)
+  add("stratified", stratified_table(analysis))
+  if (!is.null(request$visits)) add("visits", visit_means(request, analysis))
+  add("shifts", do.call(rbind, lapply(request$shifts, function(cell) {
+    replace(headline_of(completed(cell$run, analyses)), names(nested("shifts", cell$shifts)), cell$shifts)
+  })))
+  if (!is.null(figures$shifts)) {
+    shifts <- do.call(rbind, lapply(rep(request$shifts, each = nrow(own)), function(cell) unlist(cell$shifts)))
+    null <- if (is.null(request$tests$margin)) request$null else margin_of(request$tests, analysis$scale)$value
+    figures$shift_tipping_points <- shift_tipping_points(figures$shifts, shifts, null)
+  }
   add("unadjusted", unadjusted_table(analyses, names, method))
   add("population", as_printed(labels = labels, conf_level = level, if (method == "delta_gcomp") {
     table_of(delta_gcomp(modifyList(analysis, list(concentration = 1, own_target = request$own_target))), analysis)$effects
@@ -266,7 +293,7 @@ job_figures <- function(request) {
   add("curves", curve_table(run, analysis, names))
   add("medians", if (method == "maic") weighted_medians(run, analysis) else model_medians(figures$curves))
   add("baselines", baseline_table(analysis))
-  add("arms", arm_counts(analyses, names))
+  add("arms", arm_counts(analyses, names, trial$rows))
   add("weights", weight_summary(run$weights, analysis))
   add("overlap", overlap_figures(analysis, names$covariates))
   add("overlap.ess", effective_size(trial_weights(balance_deviations(with_filled_rows(without_subgroups(analysis))), analysis)))
@@ -280,7 +307,10 @@ job_figures <- function(request) {
   if (identical(run$quantile_type, 6)) figures$diagnostics <- list(resamples = analysis$resamples, failed_resamples = analysis$resamples - nrow(run$draws))
   shares <- proportions(rowsum(or_else(analysis$weights, 0 * analysis$groups + 1), analysis$groups))
   list(figures = lapply(figures, as_rows), stopped = stopped,
-       overall_means = if (!is.null(request$overall)) run$means %*% kronecker(shares, diag(ncol(run$means) / length(shares))),
+       subgroups = if (!is.null(request$by) && length(analyses) == 1) {
+         as_rows(subgroup_table(own, figures$interaction_test, analysis, or_else(trial$rows, analysis$index), request$by))
+       },
+       overall_means = if (!is.null(request$overall) && !is.null(run$draws)) run$means %*% kronecker(shares, diag(ncol(run$means) / length(shares))),
        correlations = if (!is.null(request$summary)) correlation_table(request$summary))
 }
 

@@ -1,7 +1,9 @@
 """Asks R to work out every figure of a result."""
 
+import itertools
 import math
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,15 @@ from pymim.estimators.assumed_population import other_populations
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.checks.fit import effect_fit
+from pymim.estimators.completed_trials import CompletedEstimation
+from pymim.estimators.missing_outcomes import shifted_estimations
+from pymim.imputation.continuous import ContinuousImputations
 from pymim.populations.target import Target
 from pymim.problem import Problem
 from pymim.published.population.target import SimulatedTarget
 from pymim.published.tables.entries import Entry
 from pymim.published.tables.row_names import Variable
+from pymim.stages.impute import main_shifts
 from pymim.stages.pool import standard_variates
 from pymim.support.display import Document
 
@@ -33,6 +39,8 @@ _NEED_A_FIT = ("population", "assumptions")
 def _run(estimation: Estimation, answer: Answer) -> dict[str, Any]:
     """Python's draws, if the method has any. All else is from R's own result."""
     arms, spec = estimation.arms, estimation.problem.spec
+    if isinstance(estimation, CompletedEstimation) and estimation.fits:
+        return {"fits": vars(estimation.fits)}
     own = {name: answer[name] for name in _OWN_RESULT if name in answer}
     if not isinstance(arms, ArmDraws):
         return own
@@ -115,17 +123,41 @@ def _population(target: Target) -> dict[str, Any]:
     return {"rows": rows, "groups": target.group_numbers + 1, "weights": target.weights}
 
 
+def _shifts(estimation: Estimation, answer: Answer) -> list[dict[str, Any]]:
+    """A run for each cell of the tipping-point table."""
+    own = answer.get("jackknife", {}).get("shifted") or itertools.repeat({})
+    cells = zip(shifted_estimations(estimation), own, strict=False)
+    return [
+        {"shifts": shifts, "run": _run(found, theirs) | {"summaries": None}}
+        for (shifts, found), theirs in cells
+    ]
+
+
+def _visits(estimation: Estimation, answer: Answer) -> dict[str, Any] | None:
+    imputations = estimation.imputations
+    if not isinstance(imputations, ContinuousImputations):
+        return None
+    if "jackknife" in answer:
+        return {"own": answer["jackknife"]["visits"]}
+    imputed = list(map(imputations.unshifted_at, range(len(imputations.data.visits))))
+    return {"imputed": imputed, "shifts": main_shifts(imputations.first_stage)}
+
+
 def _posterior_means(estimation: Estimation) -> list[list[Any]] | None:
-    """They stand in for the maximum-likelihood fit where there is none."""
+    """They stand in for the maximum-likelihood fit where there is none, or outcomes are imputed."""
     problem = estimation.problem
     first_stage, outcomes = problem.first_stage, range(len(problem.trial.outcomes))
+    if isinstance(estimation, CompletedEstimation):
+        pairs = zip(first_stage.regressions, estimation.points, strict=True)
+        return [[np.append(r.basis @ r.split(x)[0], r.split(x)[1]) for r, x in pairs]]
     if not isinstance(estimation, BayesianEstimation) or (
-        not first_stage.has_latent_covariates and effect_fit(problem, None)
+        not (first_stage.has_latent_covariates or estimation.imputations)
+        and effect_fit(problem, None)
     ):
         return None
     means = first_stage.by_regression(estimation.posterior.draws.mean(axis=0))
-    pairs = list(zip(first_stage.regressions, means, strict=True))
-    return [[own for r, own in pairs if r.outcome == outcome] for outcome in outcomes]
+    blocks = list(zip(first_stage.regressions, means, strict=True))
+    return [[own for r, own in blocks if r.outcome == outcome] for outcome in outcomes]
 
 
 def _beyond_r(problem: Problem, document: Document) -> dict[str, str]:
@@ -165,8 +197,14 @@ def ask_r_for_figures(
             "covariates": tuple(trial.covariates),
         },
         "run": _run(estimation, answer),
-        "overall": _run(overall, {}) or None if overall else None,
+        "overall": _run(overall, answer.get("jackknife", {}).get("overall", {})) or None
+        if overall
+        else None,
         "null": given.null or 0,
+        "tests": {x: getattr(given, x) for x in ("margin", "better", "multiplicity")},
+        "by": given.by if given.by in trial.columns else None,
+        "shifts": _shifts(estimation, answer) if "shifts" in wanted else None,
+        "visits": _visits(estimation, answer) if "visits" in wanted else None,
         "horizon": given.horizon,
         "edges": trial.endpoint.r_counterpart().edges if problem.alternatives else None,
         "own_target": units_of(problem),
@@ -193,11 +231,20 @@ def ask_r_for_figures(
     return found | {"beyond": beyond | stopped}
 
 
+def _row(cells: Iterable[tuple[str, Any]]) -> Document:
+    """R marks a field within a field by a separator in its column's name."""
+    row: Document = {}
+    for column, cell in cells:
+        parent, _, name = column.rpartition("\x1f")
+        (row.setdefault(parent, {}) if parent else row)[name] = cell
+    return row
+
+
 def as_json(value: Any) -> Any:
     """R's figures in the form of the JSON: tables as lists of rows, and None for NA or Inf."""
     if isinstance(value, dict) and ".columns" in value:
         columns = {name: map(as_json, cells) for name, cells in value[".columns"].items()}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return [_row(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     if isinstance(value, dict):
         document: dict[str, Any] = {}
         for path, item in value.items():

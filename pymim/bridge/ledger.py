@@ -24,7 +24,9 @@ _ABSENT = object()
 _LOCATIONS = (
     "estimate", "conf_low", "conf_high", "plug_in", "published", "built", "mean", "trial",
     "weighted", "target", "trial_mean", "target_mean", "shift", "bias_to_null", "bias_to_overturn",
+    "value", "bound",
 )  # fmt: skip
+_SQUARED = ("between", "variance_mcse")
 _UNITLESS = ("statistic", "standardized_difference", "shift_in_std_errors")
 
 
@@ -98,8 +100,10 @@ def _floor(cell: _Cell, largest: float) -> float:
         return largest
     if floor == "one" or name in _UNITLESS:
         return 1.0
-    if name == "p_value" and _is_number(cell.r) and cell.r > 0:
+    if name.endswith("p_value") and _is_number(cell.r) and cell.r > 0:
         return 4 * cell.r * max(1, -math.log(cell.r))  # as far as its statistic's error moves it
+    if name.endswith("mcse") or name == "between":  # zero but for rounding, if no trials differ
+        return 1e-6 * spread_of(cell.row, "estimate") ** (2 if name in _SQUARED else 1)
     return spread_of(cell.row, name)
 
 
@@ -127,7 +131,9 @@ def account(
     counts, rules = Counter[LedgerEntry](), tolerances()["exact"]
     for cell in _cells(document, theirs):
         rule, count = rule_for(cell.field), int(_is_number(cell.python))
-        if isinstance(cell.python, str) or isinstance(cell.r, str):
+        if isinstance(cell.python, bool):  # which R gives as a number
+            labels += [] if cell.r is _ABSENT else [cell]
+        elif isinstance(cell.python, str) or isinstance(cell.r, str):
             labels += [] if cell.r is _ABSENT else [cell]
             count = len(NUMBER.findall(cell.python or "")) if rule.get("in_text") else 0
         elif not count and _is_number(cell.r):  # as when only Python's median is not reached

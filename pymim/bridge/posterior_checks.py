@@ -165,9 +165,9 @@ def posterior_checks(
         yield from _walk_checks(first_stage, evidence["walks"])
         yield from _path_checks(first_stage, evidence["walks"])
         # Whatever moves a draw after the sampler made it also changes its density.
-        yield same_density(
-            "draws as sampled", _noted_density(posterior), _fast_density(first_stage, sampled)
-        )
+        if not python.imputations:  # whose draws R checks in the completed trials
+            noted = _noted_density(posterior)
+            yield same_density("draws as sampled", noted, _fast_density(first_stage, sampled))
     else:
         binary = sum(outcome.family.is_binary for outcome in first_stage.trial.outcomes)
         rule = "quadrature" if binary > 1 else "log_density"

@@ -77,9 +77,18 @@ group_numbers <- function(names, table, rows, reading) {
   match(combined, unique(combined))
 }
 
-prepare_trial <- function(table, options, reading) {
+prepare_trial <- function(tables, options, reading) {
+  table <- tables$index
   formula <- parse_expression(options$formula)
   variables <- variables_of(formula, table, options)
+  measured <- formula[[2]]
+  is_joined <- !is.null(tables$subjects) || !is.null(options$visit)
+  if (is_joined) {
+    outcome_columns <- setdiff(unlist(lapply(c(measured, variables$offsets), all.vars)), unlist(lapply(variables$terms, all.vars)))
+    table <- join_patients(table, tables$subjects, options, outcome_columns, reading)
+    options$subset <- NULL
+  }
+  if (!is.null(options$responder)) formula[[2]] <- call("I", parse_expression(options$responder))
   balance <- if (!is.null(options$balance)) {
     variables_of(call("~", formula[[2]], parse_expression(sub("^[~ ]+", "", options$balance))), table, options)
   }
@@ -92,7 +101,7 @@ prepare_trial <- function(table, options, reading) {
   offsets <- named(variables$offsets)
 
   rows <- in_subset <- rows_meeting(options$subset, table, seq_len(table$rows), reading)
-  outside_subset <- table$rows - length(rows)
+  outside_subset <- or_else(tables$subjects$rows, table$rows) - length(rows)
   columns <- sapply(unique(c(treatment, covariates, offsets, named(parts))), read_column, table, rows,
                     c(parts, nodes, lapply(treatment, as.name)), reading, simplify = FALSE)
   if (length(responses) == 2 && options$outcomes == 1) {
@@ -108,10 +117,18 @@ prepare_trial <- function(table, options, reading) {
     is_test <- any(vapply(parts_of(part), function_of, "") %in% c("is.na", "%in%", "grepl"))
     if (is_test) is.na(evaluate(part, columns)) else any_of(lapply(columns[named(list(part))], is.na), length(rows))
   }), length(rows))
-  fitted <- which(!is_unobserved[kept])
+  if (is_joined) is_unobserved <- is_unobserved | is.na(with(table$joined, by_visit[, at]))
+  is_unobserved <- is_unobserved[kept]
+  is_omitted <- options$missing_outcomes == "omit"
+  missing <- if (is_joined || !is_omitted) missing_outcomes(table, rows[kept], measured, is_unobserved, tables$intercurrent, options, reading)
+  is_unobserved <- or_else(missing$is_imputed, is_unobserved)
+  fitted <- with_outcome <- which(!is_unobserved)
+  if (options$missing_outcomes == "non-responder") fitted <- seq_along(is_unobserved)
+  counted <- if (is_omitted) fitted else seq_along(is_unobserved)
   counts <- list(read = outside_subset + length(rows), outside_subset = outside_subset, dropped = sum(!kept), missing = count_missing(needed),
-                 imputed = count_missing(lapply(absent[c(treatment, covariates)], `[`, kept)), missing_outcome = sum(is_unobserved[kept]),
-                 used = length(fitted))
+                 imputed = count_missing(lapply(absent[c(treatment, covariates)], `[`, kept)), missing_outcome = sum(is_unobserved & is_omitted),
+                 used = length(counted))
+  lost <- if (is.null(treatment)) rep("the study", sum(!kept)) else as.character(columns[[treatment]][!kept])
   columns <- lapply(columns, `[`, kept)
   rows <- rows[kept]
 
@@ -121,12 +138,21 @@ prepare_trial <- function(table, options, reading) {
   arm <- match(as.character(arm), arms)
   events <- if (length(responses) > 1 && length(options$event) == 1) scan(text = options$event, what = "", sep = ",", quiet = TRUE) else options$event
   outcomes <- Map(function(response, family, event) {
-    observed <- lapply(columns, `[`, fitted)
-    code_outcome(if (is.name(response)) observed[[as.character(response)]] else evaluate(response, observed), family, event)
+    observed <- lapply(columns, `[`, with_outcome)
+    coded <- code_outcome(if (is.name(response)) observed[[as.character(response)]] else evaluate(response, observed), family, event)
+    if (length(fitted) > length(with_outcome)) coded$y <- cbind(replace(0 * fitted, with_outcome, coded$y))
+    coded
   }, responses, or_else(options$family, ""), or_else(events, ""))
+  if (!is.null(options$dropout)) {
+    censored <- fitted[outcomes[[1]]$y[, 2] == 0]
+    dropouts <- censored[rows_meeting(options$dropout, table, rows[censored], reading)]
+    missing$start[dropouts] <- 1
+    missing$is_imputed[dropouts] <- TRUE
+  }
+  if (!is.null(missing)) counts$by_arm <- as_rows(patient_counts(missing, arms, arm, match(lost, arms), is_omitted))
   cluster <- group_numbers(options$cluster, table, rows, reading)
   strata <- group_numbers(options$strata, table, rows, reading)
-  counts$arms <- as.list(setNames(tabulate(arm[fitted], length(arms)), arms))
+  counts$arms <- as.list(setNames(tabulate(arm[counted], length(arms)), arms))
   if (!is.null(cluster)) counts$clusters <- length(unique(cluster[fitted]))
   if (!is.null(strata)) counts$strata <- max(strata)
   if (!is.null(options$patient)) {
@@ -135,7 +161,8 @@ prepare_trial <- function(table, options, reading) {
     counts$patients <- list(in_file = count(patients), not_analysed = count(patients) - count(patients[rows[fitted]]))
   }
   list(read = table$rows, in_subset = if (!is.null(options$subset)) in_subset, rows = rows, fitted = fitted, columns = columns[unique(c(treatment, covariates, offsets))], arms = arms,
-       outcomes = outcomes, cluster = cluster, strata = strata, counts = counts,
+       outcomes = outcomes, cluster = cluster, strata = strata, counts = counts, identifiers = table$joined$identifiers, missing = missing,
+       visit_counts = if (!is.null(options$visit)) as_rows(visit_counts(missing, arms, arm)),
        table = table, nodes = nodes, covariates = setdiff(covariates, options$unmeasured), offsets = offsets)
 }
 
@@ -196,11 +223,12 @@ job_prepare <- function(request) {
   if (length(unread <- Filter(is.character, tables))) return(list(unread = unread))
   options <- request$options
   reading <- list(na_values = options$na_values)
-  trial <- prepare_trial(tables$index, options, reading)
+  trial <- prepare_trial(tables, options, reading)
   target <- prepare_target(tables$target, trial, options, reading)
   target$columns <- lapply(target$columns, described)
   trial$columns <- lapply(trial$columns, described)
-  list(index = trial[c("read", "in_subset", "rows", "fitted", "columns", "arms", "outcomes", "cluster", "strata", "counts")], target = target,
+  list(index = trial[c("read", "in_subset", "rows", "fitted", "columns", "arms", "outcomes", "cluster", "strata", "counts",
+                    "identifiers", "missing", "visit_counts")], target = target,
        patients = if (!is.null(tables$comparator_data)) prepare_patients(tables$comparator_data, reading),
        expressions = lapply(request$expressions, function(text) spelt_out(parse_expression(text))))
 }

@@ -9,12 +9,25 @@ from pymim import limits
 from pymim.errors import InputError, opt
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.registry import estimator_of
+from pymim.imputation.continuous import ContinuousImputations, measures_of
 from pymim.models.priors import read_prior
+from pymim.populations.dropout import NON_RESPONDER
 from pymim.populations.measurement_error import error_option
 from pymim.problem import Problem
 from pymim.reading.expressions import values
-from pymim.reading.expressions.syntax import Call, Name, Node, call, deparse, is_call, parse, walk
+from pymim.reading.expressions.syntax import (
+    Call,
+    Name,
+    Node,
+    call,
+    columns_in,
+    deparse,
+    is_call,
+    parse,
+    walk,
+)
 from pymim.reading.formula import substitute
+from pymim.stages.impute import impute
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed
 
@@ -25,6 +38,8 @@ def beyond_rstanarm(problem: Problem) -> str | None:
         return "a penalized smooth, s(), which stan_glm cannot fit"
     if len(problem.trial.outcomes) > 1:
         return "a joint model of several outcomes, which stan_glm cannot fit"
+    if problem.spec.imputes_outcomes:
+        return "imputed outcomes, which stan_glm cannot model"
     if option := error_option(problem.spec):
         return f"latent covariates ({option}), which stan_glm cannot model"
     if problem.trial.incomplete or problem.target.counts.imputed:
@@ -145,6 +160,28 @@ def published_effect(problem: Problem) -> Array | None:
     return np.array([own.estimate, own.std_error]) if own and own.estimate is not None else None
 
 
+def _non_responders(problem: Problem) -> Array | None:
+    missing, is_common = problem.trial.missing, problem.spec.missing_outcomes == NON_RESPONDER
+    return np.flatnonzero(missing.is_imputed) + 1.0 if missing and is_common else None
+
+
+def _imputation(problem: Problem) -> dict[str, Any]:
+    """The whole trial, as r_reference/imputation.R describes it."""
+    trial, imputations = problem.trial, impute(problem.first_stage)
+    missing = imputations.missing
+    return {
+        "kind": imputations.r_kind,
+        "rows": r_table(trial.columns, len(trial.table)),
+        "fitted": trial.fitted + 1,
+        "imputed": imputations.rows + 1,
+        "strategy": tuple(missing.strategy),
+        "start": missing.start + 1,
+        "y": measures_of(trial) if isinstance(imputations, ContinuousImputations) else None,
+        "at": missing.at + 1,
+        "measured": columns_in(missing.measured)[0] if problem.spec.responder else None,
+    }
+
+
 def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
     """The arguments of `specify_analysis`, other than the formula and the data, for the outcome
     at this position."""
@@ -186,6 +223,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "variance": None if spec.variance == "model" else spec.variance,
         "cluster": trial.clusters.codes[trial.fitted] if trial.clusters else None,
         "strata": None if trial.strata is None else trial.strata[trial.fitted],
+        "non_responders": _non_responders(problem),
         "own_target": units_of(problem) if is_tied else None,
         "known": _published_arm(problem),
         "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,
@@ -232,6 +270,8 @@ def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
         role: r_table(columns, sizes[role]) for role, columns in tables_for_r(problem).items()
     }
     balance = balance_tree(problem)
+    if problem.spec.imputes_outcomes:
+        tables["imputation"] = _imputation(problem)
     return tables | {
         "formula": [_token(node) for node in walk(formula_tree(problem, outcome))],
         "arms": _column(problem.trial.arm_values),

@@ -11,6 +11,10 @@ import pandas as pd
 from pymim.bridge.engine import Answer
 from pymim.bridge.session import call_r
 from pymim.errors import RError, RProcessError
+from pymim.imputation.continuous import ContinuousImputations
+from pymim.populations.patients import endpoints_in
+from pymim.populations.subjects import DEFAULT_ID
+from pymim.populations.visits import visit_number_columns
 from pymim.problem import Problem
 from pymim.reading.cells import cell_text
 from pymim.reading.date_cells import as_dates, seconds_of, stamp_seconds
@@ -18,16 +22,19 @@ from pymim.reading.expressions.syntax import columns_in, parse
 from pymim.reading.table import Table, column_name, selecting
 from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, ValueLabels
 from pymim.specification import as_label
+from pymim.stages.impute import impute
 
 _OPTIONS = (
     "formula", "treatment", "balance", "subset", "target_subset", "missing", "na_values",
     "reference", "event", "family", "cluster", "strata", "target_weights", "by",
+    "subjects_subset", "visit", "at", "responder", "dropout",
 )  # fmt: skip
 
 
 def source_tables(problem: Problem) -> dict[str, Table]:
     """The tables of patients, by role, before any row was left out."""
     target, tables = problem.measured_target or problem.target, {"index": problem.trial.source}
+    tables |= problem.trial.other_sources
     if target.trial_rows is None:
         tables["target"] = target.source
     if "comparator_data" in problem.tables:
@@ -38,7 +45,8 @@ def source_tables(problem: Problem) -> dict[str, Table]:
 def written_expressions(problem: Problem) -> list[str]:
     given = problem.first_stage.given
     texts = (given.formula, (given.balance or "").lstrip("~ "), given.subset, given.target_subset)
-    return [text for text in texts if text]
+    further = (given.subjects_subset, given.responder, given.dropout)
+    return [text for text in (*texts, *further) if text]
 
 
 def r_encoding(name: str) -> str:
@@ -98,10 +106,15 @@ def _raw_source(problem: Problem, role: str, table: Table) -> dict[str, Any]:
     """Every row of the columns that the options mention, with nothing recoded."""
     given, patients = problem.first_stage.given, problem.trial.counts.patients
     names = [given.treatment, given.cluster, given.by, given.target_weights, *given.strata]
+    if problem.trial.missing:
+        names += [given.id or DEFAULT_ID, given.visit, *endpoints_in(table)]
+        names += visit_number_columns(given.visit) if given.visit else ()
     is_named = selecting(
         [*names, patients.column if patients else None], written_expressions(problem)
     )
-    takes_all = role == "comparator_data" or "." in columns_in(parse(given.formula))
+    takes_all = role in ("comparator_data", "intercurrent") or "." in columns_in(
+        parse(given.formula)
+    )
     columns, mixed = {}, []
     for at, name in enumerate(map(column_name, table.frame.columns)):
         cells, meaning = table.frame.iloc[:, at], table.meaning(name)
@@ -130,6 +143,12 @@ def _decimal_marks(table: Table) -> tuple[str, ...]:
     return (",", ".") if table.conventions.likely_decimal == "," else (".", ",")
 
 
+def has_measures(problem: Problem) -> bool:
+    """Whether a continuous measure is imputed."""
+    first_stage = problem.first_stage
+    return problem.spec.imputes_outcomes and isinstance(impute(first_stage), ContinuousImputations)
+
+
 def ask_r_to_prepare(problem: Problem) -> Answer:
     """Its `given_raw` has, for each table that R did not open itself, the reason. If R stopped,
     `error` has its message."""
@@ -140,6 +159,12 @@ def ask_r_to_prepare(problem: Problem) -> Answer:
         "outcomes": len(problem.trial.outcomes),
         "unmeasured": problem.measured_target and given.unmeasured[0][0],
         "patient": patients and patients.column,
+        "id": given.id or DEFAULT_ID,
+        "missing_outcomes": given.missing_outcomes or "omit",
+        "has_measures": has_measures(problem),
+        "endpoint_columns": tuple(endpoints_in(problem.trial.source))
+        if problem.trial.missing
+        else (),
     }
     request = {
         "options": {name: None if value == () else value for name, value in options.items()},

@@ -37,7 +37,7 @@ from pymim.stages.synthesize import synthesize
 from pymim.support.arrays import Array
 
 STAGES = (
-    "Data", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
+    "Data", "Imputation", "Model", "Posterior", "Synthesis", "Analysis", "Pooling",
     "Weights", "Maximum likelihood", "Result", "Report",
 )  # fmt: skip
 _RUNS_OFF = 6.0  # the range of a linear predictor under separation, by any link, is at least this
@@ -79,12 +79,12 @@ def check_stages(python: Estimation, r: Estimation, answer: Answer) -> Gathered:
     if indirect := r.with_indirect().indirect:
         rule = "arithmetic" if published_effect(problem) is not None else _rule(problem)
         found.add(
-            "Result", [_table_check("indirect comparison", indirect, answer["indirect"], rule)]
+            "Result", [table_check("indirect comparison", indirect, answer["indirect"], rule)]
         )
     if isinstance(python.arms, ArmFit) and isinstance(r.arms, ArmFit):
         name, rule = "estimate, variance and interval", _rule(problem)
-        found.add("Result", [_table_check(name, python.effects, answer["effects"], rule)])
-        found.add("Result", [_covariance_check(problem, python.arms.covariance, r.arms.covariance)])
+        found.add("Result", [table_check(name, python.effects, answer["effects"], rule)])
+        found.add("Result", [covariance_check(problem, python.arms.covariance, r.arms.covariance)])
     else:
         found.add("Result", result_pairs(python, r))
     return found
@@ -119,7 +119,7 @@ def _prior_checks(problem: Problem, theirs: list[Answer]) -> Iterator[Check]:
     yield exact("variance inflation", ours, [part["inflation"][0] for part in theirs], "iterative")
 
 
-def _table_check(
+def table_check(
     name: str, ours: Effects, theirs: dict[str, Array], rule: str = "arithmetic"
 ) -> Check:
     python = [[getattr(effect, figure) for effect in ours.effects] for figure in _FIGURES]
@@ -167,7 +167,7 @@ def _add_later_stages(
         found.pairs.append(_paired(name, first, second, "Synthesis", least=1e-9))
     if not isinstance(r, MimEstimation):
         table = summarize_draws(problem.estimand, answer["draws"], spec.conf_level, "linear")
-        found.add("Pooling", [_table_check("summary of the same draws", table, answer["effects"])])
+        found.add("Pooling", [table_check("summary of the same draws", table, answer["effects"])])
         return
     analyses, arms = analyze(syntheses := synthesize(r.model, fixed))
     found.add(
@@ -202,7 +202,7 @@ def _pooling_checks(problem: Problem, analyses: Analyses, theirs: Answer) -> Ite
             if method == spec.pooling:
                 yield identical(f"pooling: {method}", str(error), "a pooled result")
         else:
-            yield _table_check(f"pooling: {method}", ours, table)
+            yield table_check(f"pooling: {method}", ours, table)
 
 
 def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterator[Check]:
@@ -226,7 +226,7 @@ def _bootstrap_checks(problem: Problem, theirs: Answer, spread: Array) -> Iterat
         values = ours.values[both[ours.succeeded]], theirs["means"][both[succeeded]]
         yield _values_check("arms' values in the same resamples", problem, *values)
     table = summarize_draws(estimand, theirs["draws"], problem.spec.conf_level, "weibull")
-    yield _table_check("bootstrap interval", table, theirs["effects"])
+    yield table_check("bootstrap interval", table, theirs["effects"])
 
 
 def _likelihood_checks(problem: Problem, theirs: Answer | None, spread: Array) -> list[Check]:
@@ -251,7 +251,7 @@ def _add_likelihood(found: Gathered, python: Estimation, evidence: Answer, sprea
         found.unchecked.append("The maximum-likelihood fit and its bootstrap, which do not impute.")
         return
     checks = _likelihood_checks(problem, evidence["bootstrap"], spread)
-    if not isinstance(python, BayesianEstimation):
+    if not isinstance(python, BayesianEstimation) and not python.imputations:
         plug_in = np.array([effect.plug_in for effect in python.effects.effects])
         checks += _integration_checks(plug_in, evidence, spread)
     found.add("Maximum likelihood", checks)
@@ -262,7 +262,7 @@ def _add_likelihood(found: Gathered, python: Estimation, evidence: Answer, sprea
         )
 
 
-def _covariance_check(problem: Problem, ours: Array, theirs: Array) -> Check:
+def covariance_check(problem: Problem, ours: Array, theirs: Array) -> Check:
     spreads, counterpart = np.sqrt(np.abs(np.diag(theirs))), problem.trial.endpoint.r_counterpart()
     spreads = np.maximum(spreads, counterpart.variance_floor * spreads.max())
     floor = np.outer(spreads, spreads)

@@ -152,6 +152,7 @@ class Adjustment:
             settings.conf_level,
             smallest_df(table.effects),
         )
+        self.df = self.df and max(math.floor(self.df), 1)  # whole, as other programs need it
         self.method = settings.multiplicity if table.effects[1:] else "none"
         if self.method == "dunnett":
             if table.covariance is None:

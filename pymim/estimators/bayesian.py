@@ -77,13 +77,15 @@ class MimEstimation(BayesianEstimation):
     syntheses: Syntheses | None = None  # R's, and those of averaged models, cannot be replayed
 
 
-def _shifted_arms(estimation: Estimation, shifts: Array) -> ArmDraws:
+def _with_shifted_draws(estimation: Estimation, shifts: Array) -> BayesianEstimation:
+    """With the model and the arms of other shifts. Its effects are still the old ones."""
     assert isinstance(estimation, BayesianEstimation)
     assert estimation.imputations
     problem, steps = estimation.problem, estimation.diagnostics["thinning"]
     draws = outcome_model_draws(estimation.imputations, shifts, steps)[0]
-    predictor = Predictor(replace(estimation.model, draws=draws), problem)
-    return ArmDraws.of(problem.estimand, problem.trial.endpoint.standardize(predictor))
+    model = replace(estimation.model, draws=draws)
+    values = problem.trial.endpoint.standardize(Predictor(model, problem))
+    return replace(estimation, model=model, arms=ArmDraws.of(problem.estimand, values))
 
 
 class Bayes(Estimator):
@@ -118,11 +120,9 @@ class Bayes(Estimator):
         )  # fmt: skip
 
     def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
-        problem, arms = estimation.problem, _shifted_arms(estimation, shifts)
-        effects = summarize_draws(
-            problem.estimand, arms.effect_draws, problem.spec.conf_level, "linear"
-        )
-        return replace(estimation, effects=effects, arms=arms)
+        problem, found = estimation.problem, _with_shifted_draws(estimation, shifts)
+        draws, level = found.arms.effect_draws, problem.spec.conf_level
+        return replace(found, effects=summarize_draws(problem.estimand, draws, level, "linear"))
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         priors = words.default_priors
@@ -173,12 +173,12 @@ class Mim(Bayes):
 
     def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
         """Each synthesis keeps its noise, and moves with its expected effect."""
-        assert isinstance(estimation, MimEstimation)
-        spec, arms = estimation.problem.spec, _shifted_arms(estimation, shifts)
-        moved = estimation.analyses.estimates + arms.effect_draws - estimation.arms.effect_draws
-        analyses = replace(estimation.analyses, estimates=moved)
+        spec, found = estimation.problem.spec, _with_shifted_draws(estimation, shifts)
+        assert isinstance(found, MimEstimation)
+        moved = found.analyses.estimates + found.arms.effect_draws - estimation.arms.effect_draws
+        analyses = replace(found.analyses, estimates=moved)
         effects = pool(analyses, spec.pooling, spec.conf_level, spec.seed)
-        return replace(estimation, effects=effects, arms=arms, analyses=analyses)
+        return replace(found, effects=effects, analyses=analyses)
 
     @one_blas_thread()
     def resolve_for_r(self, problem: Problem) -> tuple[Problem, SynthesisDesign]:

@@ -33,8 +33,19 @@ from pymim.support.arrays import Array
 _TRIALS_AT_ONCE = 1024
 
 
+@dataclass(frozen=True, eq=False)
+class CompletedFits:
+    """What Rubin's rules pool."""
+
+    estimates: Array  # (trials, effects)
+    within: Array  # (trials, effects, effects)
+    means: Array  # (trials, cells)
+    within_means: Array  # (cells, cells), averaged over the trials
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CompletedEstimation(Estimation):
+    fits: CompletedFits | None = None
     points: list[Array]  # each regression's, averaged over the completed trials
 
     def population_effects(self, linear: Linearization | None) -> Effects | None:
@@ -78,7 +89,7 @@ class RubinsRules(Delta):
     title = "multiple imputation and maximum-likelihood G-computation"
     options: ClassVar[tuple[str, ...]] = (*Delta.options, "syntheses", "target_mcse")
     draws_option: ClassVar[str | None] = "syntheses"
-    imputes_outcomes = True
+    r_function, imputes_outcomes = "rubins_rules", True
 
     def check(self, problem: Problem) -> None:
         if problem.spec.variance == "ye":
@@ -116,22 +127,25 @@ class RubinsRules(Delta):
         every, variances = np.concatenate(values), np.concatenate(within)
         centres = [np.concatenate(own).mean(axis=0) for own in zip(*points, strict=True)]
         centre = every.mean(axis=0, keepdims=True)
-        between = np.cov(every.reshape(len(every), -1).T)
-        covariance = total_variance(np.atleast_2d(between), of_values / len(every), len(every))
+        of_values = of_values / len(every)
         if spec.target_uncertainty:
-            added, slopes = (
-                linearize(problem, centres).target_covariance(),
-                estimand.jacobian(centre),
-            )
-            covariance, variances = covariance + added, variances + slopes @ added @ slopes.T
+            added = linearize(problem, centres).target_covariance()
+            slopes = estimand.jacobian(centre)
+            of_values, variances = of_values + added, variances + slopes @ added @ slopes.T
         df = None
         if problem.trial.outcomes[0].family.has_free_scale:
             df = len(problem.trial.table) - sum(map(len, centres))
-        effects = rubins_rules(problem, estimand.effects(every, "completed trials"), variances, df)
+        estimates, means = (
+            estimand.effects(every, "completed trials"),
+            every.reshape(len(every), -1),
+        )
+        effects = rubins_rules(problem, estimates, variances, df)
+        covariance = total_variance(np.atleast_2d(np.cov(means.T)), of_values, len(every))
         arms = ArmFit.of(centre, estimand.summarize(centre), covariance, effects)
         return CompletedEstimation(
             problem=problem, effects=effects, arms=replace(arms, plug_in=None),
             imputations=imputations, points=centres,
+            fits=CompletedFits(estimates, variances, means, of_values),
         )  # fmt: skip
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
@@ -148,6 +162,7 @@ class Jackknife(RubinsRules):
 
     title = "conditional mean imputation and G-computation"
     options, draws_option = Delta.options, None
+    r_function = "jackknife"
     credit = "Wolbers and others"
 
     def check(self, problem: Problem) -> None:

@@ -135,8 +135,8 @@ class Delta(Estimator):
             _check_ye_applies(problem)
 
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
-        fitted, notices = at_finite_limits(problem)
-        linear = linearize(fitted)
+        problem, notices = at_finite_limits(problem)
+        linear = linearize(problem)
         covariance = _covariance(linear, problem.spec.target_uncertainty)
         effects, summaries = _effects(linear, covariance), problem.estimand.summarize(linear.values)
         arms = ArmFit.of(linear.values, summaries, covariance, effects)

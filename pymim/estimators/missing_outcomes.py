@@ -53,17 +53,21 @@ class VisitSummary(VisitCount):
     conf_high: float | None = optional()
 
 
-def shifted_effects(estimation: Estimation) -> Iterator[ShiftedEffect]:
-    """The headline effects at every combination of the shifts, if there are several."""
-    problem = estimation.problem
-    by_arm, main = shifts_by_arm(problem.first_stage), main_shifts(problem.first_stage)
-    grid = list(itertools.product(*map(sorted, by_arm.values())))
+def shift_grid(problem: Problem) -> list[Array]:
+    """What is added in each arm, in every cell of a tipping-point table. Empty without one."""
+    by_arm, arms = shifts_by_arm(problem.first_stage), len(problem.trial.arms)
+    cells = list(itertools.product(*map(sorted, by_arm.values())))
+    return [np.bincount(list(by_arm), cell, arms) for cell in cells] if cells[1:] else []
+
+
+def shifted_estimations(estimation: Estimation) -> Iterator[tuple[dict[str, float], Estimation]]:
+    """For every cell of the table, its shifts by arm and its estimates."""
+    problem, grid = estimation.problem, shift_grid(estimation.problem)
+    arms, main = shifts_by_arm(problem.first_stage), main_shifts(problem.first_stage)
     is_long = len(grid) * problem.spec.syntheses > _LONG_GRID
     with progress_bar("Shifting", len(grid), show=is_long) as advance:
-        for values in grid if grid[1:] else ():
-            shifts, found = np.zeros(len(main)), estimation
-            shifts[list(by_arm)] = values
-            named = {problem.trial.arms[arm]: float(shifts[arm]) for arm in by_arm}
+        for shifts in grid:
+            named, found = {problem.trial.arms[arm]: float(shifts[arm]) for arm in arms}, estimation
             try:
                 if (shifts != main).any():
                     found = estimator_of(problem.spec).shifted(estimation, shifts).with_indirect()
@@ -72,8 +76,13 @@ def shifted_effects(estimation: Estimation) -> Iterator[ShiftedEffect]:
                 raise EstimationError(
                     f"At a shift of {where}: {error} Or give {opt.shift} values nearer to zero."
                 ) from error
-            yield from (ShiftedEffect(named, effect) for effect in found.headline.effects)
+            yield named, found
             advance(1)
+
+
+def shifted_effects(estimation: Estimation) -> Iterator[ShiftedEffect]:
+    for shifts, found in shifted_estimations(estimation):
+        yield from (ShiftedEffect(shifts, effect) for effect in found.headline.effects)
 
 
 def varied_arms(rows: tuple[ShiftedEffect, ...]) -> list[str]:

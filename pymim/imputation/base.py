@@ -1,9 +1,10 @@
 """The base class for a trial's imputed outcomes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pymim.imputation.completed import (
 )
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
-from pymim.models.sampling.posterior import sample_posterior
+from pymim.models.sampling.posterior import Posterior, sample_posterior
 from pymim.populations.dropout import MAR, MissingOutcomes
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, derived_seed, generator
@@ -30,6 +31,9 @@ class Imputations(ABC):
     """M sets of the missing outcomes. Every shift uses the same random numbers."""
 
     first_stage: FirstStage
+    streams: Callable[..., np.random.Generator] | None = None  # in place of the seed's
+
+    r_kind: ClassVar[str]  # as bridge/imputation.R names it
 
     @abstractmethod
     def outcomes(self, shifts: Array) -> Array:
@@ -49,6 +53,8 @@ class Imputations(ABC):
         return np.flatnonzero(self.missing.is_imputed)
 
     def generator(self, *key: int) -> np.random.Generator:
+        if self.streams:
+            return self.streams(*key)
         return generator(self.first_stage.spec.seed, Stream.MISSING_OUTCOMES, *key)
 
     @cached_property
@@ -79,27 +85,29 @@ class FromOutcomeModel(Imputations):
     """Imputes from the posterior of the outcome model itself, given the observed outcomes."""
 
     @cached_property
-    def _fitted(self) -> tuple[RegressionModel, tuple[Notice, ...]]:
-        first_stage, is_modelled = self.first_stage, self.missing.is_modelled[:, self.missing.at]
+    def posterior(self) -> Posterior:
+        first_stage, is_modelled = self.first_stage, self._is_modelled
         regressions = tuple(
             OtherRows.among(x, is_modelled[x.rows]) for x in first_stage.regressions
         )
         seed = derived_seed(first_stage.spec.seed, Stream.MISSING_OUTCOMES, MODEL_STREAM)
         observed = replace(first_stage, regressions=regressions)
-        posterior = sample_posterior(observed.with_settings(seed=seed, sampler="auto"))
-        notices = tuple(
-            replace(notice, message=f"In the imputation model: {notice.message}")
-            for notice in posterior.notices
-        )
-        return RegressionModel(first_stage, posterior.draws), notices
+        return sample_posterior(observed.with_settings(seed=seed, sampler="auto"))
 
     @property
+    def _is_modelled(self) -> Array:
+        return self.missing.is_modelled[:, self.missing.at]
+
+    @cached_property
     def model(self) -> RegressionModel:
-        return self._fitted[0]
+        return RegressionModel(self.first_stage, self.posterior.draws)
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return self._fitted[1]
+        return tuple(
+            replace(notice, message=f"In the imputation model: {notice.message}")
+            for notice in self.posterior.notices
+        )
 
     @cached_property
     def followed_arm(self) -> Array:

@@ -31,7 +31,7 @@ _EXACT = 1e-9
 _LONG_JACKKNIFE = 2000  # patients
 
 
-def _measures(trial: Trial) -> Array:
+def measures_of(trial: Trial) -> Array:
     """(rows, visits), with NaN where the outcome is missing."""
     assert trial.missing
     table, node, shape = trial.table, trial.missing.measured, trial.missing.is_observed.shape
@@ -124,7 +124,7 @@ def _check_identified(data: Measurements, name: str) -> None:
 
 def read_measurements(first_stage: FirstStage) -> Measurements:
     trial, (regression,) = first_stage.trial, first_stage.regressions
-    missing, rows, y = trial.missing, np.arange(len(trial.table)), _measures(trial)
+    missing, rows, y = trial.missing, np.arange(len(trial.table)), measures_of(trial)
     assert missing
     design, reference = (
         design_of_patients(trial, regression, rows, arm) @ regression.basis
@@ -161,6 +161,8 @@ class VisitMeans:
 @dataclass(frozen=True, eq=False)
 class ContinuousImputations(Imputations):
     """Random draws from the posterior predictive distribution."""
+
+    r_kind = "measures"
 
     @cached_property
     def data(self) -> Measurements:

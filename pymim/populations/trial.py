@@ -1,6 +1,6 @@
 """The trial (the paper's index study), read and checked: its arms, outcomes and usable rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,6 @@ from pymim.populations.patients import (
     PatientCounts,
     cross_product,
 )
-from pymim.populations.subjects import PatientTable
 from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import (
     Node,
@@ -71,16 +70,13 @@ class Trial:
     balance: Formula | None = None  # the terms that weights must match, if the user gave them
     unmeasured: str | None = None  # a covariate that the target may lack, while that is read
     missing: MissingOutcomes | None = None  # if patients are identified, or outcomes are imputed
+    # Any subject-level file and file of intercurrent events, by role, with all their rows.
+    other_sources: dict[str, Table] = field(default_factory=dict)
 
     @property
     def tables(self) -> dict[str, Table]:
         """Its files, by role."""
-        if not isinstance(self.table, PatientTable):
-            found: dict[str, Table | None] = {"index": self.table}
-        else:
-            found = {"index": self.source, "subjects": self.table.subjects}
-        found["intercurrent"] = self.missing.events if self.missing else None
-        return {role: table for role, table in found.items() if table is not None}
+        return {"index": self.source if self.counts.unit else self.table} | self.other_sources
 
     @property
     def covariates(self) -> list[str]:

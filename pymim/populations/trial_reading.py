@@ -220,9 +220,8 @@ def read_trial(
         table, columns = table.take(kept), take_rows(columns, kept)
     if spec.responder:
         check_responder(formula, measured, columns, table)
-    missing = None
+    missing = events = None
     if is_by_patient or not is_omitted:
-        events = None
         if inputs.intercurrent is not None:
             wanted = {spec.id or DEFAULT_ID, "strategy"}
             events = open_table(inputs.intercurrent, "the intercurrent events", spec, wanted)
@@ -284,9 +283,11 @@ def read_trial(
         unit="patients" if is_by_patient else None,
         by_arm=tuple(count_by_arm(missing, arms, arm, lost, is_omitted)) if missing else None,
     )
+    others = {"subjects": subjects, "intercurrent": events}
     return Trial(
         whole, table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
         arm, fitted, endpoint, counts, tuple(notices), clusters, strata, balance, missing=missing,
+        other_sources={role: x for role, x in others.items() if x is not None},
     )  # fmt: skip
 
 

@@ -9,20 +9,32 @@ from typing import Any
 from pymim.bridge.checks import Check, identical, staged
 from pymim.bridge.ledger import NUMBER, spread_of
 from pymim.report.blocks import TextTable
+from pymim.report.decisions import decision_blocks
 from pymim.report.effects import effect_blocks
-from pymim.report.plan_rows import plan_rows
+from pymim.report.missing_outcomes import patient_blocks
+from pymim.report.plan_rows import PlanRow, plan_rows
 from pymim.report.record import Record
+from pymim.report.subgroups import subgroup_blocks
 from pymim.report.summary import sensitivity_blocks, target_blocks
 from pymim.support.display import Document
 
 _PRINTED = re.compile(rf"(<?)({NUMBER.pattern})(%?)")
 # The figures in a cell, by its column's header.
 _COLUMNS = {
-    "Estimate|Median survival": ("estimate",),
+    "Estimate|Median survival|Adjusted mean": ("estimate",),
     "SE": ("std_error",),
-    r"[\d.]+% interval": ("conf_low", "conf_high"),
-    r"Ratio \(interval\)": ("ratio", "ratio_low", "ratio_high"),
-    "p( against .*)?": ("p_value",),
+    r"(Simultaneous )?[\d.]+% interval": ("conf_low", "conf_high"),
+    r"(Cox hazard r|R)atio \((simultaneous )?interval\)": ("ratio", "ratio_low", "ratio_high"),
+    "p( against .*|, by .*)?|One-sided p": ("p_value",),
+    "Interaction p": ("interaction_p_value",),
+    "Log-rank chi-squared": ("statistic",),
+    "Margin": ("margin",),
+    "(Upper|Lower) bound": ("bound",),
+    "In the population": ("population",),
+    "Observed": ("observed",),
+    "Imputed": ("imputed",),
+    "Left out of the fit": ("left_out",),
+    "Dropped out": ("dropped_out",),
     "Plug-in": ("plug_in",),
     "MC error": ("mcse",),
     "Predicted from our trial": ("estimate", "std_error"),
@@ -48,7 +60,12 @@ _OTHER_SECTIONS = (
     "means", "rates", "medians", "common_arm", "robustness", "summary_fit", "assumptions", "models",
     "sensitivity",
 )  # fmt: skip
-_LABELS = ("contrast", "arm", "subgroup", "covariate", "name")
+# The sections whose tables are known by the start of a column's header.
+_BY_HEADER = {
+    "Shift in ": "shifts", "Stratified": "stratified", "p, by ": "adjusted",
+    "Margin": "non_inferiority", "Subgroup": "subgroups", "Visit": "visits",
+}  # fmt: skip
+_LABELS = ("contrast", "arm", "subgroup", "covariate", "name", "visit", "column")
 
 
 def overlaid(ours: Any, theirs: Any) -> Any:
@@ -68,7 +85,7 @@ class _Cell:
     floor: float = 0.0  # the size to go by, for a figure near zero
 
     def shows_its_figures(self, tolerance: float) -> bool:
-        printed = _PRINTED.findall(self.text.replace("−", "-"))
+        printed = _PRINTED.findall(re.sub(r"(?<=\d),(?=\d{3})", "", self.text.replace("−", "-")))
         known = [figure for figure in self.figures if figure is not None]
         if len(printed) != len(known):
             return False
@@ -90,13 +107,30 @@ def _misprints(row: str, cells: Iterable[_Cell], tolerance: float) -> list[Check
     return found
 
 
-def _candidates(labels: dict[str, str], figures: Document) -> list[Document]:
+def _has(header: Sequence[str], key: str) -> bool:
+    return any(x.startswith(key) if key.endswith(" ") else x == key for x in header)
+
+
+def _candidates(labels: dict[str, str], header: Sequence[str], figures: Document) -> list[Document]:
     """The rows of the JSON that a printed row with these labels may be."""
     weights = figures.get("weights") or {}
     if contrast := labels.get("Contrast"):
         section = next((x for note, x in _SECTIONS.items() if contrast.endswith(note)), "effects")
         rows = [figures[section]] if section == "comparator" else figures[section]
         rows = [row for row in rows if row.get("scale", labels["Scale"]) == labels["Scale"]]
+    elif section := next((x for key, x in _BY_HEADER.items() if _has(header, key)), ""):
+        shown = {
+            x.removeprefix("Shift in "): cell
+            for x, cell in labels.items()
+            if _has([x], "Shift in ")
+        }
+        rows = [
+            x
+            for x in figures[section]
+            if all(f"{x['shifts'][arm]:g}" == shown[arm] for arm in shown)
+        ]
+    elif "Patients" in labels:
+        rows = figures["data"]["index"]["by_arm"]
     else:
         rows = [row for section in _OTHER_SECTIONS for row in figures[section]]
         rows += [*weights.get("balance", ()), *weights.get("balance_by_arm", ())]
@@ -118,7 +152,7 @@ def _table_misprints(table: TextTable, figures: Document, tolerance: float) -> I
         labels = {header: cell for header, cell in printed.items() if header not in columns}
         name = ", ".join(filter(None, labels.values()))
         found = []
-        for row in _candidates(labels, figures):
+        for row in _candidates(labels, table.header, figures):
             own = (
                 _Cell(header, printed[header], list(map(row.get, names)), spread_of(row, names[0]))
                 for header, names in columns.items()
@@ -128,15 +162,45 @@ def _table_misprints(table: TextTable, figures: Document, tolerance: float) -> I
         yield from min(found, key=len, default=[unknown])
 
 
+_EFFECT_KEYS = ("contrast", "scale", "outcome", "subgroup")
+
+
+def _as_in_plan(each: PlanRow, effect: Document) -> list[float]:
+    ratios = [effect[name] for name in ("ratio", "ratio_low", "ratio_high")]
+    factor = 100 if "% points" in each.measure else 1
+    return (
+        ratios
+        if all(ratios)
+        else [factor * effect[x] for x in ("estimate", "conf_low", "conf_high")]
+    )
+
+
+def _subgroup_misprints(each: PlanRow, row: Document, tolerance: float) -> list[Check]:
+    arms = [side.arm for side in each.sides]
+    expected = {
+        "n (events)": [own[arm] for arm in arms for own in (row["n"], row["events"]) if own],
+        "Effect": _as_in_plan(each, row),
+        "p": [row["p_value"]],
+        "Interaction p": [row["interaction_p_value"]],
+    }
+    cells = (_Cell(header, each.cells[header], own) for header, own in expected.items())
+    return _misprints(each.label, cells, tolerance)
+
+
 def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iterator[Check]:
     sections = {"direct": "effects", "in the target": "effects", "overall": "overall"}
     for each in plan_rows(record):
+        if each.subgroup:
+            yield from _subgroup_misprints(
+                each, figures["subgroups"][record.subgroups.index(each.subgroup)], tolerance
+            )
+            continue
         row, is_published = each.row, each.row.kind not in sections
         wanted = (row.contrast, row.scale, row.outcome, row.subgroup)
         effect = next(
             x
             for x in figures[sections.get(row.kind, "indirect")]
-            if (x["contrast"], x["scale"], x["outcome"], x["subgroup"]) == wanted
+            if tuple(x[key] for key in _EFFECT_KEYS) == wanted
         )
         arms = [x for x in figures["arms"] if x["outcome"] == row.outcome]
         sides = [next(x for x in arms if row.contrast.startswith(f"{x['arm']} vs "))]
@@ -148,16 +212,22 @@ def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iter
             if (mean["arm"], mean["outcome"], mean["subgroup"]) == (side["arm"], *wanted[2:])
             and mean["measure"] == row.scale.summary
         ]
-        names = ("estimate", "conf_low", "conf_high")
-        ratios = [effect[name] for name in ("ratio", "ratio_low", "ratio_high")]
-        factor = 100 if "% points" in each.measure else 1
+        adjusted, test = (
+            next(
+                (x for x in figures[name] if [x[key] for key in _EFFECT_KEYS] == list(wanted)), None
+            )
+            for name in ("adjusted", "non_inferiority")
+        )
         expected = {
             "n (events)": [side[name] for side in sides for name in ("n", "events")],
             "Adjusted means": means,
-            "Effect": ratios if all(ratios) else [factor * effect[name] for name in names],
+            "Effect": _as_in_plan(each, effect),
             "p": [effect["p_value"]],
+            "Adjusted p": [adjusted["p_value"]] if adjusted else [],
+            "Simultaneous interval": _as_in_plan(each, adjusted)[1:] if adjusted else [],
+            "Non-inferiority": [test["p_value"]] if test else [],
         }
-        cells = [_Cell(header, each.cells[header], own) for header, own in expected.items()]
+        cells = [_Cell(header, each.cells.get(header, ""), own) for header, own in expected.items()]
         # The plan's CSV file also has the figures in full.
         cells += [
             _Cell(name, f"{value:.12e}", [effect[name]], effect["std_error"])
@@ -169,8 +239,11 @@ def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iter
 
 def printed_checks(record: Record, figures: Document, tolerance: float) -> list[Check]:
     """`figures` is the record's JSON, with R's numbers in it."""
-    blocks = (*effect_blocks(record), *sensitivity_blocks(record), *target_blocks(record))
-    tables = [block for block in blocks if isinstance(block, TextTable)]
+    parts = (
+        effect_blocks, decision_blocks, subgroup_blocks, patient_blocks, sensitivity_blocks,
+        target_blocks,
+    )  # fmt: skip
+    tables = [block for part in parts for block in part(record) if isinstance(block, TextTable)]
     misprints = {
         "the summary's tables, as printed": (
             misprint for table in tables for misprint in _table_misprints(table, figures, tolerance)

@@ -14,7 +14,12 @@ from pymim.errors import InputError, Notice, opt, refuse_unsupported
 from pymim.imputation.base import POSTERIOR_STREAM, Imputations
 from pymim.models.first_stage import FirstStage
 from pymim.models.sampling.density import parameters_at
-from pymim.models.sampling.posterior import Posterior, from_chains, separation_notices
+from pymim.models.sampling.posterior import (
+    FEWEST_SAMPLED,
+    Posterior,
+    from_chains,
+    separation_notices,
+)
 from pymim.populations.arms import find_level
 from pymim.populations.measurement_error import error_option
 from pymim.support.arrays import Array
@@ -82,7 +87,9 @@ def outcome_model_draws(
 def posterior_after(imputations: Imputations) -> Posterior:
     first_stage = imputations.first_stage
     draws, details = outcome_model_draws(imputations, main_shifts(first_stage))
-    posterior = from_chains("laplace-mh", draws[None], len(draws))
+    posterior = Posterior("laplace-mh", draws[None], np.arange(len(draws)), None)
+    if len(draws) >= FEWEST_SAMPLED:
+        posterior = from_chains(posterior.sampler, posterior.chains, len(draws))
     notices = [x for regression in first_stage.regressions for x in separation_notices(regression)]
     if details["acceptance"] < _POOR_ACCEPTANCE:
         message = (

@@ -51,6 +51,7 @@ _POOLED_DF = {
 UNSUPPORTED_OPTIONS = (
     "by", "cluster", "target_uncertainty", "alternative", "measurement_error",
     "target_measurement_error", "unmeasured", "prior_interactions", "prior_coefficients",
+    "visit", "responder", "margin", "multiplicity", "subgroups",
 )  # fmt: skip
 
 
@@ -64,6 +65,9 @@ def check_supported(problem: Problem) -> None:
     obstacles = {
         opt.method(spec.method): spec.method not in _METHODS,
         **{str(opt[name]): spec.is_set(name) for name in UNSUPPORTED_OPTIONS},
+        opt.subjects: "subjects" in problem.tables,
+        opt.missing_outcomes(spec.missing_outcomes): spec.missing_outcomes != "omit",
+        f"{opt.strata} with Surv()": is_timed and spec.strata,
         "cbind() as the outcome": calls(spec.formula, "cbind"),
         "several scales at once": len(spec.scale) > 1,
         "s()": problem.trial.formula.smooths,

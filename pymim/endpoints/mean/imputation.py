@@ -40,6 +40,8 @@ class ResponderImputations(ContinuousImputations):
 
 @dataclass(frozen=True, eq=False)
 class BinaryImputations(FromOutcomeModel):
+    r_kind = "events"
+
     @cached_property
     def _thresholds(self) -> Array:
         """The shift in the log odds above which each imputed outcome is an event."""
@@ -67,6 +69,8 @@ class BinaryImputations(FromOutcomeModel):
 @dataclass(frozen=True, eq=False)
 class NonResponderImputations(Imputations):
     """A shift is the chance that a patient with a missing outcome has the event after all."""
+
+    r_kind = "non-responders"
 
     @cached_property
     def _uniform(self) -> Array:

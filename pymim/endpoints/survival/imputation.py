@@ -20,6 +20,13 @@ class EventTimeImputations(FromOutcomeModel):
     """A dropout is followed until an event, or until the study would have ended for them. Following
     all dropouts to the very end would fill the late risk sets with them."""
 
+    r_kind = "times"
+
+    @property
+    def _is_modelled(self) -> Array:
+        """A dropout's follow-up until then was on treatment, whatever the strategy."""
+        return self.missing.is_observed[:, self.missing.at]
+
     @cached_property
     def _dropout_times(self) -> Array:
         """Zero for a patient who has no outcome at all."""
@@ -68,6 +75,8 @@ def imputations_of_times(first_stage: FirstStage) -> EventTimeImputations:
             f"{opt.intercurrent} does not support Surv(). Censor those patients at the event, and "
             f"name them with {opt.dropout}."
         )
+    if spec.visit:
+        raise InputError(f"Imputing a Surv() outcome does not support {opt.visit}. Remove it.")
     if not spec.dropout:
         raise InputError(
             f"With Surv(), {opt.missing_outcomes} needs {opt.dropout}, to tell the patients who "

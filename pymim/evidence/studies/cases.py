@@ -53,6 +53,7 @@ class Case:
     truths: list[float]
     options: dict[str, Any] = field(default_factory=dict)
     formula: str = FORMULA
+    treatment: str = "trt"
 
 
 def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
@@ -306,14 +307,14 @@ def survival_case(rng: Rng, size: int, crossed: bool, dropout: float = 0, **opti
 
 def analyse_case(case: Case, **options: Any) -> Result:
     """With a fixed number of draws, whether or not it was given."""
-    problem = read_problem(case.formula, case.index, "trt", **case.options | options)
+    problem = read_problem(case.formula, case.index, case.treatment, **case.options | options)
     with hidden_progress():
         return solve(problem)
 
 
 def case_effects(case: Case, **options: Any) -> Effects:
     """An analysis's leading effects, without the time that its model checks would take."""
-    problem = read_problem(case.formula, case.index, "trt", **case.options | options)
+    problem = read_problem(case.formula, case.index, case.treatment, **case.options | options)
     with hidden_progress():
         if problem.spec.target_mcse:
             return engine.run_to_precision(problem, engine.run).headline

@@ -23,7 +23,7 @@ from pymim.support.randomness import Stream, generator
 from pymim.support.serialization import optional
 
 # Diagnostics of fewer draws say little, so this many are made however small M is.
-_FEWEST_SAMPLED = 1000
+FEWEST_SAMPLED = 1000
 _RHAT_LIMIT = 1.02
 _ESS_SHARE = 0.3
 _JOINT_BINARY_OUTCOMES = 3
@@ -204,7 +204,7 @@ _SAMPLERS = {"laplace-mh": _laplace_mh, "laplace-hmc": _hmc, "pymc": _nuts}  # a
 
 
 def _chain_length(count: int, chains: int = laplace_mh.CHAINS) -> int:
-    return -(-max(count, _FEWEST_SAMPLED) // chains)
+    return -(-max(count, FEWEST_SAMPLED) // chains)
 
 
 def impute_target(
