@@ -250,12 +250,13 @@ def _add_likelihood(found: Gathered, python: Estimation, evidence: Answer, sprea
     if problem.trial.incomplete or problem.target.counts.imputed or error_option(problem.spec):
         found.unchecked.append("The maximum-likelihood fit and its bootstrap, which do not impute.")
         return
-    checks = _likelihood_checks(problem, evidence["bootstrap"], spread)
+    is_limit = any(regression.accepts_limit for regression in problem.first_stage.regressions)
+    checks = [] if is_limit else _likelihood_checks(problem, evidence["bootstrap"], spread)
     if not isinstance(python, BayesianEstimation) and not python.imputations:
         plug_in = np.array([effect.plug_in for effect in python.effects.effects])
         checks += _integration_checks(plug_in, evidence, spread)
     found.add("Maximum likelihood", checks)
-    if not checks:
+    if is_limit or not checks:
         found.unchecked.append(
             "The maximum-likelihood fit and its bootstrap, which have no finite solution for these "
             "data."

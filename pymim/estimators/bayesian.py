@@ -8,7 +8,7 @@ from pymim.errors import InputError, Notice
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.effects import Effects, summarize_draws
 from pymim.estimators.base import EndpointWords, Estimation, Estimator, check_rows_can_be_reweighted
-from pymim.estimators.linearization import Linearization, linearize
+from pymim.estimators.linearization import Linearization, linearize, linearize_draws
 from pymim.models.fitted import RegressionModel
 from pymim.models.sampling.density import points_at
 from pymim.models.sampling.posterior import Posterior, check_samplable
@@ -84,7 +84,11 @@ def _with_shifted_draws(estimation: Estimation, shifts: Array) -> BayesianEstima
     problem, steps = estimation.problem, estimation.diagnostics["thinning"]
     draws = outcome_model_draws(estimation.imputations, shifts, steps)[0]
     model = replace(estimation.model, draws=draws)
-    values = problem.trial.endpoint.standardize(Predictor(model, problem))
+    values: Iterable[Array] = problem.trial.endpoint.standardize(Predictor(model, problem))
+    regression, *others = problem.first_stage.regressions
+    if regression.family.is_quadratic and not (others or problem.spec.target_uncertainty):
+        # A linear model needs only the target's mean row, which is much faster.
+        values = [linearize_draws(problem, [regression.split(points_at(regression, draws))[0]])[0]]
     return replace(estimation, model=model, arms=ArmDraws.of(problem.estimand, values))
 
 

@@ -73,8 +73,11 @@ def rubins_rules(problem: Problem, estimates: Array, within: Array, df: float | 
         }
         own_df, estimate = barnard_rubin(**parts, count=count, df=df), float(own.mean())
         half_width = critical_value(level, own_df) * math.sqrt(variance)
+        errors: dict[str, Any] = monte_carlo_errors(own, -variances, variance, half_width, 0)
+        if np.ptp(own) < 1e-12 * half_width:  # every completed trial is the same
+            errors, parts["between"] = dict.fromkeys(errors, 0.0), 0.0
         effect = Effect(
-            **vars(label), **parts, **monte_carlo_errors(own, -variances, variance, half_width, 0),
+            **vars(label), **parts, **errors,
             estimate=estimate, std_error=math.sqrt(variance), df=own_df,
             conf_low=estimate - half_width, conf_high=estimate + half_width,
         )  # fmt: skip

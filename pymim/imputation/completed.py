@@ -134,14 +134,18 @@ class CompletedRegression:
                 "The posterior in a completed trial has no clear mode. Simplify the model, or "
                 f"give a smaller {opt.shift}."
             ) from error
+        return common.mean + self._moves(first, common.root), common.root
+
+    def _moves(self, first: Regression, root: Array) -> Array:
+        """Roughly, from the first trial's posterior mode to each trial's."""
         mode = np.append(first.mode.whitened, first.family.aux_points(first.mode.aux))
-        slope = log_posterior_slope(first, Approximation(mode, common.root), self.slopes)
+        slope = log_posterior_slope(first, Approximation(mode, root), self.slopes)
         moves = np.zeros((len(self), len(mode)))
         for _ in range(_CENTRING_STEPS):
             step = np.nan_to_num(slope(moves))
             lengths = np.linalg.norm(step, axis=1, keepdims=True)
             moves += step / np.maximum(1, lengths / (_LONGEST_STEP * math.sqrt(len(mode))))
-        return common.mean + moves @ common.root.T, common.root
+        return moves @ root.T
 
     def posterior_draws(
         self, rng: np.random.Generator, steps: int | None = None
@@ -200,20 +204,17 @@ class CompletedLinearRegression(CompletedRegression):
         squares = fixed @ fixed + np.einsum("ij,ij->i", varying, varying)
         return rough + change, squares - (change * totals).sum(axis=1)
 
-    def _squares(self, points: Array) -> tuple[Array, Array]:
-        """The residual sums of squares, and minus half their slopes."""
-        fit, least = self.least_squares
-        pull = (fit - points[:, :-1]) @ self.gram
-        return least + (pull * (fit - points[:, :-1])).sum(axis=1), pull
-
     def log_likelihood(self, points: Array) -> Array:
-        return (
-            -self._squares(points)[0] * np.exp(-2 * points[:, -1]) / 2 - self.size * points[:, -1]
-        )
+        (fit, least), log_sigma = self.least_squares, points[:, -1]
+        errors = points[:, :-1] - fit
+        squares = least + np.einsum("ij,ij->i", errors @ self.gram, errors)
+        return -squares * np.exp(-2 * log_sigma) / 2 - self.size * log_sigma
 
-    def slopes(self, points: Array) -> Array:
-        (squares, pull), precision = self._squares(points), np.exp(-2 * points[:, -1])
-        return np.column_stack([pull * precision[:, None], squares * precision - self.size])
+    def _moves(self, first: Regression, root: Array) -> Array:
+        """Least squares moves the mode by its share of the information."""
+        (fit, squares), mode = self.least_squares, first.mode
+        share = np.linalg.solve(mode.information, self.gram / mode.aux[0] ** 2)
+        return np.column_stack([(fit - fit[0]) @ share.T, np.log(squares / squares[0]) / 2])
 
     def maxima(self) -> tuple[Array, Array]:
         fit, squares = self.least_squares

@@ -125,6 +125,16 @@ def fit_cox(y: Array, design: Array, weights: Array | None = None, *, ties: str)
     raise EstimationError("Cox's model has no finite fit, as when an arm has no events.")
 
 
+def score_test(y: Array, design: Array) -> float:
+    """The p-value for no effect of any column."""
+    sets, centred = RiskSets(y), design - design.mean(axis=0)
+    fit = CoxFit(sets, _terms(sets, "breslow"), centred, np.zeros(design.shape[1]))
+    score, information = fit.schoenfeld(centred).sum(axis=0), fit.information(centred, centred)
+    return float(
+        special.chdtrc(len(score), score @ np.linalg.pinv(information, hermitian=True) @ score)
+    )
+
+
 def stratified_cox(strata: Sequence[tuple[Array, Array]], ties: str) -> tuple[float, float]:
     """The log hazard ratio and its standard error, from each stratum's times and events and its
     indicator of the active arm."""

@@ -209,6 +209,8 @@ _CAUTIONS = {
     "A condition on patients has made their outcomes missing, and has not left them out.":
         "subset-of-patients",
     "The imputation does not use the outcomes at other visits.": "visits-unused",
+    "The model does not let the effect depend on a covariate that predicts dropout.":
+        "dropout-not-modelled",
     "A subgroup analysis has no result.": "subgroups-failed",
     "The outcome model may not fit the data, and its form may affect the result.":
         "mean-misfit baseline-misfit",

@@ -13,6 +13,7 @@ from pymim.models.kaplan_meier import RiskSets
 from pymim.reading.expressions.syntax import deparse
 from pymim.report.effects import Row, interval_title, plan_p_text
 from pymim.report.figures import BLUE, ORANGE, colour_of, legend_above, literal, make_room, panels
+from pymim.report.missing_outcomes import attended_visits
 from pymim.report.record import Record
 
 _MOST_PANELS, _MOST_LABELLED = 6, 15
@@ -67,8 +68,7 @@ def dropout_plot(result: Estimation, record: Record) -> Figure:
             axis.step(times, np.append(shares, shares[-1]), **style)
         axis.set(xlabel="Time", ylabel="Dropped out (%, Kaplan–Meier)")
     else:
-        attended = {row.visit for row in record.visits if row.observed}
-        rows = [row for row in record.visits if row.visit in attended]
+        rows = attended_visits(record)
         for at, (arm, counts) in enumerate(_by_arm(rows, axis, record).items()):
             shares = np.array([100 * x.dropped_out for x in counts]) / (trial.arm == at).sum()
             axis.plot(shares, "o-", markersize=4, color=colour_of(at), label=literal(arm, 38))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from pymim.estimators.missing_outcomes import ShiftTippingPoint, varied_arms
+from pymim.estimators.missing_outcomes import ShiftTippingPoint, VisitSummary, varied_arms
 from pymim.options import Settings, comma_separated
 from pymim.populations.dropout import MAR, NON_RESPONDER
 from pymim.populations.trial import TrialCounts
@@ -152,9 +152,15 @@ def effect_notes(record: Record) -> list[str]:
     return [" ".join(filter(None, notes))] if any(notes) else []
 
 
+def attended_visits(record: Record) -> list[VisitSummary]:
+    """Without a visit at which the outcome is always blank, as a change is at baseline."""
+    attended = {row.visit for row in record.visits if row.observed}
+    return [row for row in record.visits if row.visit in attended]
+
+
 def patient_blocks(record: Record) -> list[Block]:
     """Where each arm's patients went, and their outcomes at each visit."""
-    arms, rows = record.data.index.by_arm or (), record.visits
+    arms, rows = record.data.index.by_arm or (), attended_visits(record)
     headers = {
         "population": "In the population",
         "observed": "Observed",

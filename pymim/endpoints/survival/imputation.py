@@ -7,12 +7,16 @@ from typing import cast
 import numpy as np
 
 from pymim.endpoints.survival.model import SurvivalFamily
-from pymim.errors import InputError, opt
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.imputation.base import OUTCOME_STREAM, FromOutcomeModel
+from pymim.models.cox import score_test
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets
 from pymim.populations.dropout import COPY_INCREMENTS
+from pymim.stages.impute import shifts_by_arm
 from pymim.support.arrays import Array
+
+_CLEAR = 0.002  # a p-value, small since each covariate is tested
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,36 @@ class EventTimeImputations(FromOutcomeModel):
         uniform = self.generator(OUTCOME_STREAM, 1).random(self.linear_predictors.shape)
         at = np.searchsorted(-sets.survival, -uniform * reached, "right")
         return np.append(sets.times, times.max())[at]
+
+    def _predicts_dropout(self, arm: int, columns: Array) -> bool:
+        """By the score test of a Cox model for dropping out."""
+        trial, (regression,) = self.first_stage.trial, self.first_stage.regressions
+        own = trial.fitted_arm == arm
+        y = np.column_stack([regression.y[own, 0], self.missing.is_imputed[trial.fitted][own]])
+        return bool(y[:, 1].any()) and score_test(y, regression.design[own][:, columns]) < _CLEAR
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """A hazard model, unlike a linear one, is biased by a missing interaction even in the trial
+        itself. Changing the dropouts' hazard makes one with whatever predicts dropout."""
+        spec, trial = self.first_stage.spec, self.first_stage.trial
+        if spec.arm_models == "separate":
+            return super().notices
+        reads = self.first_stage.regressions[0].encoding.reads
+        shifted = [arm for arm, values in shifts_by_arm(self.first_stage).items() if any(values)]
+        changed = {*trial.arm[self.rows][self.followed_arm != trial.arm[self.rows]], *shifted}
+        names = [
+            name
+            for name in trial.covariates
+            if not (reads(name) & reads(trial.treatment)).any()
+            and any(self._predicts_dropout(arm, reads(name)) for arm in changed)
+        ]
+        message = (
+            f"Dropout depends on {listing(names)}. Once the dropouts' hazard is changed, so does "
+            "the treatment's effect, which the model takes as constant, and that biases the "
+            "result. Cross the treatment with those covariates in the formula."
+        )
+        return (*super().notices, *([Notice("dropout-not-modelled", message)] if names else ()))
 
     def outcomes(self, shifts: Array) -> Array:
         eta, starts = self.linear_predictors, self._dropout_times

@@ -11,6 +11,7 @@ from pymim.evidence.dossier import (
     agreement,
     arithmetic,
     by_hand,
+    confirmatory_trials,
     controls,
     default_priors,
     estimator_studies,
@@ -46,6 +47,7 @@ VALIDATIONS = {
         sensitivity_analyses,
         default_priors,
         pitfall_studies,
+        confirmatory_trials,
     )
     for validation in module.VALIDATIONS
 }

@@ -5,6 +5,7 @@ imputation code. A truth is the mean of such outcomes in a very large trial.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,10 @@ def measures_case(rng: Rng, size: int = 300, is_external: bool = False, **option
     """With an external target, age modifies the effect, and the target's patients are older."""
     patients, modifier = subjects(rng, size), 0.15 * is_external
     options = {"subjects": patients, "visit": "AVISIT", "missing_outcomes": "mar"} | options
-    strategy, is_binary = options["missing_outcomes"].replace("omit", "mar"), "responder" in options
+    strategy, is_binary = (
+        str(options["missing_outcomes"]).replace("omit", "mar"),
+        "responder" in options,
+    )
     index = visit_rows(rng, patients, modifier)
     if not is_external:
         truth = _true_measure(strategy, modifier, 65, is_binary)
@@ -166,7 +170,8 @@ def event_case(rng: Rng, size: int = 400, **options: Any) -> Case:
         "scale": "rmst",
         "horizon": HORIZON,
     } | options
-    formula = "Surv(AVAL, CNSR == 0) ~ TRT01P + BASE + AGE"
+    # If the sickest drop out and then lose the benefit, the treatment's effect depends on BASE.
+    formula = f"Surv(AVAL, CNSR == 0) ~ TRT01P {'*' if jumps else '+'} BASE + AGE"
     return Case(event_rows(rng, patients), [truth], options, formula, "TRT01P")
 
 
@@ -193,7 +198,7 @@ def adam_files(rng: Rng, size: int = 400) -> dict[str, pd.DataFrame]:
     adqs = adqs.merge(adsl[["USUBJID", "BASE"]]).sort_values("USUBJID", kind="stable")
     adqs.insert(1, "PARAMCD", "SCORE")
     harmed = stopped[rng.random(len(stopped)) < 0.5]
-    following = dict(zip(VISITS, VISITS[1:], strict=False))
+    following = dict(itertools.pairwise(VISITS))
     events = harmed[["USUBJID"]].assign(AVISIT=harmed["AVISIT"].map(following), strategy="JR")
     adtte = event_rows(rng, adsl)
     adsl = adsl.drop(columns="BASE").assign(FASFL=np.where(rng.random(size) < 0.97, "Y", "N"))

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pymim.api.scenarios import example_data
+from pymim.evidence.studies.dropout_trials import adam_files
 from pymim.models.kaplan_meier import RiskSets
 from pymim.report.formats import write_csv
 from pymim.support.arrays import Array
@@ -117,15 +118,20 @@ def example_tables() -> dict[str, pd.DataFrame]:
         "at-risk.csv": at_risk,
         "index.csv": index,
         "target.csv": target,
+        **adam_files(np.random.default_rng(1)),
     }
+
+
+_PLANS = {"plan.toml": "example_plan.toml", "dropout-plan.toml": "example_dropout_plan.toml"}
 
 
 def write_example(folder: Path, overwrite: bool = False) -> list[str]:
     """Gives the files' names."""
     tables = example_tables()
-    names = (*tables, "plan.toml")
+    names = (*tables, *_PLANS)
     with whole_folder(folder, names, overwrite) as staging:
         for name, table in tables.items():
             write_csv([table], staging / name)
-        shutil.copyfile(Path(__file__).with_name("example_plan.toml"), staging / "plan.toml")
+        for name, source in _PLANS.items():
+            shutil.copyfile(Path(__file__).with_name(source), staging / name)
     return list(names)
