@@ -5,12 +5,14 @@ import sys
 import time
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
 import pymim
 from pymim.bridge.installation import find_installation, rscript
 from pymim.cli import main
+from pymim.evidence.studies import dropout_trials
 from pymim.evidence.studies.survival_scenarios import STRONG
 
 
@@ -62,6 +64,20 @@ def survival(timed):
         return pymim.mim(formula, data, **given | options)
 
     return run
+
+
+@pytest.fixture
+def adam():
+    """A trial with dropout: its two files, and a seeded analysis with any part replaced."""
+    rng = np.random.default_rng(1)
+    subjects = dropout_trials.subjects(rng, 200)
+    visits = dropout_trials.visit_rows(rng, subjects)
+
+    def run(formula="CHG ~ TRT01P + BASE", index=visits, **options):
+        given = {"subjects": subjects, "visit": "AVISIT", "missing_outcomes": "mar", "seed": 1}
+        return pymim.mim(formula, index, "TRT01P", **given | options)
+
+    return SimpleNamespace(subjects=subjects, visits=visits, fit=run)
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ from pymim.api.stored_numbers import (
     leaves,
 )
 from pymim.errors import InputError, opt
+from pymim.estimators.registry import draw_count
 from pymim.options import SETTINGS
 from pymim.reading.content import file_hash
 from pymim.report.blocks import Paragraph, as_text, number, text_table
@@ -158,9 +159,8 @@ def rerun_analysis(record: Folder, *, authors_code: str | os.PathLike[str] | Non
     )
     now = _versions(document)
     same_version = versions.get("pymim") == now["pymim"]
-    numbers, corrected = compare_numbers(
-        stored, document, same_version, len(result.estimation.arms.values)
-    )
+    draws = draw_count(result.problem.spec), len(result.estimation.arms.values)
+    numbers, corrected = compare_numbers(stored, document, same_version, *draws)
     labels = changed_labels(stored, document) if same_version else []
     other_values = bool(changed) and values != document["provenance"]["values"]
     worst = max((number.status for number in numbers), key=STATUSES.index)

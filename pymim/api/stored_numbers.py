@@ -31,6 +31,7 @@ _SKIPPED = ("schema", "provenance", "warnings")
 _FACTOR = 4
 _DIAGNOSTIC_TOLERANCES = {"acceptance": 0.25, "pareto_k": 1.0}
 _DRAW_COUNTS = ("draws", "syntheses", "resamples", "simulation_draws")
+_ARM_SECTIONS = ("means", "rates", "curves", "medians", "common_arm", "visits")
 _NOT_COMPUTABLE = (ArithmeticError, LookupError, TypeError, ValueError)
 
 
@@ -96,7 +97,9 @@ _MODEL_ERRORS = {"weight": 0.03, "log_marginal_likelihood": 0.05, "elpd_loo": 0.
 class _Judge:
     """What another run of the fresh document's analysis could give."""
 
-    def __init__(self, now: Document, count: int, same_version: bool, kept: int) -> None:
+    def __init__(
+        self, now: Document, count: int, same_version: bool, draws: int, kept: int
+    ) -> None:
         self.now, settings = now, now["settings"]
         self.counts_may_move = not same_version or settings.get("target_mcse") is not None
         noisy = [effect for effect in now["effects"] if effect.get("mcse")]
@@ -105,8 +108,7 @@ class _Judge:
         self.shift = max((e["mcse"] / e["std_error"] for e in noisy), default=0.0)
         self.stretch = max(((e["variance_mcse"] or 0) / e["variance"] for e in noisy), default=0.0)
         self.within = max(((e["within"] or 0) / e["variance"] for e in noisy), default=0.0)
-        option = ESTIMATORS[settings["method"]].draw_count_option(settings.get("variance"))
-        self.draws: float = settings[option] if option else (self.shift or 1) ** -2
+        self.draws: float = draws or (self.shift or 1) ** -2
         fewest = min(self.draws, kept or self.draws)
         self.arm_error = 1.5 * max(self.shift, fewest**-0.5)  # of an arm's figure, in its SEs
         self.multiple = math.sqrt(2) * monte_carlo_multiple(count, self.draws)  # two runs' errors
@@ -158,7 +160,7 @@ class _Judge:
             return float, None
         if section == "models" and name in _MODEL_ERRORS:
             return float, _MODEL_ERRORS[name]
-        if section == "tipping_points" and name == "value":
+        if section in ("tipping_points", "shift_tipping_points") and name == "value":
             return float, (row["between"][1] - row["between"][0]) / 4
         if section == "robustness" and name not in ("null", "null_ratio"):
             effect = (self.now["indirect"] or self.now["effects"])[int(place[1])]
@@ -167,14 +169,21 @@ class _Judge:
                 return self._effect_noise(effect, name)
             # From an E-value back to the log of its ratio.
             return (lambda e: math.log(e * e / (2 * e - 1))) if "e_value" in name else float, error
+        if section == "non_inferiority" and name in ("bound", "p_value"):
+            effect = (self.now["indirect"] or self.now["effects"])[int(place[1])]
+            if name == "p_value":
+                return special.ndtri, self._statistic_error(abs(special.ndtri(row[name])))
+            error = max(effect["conf_low_mcse"], effect["conf_high_mcse"])
+            return float if effect.get("ratio") is None else math.log, error
+        if name == "interaction_p_value":
+            return _z_of_p, self._statistic_error(_z_of_p(row[name]))
         if name + "_mcse" in row:
             return float, row[name + "_mcse"]
         if "mcse" in row:
             return self._effect_noise(row, name)
         if section in ("joint_test", "interaction_test"):
-            # In standard errors. Inverting a covariance magnifies its error, hence the 2.
             z = math.sqrt(row["statistic"] * row["df"])
-            error = 2 * (self.shift + z * self.stretch / 2)
+            error = self._statistic_error(z)
             return {
                 "statistic": (math.sqrt, error / math.sqrt(row["df"])),
                 "p_value": (_z_of_p, error),
@@ -193,7 +202,7 @@ class _Judge:
         is_test = section == "checks" and row["name"] == "common arm"
         if is_test or (section, name) == ("common_arm", "p_value"):
             return _z_of_p, self.arm_error * (1 + _z_of_p(row[name]))
-        if section in ("means", "rates", "curves", "medians", "common_arm") and name in FIGURES:
+        if section in _ARM_SECTIONS and name in FIGURES:
             error = self.arm_error
             if row["std_error"] is None:  # the bound of a median that is not reached
                 return float, error * row[name]
@@ -220,9 +229,13 @@ class _Judge:
             return self._df_noise()
         if name in ("between", "within"):
             return math.log, max(self.stretch, math.sqrt(2 / self.draws))
-        if name == "p_value":  # which goes by a bound, whose error is the larger
-            return _z_of_p, 2 * (self.shift + _z_of_p(row[name]) * self.stretch / 2)
+        if name == "p_value":
+            return _z_of_p, self._statistic_error(_z_of_p(row[name]))
         return float, errors.get(name)
+
+    def _statistic_error(self, z: float) -> float:
+        """Doubled, since a test goes by a bound or an inverted covariance, which errs more."""
+        return 2 * (self.shift + z * self.stretch / 2)
 
     def _df_noise(self) -> tuple[Transform, float | None]:
         """Degrees of freedom go with the squares of ratios of variances."""
@@ -315,13 +328,13 @@ def _was_corrected(stored: Document, place: Place) -> bool:
 
 
 def compare_numbers(
-    stored: Document, now: Document, same_version: bool, kept: int
+    stored: Document, now: Document, same_version: bool, draws: int, kept: int
 ) -> tuple[list[Number], list[str]]:
     """Every number's verdict, and the sections that were not compared since they were corrected.
-    `kept` is the number of draws behind the new run's figures for each arm."""
+    The new run had `draws` behind its effects, and `kept` behind its figures for each arm."""
     before, after = dict(leaves(stored)), dict(leaves(now))
     places = [place for place, value in before.items() if _is_number(value)]
-    judge = _Judge(now, len(places), same_version, kept)
+    judge = _Judge(now, len(places), same_version, draws, kept)
     # A number that the record lacks counts, unless a later version may have added it.
     for place, value in after.items():
         if _is_number(value) and not _is_number(before.get(place)) and place[0] != "settings":

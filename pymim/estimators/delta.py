@@ -36,10 +36,12 @@ def _check_ye_applies(problem: Problem) -> None:
             f"{opt.variance('robust')}."
         )
     if len(trial.fitted) < len(trial.table):
+        other = f"leave the others out of the target too, with {opt.subset('!is.na(OUTCOME)')}"
+        if trial.counts.unit:  # a subset of rows would leave them in the population
+            other = f"impute them with {opt.missing_outcomes('mar')}"
         raise InputError(
-            f"{opt.variance('ye')} needs every patient's outcome. Leave the others out of the "
-            f"target too, with {opt.subset('!is.na(OUTCOME)')}, or use {opt.variance('robust')} "
-            f"with {opt.target_uncertainty}."
+            f"{opt.variance('ye')} needs every patient's outcome. Use {opt.variance('robust')} "
+            f"with {opt.target_uncertainty}, or {other}."
         )
     if trial.strata is not None:
         sizes = np.zeros((trial.strata.max() + 1, len(trial.arms)))

@@ -16,19 +16,8 @@ from pymim.populations.subjects import (
     check_identified,
     read_identifiers,
 )
-from pymim.reading.expressions.evaluation import LEARNED_BASES, Evaluator, check_functions
-from pymim.reading.expressions.syntax import (
-    Name,
-    Node,
-    call,
-    columns_in,
-    deparse,
-    is_call,
-    parse,
-    walk,
-)
-from pymim.reading.expressions.values import MISSING, Columns, Logical, as_factor, is_missing
-from pymim.reading.formula import Formula
+from pymim.reading.expressions.syntax import Node, columns_in, parse
+from pymim.reading.expressions.values import MISSING, Columns, as_factor, is_missing
 from pymim.reading.table import Table
 from pymim.specification import Specification
 from pymim.support.arrays import Array
@@ -41,6 +30,7 @@ _SPELLINGS = {
     "jr": JUMP_TO_REFERENCE, "j2r": JUMP_TO_REFERENCE, "cr": COPY_REFERENCE,
     "cir": COPY_INCREMENTS, "nri": NON_RESPONDER,
 }  # fmt: skip
+_FEW_GAPS, _MANY_GAPS = 3, 1 / 3  # a count, and a share of the missing outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,42 +79,6 @@ def check_options(spec: Specification, inputs: Inputs) -> Specification:
     return replace(spec, missing_outcomes=strategy)
 
 
-def with_responder(formula: Formula, condition: str) -> Formula:
-    """The model of a binary outcome that is derived from the formula's own."""
-    node, measured = parse(condition), formula.responses[0]
-    check_functions(node)
-    if len(formula.responses) > 1 or not isinstance(measured, Name):
-        raise InputError(
-            f"With {opt.responder}, the formula's outcome must be one continuous column, as in "
-            "CHG ~ TRT + BASE. Put any arithmetic in the condition."
-        )
-    if measured.name not in columns_in(node):
-        raise InputError(
-            f"{opt.responder(condition)} does not use {measured.name!r}, which is the outcome that "
-            "is completed. Write it in terms of that column and baseline values."
-        )
-    if part := next((x for x in walk(node) if is_call(x, *LEARNED_BASES, "cut", "is.na")), None):
-        raise InputError(
-            f"{opt.responder} cannot use {deparse(part)}. Compare the outcome with numbers or with "
-            f"baseline values, and choose what a missing one means with {opt.missing_outcomes}."
-        )
-    return replace(formula, responses=(call("I", node),))
-
-
-def check_responder(formula: Formula, measured: Node, columns: Columns, table: Table) -> None:
-    (node,) = formula.responses
-    if not isinstance(Evaluator(columns, {}).value(node), Logical):
-        raise InputError(f"{opt.responder} must be a condition, such as {deparse(measured)} <= 0.")
-    for name in set(columns_in(node)) - set(columns_in(measured)):
-        if (absent := is_missing(columns[name])).any():
-            raise InputError(
-                f"{opt.responder} uses {name!r}, which is missing in "
-                f"{table.locate(int(absent.argmax()))}. Only {deparse(measured)} is imputed, so "
-                "write the condition in terms of that and of baseline values that all patients "
-                "have."
-            )
-
-
 def _labels(events: Table, names: tuple[str, ...], what: str) -> list[str]:
     name = next(filter(events.has, names), None)
     if name is None:
@@ -138,6 +92,17 @@ def _labels(events: Table, names: tuple[str, ...], what: str) -> list[str]:
     return [factor.levels[code] for code in factor.codes]
 
 
+def _check_no_visits(events: Table, spec: Specification) -> None:
+    """Without the visits' order, an event after the analysed visit would be taken as before it."""
+    picked = set(columns_in(parse(spec.subset))) - {spec.id or DEFAULT_ID} if spec.subset else ()
+    if names := [x for x in events.names if "visit" in x.casefold() or x in picked]:
+        raise InputError(
+            f"{events.name} has {listing(names)}, but without {opt.visit} every event is taken to "
+            f"affect the outcome. Choose the visit with {opt.visit} and {opt.at}; or list only "
+            "the events that come before it, and remove those columns."
+        )
+
+
 def _listed_events(
     events: Table, table: Table, whole: Table, visits: tuple[str, ...], spec: Specification
 ) -> Iterator[tuple[int, int, str]]:
@@ -147,6 +112,8 @@ def _listed_events(
     check_identified(events, name, listed, is_unique=True)
     check_identified(table, name, ours, is_unique=True)
     known = getattr(table, "known_identifiers", None) or set(read_identifiers(whole, name))
+    if not spec.visit:
+        _check_no_visits(events, spec)
     strategies = _labels(events, ("strategy",), f"one of {listing(STRATEGIES)}")
     starts = (
         _labels(events, (spec.visit, "visit"), "the first visit affected") if spec.visit else []
@@ -215,6 +182,24 @@ def read_missing_outcomes(
     return MissingOutcomes(
         visits, at, is_observed, strategy, start, is_imputed, measured, events, is_listed
     )
+
+
+def gaps_in_place_of_dropout(missing: MissingOutcomes) -> Iterator[Notice]:
+    """A follow-up visit that dropouts attend would undo a strategy that starts after the last."""
+    strategies = JUMP_TO_REFERENCE, COPY_REFERENCE, COPY_INCREMENTS
+    meant = missing.is_imputed & np.isin(missing.strategy, strategies)
+    if missing.is_listed is not None:
+        meant &= ~missing.is_listed
+    gaps = meant & (missing.start > missing.at)
+    if gaps.sum() >= max(_FEW_GAPS, _MANY_GAPS * meant.sum()):
+        later = [missing.visits[at - 1] for at in np.unique(missing.start[gaps])]
+        yield Notice(
+            "gaps-at-random",
+            f"{gaps.sum()} of {meant.sum()} patients who lack visit {missing.visits[missing.at]!r} "
+            f"have a later one ({listing(later)}), so they are imputed at random, and not as "
+            f"dropouts. If they had stopped treatment, leave those visits out with {opt.subset}, "
+            f"or list the patients in {opt.intercurrent}.",
+        )
 
 
 def carried_forward(table: Table) -> Iterator[Notice]:

@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pymim.errors import InputError, Notice, listing, opt
-from pymim.reading.expressions.syntax import Call, Name, Node, columns_in, deparse, parse
+from pymim.reading.expressions.syntax import (
+    Call,
+    Name,
+    Node,
+    call,
+    columns_in,
+    deparse,
+    parse,
+    walk,
+)
 from pymim.reading.expressions.values import MISSING, as_factor
 from pymim.reading.table import Table
 from pymim.support.arrays import Array
@@ -93,13 +102,20 @@ class _Patients:
 
 
 def conditions_on_patients(table: Table, codes: Array, subset: str) -> Iterator[tuple[Node, int]]:
-    """The parts of a subset that keep all of a patient's rows or none, each with the number of
-    patients that it removes."""
-    patients = _Patients(table, codes)
-    for part in _conjuncts(parse(subset)):
-        rows = patients.rows_meeting(part)
-        if not rows.all() and patients.is_constant(rows):
-            yield part, int(patients.having(~rows).sum())
+    """The parts of a subset that divide the patients in two, of which one group has no row left.
+    Each comes with the size of that group."""
+    patients, whole = _Patients(table, codes), parse(subset)
+    is_present = patients.having(patients.all_rows)
+    is_kept, is_explained = patients.having(patients.rows_meeting(whole)), ~is_present
+    for part in walk(whole):  # the smallest first
+        true, false = map(patients.rows_meeting, (part, call("!", call("(", part))))
+        # A baseline value may be blank in some rows, whereas a flag is blank where it is false.
+        if not patients.is_constant(true, true | false if false.any() else True):
+            continue
+        for group in (patients.having(true), is_present & ~patients.having(true)):
+            if (group & ~is_explained).any() and not (group & is_kept).any():
+                is_explained |= group
+                yield part, int(group.sum())
 
 
 @dataclass(frozen=True)
@@ -215,14 +231,17 @@ class Clusters:
     df: int
 
 
-def group_codes(table: Table, names: list[str], notices: list[Notice]) -> Array:
-    """Numbers the combinations of these columns' values from zero."""
+def group_codes(
+    table: Table, names: list[str], notices: list[Notice], subset: str = "subset"
+) -> Array:
+    """Numbers the combinations of these columns' values from zero. `subset` is the option that
+    leaves out rows of the table."""
     columns = [as_factor(table.column(name, notices, as_labels=True)).codes for name in names]
     for name, codes in zip(names, columns, strict=True):
         if (codes == MISSING).any():
             raise InputError(
                 f"Column {name!r} is missing in {table.locate(int(codes.argmin()))}, so that row "
-                f"belongs to no group. Fill it in, or leave such rows out with {opt.subset}."
+                f"belongs to no group. Fill it in, or leave such rows out with {opt[subset]}."
             )
     return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
 
@@ -235,9 +254,9 @@ def clusters_of(codes: Array, arm: Array, fitted: Array) -> Clusters:
 
 
 def read_clusters(
-    table: Table, name: str, arm: Array, fitted: Array, notices: list[Notice]
+    table: Table, name: str, arm: Array, fitted: Array, notices: list[Notice], subset: str
 ) -> Clusters:
-    clusters = clusters_of(group_codes(table, [name], notices), arm, fitted)
+    clusters = clusters_of(group_codes(table, [name], notices, subset), arm, fitted)
     own_arm, codes = arm[fitted], clusters.codes[fitted]
     fewest = min(len(np.unique(codes[own_arm == at])) for at in range(arm.max() + 1))
     if fewest < 2:

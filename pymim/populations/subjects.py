@@ -11,7 +11,7 @@ import pandas as pd
 from pymim.errors import InputError, Notice, listing, opt, suggest
 from pymim.populations.arms import find_level
 from pymim.populations.patients import conditions_on_patients, endpoints_in, several_endpoints
-from pymim.populations.visits import read_visits
+from pymim.populations.visits import read_visits, unscheduled_last_visit
 from pymim.reading.expressions.syntax import columns_in, deparse
 from pymim.reading.expressions.values import (
     MISSING,
@@ -238,7 +238,7 @@ def _same_endpoint(whole: Table, subset: Table) -> Array:
 
 def _excluded_patients(every: Records, subjects: Table, subset: str) -> Iterator[Notice]:
     """A condition on patients in the subset would make them dropouts, and not leave them out."""
-    remedy = f"Move it to {opt.subjects_subset}, which leaves patients out of the population."
+    remedy = f"to {opt.subjects_subset}, which leaves patients out of the population."
     has_repeats = len(np.unique(every.patient)) < len(every.patient)
     for condition, count in conditions_on_patients(every.table, every.patient, subset):
         cause = (
@@ -246,9 +246,10 @@ def _excluded_patients(every: Records, subjects: Table, subset: str) -> Iterator
             "then stay in the population with a missing outcome."
         )
         if all(map(subjects.has, columns_in(condition))):
-            raise InputError(f"{cause} {remedy}")
+            raise InputError(f"{cause} Move it {remedy}")
         if has_repeats:
-            yield Notice("subset-of-patients", f"{cause} If that is not meant: {remedy}")
+            advice = f"If that is not meant, add its columns to {subjects.name}, and move it"
+            yield Notice("subset-of-patients", f"{cause} {advice} {remedy}")
 
 
 def _population(
@@ -300,6 +301,7 @@ def join_patients(
     visits, at = Factor(np.zeros(len(records.patient), int), ()), 0
     if spec.visit:
         visits = read_visits(records.table, spec.visit, notices)
+        notices += () if spec.at else unscheduled_last_visit(visits)
         asked = spec.at or visits.levels[-1]
         at = visits.levels.index(find_level(asked, visits.levels, "the visits", "at"))
     by_visit = _rows_by_visit(records, visits, identifiers)

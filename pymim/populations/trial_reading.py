@@ -12,11 +12,10 @@ from pymim.populations.arms import ARM_NAMES, NO_TREATMENT, check_treatment_in, 
 from pymim.populations.dropout import (
     NON_RESPONDER,
     carried_forward,
-    check_responder,
     count_by_arm,
+    gaps_in_place_of_dropout,
     read_missing_outcomes,
     with_dropouts,
-    with_responder,
 )
 from pymim.populations.missing import as_tested, counts_text, incomplete_rows
 from pymim.populations.patients import (
@@ -30,6 +29,12 @@ from pymim.populations.patients import (
     several_endpoints,
 )
 from pymim.populations.respelling import respelled
+from pymim.populations.responders import (
+    check_responder,
+    non_responder_notices,
+    rounded_past_the_cut,
+    with_responder,
+)
 from pymim.populations.subjects import DEFAULT_ID, PatientTable, join_patients
 from pymim.populations.trial import Trial, TrialCounts
 from pymim.populations.visits import visit_number_columns
@@ -220,6 +225,7 @@ def read_trial(
         table, columns = table.take(kept), take_rows(columns, kept)
     if spec.responder:
         check_responder(formula, measured, columns, table)
+        notices += rounded_past_the_cut(formula, columns)
     missing = events = None
     if is_by_patient or not is_omitted:
         if inputs.intercurrent is not None:
@@ -227,6 +233,7 @@ def read_trial(
             events = open_table(inputs.intercurrent, "the intercurrent events", spec, wanted)
         missing = read_missing_outcomes(table, whole, measured, unobserved, events, spec)
         unobserved = missing.is_imputed
+        notices += gaps_in_place_of_dropout(missing)
     if not is_omitted:
         notices += carried_forward(table)
     elif unobserved.any():
@@ -242,11 +249,9 @@ def read_trial(
     endpoint = endpoint_type.read(
         formula, take_rows(columns, observed), with_outcome, spec, notices
     )
-    if missing and spec.better == "lower" and (missing.strategy == NON_RESPONDER).any():
-        raise InputError(
-            f"A non-responder is counted as having no event, which {opt.better('lower')} makes the "
-            f"good outcome. Make the response the event, with {opt.event} or in the formula."
-        )
+    if missing and (missing.strategy == NON_RESPONDER).any():
+        for outcome in endpoint.outcomes:
+            notices += non_responder_notices(outcome.event, spec)
     if spec.missing_outcomes == NON_RESPONDER:
         endpoint = endpoint.with_non_responders(unobserved)
     if spec.dropout and missing:
@@ -254,15 +259,16 @@ def read_trial(
     predictors = {name: columns[name] for name in formula.term_columns}
     covariates = {name: column for name, column in predictors.items() if name != treatment}
     clusters = strata = None
+    narrowing = "subjects_subset" if subjects else "subset"
     mixed = [] if is_by_patient else list(several_endpoints(table, columns, "subset"))
     notices += mixed
     if spec.cluster:
-        clusters = read_clusters(table, spec.cluster, arm, fitted, notices)
+        clusters = read_clusters(table, spec.cluster, arm, fitted, notices, narrowing)
     elif not (mixed or is_by_patient):
         remedy = f"Keep one parameter and visit with {opt.subset}, or use {opt.cluster}."
         notices += repeated_patients(table, fitted, remedy)
     if spec.strata:
-        strata = group_codes(table, list(spec.strata), notices)
+        strata = group_codes(table, list(spec.strata), notices, narrowing)
 
     notices += tied_to_arm(covariates, arm, arms)
     subset, lost = None if is_by_patient else spec.subset, dropped_arms.recoded(arms).codes

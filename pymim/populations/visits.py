@@ -1,6 +1,7 @@
 """The visits of a trial with a row for each patient and visit, and their order in time."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -79,3 +80,19 @@ def read_visits(table: Table, name: str, notices: list[Notice]) -> Factor:
             f"scheduled visits with {opt.subset}."
         )
     return visits.recoded([visits.levels[at] for at in np.argsort(times)])
+
+
+def unscheduled_last_visit(visits: Factor) -> Iterator[Notice]:
+    """ADaM numbers an unscheduled or follow-up visit after the rest, often as 99."""
+    if len(visits.levels) < 2:
+        return
+    (before, last), (usual, count) = visits.levels[-2:], np.bincount(visits.codes)[-2:]
+    wordings = [re.sub(r"[\d\W]", "", label.casefold()) for label in (before, last)]
+    is_worded_apart = re.search(r"\d", before) and wordings[0] != wordings[1]
+    if is_worded_apart or re.search(r"\b99", last) or count < usual / 2:
+        yield Notice(
+            "last-visit",
+            f"The last visit, {last!r}, is analysed, but may not be a scheduled one: it has "
+            f"{count} rows, and {before!r} has {usual}. Name the visit to analyse with {opt.at}, "
+            f"and leave out any unscheduled one with {opt.subset}.",
+        )

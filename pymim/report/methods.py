@@ -211,6 +211,11 @@ _CAUTIONS = {
     "The imputation does not use the outcomes at other visits.": "visits-unused",
     "The model does not let the effect depend on a covariate that predicts dropout.":
         "dropout-not-modelled",
+    "The visit that is analysed may not be a scheduled one.": "last-visit",
+    "Many missing outcomes are imputed at random, since those patients have a later visit.":
+        "gaps-at-random",
+    "Rounding error decides whether some patients are responders.": "responder-rounding",
+    "Non-responders may be counted as having the good outcome.": "non-responder-event",
     "A subgroup analysis has no result.": "subgroups-failed",
     "The outcome model may not fit the data, and its form may affect the result.":
         "mean-misfit baseline-misfit",

@@ -146,7 +146,11 @@ def method_sentences(record: Record) -> Iterator[str]:
 
 
 def effect_notes(record: Record) -> list[str]:
-    notes = [shift_sentence(record.settings), variance_sentence(record)]
+    notes = [
+        missing_outcomes_sentence(record.settings, record.data.index),
+        shift_sentence(record.settings),
+        variance_sentence(record),
+    ]
     if record.settings.imputes_outcomes and record.settings.missing_outcomes != NON_RESPONDER:
         notes.append("Unadjusted and naive comparisons use only what was observed.")
     return [" ".join(filter(None, notes))] if any(notes) else []
@@ -195,12 +199,13 @@ def tipping_words(point: ShiftTippingPoint, record: Record) -> str:
 
 def tipping_sentence(record: Record, null: str) -> str:
     """`null` is in words."""
+    interval = "interval" if not record.adjusted else "interval, not adjusted for multiplicity,"
     if not record.shift_tipping_points:
         return (
-            f"There is no tipping point among these shifts: no end of an interval crosses {null}."
+            f"There is no tipping point among these shifts: no end of an {interval} crosses {null}."
         )
     points = "; ".join(tipping_words(point, record) for point in record.shift_tipping_points)
-    return f"Tipping point: an end of the interval reaches {null} at a shift of about {points}."
+    return f"Tipping point: an end of the {interval} reaches {null} at a shift of about {points}."
 
 
 def shift_columns(record: Record) -> dict[str, list[str]]:

@@ -137,6 +137,8 @@ def add_note(axis: Any, text: str) -> None:
 def patients(record: Record, row: Row) -> str:
     """The number behind a row; for an indirect comparison, the trial's and then the published."""
     own, published, pair = record.data.index.arms, record.comparator, compared_arms(record, row)
+    if row.kind in ("unadjusted", "naive") and record.settings.imputes_outcomes:
+        return ""  # it uses only the observed outcomes
     if row.subgroup or not pair:  # a subgroup is part of the target, and not of the trial
         return ""
     if not published or row.kind not in ("published", "naive", published.row_kind):

@@ -68,10 +68,10 @@ def test_the_stages_keep_the_clusters(sites):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"variance": "ye"}, 'require method="delta"'),
-        ({"strata": "unit", "method": "bootstrap"}, 'require method="delta"'),
+        ({"variance": "ye"}, 'requires method="delta"'),
+        ({"strata": "unit", "method": "maic"}, "strata"),
         ({"cluster": "unit", "variance": "model"}, 'requires variance="robust"'),
-        ({"cluster": "unit", "strata": "unit", "method": "delta"}, "requires"),
+        ({"cluster": "unit", "variance": "ye", "method": "delta"}, "requires"),
         ({"cluster": "trt"}, "only one value"),
         ({"cluster": "gaps"}, "missing in row 1 "),
         ({"cluster": "unit", "target_uncertainty": True}, "supported only for"),
