@@ -32,6 +32,7 @@ decision_tables <- function(effects, covariance, tests, conf_level) {
     adjusted <- as_printed(stretched(effects, wider), effects[c("contrast", "scale")], conf_level)
   }
   adjusted$p_value <- adjust(effects$p_value)
+  adjusted$is_integrated <- method == "dunnett"
   if (is.null(tests$margin)) return(list(adjusted = adjusted))
   margin <- margin_of(tests, effects$scale[1])
   natural <- if (is_ratio(effects$scale[1])) exp else identity
@@ -42,7 +43,7 @@ decision_tables <- function(effects, covariance, tests, conf_level) {
   list(adjusted = adjusted, non_inferiority = data.frame(
     effects[c("contrast", "scale", "subgroup")], margin = natural(margin$value), side = if (margin$is_lower) "below" else "above",
     bound = natural(if (margin$is_lower) adjusted$conf_high else adjusted$conf_low), p_value = p,
-    non_inferior = p < (1 - conf_level) / 2))
+    non_inferior = p < (1 - conf_level) / 2, is_integrated = method == "dunnett"))
 }
 
 stratified_table <- function(analysis) {

@@ -100,6 +100,8 @@ def _floor(cell: _Cell, largest: float) -> float:
         return largest
     if floor == "one" or name in _UNITLESS:
         return 1.0
+    if name == "p_value" and cell.row.get("is_integrated"):  # Dunnett's has an absolute error
+        return 1.0
     if name.endswith("p_value") and _is_number(cell.r) and cell.r > 0:
         return 4 * cell.r * max(1, -math.log(cell.r))  # as far as its statistic's error moves it
     if name.endswith("mcse") or name == "between":  # zero but for rounding, if no trials differ

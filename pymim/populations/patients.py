@@ -103,19 +103,21 @@ class _Patients:
 
 def conditions_on_patients(table: Table, codes: Array, subset: str) -> Iterator[tuple[Node, int]]:
     """The parts of a subset that divide the patients in two, of which one group has no row left.
-    Each comes with the size of that group."""
+    Each is written as the condition that the others meet, and comes with that group's size."""
     patients, whole = _Patients(table, codes), parse(subset)
     is_present = patients.having(patients.all_rows)
     is_kept, is_explained = patients.having(patients.rows_meeting(whole)), ~is_present
     for part in walk(whole):  # the smallest first
-        true, false = map(patients.rows_meeting, (part, call("!", call("(", part))))
+        negated = call("!", call("(", part))
+        true, false = map(patients.rows_meeting, (part, negated))
         # A baseline value may be blank in some rows, whereas a flag is blank where it is false.
         if not patients.is_constant(true, true | false if false.any() else True):
             continue
-        for group in (patients.having(true), is_present & ~patients.having(true)):
+        meets = patients.having(true)
+        for condition, group in ((part, is_present & ~meets), (negated, meets)):
             if (group & ~is_explained).any() and not (group & is_kept).any():
                 is_explained |= group
-                yield part, int(group.sum())
+                yield condition, int(group.sum())
 
 
 @dataclass(frozen=True)

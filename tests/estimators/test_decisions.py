@@ -111,6 +111,25 @@ def test_each_subgroup_comes_from_a_crossed_model(fit, index):
     assert (rows["n"][0]["1"], rows["events"][0]["1"]) == (len(own), own.sum())
 
 
+def test_a_subgroup_without_events_does_not_cost_the_main_result(sparse):
+    result = pymim.gcomp("y ~ arm", sparse, "arm", method="delta", scale="rd", subgroups="site")
+    assert result.estimate == pytest.approx(0.2)
+    assert "subgroups-failed" in codes(result)
+
+
+def test_strata_add_the_log_rank_test_within_them(survival, timed):
+    trial = timed[0].assign(site=np.arange(len(timed[0])) % 3)
+    trial["time"] *= 1 + trial["site"]
+    (found,) = survival(data=trial, target=None, strata="site").to_dict()["stratified"]
+    excess = variance = 0
+    for _, own in trial.groupby("site"):
+        for time in own.query("event == 1")["time"]:  # none are tied
+            share = own["trt"][own["time"] >= time].mean()
+            excess += own["trt"][own["time"] == time].item() - share
+            variance += share * (1 - share)
+    assert found["statistic"] == pytest.approx(excess**2 / variance)
+
+
 def test_mim_adjusts_for_strata(doses):
     adjusted = doses("CHG ~ TRT01P + REGION", method="mim", M=100)
     stratified = doses(strata="REGION", method="mim", M=100)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import codes
+from conftest import codes, run_r
 from scipy import stats
 
 import pymim
@@ -155,6 +155,16 @@ def test_non_responders_stay_in_the_denominator(two_visits):
     best = fit_wide(two_visits, missing_outcomes="non-responder", shift={"1": 1}, **options)
     responds = (two_visits["2"] <= 98) | (two_visits["2"].isna() & (two_visits["arm"] == 1))
     assert best.estimate == pytest.approx(difference(two_visits, responds))
+
+
+@pytest.mark.r
+def test_the_exported_script_counts_non_responders(adam, tmp_path):
+    result = adam.fit(missing_outcomes="non-responder", responder=RESPONDER, method="delta")
+    result.export("script", tmp_path / "analysis.R")
+    printed = run_r('source("analysis.R"); cat("", result$effects$estimate)', tmp_path)
+    assert float(printed.split()[-1]) == pytest.approx(result.estimate, rel=1e-5)
+    with pytest.raises(InputError, match="mput"):
+        adam.fit().export("script", tmp_path / "imputed.R")
 
 
 def test_rounding_error_on_the_cut_is_warned_of():

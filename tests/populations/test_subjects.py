@@ -1,5 +1,7 @@
 """Joining a subject-level file to rows of visits."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,8 +124,11 @@ def test_carried_forward_rows_are_warned_of(adam):
 )
 def test_a_condition_on_patients_is_found_however_it_is_written(adam, omit, subset):
     rows = adam.visits.merge(adam.subjects[["USUBJID", "SEX", "AGE"]])
-    with pytest.raises(InputError, match="Move it to `subjects_subset`"):
+    with pytest.raises(InputError, match="Move it to `subjects_subset`") as refusal:
         omit(index=rows, subset=subset)
+    condition = re.search("`subset`, (.*) removes", str(refusal.value))[1]
+    kept = (adam.subjects["SEX"] == "F") | ((adam.subjects["AGE"] > 70) & ("AGE" in subset))
+    assert len(omit(subjects_subset=condition).problem.target) == kept.sum()
 
 
 def test_blanks_neither_hide_a_condition_on_patients_nor_make_one(adam, omit):

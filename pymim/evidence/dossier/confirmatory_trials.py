@@ -65,7 +65,8 @@ _TIMES = {
 _DOSES = _VISITS | {
     "formula": "CHG ~ DOSE + BASE",
     "treatment": "DOSE",
-    "margin": 1,
+    "at": "Week 4",  # where the p-values are large enough for an adjustment to show
+    "margin": 0.2,
     "better": "lower",
 }
 _AGAINST_R: dict[str, tuple[str, list[dict[str, Any]]]] = {
