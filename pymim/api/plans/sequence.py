@@ -7,8 +7,8 @@ from pymim.report.record import Record
 
 SEQUENCE_RULE = (
     "The analyses of the sequence are tested in its order, each at the full level, until one is "
-    "not significant. A step is significant if every comparison in it favours the active arm, or "
-    "is non-inferior where there is a margin."
+    "not significant. Every comparison in a step must be significant in the active arm's favour, "
+    "or non-inferior where there is a margin."
 )
 
 
