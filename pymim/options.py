@@ -380,9 +380,18 @@ class Settings:
         """Whether there is an imputation stage. Non-responders need none without a shift."""
         return self.missing_outcomes not in (None, "omit", "non-responder") or bool(self.shift)
 
+    @property
+    def id_column(self) -> str:
+        return self.id or "USUBJID"
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, which `specify` accepts too."""
         return {name: _as_json(x.form, getattr(self, name)) for name, x in SETTINGS.items()}
+
+
+def main_shift(values: tuple[float, ...]) -> float:
+    """Which of an arm's values of `shift` the main result has."""
+    return 0.0 if 0 in values else values[0]
 
 
 def comma_separated(value: Any) -> str:

@@ -13,7 +13,6 @@ from pymim.bridge.session import call_r
 from pymim.errors import RError, RProcessError
 from pymim.imputation.continuous import ContinuousImputations
 from pymim.populations.patients import endpoints_in
-from pymim.populations.subjects import DEFAULT_ID
 from pymim.populations.visits import visit_number_columns
 from pymim.problem import Problem
 from pymim.reading.cells import cell_text
@@ -107,7 +106,7 @@ def _raw_source(problem: Problem, role: str, table: Table) -> dict[str, Any]:
     given, patients = problem.first_stage.given, problem.trial.counts.patients
     names = [given.treatment, given.cluster, given.by, given.target_weights, *given.strata]
     if problem.trial.missing:
-        names += [given.id or DEFAULT_ID, given.visit, *endpoints_in(table)]
+        names += [given.id_column, given.visit, *endpoints_in(table)]
         names += visit_number_columns(given.visit) if given.visit else ()
     is_named = selecting(
         [*names, patients.column if patients else None], written_expressions(problem)
@@ -159,7 +158,7 @@ def ask_r_to_prepare(problem: Problem) -> Answer:
         "outcomes": len(problem.trial.outcomes),
         "unmeasured": problem.measured_target and given.unmeasured[0][0],
         "patient": patients and patients.column,
-        "id": given.id or DEFAULT_ID,
+        "id": given.id_column,
         "missing_outcomes": given.missing_outcomes or "omit",
         "has_measures": has_measures(problem),
         "endpoint_columns": tuple(endpoints_in(problem.trial.source))

@@ -9,6 +9,7 @@ from pymim.errors import InputError, opt, refuse_unsupported
 from pymim.estimands.effects import Effect, JointTest
 from pymim.estimators.base import Estimation
 from pymim.estimators.registry import estimator_of
+from pymim.options import main_shift
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, call, deparse
 from pymim.reading.expressions.values import Factor, Logical, as_factor, distinct_count
@@ -58,7 +59,7 @@ def with_subgroups(problem: Problem, read: Callable[[Specification], Problem]) -
         "several scales or outcomes": len(problem.estimand.measures) > 1,
     }
     refuse_unsupported(opt.subgroups, conflicts)
-    shift = tuple((arm, (0.0 if 0 in x else x[0],)) for arm, x in spec.shift)
+    shift = tuple((arm, (main_shift(x),)) for arm, x in spec.shift)
     alone = replace(
         spec, subgroups=(), margin=None, multiplicity="none", shift=shift, target_mcse=None,
         horizon=problem.spec.horizon,

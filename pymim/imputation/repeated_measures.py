@@ -11,7 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymim.errors import EstimationError
-from pymim.populations.dropout import COPY_INCREMENTS, COPY_REFERENCE, JUMP_TO_REFERENCE
+from pymim.populations.dropout import (
+    COPY_INCREMENTS,
+    COPY_REFERENCE,
+    JUMP_TO_REFERENCE,
+    visits_reached,
+)
 from pymim.support.arrays import Array
 
 _SCORING_STEPS, _EM_STEPS, _CONVERGED = 40, 5000, 1e-10
@@ -124,11 +129,6 @@ def jackknife(design: Array, y: Array, full: Parameters) -> Iterator[tuple[Array
 # Posterior draws
 
 
-def last_visits(y: Array) -> Array:
-    """Each patient's last observed visit, or -1."""
-    return np.max(~np.isnan(y) * np.arange(1, y.shape[1] + 1), axis=1) - 1
-
-
 @dataclass(frozen=True, eq=False)
 class _Regressions:
     """Each visit's regression on the design and the earlier visits. A patient's independent
@@ -177,7 +177,7 @@ def _draw_gaps(
 def posterior_draws(design: Array, y: Array, count: int, rng: np.random.Generator) -> Parameters:
     """Independent draws if dropout is monotone. Otherwise only the intermittent gaps are filled in,
     by data augmentation, and the draws are listed chain by chain."""
-    is_reached = np.arange(y.shape[1]) <= last_visits(y)[:, None]
+    is_reached = visits_reached(~np.isnan(y))
     is_gap, counts = is_reached & np.isnan(y), is_reached.sum(axis=0)
     has_gap, widths = is_gap.any(axis=1), design.shape[1] + 1 + np.arange(y.shape[1])
     rows = np.hstack([design, np.nan_to_num(y)])

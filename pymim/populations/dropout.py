@@ -11,7 +11,6 @@ from pymim.errors import InputError, Notice, listing, opt
 from pymim.options import STRATEGIES, Inputs
 from pymim.populations.arms import matching_level
 from pymim.populations.subjects import (
-    DEFAULT_ID,
     PatientTable,
     check_identified,
     read_identifiers,
@@ -59,6 +58,11 @@ class MissingOutcomes:
         return self.is_observed & (is_before | (self.strategy == MAR)[:, None])
 
 
+def visits_reached(is_observed: Array) -> Array:
+    """(patients, visits): true up to each patient's last observed visit."""
+    return np.logical_or.accumulate(is_observed[:, ::-1], axis=1)[:, ::-1]
+
+
 def check_options(spec: Specification, inputs: Inputs) -> Specification:
     """Refuse an option that lacks the one that it depends on, and fill in the default strategy."""
     has_subjects, has_events = inputs.subjects is not None, inputs.intercurrent is not None
@@ -94,7 +98,7 @@ def _labels(events: Table, names: tuple[str, ...], what: str) -> list[str]:
 
 def _check_no_visits(events: Table, spec: Specification) -> None:
     """Without the visits' order, an event after the analysed visit would be taken as before it."""
-    picked = set(columns_in(parse(spec.subset))) - {spec.id or DEFAULT_ID} if spec.subset else ()
+    picked = set(columns_in(parse(spec.subset))) - {spec.id_column} if spec.subset else ()
     if names := [x for x in events.names if "visit" in x.casefold() or x in picked]:
         raise InputError(
             f"{events.name} has {listing(names)}, but without {opt.visit} every event is taken to "
@@ -107,7 +111,7 @@ def _listed_events(
     events: Table, table: Table, whole: Table, visits: tuple[str, ...], spec: Specification
 ) -> Iterator[tuple[int, int, str]]:
     """For each patient of the trial who is in the file: the row, the visit and the strategy."""
-    name = spec.id or DEFAULT_ID
+    name = spec.id_column
     listed, ours = read_identifiers(events, name), read_identifiers(table, name)
     check_identified(events, name, listed, is_unique=True)
     check_identified(table, name, ours, is_unique=True)
@@ -161,7 +165,7 @@ def read_missing_outcomes(
         absent = np.any(list(map(is_missing, outcome_at_every_visit(table, measured).values())), 0)
         visits, at, is_observed = table.visits, table.at, ~absent.reshape(len(table), -1)  # type: ignore[assignment]
         is_observed[:, at] = ~unobserved
-    start = np.max(is_observed * np.arange(1, len(visits) + 1), axis=1)
+    start = visits_reached(is_observed).sum(axis=1)
     strategy = np.full(len(table), spec.missing_outcomes, dtype=object)
     if spec.missing_outcomes == NON_RESPONDER:
         start = np.where(unobserved, np.minimum(start, at), start)
@@ -264,7 +268,7 @@ def count_by_arm(
 def count_by_visit(
     missing: MissingOutcomes, arms: tuple[str, ...], arm: Array
 ) -> Iterator[VisitCount]:
-    remains = np.logical_or.accumulate(missing.is_observed[:, ::-1], axis=1)[:, ::-1]
+    remains = visits_reached(missing.is_observed)
     for at, visit in enumerate(missing.visits):
         for position, label in enumerate(arms):
             own = arm == position

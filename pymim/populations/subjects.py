@@ -29,7 +29,6 @@ from pymim.reading.value_labels import Meaning
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-DEFAULT_ID = "USUBJID"
 _ROW_SELECTORS = ("PARAMCD", "AVISIT", "VISIT", "ANL01FL", "DTYPE", "ATPT")
 _SAME_NUMBER = 1e-6  # relative, since one file may store numbers in single precision
 
@@ -256,7 +255,7 @@ def _population(
     subset: Table, found: Array, subjects: Table | None, spec: Specification, notices: list[Notice]
 ) -> tuple[Table | None, Array, set[str]]:
     """Its rows of the subject-level file, its identifiers, and all of that file's."""
-    name = spec.id or DEFAULT_ID
+    name = spec.id_column
     check_identified(subset, name, found, is_unique=False)
     if subjects is None:
         return None, pd.unique(found), set()
@@ -285,7 +284,7 @@ def join_patients(
 ) -> PatientTable:
     """Without a subject-level file, the population is everyone who has a row in the subset."""
     rows = whole.matching(spec.subset, notices) if spec.subset else np.arange(len(whole))
-    subset, found = whole.take(rows), read_identifiers(whole, spec.id or DEFAULT_ID)
+    subset, found = whole.take(rows), read_identifiers(whole, spec.id_column)
     population, identifiers, listed = _population(subset, found[rows], subjects, spec, notices)
     every = Records(whole, pd.Index(identifiers).get_indexer(pd.Index(found)))
     is_member = every.patient != MISSING

@@ -35,7 +35,7 @@ from pymim.populations.responders import (
     rounded_past_the_cut,
     with_responder,
 )
-from pymim.populations.subjects import DEFAULT_ID, PatientTable, join_patients
+from pymim.populations.subjects import PatientTable, join_patients
 from pymim.populations.trial import Trial, TrialCounts
 from pymim.populations.visits import visit_number_columns
 from pymim.reading.expressions.evaluation import Evaluator
@@ -95,7 +95,7 @@ def _open_files(inputs: Inputs, spec: Specification) -> tuple[Table, Table | Non
         raise InputError(f"With {opt.subjects} or {opt.visit}, write out the '.' in the formula.")
     if inputs.subjects is None:
         return whole.spelt_as(spellings), None
-    wanted = {spec.id or DEFAULT_ID}
+    wanted = {spec.id_column}
     subjects = open_table(inputs.subjects, "the subject-level data", spec, wanted, None, needed)
     return whole.spelt_as(spellings), subjects.spelt_as(spellings)
 
@@ -229,7 +229,7 @@ def read_trial(
     missing = events = None
     if is_by_patient or not is_omitted:
         if inputs.intercurrent is not None:
-            wanted = {spec.id or DEFAULT_ID, "strategy"}
+            wanted = {spec.id_column, "strategy"}
             events = open_table(inputs.intercurrent, "the intercurrent events", spec, wanted)
         missing = read_missing_outcomes(table, whole, measured, unobserved, events, spec)
         unobserved = missing.is_imputed

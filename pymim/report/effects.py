@@ -106,6 +106,11 @@ def plan_p_text(p: float | None) -> str:
     return "" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def p_statement(text: str) -> str:
+    """A formatted p-value within a sentence: "p = 0.03", or "p <0.001"."""
+    return f"p {text}" if "<" in text else f"p = {text}"
+
+
 def interval_title(settings: Settings) -> str:
     return f"{100 * settings.conf_level:g}% interval"
 
@@ -272,7 +277,7 @@ def _published_text(published: Comparator, scale: Scale) -> str:
 def _test_figures(test: JointTest) -> str:
     residual = "∞" if test.df_residual is None else f"{test.df_residual:.0f}"
     p = p_text(test.p_value)
-    return f"F({test.df}, {residual}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}"
+    return f"F({test.df}, {residual}) = {test.statistic:.2f}, {p_statement(p)}"
 
 
 def _test_sentences(record: Record) -> Iterator[str]:

@@ -15,7 +15,6 @@ from pymim.estimators.bayesian import posterior_of
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import draws_frame
 from pymim.populations.patients import endpoints_in
-from pymim.populations.subjects import DEFAULT_ID
 from pymim.populations.visits import visit_number_columns
 from pymim.problem import Problem
 from pymim.reading.cells import cell_text
@@ -61,7 +60,7 @@ def _frame_to_keep(problem: Problem, checks: Iterable[ModelCheck], role: str) ->
         used: set[str | None] = {*problem.trial.columns, *endpoints_in(table)}
         used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata, *spec.subgroups])
         if problem.trial.missing:
-            used.update([spec.id or DEFAULT_ID, spec.visit, "DTYPE"])
+            used.update([spec.id_column, spec.visit, "DTYPE"])
             used.update(visit_number_columns(spec.visit) if spec.visit else ())
         used.update(name for name in table.names if names_unit(name))
         used.update([*(check.column for check in checks), patients.column if patients else None])

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from pymim.estimators.missing_outcomes import ShiftTippingPoint, VisitSummary, varied_arms
-from pymim.options import Settings, comma_separated
+from pymim.options import Settings, comma_separated, main_shift
 from pymim.populations.dropout import MAR, NON_RESPONDER
 from pymim.populations.trial import TrialCounts
 from pymim.reading.expressions.syntax import calls
@@ -92,7 +92,7 @@ def shift_sentence(settings: Settings) -> str:
         what = "log hazard"
     elif settings.event and not settings.responder:
         what = "log odds"
-    main = " and ".join(f"{0 if 0 in x else x[0]:g} in arm {arm}" for arm, x in settings.shift)
+    main = " and ".join(f"{main_shift(x):g} in arm {arm}" for arm, x in settings.shift)
     return f"For the main result, the imputed {what} had a shift of {main}."
 
 

@@ -15,6 +15,7 @@ from pymim.report.effects import (
     compared_arms,
     estimated_rows,
     interval_text,
+    p_statement,
     plan_p_text,
 )
 from pymim.report.record import Record
@@ -109,7 +110,7 @@ class PlanRow:
         if test := self._own(self.record.non_inferiority):
             p = plan_p_text(test.p_value)
             cells["Non-inferiority"] = (
-                f"{'Shown' if test.non_inferior else 'Not shown'} (p {p if '<' in p else '= ' + p})"
+                f"{'Shown' if test.non_inferior else 'Not shown'} ({p_statement(p)})"
             )
             figures |= {
                 "margin": test.margin,

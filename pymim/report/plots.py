@@ -24,6 +24,7 @@ from pymim.report.effects import (
     compared_arms,
     interval_text,
     interval_title,
+    p_statement,
     plan_p_text,
 )
 from pymim.report.estimand import arm_words
@@ -215,7 +216,7 @@ def subgroups_plot(record: Record, better: str | None) -> Figure:
     for each in record.subgroups:
         row, p = Row.of(each.effect), plan_p_text(each.interaction_p_value)
         label = f"{each.column} = {row.subgroup}" + (f", {row.contrast}" if rows[1:] else "")
-        label += f" (interaction p {p if '<' in p else '= ' + p})" if p else ""
+        label += f" (interaction {p_statement(p)})" if p else ""
         size = sum(each.n[arm] for arm in compared_arms(record, row))
         lines.append(Line(label, row, n=f"{size:,}", margin=margin_of(record, row)))
     lines, scale = lines[:_MOST_LINES], rows[0].scale

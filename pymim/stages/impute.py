@@ -20,6 +20,7 @@ from pymim.models.sampling.posterior import (
     from_chains,
     separation_notices,
 )
+from pymim.options import main_shift
 from pymim.populations.arms import find_level
 from pymim.populations.measurement_error import error_option
 from pymim.support.arrays import Array
@@ -45,7 +46,7 @@ def main_shifts(first_stage: FirstStage) -> Array:
     """What is added in each arm for the main result."""
     shifts = np.zeros(len(first_stage.trial.arms))
     for arm, values in shifts_by_arm(first_stage).items():
-        shifts[arm] = 0 if 0 in values else values[0]
+        shifts[arm] = main_shift(values)
     return shifts
 
 

@@ -20,7 +20,7 @@ from pymim.models.cox import cox_words
 from pymim.models.first_stage import FirstStage
 from pymim.options import Settings
 from pymim.report.blocks import Block, number, text_table
-from pymim.report.effects import arm_text, interval_title, p_text, plan_p_text
+from pymim.report.effects import arm_text, interval_title, p_statement, p_text, plan_p_text
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
 
@@ -221,8 +221,8 @@ class SurvivalSections(EndpointSections):
         for row in self.stratified:
             p = plan_p_text(row.p_value)
             notes.append(
-                f"{row.contrast}, stratified by {', '.join(settings.strata)}: log-rank p "
-                f"{p if '<' in p else '= ' + p}; Cox hazard ratio {_ratio_text(row)}."
+                f"{row.contrast}, stratified by {', '.join(settings.strata)}: log-rank "
+                f"{p_statement(p)}; Cox hazard ratio {_ratio_text(row)}."
             )
         return notes
 
