@@ -80,21 +80,31 @@ class Settings:
         "label", "The control arm. Asked for unless it is evident.", "LEVEL"
     )
     event: tuple[str, ...] = _MODEL.option(
-        "names", "The outcome level that counts as the event.", "LEVEL"
+        "names",
+        "The outcome level that counts as the event, or the cause among competing risks.",
+        "LEVEL",
+    )
+    levels: tuple[str, ...] = _MODEL.option(
+        "labels",
+        "The categories of an ordinal outcome, lowest first. Numbers, labelled codes and ordered "
+        "factors need none.",
+        "A,B,…",
     )
     family: tuple[str, ...] = _MODEL.option(
         "names",
-        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial or "
-        "gamma. For cbind(), one for each outcome. For Surv(): piecewise (default), exponential, "
-        "weibull, gompertz, lognormal, loglogistic or spline.",
+        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial, "
+        "gamma or ordinal. For cbind(), one for each outcome. For Surv(): piecewise (default), "
+        "exponential, weibull, gompertz, lognormal, loglogistic or spline.",
     )
     link: tuple[str, ...] = _MODEL.option(
-        "names", "For binomial: logit (default), probit or cloglog."
+        "names", "For binomial: logit (default), probit or cloglog. For ordinal: logit or probit."
     )
     scale: tuple[str, ...] = _MODEL.option(
         "names",
         "log-or, log-rr (any log ratio of means), rd or md; for Surv(), log-hr, or a difference in "
-        "rmst or survival. One outcome may have several. Default: the family's usual one.",
+        "rmst or survival; for competing risks, rd, log-rr or time-lost; for ordinal, "
+        "mann-whitney, win-odds (log-win-odds in the output), md, or log-or or rd at each cut. One "
+        "outcome may have several. Default: the first that suits the family.",
     )
     horizon: float | None = _MODEL.option(
         "real",
@@ -200,9 +210,10 @@ class Settings:
         "What to do with incomplete rows. Dropping warns.", "drop", "impute", "error"
     )
     arm_models: str = _MODEL.choice(
-        "One outcome model (shared), or one for each arm (separate); or, for Surv(), shared "
-        "coefficients and a baseline hazard for each arm (baselines). auto is baselines for the "
-        "scales rmst and survival if no family is named, and otherwise shared.",
+        "One outcome model (shared), or one for each arm (separate); or shared "
+        "coefficients, with a baseline hazard or ordinal cut points for each arm (baselines). auto "
+        "is baselines for Surv() on any scale but log-hr if no family is named, and otherwise "
+        "shared.",
         *("auto", "shared", "separate", "baselines"),
     )
     prior_scaling: str = _PRIORS.choice(
@@ -219,7 +230,8 @@ class Settings:
     )
     prior_aux: str | None = _PRIORS.option(
         "prior",
-        "For sigma, the shape, the reciprocal dispersion, or each parameter of a baseline hazard.",
+        "For sigma, the shape, the reciprocal dispersion, or each parameter of a baseline hazard "
+        "or of the cut points.",
     )
     prior_interactions: str | None = _PRIORS.option(
         "prior", 'For every interaction with treatment, such as a sceptical "normal(0, 0.25)".'
@@ -240,8 +252,8 @@ class Settings:
         "choice",
         "omit leaves them out of the fit. mar imputes them as missing at random; "
         "jump-to-reference, copy-reference and copy-increments impute them from the reference "
-        "arm; non-responder counts them as having no event. Default: omit, or mar if intercurrent "
-        "events are given.",
+        "arm; non-responder counts them as having no event, or the worst category. "
+        "Default: omit, or mar if intercurrent events are given.",
         choices=("omit", *STRATEGIES),
     )
     responder: str | None = _MISSING.option(
@@ -320,8 +332,8 @@ class Settings:
     )
     better: str | None = _TESTS.option(
         "choice",
-        "Whether a lower or a higher risk, mean or hazard is better. It gives a margin its side, "
-        "and labels the forest plot.",
+        "Whether a lower or a higher risk, mean, category or hazard is better. It gives a margin "
+        "its side, and labels the forest plot.",
         "lower|higher",
         choices=("lower", "higher"),
     )
@@ -424,7 +436,9 @@ class Inputs:
         "table", "The correlation matrix of a published target's covariates. Default: the trial's."
     )
     comparator_arms: Any = _INDIRECT.option(
-        "table", "Published arms: arm, n, and events, or mean and sd or se; or events and exposure."
+        "table",
+        "Published arms: arm, n, and events, or mean and sd or se; or events and exposure; or "
+        "level and count.",
     )
     comparator_data: Any = _INDIRECT.option(
         "table", "The comparator study's patients, real or reconstructed: time, event and arm."

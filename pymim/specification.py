@@ -36,6 +36,7 @@ _SCALES = {
     "logrelativerisk": "log-rr", "logriskratio": "log-rr", "lograteratio": "log-rr",
     "logrr": "log-rr", "riskdifference": "rd", "meandifference": "md",
     "loghr": "log-hr", "loghazardratio": "log-hr",
+    "mannwhitney": "mann-whitney", "winodds": "log-win-odds", "timelost": "time-lost",
 }  # fmt: skip
 _CALL = re.compile(r"""(\w+)\((?:(?:link=)?["']?(\w+)["']?)?\)""")
 # R's defaults, where they are not ours.

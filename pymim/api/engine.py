@@ -201,6 +201,9 @@ def _interaction_test(estimation: Estimation) -> JointTest | None:
     if len(draws := estimation.arms.effect_draws):  # synthesis noise would swamp small differences
         estimates, covariance = draws.mean(axis=0), np.cov(draws.T)
     steps = np.kron(np.diff(np.eye(groups), axis=0), np.eye(len(estimates) // groups))
+    if (measures := problem.estimand.measures)[0].scale.at_each_cut:
+        # The cuts' effects move almost as one, so their average is tested.
+        steps = steps.reshape(-1, len(measures), len(estimates)).mean(axis=1)
     differences, spread = steps @ estimates, steps @ covariance @ steps.T
     if np.diag(spread).min() < 1e-12 * np.diag(covariance).max():
         return None
@@ -285,8 +288,9 @@ def with_seed_warning(result: Result) -> Result:
     spec, count = result.problem.spec, draw_count(result.problem.spec)
     beside = (result.indirect, result.population, result.overall, *result.swept.values())
     effects = [effect for table in (result, *beside) if table for effect in table.effects]
+    is_chosen = spec.margin is not None or spec.null is not None
     close = itertools.chain(
-        close_bounds(effects, result.problem.tested_value),
+        close_bounds(effects, result.problem.tested_value if is_chosen else None),
         close_adjusted(result.headline.effects, result.decisions, spec.conf_level),
         close_test("joint test", result.joint_test, result.effects, spec.conf_level),
         close_test("interaction test", result.interaction_test, result.effects, spec.conf_level),

@@ -53,7 +53,8 @@ def _criteria(result: Result) -> tuple[dict[str, Any], Array]:
         "unreliable_rows": left_out.unreliable_rows,
         "warnings": ", ".join(dict.fromkeys(notice.code for notice in result.warnings)),
     }
-    return row, left_out.elpd
+    # A patient has a term for each competing cause.
+    return row, left_out.elpd.reshape(len(first_stage.trial.endpoint.modelled), -1).sum(axis=0)
 
 
 def families_table(

@@ -12,7 +12,20 @@ Label: TypeAlias = str | float | bool
 
 class SynthesisOptions(TypedDict, total=False):
     scale: (
-        Literal["log-or", "log-rr", "rd", "md", "log-hr", "rmst", "survival"] | Sequence[str] | None
+        Literal[
+            "log-or",
+            "log-rr",
+            "rd",
+            "md",
+            "log-hr",
+            "rmst",
+            "survival",
+            "time-lost",
+            "mann-whitney",
+            "log-win-odds",
+        ]
+        | Sequence[str]
+        | None
     )
     horizon: float | None
     synthesis: Literal["auto", "fixed", "resampled"] | None
@@ -34,6 +47,7 @@ class SynthesisOptions(TypedDict, total=False):
 class FirstStageOptions(TypedDict, total=False):
     reference: Label | Sequence[Label | None] | None
     event: Label | Sequence[Label | None] | None
+    levels: Label | Sequence[Label] | None
     family: (
         Literal[
             "binomial",
@@ -48,13 +62,27 @@ class FirstStageOptions(TypedDict, total=False):
             "lognormal",
             "loglogistic",
             "spline",
+            "ordinal",
         ]
         | Sequence[str]
         | None
     )
     link: Literal["logit", "probit", "cloglog", "identity", "log"] | Sequence[str] | None
     scale: (
-        Literal["log-or", "log-rr", "rd", "md", "log-hr", "rmst", "survival"] | Sequence[str] | None
+        Literal[
+            "log-or",
+            "log-rr",
+            "rd",
+            "md",
+            "log-hr",
+            "rmst",
+            "survival",
+            "time-lost",
+            "mann-whitney",
+            "log-win-odds",
+        ]
+        | Sequence[str]
+        | None
     )
     horizon: float | None
     knots: Label | Sequence[Label | None] | None
@@ -101,6 +129,7 @@ class FirstStageOptions(TypedDict, total=False):
     target_names: Mapping[str, Any] | None
     target_columns: Label | Sequence[Label] | None
     by: str | None
+    better: Literal["lower", "higher"] | None
     measurement_error: Mapping[str, Any] | None
     target_measurement_error: Mapping[str, Any] | None
     encoding: str | None
@@ -132,7 +161,6 @@ class _SharedOptions(FirstStageOptions, total=False):
     comparator_at_risk: Source | None
     subgroups: Label | Sequence[Label | None] | None
     margin: float | None
-    better: Literal["lower", "higher"] | None
     multiplicity: Literal["none", "holm", "dunnett"] | None
     alternative: Label | Sequence[Label] | None
     model_weights: Literal["bma", "stacking"] | None

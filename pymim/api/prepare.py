@@ -112,7 +112,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         target = read_target(inputs.target, measured, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
     notices += coding_notices(measured, target)
-    if spec.by and len(trial.endpoint.measures) > len(trial.outcomes):
+    if spec.by and len(trial.endpoint.scales) > len(trial.outcomes):
         raise InputError(f"{opt.by} does not support several scales. Give one {opt.scale}.")
     is_asked = (
         getattr(inputs, x) is not None if x in TABLES else spec.is_set(x) for x in INDIRECT_OPTIONS

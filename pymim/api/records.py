@@ -1,13 +1,14 @@
 """Reads stored JSON strictly, and rebuilds a typed record from it."""
 
 import contextlib
+import itertools
 import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pymim.endpoints.registry import endpoint_with_family
+from pymim.endpoints.registry import endpoint_of, endpoint_with_family
 from pymim.errors import InputError, PymimError, opt
 from pymim.estimands.comparator import Comparator, UnanchoredComparator
 from pymim.estimands.measures import Scale
@@ -15,6 +16,7 @@ from pymim.estimators.registry import ESTIMATORS
 from pymim.options import SETTINGS, Settings
 from pymim.reading.expressions.syntax import calls
 from pymim.reading.files import file_content
+from pymim.reading.formula import read_formula
 from pymim.report.record import EndpointSections, Record
 from pymim.specification import parse_setting
 from pymim.support.display import SCHEMA, Document
@@ -74,12 +76,13 @@ def read_record(document: Document) -> Record:
     if len(parsed["family"]) > 1 and "event" in parsed:  # one for each outcome
         parsed["event"] = tuple(parsed["event"][0].split(","))
     settings = Settings(**parsed)
-    endpoint = endpoint_with_family(settings.family[0])
+    response = settings.formula.partition("~")[0]
+    endpoint = endpoint_of(read_formula(f"{response} ~ 1", ()), settings)
     has_offset = calls(settings.formula, "offset")
     outcomes = dict.fromkeys(effect["outcome"] for effect in document["effects"])
     scales = {
         (outcome, str(scale)): scale
-        for outcome, family in zip(outcomes, settings.family, strict=True)
+        for outcome, family in zip(outcomes, itertools.cycle(settings.family), strict=False)
         for scale in endpoint.scales_for(endpoint.families[family], has_offset)
     }
 

@@ -190,13 +190,17 @@ class Result(Effects, Documented):
         return self.problem.trial.endpoint.sections(self.estimation, self.means)
 
     def _section(self, name: str) -> pd.DataFrame:
-        if not hasattr(self._sections, name):
-            raise InputError(f"This outcome has no {name}. Only a Surv() outcome does.")
-        return _frame(getattr(self._sections, name))
+        return _frame(self._sections.table(name))
+
+    @property
+    def distribution(self) -> pd.DataFrame:
+        """For an ordinal outcome, each arm's share of the target in each category."""
+        return self._section("distribution")
 
     @property
     def curves(self) -> pd.DataFrame:
-        """Each arm's survival in the target, up to the horizon, with pointwise intervals."""
+        """Each arm's survival in the target, or its cumulative incidence of each competing cause,
+        up to the horizon, with pointwise intervals."""
         return self._section("curves")
 
     @property
@@ -359,12 +363,10 @@ class Result(Effects, Documented):
             assumptions=self.assumptions,
             models=tuple(self._model_effects()),
             sensitivity=tuple(self._swept_effects()),
-            tipping_points=tuple(tipping_points(self.swept, problem.tested_value)),
+            tipping_points=tuple(tipping_points(self.swept, problem.spec)),
             visits=tuple(visit_summaries(found)),
             shifts=self.shifted_effects,
-            shift_tipping_points=tuple(
-                shift_tipping_points(self.shifted_effects, problem.tested_value)
-            ),
+            shift_tipping_points=tuple(shift_tipping_points(self.shifted_effects, problem.spec)),
             robustness=tuple(self._robustness()),
             parameters=parameter_table(problem.first_stage, self.posterior) if has_draws else (),
             priors=prior_table(problem.first_stage)
@@ -406,7 +408,8 @@ class Result(Effects, Documented):
     ) -> "Figure":
         """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
         weights, sensitivity, subgroups, visits, dropout and tipping-point; for Surv(), also curves,
-        hazard-ratio, kaplan-meier and proportional-hazards.
+        hazard-ratio, kaplan-meier and proportional-hazards; for competing risks, curves and
+        aalen-johansen; for an ordinal outcome, distribution and proportional-odds.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read
@@ -436,7 +439,8 @@ class Result(Effects, Documented):
         )
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
-        """Writes effects, means, curves, draws or syntheses as .csv or .rds, or an R script as .R.
+        """Writes effects, means, curves, distribution, draws or syntheses as .csv or .rds, or an R
+        script as .R.
 
         The script "qc" is short, and starts from the source files. The longer "script" holds the
         prepared rows.
@@ -447,7 +451,7 @@ class Result(Effects, Documented):
 
 
 def _arm_counts(trial: Trial) -> Iterator[ArmCount]:
-    for outcome in trial.outcomes:
+    for outcome in dict.fromkeys(measure.outcome for measure in trial.endpoint.measures):
         events = outcome.family.events(outcome.y)
         for label, rows in zip(trial.arms, trial.members, strict=True):
             count = None if events is None else int(events[rows].sum())

@@ -130,7 +130,7 @@ class AveragedEndpoint(Endpoint):
                 elif predictor.is_binary:
                     sums[cell] += count_events(batch.y[0])
                 else:
-                    first, second = _centred_sums(self._observed(batch.y), centres, batch.counts)
+                    first, second = centred_sums(self._observed(batch.y), centres, batch.counts)
                     sums[cell] += first
                     products[cell] += second
                 if design.size is None and not batch.totals:
@@ -192,9 +192,7 @@ class AveragedEndpoint(Endpoint):
         self, first_stage: FirstStage, measure: int, trusts_variance: bool, as_estimand: bool
     ) -> tuple[Array, Array, None]:
         values, covariance = self.raw_values(first_stage, self.measures[measure], trusts_variance)
-        estimand, own = Estimand(first_stage.trial), slice(measure, None, len(self.measures))
-        slopes = estimand.jacobian(values)[own]
-        return estimand.contrast(values)[0, own], (slopes @ covariance * slopes).sum(axis=1), None
+        return *Estimand(first_stage.trial).by_measure(measure, values, covariance), None
 
     def crude_residuals(self, trial: Trial) -> Array:
         y, exposure = self.outcomes[0].y, np.exp(trial.offset)
@@ -205,7 +203,7 @@ def _outer(values: Array) -> Array:
     return values[..., None] * values[..., None, :]
 
 
-def _centred_sums(values: list[Array], centres: Array, counts: Array | None) -> tuple[Array, Array]:
+def centred_sums(values: list[Array], centres: Array, counts: Array | None) -> tuple[Array, Array]:
     """Sums and sums of products about the centres, over each synthesis's count of rows."""
     centred = np.empty((len(values[0]), len(centres), values[0].shape[1]))
     for at, own in enumerate(values):

@@ -3,7 +3,8 @@
 An endpoint gives each arm a vector of values in the target, such as a mean or a survival curve, and
 defines the effects as functions of those. Other code reaches it only as `trial.endpoint`.
 
-A subclass must define `read`, `scales_for`, `summaries`, `measures` and `expected_values`.
+A subclass must define `read`, `scales_for`, `summaries`, `measures` and `expected_values`; or, in
+place of the last, `arm_values` and `arm_slopes` if several regressions give each value.
 `AveragedEndpoint` gives the other abstract methods, for values that are averages over patients.
 Every remaining method is optional: by default its feature is left out, or refused by name.
 """
@@ -30,8 +31,9 @@ from pymim.imputation.base import Imputations
 from pymim.models.baseline import STEP
 from pymim.models.first_stage import FirstStage
 from pymim.models.model_check import ModelCheck
-from pymim.models.regression import Family, Outcome
-from pymim.options import Inputs
+from pymim.models.regression import Family, Outcome, Prediction
+from pymim.options import Inputs, Settings
+from pymim.populations.responders import non_responder_notices
 from pymim.populations.trial import Trial
 from pymim.problem import Problem
 from pymim.reading.expressions.values import Column, Columns
@@ -49,7 +51,8 @@ from pymim.support.arrays import Array
 if TYPE_CHECKING:  # these are slow to import, and most analyses do not need them
     from pymim.bridge.checks import RCounterpart
     from pymim.published.arms import PublishedArms
-    from pymim.published.tables.entries import Statistics
+    from pymim.published.tables.entries import Entry, Statistics
+    from pymim.published.tables.summary import Sizes
     from pymim.report.figures import Plot
 
 
@@ -76,7 +79,7 @@ class Endpoint(ABC):
     # Reading the outcome and the options
 
     @classmethod
-    def claims(cls, formula: Formula, spec: Specification) -> bool:
+    def claims(cls, formula: Formula, spec: Settings) -> bool:
         """Whether this is the endpoint for an analysis. By default, its family decides."""
         return any(name in cls.families for name in spec.family)
 
@@ -123,7 +126,7 @@ class Endpoint(ABC):
             raise InputError(f"The {spec.family[0]} family has no knots. Remove {opt.knots}.")
         if spec.arm_models == "baselines":
             raise InputError(
-                f"{opt.arm_models('baselines')} is for a Surv() outcome. Use separate."
+                f"{opt.arm_models('baselines')} is for an ordinal or Surv() outcome. Use separate."
             )
 
     def unused_options(self, problem: Problem) -> Iterator[Notice]:
@@ -152,6 +155,10 @@ class Endpoint(ABC):
 
     # Missing outcomes
 
+    def non_responder_notices(self, spec: Specification) -> Iterable[Notice]:
+        """Refuse, or warn of, settings under which a non-responder would get the good outcome."""
+        return [x for outcome in self.outcomes for x in non_responder_notices(outcome.event, spec)]
+
     def with_non_responders(self, is_missing: Array) -> Self:
         """With an outcome in every row, which is not an event where it was missing."""
         (outcome, *others) = self.outcomes
@@ -167,7 +174,9 @@ class Endpoint(ABC):
 
     def censored(self) -> Array:
         """A mask of the patients whose follow-up ended without an event."""
-        raise InputError(f"{opt.dropout} is for a Surv() outcome. Remove it.")
+        raise InputError(
+            f"{opt.dropout} is for a Surv() outcome with one kind of event. Remove it."
+        )
 
     def imputations(self, first_stage: FirstStage) -> Imputations:
         """Refuse the strategies that do not suit this outcome. It should draw nothing yet."""
@@ -177,6 +186,11 @@ class Endpoint(ABC):
         )
 
     # The outcome model
+
+    @property
+    def modelled(self) -> tuple[Outcome, ...]:
+        """What the regressions are fitted to: the outcomes, or the parts of one."""
+        return self.outcomes
 
     def arm_models(self, trial: Trial, spec: Specification) -> str:
         return "shared" if spec.arm_models == "auto" else spec.arm_models
@@ -228,10 +242,28 @@ class Endpoint(ABC):
         each = self.width // len(self.outcomes)
         return slice(outcome * each, (outcome + 1) * each)
 
-    @abstractmethod
     def expected_values(self, family: Family, mu: Array, aux: Array) -> Sequence[Array] | Array:
         """Each patient's expected values, given `mu = family.mean(eta)`: one array like `mu` for
         each of the outcome's values."""
+        raise NotImplementedError
+
+    def arm_values(self, predictions: Sequence[Prediction]) -> Array:
+        """(values, rows), from each of an arm's regressions at one set of parameters."""
+        return np.concatenate([self.expected_values(*each) for each in predictions])
+
+    def arm_slopes(
+        self, predictors: Sequence[Prediction], shares: Array
+    ) -> tuple[Array, list[tuple[Array, Array]]]:
+        """As `value_slopes` for all of an arm's values, with the slopes in each regression. It is
+        given the linear predictors, in place of the means."""
+        totals, slopes = np.empty(self.width), []
+        for outcome, each in enumerate(predictors):
+            own = self.positions(outcome)
+            totals[own], *found = self.value_slopes(*each, shares)
+            if len(predictors) > 1:
+                found = [np.eye(self.width)[:, own] @ x for x in found]
+            slopes.append((found[0], found[1]))
+        return totals, slopes
 
     def value_slopes(
         self, family: Family, eta: Array, aux: Array, shares: Array
@@ -277,7 +309,7 @@ class Endpoint(ABC):
         """Stage three, by fitting the paper's equation 3 to each synthesis."""
         raise InputError("second_stage='glm' does not support this outcome. Use the default.")
 
-    def synthetic_columns(self, y: list[Array], taken: set[str]) -> dict[str, Array]:
+    def synthetic_columns(self, y: list[Array], taken: set[str]) -> dict[str, Any]:
         """The outcome columns of a synthesis, whose other columns have the names `taken`."""
         pairs = zip(self.outcomes, y, strict=True)
         return {outcome.name: x.astype(int) if x.dtype == bool else x for outcome, x in pairs}
@@ -331,6 +363,14 @@ class Endpoint(ABC):
         """Columns by which a user may refer to the outcome, other than its name."""
         return ()
 
+    def published_results(
+        self, rows: list["Entry"], sizes: "Sizes", trial: Trial, notices: list[Notice]
+    ) -> dict[str | None, "Statistics"]:
+        """Each arm's `n` and results, from a published table's rows for the outcome."""
+        from pymim.published.tables.summary import outcomes_by_arm
+
+        return outcomes_by_arm(rows, sizes, trial, notices)
+
     def published_arms(
         self, arms: dict[str, "Statistics"], first_stage: FirstStage, notices: list[Notice]
     ) -> "PublishedArms":
@@ -343,7 +383,7 @@ class Endpoint(ABC):
 
     def model_checks(self, checker: ModelChecker) -> list[ModelCheck]:
         """The order is part of the stored format, since a rerun compares checks by position."""
-        return [*checker.data(), *checker.priors(), *checker.subgroups()]
+        return checker.general()
 
     def weighting_checks(
         self, problem: Problem, covariates: Covariates | None, has_model: bool

@@ -4,7 +4,7 @@ They may come from a model or from weights. Values are (draws, subgroups, arms, 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,9 @@ from pymim.estimands.effects import Effects, critical_value
 from pymim.estimands.estimand import Estimand
 from pymim.estimands.measures import Summary
 from pymim.support.arrays import Array
+
+# From estimates, their standard errors and a critical value to the lower and upper bounds.
+WaldBand = Callable[[Array, Array, float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class ArmEstimates(ABC):
     @abstractmethod
     def _figures(self, summary: Summary, at: int, level: float, df: int | None) -> Sequence[Array]:
         """One summary's estimate, standard error and bounds, each (subgroups, arms)."""
+
+    @abstractmethod
+    def bands(self, wald: WaldBand, level: float, df: int | None) -> Array:
+        """Where the values are probabilities: their estimates, standard errors and pointwise
+        bounds, (4, subgroups, arms, values). `df` is that of any clusters."""
 
     def means(self, estimand: Estimand, conf_level: float) -> list[ArmMean]:
         trial = estimand.trial
@@ -119,6 +127,13 @@ class ArmDraws(ArmEstimates):
             bounds = link.inverse(centre + factor * (link.function(bounds) - centre))
         return link.inverse(centre), draws.std(axis=0, ddof=1), *bounds
 
+    def bands(self, wald: WaldBand, level: float, df: int | None) -> Array:
+        # Percentiles, which clusters widen as they do an interval.
+        centre, tail = self.values.mean(axis=0), (1 - level) / 2
+        factor = critical_value(level, df) / critical_value(level, None)
+        bounds = centre + factor * (np.quantile(self.values, [tail, 1 - tail], axis=0) - centre)
+        return np.array([centre, self.values.std(axis=0, ddof=1), *np.clip(bounds, 0, 1)])
+
 
 @dataclass(frozen=True, eq=False)
 class ArmFit(ArmEstimates):
@@ -147,6 +162,11 @@ class ArmFit(ArmEstimates):
         half_width = critical_value(level, self.df) * link.slope(estimate) * error
         bounds = (link.inverse(link.function(estimate) + x) for x in (-half_width, half_width))
         return estimate, error, *bounds
+
+    def bands(self, wald: WaldBand, level: float, df: int | None) -> Array:
+        centre = np.minimum(self.values[0], 1)
+        errors = np.sqrt(np.abs(np.diag(self.covariance))).reshape(centre.shape)
+        return np.array([centre, errors, *wald(centre, errors, critical_value(level, self.df))])
 
 
 @dataclass(frozen=True, eq=False)

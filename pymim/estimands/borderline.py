@@ -9,6 +9,7 @@ from scipy import special
 from pymim.errors import Notice
 from pymim.estimands.decisions import Decisions
 from pymim.estimands.effects import Effect, JointTest
+from pymim.estimands.measures import null_of
 
 SEED_SENSITIVE = "seed-sensitive"
 
@@ -16,14 +17,15 @@ SEED_SENSITIVE = "seed-sensitive"
 _MONTE_CARLO_ERRORS = 3
 
 
-def close_bounds(effects: Iterable[Effect], null: float | None) -> Iterator[str]:
-    """Describes each bound that is close to zero, whose p-value is always shown, or to `null`."""
+def close_bounds(effects: Iterable[Effect], tested: float | None) -> Iterator[str]:
+    """Describes each bound that is close to no effect, whose p-value is always shown, or to the
+    value that the user chose to test."""
     for effect in effects:
         bounds = {
             "lower": (effect.conf_low, effect.conf_low_mcse),
             "upper": (effect.conf_high, effect.conf_high_mcse),
         }
-        for value in dict.fromkeys([0.0, null or 0.0]):
+        for value in dict.fromkeys(x for x in (null_of(effect.scale), tested) if x is not None):
             for side, (bound, error) in bounds.items():
                 if abs(bound - value) < _MONTE_CARLO_ERRORS * error:
                     yield (

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from pymim.estimands.effects import Effect
 from pymim.options import Settings
+from pymim.support.serialization import optional
 
 _SOURCES = {
     "stated": "as it was printed",
@@ -36,6 +37,13 @@ class PublishedEvents:
 
 
 @dataclass(frozen=True)
+class PublishedEffect:
+    outcome: str
+    estimate: float
+    std_error: float
+
+
+@dataclass(frozen=True)
 class CommonArmRow:
     """The common arm as we predict it in the other trial, and as it was published."""
 
@@ -59,11 +67,19 @@ class Comparator:
     measure: str = ""  # the scale, in words
     source: str = "stated"  # or "arms", "patients" or "curve"
     arms: tuple[PublishedMean | PublishedEvents, ...] = ()
+    # In place of `estimate` and `std_error`, where there is an effect for each cut.
+    by_outcome: tuple[PublishedEffect, ...] | None = optional()
 
     design: ClassVar[str] = "anchored"
     row_kind: ClassVar[str] = "indirect"
     footnote: ClassVar[str] = "Anchored indirect comparison."
     assumption: ClassVar[str] = USUAL_ASSUMPTION
+
+    def effects_on(self, outcome: str) -> tuple[PublishedEffect, ...]:
+        """Every published effect against the anchor. A single one is on `outcome`."""
+        if self.estimate is None or self.std_error is None:
+            return self.by_outcome or ()
+        return (PublishedEffect(outcome, self.estimate, self.std_error),)
 
     def own_effects(self, effects: Sequence[Effect]) -> Sequence[Effect]:
         """Those of our trial's effects that are reported beside the indirect ones."""

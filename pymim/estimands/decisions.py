@@ -1,7 +1,7 @@
 """Tests for a confirmatory analysis: against a non-inferiority margin, and with multiplicity."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,8 @@ from pymim.estimands.effects import (
     smallest_df,
     with_stretched_interval,
 )
-from pymim.estimands.measures import Measure, Scale
+from pymim.estimands.estimand import Estimand
+from pymim.estimands.measures import Scale
 from pymim.options import Settings
 from pymim.support.arrays import Array
 from pymim.support.serialization import inline
@@ -52,49 +53,54 @@ def margin_on_scale(settings: Settings, scale: Scale) -> tuple[float, bool]:
     is_lower = (
         None if settings.better is None else (settings.better == "lower") != scale.is_reversed
     )
-    if margin == (1 if scale.is_ratio else 0) or (scale.is_ratio and margin <= 0):
+    neutral = 1 if scale.is_ratio else scale.null
+    if scale.null and not 0 < abs(margin - scale.null) < scale.null / 2:
+        raise InputError(
+            f"{opt.margin(margin)} is not a margin for the {words}. Give the worst value that is "
+            f"acceptable, such as {0.9 * scale.null:g}, and not its distance from {scale.null:g}."
+        )
+    if margin == neutral or (scale.is_ratio and margin <= 0):
         example = "a ratio, such as 1.3, and not its logarithm" if scale.is_ratio else "its size"
         raise InputError(f"{opt.margin(margin)} is not a margin for the {words}. Give {example}.")
     value = math.log(margin) if scale.is_ratio else margin
-    if value > 0 and not scale.is_ratio:  # a size, which lies on the worse side
+    if value > 0 and not neutral:  # a size, which lies on the worse side
         if is_lower is None:
             raise InputError(
                 f"{opt.margin(margin)} does not say which side of the {words} is the worse. Add "
                 f"{opt.better('lower')} or higher, which is said of the risk, mean or hazard."
             )
         return value if is_lower else -value, is_lower
-    if is_lower is not None and is_lower != (value > 0):
-        other = 1 / margin if scale.is_ratio else -margin
+    if is_lower is not None and is_lower != (margin > neutral):
+        other = 1 / margin if scale.is_ratio else 2 * neutral - margin
         raise InputError(
             f"With {opt.better(settings.better)}, which is said of the risk, mean or hazard, a "
             f"{words} of {margin:g} favours the active arm, and so is not a margin. Give "
             f"{other:.3g}, or correct {opt.better}."
         )
-    return value, value > 0
+    return value, margin > neutral
 
 
 def tested_value(settings: Settings, scale: Scale) -> float:
-    """The value that decides the conclusion: any margin, or else `null`, or else zero."""
-    return (
-        (settings.null or 0.0) if settings.margin is None else margin_on_scale(settings, scale)[0]
-    )
+    """The value that decides the conclusion: any margin, or else `null`, or else no effect."""
+    if settings.margin is not None:
+        return margin_on_scale(settings, scale)[0]
+    return scale.null if settings.null is None else settings.null
 
 
-def decision_notices(
-    settings: Settings, measures: Sequence[Measure], count: int
-) -> Iterator[Notice]:
-    """Refuse a margin that the effects cannot have. `count` is their number."""
-    if settings.better and len({measure.outcome.name for measure in measures}) > 1:
+def decision_notices(settings: Settings, estimand: Estimand) -> Iterator[Notice]:
+    """Refuse a margin that the effects cannot have."""
+    endpoint, measures = estimand.trial.endpoint, estimand.measures
+    if settings.better and len(endpoint.outcomes) > 1:
         raise InputError(
             f"Several outcomes need not share a better direction. Remove {opt.better}; in a "
             'plan, set it to "".'
         )
-    if settings.multiplicity != "none" and count == 1:
+    if settings.multiplicity != "none" and len(estimand.labels) == 1:
         message = f"{opt.multiplicity} has no effect on a single comparison. Remove it."
         yield Notice("unused-option", message)
     if settings.margin is None:
         return
-    if len(measures) > 1:
+    if len(endpoint.scales) > 1:
         raise InputError(
             f"{opt.margin} is a value on one scale. Give one outcome and one {opt.scale}."
         )
@@ -103,7 +109,7 @@ def decision_notices(
             f"{opt.margin} and {opt.null} both give a value to test against. Remove one."
         )
     scale = measures[0].scale
-    if abs(margin_on_scale(settings, scale)[0]) >= measures[0].limit:
+    if abs(margin_on_scale(settings, scale)[0] - scale.null) >= measures[0].limit:
         remedy = "a proportion, such as 0.1 for 10 percentage points"
         raise InputError(
             f"{opt.margin(settings.margin)} is not a possible {scale.words}. Give "
@@ -161,11 +167,9 @@ class Adjustment:
                 )
             self.tail = largest_statistic_tail(table.covariance, self.df)
 
-    def two_sided(self, null: float) -> Array:
-        """Each effect's p-value against a value, before adjustment."""
-        names = ("estimate", "conf_low", "conf_high")
-        moved = (replace(x, **{n: getattr(x, n) - null for n in names}) for x in self.effects)
-        return np.array([p_value_of(effect, self.level) for effect in moved], dtype=float)
+    def two_sided(self, null: float | None = None) -> Array:
+        """Each effect's p-value against a value, or else no effect, before adjustment."""
+        return np.array([p_value_of(x, self.level, null) for x in self.effects], dtype=float)
 
     def adjusted(self, p_values: Array) -> Array:
         if self.method == "dunnett":
@@ -208,7 +212,7 @@ def decide(table: Effects, settings: Settings) -> Decisions:
     adjustment = Adjustment(table, settings)
     effects, adjusted, tests = adjustment.simultaneous(), [], []
     if adjustment.method != "none":
-        pairs = zip(effects, adjustment.adjusted(adjustment.two_sided(0)).tolist(), strict=True)
+        pairs = zip(effects, adjustment.adjusted(adjustment.two_sided()).tolist(), strict=True)
         adjusted = [AdjustedEffect(replace(effect, p_value=p)) for effect, p in pairs]
     if settings.margin is not None and (scale := effects[0].scale):
         null, is_lower = margin_on_scale(settings, scale)

@@ -13,7 +13,7 @@ from scipy import special
 
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimands.estimand import Estimand, Label
-from pymim.estimands.measures import Scale
+from pymim.estimands.measures import Scale, null_of
 from pymim.models.first_stage import FirstStage
 from pymim.models.sampling.diagnostics import effective_sizes
 from pymim.support.arrays import Array
@@ -186,13 +186,14 @@ def two_sided_p(statistic: float, df: float | None) -> float:
     return 2 * float(tail)
 
 
-def p_value_of(effect: Effect, conf_level: float) -> float | None:
-    """Wald's, with the standard error that the interval implies on the side of zero, so that p and
-    the interval agree for a percentile interval too."""
+def p_value_of(effect: Effect, conf_level: float, null: float | None = None) -> float | None:
+    """Wald's, against `null` or else no effect. The standard error is the one that the interval
+    implies on that side, so that p and the interval agree for a percentile interval too."""
     estimate = effect.estimate
-    reach = estimate - effect.conf_low if estimate > 0 else effect.conf_high - estimate
+    distance = estimate - (null_of(effect.scale) if null is None else null)
+    reach = estimate - effect.conf_low if distance > 0 else effect.conf_high - estimate
     error = reach / critical_value(conf_level, effect.df) if reach > 0 else effect.std_error
-    return two_sided_p(estimate / error, effect.df) if error > 0 else None
+    return two_sided_p(distance / error, effect.df) if error > 0 else None
 
 
 def with_stretched_interval(effect: Effect, factor: float) -> Effect:
@@ -260,9 +261,11 @@ def joint_test(
     effects: tuple[Effect, ...], covariance: Array, noise: Array | None = None
 ) -> JointTest | None:
     distinct = {(effect.contrast, effect.outcome, effect.subgroup) for effect in effects}
-    if len(effects) < 2 or len(distinct) < len(effects):  # one effect on several scales
+    has_cuts = any(getattr(effect.scale, "at_each_cut", False) for effect in effects)
+    # One effect on several scales, or at several cuts, has a covariance that is all but singular.
+    if len(effects) < 2 or len(distinct) < len(effects) or has_cuts:
         return None
-    estimates = np.array([effect.estimate for effect in effects])
+    estimates = np.array([effect.estimate - null_of(effect.scale) for effect in effects])
     return wald_test(estimates, covariance, smallest_df(effects), noise)
 
 
@@ -342,17 +345,18 @@ def unadjusted_effects(
     With `trusts_variance`, they may use the family's variance. They are as a trial would report
     them, unless `as_estimand` asks for the same limits, such as a horizon, as the adjusted effects.
     """
-    trial, rows = first_stage.trial, []
-    multiple = critical_value(first_stage.spec.conf_level, trial.cluster_df)
+    trial, df, rows = first_stage.trial, first_stage.trial.cluster_df, []
+    multiple = critical_value(first_stage.spec.conf_level, df)
     for at, measure in enumerate(trial.endpoint.measures if len(trial.arms) > 1 else ()):
         with np.errstate(invalid="ignore"), suppress(EstimationError):
             found = trial.endpoint.unadjusted(first_stage, at, trusts_variance, as_estimand)
             estimates, errors, time = found[0].tolist(), np.sqrt(found[1]).tolist(), found[2]
+            null = measure.scale.null
             rows += [
                 Unadjusted(
                     f"{arm} vs {trial.arms[0]}", measure.scale, estimate, error,
                     estimate - multiple * error, estimate + multiple * error, measure.outcome.name,
-                    two_sided_p(estimate / error, trial.cluster_df) if error else None, time,
+                    two_sided_p((estimate - null) / error, df) if error else None, time,
                 )
                 for arm, estimate, error in zip(trial.arms[1:], estimates, errors, strict=True)
                 if np.isfinite(estimate + error)

@@ -119,6 +119,12 @@ class Estimand:
         """(effects, cells), in one draw."""
         return self.jacobians(values)[0]
 
+    def by_measure(self, measure: int, values: Array, covariance: Array) -> tuple[Array, Array]:
+        """One measure's effects and their variances, from one draw of the values."""
+        own = slice(measure, None, len(self.measures))
+        slopes = self.jacobian(values)[own]
+        return self.contrast(values)[0, own], (slopes @ covariance * slopes).sum(axis=1)
+
     def variances(self, values: Array, covariances: Array) -> Array:
         """(draws, effects) by the delta method, from each arm's own covariance of its values."""
         by_control, by_treated = self.gradients(values)

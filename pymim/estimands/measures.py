@@ -51,15 +51,25 @@ class Scale(str):
         summary: str | None = None,
         of_proportions: bool = False,
         is_reversed: bool = False,
-        as_log_risk_ratio: Callable[[float], float] = float,
+        null: float = 0.0,
+        at_each_cut: bool = False,
+        as_log_risk_ratio: Callable[[float], float] | None = float,
     ) -> None:
         self.natural_words, self.link = natural_words, link  # such as "odds ratio"
         self.is_ratio = link != IDENTITY
         self.words = f"log {natural_words}" if self.is_ratio else natural_words
+        self.title_words = self.words[:1].upper() + self.words[1:]
         self.summary = summary  # the name of the arm summary that is shown beside it
         self.of_proportions = of_proportions  # whether that summary is a proportion
         self.is_reversed = is_reversed  # it rises as the risk of the event falls
-        self.as_log_risk_ratio = as_log_risk_ratio  # for a common outcome's E-value
+        self.null = null  # its value when the treatment has no effect
+        self.at_each_cut = at_each_cut  # it gives an effect for each way to dichotomize an outcome
+        self.as_log_risk_ratio = as_log_risk_ratio  # for a common outcome's E-value, if it has one
+
+
+def null_of(scale: Scale | None) -> float:
+    """A user's own second stage has no scale."""
+    return getattr(scale, "null", 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +104,7 @@ class Measure(ABC):
 
     @property
     def limit(self) -> float:
-        """The largest size that the effect can have."""
+        """The furthest that the effect can be from its null value."""
         return 1.0 if self.scale.of_proportions and not self.scale.is_ratio else math.inf
 
 
@@ -103,6 +113,11 @@ class Difference(Measure):
     """The paper's equation 1: g(summary under treatment) - g(summary under control)."""
 
     weights: Array  # that give the summary from an arm's values
+    largest: float | None = None  # that the summary can be, if it is a time
+
+    @property
+    def limit(self) -> float:
+        return self.largest or super().limit
 
     def contrast(self, control: Array, treated: Array) -> Array:
         g = self.scale.link.function

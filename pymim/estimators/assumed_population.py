@@ -111,11 +111,14 @@ def population_assumptions(
                 return [], []
     own = found.pop("")
     rows = [
-        Assumption(words, x.contrast, str(x.scale), x.subgroup, shift, shift / x.std_error)
+        Assumption(
+            words, x.contrast, str(x.scale), x.subgroup, shift, shift / x.std_error,
+            x.outcome if x.scale and x.scale.at_each_cut else None,
+        )
         for words, effects in found.items()
         for x, shift in zip(table.effects, (effects - own).tolist(), strict=True)
         if x.std_error
-    ]
+    ]  # fmt: skip
     worst = max(rows, key=lambda row: abs(row.shift_in_std_errors), default=None)
     if worst is None or abs(worst.shift_in_std_errors) <= _NOTABLE:
         return rows, []

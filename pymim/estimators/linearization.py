@@ -27,7 +27,7 @@ class Linearization:
     problem: Problem
     values: Array  # (1, subgroups, arms, values)
     points: Sequence[Array]  # for each regression, where it is linearized
-    predictions: Array  # (target rows, arms, outcomes): each family's `mean`
+    predictions: Array  # (target rows, arms, modelled outcomes): each family's `mean`
     gradients: list[Array]  # for each regression, (cells, whitened columns)
     extended_gradients: list[Array]  # and (cells, further columns)
 
@@ -54,14 +54,17 @@ class Linearization:
 
     def _row_values(self, rows: Array) -> Array:
         """(rows, arms, values)."""
-        endpoint, regressions = self.problem.trial.endpoint, self.problem.first_stage.regressions
-        values = np.empty((len(rows), *self.values.shape[2:]))
-        for regression, point in zip(regressions, self.points, strict=True):
-            for arm in regression.arms:
-                family = regression.family.in_arm(arm)
-                mu = self.predictions[rows, arm, regression.outcome]
-                own = endpoint.expected_values(family, mu, regression.split(point)[1])
-                values[:, arm, endpoint.positions(regression.outcome)] = np.transpose(own)
+        first_stage, values = (
+            self.problem.first_stage,
+            np.empty((len(rows), *self.values.shape[2:])),
+        )
+        for arm in range(values.shape[1]):
+            own = [(first_stage.regressions[at], self.points[at]) for at in first_stage.in_arm(arm)]
+            predictions = [
+                (r.family.in_arm(arm), self.predictions[rows, arm, r.outcome], r.split(point)[1])
+                for r, point in own
+            ]
+            values[:, arm] = first_stage.trial.endpoint.arm_values(predictions).T
         return values
 
     def _target_influences(self) -> Iterator[tuple[int, Array, Array]]:
@@ -100,6 +103,14 @@ def _shares(problem: Problem, rows: Array) -> Array:
     return weights[rows] / weights[rows].sum()
 
 
+def _chunks(problem: Problem) -> Iterator[tuple[tuple[int, int], Array, Array]]:
+    """A subgroup and an arm, some of the subgroup's rows, and their shares of it."""
+    for at, group in enumerate(problem.target.groups):
+        shares, starts = _shares(problem, group.rows), range(0, len(group.rows), _CHUNK)
+        for arm, start in itertools.product(range(len(problem.trial.arms)), starts):
+            yield (at, arm), group.rows[start : start + _CHUNK], shares[start : start + _CHUNK]
+
+
 def linearize(
     problem: Problem, points: Sequence[Array] | None = None, extension: Extension | None = None
 ) -> Linearization:
@@ -108,31 +119,31 @@ def linearize(
     trial, target, regressions = problem.trial, problem.target, problem.first_stage.regressions
     points = points or [r.finite_maximum.point[: r.width] for r in regressions]
     columns = filled(target.columns) if target.counts.imputed else target.columns
-    predictions = np.empty((len(target), len(trial.arms), len(trial.outcomes)))
+    predictions = np.empty((len(target), len(trial.arms), len(trial.endpoint.modelled)))
     values = np.zeros((1, len(target.groups), len(trial.arms), trial.endpoint.width))
-    gradients, extended = [], []
-    for number, (regression, point) in enumerate(zip(regressions, points, strict=True)):
-        whitened, aux = regression.split(point)
-        added = extension(number, regression.design[:1], 0).shape[1] if extension else 0
-        sums = np.zeros((*values.shape[1:], len(point) + added))
-        for (at, group), arm in itertools.product(enumerate(target.groups), regression.arms):
-            family, all_shares = regression.family.in_arm(arm), _shares(problem, group.rows)
-            cell = (at, arm, trial.endpoint.positions(regression.outcome))
-            for start in range(0, len(group.rows), _CHUNK):
-                rows, shares = (x[start : start + _CHUNK] for x in (group.rows, all_shares))
-                own = take_rows(columns, rows)
-                design, offset = design_in_target(trial, regression, target, own, rows, arm)
-                eta = design @ (regression.basis @ whitened) + offset
-                with np.errstate(over="ignore", invalid="ignore"):
-                    part, by_eta, by_aux = trial.endpoint.value_slopes(family, eta, aux, shares)
-                    predictions[rows, arm, regression.outcome] = family.mean(eta)
-                    values[0][cell] += part
-                    further = [by_eta @ extension(number, design, arm)] if extension else []
-                    sums[cell] += np.hstack([by_eta @ design @ regression.basis, by_aux, *further])
-        flat = sums.reshape(values.size, -1)
-        gradients.append(flat[:, : len(point)])
-        extended.append(flat[:, len(point) :])
-    return Linearization(problem, values, points, predictions, gradients, extended)
+    gradients = [np.zeros((*values.shape[1:], len(point))) for point in points]
+    extended = [
+        np.zeros((*values.shape[1:], extension(at, r.design[:1], 0).shape[1] if extension else 0))
+        for at, r in enumerate(regressions)
+    ]
+    for cell, rows, shares in _chunks(problem):
+        arm, own = cell[1], take_rows(columns, rows)
+        designs, predictors = {}, []
+        for at in problem.first_stage.in_arm(arm):
+            regression, (whitened, aux) = regressions[at], regressions[at].split(points[at])
+            designs[at], offset = design_in_target(trial, regression, target, own, rows, arm)
+            eta = designs[at] @ (regression.basis @ whitened) + offset
+            predictors.append((regression.family.in_arm(arm), eta, aux))
+        with np.errstate(over="ignore", invalid="ignore"):
+            part, slopes = trial.endpoint.arm_slopes(predictors, shares)
+            values[0][cell] += part
+            predictions[rows, arm] = np.transpose([x.mean(eta) for x, eta, _ in predictors])
+            for (at, design), (by_eta, by_aux) in zip(designs.items(), slopes, strict=True):
+                gradients[at][cell] += np.hstack([by_eta @ design @ regressions[at].basis, by_aux])
+                if extension:
+                    extended[at][cell] += by_eta @ extension(at, design, arm)
+    flat = ([x.reshape(values.size, -1) for x in each] for each in (gradients, extended))
+    return Linearization(problem, values, points, predictions, *flat)
 
 
 def linearize_draws(problem: Problem, points: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -143,18 +154,17 @@ def linearize_draws(problem: Problem, points: Sequence[Array]) -> tuple[Array, l
     gradients = []
     for regression, own in zip(problem.first_stage.regressions, points, strict=True):
         sums = np.zeros((*values.shape, own.shape[1]))
-        for (at, group), arm in itertools.product(enumerate(target.groups), regression.arms):
-            family, all_shares = regression.family.in_arm(arm), _shares(problem, group.rows)
-            cell = (slice(None), at, arm, trial.endpoint.positions(regression.outcome))
-            for start in range(0, len(group.rows), _CHUNK):
-                rows, shares = (x[start : start + _CHUNK] for x in (group.rows, all_shares))
-                columns = take_rows(target.columns, rows)
-                design, offset = design_in_target(trial, regression, target, columns, rows, arm)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    part, slopes = trial.endpoint.slopes_in_draws(
-                        family, design @ regression.basis, offset, own, shares
-                    )
-                values[cell] += part
-                sums[cell] += slopes
+        for (group, arm), rows, shares in _chunks(problem):
+            if arm not in regression.arms:
+                continue
+            cell = (slice(None), group, arm, trial.endpoint.positions(regression.outcome))
+            columns = take_rows(target.columns, rows)
+            design, offset = design_in_target(trial, regression, target, columns, rows, arm)
+            with np.errstate(over="ignore", invalid="ignore"):
+                part, slopes = trial.endpoint.slopes_in_draws(
+                    regression.family.in_arm(arm), design @ regression.basis, offset, own, shares
+                )
+            values[cell] += part
+            sums[cell] += slopes
         gradients.append(sums.reshape(len(values), -1, own.shape[1]))
     return values, gradients

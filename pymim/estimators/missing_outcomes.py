@@ -14,6 +14,7 @@ from pymim.estimators.registry import estimator_of
 from pymim.estimators.sensitivity import TippingPoint, tipping_points
 from pymim.imputation.continuous import ContinuousImputations
 from pymim.models.fitted import design_in_target
+from pymim.options import Settings
 from pymim.populations.dropout import VisitCount, count_by_visit
 from pymim.problem import Problem
 from pymim.reading.expressions.values import take_rows
@@ -90,7 +91,7 @@ def varied_arms(rows: tuple[ShiftedEffect, ...]) -> list[str]:
 
 
 def shift_tipping_points(
-    rows: tuple[ShiftedEffect, ...], null: float
+    rows: tuple[ShiftedEffect, ...], settings: Settings
 ) -> Iterator[ShiftTippingPoint]:
     """Along the first arm that has several shifts, for each shift of any other."""
     lines: dict[tuple[tuple[str, float], ...], dict[float, list[Effect]]] = {}
@@ -100,7 +101,9 @@ def shift_tipping_points(
         lines.setdefault(others, {}).setdefault(row.shifts[arm], []).append(row.effect)
     for others, line in lines.items():
         tables = {value: Effects(tuple(effects), None) for value, effects in line.items()}
-        yield from (ShiftTippingPoint(arm, dict(others), x) for x in tipping_points(tables, null))
+        yield from (
+            ShiftTippingPoint(arm, dict(others), x) for x in tipping_points(tables, settings)
+        )
 
 
 def _mean_designs(problem: Problem) -> Array:

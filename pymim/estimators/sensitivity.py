@@ -3,10 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields
+from typing import Any
 
+from pymim.estimands.decisions import tested_value
 from pymim.estimands.effects import Effect, Effects, p_value_of, ratio_of
+from pymim.options import Settings
 from pymim.problem import Problem
+from pymim.support.serialization import optional
 
 _RARE = 0.15  # below this risk, odds and hazard ratios are near the risk ratio
 
@@ -28,6 +32,9 @@ class EffectName:
     scale: str | None
     outcome: str | None
     subgroup: str | None
+
+    def is_of(self, effect: Any) -> bool:
+        return all(getattr(self, x.name) == getattr(effect, x.name) for x in fields(EffectName))
 
 
 @dataclass(frozen=True)
@@ -60,31 +67,32 @@ class Assumption:
     subgroup: str | None
     shift: float
     shift_in_std_errors: float
+    outcome: str | None = optional()  # where there is an effect for each cut
 
 
 def robustness(table: Effects, problem: Problem) -> Iterator[Robustness]:
-    null, level = problem.spec.null or 0.0, problem.spec.conf_level
+    given, level = problem.spec.null, problem.spec.conf_level
     for x, measure in zip(table.effects, itertools.cycle(problem.estimand.measures)):
-        shifted = replace(
-            x, estimate=x.estimate - null, conf_low=x.conf_low - null, conf_high=x.conf_high - null
-        )
-        biases, scale = (shifted.estimate, _margin(x, null)), measure.scale
+        null = measure.scale.null if given is None else given
+        biases, scale = (x.estimate - null, _margin(x, null)), measure.scale
         is_rare = problem.trial.endpoint.event_risk(measure.outcome) < _RARE
-        convert = float if is_rare else scale.as_log_risk_ratio
+        convert = scale.as_log_risk_ratio and (float if is_rare else scale.as_log_risk_ratio)
         first, second = (
-            e_value(convert(null + bias) - convert(null)) if scale.is_ratio else None
+            e_value(convert(null + bias) - convert(null)) if convert and scale.is_ratio else None
             for bias in biases
         )
         yield Robustness(
-            x.contrast, x.scale, x.outcome, x.subgroup, null, p_value_of(shifted, level),
+            x.contrast, x.scale, x.outcome, x.subgroup, null, p_value_of(x, level, null),
             *biases, first, second, null_ratio=ratio_of(scale, null),
         )  # fmt: skip
 
 
-def tipping_points(tables: dict[float, Effects], null: float) -> Iterator[TippingPoint]:
-    """Where an end of an interval crosses the null, by interpolation between the values tried."""
+def tipping_points(tables: dict[float, Effects], settings: Settings) -> Iterator[TippingPoint]:
+    """Where an end of an interval crosses the tested value, by interpolation."""
     for (left, before), (right, after) in itertools.pairwise(sorted(tables.items())):
         for one, other in zip(before.effects, after.effects, strict=True):
+            assert one.scale
+            null = tested_value(settings, one.scale)
             for end in ("conf_low", "conf_high"):
                 start, stop = getattr(one, end) - null, getattr(other, end) - null
                 if (start < 0) != (stop < 0):

@@ -1,5 +1,6 @@
 """Subgroup analyses: the analysis again for each column, crossed with the treatment."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -56,7 +57,7 @@ def with_subgroups(problem: Problem, read: Callable[[Specification], Problem]) -
         opt.unmeasured: spec.unmeasured,
         opt.engine("r"): spec.engine == "r",
         "an indirect comparison": problem.comparison,
-        "several scales or outcomes": len(problem.estimand.measures) > 1,
+        "several scales or outcomes": len(problem.trial.endpoint.scales) > 1,
     }
     refuse_unsupported(opt.subgroups, conflicts)
     shift = tuple((arm, (main_shift(x),)) for arm, x in spec.shift)
@@ -80,10 +81,11 @@ def with_subgroups(problem: Problem, read: Callable[[Specification], Problem]) -
 
 def subgroup_effects(estimation: Estimation, test: JointTest | None) -> Iterator[SubgroupEffect]:
     problem = estimation.problem
-    trial, name, (outcome,) = problem.trial, str(problem.spec.by), problem.trial.outcomes
-    factor, events = as_factor(trial.columns[name]), outcome.family.events(outcome.y)
+    trial, name = problem.trial, str(problem.spec.by)
+    factor, measures = as_factor(trial.columns[name]), itertools.cycle(problem.estimand.measures)
     rows = np.arange(len(trial.table)) if problem.spec.imputes_outcomes else trial.fitted
-    for effect in estimation.effects.effects:
+    for effect, measure in zip(estimation.effects.effects, measures, strict=False):
+        events = measure.outcome.family.events(measure.outcome.y)
         is_member = factor.codes == factor.levels.index(str(effect.subgroup))
         arms = {label: is_member & (trial.arm == at) for at, label in enumerate(trial.arms)}
         sizes = {label: int(own[rows].sum()) for label, own in arms.items()}

@@ -1,11 +1,11 @@
 """Warnings about options that have no effect, or that cannot mean what the user intends."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from pymim.errors import InputError, Notice, opt
 from pymim.estimands.decisions import decision_notices
-from pymim.estimands.measures import Measure
+from pymim.estimands.estimand import Estimand
 from pymim.estimators.registry import ESTIMATORS, estimator_of
 from pymim.estimators.weights import balance_terms
 from pymim.options import SETTINGS
@@ -46,26 +46,27 @@ def option_notices(problem: Problem) -> Iterator[Notice]:
     if len(problem.trial.arms) == 1 and spec.balance_arms:
         yield no_effect("balance_arms", "in a study with one arm")
     yield from problem.trial.endpoint.unused_options(problem)
-    yield from decision_notices(spec, problem.estimand.measures, len(problem.estimand.labels))
+    yield from decision_notices(spec, problem.estimand)
     if spec.null is not None:
-        yield from _check_null(spec.null, problem.estimand.measures)
+        yield from _check_null(spec.null, problem.estimand)
 
 
-def _check_null(null: float, measures: Sequence[Measure]) -> Iterator[Notice]:
+def _check_null(null: float, estimand: Estimand) -> Iterator[Notice]:
     """Refuse a value that the effect cannot have, and warn of a ratio given for its logarithm."""
-    if len(measures) > 1:
+    if len(estimand.trial.endpoint.scales) > 1:
         raise InputError(
             f"{opt.null} is a value on one scale. Give one outcome and one {opt.scale}."
         )
-    scale, limit, remedy = measures[0].scale, measures[0].limit, "Give it in the outcome's units"
+    scale, limit = estimand.measures[0].scale, estimand.measures[0].limit
+    remedy = f"No effect is {scale.null:g}" if scale.null else "Give it in the outcome's units"
     if scale.is_ratio:
         limit, remedy = math.log(_LARGEST_RATIO), "Give the logarithm of the ratio"
     elif scale.of_proportions:
         remedy = "Give a proportion, such as 0.1 for 10 percentage points"
-    if abs(null) >= limit:
+    if abs(null - scale.null) >= limit:
         raise InputError(
-            f"{opt.null(null)} is not a possible {scale.words}: it must lie between {-limit:.3g} "
-            f"and {limit:.3g}. {remedy}."
+            f"{opt.null(null)} is not a possible {scale.words}: it must lie between "
+            f"{scale.null - limit:.3g} and {scale.null + limit:.3g}. {remedy}."
         )
     if scale.is_ratio and _USUAL_MARGINS[0] <= null <= _USUAL_MARGINS[1] and round(null, 2) == null:
         yield Notice(

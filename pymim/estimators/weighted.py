@@ -300,13 +300,14 @@ def _own_arm(values: Array, arms: int) -> Array:
 def _fitted_values(problem: Problem, parameters: Array, weights: Array) -> Array:
     """Each arm's weighted mean of its own patients' predictions."""
     trial, first_stage, values = problem.trial, problem.first_stage, []
-    for regression, own in zip(
-        first_stage.regressions, first_stage.by_regression(parameters), strict=True
-    ):
-        coefficients, aux = regression.split(own)
-        mu = regression.family.mean(regression.design @ coefficients)
-        for arm in regression.arms:
-            shares = (weights * trial.members[arm])[np.searchsorted(trial.fitted, regression.rows)]
-            predicted = trial.endpoint.expected_values(regression.family.in_arm(arm), mu, aux)
-            values.append(np.asarray(predicted) @ (shares / shares.sum()))
+    blocks = first_stage.by_regression(parameters)
+    for arm, own_weights in enumerate(weights * trial.members):
+        predictions = []
+        for at in first_stage.in_arm(arm):
+            regression = first_stage.regressions[at]
+            coefficients, aux = regression.split(blocks[at])
+            eta = regression.design[trial.arm[regression.rows] == arm] @ coefficients
+            predictions.append((regression.family.in_arm(arm), regression.family.mean(eta), aux))
+        shares = own_weights[trial.members[arm]] / own_weights.sum()
+        values.append(trial.endpoint.arm_values(predictions) @ shares)
     return np.concatenate(values)

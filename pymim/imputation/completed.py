@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from pymim.errors import EstimationError, opt
-from pymim.models.baseline import STEP, BaselineFamily, climb_together, gradients
+from pymim.models.baseline import STEP, BaselineFamily, climb_together, gradients, is_at_limit
 from pymim.models.glm import GlmFamily, column_products
 from pymim.models.regression import Regression
 from pymim.models.sampling.density import (
@@ -104,7 +104,8 @@ class CompletedRegression:
         if isinstance(self.known.family, BaselineFamily):
             steps = STEP * np.eye(points.shape[1])
             falls = np.stack([self.slopes(points - x) - self.slopes(points + x) for x in steps], 1)
-            return (falls + falls.transpose(0, 2, 1)) / (4 * STEP)
+            limits = is_at_limit(self.known, points)[..., None] * np.eye(len(steps))
+            return (falls + falls.transpose(0, 2, 1)) / (4 * STEP) + limits
         family, design = cast(GlmFamily, self.known.family), self.one(0).whitened
         eta = points @ design.T
         slope = family.mean_slope(eta)

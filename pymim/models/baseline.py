@@ -24,6 +24,8 @@ from pymim.models.regression import (
 from pymim.support.arrays import Array
 
 STEP = 1e-5  # of central differences
+# A baseline parameter this far out stands for an infinite one. Nothing changes as it moves.
+INFINITE = 800.0
 _ONE = np.ones(1)
 _UP_DOWN = (1e-4, -1e-4)
 _BFGS_ITERATIONS = 30
@@ -81,6 +83,13 @@ class BaselineFamily(Family):
     def refitter(self, regression: Regression) -> Refitter:
         return partial(_refit, regression)
 
+    def starting_point(
+        self, regression: Regression, weights: Array, with_priors: bool, near: Maximum | None
+    ) -> Array:
+        """For Newton's method. It may put a parameter at `INFINITE`, where it then stays."""
+        level = regression.whitened.mean(axis=0) * self.prior_units(regression.y)[0]
+        return near.point if near else np.append(level, np.zeros(self.baseline_size))
+
     def maximize(
         self, regression: Regression, *, with_priors: bool,
         weights: Array | None = None, start: Maximum | None = None,
@@ -90,9 +99,7 @@ class BaselineFamily(Family):
         priors = (*regression.priors, *regression.aux_priors)
         locations, mapping = np.array([prior.location for prior in priors]), np.eye(len(priors))
         mapping[:columns, :columns] = regression.prior_basis
-        point = np.zeros(len(priors))
-        point[:columns] = design.mean(axis=0) * self.prior_units(regression.y)[0]
-        point = start.point if start else point
+        point = self.starting_point(regression, counted, with_priors, start)
 
         def height(at: Array, precisions: Array) -> float:
             rows = np.where(counted > 0, counted * row_likelihoods(regression, at), 0)
@@ -198,7 +205,12 @@ def information_at(regression: Regression, point: Array, weights: Array = _ONE) 
     lower = -_differences(gradients(regression, _nudged_aux(regression, point), weights))
     upper = np.hstack([(design.T * (weights * curvature)) @ design, lower[:, : len(whitened)].T])
     whole = np.vstack([upper, lower])
-    return (whole + whole.T) / 2
+    return (whole + whole.T) / 2 + np.diag(is_at_limit(regression, point))
+
+
+def is_at_limit(regression: Regression, points: Array) -> Array:
+    """Such a parameter is given a unit of information, so that the matrix has an inverse."""
+    return (np.abs(points) >= INFINITE) & (np.arange(points.shape[-1]) >= len(regression.basis))
 
 
 def climb_together(
@@ -245,5 +257,6 @@ def _refit(regression: Regression, weights: Array) -> tuple[Array, Array]:
         fit = regression.refit(weights[at])
         points[at] = fit.point if fit else np.nan
         # A piece with no events just has a hazard of zero, as in a Kaplan–Meier curve.
-        separated[at] = bool(fit and fit.escape is not None and not has_events[at])
+        is_empty_piece = events is not None and has_events[at]
+        separated[at] = bool(fit and fit.escape is not None and not is_empty_piece)
     return points, separated

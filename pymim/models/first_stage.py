@@ -25,7 +25,7 @@ from pymim.support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
-    """It has one regression for each outcome, or for each outcome and arm."""
+    """It has one regression for each modelled outcome, or for each of those and each arm."""
 
     spec: Specification  # with the family, scale, reference and event as resolved
     trial: Trial
@@ -38,7 +38,7 @@ class FirstStage:
 
     @property
     def is_plain(self) -> bool:
-        """Whether its regressions are independent GLMs."""
+        """Whether its regressions can be sampled one at a time."""
         return len(self.trial.outcomes) == 1 and not self.has_latent_covariates
 
     @property
@@ -49,6 +49,10 @@ class FirstStage:
     @property
     def parameter_names(self) -> list[str]:
         return [name for regression in self.regressions for name in regression.parameter_names]
+
+    def in_arm(self, arm: int) -> list[int]:
+        """The positions of the regressions that predict for an arm."""
+        return [at for at, regression in enumerate(self.regressions) if arm in regression.arms]
 
     def with_settings(self, **changes: Any) -> "FirstStage":
         return replace(self, spec=replace(self.spec, **changes))
@@ -64,7 +68,7 @@ def regressions_of(trial: Trial, spec: Specification) -> tuple[Regression, ...]:
     arm_sets = [(arm,) for arm in everyone] if spec.arm_models == "separate" else [everyone]
     regressions = tuple(
         _regression(trial, spec, outcome, arms)
-        for outcome in range(len(trial.outcomes))
+        for outcome in range(len(trial.endpoint.modelled))
         for arms in arm_sets
     )
     if chosen_scaling(spec, regressions) == "qr":
@@ -77,10 +81,10 @@ def _regression(
 ) -> Regression:
     separate = len(arms) < len(trial.arms)
     chosen = trial.fitted_arm == arms[0] if separate else np.ones(len(trial.fitted), bool)
-    rows, y = trial.fitted[chosen], trial.outcomes[outcome].y[chosen]
+    modelled = trial.endpoint.modelled[outcome]
+    rows, y, family = trial.fitted[chosen], modelled.y[chosen], modelled.family
     formula = trial.formula.without(trial.treatment) if separate else trial.formula
-    family = trial.outcomes[outcome].family
-    parts = [trial.outcomes[outcome].name] if len(trial.outcomes) > 1 else []
+    parts = [modelled.name] if trial.endpoint.modelled[1:] else []
     if separate:
         parts.append(trial.arm_name(arms[0]))
     columns = filled(take_rows(trial.columns, rows))
@@ -103,7 +107,7 @@ def _regression(
         residuals = centred - whitened @ (whitened.T @ centred) / len(y)
         if np.abs(residuals).max() <= 1e-9 * np.ptp(y) or np.ptp(y) == 0:
             raise InputError(
-                f"The model reproduces {trial.outcomes[outcome].name!r} exactly, so a covariate "
+                f"The model reproduces {modelled.name!r} exactly, so a covariate "
                 f"must be derived from it. Remove that covariate."
             )
     priors = (*scaled_priors(spec, family, encoding, design, y), default_prior_mask(spec, encoding))
@@ -145,7 +149,7 @@ def declare_first_stage(trial: Trial, given: Specification) -> FirstStage:
         at=trial.missing.visits[trial.missing.at] if trial.missing and given.visit else None,
         family=tuple(outcome.family.name for outcome in outcomes),
         link=tuple(outcome.family.link for outcome in outcomes),
-        scale=tuple(str(measure.scale) for measure in trial.endpoint.measures),
+        scale=tuple(str(scale) for _, scale in trial.endpoint.scales),
     )
     trial.endpoint.check_options(trial, spec)
     check_smooths(trial.formula, spec)

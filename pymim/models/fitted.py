@@ -61,8 +61,9 @@ class FittedModel(ABC):
         self, rng: np.random.Generator, arm: int, draws: slice, means: list[Array]
     ) -> list[Array]:
         """Draw each outcome from its family, given its conditional means (draws, rows)."""
+        parts = zip(self.families(arm), means, self.aux(arm), strict=True)
         try:
-            return [self.families(arm)[0].draw(rng, means[0], self.aux(arm)[0][draws])]
+            return [family.draw(rng, mu, aux[draws]) for family, mu, aux in parts]
         except ValueError as error:
             raise EstimationError(
                 f"The model predicts a mean of {means[0].max():.3g} for a target row, too large to "

@@ -56,14 +56,14 @@ class RiskSets:
         areas, end = np.append(1, self.survival) * widths, self.survival_at(np.array(horizon))
         remaining = np.cumsum(areas[::-1])[::-1][1:]
         stakes = np.column_stack([remaining, end * (self.times <= horizon)])
-        return np.array([areas.sum(), end]), self._influence(stakes)
+        return np.array([areas.sum(), end]), self.influence(stakes)
 
     def curve(self, times: Array) -> tuple[Array, Array]:
         """The survival at these times, and each row's influence on it, (rows, times)."""
         values = self.survival_at(times)
-        return values, self._influence(values * (self.times[:, None] <= times))
+        return values, self.influence(values * (self.times[:, None] <= times))
 
-    def _influence(self, stakes: Array) -> Array:
+    def influence(self, stakes: Array) -> Array:
         """`stakes` (event times, figures) are the parts of each figure that lie past each time."""
         left = self.at_risk - self.events
         each = stakes / np.where(left > 1e-12 * self.at_risk, left, np.inf)[:, None]

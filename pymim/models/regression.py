@@ -76,6 +76,7 @@ class Family(ABC):
     has_events: ClassVar[bool] = False  # so a group of patients may have none
     is_discrete: ClassVar[bool] = False  # its values are whole numbers
     is_binary: ClassVar[bool] = False
+    is_categorical: ClassVar[bool] = False  # its expected values are the chances of its categories
     is_signed: ClassVar[bool] = False  # its mean can be negative
     is_quadratic: ClassVar[bool] = False  # its log likelihood is, so one Newton step fits it
     has_free_scale: ClassVar[bool] = False  # aux only multiplies the variance
@@ -186,6 +187,10 @@ class Family(ABC):
         raise NotImplementedError
 
 
+# One regression's model of some rows under an arm: its family, `family.mean(eta)`, and aux.
+Prediction = tuple[Family, Array, Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """One outcome of the trial."""
@@ -201,7 +206,7 @@ class Regression:
     """The model of one outcome in some arms: its data, design matrix and priors."""
 
     label: str  # empty when the analysis has only this regression
-    outcome: int
+    outcome: int  # its position in the endpoint's `modelled`
     arms: tuple[int, ...]  # those it predicts for
     rows: Array  # positions in the trial
     family: Family

@@ -23,12 +23,12 @@ _EVENTS = {
 }  # fmt: skip
 
 
-def _as_number(label: str) -> float | None:
+def as_number(label: str) -> float | None:
     return float(label) if re.fullmatch(r"-?\d+\.?\d*(e[+-]?\d+)?", label) else None
 
 
 def matching_level(asked: str, levels: tuple[str, ...]) -> str | None:
-    for same in (str, loose_label, _as_number):
+    for same in (str, loose_label, as_number):
         for level in levels:
             if same(asked) is not None and same(level) == same(asked):
                 return level

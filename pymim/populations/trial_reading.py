@@ -31,7 +31,6 @@ from pymim.populations.patients import (
 from pymim.populations.respelling import respelled
 from pymim.populations.responders import (
     check_responder,
-    non_responder_notices,
     rounded_past_the_cut,
     with_responder,
 )
@@ -186,7 +185,8 @@ def read_trial(
         formula = formula.without(treatment)
     variables = formula.variables + (balance.variables if balance else ())
     term_columns = formula.term_columns + (balance.term_columns if balance else [])
-    labels = columns_used_as_labels(variables) | set(formula.response_columns if spec.event else ())
+    labels = columns_used_as_labels(variables)
+    labels |= set(formula.response_columns if spec.event or spec.levels else ())
     names = [treatment, *term_columns, *formula.offset_columns, *formula.response_columns]
     nodes = (*formula.response_parts, *variables, *formula.offsets, Name(treatment))
     columns: dict[str, Column] = {
@@ -250,8 +250,7 @@ def read_trial(
         formula, take_rows(columns, observed), with_outcome, spec, notices
     )
     if missing and (missing.strategy == NON_RESPONDER).any():
-        for outcome in endpoint.outcomes:
-            notices += non_responder_notices(outcome.event, spec)
+        notices += endpoint.non_responder_notices(spec)
     if spec.missing_outcomes == NON_RESPONDER:
         endpoint = endpoint.with_non_responders(unobserved)
     if spec.dropout and missing:

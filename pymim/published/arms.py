@@ -33,8 +33,8 @@ class PublishedArms(ABC):
     tables: dict[str, Table] = field(default_factory=dict)
 
     @abstractmethod
-    def effect(self, first_stage: FirstStage) -> tuple[float, float]:
-        """The comparator's effect against the anchor, and its standard error."""
+    def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
+        """The comparator's effect against the anchor by each measure, and their covariance."""
 
     @abstractmethod
     def comparator_arm(self, trial: Trial) -> PublishedArm:
@@ -91,10 +91,10 @@ class PublishedMeans(PublishedArms):
     def as_read(self) -> dict[str, Any]:
         return {"statistics": self.statistics}
 
-    def effect(self, first_stage: FirstStage) -> tuple[float, float]:
+    def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
         link = first_stage.trial.endpoint.measures[0].scale.link
-        error = np.sqrt(link.slope(self.means) ** 2 @ self.variances)
-        return float(link.function(self.means) @ [1, -1]), float(error)
+        variance = link.slope(self.means) ** 2 @ self.variances
+        return np.array([link.function(self.means) @ [1, -1]]), np.array([[variance]])
 
     def comparator_arm(self, trial: Trial) -> PublishedArm:
         return PublishedArm(self.rows[0].arm, self.means, np.diag(self.variances))

@@ -11,7 +11,12 @@ from scipy import special
 
 from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmEstimates
-from pymim.estimands.comparator import CommonArmRow, Comparator, UnanchoredComparator
+from pymim.estimands.comparator import (
+    CommonArmRow,
+    Comparator,
+    PublishedEffect,
+    UnanchoredComparator,
+)
 from pymim.estimands.effects import (
     Effects,
     critical_value,
@@ -30,7 +35,7 @@ from pymim.published.arms import PublishedArms
 from pymim.published.curves.digitized import UNNAMED_ARM
 from pymim.published.tables.entries import tidy_entries, tidy_header
 from pymim.published.tables.plausibility import size_notices
-from pymim.published.tables.summary import Summary, outcomes_by_arm
+from pymim.published.tables.summary import Summary
 from pymim.reading.cell_grid import open_grid
 from pymim.reading.expressions.values import loose_label
 from pymim.reading.files import Source
@@ -51,6 +56,11 @@ _LARGEST_DIFFERENCE = 5  # in the outcome's sds
 
 def stated_effect(first_stage: FirstStage, notices: list[Notice]) -> tuple[float, float]:
     spec, scale = first_stage.spec, first_stage.trial.endpoint.measures[0].scale
+    if len(first_stage.trial.endpoint.measures) > 1:
+        raise InputError(
+            f"There is a {scale.words} for each cut, so one published effect is not enough. Give "
+            f"the published counts as {opt.comparator_arms}, or make the outcome binary."
+        )
     ratio = spec.comparator_ratio
     error = spec.comparator_std_error
     interval = spec.comparator_interval
@@ -181,8 +191,12 @@ class IndirectComparison(ABC):
         return [], []
 
 
+@dataclass(frozen=True, eq=False)
 class Anchored(IndirectComparison):
     """Our effect against the common control, less the published effect against it."""
+
+    published: Array  # by each measure
+    covariance: Array
 
     @classmethod
     def choose_arms(
@@ -204,13 +218,31 @@ class Anchored(IndirectComparison):
     @classmethod
     def from_arms(cls, arms: PublishedArms, first_stage: FirstStage) -> Self:
         (label, anchor), trial = (row.arm for row in arms.rows), first_stage.trial
-        words, effect = trial.endpoint.measures[0].scale.words, arms.effect(first_stage)
-        return cls(
-            Comparator(label, anchor, *effect, words, arms.source, arms.rows), arms, trial.arms
+        measures, (effects, covariance) = trial.endpoint.measures, arms.effects(first_stage)
+        figures = zip(
+            measures, effects.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True
         )
+        first, *others = (PublishedEffect(x.outcome.name, *each) for x, *each in figures)
+        comparator = Comparator(
+            label, anchor, first.estimate, first.std_error, measures[0].scale.words, arms.source,
+            arms.rows,
+        )  # fmt: skip
+        if others:
+            comparator = replace(
+                comparator, estimate=None, std_error=None, by_outcome=(first, *others)
+            )
+        return cls(comparator, arms, trial.arms, effects, covariance)
 
     @classmethod
     def check_options(cls, trial: Trial, spec: Specification, target: Target) -> None:
+        scale = trial.endpoint.measures[0].scale
+        if scale.null:
+            others = trial.endpoint.scales_for(type(trial.outcomes[0].family))
+            raise InputError(
+                f"An anchored comparison does not support the {scale.words}: two of them against "
+                "a common arm do not give that between the two treatments. Choose a "
+                f"{opt.scale} from {listing(x for x in others if not x.null)}."
+            )
         if spec.anchor and loose_label(spec.anchor) in map(loose_label, trial.arms[1:]):
             raise InputError(
                 f"The anchor must be the trial's reference arm, and {spec.anchor!r} is another of "
@@ -222,25 +254,25 @@ class Anchored(IndirectComparison):
 
     def effects(self, own: Effects, published_covariance: Array, conf_level: float) -> Effects:
         """The trials are independent, so their variances add."""
-        published, added = self.comparator.estimate or 0, (self.comparator.std_error or 0) ** 2
-        table = _add_published(
-            own, published, np.full(published_covariance.shape, added), conf_level
-        )
+        active, count = self.trial_arms[1:], len(self.trial_arms) - 1
+        added = np.tile(self.covariance, (count, count))
+        table = _add_published(own, np.tile(self.published, count), added, conf_level)
+        arms = (arm for arm in active for _ in self.published)
         effects = tuple(
             replace(effect, contrast=f"{arm} vs {self.comparator.label}")
-            for arm, effect in zip(self.trial_arms[1:], table.effects, strict=True)
+            for arm, effect in zip(arms, table.effects, strict=True)
         )
         return replace(table, effects=effects)
 
     def naive(self, first_stage: FirstStage, trusts_variance: bool) -> Effects | None:
         trial, level = first_stage.trial, first_stage.spec.conf_level
         raw = unadjusted_effects(first_stage, trusts_variance, as_estimand=True)
-        if len(raw) < len(trial.arms) - 1:
+        labels, found = Estimand(trial).labels, {(x.contrast, x.outcome): x for x in raw}
+        if len(raw) < len(labels):
             return None
-        estimates, errors = np.array([(x.estimate, x.std_error) for x in raw]).T
-        own = wald_effects(
-            Estimand(trial).labels, estimates, np.diag(errors**2), trial.cluster_df, level
-        )
+        ordered = (found[label.contrast, str(label.outcome)] for label in labels)
+        estimates, errors = np.array([(x.estimate, x.std_error) for x in ordered]).T
+        own = wald_effects(labels, estimates, np.diag(errors**2), trial.cluster_df, level)
         return self.effects(with_plug_in(own, None), np.zeros((len(raw), len(raw))), level)
 
     def checks(
@@ -310,7 +342,7 @@ class Unanchored(IndirectComparison):
         return AgainstPublishedArm(trial, published=self.arms.comparator_arm(trial))
 
     def effects(self, own: Effects, published_covariance: Array, conf_level: float) -> Effects:
-        return _add_published(own, 0, published_covariance, conf_level)
+        return _add_published(own, np.zeros(len(own.effects)), published_covariance, conf_level)
 
     def naive(self, first_stage: FirstStage, trusts_variance: bool) -> Effects | None:
         trial = first_stage.trial
@@ -329,10 +361,12 @@ class Unanchored(IndirectComparison):
         return self.effects(with_plug_in(own, None), raw.published_covariance, spec.conf_level)
 
 
-def _add_published(own: Effects, published: float, added: Array, conf_level: float) -> Effects:
-    """Subtract a published effect, and add the covariance from the publication's sampling error."""
+def _add_published(own: Effects, theirs: Array, added: Array, conf_level: float) -> Effects:
+    """Subtract published effects, and add the covariance from the publication's sampling error."""
     effects = []
-    for effect, more in zip(own.effects, np.diag(added).tolist(), strict=True):
+    for effect, published, more in zip(
+        own.effects, theirs.tolist(), np.diag(added).tolist(), strict=True
+    ):
         estimate, variance = effect.estimate - published, effect.variance + more
         df = None if effect.df is None else effect.df * (variance / effect.variance) ** 2
         half_width = critical_value(conf_level, df) * math.sqrt(variance)
@@ -390,7 +424,7 @@ def read_comparison(
             f"A published effect is for one outcome and one population. Remove cbind(), {opt.by} "
             f"and any {opt.target_subset} of a summary, or the published outcomes."
         )
-    if len(trial.endpoint.measures) > 1:
+    if len(trial.endpoint.scales) > 1:
         raise InputError(
             f"An indirect comparison does not support several scales. Give one {opt.scale}."
         )
@@ -403,8 +437,9 @@ def read_comparison(
     if states_effect(spec):
         label, anchor = spec.comparator or UNNAMED_ARM, spec.anchor or trial.arms[0]
         words = trial.endpoint.measures[0].scale.words
-        comparator = Comparator(label, anchor, *stated_effect(first_stage, notices), words)
-        return Anchored(comparator, None, trial.arms)
+        estimate, error = stated_effect(first_stage, notices)
+        comparator = Comparator(label, anchor, estimate, error, words)
+        return Anchored(comparator, None, trial.arms, np.array([estimate]), np.array([[error**2]]))
     if patients:
         return design.from_arms(patients, first_stage)
     if source is not None:
@@ -415,7 +450,9 @@ def read_comparison(
                 "and events or mean and sd."
             )
         tables["comparator_arms"], entries = grid.table, tidy_entries(grid, header, notices)
-        statistics = name_only_arm(outcomes_by_arm(entries, {}, trial, notices), spec)
+        statistics = name_only_arm(
+            trial.endpoint.published_results(entries, {}, trial, notices), spec
+        )
         notices += [*grid.table.notices, *size_notices(entries)]
     chosen = {x: statistics[x] for x in design.choose_arms(tuple(statistics), trial, spec)}
     arms = trial.endpoint.published_arms(chosen, first_stage, notices)

@@ -30,7 +30,6 @@ _UNSUPPORTED = {
     "interval": "Interval censoring and left censoring",
     "interval2": "Interval censoring and left censoring",
     "left": "Interval censoring and left censoring",
-    "mstate": "Competing risks and multi-state outcomes",
 }
 
 
@@ -41,6 +40,11 @@ def _parts_of(node: Node) -> tuple[Node, ...]:
     given = bind(node, _PARAMETERS)
     written = given.pop("type", Text("counting" if {"time2", "event"} <= given.keys() else "right"))
     sort = written.value if isinstance(written, Text) else deparse(written)
+    if sort == "mstate":
+        raise InputError(
+            f"Cannot use {deparse(node)}. For competing risks, write Surv(time, factor(status)), "
+            "whose first level is censoring. Other multi-state outcomes are not supported."
+        )
     if sort != "right" or "origin" in given or len(given) > 2:
         what = _UNSUPPORTED.get(sort, "Arguments other than a time and an event")
         raise InputError(

@@ -9,7 +9,7 @@ from typing import Any, Self
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.comparator import Comparator, PublishedEvents, PublishedMean
 from pymim.estimands.effects import Effect, JointTest, Unadjusted, critical_value, ratio_of
-from pymim.estimands.measures import Scale
+from pymim.estimands.measures import Scale, null_of
 from pymim.options import Settings
 from pymim.report.blocks import Block, Paragraph, TextTable, number, rounded, text_table
 from pymim.report.missing_outcomes import effect_notes
@@ -82,15 +82,16 @@ def estimated_rows(record: Record) -> list[Row]:
 
 def all_rows(record: Record) -> list[Row]:
     rows, published = estimated_rows(record), record.comparator
-    if published and published.estimate is not None and published.std_error is not None:
-        half_width = critical_value(record.settings.conf_level, None) * published.std_error
-        rows.append(
+    if published:
+        multiple, first = critical_value(record.settings.conf_level, None), rows[0]
+        rows += [
             Row(
-                "published", rows[0].outcome, published.estimate, published.std_error,
-                published.estimate - half_width, published.estimate + half_width,
-                f"{published.label} vs {published.anchor}", rows[0].scale,
+                "published", x.outcome, x.estimate, x.std_error,
+                x.estimate - multiple * x.std_error, x.estimate + multiple * x.std_error,
+                f"{published.label} vs {published.anchor}", first.scale,
             )
-        )  # fmt: skip
+            for x in published.effects_on(first.outcome)
+        ]  # fmt: skip
     for kind in ("naive", "overall", "population", "unadjusted"):
         rows += [Row.of(effect, kind) for effect in getattr(record, kind)]
     return rows
@@ -141,8 +142,9 @@ def estimate_columns(
 
 
 def label_columns(rows: Sequence[Row], settings: Settings) -> dict[str, list[str]]:
+    is_varied = len({row.outcome for row in rows}) > 1
     return {
-        "Outcome": [row.outcome if len(settings.family) > 1 else "" for row in rows],
+        "Outcome": [row.outcome if is_varied else "" for row in rows],
         f"By {settings.by}": [row.subgroup or "" for row in rows],
     }
 
@@ -295,7 +297,8 @@ def _test_sentences(record: Record) -> Iterator[str]:
         )
     if test := record.joint_test:
         caution = ", which is not a test of interaction" if by else ""
-        yield f"Joint test that every effect is zero{caution}: {_test_figures(test)}."
+        none = "there is no effect" if null_of(record.effects[0].scale) else "every effect is zero"
+        yield f"Joint test that {none}{caution}: {_test_figures(test)}."
 
 
 def interval_text(row: Row) -> str:

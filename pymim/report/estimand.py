@@ -86,8 +86,8 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
     """`name` replaces that of the target's file."""
     trial, spec, words = problem.trial, problem.spec, problem.trial.endpoint.estimand_words(problem)
     measures = " and ".join(
-        f"{' and '.join(x.scale.words for x in own)} of {_outcome(outcome, problem)}"
-        for outcome, own in itertools.groupby(trial.endpoint.measures, lambda x: x.outcome)
+        f"{' and '.join(scale.words for _, scale in own)} of {_outcome(outcome, problem)}"
+        for outcome, own in itertools.groupby(trial.endpoint.scales, lambda pair: pair[0])
     )
     population = _population(problem, name or target_name(problem))
     target = "The target is taken as fixed."

@@ -18,7 +18,7 @@ from pymim.support.atomic import check_free, whole_file
 from pymim.support.display import Folder
 from pymim.support.serialization import to_json
 
-_TABLES = ("effects", "means", "curves", "draws", "syntheses")
+_TABLES = ("effects", "means", "curves", "distribution", "draws", "syntheses")
 _SCRIPTS = ("script", "qc")
 _MOST_RDS_ROWS = 30_000_000
 
@@ -38,10 +38,8 @@ def _frames(result: Estimation, record: Record, what: str) -> Iterator[pd.DataFr
         yield draws_frame(result.problem.first_stage, posterior_of(result))
     elif what == "means":
         yield pd.DataFrame(to_json(record.means))
-    elif hasattr(record.sections, what):
-        yield pd.DataFrame(to_json(getattr(record.sections, what)))
     else:
-        raise InputError(f"This outcome has no {what}. Only a Surv() outcome does.")
+        yield pd.DataFrame(to_json(record.sections.table(what)))
 
 
 def export(

@@ -161,8 +161,8 @@ def save_result(
         inputs = record_inputs(result, record, moved_to or folder, staging)
         record = replace(record, provenance=record.provenance | {"inputs": inputs})
         document = record.to_dict()
-        curves = ["curves.csv"] if document["curves"] else []
-        for name in dict.fromkeys(("effects.csv", "means.csv", *curves, *exports)):
+        tables = [f"{name}.csv" for name in ("curves", "distribution") if document.get(name)]
+        for name in dict.fromkeys(("effects.csv", "means.csv", *tables, *exports)):
             what = EXPORTS.get(name, Path(name).stem)
             export(result, record, what, staging / name, False, moved_to or folder)
         blocks = _report(result, record, comparison[1] if comparison else [], better)

@@ -14,6 +14,7 @@ EXPORTS = {
     "effects.rds": "effects",
     "means.rds": "means",
     "curves.rds": "curves",
+    "distribution.rds": "distribution",
     "draws.csv": "draws",
     "draws.rds": "draws",
     "syntheses.csv": "syntheses",
@@ -24,7 +25,7 @@ EXPORTS = {
 ROLES = ("index", *TABLES, "draws")
 # Copies of inputs that were given as frames and not as files.
 COPIES = {role: f"input-{role}.parquet" for role in ROLES}
-_TABLES = ("effects.csv", "means.csv", "curves.csv")
+_TABLES = ("effects.csv", "means.csv", "curves.csv", "distribution.csv")
 ANALYSIS_FILES = (RECORD, "report.html", "comparison.json", *_TABLES, *EXPORTS, *COPIES.values())
 
 

@@ -219,13 +219,15 @@ _CAUTIONS = {
     "A subgroup analysis has no result.": "subgroups-failed",
     "The outcome model may not fit the data, and its form may affect the result.":
         "mean-misfit baseline-misfit",
+    "The odds do not appear to be proportional across the categories.": "odds-not-proportional",
+    "The indirect effect is on a scale that a common arm links only roughly.": "not-transitive",
     "The hazards do not appear to be proportional.": "hazards-not-proportional",
     "The data vary otherwise than the model assumes, so the intervals may have the wrong width.":
         "variance-misfit published-overdispersion",
     "Some rows may not be independent patients, so the intervals may be too narrow.":
         "repeated-patients repeated-rows grouped-rows",
     "There are few events, patients or clusters for a model of this size.":
-        "few-events few-units few-clusters separation separated-resamples",
+        "few-events few-units few-clusters rare-cause separation separated-resamples",
     "A covariate is tied to the treatment, so their effects are hard to tell apart.":
         "covariate-tied-to-arm",
     "The prior distributions affect the result.": "prior-conflict dispersion-prior",
@@ -250,7 +252,7 @@ _CAUTIONS = {
         "negative-variance-draws poor-sampler small-syntheses",
     "The control arm, the event or the type of outcome was inferred, and should be confirmed.":
         "reference-assumed event-assumed family-assumed numeric-arms censoring-flag nearly-binary "
-        "total-as-failures",
+        "total-as-failures levels-assumed censoring-assumed",
     "Some values in the data may not have been read as they were meant.":
         "blank-flag blank-or-error codes-assumed column-case dates-and-numbers encoding "
         "error-cells footnote hidden-rows missing-as-false percent-format target-coding",

@@ -83,23 +83,24 @@ def _shift_line(axis: Any, rows: tuple[ShiftedEffect, ...], arm: str, record: Re
     estimates, *ends = zip(*(Row.of(row.effect).figures for row in rows), strict=True)
     axis.fill_between(shifts, *ends, color=BLUE, alpha=0.2, linewidth=0)
     axis.plot(shifts, estimates, "o-", markersize=4, color=BLUE)
-    axis.axhline(record.tested_value, color="black", linewidth=0.8, linestyle=":")
+    axis.axhline(record.tested_value(first.scale), color="black", linewidth=0.8, linestyle=":")
     for x in (each.point for each in record.shift_tipping_points):
-        if (x.contrast, x.scale, x.subgroup) == (first.contrast, first.scale, first.subgroup):
+        if x.is_of(first):
             axis.axvline(x.value, color=ORANGE, linestyle="--")
-    axis.set(xlabel=literal(f"Shift in {arm}", 40), ylabel=first.scale.words.capitalize())
+    axis.set(xlabel=literal(f"Shift in {arm}", 40), ylabel=first.scale.title_words)
 
 
 def _shift_grid(
     axis: Any, rows: tuple[ShiftedEffect, ...], arms: list[str], record: Record
 ) -> None:
     across, down = (sorted({row.shifts[arm] for row in rows}) for arm in arms)
-    null, size = record.tested_value, max(len(across), len(down))
+    scale, size = Row.of(rows[0].effect).scale, max(len(across), len(down))
+    null = record.tested_value(scale)
     for row in rows:
         x, y = across.index(row.shifts[arms[0]]), down.index(row.shifts[arms[1]])
         side = 1 + (row.effect.conf_low > null) - (row.effect.conf_high < null)
         axis.bar(x, 1, 1, y - 0.5, color=_FILLS[side], edgecolor="white", linewidth=0.5)
-        if size <= _MOST_LABELLED and not null:
+        if size <= _MOST_LABELLED and null == scale.null:
             text = plan_p_text(row.effect.p_value)
             axis.text(x, y, text, ha="center", va="center", fontsize=min(9, 75 / size))
     step = -(-size // _MOST_LABELLED)

@@ -7,7 +7,6 @@ from pymim.estimators.missing_outcomes import ShiftTippingPoint, VisitSummary, v
 from pymim.options import Settings, comma_separated, main_shift
 from pymim.populations.dropout import MAR, NON_RESPONDER
 from pymim.populations.trial import TrialCounts
-from pymim.reading.expressions.syntax import calls
 from pymim.report.blocks import Block, number, rounded, text_table
 from pymim.report.record import Record
 
@@ -82,16 +81,13 @@ def variance_sentence(record: Record) -> str:
     return text
 
 
-def shift_sentence(settings: Settings) -> str:
+def shift_sentence(record: Record) -> str:
+    settings = record.settings
     if not settings.shift:
         return ""
-    what = "outcomes"
+    what = record.sections.shifted_words(settings) or "outcomes"
     if settings.missing_outcomes == NON_RESPONDER:
         what = "chance of the event, from zero,"
-    elif calls(settings.formula, "Surv"):
-        what = "log hazard"
-    elif settings.event and not settings.responder:
-        what = "log odds"
     main = " and ".join(f"{main_shift(x):g} in arm {arm}" for arm, x in settings.shift)
     return f"For the main result, the imputed {what} had a shift of {main}."
 
@@ -107,7 +103,7 @@ def _imputation_model(record: Record) -> Iterator[str]:
             "random) or the reference arm's, and censored at a time drawn from the other patients' "
             "censoring times."
         )
-    elif settings.event and not settings.responder:
+    elif record.sections.shifted_words(settings):
         yield (
             "Outcomes were drawn from the outcome model's posterior, under the patient's own arm "
             "(missing at random) or the reference arm."
@@ -137,10 +133,10 @@ def method_sentences(record: Record) -> Iterator[str]:
     if sentence := missing_outcomes_sentence(settings, record.data.index):
         yield sentence
     if settings.missing_outcomes == NON_RESPONDER:
-        yield "A missing outcome was counted as not being the event."
+        yield f"A missing outcome was counted as {record.sections.non_response_words(settings)}."
     if settings.imputes_outcomes:
         yield from _imputation_model(record)
-        yield from filter(None, [shift_sentence(settings), variance_sentence(record)])
+        yield from filter(None, [shift_sentence(record), variance_sentence(record)])
     for arm, values in (pair for pair in settings.shift if pair[1][1:]):
         yield f"The shift in arm {arm} took the values {comma_separated(values)} in turn."
 
@@ -148,7 +144,7 @@ def method_sentences(record: Record) -> Iterator[str]:
 def effect_notes(record: Record) -> list[str]:
     notes = [
         missing_outcomes_sentence(record.settings, record.data.index),
-        shift_sentence(record.settings),
+        shift_sentence(record),
         variance_sentence(record),
     ]
     if record.settings.imputes_outcomes and record.settings.missing_outcomes != NON_RESPONDER:
@@ -186,11 +182,10 @@ def patient_blocks(record: Record) -> list[Block]:
 
 
 def tipping_words(point: ShiftTippingPoint, record: Record) -> str:
-    name, labels = (
-        point.point,
-        {(x.effect.contrast, x.effect.scale, x.effect.subgroup) for x in record.shifts},
-    )
-    which = ", ".join(filter(None, [name.contrast, name.scale, name.subgroup]))
+    name, effects = point.point, [row.effect for row in record.shifts]
+    labels = {(x.contrast, x.scale, x.outcome, x.subgroup) for x in effects}
+    outcome = name.outcome if record.has_several_outcomes else None
+    which = ", ".join(filter(None, [name.contrast, outcome, name.scale, name.subgroup]))
     others = "".join(f", with {value:g} in {arm}" for arm, value in point.other_shifts.items())
     return f"{number(name.value, 3)} in {point.arm}{others}" + (
         f" ({which})" if len(labels) > 1 else ""

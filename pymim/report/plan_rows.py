@@ -125,12 +125,10 @@ class PlanRow:
 
     @property
     def label(self) -> str:
-        if self.subgroup:
-            return f"{self.row.contrast}: {self.subgroup.column} = {self.row.subgroup}"
-        outcome = self.row.outcome if len(self.record.settings.family) > 1 else ""
-        return ": ".join(
-            filter(None, [outcome, self.row.contrast + NOTES[self.row.kind], self.row.subgroup])
-        )
+        row = self.row
+        outcome = row.outcome if self.record.has_several_outcomes else ""
+        subgroup = f"{self.subgroup.column} = {row.subgroup}" if self.subgroup else row.subgroup
+        return ": ".join(filter(None, [outcome, row.contrast + NOTES[row.kind], subgroup]))
 
     @property
     def cells(self) -> dict[str, str]:

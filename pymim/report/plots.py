@@ -1,5 +1,6 @@
 """The plots that every endpoint shares."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from pymim.estimators.bayesian import BayesianEstimation, posterior_of
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.regression import Regression
+from pymim.options import Settings
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.values import Factor, is_missing, raw
 from pymim.report.effects import (
@@ -26,6 +28,7 @@ from pymim.report.effects import (
     interval_title,
     p_statement,
     plan_p_text,
+    which_effects,
 )
 from pymim.report.estimand import arm_words
 from pymim.report.figures import (
@@ -81,7 +84,7 @@ def _figures(line: Line) -> str:
     return interval_text(line.row) + (f"\nn = {literal(line.n)}" if line.n else "")
 
 
-def _label_sides(axis: Any, sides: tuple[str, str], null: int) -> None:
+def _label_sides(axis: Any, sides: tuple[str, str], null: float) -> None:
     """Above the ends of the axis, which is widened so that each end is on its own side."""
     scale = axis.xaxis.get_transform()
     low, high, middle = scale.transform([*axis.get_xlim(), null])
@@ -99,6 +102,7 @@ def draw_forest(
     """Ratios are drawn as ratios, on a logarithmic axis."""
     sizes, positions = heights(lines), []
     is_ratio = all(line.row.ratios for line in lines)
+    null = 1 if is_ratio else lines[0].row.scale.null
     for at, line in enumerate(lines):
         positions.append(y := sum(sizes[:at]) + sizes[at] / 2)
         estimate, *ends = line.row.ratios if is_ratio else line.row.figures
@@ -109,7 +113,7 @@ def draw_forest(
             axis.plot([margin] * 2, [y - half, y + half], color=RED, linewidth=1, linestyle="--")
     if any(line.margin is not None for line in lines):
         title += ". The dashed line is the non-inferiority margin"
-    axis.axvline(int(is_ratio), color="black", linewidth=0.8, linestyle=":")
+    axis.axvline(null, color="black", linewidth=0.8, linestyle=":")
     axis.set_yticks(positions, [wrapped(line.label) for line in lines], fontsize=9)
     axis.set_ylim(sum(sizes) + 0.1, -0.1)
     numbers = axis.secondary_yaxis("right")
@@ -119,7 +123,7 @@ def draw_forest(
     if is_ratio:
         axis.set_xscale("log")
     if sides:
-        _label_sides(axis, sides, int(is_ratio))
+        _label_sides(axis, sides, null)
     if is_ratio:
         ratio_axis(axis, "x")
     else:
@@ -154,7 +158,7 @@ def patients(record: Record, row: Row) -> str:
 
 def margin_of(record: Record, row: Row) -> float | None:
     is_tested = any(test.contrast == row.contrast for test in record.non_inferiority)
-    return record.tested_value if is_tested else None
+    return record.tested_value(row.scale) if is_tested else None
 
 
 def side_labels(
@@ -173,23 +177,31 @@ def side_labels(
     return f"Favours {left}", f"Favours {right}"
 
 
+def _axis_title(rows: Sequence[Row], settings: Settings) -> str:
+    words = f"{rows[0].scale.natural_words}, with {interval_title(settings)}"
+    return (
+        words[0].upper() + words[1:] if rows[0].scale.at_each_cut else f"{rows[0].outcome}: {words}"
+    )
+
+
 def forest_plot(record: Record, better: str | None = None) -> Figure:
     settings, shown = record.settings, []
     by_measure: dict[tuple[str, Scale], list[Line]] = {}
     for row in all_rows(record):
         subgroup = f", {settings.by} = {row.subgroup}" if row.subgroup else ""
-        label = row.contrast + subgroup + NOTES[row.kind]
+        cut, outcome = (f"{row.outcome}: ", "") if row.scale.at_each_cut else ("", row.outcome)
+        label = cut + row.contrast + subgroup + NOTES[row.kind]
         line = Line(
             label, row, _COLOURS.get(row.kind, BLUE), patients(record, row), margin_of(record, row)
         )
         if not (row.kind == "population" and record.overall):
-            by_measure.setdefault((row.outcome, row.scale), []).append(line)
-    for (outcome, scale), lines in by_measure.items():
+            by_measure.setdefault((outcome, row.scale), []).append(line)
+    for (_, scale), lines in by_measure.items():
         pairs = [
             [arm_words(settings.treatment, x) for x in compared_arms(record, line.row)]
             for line in lines
         ]
-        title = f"{outcome}: {scale.natural_words}, with {interval_title(settings)}"
+        title = _axis_title([line.row for line in lines], settings)
         shown.append((lines[:_MOST_LINES], title, side_labels(pairs, scale, better)))
     tallest = max(
         0.34 * sum(heights(lines)) + 0.14 * max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides)
@@ -209,20 +221,21 @@ def subgroups_plot(record: Record, better: str | None) -> Figure:
     if not record.subgroups:
         raise InputError(f"This result has no subgroup analyses to plot. Add {opt.subgroups}.")
     settings, rows = record.settings, list(map(Row.of, record.effects))
+    names = which_effects(rows)["Effect"]
     lines = [
-        Line(f"{x.contrast}, overall", x, "black", patients(record, x), margin_of(record, x))
-        for x in rows
+        Line(f"{name}, overall", x, "black", patients(record, x), margin_of(record, x))
+        for name, x in zip(names, rows, strict=True)
     ]
-    for each in record.subgroups:
+    for each, name in zip(record.subgroups, itertools.cycle(names), strict=False):
         row, p = Row.of(each.effect), plan_p_text(each.interaction_p_value)
-        label = f"{each.column} = {row.subgroup}" + (f", {row.contrast}" if rows[1:] else "")
+        label = f"{each.column} = {row.subgroup}" + (f", {name}" if rows[1:] else "")
         label += f" (interaction {p_statement(p)})" if p else ""
         size = sum(each.n[arm] for arm in compared_arms(record, row))
         lines.append(Line(label, row, n=f"{size:,}", margin=margin_of(record, row)))
     lines, scale = lines[:_MOST_LINES], rows[0].scale
     pairs = [[arm_words(settings.treatment, x) for x in compared_arms(record, row)] for row in rows]
     figure, (axis,) = panels(1, 8.0, 1.6 + 0.34 * sum(heights(lines)))
-    title = f"{rows[0].outcome}: {scale.natural_words}, with {interval_title(settings)}"
+    title = _axis_title(rows, settings)
     draw_forest(axis, lines, title, side_labels(pairs, scale, better))
     return figure
 
@@ -286,7 +299,7 @@ def _posterior(result: Estimation) -> Figure:
         title = f"{effect.outcome}: {effect.contrast}{subgroup}"
         axis.set_title(literal(title, 64 if len(effects) == 1 else 36), fontsize=10)
         density = f"{estimator_of(spec).draws_title} density"
-        axis.set(xlabel=Row.of(effect).scale.words.capitalize(), ylabel=density, yticks=[])
+        axis.set(xlabel=Row.of(effect).scale.title_words, ylabel=density, yticks=[])
     make_room(figure, [axis.get_title() for axis in axes[::3]])
     return figure
 
@@ -336,20 +349,19 @@ def sweep_plot(record: Record) -> Figure:
         raise InputError(f"This result has no sweep to plot. Add {opt.unmeasured}.")
     swept, count = sorted(record.sensitivity, key=lambda row: row.value), len(record.effects)
     figure, axes = panels(count, 6.0 if count == 1 else 4.0, 3.2)
+    names = which_effects([row.effect for row in swept[:count]])["Effect"]
     for at, axis in enumerate(axes):
         means = [x.value for x in swept[at::count]]
         rows = [Row.of(x.effect) for x in swept[at::count]]
         (estimates, *ends), first = zip(*(row.figures for row in rows), strict=True), rows[0]
         axis.fill_between(means, *ends, color=BLUE, alpha=0.2, linewidth=0)
         axis.plot(means, estimates, "o-", color=BLUE)
-        axis.axhline(record.tested_value, color="black", linewidth=0.8, linestyle=":")
+        axis.axhline(record.tested_value(first.scale), color="black", linewidth=0.8, linestyle=":")
         for x in record.tipping_points:
-            if (x.contrast, x.scale, x.outcome) == (first.contrast, first.scale, first.outcome):
+            if x.is_of(first):
                 axis.axvline(x.value, color=ORANGE, linestyle="--")
-        axis.set_title(literal(first.contrast, 38), fontsize=10)
-        axis.set(
-            xlabel=literal(f"Assumed {swept[0].measure}", 40), ylabel=first.scale.words.capitalize()
-        )
+        axis.set_title(literal(names[at], 38), fontsize=10)
+        axis.set(xlabel=literal(f"Assumed {swept[0].measure}", 40), ylabel=first.scale.title_words)
     make_room(figure, [axis.get_title() for axis in axes[::3]])
     return figure
 

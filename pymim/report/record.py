@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pymim.errors import Notice
+from pymim.errors import InputError, Notice
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.comparator import CommonArmRow, Comparator
 from pymim.estimands.decisions import AdjustedEffect, NonInferiority, tested_value
 from pymim.estimands.effects import Effect, JointTest, Unadjusted
+from pymim.estimands.measures import Scale
 from pymim.estimators.base import EndpointWords, Estimator
 from pymim.estimators.missing_outcomes import ShiftedEffect, ShiftTippingPoint, VisitSummary
 from pymim.estimators.registry import estimator_of
@@ -24,6 +25,12 @@ from pymim.populations.trial import TrialCounts
 from pymim.report.blocks import Block
 from pymim.support.display import SCHEMA
 from pymim.support.serialization import fields_to_json, inline, optional
+
+_OWNERS = {
+    "curves": "a Surv() outcome",
+    "medians": "a Surv() outcome with one kind of event",
+    "distribution": "an ordinal outcome",
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,12 @@ class EndpointSections:
     def summary_words(name: str, time: float | None, digits: int = 6) -> str:
         return name
 
+    def table(self, name: str) -> Iterable[Any]:
+        """The rows of one of its fields."""
+        if not hasattr(self, name):
+            raise InputError(f"This outcome has no {name}. Only {_OWNERS[name]} does.")
+        return getattr(self, name)
+
     def means_title(self, record: "Record") -> str:
         return "Marginal mean"
 
@@ -103,6 +116,14 @@ class EndpointSections:
 
     def method_words(self, record: "Record") -> EndpointWords:
         return EndpointWords()
+
+    def non_response_words(self, settings: Settings) -> str:
+        """What a non-responder is counted as."""
+        return "not being the event"
+
+    def shifted_words(self, settings: Settings) -> str | None:
+        """What a shift is added to, if outcomes are imputed from the outcome model itself."""
+        return "log odds" if settings.event and not settings.responder else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -159,11 +180,14 @@ class Record:
     def has_draws(self) -> bool:
         return self.estimator.draw_count_option(self.settings.variance) is not None
 
+    def tested_value(self, scale: Scale) -> float:
+        """Any margin, or else the null value."""
+        return tested_value(self.settings, scale)
+
     @property
-    def tested_value(self) -> float:
-        """On the analysis's scale: any margin, or else the null value."""
-        assert self.effects[0].scale
-        return tested_value(self.settings, self.effects[0].scale)
+    def has_several_outcomes(self) -> bool:
+        """Each cut of an ordinal outcome counts as one."""
+        return len({row.outcome for row in self.effects}) > 1
 
     def to_dict(self) -> dict[str, Any]:
         document = fields_to_json(self)

@@ -35,6 +35,7 @@ def subgroup_blocks(record: Record) -> Iterator[Block]:
     is_first = [at == 0 or rows[at - 1].column != row.column for at, row in enumerate(rows)]
     labels = {
         "Subgroup": [f"{row.column} = {row.effect.subgroup}" for row in rows],
+        "Outcome": [row.effect.outcome or "" for row in rows if record.has_several_outcomes],
         "Comparison": [row.effect.contrast for row in rows],
         "n (events)" if rows[0].events else "n": [subgroup_counts(record, row) for row in rows],
     }

@@ -243,7 +243,9 @@ def target_blocks(record: Record) -> list[Block]:
     columns = {
         "If the population had": [row.assumption for row in rows],
         "Effect": [
-            ", ".join(filter(None, (x.contrast, x.subgroup, x.scale))) for x in rows if has_several
+            ", ".join(filter(None, (x.contrast, x.outcome, x.subgroup, x.scale)))
+            for x in rows
+            if has_several
         ],
         "The estimate moves by": [number(row.shift, 2) for row in rows],
         "In SEs": [f"{row.shift_in_std_errors:.2f}" for row in rows],

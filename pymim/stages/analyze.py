@@ -8,6 +8,7 @@ treatment alone (equation 3):
 This gives an estimate delta-hat of the marginal effect, and its variance v-hat.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -48,6 +49,13 @@ class Analyses(Displayed):
         ]
         title = f"Analyses of {len(self.estimates):,} syntheses"
         return Card(title, rows, "pool() combines them, and tidy() lists them.")
+
+    @classmethod
+    def joined(cls, parts: Sequence["Analyses"]) -> "Analyses":
+        """From the analyses of consecutive batches of syntheses."""
+        estimates, variances = zip(*((x.estimates, x.variances) for x in parts), strict=True)
+        within = np.average([x.within for x in parts], axis=0, weights=list(map(len, estimates)))
+        return cls(parts[0].labels, np.concatenate(estimates), np.concatenate(variances), within)
 
     def tidy(self) -> pd.DataFrame:
         """A row for each synthesis and effect."""

@@ -37,8 +37,9 @@ def synthesize(model: FittedModel, problem: Problem) -> "Syntheses":
 class Syntheses(Displayed, Sequence[pd.DataFrame]):
     """A sequence of M data frames: the target's covariates, the treatment and the outcomes.
 
-    A binary outcome is 1 for the event. A time to an event is censored at the horizon, and has a
-    second column that is 1 for an event. Active arms come first and the reference last.
+    A binary outcome is 1 for the event, and an ordinal one is an ordered categorical. A time to an
+    event is censored at the horizon, and has a second column that is 1 for an event, or that names
+    its cause. Active arms come first and the reference last.
 
     Examples
     --------
@@ -69,11 +70,18 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
 
     @cached_property
     def event_counts(self) -> Array | None:
-        """A shortcut for resampled binary outcomes: an arm's events are one binomial count."""
-        if not (self.predictor.is_binary and self.chosen_design.size and self.chosen_design.arms):
+        """A shortcut for resampled categories: an arm's counts are one binomial or multinomial
+        draw."""
+        size, arms = self.chosen_design.size, self.chosen_design.arms
+        if not (self.predictor.is_categorical and size and arms):
             return None
-        rng = generator(self.problem.spec.seed, Stream.SYNTHESIS, 1)
-        return rng.binomial(self.chosen_design.size, np.clip(self.chosen_design.arms.values, 0, 1))
+        rng, chances = (
+            generator(self.problem.spec.seed, Stream.SYNTHESIS, 1),
+            arms.values.clip(0, 1),
+        )
+        if self.predictor.is_binary:
+            return rng.binomial(size, chances)
+        return rng.multinomial(size, chances / chances.sum(axis=-1, keepdims=True))
 
     @property
     def problem(self) -> Problem:
@@ -123,8 +131,8 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
     def _cell(self, cell: tuple[int, int], m: int) -> tuple[Array, list[Array]]:
         """Positions in the target, and each outcome there."""
         if self.event_counts is not None:
-            events, size = self.event_counts[m][cell][0], self.sizes[0]
-            return tiles.rows_given_events(self.predictor, cell, m, events, size)
+            counts, size = self.event_counts[m][cell], self.sizes[0]
+            return tiles.rows_given_counts(self.predictor, cell, m, counts, size)
         block, at = divmod(m, tiles.BLOCK)
         if block not in self._last_block:
             self._last_block.clear()

@@ -126,7 +126,7 @@ def _about_data(record: Record) -> Iterator[str]:
         yield f"The outcome is at visit {settings.at}."
     if settings.imputes_outcomes and any(arm.events for arm in record.arms):
         yield "n includes those patients, and events are those that were observed."
-    yield from filter(None, [shift_sentence(settings), variance_sentence(record)])
+    yield from filter(None, [shift_sentence(record), variance_sentence(record)])
     if record.shifts:
         yield tipping_sentence(record, tested_words(record))
     yield from patients_left_out(counts)

@@ -34,7 +34,7 @@ def _tests(record: Record) -> list[tuple[float, bool]]:
     return [
         (1.0, True)
         if x.p_value is None or not x.scale
-        else (x.p_value, (x.estimate < 0) == (is_lower != x.scale.is_reversed))
+        else (x.p_value, (x.estimate < x.scale.null) == (is_lower != x.scale.is_reversed))
         for x in effects
     ]
 

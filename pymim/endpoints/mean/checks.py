@@ -210,7 +210,8 @@ def _family_checks(problem: Problem, fit: EffectFit | None, warns: bool) -> Iter
             other = (
                 f"For counts, use {opt.family('negative-binomial')}."
                 if is_counts
-                else "A mean difference takes the steps of a score as equal."
+                else f"A mean difference takes the steps of a score as equal. For ranks, use "
+                f"{opt.family('ordinal')}."
             )
             warning = Notice(
                 "family-assumed",

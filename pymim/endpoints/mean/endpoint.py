@@ -52,13 +52,15 @@ if TYPE_CHECKING:
     from pymim.report.figures import Plot
 
 
-def _half(log_odds_ratio: float) -> float:
+def half_log_odds_ratio(log_odds_ratio: float) -> float:
     """VanderWeele's approximation of the log risk ratio, for a common outcome."""
     return log_odds_ratio / 2
 
 
 _FOR_RISKS = [
-    Scale("log-or", "odds ratio", LOGIT, of_proportions=True, as_log_risk_ratio=_half),
+    Scale(
+        "log-or", "odds ratio", LOGIT, of_proportions=True, as_log_risk_ratio=half_log_odds_ratio
+    ),
     Scale("log-rr", "risk ratio", LOG, of_proportions=True),
     Scale("rd", "risk difference", of_proportions=True),
     Scale("md", "risk difference", of_proportions=True),

@@ -139,7 +139,7 @@ class Binomial(GlmFamily):
     name = r_family = "binomial"
     support = "two values"
     links = ("logit", "probit", "cloglog")
-    is_binary = is_discrete = has_events = joins_copula = True
+    is_binary = is_categorical = is_discrete = has_events = joins_copula = True
     statsmodels_family = "Binomial"
 
     def __init__(self, link: str | None = None) -> None:

@@ -119,8 +119,9 @@ def read_outcome(
         levels = as_factor(value).used_levels()
         raise InputError(
             f"The outcome {name!r} has the {len(levels)} values {listing(levels, 5)}, but the "
-            f"{family.name} family needs {family.support}. Choose another {opt.family}, or make it "
-            f"binary with a comparison, such as I({deparse(node)} == {levels[-1]!r})."
+            f"{family.name} family needs {family.support}. For ordered categories, give "
+            f"{opt.family('ordinal')} and {opt.levels}. Or make it binary with a comparison, "
+            f"such as I({deparse(node)} == {levels[-1]!r})."
         )
     if family.is_binary:
         event, factor = event_level(value, name, event, notices), as_factor(value)

@@ -1,28 +1,26 @@
 """Checks of a survival model: proportional hazards, the fit over time, and censoring."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from scipy import special
 
 from pymim.endpoints.survival import model
-from pymim.endpoints.survival.curves import time_grid
+from pymim.endpoints.survival.curves import LOG_HR, time_grid
 from pymim.endpoints.survival.reading import STEADY_AT_RISK
 from pymim.errors import EstimationError, Notice, PymimError, opt
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.checks.balance import Covariates
+from pymim.estimators.checks.baseline_models import baseline_model_checks
 from pymim.estimators.checks.checker import ModelChecker
-from pymim.estimators.checks.fit import EffectFit, units_check, variance_check
-from pymim.estimators.checks.model_form import AddedTerms, model_form_check
-from pymim.models.baseline import STEP, baseline_fit, information_at, row_scores
+from pymim.models.baseline import STEP, baseline_fit
 from pymim.models.cox import CoxFit, fit_cox, two_arm_cox
 from pymim.models.kaplan_meier import censored_at
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.regression import Regression
 from pymim.models.tilting import independent_columns
-from pymim.populations.patients import cluster_sums, cross_product
+from pymim.populations.patients import cross_product
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 
@@ -35,74 +33,27 @@ _CURVE_PERIODS, _ROWS_FOR_SLOPES = 24, 5000
 
 
 def survival_checks(checker: ModelChecker, horizon: float) -> list[ModelCheck]:
-    problem, fit, checks = checker.problem, checker.fit, checker.unfitted()
-    family = cast(model.SurvivalFamily, problem.trial.outcomes[0].family)
-    if fit:
-        # Censoring leaves the model no kurtosis, so the rows' own influences give the chance error.
-        squares = (fit.linear.fit_influence(None) @ fit.jacobian.T) ** 2
-        chance_error = squares.std(axis=0) * np.sqrt(len(squares)) / (2 * squares.sum(axis=0))
-        checks = [
-            variance_check(fit, None, chance_error, checker.trusts_variance),
-            model_form_check(fit, checker.additions, _moves),
-        ]
-        if not checker.trusts_variance:
-            checks.append(units_check(fit, *_sandwich_support(fit)))
-    checks.append(proportional_hazards_check(problem))
-    if fit:
-        checks.append(curves_check(problem, horizon))
-    if fit and not family.has_knots:
-        checks.append(baseline_check(problem, family.words))
-    return [*checks, *checker.data(), *checker.priors(), *checker.subgroups()]
-
-
-def _moves(fit: EffectFit, additions: list[AddedTerms]) -> tuple[Array, Array]:
-    """Each effect's move and its error, by the observed information with the columns added."""
-    trial, linear = fit.problem.trial, fit.linear
-    moves, modelled = np.zeros((2, len(fit.estimates)))
-    influence = np.zeros((len(trial.table), len(fit.estimates)))
-    parts = zip(additions, linear.points, linear.gradients, linear.extended_gradients, strict=True)
-    for own, point, gradient, further in parts:
-        regression, columns = own.regression, len(own.regression.basis)
-        added = own.columns(regression.design, trial.arm[regression.rows])
-        spanned = regression.whitened.T @ added / len(added)
-        new = added - regression.whitened @ spanned
-        values, vectors = np.linalg.eigh(new.T @ new / len(new))
-        mapping = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
-        design = np.hstack([regression.whitened, new @ mapping])
-        richer = replace(regression, design=design, basis=np.eye(design.shape[1]))
-        start = np.insert(point, columns, np.zeros(mapping.shape[1]))
-        on_new = (further - gradient[:, :columns] @ spanned) @ mapping
-        slopes = fit.jacobian @ np.hstack([gradient[:, :columns], on_new, gradient[:, columns:]])
-        reach = np.linalg.pinv(information_at(richer, start), hermitian=True) @ slopes.T
-        before = baseline_fit(regression)
-        differences = row_scores(richer, start) @ reach
-        differences -= before.scores @ before.covariance @ (fit.jacobian @ gradient).T
-        moves += differences.sum(axis=0)
-        influence[regression.rows] += differences
-        plain = fit.jacobian @ gradient
-        modelled += np.diag(slopes @ reach - plain @ before.covariance @ plain.T)
-    # With few events to a column, the sandwich alone is too small, and raises false alarms.
-    return moves, np.sqrt(np.maximum(np.diag(cross_product(influence, fit.clusters)), modelled))
-
-
-def _sandwich_support(fit: EffectFit) -> tuple[Array, Array]:
-    """Each unit's share of the variance, which is its share of its arm's expected events."""
-    trial, regressions = fit.problem.trial, fit.problem.first_stage.regressions
-    expected = np.zeros((len(trial.table), len(trial.arms)))
-    for regression, point in zip(regressions, fit.linear.points, strict=True):
-        whitened, aux = regression.split(point)
-        eta = regression.whitened @ whitened
-        arms = trial.arm[regression.rows]
-        hazards = model.cumulative_hazards(regression, arms, regression.y[:, 0], eta, aux)
-        expected[regression.rows, trial.arm[regression.rows]] = np.minimum(hazards, 1)
-    estimand, totals = fit.problem.estimand, expected.sum(axis=0)
-    shares = cluster_sums(expected / totals**2, fit.clusters)
-    pairs = (
-        shares[:, estimand.active_arms] + shares[:, estimand.reference_arms].sum(axis=1)[:, None]
+    problem, fit, checks = (
+        checker.problem,
+        checker.fit,
+        baseline_model_checks(checker, expected_events),
     )
-    df = pairs.sum(axis=0) ** 2 / (pairs**2).sum(axis=0) - 1
-    each = np.resize(np.repeat(df, len(estimand.measures)), len(fit.estimates))
-    return np.maximum(each, 1), np.ones(len(each))
+    return [*checks, *hazard_checks(problem, horizon, bool(fit)), *checker.general()]
+
+
+def hazard_checks(problem: Problem, horizon: float, has_fit: bool) -> Iterator[ModelCheck]:
+    family = cast(model.SurvivalFamily, problem.trial.outcomes[0].family)
+    yield proportional_hazards_check(problem)
+    if has_fit:
+        yield curves_check(problem, horizon)
+    if has_fit and not family.has_knots:
+        yield baseline_check(problem, family.words)
+
+
+def expected_events(regression: Regression, arms: Array, point: Array) -> Array:
+    whitened, aux = regression.split(point)
+    eta = regression.whitened @ whitened
+    return np.minimum(model.cumulative_hazards(regression, arms, regression.y[:, 0], eta, aux), 1)
 
 
 def cox_counterpart(problem: Problem) -> tuple[CoxFit, Array, Array]:
@@ -138,12 +89,12 @@ def proportional_hazards_check(problem: Problem) -> ModelCheck:
     assumes = cast(model.SurvivalFamily, problem.trial.outcomes[0].family).has_proportional_hazards
     shares_baseline = problem.spec.arm_models == "shared"
     if of_arms < TREATMENT_LEVEL:
+        prefer = f", and prefer {opt.scale('rmst')} to a hazard ratio, which depends on the horizon"
         warning = Notice(
             "hazards-not-proportional",
             "The model takes the treatment's hazard ratio as constant, but it changes over time "
             f"({p_words(of_arms)}), so the curves and the effects may be biased. Use "
-            f"{opt.arm_models('baselines')}, and prefer {opt.scale('rmst')} to a hazard ratio, "
-            "which depends on the horizon.",
+            f"{opt.arm_models('baselines')}{prefer if LOG_HR in problem.spec.scale else ''}.",
         )
     if covariates.shape[1]:
         of_covariates = fit.proportionality_test(covariates)
@@ -303,9 +254,9 @@ def family_option(problem: Problem, names: str) -> str:
     return opt.family(names) + (f" with {opt.arm_models('baselines')}" if keeps else "")
 
 
-def censoring_check(covariates: Covariates, horizon: float) -> ModelCheck:
+def censoring_check(covariates: Covariates, y: Array, horizon: float) -> ModelCheck:
     """Kaplan–Meier curves, weighted or not, need censoring to be independent of the covariates."""
-    times, events = covariates.trial.outcomes[0].y.T
+    times, events = y.T
     censored = np.column_stack([times, (events == 0) & (times < horizon)])
     if censored[:, 1].sum() < _FEWEST_CENSORED:
         return not_run(CENSORING, "few are censored before the horizon")
@@ -323,8 +274,8 @@ def censoring_check(covariates: Covariates, horizon: float) -> ModelCheck:
     p = float(special.chdtrc(terms.shape[1], statistic))
     warning = Notice(
         "censoring-informative",
-        f"Censoring depends on the covariates ({p_words(p)}), which biases the Kaplan–Meier curves "
-        f"and Cox models that {opt.method(covariates.problem.spec.method)} rests on. Use "
+        f"Censoring depends on the covariates ({p_words(p)}), which biases the observed curves and "
+        f"hazards that {opt.method(covariates.problem.spec.method)} rests on. Use "
         f"{opt.method('mim')}, which needs censoring to be independent only given the covariates.",
     )
     finding = f"{p_words(p)} for dependence on the covariates"

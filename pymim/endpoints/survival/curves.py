@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.estimands.measures import LOG, Difference, Measure, Scale
+from pymim.estimands.measures import LOG, Measure, Scale
 from pymim.support.arrays import Array
 
 _NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -20,7 +20,6 @@ _POWERS = np.arange(5)
 _SLOPES = (_POWERS * _NODES[:, None] ** np.maximum(_POWERS - 1, 0)) @ np.linalg.inv(
     _NODES[:, None] ** _POWERS
 )
-_EDGES = np.concatenate([[0], 3.0 ** np.arange(-5, 0) / 6, np.arange(1, 7) / 6])  # of the horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +91,17 @@ class TimeGrid:
 
 
 def time_grid(horizon: float, kinks: Array) -> TimeGrid:
+    return TimeGrid(panel_edges(horizon, kinks, 6))
+
+
+def panel_edges(horizon: float, kinks: Array, count: int) -> Array:
+    """Of `count` equal panels, which are cut at the kinks and ever more finely towards zero."""
     inner = np.unique(kinks[kinks < horizon * (1 - 1e-9)])
-    regular = horizon * _EDGES
+    regular = horizon * (
+        np.concatenate([[0], 3.0 ** np.arange(-5, 0), np.arange(1, count + 1)]) / count
+    )
     is_apart = ~np.isclose(regular[:, None], inner, rtol=1e-9, atol=0).any(axis=1)
-    return TimeGrid(np.sort(np.append(regular[is_apart], inner)))
+    return np.sort(np.append(regular[is_apart], inner))
 
 
 def _hazard_to_risk_ratio(log_hazard_ratio: float) -> float:
@@ -139,12 +145,6 @@ class HazardRatio(Measure):
 
     def margins(self, values: Array) -> list[Array]:
         return [1 - values[..., -1]]
-
-
-class RestrictedMeanDifference(Difference):
-    @property
-    def limit(self) -> float:
-        return float(self.weights.sum())  # the horizon
 
 
 def log_log_band(survival: Array, errors: Array, multiple: float) -> tuple[Array, Array]:

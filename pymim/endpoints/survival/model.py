@@ -168,7 +168,7 @@ class _OneArm(SurvivalFamily):
         return self.family.pymc_density(y, eta + offset, aux[self.positions])
 
 
-def _knots_with_events(knots: Sequence[float], event_times: Array) -> list[float]:
+def knots_with_events(knots: Sequence[float], event_times: Array) -> list[float]:
     """Leaves out the knots that would give the arm a piece with no event."""
     before = np.sort(event_times).searchsorted(knots, "right")
     is_kept = (np.diff(before, prepend=0) > 0) & (before < len(event_times))
@@ -212,7 +212,7 @@ class ArmBaselines(SurvivalModel):
     ) -> SurvivalFamily:
         own = y[y[:, 2] == arm]
         if knots is not None:
-            knots = _knots_with_events(knots, own[own[:, 1] == 1, 0])
+            knots = knots_with_events(knots, own[own[:, 1] == 1, 0])
         try:
             family = self.pooled.adapted_to(own, knots, adaptive)
         except InputError as error:

@@ -38,7 +38,7 @@ _MOST_ROWS = 2000
 _SLOPE_DRAWS = 400
 
 
-def _time_label(result: Estimation) -> str:
+def time_label(result: Estimation) -> str:
     return f"Time: {literal(deparse(result.problem.trial.formula.response_parts[0]))}"
 
 
@@ -50,7 +50,7 @@ def _subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
     groups = result.problem.target.groups[:_MOST_PANELS]
     figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
     for axis, group in zip(axes, groups, strict=True):
-        axis.set(xlabel=_time_label(result), xlim=(0, result.problem.trial.endpoint.time))
+        axis.set(xlabel=time_label(result), xlim=(0, result.problem.trial.endpoint.time))
         if group.label is not None:
             axis.set_title(literal(f"{result.problem.spec.by} = {group.label}", 40), fontsize=10)
     return figure, axes
@@ -81,7 +81,7 @@ def curves_plot(result: Estimation) -> Figure:
 
 
 def kaplan_meier_plot(result: Estimation) -> Figure:
-    trial, label = result.problem.trial, _time_label(result)
+    trial, label = result.problem.trial, time_label(result)
     names = [literal(arm, 24) for arm in trial.arms]
     lines = len(names) * (1 + max(name.count("\n") for name in names))
     figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * lines, across=1)
@@ -156,7 +156,7 @@ def hazard_ratio_plot(result: Estimation) -> Figure:
 
 
 def proportional_hazards_plot(result: Estimation) -> Figure:
-    label, trial = _time_label(result), result.problem.trial
+    label, trial = time_label(result), result.problem.trial
     if len(trial.arms) == 1:
         raise InputError("A study with one arm has no hazard ratio of its own to plot.")
     try:

@@ -149,7 +149,11 @@ class PublishedPatients(PublishedArms):
         )
         return two_arm_cox(active, control, first_stage.spec.ties)
 
-    def effect(self, first_stage: FirstStage) -> tuple[float, float]:
+    def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
+        estimate, error = self._effect(first_stage)
+        return np.array([estimate]), np.array([[error**2]])
+
+    def _effect(self, first_stage: FirstStage) -> tuple[float, float]:
         scale = first_stage.trial.endpoint.measures[0].scale
         horizon = _grid(first_stage.trial).horizon
         if scale != LOG_HR:

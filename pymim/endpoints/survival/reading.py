@@ -16,11 +16,13 @@ from pymim.reading.expressions.values import Columns, Dates, Factor, as_factor, 
 from pymim.reading.formula import Formula
 from pymim.support.arrays import Array
 
-_CENSORING = re.compile(r"(.*[._])?(cnsr|censor|censored|censoring|iscensored)\d*([._].*)?", re.I)
+CENSORING_FLAG = re.compile(
+    r"(.*[._])?(cnsr|censor|censored|censoring|iscensored)\d*([._].*)?", re.I
+)
 _FEWEST_TO_JUDGE = 50
 
 
-def _times(node: Node, columns: Columns, locate: Locate) -> Array:
+def read_times(node: Node, columns: Columns, locate: Locate) -> Array:
     value = Evaluator(columns, {}).column(node)
     if isinstance(value, Factor | Dates):
         holds = "dates" if isinstance(value, Dates) else f"labels ({listing(value.levels, 3)})"
@@ -45,14 +47,14 @@ def read_events(node: Node, columns: Columns, locate: Locate) -> Array:
         levels = value.used_levels()
         raise InputError(
             f"The event {name} holds the labels {listing(levels)}, which R takes for competing "
-            f"risks, and those are not supported. Say which is the event, as in {name} == "
-            f"{levels[-1]!r}; the rest are then censored."
+            f"risks. For those, name the cause with {opt.event}. Or say which is the event, as in "
+            f"{name} == {levels[-1]!r}; the rest are then censored."
         )
     codes = require_finite(raw(value), node, locate)
     found = np.unique(codes).tolist()
     if set(found) <= {0, 1}:
         return codes
-    flag = next(filter(_CENSORING.fullmatch, columns_in(node)), None)
+    flag = next(filter(CENSORING_FLAG.fullmatch, columns_in(node)), None)
     if set(found) <= {1, 2}:
         return codes - 1
     shown = listing(f"{code:g}" for code in found)
@@ -63,8 +65,9 @@ def read_events(node: Node, columns: Columns, locate: Locate) -> Array:
         )
     raise InputError(
         f"The event {name} has the values {shown}, but must be 0 and 1, 1 and 2, or logical. "
-        f"Competing risks are not supported. {name} == {found[-1]:g} censors the other codes, "
-        "which gives a cause-specific hazard, and survival as if the other causes could not occur."
+        f"For competing risks, write factor({name}), and name the cause with {opt.event}. "
+        f"{name} == {found[-1]:g} would censor the other codes, which gives a cause-specific "
+        "hazard, and survival as if the other causes could not occur."
     )
 
 
@@ -73,7 +76,7 @@ def _reversed_flag_notices(
 ) -> Iterator[Notice]:
     ordered = events[np.lexsort([events, times])]
     early, late = ordered[: len(ordered) // 2].mean(), ordered[-len(ordered) // 10 :].mean()
-    flags = [name for name in columns_in(node) if _CENSORING.fullmatch(name)]
+    flags = [name for name in columns_in(node) if CENSORING_FLAG.fullmatch(name)]
     if (
         flags
         and not isinstance(columns[flags[0]], Factor)
@@ -107,7 +110,7 @@ def read_follow_up(
     parts: tuple[Node, ...], columns: Columns, locate: Locate, notices: list[Notice]
 ) -> Array:
     """(rows, 2)."""
-    times = _times(parts[0], columns, locate)
+    times = read_times(parts[0], columns, locate)
     if len(parts) == 1:
         return np.column_stack([times, np.ones(len(times))])
     events = read_events(parts[1], columns, locate)
@@ -147,7 +150,7 @@ def few_at_risk_notices(curves: dict[str, Array], horizon: float, reads_end: boo
     digits = 2 - math.floor(math.log10(ends[name]))
     message = (
         f"Only {(curves[name][:, 0] >= horizon).sum()} patients of {name} are still at risk at the "
-        f"horizon, {horizon:g}. The estimate rests on that arm's Kaplan–Meier curve, which is "
+        f"horizon, {horizon:g}. The estimate rests on that arm's observed curve, which is "
         f"unstable there, so the interval may be too narrow. Lower {opt.horizon} to "
         f"{math.floor(ends[name] * 10**digits) / 10**digits:g} or less."
     )

@@ -8,11 +8,9 @@ import numpy as np
 
 from pymim.endpoints.survival.curves import LOG_HR, RMST, log_log_band
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
-from pymim.endpoints.survival.model import SurvivalFamily, family_in
+from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, family_in
 from pymim.endpoints.survival.observed import weighted_medians
 from pymim.endpoints.survival.stratified import StratifiedComparison, stratified_comparisons
-from pymim.estimands.arms import ArmFit
-from pymim.estimands.effects import critical_value
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.weighted import WeightedEstimation
@@ -60,20 +58,8 @@ class Baseline:
 
 def curve_bands(estimation: Estimation) -> Array:
     """The estimate, standard error and pointwise bounds, (4, subgroups, arms, times)."""
-    arms, level = estimation.arms, estimation.problem.spec.conf_level
-    if isinstance(arms, ArmFit):  # Wald's band for the log of the cumulative hazard
-        centre = np.minimum(arms.values[0], 1)
-        errors = np.sqrt(np.abs(np.diag(arms.covariance))).reshape(centre.shape)
-        return np.array(
-            [centre, errors, *log_log_band(centre, errors, critical_value(level, arms.df))]
-        )
-    # Percentiles, which clusters widen as they do an interval.
-    centre, tail = arms.values.mean(axis=0), (1 - level) / 2
-    factor = critical_value(level, estimation.problem.trial.cluster_df) / critical_value(
-        level, None
-    )
-    bounds = centre + factor * (np.quantile(arms.values, [tail, 1 - tail], axis=0) - centre)
-    return np.array([centre, arms.values.std(axis=0, ddof=1), *np.clip(bounds, 0, 1)])
+    problem = estimation.problem
+    return estimation.arms.bands(log_log_band, problem.spec.conf_level, problem.trial.cluster_df)
 
 
 def _median(times: Array, curve: Array) -> float | None:
@@ -92,13 +78,16 @@ def _median_figures(times: Array, bands: Array) -> tuple[float | None, ...]:
     return estimate, error, _median(times, low), _median(times, high)
 
 
-def _baselines(first_stage: FirstStage) -> Iterator[Baseline]:
+def baselines_of(first_stage: FirstStage) -> Iterator[Baseline]:
     trial = first_stage.trial
     for regression in first_stage.regressions:
         arm, events = trial.arm[regression.rows], regression.y[:, 1]
         parts = {regression.label: (regression.arms[0], events.sum())}
-        if first_stage.spec.arm_models == "baselines":
-            parts = {trial.arm_name(at): (at, events[arm == at].sum()) for at in regression.arms}
+        if isinstance(regression.family, ArmBaselines):
+            prefix = f"{regression.label}|" if regression.label else ""
+            parts = {
+                prefix + trial.arm_name(at): (at, events[arm == at].sum()) for at in regression.arms
+            }
         for name, (at, count) in parts.items():
             family = family_in(regression, at)
             yield Baseline(name, int(count), tuple(family.knots.tolist()), family.unit)
@@ -145,7 +134,7 @@ class SurvivalSections(EndpointSections):
                 for point in np.vstack([times, curve]).T.tolist()
             ),
             tuple(Median(*label, *figures) for label, figures in zip(labels, medians, strict=True)),
-            tuple(_baselines(problem.first_stage)),
+            tuple(baselines_of(problem.first_stage)),
             tuple(stratified_comparisons(problem.first_stage)),
         )
 
@@ -243,6 +232,9 @@ class SurvivalSections(EndpointSections):
         if _shows_cox(record):
             yield f"Cox models of observed data used {settings.ties.title()}'s method for ties."
         yield from self._stratified_sentences(settings)
+
+    def shifted_words(self, settings: Settings) -> str | None:
+        return "log hazard"
 
     def method_words(self, record: Record) -> EndpointWords:
         second_stage = "regressed on treatment"

@@ -15,7 +15,6 @@ from pymim.endpoints.survival.curves import LOG_HR, SUMMARIES, TimeGrid
 from pymim.endpoints.survival.model import SurvivalFamily
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.estimand import AgainstPublishedArm, Estimand
-from pymim.models.fitted import RegressionModel
 from pymim.models.kernels.event_times import NODE_VALUES, cox_fits, spread_over_nodes
 from pymim.stages.analyze import Analyses
 from pymim.stages.internals.design import SynthesisNoise
@@ -67,21 +66,15 @@ def marginal_curves(predictor: Predictor, times: Array, batch: range, advance: A
     return curves
 
 
-def forecast_noise(predictor: Predictor, times: Array, arms: ArmDraws) -> SynthesisNoise:
-    """At the posterior mean. The part that covariates explain is from the target's first chunk."""
-    centre, model = arms.centre[0], cast(RegressionModel, predictor.model)
+def forecast_noise(predictor: Predictor, arms: ArmDraws) -> SynthesisNoise:
+    """At the posterior mean."""
+    centre = arms.centre[0]
     slopes = predictor.problem.estimand.jacobian(arms.centre).reshape(-1, *centre.shape)
-    typical = replace(
-        predictor, model=replace(model, draws=model.draws.mean(axis=0, keepdims=True))
-    )
-    total, explained = np.zeros((2, len(slopes)))
+    total = np.zeros(len(slopes))
     for group, arm in np.ndindex(centre.shape[:2]):
         curve, own = centre[group, arm], slopes[:, group, arm]
-        ((family, eta, aux),) = next(typical.tiles(group, arm)).outcomes
-        rows = cast(SurvivalFamily, family).conditional_curves(times, eta[0], aux[0])
         total += (own @ (np.minimum.outer(curve, curve) - np.outer(curve, curve)) * own).sum(axis=1)
-        explained += (rows @ own.T).var(axis=0)
-    return SynthesisNoise(arms, total, total, explained)
+    return SynthesisNoise(arms, total, total, predictor.explained_variances(arms.centre))
 
 
 def _simulated_times(syntheses: Syntheses, group: int, arm: int, block: int) -> Array:

@@ -5,6 +5,7 @@ from pymim.estimators.checks.fit import EffectFit, effect_fit
 from pymim.estimators.checks.model_form import MODEL_FORM, AddedTerms, is_affordable, terms_to_add
 from pymim.estimators.checks.priors import prior_checks
 from pymim.models.model_check import ModelCheck, not_run
+from pymim.models.regression import Regression
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 
@@ -26,10 +27,15 @@ class ModelChecker:
             )
         else:
             self.obstacle = "maximum likelihood has no finite fit"
-            self.additions = [
-                terms_to_add(r, trial.treatment) for r in problem.first_stage.regressions
-            ]
+            self.additions = list(map(self._terms, problem.first_stage.regressions))
             self.fit = effect_fit(problem, self._added if is_affordable(self.additions) else None)
+
+    def _terms(self, regression: Regression) -> AddedTerms:
+        """A rare competing cause must not prevent the check of the cause of interest."""
+        trial = self.problem.trial
+        terms = terms_to_add(regression, trial.treatment)
+        is_optional = regression.outcome >= len(trial.outcomes)
+        return terms.emptied() if is_optional and not is_affordable([terms]) else terms
 
     def _added(self, regression: int, design: Array, arm: int) -> Array:
         return self.additions[regression].columns(design, arm)
@@ -37,6 +43,10 @@ class ModelChecker:
     def unfitted(self) -> list[ModelCheck]:
         """In place of the checks that need `fit`, when there is none."""
         return [not_run(name, self.obstacle) for name in ("variance", MODEL_FORM)]
+
+    def general(self) -> list[ModelCheck]:
+        """The checks that suit every model."""
+        return [*self.data(), *self.priors(), *self.subgroups()]
 
     def data(self) -> list[ModelCheck]:
         return [repeats_check(self.problem, self.fit), events_check(self.problem)]

@@ -52,7 +52,7 @@ def events_check(problem: Problem) -> ModelCheck:
     poorest = min(regressions, key=lambda r: r.family.sample_size(r.y)[0] / _coefficients(r))
     count, unit = poorest.family.sample_size(poorest.y)
     figure, warning = count / _coefficients(poorest), None
-    where = f" of {poorest.label}" if poorest.label else ""
+    where = f" in the model of {poorest.label}" if poorest.label else ""
     finding = f"{figure:.1f} {unit} for each of the {_coefficients(poorest)} coefficients{where}"
     # Least squares is unbiased however many coefficients it has.
     is_exact = poorest.family.link == "identity" and count - _coefficients(poorest) >= _AMPLE_DF

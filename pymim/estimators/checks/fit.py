@@ -32,9 +32,10 @@ def robust_option(problem: Problem, cluster: str | None = None) -> str:
 
 def which_effect(estimand: Estimand, at: int) -> str:
     """Name an effect, if there are several."""
-    label, outcomes = estimand.labels[at], len(estimand.trial.outcomes)
-    which = label.outcome if outcomes > 1 else label.scale if len(estimand.measures) > 1 else None
-    parts = filter(None, [which, label.contrast, label.subgroup])
+    label, endpoint = estimand.labels[at], estimand.trial.endpoint
+    outcome = label.outcome if len({x.outcome for x in estimand.measures}) > 1 else None
+    scale = label.scale if len(endpoint.scales) > len(endpoint.outcomes) else None
+    parts = filter(None, [outcome, scale, label.contrast, label.subgroup])
     return f" for {', '.join(parts)}" if len(estimand.labels) > 1 else ""
 
 

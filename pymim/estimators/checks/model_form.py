@@ -37,17 +37,21 @@ class AddedTerms:
     curved: Array  # which of those are a number's only term
     centres: Array
     spreads: Array
+    arms: tuple[int, ...]  # that get interactions
 
     @property
     def count(self) -> int:
-        squares, others = len(self.curved), len(self.regression.arms) - 1
-        return squares + others * (1 + len(self.covariates) + squares)
+        squares = len(self.curved)
+        return squares + len(self.arms) * (1 + len(self.covariates) + squares)
+
+    def emptied(self) -> "AddedTerms":
+        return replace(self, curved=self.curved[:0], arms=())
 
     def columns(self, design: Array, arm: Array | int) -> Array:
         standard = (design.T[self.covariates] - self.centres[:, None]) / self.spreads[:, None]
         squares = standard[self.curved] ** 2
         modifiers = np.concatenate([np.ones((1, len(design))), standard, squares])
-        by_arm = [np.where(arm == other, modifiers, 0.0) for other in self.regression.arms[1:]]
+        by_arm = [np.where(arm == other, modifiers, 0.0) for other in self.arms]
         return np.concatenate([squares, *by_arm]).T
 
     @property
@@ -75,8 +79,9 @@ def terms_to_add(regression: Regression, treatment: str) -> AddedTerms:
         )
 
     curved = np.flatnonzero([is_straight_line(column) for column in covariates.tolist()])
+    centres = design.mean(axis=0)[covariates]
     return AddedTerms(
-        regression, covariates, curved, design.mean(axis=0)[covariates], spreads[covariates]
+        regression, covariates, curved, centres, spreads[covariates], regression.arms[1:]
     )
 
 

@@ -1,6 +1,8 @@
 """NUTS on PyMC models: for any first stage, and alone for joint outcomes and imputation."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pymc as pm
@@ -96,8 +98,7 @@ def _add_complete_likelihood(first_stage: FirstStage, parameters: list[Parameter
         if root:
             density = joint_density([terms[at] for at in order], root)
         else:
-            family, *arguments = terms[0]
-            density = family.pymc_density(*arguments)
+            density = reduce(add, (family.pymc_density(*given) for family, *given in terms))
         pm.Potential(f"likelihood {number}", density.sum())
     return ["correlation"] if root else []
 

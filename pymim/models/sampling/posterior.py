@@ -109,7 +109,8 @@ def from_chains(
 
 
 def separation_notices(regression: Regression) -> list[Notice]:
-    columns = regression.separating_columns if regression.family.has_events else []
+    can_separate = regression.family.has_events or regression.family.is_categorical
+    columns = regression.separating_columns if can_separate else []
     if not columns:
         return []
     message = (

@@ -125,7 +125,7 @@ def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
         for x in entries
         if x.variable is None and "exposure" in x.statistics
     ]
-    arms = outcomes_by_arm(rows, sizes, trial, notices)
+    arms = trial.endpoint.published_results(rows, sizes, trial, notices)
     sources = set(trial.formula.response_columns) - set(names.variables)
     notices += [
         Notice(

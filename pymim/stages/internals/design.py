@@ -23,7 +23,7 @@ _EVENTS = 30  # expected in every arm of every synthesis, so that a log ratio is
 _PILOT = 2 * BLOCK
 _PILOT_MARGIN = 1.7  # over three standard errors of a variance from the pilot's draws
 _FEWEST_ROWS = 1000
-_LARGEST_COUNT = 10**15  # an arm of binary outcomes is one binomial count, at any size
+_LARGEST_COUNT = 10**15  # an arm of categories is one set of counts, at any size
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> Synt
 
 def _resampled_size(predictor: Predictor, forecast: _Forecast) -> int:
     spec, endpoint = predictor.problem.spec, predictor.problem.trial.endpoint
-    most = _LARGEST_COUNT if predictor.is_binary else endpoint.largest_synthesis
+    most = _LARGEST_COUNT if predictor.is_categorical else endpoint.largest_synthesis
     safe = _safe_noise(predictor.shape[0])
     if spec.synthesis_size:
         if spec.synthesis_size > most:

@@ -6,15 +6,15 @@ A tile fits in the processor's cache. A cell is one subgroup under one arm.
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pymim.models.fitted import FittedModel, RowPredictions
+from pymim.models.fitted import FittedModel, RegressionModel, RowPredictions
 from pymim.models.kernels.logistic import LogisticRisks
-from pymim.models.regression import Family
+from pymim.models.regression import Prediction
 from pymim.problem import Problem
 from pymim.support.arrays import Array
 from pymim.support.progress import Advance, progress_bar
@@ -46,10 +46,13 @@ class Tile:
         return self.predictions.means(self.draws)
 
     @property
-    def outcomes(self) -> Iterator[tuple[Family, Array, Array]]:
+    def outcomes(self) -> Iterator[Prediction]:
         """For each outcome: its family, conditional means and auxiliary parameters."""
         aux = [own[self.draws] for own in self.model.aux(self.arm)]
         return zip(self.model.families(self.arm), self.means, aux, strict=True)
+
+    def in_one_draw(self, at: int) -> list[Prediction]:
+        return [(family, mu[at], aux[at]) for family, mu, aux in self.outcomes]
 
     @cached_property
     def risks(self) -> LogisticRisks | None:
@@ -92,6 +95,10 @@ class Predictor:
     def is_binary(self) -> bool:
         return [outcome.family.is_binary for outcome in self.problem.trial.outcomes] == [True]
 
+    @property
+    def is_categorical(self) -> bool:
+        return [outcome.family.is_categorical for outcome in self.problem.trial.outcomes] == [True]
+
     def progress(self, description: str, extra_work: int = 0) -> AbstractContextManager[Advance]:
         size = self.shape[0] * len(self.problem.target) * self.shape[2]
         return progress_bar(description, size, show=size + extra_work > _LONG_JOB)
@@ -129,6 +136,19 @@ class Predictor:
             if draws.start == blocks.start * BLOCK:
                 predictions = self.model.predict(self.problem.target, rows, arm, dtype)
             yield Tile(self.model, arm, chunk, rows, draws, predictions, weights)
+
+    def explained_variances(self, values: Array) -> Array:
+        """The part of each effect's variance, in a synthesis with one row in each arm, that the
+        covariates explain. It is from the target's first chunk, at the posterior mean."""
+        model, problem = cast(RegressionModel, self.model), self.problem
+        typical = replace(self, model=replace(model, draws=model.draws.mean(axis=0, keepdims=True)))
+        slopes = problem.estimand.jacobian(values).reshape(-1, *values.shape[1:])
+        explained = np.zeros(len(slopes))
+        for group, arm in np.ndindex(values.shape[1:3]):
+            tile = next(typical.tiles(group, arm))
+            rows = problem.trial.endpoint.arm_values(tile.in_one_draw(0))
+            explained += (slopes[:, group, arm] @ rows).var(axis=1)
+        return explained
 
     def chunk_counts(self, tile: Tile, group: int, size: int, rng: np.random.Generator) -> Array:
         """(draws, chunks): how many of `size` sampled rows come from each chunk of the target."""
@@ -191,24 +211,27 @@ def _sample_rows(
     )
 
 
-def rows_given_events(
-    predictor: Predictor, cell: tuple[int, int], draw: int, events: int, size: int
+def rows_given_counts(
+    predictor: Predictor, cell: tuple[int, int], draw: int, counts: Array, size: int
 ) -> tuple[Array, list[Array]]:
-    """Sample target rows and their binary outcomes, given the number of events (Bayes' rule)."""
+    """Sample target rows and their categories, given the number in each category (Bayes' rule)."""
     block, at = divmod(draw, BLOCK)
-    risks, weights = [], []
+    parts, weights = [], []
     for tile in predictor.tiles(*cell, blocks=range(block, block + 1)):
         given = np.broadcast_to(1.0 if tile.weights is None else tile.weights, tile.means[0].shape)
-        risks.append(tile.means[0][at].copy())
+        parts.append(predictor.problem.trial.endpoint.arm_values(tile.in_one_draw(at)))
         weights.append(given[at].copy())
-    risk, weight = np.concatenate(risks), np.concatenate(weights)
+    chances, weight, categories = np.hstack(parts), np.concatenate(weights), np.arange(len(counts))
+    if predictor.is_binary:  # which has a value only for the event
+        chances, counts = np.vstack([chances, 1 - chances]), np.append(counts, size - counts)
+        categories = np.array([True, False])
     rng = generator(predictor.problem.spec.seed, Stream.SYNTHESIS, 2, *cell, draw)
     picks = [
-        _sample_rows(rng, weight * chance, len(risk), (1, count))[0]
-        for chance, count in ((risk, events), (1 - risk, size - events))
+        _sample_rows(rng, weight * chance, len(weight), (1, count))[0]
+        for chance, count in zip(chances, counts, strict=True)
     ]
     order, members = rng.permutation(size), predictor.problem.target.groups[cell[0]].rows
-    return members[np.concatenate(picks)][order], [order < events]
+    return members[np.concatenate(picks)][order], [np.repeat(categories, counts)[order]]
 
 
 def whole_block(batches: Iterable[Batch]) -> list[tuple[Array, list[Array]]]:

@@ -1,0 +1,1 @@
+"""Competing risks, with a cause-specific hazard for each cause."""

@@ -1,0 +1,148 @@
+"""The curves of every cause in a result, and the report's words for competing risks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pymim.endpoints.competing.checks import FEWEST_EVENTS
+from pymim.endpoints.competing.incidence import INCIDENCE
+from pymim.endpoints.survival.curves import log_log_band
+from pymim.endpoints.survival.sections import Baseline, CurvePoint, SurvivalSections, baselines_of
+from pymim.estimators.base import EndpointWords, Estimation
+from pymim.options import Settings
+from pymim.report.blocks import Block, rounded, text_table
+from pymim.report.effects import arm_text, interval_title
+from pymim.report.record import EndpointSections, Record
+from pymim.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class IncidencePoint(CurvePoint):
+    cause: str
+
+
+@dataclass(frozen=True)
+class CauseCount:
+    """An arm's events of one cause, in all of follow-up."""
+
+    arm: str
+    cause: str
+    events: int
+
+
+def _wald_band(risks: Array, errors: Array, multiple: float) -> tuple[Array, Array]:
+    """On the complementary log-log scale."""
+    low, high = log_log_band(1 - risks.clip(0), errors, multiple)
+    return 1 - high, 1 - low
+
+
+def incidence_bands(estimation: Estimation) -> Array:
+    """The estimate, standard error and pointwise bounds, (4, subgroups, arms, causes, times)."""
+    level, trial = estimation.problem.spec.conf_level, estimation.problem.trial
+    bands = estimation.arms.bands(_wald_band, level, trial.cluster_df)[..., 2:]
+    return bands.reshape(*bands.shape[:3], len(trial.endpoint.modelled), -1)
+
+
+@dataclass(frozen=True)
+class CompetingSections(EndpointSections):
+    curves: tuple[IncidencePoint, ...] = ()
+    causes: tuple[CauseCount, ...] = ()
+    baselines: tuple[Baseline, ...] = ()
+
+    @classmethod
+    def of(cls, estimation: Estimation, times: Array) -> Self:
+        problem, trial, bands = (
+            estimation.problem,
+            estimation.problem.trial,
+            incidence_bands(estimation),
+        )
+        causes, groups = trial.endpoint.modelled, problem.estimand.subgroups
+        points = (
+            IncidencePoint(trial.arms[arm], groups[group], *point, cause=causes[cause].name)  # type: ignore[misc]
+            for group, arm, cause in np.ndindex(bands.shape[1:4])
+            for point in np.vstack([times, bands[:, group, arm, cause]]).T.tolist()
+        )
+        counts = (
+            CauseCount(label, cause.name, int(cause.y[rows, 1].sum()))
+            for label, rows in zip(trial.arms, trial.members, strict=True)
+            for cause in causes
+        )
+        return cls(tuple(points), tuple(counts), tuple(baselines_of(problem.first_stage)))
+
+    @staticmethod
+    def summary_words(name: str, time: float | None, digits: int = 6) -> str:
+        words = "cumulative incidence at" if name == INCIDENCE else "time lost by"
+        return f"{words} {time:.{digits}g}"
+
+    @property
+    def _totals(self) -> dict[str, int]:
+        return {
+            x.cause: sum(y.events for y in self.causes if y.cause == x.cause) for x in self.causes
+        }
+
+    def means_title(self, record: Record) -> str:
+        return "In the target"
+
+    def model_words(self, settings: Settings) -> str:
+        return f"a hazard for each cause, with {SurvivalSections().model_words(settings)}"
+
+    def model_fact(self, settings: Settings) -> str:
+        events = ", ".join(f"{cause}: {count}" for cause, count in self._totals.items())
+        return f"events by cause {events}; {self.model_words(settings)}"
+
+    def arm_tables(self, record: Record, plain: bool) -> list[Block]:
+        settings, causes = record.settings, list(self._totals)
+        rows = [x for x in self.curves if x.time == settings.horizon and x.cause != causes[0]]
+
+        def each(name: str) -> list[str]:
+            return [rounded(getattr(row, name), row.std_error) for row in rows]
+
+        columns = {
+            f"By {settings.by}": [row.subgroup or "" for row in rows],
+            "In the target": [arm_text(row.arm, settings) for row in rows],
+            "Competing cause": [row.cause for row in rows],
+            self.summary_words(INCIDENCE, settings.horizon).capitalize(): each("estimate"),
+            interval_title(settings): list(
+                map("{} to {}".format, each("conf_low"), each("conf_high"))
+            ),
+        }
+        counts = {"Events in the trial": causes}
+        for row in self.causes:
+            counts.setdefault(arm_text(row.arm, settings), []).append(str(row.events))
+        return [table for table in map(text_table, (columns, counts)) if table.rows]
+
+    def notes(self, record: Record) -> list[str]:
+        text = "The unadjusted comparison is of the trial's Aalen–Johansen estimates."
+        return [text] if record.unadjusted else []
+
+    def footnotes(self, record: Record) -> list[str]:
+        others = " and ".join(list(self._totals)[1:]) or "none"
+        return [
+            f"Horizon {record.settings.horizon:g}; means are the cumulative incidence at it, or "
+            f"the time lost before it. Competing causes: {others}."
+        ]
+
+    def methods(self, record: Record) -> Iterator[str]:
+        settings, given = record.settings, "" if record.weights else ", given the model's terms"
+        if others := list(self._totals)[1:]:
+            yield f"The competing causes, which were not censored, were {' and '.join(others)}."
+        yield (
+            f"Effects were taken up to a horizon of {settings.horizon:g}, and censoring was "
+            f"assumed to be independent of every cause{given}."
+        )
+        if record.estimator.has_outcome_model and any(
+            x.code == "rare-cause" for x in record.warnings
+        ):
+            yield (
+                f"A cause with fewer than {FEWEST_EVENTS} events had a constant hazard, and one "
+                "with so few in some arm may have had one baseline for all arms."
+            )
+
+    def method_words(self, record: Record) -> EndpointWords:
+        return EndpointWords(
+            weighted_sandwich="sandwich",
+            second_stage="the arms' shares with the cause, or mean times lost to it, were compared",
+            weighted_comparison="The arms were compared by weighted Aalen–Johansen curves.",
+        )

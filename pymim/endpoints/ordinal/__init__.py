@@ -1,0 +1,1 @@
+"""Ordered categories, with a cumulative logit or probit model."""
