@@ -54,7 +54,7 @@ ye_covariance <- function(predictions, analysis) {
 
 fit_influence.mean_outcome <- function(fit, regression, analysis) coefficient_influence(fit, regression$data$.cluster)
 
-fit_sandwich.mean_outcome <- function(fit, regression, analysis) sandwich_of(fit, regression$data$.cluster)
+fits_sandwich.mean_outcome <- function(fits, regressions, analysis) sandwich_of(fits[[1]], regressions[[1]]$data$.cluster)
 
 wald_table <- function(estimate, covariance, df, analysis) {
   half_width <- qt((1 + analysis$conf_level) / 2, df) * sqrt(diag(covariance))
@@ -72,10 +72,13 @@ covariance_of_means <- function(linear, fits, regressions, analysis) {
     rows <- match(unlist(lapply(regressions, function(r) rownames(r$data))), rownames(analysis$index))
     return(crossprod(rowsum(rbind(do.call(rbind, parts), linear$influence), c(own$index[rows], own$target))))
   }
-  parts <- Map(function(fit, regression, gradient) {
-    covariance <- if (analysis$variance == "robust") fit_sandwich(fit, regression, analysis) else model_covariance(fit, analysis)
+  parts <- lapply(same_patients(regressions), function(at) {
+    covariance <- if (analysis$variance == "robust") fits_sandwich(fits[at], regressions[at], analysis) else {
+      as.matrix(Matrix::bdiag(lapply(fits[at], model_covariance, analysis)))
+    }
+    gradient <- do.call(cbind, linear$gradients[at])
     gradient %*% covariance %*% t(gradient)
-  }, fits, regressions, linear$gradients)
+  })
   Reduce(`+`, parts) + if (uncertain) crossprod(linear$influence) else 0
 }
 

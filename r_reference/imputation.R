@@ -171,7 +171,7 @@ impute_measures <- function(analysis, trial, data, fit, shifts, normal) {
   as.numeric(responds[trial$imputed] & !is_non_responder(trial))
 }
 
-# For each imputed row, `f(eta, aux, baseline, positions)` under the arm that it follows. `draw` has each regression's.
+# For each imputed row, `f(eta, aux, arm, positions)` under the arm that it follows. `draw` has each regression's.
 under_followed_arms <- function(analysis, trial, draw, f) {
   rows <- trial$rows[trial$imputed, , drop = FALSE]
   is_own <- (trial$strategy == "mar" | trial$start > trial$at)[trial$imputed]
@@ -183,8 +183,7 @@ under_followed_arms <- function(analysis, trial, draw, f) {
     design <- regression$design_of(rows_in_arm(rows[own, , drop = FALSE], analysis, arm))
     eta <- drop(design %*% head(draw[[at]], ncol(design)))
     aux <- unname(draw[[at]][-seq_len(ncol(design))])
-    baseline <- if (!is.null(regression$baseline)) baseline_in(regression$baseline, arm)
-    values[own] <- f(eta + sum(aux * baseline$offset), aux[baseline$own], baseline, own)
+    values[own] <- f(eta, aux, arm, own)
   }
   values
 }
@@ -201,7 +200,10 @@ impute_times <- function(analysis, trial, draw, shifts, exponential, uniform) {
   index <- analysis$index
   starts <- replace(numeric(nrow(trial$rows)), trial$fitted, index$.time)[trial$imputed]
   hazards <- exponential * exp(-imputed_shifts(analysis, trial, shifts))
-  times <- under_followed_arms(analysis, trial, draw, function(eta, aux, baseline, own) {
+  times <- under_followed_arms(analysis, trial, draw, function(eta, aux, arm, own) {
+    baseline <- baseline_in(Find(function(regression) arm %in% regression$arms, trial$regressions)$baseline, arm)
+    eta <- eta + sum(aux * baseline$offset)
+    aux <- aux[baseline$own]
     event_times(hazards[own] - log_survival(pmax(starts[own], 1e-100), eta, aux, baseline), eta, aux, baseline)
   })
   curve <- survival::survfit(survival::Surv(index$.time, index$.outcome == 0 & !trial$fitted %in% trial$imputed) ~ 1, timefix = FALSE)

@@ -144,11 +144,12 @@ sample_regression.mean_outcome <- function(regression, analysis, settings) {
 fit_outcome_model <- function(analysis) {
   per_chain <- ceiling(max(analysis$M, 1000) / 2)
   regressions <- regressions_of(analysis)
-  Map(function(regression, seed) {
+  model <- Map(function(regression, seed) {
     settings <- list(chains = 2, warmup = 2000, iter = 2000 + 4 * per_chain, thin = 4, seed = seed, cores = 1, refresh = 0)
     regression$kept <- ((seq_len(analysis$M) - 1) * 2 * per_chain) %/% analysis$M + 1
     sample_regression(regression, analysis, settings)
   }, regressions, sample.int(.Machine$integer.max, length(regressions)))
+  if (inherits(analysis, "baseline_outcome")) with_used_draws(model, analysis) else model
 }
 
 # For each arm, a matrix with a row for each draw and a column for each target row. `predict` is posterior_predict

@@ -1,13 +1,15 @@
 # The settings of one analysis. `index` holds complete rows only.
 #
 # arms     the values of the treatment column, the reference first
-# event    the outcome value that counts as the event
-# family   "binomial", "gaussian", "poisson", "negative-binomial" or "gamma"; for Surv(), one of those
-#          in survival_models.R
-# scale    one or more of "log-or", "log-rr", "rd" and "md"; for Surv(), "log-hr", "rmst" and "survival"
+# event    the outcome value that counts as the event, or the cause among competing risks
+# family   "binomial", "gaussian", "poisson", "negative-binomial" or "gamma"; "ordinal"; or for Surv(), one
+#          of those in survival_models.R
+# scale    one or more of "log-or", "log-rr", "rd" and "md"; for Surv(), "log-hr", "rmst" and "survival"; for
+#          competing risks, "rd", "log-rr" and "time-lost"; for ordinal, "mann-whitney", "log-win-odds", "md", "log-or", "rd"
+# levels, scores, worst   for ordinal: the categories, lowest first, their scores, and the number of a non-responder's
 # horizon, knots   for Surv(): the end of the effects, and a baseline's inner knots
 # knot_placement   "adaptive" or "quantiles", for a piecewise baseline's default knots
-# separate, baselines   whether each arm has its own model, or only its own baseline hazard
+# separate, baselines   whether each arm has its own model, or only its own baseline hazard or cut points
 # ties     "breslow" or "efron", in Cox models of observed data
 # groups   each target row's subgroup, numbered from 1
 # priors   a list with any of prior, intercept, aux, interactions, and coefficients (a named list);
@@ -33,7 +35,8 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              concentration = NULL, variance = "model", cluster = NULL, strata = NULL,
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
                              baselines = FALSE, knot_placement = "adaptive", ties = "breslow", balance_arms = FALSE,
-                             known = NULL, balance = NULL, exact_weights = NULL, non_responders = NULL, seed = 1) {
+                             known = NULL, balance = NULL, exact_weights = NULL, non_responders = NULL,
+                             levels = NULL, scores = NULL, worst = NULL, seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.
@@ -55,6 +58,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
 }
 
 read_outcome.default <- function(outcome, analysis) {
+  if (analysis$family == "ordinal") return(read_categories(outcome, analysis))
   if (analysis$family == "binomial") outcome <- as.character(outcome) == analysis$event
   analysis$index$.outcome <- replace(as.numeric(outcome), analysis$non_responders, 0)
   structure(analysis, class = "mean_outcome")
@@ -97,7 +101,7 @@ formula_within_arm <- function(analysis) {
   formula
 }
 
-# The regressions to fit: one, or one for each arm.
+# The regressions to fit: one, or one for each arm; and that for each competing cause.
 regressions_of <- function(analysis, index = analysis$index) {
   arms <- seq_along(analysis$arms)
   regressions <- if (!analysis$separate) list(list(formula = analysis$formula, data = index, arms = arms)) else {
@@ -106,6 +110,7 @@ regressions_of <- function(analysis, index = analysis$index) {
       list(formula = formula_within_arm(analysis), data = index[own, , drop = FALSE], arms = arm)
     })
   }
+  if (!is.null(analysis$causes)) regressions <- by_cause(regressions, analysis)
   if (is.null(analysis$observed)) return(lapply(regressions, complete_regression, analysis))
   # A completed trial keeps the bases and knots of the observed one.
   Map(function(observed, own) replace(observed, "data", list(own$data)), analysis$observed, regressions)

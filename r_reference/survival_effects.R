@@ -4,24 +4,26 @@
 lobatto_nodes <- (1 + c(-1, -sqrt(3 / 7), 0, sqrt(3 / 7), 1)) / 2
 lobatto_weights <- c(9, 49, 64, 49, 9) / 180
 
-# Panels of five nodes. They end wherever a hazard jumps, and shrink towards zero.
-time_grid <- function(analysis) {
+# Of `count` equal panels, which are cut wherever a hazard jumps, and ever more finely towards zero.
+panel_edges <- function(analysis, count) {
   jumps <- if (analysis$family == "piecewise") unlist(lapply(regressions_of(analysis), function(r) r$baseline$knots))
   jumps <- unique(jumps[jumps < analysis$horizon * (1 - 1e-9)])
-  regular <- analysis$horizon * c(0, 3^(-5:-1) / 6, 1:6 / 6)
-  edges <- sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), regular), jumps))
+  regular <- analysis$horizon * (c(0, 3^(-5:-1), 1:count) / count)
+  sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), regular), jumps))
+}
+
+# Panels of five nodes.
+time_grid <- function(analysis, edges = panel_edges(analysis, 6)) {
   starts <- outer(lobatto_nodes[-5], diff(edges)) + rep(edges[-length(edges)], each = 4)
   list(edges = edges, times = c(starts, analysis$horizon), panels = outer(1:5, 4 * (seq_along(diff(edges)) - 1), "+"))
 }
 
-# A row for each linear predictor, and a column for each time.
-conditional_curves <- function(eta, aux, baseline, times) {
+# The log of survival, with a row for each linear predictor, and a column for each time.
+conditional_log_curves <- function(eta, aux, baseline, times) {
   later <- times[-1]
-  if (is_accelerated(baseline$family)) {
-    return(cbind(1, exp(outer(eta, later, function(eta, time) log_survival(time, eta, aux, baseline)))))
-  }
+  if (is_accelerated(baseline$family)) return(cbind(0, outer(eta, later, function(eta, time) log_survival(time, eta, aux, baseline))))
   # A spline's hazard may dip below zero between events, and is then levelled.
-  cbind(1, exp(outer(exp(eta), rev(cummax(rev(log_survival(later, 0, aux, baseline)))))))
+  cbind(0, outer(exp(eta), rev(cummax(rev(log_survival(later, 0, aux, baseline))))))
 }
 
 # For each arm, its regression's number and baseline, and the target's design.
@@ -42,16 +44,9 @@ for_each_arm <- function(arms, parameters, f, ...) {
   })
 }
 
-# Ordered by subgroup, then arm, then time.
-marginal_curves <- function(arms, parameters, analysis) {
-  average_over_target(for_each_arm(arms, parameters, conditional_curves, analysis$grid$times), analysis)
-}
-
-draw_of <- function(model, m) lapply(model, function(regression) regression$used[m, ])
-
-marginal_means.survival_outcome <- function(model, analysis) {
-  arms <- target_designs(model, analysis)
-  t(sapply(seq_len(analysis$M), function(m) marginal_curves(arms, draw_of(model, m), analysis)))
+value_function.survival_outcome <- function(regressions, analysis) {
+  arms <- target_designs(regressions, analysis)
+  function(parameters) lapply(for_each_arm(arms, parameters, conditional_log_curves, analysis$grid$times), exp)
 }
 
 restricted_mean <- function(curve, grid) sum(lobatto_weights %*% matrix(curve[grid$panels], 5) * diff(grid$edges))
@@ -88,32 +83,29 @@ contrast_slopes.survival_outcome <- function(means, analysis) {
   }, effects$scale, effects$arm, effects$group, USE.NAMES = FALSE))
 }
 
-# Effects are ordered by subgroup, then arm, then scale.
 contrast_means.survival_outcome <- function(means, analysis) {
   grid <- analysis$grid
-  effect <- function(scale, control, treated) {
+  contrast_cells(means, analysis, function(control, treated, analysis) vapply(analysis$scale, function(scale) {
     switch(scale, "log-hr" = limiting_log_hr(control, treated, grid), "rmst" = restricted_mean(treated - control, grid),
            "survival" = tail(treated - control, 1))
-  }
-  do.call(rbind, lapply(seq_len(nrow(means)), function(draw) {
-    cells <- array(means[draw, ], c(length(grid$times), length(analysis$arms), max(analysis$groups)))
-    unlist(lapply(seq_len(dim(cells)[3]), function(group) lapply(2:dim(cells)[2], function(arm) {
-      vapply(analysis$scale, effect, 0, cells[, 1, group], cells[, arm, group], USE.NAMES = FALSE)
-    })))
-  }))
+  }, 0, USE.NAMES = FALSE))
+}
+
+# The weights give the restricted mean, and the survival at the horizon.
+arm_summaries.survival_outcome <- function(analysis, name) {
+  each <- diag(length(analysis$grid$times))
+  measure <- c("rmst", "survival")
+  list(weights = cbind(apply(each, 2, restricted_mean, analysis$grid), each[, ncol(each)]), outcome = c(name, name), measure = measure,
+       link = c("identity", "identity"), shown = measure %in% sub("log-hr", "survival", analysis$scale))
 }
 
 # y is a time, censored at the horizon.
 synthesize.survival_outcome <- function(model, analysis) {
-  members <- subgroup_rows(analysis)
   arms <- target_designs(model, analysis)
-  function(m) {
-    weights <- target_weights(analysis)
-    lapply(members, function(rows) stack_arms(for_each_arm(arms, draw_of(model, m), function(eta, aux, baseline) {
-      if (analysis$synthesis != "fixed") rows <- rows[sample.int(length(rows), analysis$size, replace = TRUE, prob = weights[rows])]
-      pmin(event_times(rexp(length(rows)), eta[rows], aux, baseline), analysis$horizon)
-    })))
-  }
+  syntheses_by_row(analysis, function(m, pick) for_each_arm(arms, draw_of(model, m), function(eta, aux, baseline) {
+    rows <- pick()
+    pmin(event_times(rexp(length(rows)), eta[rows], aux, baseline), analysis$horizon)
+  }))
 }
 
 # Cox's model of each arm against the reference, or a difference of means. The covariance is from each
@@ -135,24 +127,6 @@ second_stage.survival_outcome <- function(dataset, analysis, control) {
   })), recursive = FALSE)
   list(estimate = sapply(fits, `[[`, "estimate"), covariance = crossprod(sapply(fits, `[[`, "influence")),
        means = as.vector(t(sapply(values, tapply, arm, mean))))
-}
-
-# Gradients are by differences.
-linearize.survival_outcome <- function(fits, regressions, analysis) {
-  arms <- target_designs(regressions, analysis)
-  parameters <- lapply(fits, coef)
-  fixed <- modifyList(analysis, list(concentration = NULL))
-  means <- marginal_curves(arms, parameters, fixed)
-  gradients <- lapply(seq_along(fits), function(at) {
-    moved <- function(by) marginal_curves(arms, replace(parameters, at, list(parameters[[at]] + drop(fits[[at]]$to_units %*% by))), fixed)
-    slopes_of(moved, 0 * parameters[[at]]) %*% solve(fits[[at]]$to_units)
-  })
-  predictions <- do.call(cbind, for_each_arm(arms, parameters, conditional_curves, analysis$grid$times))
-  list(means = means, gradients = gradients, influence = target_influence(predictions, analysis))
-}
-
-plug_in_means.survival_outcome <- function(fits, regressions, analysis) {
-  marginal_curves(target_designs(regressions, analysis), lapply(fits, coef), analysis)
 }
 
 on_boundary.survival_outcome <- function(means, plug_in, analysis) {

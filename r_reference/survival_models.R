@@ -1,9 +1,10 @@
 # Time-to-event models. A regression's parameters are its coefficients, then those of its baseline.
 
 read_outcome.Surv <- function(outcome, analysis) {
+  if (attr(outcome, "type") == "mright") return(read_causes(outcome, analysis))
   analysis$index[c(".time", ".outcome", ".arm")] <- list(outcome[, "time"], outcome[, "status"], arm_of(analysis))
   analysis$horizon <- or_else(analysis$horizon, min(tapply(analysis$index$.time, analysis$index$.arm, max)))
-  class(analysis) <- "survival_outcome"
+  class(analysis) <- c("survival_outcome", "baseline_outcome")
   analysis$grid <- time_grid(analysis)
   analysis
 }
@@ -51,16 +52,19 @@ baseline_of <- function(data, analysis) {
   list(family = family, knots = knots, unit = mean(data$.time), names = names)
 }
 
+# Without those that would give a piece with no event.
+knots_with_events <- function(knots, events) {
+  before <- findInterval(knots, sort(events))
+  knots[diff(c(0, before)) > 0 & before < length(events)]
+}
+
 # A baseline for each arm. `own` says where its parameters are among all arms'. Their product with `offset` is added
 # to its linear predictor, which gives every arm's baseline the same mean log level over the event times.
 arm_baselines <- function(data, analysis) {
   events <- data$.time[data$.outcome == 1]
   arms <- lapply(seq_along(analysis$arms), function(arm) {
     rows <- data[data$.arm == arm, ]
-    if (!is.null(analysis$knots)) {
-      before <- findInterval(analysis$knots, sort(rows$.time[rows$.outcome == 1]))
-      analysis$knots <- analysis$knots[diff(c(0, before)) > 0 & before < sum(rows$.outcome)]
-    }
+    if (!is.null(analysis$knots)) analysis$knots <- knots_with_events(analysis$knots, rows$.time[rows$.outcome == 1])
     modifyList(baseline_of(rows, analysis), list(unit = mean(data$.time)))
   })
   owner <- rep(seq_along(arms), sapply(arms, function(baseline) length(baseline$names)))
@@ -185,8 +189,8 @@ survival_priors <- function(regression, analysis) {
   given <- analysis$priors
   columns <- chosen_priors(regression, analysis)
   log_rate <- log(sum(regression$data$.outcome) / sum(regression$data$.time))
-  centre <- normal(if (is_accelerated(analysis$family)) -log_rate else log_rate)
-  spread <- switch(analysis$family, piecewise = 2.5, gompertz = , spline = 5, 1)
+  centre <- normal(if (is_accelerated(regression$baseline$family)) -log_rate else log_rate)
+  spread <- switch(regression$baseline$family, piecewise = 2.5, gompertz = , spline = 5, 1)
   c(list(scaled(or_else(given$coefficients[["(Intercept)"]], or_else(given$intercept, centre)), 2.5)),
     unname(Map(scaled, columns$priors, 2.5, columns$spreads)),
     rep(list(scaled(or_else(given$aux, normal(0)), spread)), length(regression$baseline$names)))
@@ -221,13 +225,6 @@ fit_piecewise <- function(regression, analysis, settings) {
 
 # Maximum likelihood ----
 
-# Central differences of a function of `at`, with a column for each of its elements.
-slopes_of <- function(f, at, step = 1e-5) {
-  do.call(cbind, lapply(seq_along(at), function(k) {
-    (f(replace(at, k, at[k] + step)) - f(replace(at, k, at[k] - step))) / (2 * step)
-  }))
-}
-
 # Each of these gives `parameters` for the columns of `design`, and a function for their covariance.
 fit_by_glm <- function(design, data, baseline, control) {
   split <- split_follow_up(data, baseline)
@@ -252,74 +249,27 @@ fit_by_survreg <- function(design, data, baseline) {
 }
 
 fit_by_optim <- function(design, data, baseline) {
-  total <- function(parameters) sum(survival_likelihood(parameters, design, data, baseline))
-  gradient <- function(parameters) drop(slopes_of(total, parameters))
   log_rate <- log(sum(data$.outcome) / sum(data$.time))
   start <- c(if (is_accelerated(baseline$family)) -log_rate else log_rate, numeric(ncol(design) + length(baseline$names) - 1))
-  best <- optim(start, total, method = "BFGS", control = list(fnscale = -nrow(data), maxit = 500, ndeps = rep(1e-6, length(start))))$par
-  covariance <- function() solve(-optimHess(best, total, gradient, control = list(ndeps = rep(1e-4, length(best)))))
-  # optim stops with about four digits right.
-  inverse <- covariance()
-  for (polish in 1:4) best <- best + drop(inverse %*% gradient(best))
-  list(parameters = best, covariance = covariance)
+  maximize_by_optim(function(parameters) sum(survival_likelihood(parameters, design, data, baseline)), start, nrow(data))
 }
 
-# The fit is in standardized columns, where one step of differences suits every parameter. `to_units`
-# gives the parameters as users know them. `regression` has the levels and knots of the whole trial.
 fit_survival <- function(regression, data = regression$data, control = tight) {
   baseline <- regression$baseline
-  design <- design_builder(regression)(data)
-  if (qr(design)$rank < ncol(design)) stop("a level has no rows", call. = FALSE)
-  root <- unname(qr.R(qr(design)))
-  to_units <- diag(ncol(design) + length(baseline$names))
-  to_units[seq_len(ncol(design)), seq_len(ncol(design))] <- solve(root / root[1, 1])
-  design <- design %*% solve(root / root[1, 1])
   by_survreg <- is.null(baseline$arms) && !baseline$family %in% c("gompertz", "spline")
-  fit <- if (baseline$family == "piecewise") fit_by_glm(design, data, baseline, control) else {
+  fit_standardized(regression, data, survival_likelihood, function(design) {
+    if (baseline$family == "piecewise") return(fit_by_glm(design, data, baseline, control))
     if (by_survreg) fit_by_survreg(design, data, baseline) else fit_by_optim(design, data, baseline)
-  }
-  scores <- function() slopes_of(function(at) survival_likelihood(at, design, data, baseline), fit$parameters)
-  list(coefficients = drop(to_units %*% fit$parameters), to_units = to_units,
-       covariance = function() to_units %*% fit$covariance() %*% t(to_units),
-       influence = function() scores() %*% fit$covariance() %*% t(to_units))
-}
-
-# Each row's, enlarged for what the fit takes from the rows or the clusters.
-fit_influence.survival_outcome <- function(fit, regression, analysis) {
-  influence <- fit$influence()
-  cluster <- regression$data$.cluster
-  units <- if (is.null(cluster)) nrow(influence) else length(unique(cluster))
-  lost <- if (is.null(cluster)) ncol(influence) else length(regression$arms)
-  influence * sqrt(units / max(units - lost, 1))
-}
-
-fit_sandwich.survival_outcome <- function(fit, regression, analysis) {
-  crossprod(rowsum(fit_influence(fit, regression, analysis), or_else(regression$data$.cluster, seq_len(nrow(regression$data)))))
-}
-
-# As `stretch_draws`, with the baseline stretched too.
-stretch_survival_draws <- function(draws, regression, analysis) {
-  fit <- fit_survival(regression)
-  root <- t(chol(fit$covariance()))
-  parts <- eigen(forwardsolve(root, t(forwardsolve(root, fit_sandwich(fit, regression, analysis)))), symmetric = TRUE)
-  symmetric <- parts$vectors %*% (sqrt(pmax(parts$values, 0)) * t(parts$vectors))
-  draws[] <- t(colMeans(draws) + root %*% symmetric %*% forwardsolve(root, t(draws) - colMeans(draws)))
-  draws
-}
-
-# `used` are the draws that the later stages take.
-with_survival_draws <- function(regression, draws, analysis) {
-  c(regression, list(used = if (analysis$variance == "robust") stretch_survival_draws(draws, regression, analysis) else draws))
+  })
 }
 
 sample_regression.survival_outcome <- function(regression, analysis, settings) {
-  if (!analysis$family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", analysis$family, " family")
+  family <- regression$baseline$family
+  if (!family %in% c("piecewise", "exponential")) stop("rstanarm cannot fit the ", family, " family")
   regression <- fit_piecewise(regression, analysis, settings)
-  with_survival_draws(regression, posterior_draws(regression)[regression$kept, , drop = FALSE], analysis)
+  c(regression, list(given = posterior_draws(regression)[regression$kept, , drop = FALSE]))
 }
 
 fit_regression.survival_outcome <- function(regression, analysis, control, data = regression$data, ...) {
   fit_survival(regression, data, control)
 }
-
-model_covariance.survival_outcome <- function(fit, analysis) fit$covariance()

@@ -74,7 +74,7 @@ from_means <- function(means, influence, analysis) {
        on_estimate = if (!is.null(influence)) influence %*% t(contrast_slopes(means, analysis)))
 }
 
-fixed_weights_estimate.mean_outcome <- function(analysis, index, weights, whole) {
+fixed_weights_estimate.default <- function(analysis, index, weights, whole) {
   observed <- observed_means(analysis, index, weights)
   from_means(observed$means, if (whole) observed$influence, analysis)
 }

@@ -31,7 +31,7 @@ _SKIPPED = ("schema", "provenance", "warnings")
 _FACTOR = 4
 _DIAGNOSTIC_TOLERANCES = {"acceptance": 0.25, "pareto_k": 1.0}
 _DRAW_COUNTS = ("draws", "syntheses", "resamples", "simulation_draws")
-_ARM_SECTIONS = ("means", "rates", "curves", "medians", "common_arm", "visits")
+_ARM_SECTIONS = ("means", "rates", "curves", "distribution", "medians", "common_arm", "visits")
 _NOT_COMPUTABLE = (ArithmeticError, LookupError, TypeError, ValueError)
 
 

@@ -5,27 +5,26 @@ cell_labels <- function(analysis, names) {
   data.frame(arm = as.character(analysis$arms)[at$arm], subgroup = or_else(names$subgroups[at$group], NA))
 }
 
-# The weights that give the restricted mean and the survival at the horizon from a curve.
-curve_summaries <- function(grid) {
-  each <- diag(length(grid$times))
-  cbind(rmst = apply(each, 2, restricted_mean, grid), survival = each[, ncol(each)])
+# Several outcomes have one value each.
+all_summaries <- function(analyses, names) {
+  if (!inherits(analyses[[1]], "mean_outcome")) return(arm_summaries(analyses[[1]], names$outcomes))
+  list(weights = diag(length(analyses)), outcome = names$outcomes, link = sapply(analyses, function(analysis) scale_link(analysis$scale[1])))
 }
 
 arm_means <- function(run, analyses, names, method) {
   analysis <- analyses[[1]]
   labels <- cell_labels(analysis, names)
-  is_timed <- inherits(analysis, "survival_outcome")
-  weights <- if (is_timed) curve_summaries(analysis$grid) else diag(length(analyses))
-  shown <- if (is_timed) which(colnames(weights) %in% sub("log-hr", "survival", analysis$scale)) else seq_along(analyses)
+  summaries <- all_summaries(analyses, names)
+  weights <- summaries$weights
   tail <- (1 + analysis$conf_level) / 2
-  alternated(lapply(shown, function(at) {
-    link <- make.link(if (is_timed) "identity" else scale_link(analyses[[at]]$scale[1]))
+  alternated(lapply(seq_len(ncol(weights))[or_else(summaries$shown, TRUE)], function(at) {
+    link <- make.link(summaries$link[at])
     g <- switch(link$name, logit = qlogis, link$linkfun)
     inverse <- switch(link$name, logit = plogis, log = exp, identity)
     of_cells <- kronecker(diag(nrow(labels)), weights[, at])
     plug_in <- if (!is.null(run[["plug_in"]])) drop(run[["plug_in"]] %*% of_cells)
     # The grid only samples a Kaplan-Meier curve, so its area is taken from the steps themselves.
-    if (is_timed && method == "maic" && at == 1) plug_in <- sapply(observed_means(analysis, analysis$index, run$weights)$arms, `[[`, "area")
+    if (method == "maic" && identical(summaries$measure[at], "rmst")) plug_in <- sapply(observed_means(analysis, analysis$index, run$weights)$arms, `[[`, "area")
     if (is.null(run$draws)) {
       estimate <- plug_in
       error <- sqrt(diag(t(of_cells) %*% run$plug_in_covariance %*% of_cells))
@@ -39,7 +38,7 @@ arm_means <- function(run, analyses, names, method) {
       bounds <- apply(draws, 2, quantile, c(1 - tail, tail), type = run$quantile_type)
       if (!is.null(analysis$cluster)) bounds <- inverse(t(centre + qt(tail, cluster_df(analysis)) / qnorm(tail) * (t(g(bounds)) - centre)))
     }
-    data.frame(labels, outcome = names$outcomes[if (is_timed) 1 else at], measure = or_else(colnames(weights)[at], NA), estimate,
+    data.frame(labels, outcome = summaries$outcome[at], measure = or_else(summaries$measure[at], NA), estimate,
                std_error = error, conf_low = bounds[1, ], conf_high = bounds[2, ], plug_in = or_else(if (is.null(run$is_pooled)) plug_in, NA),
                time = or_else(analysis$horizon, NA))
   }))
@@ -64,21 +63,26 @@ log_log_band <- function(survival, errors, multiple) {
   cbind(survival^exp(half_width), survival^exp(-half_width))
 }
 
-curve_table <- function(run, analysis, names) {
+# Of values that are probabilities. `wald` gives the bounds of a single fit.
+value_bands <- function(run, analysis, wald) {
   tail <- (1 + analysis$conf_level) / 2
   if (is.null(run$draws)) {
     estimate <- pmin(run[["plug_in"]], 1)
     error <- sqrt(abs(diag(run$plug_in_covariance)))
-    bounds <- log_log_band(estimate, error, qt(tail, run$effects$df[1]))
+    bounds <- wald(estimate, error, qt(tail, run$effects$df[1]))
   } else {
     estimate <- colMeans(run$means)
     error <- apply(run$means, 2, sd)
     bounds <- estimate + qt(tail, cluster_df(analysis)) / qnorm(tail) * (t(apply(run$means, 2, quantile, c(1 - tail, tail))) - estimate)
     bounds <- pmin(pmax(bounds, 0), 1)
   }
+  data.frame(estimate, std_error = error, conf_low = bounds[, 1], conf_high = bounds[, 2])
+}
+
+curve_table <- function(run, analysis, names) {
   labels <- cell_labels(analysis, names)
   cell <- rep(seq_len(nrow(labels)), each = length(analysis$grid$times))
-  data.frame(labels[cell, ], cell, time = analysis$grid$times, estimate, std_error = error, conf_low = bounds[, 1], conf_high = bounds[, 2])
+  data.frame(labels[cell, ], cell, time = analysis$grid$times, value_bands(run, analysis, log_log_band))
 }
 
 # Where each curve, and each edge of its band, crosses a half. The cumulative hazard is linear between times.
@@ -147,13 +151,17 @@ default_horizon <- function(analysis, published, method) {
 
 # The trial as it was observed ----
 
+# For each measure, each patient's events, or NULL if its outcome has none.
+measure_events <- function(analysis) UseMethod("measure_events")
+
+measure_events.default <- function(analysis) rep(list(if (!has_free_scale(analysis)) analysis$index$.outcome), length(analysis$scale))
+
 # If outcomes are imputed, n counts all the `patients`.
 arm_counts <- function(analyses, names, patients) {
-  do.call(rbind, Map(function(analysis, outcome) {
-    has_events <- !analysis$family %in% c("gaussian", "gamma")
+  unique(do.call(rbind, Map(function(analysis, name) do.call(rbind, Map(function(outcome, events) {
     data.frame(arm = as.character(analysis$arms), outcome, n = tabulate(arm_of(analysis, or_else(patients, analysis$index))),
-               events = if (has_events) as.vector(tapply(analysis$index$.outcome, arm_of(analysis), sum)) else NA)
-  }, analyses, names$outcomes))
+               events = if (is.null(events)) NA else as.vector(tapply(events, arm_of(analysis), sum)))
+  }, measures_of(analysis, name)$outcome, measure_events(analysis), USE.NAMES = FALSE)), analyses, names$outcomes)))
 }
 
 # Each active arm's estimate and variance on one scale, or NULL if there are none. `to_horizon` censors a Cox model there.
@@ -166,7 +174,8 @@ raw_comparison.mean_outcome <- function(analysis, method, to_horizon) {
   if (has_offset && !(analysis$link == "log" && is_ratio(analysis$scale))) return(NULL)
   observed <- observed_means(analysis, index, rep(1, nrow(index)), unshrunk = FALSE)
   sizes <- tabulate(arm)[arm]
-  correction <- if (is.null(analysis$cluster) && analysis$family != "binomial") sqrt(sizes / pmax(sizes - 1, 1)) else 1
+  is_binary <- analysis$family == "binomial" || (analysis$family == "ordinal" && is_at_each_cut(analysis$scale))
+  correction <- if (is.null(analysis$cluster) && !is_binary) sqrt(sizes / pmax(sizes - 1, 1)) else 1
   means <- observed$means
   covariance <- influence_covariance(observed$influence * correction, analysis)
   if (has_offset && analysis$variance == "model" && method %in% c("mim", "bayes_gcomp", "delta_gcomp") && all(means > 0)) {
@@ -176,7 +185,7 @@ raw_comparison.mean_outcome <- function(analysis, method, to_horizon) {
     covariance <- model_covariance(fit, analysis) * tcrossprod(means)
   }
   slopes <- contrast_slopes(means, analysis)
-  list(estimate = drop(contrast_means(rbind(means), analysis)), variance = diag(slopes %*% covariance %*% t(slopes)), time = NA)
+  list(estimate = drop(contrast_means(rbind(means), analysis)), variance = rowSums(slopes %*% covariance * slopes), time = NA)
 }
 
 raw_comparison.survival_outcome <- function(analysis, method, to_horizon) {
@@ -211,7 +220,8 @@ unadjusted_table <- function(analyses, names, method) {
     alone <- as_observed(analysis, scale)
     effects <- raw_effects(alone, method)
     labels <- effect_labels(list(alone), list(outcomes = outcome))
-    if (!is.null(effects)) as_printed(effects, labels[c("contrast", "scale", "outcome")], analysis$conf_level)
+    by_cut <- order(match(labels$outcome, labels$outcome))
+    if (!is.null(effects)) as_printed(effects, labels[c("contrast", "scale", "outcome")], analysis$conf_level)[by_cut, ]
   }), analyses, names$outcomes)
   table <- do.call(rbind, unlist(tables, recursive = FALSE))
   table[is.finite(table$estimate + table$variance), ]

@@ -10,9 +10,10 @@ import numpy as np
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.effects import critical_value
 from pymim.models.priors import Prior
-from pymim.models.regression import Regression
+from pymim.models.regression import Outcome, Regression
 from pymim.problem import Problem
 from pymim.stages.analyze import Analyses
+from pymim.stages.internals.tiles import BLOCK
 from pymim.stages.synthesize import Syntheses
 from pymim.support.arrays import Array
 from pymim.support.resources import tolerances
@@ -178,6 +179,18 @@ def mean_pair(name: str, terms: Array, known: float, normal_sd: float) -> Pair:
     return Pair(name, float(terms.mean()), known, spread / np.sqrt(len(terms)), "Synthesis")
 
 
+def noise_pairs(syntheses: Syntheses, analyses: Analyses, expected: Array) -> Iterator[Pair]:
+    """Each synthesis's effect, standardized by R's effect in that draw, is white noise."""
+    noise = (analyses.estimates - expected) / np.sqrt(analyses.variances.mean(axis=0))
+    # A synthesis's effects are not independent, so together they count as one.
+    yield mean_pair("synthesis noise: mean", noise[:, :1], 0, 1)
+    if syntheses.design != "fixed":  # whose noise is smaller than v-bar
+        yield mean_pair("synthesis noise: variance", (noise**2).mean(axis=1), 1, 0)
+    if len(noise) > BLOCK:
+        products = noise[BLOCK:, :1] * noise[:-BLOCK, :1]
+        yield mean_pair("synthesis noise: correlation of syntheses", products, 0, 1)
+
+
 class RCounterpart(ABC):
     """An endpoint's side of the comparison with R. Its R code is in `r_reference`."""
 
@@ -190,6 +203,18 @@ class RCounterpart(ABC):
     def edges(self) -> Array | None:
         """For values that are curves, the ends of their panels."""
         return None
+
+    def settings(self) -> dict[str, Any]:
+        """Further arguments of `specify_analysis`."""
+        return {}
+
+    def as_coded(self, outcome: Outcome) -> tuple[str, dict[str, Array]]:
+        """The outcome as preparation.R codes it: its event or its levels, and its columns."""
+        return outcome.event or "", {outcome.name: outcome.y}
+
+    def imputed(self, regression: Regression, y: Array) -> Array:
+        """A regression's imputed outcomes, as R holds them."""
+        return y
 
     def stan_glm_obstacle(self, regression: Regression) -> str | None:
         """What rstanarm cannot fit in this regression, if anything."""

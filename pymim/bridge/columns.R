@@ -109,6 +109,11 @@ has_column <- function(table, name) tolower(name) %in% tolower(names(table$colum
 
 has_labels <- function(stored) any(grepl("labelled", class(stored))) && length(attr(stored, "labels")) > 0
 
+value_labels <- function(table, name) {
+  holders <- if (is.null(table$joined)) list(table) else table$joined[c("subjects", "index")]
+  attr(stored_column(Find(function(holder) has_column(holder, name), holders), name), "labels")
+}
+
 read_column <- function(name, table, rows, nodes, reading, as_number = NULL) {
   if (!is.null(table$joined)) return(joined_column(name, table$joined, nodes, reading, as_number)[rows])
   stored <- stored_column(table, name)

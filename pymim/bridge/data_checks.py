@@ -212,16 +212,16 @@ def _outcome_checks(trial: Trial, theirs: Answer) -> Iterator[Check]:
         for fitted in (trial.fitted, theirs["fitted"] - 1)
     )
     yield _first_difference("trial: missing outcomes", python, r, table.locate)
+    as_coded = trial.endpoint.r_counterpart().as_coded
     yield _first_difference(
         "trial: family and event",
-        [f"{x.family.name} {x.event or ''}".strip() for x, _ in pairs],
+        [f"{x.family.name} {as_coded(x)[0]}".strip() for x, _ in pairs],
         [f"{x['family'][0]} {x['event'][0]}".strip() for _, x in pairs],
         lambda at: f"the outcome {trial.outcomes[at].name!r}",
     )
     ours, by_r = dict[str, Array](), dict[str, Array]()
     for outcome, coded in pairs:
-        parts = [outcome.name] if outcome.y.ndim == 1 else ["time", "event"]
-        ours |= dict(zip(parts, outcome.y.reshape(len(outcome.y), -1).T, strict=True))
+        ours |= (parts := as_coded(outcome)[1])
         by_r |= dict(zip(parts, coded["y"].T, strict=True))
     yield _cell_check("trial: outcomes", ours, by_r, lambda row: table.locate(trial.fitted[row]))
 

@@ -3,7 +3,7 @@
 # The margin on the analysis's scale, and whether lower effects are better.
 margin_of <- function(tests, scale) {
   margin <- if (is_ratio(scale)) log(tests$margin) else tests$margin
-  if (is_ratio(scale) || margin < 0) return(list(value = margin, is_lower = margin > 0))
+  if (is_ratio(scale) || margin < 0 || null_of(scale)) return(list(value = margin, is_lower = margin > null_of(scale)))
   is_lower <- xor(tests$better == "lower", scale %in% c("rmst", "survival"))
   list(value = if (is_lower) margin else -margin, is_lower = is_lower)
 }
@@ -66,12 +66,13 @@ stratified_table <- function(analysis) {
 
 # The effects of an analysis by subgroup, with the trial's patients and events in each. `patients` are those who count in n.
 subgroup_table <- function(effects, test, analysis, patients, column) {
-  by_arm <- function(rows, values) t(vapply(effects$subgroup, function(level) {
+  by_arm <- function(rows, values) t(mapply(function(level, values) {
     own <- as.character(rows[[column]]) == level
     setNames(vapply(seq_along(analysis$arms), function(arm) sum(values[own & arm_of(analysis, rows) == arm]), 0), analysis$arms)
-  }, numeric(length(analysis$arms))))
-  events <- if (!has_free_scale(analysis)) nested("events", as.data.frame(by_arm(analysis$index, analysis$index$.outcome)))
-  columns <- c(nested("n", as.data.frame(by_arm(patients, rep(1, nrow(patients))))), events,
+  }, effects$subgroup, values, USE.NAMES = FALSE))
+  events <- measure_events(analysis)
+  events <- if (!is.null(events[[1]])) nested("events", as.data.frame(by_arm(analysis$index, events)))
+  columns <- c(nested("n", as.data.frame(by_arm(patients, list(rep(1, nrow(patients)))))), events,
                list(column = column, interaction_p_value = or_else(test$p_value, NA)))
   replace(effects, names(columns), columns)
 }

@@ -9,15 +9,15 @@
 # A row for each subgroup, active arm and measure.
 effect_labels <- function(analyses, names, reference = analyses[[1]]$arms[1]) {
   analysis <- analyses[[1]]
-  scales <- lapply(analyses, `[[`, "scale")
-  at <- expand.grid(measure = seq_along(unlist(scales)), arm = active_arms(analysis), group = seq_len(max(analysis$groups)))
-  data.frame(contrast = paste(analysis$arms[at$arm], "vs", reference), scale = unlist(scales)[at$measure],
-             outcome = rep(names$outcomes, lengths(scales))[at$measure], subgroup = or_else(names$subgroups[at$group], NA),
+  measures <- do.call(rbind, Map(measures_of, analyses, names$outcomes))
+  at <- expand.grid(measure = seq_len(nrow(measures)), arm = active_arms(analysis), group = seq_len(max(analysis$groups)))
+  data.frame(contrast = paste(analysis$arms[at$arm], "vs", reference), scale = measures$scale[at$measure],
+             outcome = measures$outcome[at$measure], subgroup = or_else(names$subgroups[at$group], NA),
              time = or_else(analysis$horizon, NA))
 }
 
 # Wald's, with the standard error that the interval implies on the side of the null value.
-p_values <- function(effects, conf_level, null = 0) {
+p_values <- function(effects, conf_level, null) {
   df <- or_else(effects$df, Inf)
   reach <- ifelse(effects$estimate > null, effects$estimate - effects$conf_low, effects$conf_high - effects$estimate)
   error <- ifelse(reach > 0, reach / qt((1 + conf_level) / 2, df), sqrt(effects$variance))
@@ -26,13 +26,15 @@ p_values <- function(effects, conf_level, null = 0) {
 
 is_ratio <- function(scale) startsWith(scale, "log-")
 
+null_of <- function(scale) 0.5 * (scale == "mann-whitney")
+
 monte_carlo_errors <- c("mcse", "variance_mcse", "conf_low_mcse", "conf_high_mcse")
 
 as_printed <- function(effects, labels, conf_level) {
   effects[setdiff(monte_carlo_errors, names(effects))] <- 0
   ratios <- lapply(effects[c("estimate", "conf_low", "conf_high")], function(x) ifelse(is_ratio(labels$scale) & x < 700, exp(x), NA))
   effects[c("ratio", "ratio_low", "ratio_high")] <- ratios
-  effects[c("std_error", "p_value")] <- list(sqrt(effects$variance), p_values(effects, conf_level))
+  effects[c("std_error", "p_value")] <- list(sqrt(effects$variance), p_values(effects, conf_level, null_of(labels$scale)))
   replace(effects, names(labels), labels)
 }
 
@@ -108,13 +110,18 @@ interaction_test <- function(table, run, analysis) {
   estimates <- if (is.null(run$draws)) table$effects$estimate else colMeans(run$draws)
   covariance <- if (is.null(run$draws)) table$covariance else cov(run$draws)
   groups <- max(analysis$groups)
-  against_first <- kronecker(cbind(-1, diag(groups - 1)), diag(length(estimates) / groups))
+  # The effects at an ordinal outcome's cuts are averaged.
+  cuts <- nrow(measures_of(analysis, ""))
+  against_first <- kronecker(cbind(-1, diag(groups - 1)), kronecker(diag(length(estimates) / groups / cuts), matrix(1 / cuts, 1, cuts)))
   wald_test(drop(against_first %*% estimates), against_first %*% covariance %*% t(against_first), table$effects)
 }
 
 # VanderWeele and Ding's E-values, with VanderWeele's approximate risk ratios where the event is common.
 robustness_table <- function(effects, analyses, null) {
-  risks <- vapply(analyses, function(a) with(a$index, mean(.outcome * if (is.null(a$horizon)) 1 else .time <= a$horizon)), 0)
+  null <- or_else(null, null_of(effects$scale))
+  risks <- unlist(lapply(analyses, function(a) lapply(measure_events(a), function(events) {
+    mean(or_else(events, 1) * if (is.null(a$horizon)) 1 else a$index$.time <= a$horizon)
+  })))
   as_risk_ratio <- function(log_ratio) {
     root <- sqrt(exp(log_ratio))
     common <- ifelse(effects$scale == "log-or", root, ifelse(effects$scale == "log-hr", (1 - 0.5^root) / (1 - 0.5^(1 / root)), root^2))
@@ -122,7 +129,7 @@ robustness_table <- function(effects, analyses, null) {
   }
   e_value <- function(bias) {
     ratio <- exp(abs(log(as_risk_ratio(null + bias) / as_risk_ratio(null + 0 * bias))))
-    ifelse(is_ratio(effects$scale), ratio + sqrt(ratio * (ratio - 1)), NA)
+    ifelse(is_ratio(effects$scale) & effects$scale != "log-win-odds", ratio + sqrt(ratio * (ratio - 1)), NA)
   }
   nearest <- pmin(pmax(effects$conf_low, null), effects$conf_high) - null
   data.frame(effects[c("contrast", "scale", "subgroup", "std_error")], null, null_ratio = ifelse(is_ratio(effects$scale), exp(null), NA),
@@ -156,9 +163,7 @@ row_values.mean_outcome <- function(model, analysis) {
   }), model$regressions, model$parameters), recursive = FALSE))
 }
 
-row_values.survival_outcome <- function(model, analysis) {
-  do.call(cbind, for_each_arm(target_designs(model$regressions, analysis), model$parameters, conditional_curves, analysis$grid$times))
-}
+row_values.baseline_outcome <- function(model, analysis) do.call(cbind, value_function(model$regressions, analysis)(model$parameters))
 
 standardized <- function(values, analysis) as.vector(t(rowsum(values * target_shares(analysis), analysis$groups)))
 
@@ -250,8 +255,9 @@ job_figures <- function(request) {
     covariance <- covariance + added
     if (!is.null(analysis$known)) table <- list(effects = headline, covariance = covariance)
     add("comparator", if (is.null(comparator$estimate)) comparator else {
-      row <- wald_table(comparator$estimate, cbind(comparator$std_error^2), Inf, analysis)
-      modifyList(as.list(as_printed(row, list(scale = analysis$scale), level)), c(comparator, list(scale = NULL)))
+      count <- length(comparator$estimate)
+      rows <- as_printed(wald_table(comparator$estimate, diag(comparator$std_error^2, count), Inf, analysis), list(scale = rep(analysis$scale, count)), level)
+      if (count > 1) list(arms = comparator$arms, by_outcome = rows) else modifyList(as.list(rows), c(comparator, list(scale = NULL)))
     })
     add("indirect", headline)
     add("naive", as_printed(naive_effects(comparator, analysis, method), against, level))
@@ -260,7 +266,7 @@ job_figures <- function(request) {
   }
   add("effects", own)
   add("covariance", table$covariance)
-  add("joint_test", wald_test(own$estimate, table$covariance, own))
+  add("joint_test", wald_test(own$estimate - null_of(own$scale), table$covariance, own))
   add("interaction_test", interaction_test(table, run, analysis))
   add("robustness", robustness_table(headline, analyses, request$null))
   delayedAssign("decisions", decision_tables(headline, covariance, request$tests, level))
@@ -290,7 +296,10 @@ job_figures <- function(request) {
   add("assumptions", shift_table(request$populations, models, analyses, replace(own, "std_error", list(sqrt(estimated$variance)))))
   add("means", arm_means(run, analyses, names, method))
   add("rates", arm_rates(figures$means, analyses, names, method))
-  add("curves", curve_table(run, analysis, names))
+  add("curves", if (is.null(analysis$causes)) curve_table(run, analysis, names) else incidence_table(run, analysis, names))
+  add("causes", cause_count_table(analysis))
+  add("distribution", distribution_table(run, analysis, names))
+  add("category_counts", category_count_table(analysis, published))
   add("medians", if (method == "maic") weighted_medians(run, analysis) else model_medians(figures$curves))
   add("baselines", baseline_table(analysis))
   add("arms", arm_counts(analyses, names, trial$rows))

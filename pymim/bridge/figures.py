@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymim.bridge.engine import Answer
-from pymim.bridge.request import r_request, r_table, units_of
+from pymim.bridge.request import by_outcome, r_request, r_table, units_of
 from pymim.bridge.session import call_r
 from pymim.estimands.arms import ArmDraws
 from pymim.estimators.assumed_population import other_populations
@@ -146,7 +146,7 @@ def _visits(estimation: Estimation, answer: Answer) -> dict[str, Any] | None:
 def _posterior_means(estimation: Estimation) -> list[list[Any]] | None:
     """They stand in for the maximum-likelihood fit where there is none, or outcomes are imputed."""
     problem = estimation.problem
-    first_stage, outcomes = problem.first_stage, range(len(problem.trial.outcomes))
+    first_stage = problem.first_stage
     if isinstance(estimation, CompletedEstimation):
         pairs = zip(first_stage.regressions, estimation.points, strict=True)
         return [[np.append(r.basis @ r.split(x)[0], r.split(x)[1]) for r, x in pairs]]
@@ -155,9 +155,7 @@ def _posterior_means(estimation: Estimation) -> list[list[Any]] | None:
         and effect_fit(problem, None)
     ):
         return None
-    means = first_stage.by_regression(estimation.posterior.draws.mean(axis=0))
-    blocks = list(zip(first_stage.regressions, means, strict=True))
-    return [[own for r, own in blocks if r.outcome == outcome] for outcome in outcomes]
+    return by_outcome(problem, first_stage.by_regression(estimation.posterior.draws.mean(axis=0)))
 
 
 def _beyond_r(problem: Problem, document: Document) -> dict[str, str]:
@@ -200,7 +198,7 @@ def ask_r_for_figures(
         "overall": _run(overall, answer.get("jackknife", {}).get("overall", {})) or None
         if overall
         else None,
-        "null": given.null or 0,
+        "null": given.null,
         "tests": {x: getattr(given, x) for x in ("margin", "better", "multiplicity")},
         "by": given.by if given.by in trial.columns else None,
         "shifts": _shifts(estimation, answer) if "shifts" in wanted else None,

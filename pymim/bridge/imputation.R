@@ -39,6 +39,10 @@ imputers <- function(analysis, trial, count, variates, draws) {
         logistic <- numbers("logistic", m, rlogis, size)
         function(shifts) impute_events(analysis, trial, draw, shifts, logistic)
       },
+      categories = {
+        logistic <- numbers("logistic", m, rlogis, size)
+        function(shifts) impute_categories(analysis, trial, draw, shifts, logistic)
+      },
       times = {
         exponential <- numbers("standard_exponential", m, rexp, size)
         uniform <- numbers("random", m, runif, size)
@@ -205,7 +209,7 @@ shift_tipping_points <- function(table, shifts, null) {
   points <- lapply(split(seq_len(nrow(table)), factor(lines, unique(lines))), function(line) {
     by_value <- split(line, shifts[line, arm])
     Map(function(before, after) Map(function(one, other) lapply(c("conf_low", "conf_high"), function(end) {
-      ends <- table[[end]][c(one, other)] - null
+      ends <- table[[end]][c(one, other)] - or_else(null, null_of(table$scale[one]))
       between <- shifts[c(one, other), arm]
       if ((ends[1] < 0) == (ends[2] < 0)) return(NULL)
       row <- data.frame(table[one, c("contrast", "scale")], arm = colnames(shifts)[arm], end, value = approx(ends, between, 0)$y, std_error = diff(between))

@@ -55,9 +55,9 @@ def _by_chain(notes: list[tuple[str, Array]]) -> list[dict[str, Array]]:
 
 
 def _outcomes(imputations: Imputations, shifts: Array) -> Array:
-    """Without the column of arms that some survival models add."""
-    y = imputations.outcomes(shifts[imputations.first_stage.trial.arm[imputations.rows]])
-    return y[..., :2] if y.ndim == 3 else y
+    trial, regression = imputations.first_stage.trial, imputations.first_stage.regressions[0]
+    y = imputations.outcomes(shifts[trial.arm[imputations.rows]])
+    return trial.endpoint.r_counterpart().imputed(regression, y)
 
 
 def _model_draws(imputations: Imputations) -> list[Array] | None:

@@ -94,10 +94,11 @@ result_fields <- function(result, published, analysis) {
   kept <- c("effects", "covariance", "analyses", "draws", "means", "succeeded", "plug_in", "plug_in_covariance", "plug_in_effects",
             "known_covariance", "weights")
   answer <- Filter(Negate(is.null), result[intersect(names(result), kept)])
-  if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published[1], published[2], analysis$conf_level)
+  if (!is.null(published)) answer$indirect <- indirect_comparison(result$effects, published$estimate, published$std_error, analysis$conf_level)
   if (!is.null(analysis$known)) answer$indirect <- unanchored_comparison(result, analysis)
   if (!is.null(answer$indirect)) answer$indirect$df <- or_else(result$effects$df, Inf) * (answer$indirect$variance / result$effects$variance)^2
-  for (table in intersect(c("effects", "indirect"), names(answer))) answer[[table]]$p_value <- p_values(answer[[table]], analysis$conf_level)
+  null <- null_of(measures_of(analysis, "")$scale)
+  for (table in intersect(c("effects", "indirect"), names(answer))) answer[[table]]$p_value <- p_values(answer[[table]], analysis$conf_level, null)
   answer
 }
 

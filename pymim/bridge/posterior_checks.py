@@ -7,7 +7,7 @@ import numpy as np
 
 from pymim.bridge.checks import Check, Pair, exact, replaying, same_density
 from pymim.bridge.engine import Answer, call_job
-from pymim.bridge.request import check_r_can_hold, r_request, r_table
+from pymim.bridge.request import by_outcome, check_r_can_hold, r_request, r_table
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation
 from pymim.models.first_stage import FirstStage
@@ -61,12 +61,9 @@ def ask_with_draws(python: Estimation) -> Answer:
     request: dict[str, Any] = {"outcomes": each, "method": each[0]["method"]}
     if not isinstance(python, BayesianEstimation):
         return call_job("given_draws", request)
-    blocks = list(
-        zip(first_stage.regressions, first_stage.by_regression(python.posterior.draws), strict=True)
-    )
     chains = first_stage.by_regression(np.concatenate(python.posterior.chains))
     request |= {
-        "draws": [[own for r, own in blocks if r.outcome == outcome] for outcome in outcomes],
+        "draws": by_outcome(problem, first_stage.by_regression(python.posterior.draws)),
         "checked": checked_draws(len(python.model)) + 1,
         "chains": chains if first_stage.is_plain else None,
         "correlation": python.model.correlation,

@@ -60,9 +60,36 @@ event_of <- function(outcome, asked) {
   if (identical(unname(events[loose(levels[2])]), loose(levels[1]))) levels[1] else levels[2]
 }
 
+# `labelled` has the codes of any value labels, by name.
+code_categories <- function(outcome, given, labelled) {
+  found <- levels(as.factor(outcome))
+  code_of <- function(levels) {
+    codes <- suppressWarnings(as.numeric(levels))
+    if (!anyNA(codes) || is.null(labelled)) codes else ifelse(is.na(codes), unname(labelled)[match(levels, tidy_text(names(labelled)))], codes)
+  }
+  if (length(given) == 1) given <- strsplit(given, ",", fixed = TRUE)[[1]]
+  at <- match(loose(given), loose(found))
+  at[is.na(at)] <- match(suppressWarnings(as.numeric(given)), code_of(found), incomparables = NA)[is.na(at)]
+  levels <- if (is.null(given)) found else ifelse(is.na(at), trimws(given), found[at])
+  scores <- if (isTRUE(all(diff(code_of(levels)) > 0))) code_of(levels) else seq_along(levels)
+  list(y = cbind(as.numeric(match(as.character(outcome), levels))), family = "ordinal", event = paste0(levels, " (", scores, ")", collapse = " < "),
+       size = length(levels))
+}
+
+# The cause of interest is numbered 1.
+code_causes <- function(outcome, asked) {
+  states <- attr(outcome, "states")
+  causes <- states[sort(unique(outcome[, "status"]))]
+  causes <- union(if (nzchar(asked)) find_level(asked, causes), causes)
+  list(y = cbind(outcome[, "time"], c(0, match(states, causes))[outcome[, "status"] + 1]), event = paste(causes, collapse = ", "))
+}
+
 # `y` is the outcome as the model sees it, and `family` the default where none was given.
 code_outcome <- function(outcome, family, asked) {
-  if (inherits(outcome, "Surv")) return(list(y = unclass(outcome)[, 1:2], family = if (nzchar(family)) family else "piecewise", event = ""))
+  if (inherits(outcome, "Surv")) {
+    coded <- if (attr(outcome, "type") == "mright") code_causes(outcome, asked) else list(y = unclass(outcome)[, 1:2], event = "")
+    return(c(coded, family = if (nzchar(family)) family else "piecewise"))
+  }
   if (!nzchar(family)) family <- if (length(unique(outcome)) == 2) "binomial" else "gaussian"
   if (family != "binomial") return(list(y = cbind(as.numeric(outcome)), family = family, event = ""))
   event <- event_of(outcome, asked)
@@ -139,8 +166,12 @@ prepare_trial <- function(tables, options, reading) {
   events <- if (length(responses) > 1 && length(options$event) == 1) scan(text = options$event, what = "", sep = ",", quiet = TRUE) else options$event
   outcomes <- Map(function(response, family, event) {
     observed <- lapply(columns, `[`, with_outcome)
-    coded <- code_outcome(if (is.name(response)) observed[[as.character(response)]] else evaluate(response, observed), family, event)
-    if (length(fitted) > length(with_outcome)) coded$y <- cbind(replace(0 * fitted, with_outcome, coded$y))
+    outcome <- if (is.name(response)) observed[[as.character(response)]] else evaluate(response, observed)
+    coded <- if (family != "ordinal" && is.null(options$levels)) code_outcome(outcome, family, event) else {
+      code_categories(outcome, options$levels, if (is.name(response)) value_labels(table, as.character(response)))
+    }
+    worst <- if (is.null(coded$size)) 0 else if (identical(options$better, "lower")) coded$size else 1
+    if (length(fitted) > length(with_outcome)) coded$y <- cbind(replace(0 * fitted + worst, with_outcome, coded$y))
     coded
   }, responses, or_else(options$family, ""), or_else(events, ""))
   if (!is.null(options$dropout)) {

@@ -22,12 +22,10 @@ with_own_figures <- function(request, published, edges) {
   is_unanchored <- !is.null(request$settings$known)
   request$settings$known <- NULL
   analysis <- build_analysis(request)
-  if (!is.null(edges)) {
-    starts <- outer(lobatto_nodes[-5], diff(edges)) + rep(head(edges, -1), each = 4)
-    analysis$grid <- list(edges = edges, times = c(starts, analysis$horizon), panels = outer(1:5, 4 * (seq_len(ncol(starts)) - 1), "+"))
-  }
+  if (!is.null(edges)) analysis$grid <- time_grid(analysis, edges)
   if (!is_unanchored) return(analysis)
   if (!is.null(y <- published$patients[[1]])) return(against_known_arm(analysis, list(time = y[, 1], event = y[, 2])))
+  if (analysis$family == "ordinal") return(against_known_arm(analysis, published_shares(published, analysis)[[1]]))
   arm <- published_means(published, analysis)
   times <- analysis$grid$times
   if (is.null(times)) return(against_known_arm(analysis, list(mean = arm$mean, covariance = arm$variance)))
@@ -44,6 +42,7 @@ comparator_figures <- function(published, analysis) {
     return(list(estimate = on_scale(or_else(stated$ratio, stated$estimate)),
                 std_error = or_else(stated$std_error, diff(on_scale(stated$interval)) / (2 * qnorm(0.975)))))
   }
+  if (analysis$family == "ordinal") return(ordinal_comparator(published, analysis))
   patients <- published$patients
   arms <- if (is.null(patients)) published_means(published, analysis) else {
     data.frame(n = sapply(patients, nrow), events = sapply(patients, function(y) sum(y[, 2])))
@@ -68,7 +67,10 @@ comparator_figures <- function(published, analysis) {
 
 # What the publication adds to the covariance of `count` effects.
 published_covariance <- function(comparator, run, analysis, count) {
-  if (is.null(analysis$known)) return(matrix(comparator$std_error^2, count, count))
+  if (is.null(analysis$known)) {
+    arms <- count / length(comparator$estimate)
+    return(kronecker(matrix(1, arms, arms), or_else(comparator$covariance, comparator$std_error^2)))
+  }
   slopes <- unanchored_slopes(or_else(run[["plug_in"]], colMeans(run$means)), analysis)$theirs
   or_else(run$known_covariance, slopes %*% analysis$known$covariance %*% t(slopes))
 }
@@ -101,6 +103,11 @@ common_arm_table <- function(published, run, analysis, method) {
     z <- diff(link$linkfun(values)) / sqrt(sum((errors / link$mu.eta(link$linkfun(values)))^2))
     data.frame(time, estimate = values[1], std_error = errors[1], published = values[2], published_std_error = errors[2], p_value = 2 * pnorm(-abs(z)))
   }
+  if (analysis$family == "ordinal") {
+    anchor <- published_shares(published, analysis)[[2]]
+    scores <- analysis$scores
+    return(row(scores, c(scores %*% anchor$mean, scores %*% anchor$covariance %*% scores), "identity"))
+  }
   if (is.null(published$patients)) {
     link <- switch(analysis$family, binomial = "logit", gaussian = "identity", "log")
     return(row(1 / mean_exposures(analysis, method), published_means(published, analysis)[2, ], link))
@@ -109,7 +116,7 @@ common_arm_table <- function(published, run, analysis, method) {
   times <- analysis$grid$times
   at <- findInterval(steady_horizon(anchor[, 1]), times)
   fit <- published_curve(anchor, times)
-  rbind(row(curve_summaries(analysis$grid)[, "rmst"], c(fit$area, sum(fit$on_area^2)), "identity", analysis$horizon),
+  rbind(row(arm_summaries(analysis, "")$weights[, 1], c(fit$area, sum(fit$on_area^2)), "identity", analysis$horizon),
         row(as.numeric(seq_along(times) == at), c(fit$curve[at], sum(fit$on_curve[, at]^2)), "logit", times[at]))
 }
 

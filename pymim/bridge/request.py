@@ -1,6 +1,7 @@
 """A problem as plain data for R: the raw columns, the formula's tree, and the settings."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -154,10 +155,23 @@ def balance_tree(problem: Problem) -> Node | None:
     return call("~", Name(".outcome"), parse(text.lstrip("~ "))) if text else None
 
 
-def published_effect(problem: Problem) -> Array | None:
-    """The comparator's estimate and its standard error, if it has them."""
-    own = problem.comparison.comparator if problem.comparison else None
-    return np.array([own.estimate, own.std_error]) if own and own.estimate is not None else None
+def published_effect(problem: Problem) -> dict[str, Array] | None:
+    """The comparator's estimate and standard error by each measure, if it has them."""
+    effects = problem.comparison.comparator.effects_on("") if problem.comparison else ()
+    names = ("estimate", "std_error") if effects else ()
+    return {name: np.array([getattr(x, name) for x in effects]) for name in names} or None
+
+
+def by_outcome(problem: Problem, values: Iterable[Any]) -> list[list[Any]]:
+    """From a value for each regression. All the competing causes belong to the one outcome."""
+    count, pairs = (
+        len(problem.trial.outcomes),
+        zip(problem.first_stage.regressions, values, strict=True),
+    )
+    found: list[list[Any]] = [[] for _ in range(count)]
+    for regression, value in pairs:
+        found[regression.outcome % count].append(value)
+    return found
 
 
 def _non_responders(problem: Problem) -> Array | None:
@@ -201,7 +215,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "event": outcome.event,
         "family": outcome.family.r_family,
         "link": outcome.family.link,
-        "scale": tuple(str(x.scale) for x in trial.endpoint.measures if x.outcome is outcome),
+        "scale": tuple(str(scale) for own, scale in trial.endpoint.scales if own is outcome),
         "horizon": spec.horizon,
         "knots": np.array(spec.knots) if spec.knots else None,
         "M": spec.syntheses,
@@ -229,6 +243,7 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "exact_weights": target.exact_weights if "balance" in estimator_of(spec).options else None,
         "per_unit_exposure": None if target.has_offset else True,
         "seed": derived_seed(spec.seed, Stream.R),
+        **trial.endpoint.r_counterpart().settings(),
     }
     return {name: value for name, value in settings.items() if value is not None}
 

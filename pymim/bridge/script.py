@@ -117,7 +117,7 @@ def r_script(result: Estimation) -> str:
         f"print(as.data.frame({_literal(theirs)}), digits = 7)",
     ]
     if (published := request.published_effect(problem)) is not None:
-        numbers = ", ".join(map(_literal, published))
+        numbers = ", ".join(map(_literal, published.values()))
         lines += [
             'cat("The indirect comparison in R:\\n")',
             f"print(indirect_comparison(result$effects, {numbers}, analysis$conf_level))",

@@ -26,7 +26,7 @@ from pymim.stages.impute import impute
 _OPTIONS = (
     "formula", "treatment", "balance", "subset", "target_subset", "missing", "na_values",
     "reference", "event", "family", "cluster", "strata", "target_weights", "by",
-    "subjects_subset", "visit", "at", "responder", "dropout",
+    "subjects_subset", "visit", "at", "responder", "dropout", "levels", "better",
 )  # fmt: skip
 
 

@@ -22,6 +22,7 @@ from pymim.estimands.effects import Effects, summarize_draws
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.bootstrap import fitted_parameters, resample
+from pymim.estimators.checks.fit import which_effect
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.fitted import design_in_target
@@ -292,12 +293,9 @@ def result_pairs(python: Estimation, r: Estimation) -> list[Pair]:
         pairs += posterior_pairs(
             python.problem.first_stage.parameter_names, *(x.chains for x in posteriors)
         )
-    effects, trial = python.reported.effects, python.problem.trial
-    has_several_scales = len(trial.endpoint.measures) > len(trial.outcomes)
-    for ours, theirs in zip(effects, r.reported.effects, strict=True):
-        which = ", ".join(
-            filter(None, [ours.scale if has_several_scales else None, ours.contrast, ours.subgroup])
-        )
+    effects = python.reported.effects
+    for at, (ours, theirs) in enumerate(zip(effects, r.reported.effects, strict=True)):
+        which = which_effect(python.problem.estimand, at).removeprefix(" for ")
         for name, (figure, error) in _EFFECT_FIGURES.items():
             if figure == "variance" and isinstance(python, MimEstimation):
                 name = f"pooled {name}"

@@ -7,12 +7,6 @@ likelihood_function.survival_outcome <- function(regression, analysis) {
   function(draw) sum(survival_likelihood(draw, design, regression$data, regression$baseline))
 }
 
-slope_function.survival_outcome <- function(regression, analysis, root) {
-  function(point) {
-    drop(matrix(log_posterior(regression, analysis, t(cbind(point + 1e-4 * root, point - 1e-4 * root))), ncol = 2) %*% c(1, -1)) / 2e-4
-  }
-}
-
 reading_evidence <- function(analysis) {
   list(times = analysis$grid$times,
        baselines = unlist(lapply(regressions_of(analysis), function(r) {
@@ -22,7 +16,9 @@ reading_evidence <- function(analysis) {
 
 # The first subgroup's first contrast under one set of parameters, by adaptive quadrature of the true
 # densities. It checks the grid, which both engines otherwise share.
-integrated_effects <- function(regressions, parameters, analysis) {
+integrated_effects <- function(regressions, parameters, analysis) UseMethod("integrated_effects", analysis)
+
+integrated_effects.survival_outcome <- function(regressions, parameters, analysis) {
   if (!is.null(analysis$known)) return(NULL)  # a published curve has no density
   rows <- which(analysis$groups == 1)
   shares <- target_shares(analysis)[rows]
@@ -44,7 +40,9 @@ integrated_effects <- function(regressions, parameters, analysis) {
 }
 
 # Each arm's first times, from random numbers that Python can use too.
-shared_times <- function(model, analysis) {
+shared_times <- function(model, analysis) UseMethod("shared_times", analysis)
+
+shared_times.survival_outcome <- function(model, analysis) {
   rows <- head(which(analysis$groups == 1), shared_outcome_rows)
   draws <- seq_len(min(shared_syntheses, analysis$M))
   uniform <- matrix(runif(length(draws) * length(rows)), length(draws))
@@ -54,43 +52,12 @@ shared_times <- function(model, analysis) {
   })))
 }
 
-# At Stan's draws, or at Python's if `request` has them. Stan's own figure is for auxiliary variables
-# unless every prior is normal.
-survival_log_posterior <- function(regression, analysis, request) {
-  if (is.null(regression$fit)) return(log_posterior(regression, analysis, regression$given[request$checked, , drop = FALSE]))
-  is_normal <- all(sapply(survival_priors(regression, analysis), `[[`, "distribution") == "normal")
-  if (is_normal) as.matrix(regression$fit$stanfit)[, "log-posterior"] else log_posterior(regression, analysis, posterior_draws(regression))
-}
-
 endpoint_evidence.survival_outcome <- function(analysis, result, request) {
-  evidence <- list(reading = reading_evidence(analysis))
-  model <- result$model
-  fixed <- with_fixed_target(analysis)
+  evidence <- c(list(reading = reading_evidence(analysis)), NextMethod())
   if (!is.null(result$weights)) return(evidence)
-  if (is.null(model)) {
-    regressions <- regressions_of(analysis)
-    parameters <- lapply(regressions, function(regression) coef(fit_survival(regression)))
-    return(c(evidence, list(integrated = integrated_effects(regressions, parameters, fixed))))
-  }
-  evidence$integrated <- integrated_effects(model, draw_of(model, 1), fixed)
-  evidence$priors <- lapply(model, scaled_prior_table, analysis)
-  evidence$log_posterior <- Reduce(`+`, lapply(model, survival_log_posterior, analysis, request))
-  evidence$walks <- lapply(model, function(regression) {
-    walk_evidence(regression, analysis, or_else(regression$sampled, posterior_draws(regression)))
-  })
-  evidence$expected <- if (is.null(analysis$concentration)) result$means else marginal_means(model, fixed)
-  evidence$effect_draws <- contrast_means(evidence$expected, analysis)
-  if (request$method != "mim") return(evidence)
-  analyse <- function(syntheses, M, control) analyze(syntheses, analysis, M)
-  c(evidence, list(mim = c(list(shared = shared_times(model, analysis)), analysis_evidence(analysis, result, analyse))))
-}
-
-run_on_given_draws.survival_outcome <- function(analysis, analyses, request) {
-  model <- Map(function(regression, given, sampled) {
-    c(with_survival_draws(regression, given, analysis), list(given = given, sampled = sampled))
-  }, regressions_of(analysis), request$draws[[1]], request$chains)
-  result <- run_method(analysis, request$method, model)
-  if (request$method == "mim") result$means <- marginal_means(model, analysis)
-  c(result_fields(result, request$outcomes[[1]]$published, analysis),
-    list(evidence = gather_evidence(analysis, result, request)))
+  model <- or_else(result$model, regressions_of(analysis))
+  parameters <- if (is.null(result$model)) lapply(model, function(regression) coef(fit_regression(regression, analysis, tight))) else draw_of(model, 1)
+  evidence$integrated <- integrated_effects(model, parameters, with_fixed_target(analysis))
+  if (!is.null(evidence$mim)) evidence$mim$shared <- shared_times(model, analysis)
+  evidence
 }

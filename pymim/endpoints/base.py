@@ -155,9 +155,11 @@ class Endpoint(ABC):
 
     # Missing outcomes
 
-    def non_responder_notices(self, spec: Specification) -> Iterable[Notice]:
+    def for_non_responders(self, spec: Specification, notices: list[Notice]) -> Self:
         """Refuse, or warn of, settings under which a non-responder would get the good outcome."""
-        return [x for outcome in self.outcomes for x in non_responder_notices(outcome.event, spec)]
+        for outcome in self.outcomes:
+            notices += non_responder_notices(outcome.event, spec)
+        return self
 
     def with_non_responders(self, is_missing: Array) -> Self:
         """With an outcome in every row, which is not an event where it was missing."""

@@ -250,7 +250,7 @@ def read_trial(
         formula, take_rows(columns, observed), with_outcome, spec, notices
     )
     if missing and (missing.strategy == NON_RESPONDER).any():
-        notices += endpoint.non_responder_notices(spec)
+        endpoint = endpoint.for_non_responders(spec, notices)
     if spec.missing_outcomes == NON_RESPONDER:
         endpoint = endpoint.with_non_responders(unobserved)
     if spec.dropout and missing:

@@ -1,5 +1,6 @@
 """Checks the text of the tables, digit by digit, against the figures that R worked out."""
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from pymim.bridge.checks import Check, identical, staged
 from pymim.bridge.ledger import NUMBER, spread_of
 from pymim.report.blocks import TextTable
 from pymim.report.decisions import decision_blocks
-from pymim.report.effects import effect_blocks
+from pymim.report.effects import arm_text, effect_blocks
 from pymim.report.missing_outcomes import patient_blocks
 from pymim.report.plan_rows import PlanRow, plan_rows
 from pymim.report.record import Record
@@ -21,7 +22,7 @@ from pymim.support.display import Document
 _PRINTED = re.compile(rf"(<?)({NUMBER.pattern})(%?)")
 # The figures in a cell, by its column's header.
 _COLUMNS = {
-    "Estimate|Median survival|Adjusted mean": ("estimate",),
+    "Estimate|Median survival|Adjusted mean|Cumulative incidence at .*": ("estimate",),
     "SE": ("std_error",),
     r"(Simultaneous )?[\d.]+% interval": ("conf_low", "conf_high"),
     r"(Cox hazard r|R)atio \((simultaneous )?interval\)": ("ratio", "ratio_low", "ratio_high"),
@@ -116,7 +117,9 @@ def _candidates(labels: dict[str, str], header: Sequence[str], figures: Document
     weights = figures.get("weights") or {}
     if contrast := labels.get("Contrast"):
         section = next((x for note, x in _SECTIONS.items() if contrast.endswith(note)), "effects")
-        rows = [figures[section]] if section == "comparator" else figures[section]
+        rows = figures[section]
+        if section == "comparator":
+            rows = rows.get("by_outcome") or [rows]
         rows = [row for row in rows if row.get("scale", labels["Scale"]) == labels["Scale"]]
     elif section := next((x for key, x in _BY_HEADER.items() if _has(header, key)), ""):
         shown = {
@@ -129,11 +132,16 @@ def _candidates(labels: dict[str, str], header: Sequence[str], figures: Document
             for x in figures[section]
             if all(f"{x['shifts'][arm]:g}" == shown[arm] for arm in shown)
         ]
+    elif cause := labels.get("Competing cause"):
+        end = figures["curves"][-1]["time"]
+        rows = [x for x in figures["curves"] if (x["cause"], x["time"]) == (cause, end)]
     elif "Patients" in labels:
         rows = figures["data"]["index"]["by_arm"]
     else:
         rows = [row for section in _OTHER_SECTIONS for row in figures[section]]
         rows += [*weights.get("balance", ()), *weights.get("balance_by_arm", ())]
+    if outcome := labels.get("Outcome"):
+        rows = [row for row in rows if row.get("outcome") == outcome]
     text = " ".join([*labels, *labels.values()])
     if "Effect" not in labels and "If the population had" in labels:  # there is only one
         return rows
@@ -160,6 +168,20 @@ def _table_misprints(table: TextTable, figures: Document, tolerance: float) -> I
             found.append(_misprints(name, own, tolerance))
         unknown = replace(identical("", "this row", "none"), where=f"the row {name!r}")
         yield from min(found, key=len, default=[unknown])
+
+
+def _share_misprints(record: Record, figures: Document, tolerance: float) -> Iterator[Check]:
+    """Of the table of an ordinal outcome's distribution, which has a column for each arm."""
+    rows = figures.get("distribution", ())
+    for table in record.sections.arm_tables(record, False)[:1] if rows else ():
+        assert isinstance(table, TextTable)
+        for row in rows:
+            labels = tuple(filter(None, (row["subgroup"], row["level"])))
+            cells = next(x for x in table.rows if tuple(x[: len(labels)]) == labels)
+            header = arm_text(row["arm"], record.settings)
+            shown = [100 * row[name] for name in ("estimate", "conf_low", "conf_high")]
+            cell = _Cell(header, cells[list(table.header).index(header)], shown, 100)
+            yield from _misprints(", ".join(labels), [cell], tolerance)
 
 
 _EFFECT_KEYS = ("contrast", "scale", "outcome", "subgroup")
@@ -245,8 +267,9 @@ def printed_checks(record: Record, figures: Document, tolerance: float) -> list[
     )  # fmt: skip
     tables = [block for part in parts for block in part(record) if isinstance(block, TextTable)]
     misprints = {
-        "the summary's tables, as printed": (
-            misprint for table in tables for misprint in _table_misprints(table, figures, tolerance)
+        "the summary's tables, as printed": itertools.chain(
+            *(_table_misprints(table, figures, tolerance) for table in tables),
+            _share_misprints(record, figures, tolerance),
         ),
         "a plan's table, as printed": _plan_misprints(record, figures, tolerance),
     }

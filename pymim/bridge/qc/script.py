@@ -63,6 +63,8 @@ def check_supported(problem: Problem) -> None:
     spec, family, is_timed = problem.spec, problem.spec.family[0], _is_timed(problem)
     has_model = spec.method != "maic"
     obstacles = {
+        "an ordinal outcome": family == "ordinal",
+        "competing risks": is_timed and spec.event,
         opt.method(spec.method): spec.method not in _METHODS,
         **{str(opt[name]): spec.is_set(name) for name in UNSUPPORTED_OPTIONS},
         opt.subjects: "subjects" in problem.tables,

@@ -260,4 +260,4 @@ class CompetingRisks(TimeToEvent):
     def r_counterpart(self) -> "RCounterpart":
         from pymim.endpoints.competing.r import CompetingInR
 
-        return CompetingInR(self.grid)
+        return CompetingInR(self.grid, self.labels, self.status, self.in_brief)

@@ -55,7 +55,7 @@ class Ordinal(AveragedEndpoint):
     """An outcome's `y` is the position of its category, from zero."""
 
     categories: Categories
-    worst: int | None  # the category of a non-responder, if the better direction is known
+    worst: int | None = None  # the category of non-responders, if there are any
 
     families = {Cumulative.name: Cumulative}  # noqa: RUF012
     sections_type = OrdinalSections
@@ -89,8 +89,7 @@ class Ordinal(AveragedEndpoint):
         name = node.name if isinstance(node, Name) else deparse(node)
         categories, y = read_categories(node, name, columns, table, spec.levels, notices)
         outcome = Outcome(name, y, Cumulative(*one_each(spec.link, 1, "link")))
-        worst = {"lower": len(categories.levels) - 1, "higher": 0}.get(str(spec.better))
-        return cls(outcomes=(outcome,), categories=categories, worst=worst).with_scales(spec.scale)
+        return cls(outcomes=(outcome,), categories=categories).with_scales(spec.scale)
 
     @classmethod
     def scales_for(cls, family: type[Family], has_offset: bool = False) -> list[Scale]:
@@ -112,13 +111,13 @@ class Ordinal(AveragedEndpoint):
 
     # Missing outcomes
 
-    def non_responder_notices(self, spec: Specification) -> list[Notice]:
-        if self.worst is None:
+    def for_non_responders(self, spec: Specification, notices: list[Notice]) -> Self:
+        if spec.better is None:
             raise InputError(
                 "A non-responder is put in the worst category. Say which end is the better, with "
                 f"{opt.better('lower')} or higher."
             )
-        return []
+        return replace(self, worst=self.width - 1 if spec.better == "lower" else 0)
 
     def with_non_responders(self, is_missing: Array) -> Self:
         y = np.full(len(is_missing), self.worst)
@@ -147,11 +146,8 @@ class Ordinal(AveragedEndpoint):
         self, trial: Trial, spec: Specification, family: Family, y: Array, rows: Array
     ) -> tuple[Family, Array]:
         counts, arms = self.counts(trial), range(len(trial.arms))
-        if trial.missing and spec.imputes_outcomes:  # whose worst category may have nobody else
-            is_failure = trial.missing.is_imputed & trial.missing.follows(NON_RESPONDER)
-            counts[:, self.worst or 0] += np.bincount(trial.arm[is_failure], minlength=len(arms))
         names = list(map(trial.arm_name, arms)) if spec.arm_models == "baselines" else []
-        own = cast(Cumulative, family).with_cuts(self.levels, counts, names)
+        own = cast(Cumulative, family).with_cuts(self.levels, counts, names, self.worst)
         return own, own.coded(y, trial.arm[rows])
 
     # The arms' values and the effects
@@ -287,4 +283,4 @@ class Ordinal(AveragedEndpoint):
     def r_counterpart(self) -> "RCounterpart":
         from pymim.endpoints.ordinal.r import OrdinalInR
 
-        return OrdinalInR(self.categories)
+        return OrdinalInR(self.categories, self.worst)

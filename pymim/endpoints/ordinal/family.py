@@ -53,10 +53,14 @@ class Cumulative(BaselineFamily):
         self.binary = Binomial(self.link)
         self.prior_factor = self.binary.prior_factor
 
-    def with_cuts(self, levels: Sequence[str], counts: Array, arm_names: Sequence[str]) -> Self:
+    def with_cuts(
+        self, levels: Sequence[str], counts: Array, arm_names: Sequence[str], kept: int | None
+    ) -> Self:
         """A copy for a trial with these counts, (arms, levels). A level that nobody is in has no
-        width. `arm_names` is empty if the arms share their cut points."""
-        own, used = copy.copy(self), np.flatnonzero(counts.sum(axis=0))
+        width, unless it is `kept` for imputed outcomes. `arm_names` is empty if the arms share
+        their cut points."""
+        own = copy.copy(self)
+        used = np.flatnonzero(counts.any(axis=0) | (np.arange(len(levels)) == kept))
         own.size, own.sets, own.own_set = len(levels), len(arm_names) or 1, 0
         own.used, own.zero_cut = used, int(used[best_determined_cut(counts[:, used])])
         inner, positions = used[1:-1, None], np.arange(own.size + 1)

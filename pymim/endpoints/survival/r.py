@@ -6,15 +6,22 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymim.bridge.checks import Check, Pair, RCounterpart, exact, mean_pair, mixed_priors, replaying
+from pymim.bridge.checks import (
+    Check,
+    Pair,
+    RCounterpart,
+    exact,
+    mixed_priors,
+    noise_pairs,
+    replaying,
+)
 from pymim.endpoints.survival.curves import TimeGrid
 from pymim.endpoints.survival.model import SurvivalFamily, family_in
 from pymim.endpoints.survival.stages import analyze_times
 from pymim.estimands.arms import ArmDraws
-from pymim.models.regression import Regression
+from pymim.models.regression import Outcome, Regression
 from pymim.problem import Problem
 from pymim.stages.analyze import Analyses
-from pymim.stages.internals.tiles import BLOCK
 from pymim.stages.synthesize import Syntheses
 from pymim.support.arrays import Array
 
@@ -29,6 +36,12 @@ class SurvivalInR(RCounterpart):
     @property
     def edges(self) -> Array:
         return self.grid.edges
+
+    def as_coded(self, outcome: Outcome) -> tuple[str, dict[str, Array]]:
+        return "", {"time": outcome.y[:, 0], "event": outcome.y[:, 1]}
+
+    def imputed(self, regression: Regression, y: Array) -> Array:
+        return y[..., :2]  # without the column of arms that some models add
 
     def stan_glm_obstacle(self, regression: Regression) -> str | None:
         family = cast(SurvivalFamily, getattr(regression.family, "pooled", regression.family))
@@ -56,17 +69,7 @@ class SurvivalInR(RCounterpart):
         times = family.draw(replaying(shared), eta[:draws, :rows], aux[:draws])
         ours, theirs = np.minimum([times, shared["outcomes"]], horizon)
         yield exact("outcomes from the same random numbers", ours, theirs, "integration", horizon)
-        # Each synthesis's effect, standardized by R's effect in that draw, is white noise.
-        noise = (analyses.estimates - evidence["effect_draws"]) / np.sqrt(
-            analyses.variances.mean(axis=0)
-        )
-        # A synthesis's effects are not independent, so together they count as one.
-        yield mean_pair("synthesis noise: mean", noise[:, :1], 0, 1)
-        if syntheses.design != "fixed":  # whose noise is smaller than v-bar
-            yield mean_pair("synthesis noise: variance", (noise**2).mean(axis=1), 1, 0)
-        if len(noise) > BLOCK:
-            products = noise[BLOCK:, :1] * noise[:-BLOCK, :1]
-            yield mean_pair("synthesis noise: correlation of syntheses", products, 0, 1)
+        yield from noise_pairs(syntheses, analyses, evidence["effect_draws"])
 
     def second_stage(self, problem: Problem, datasets: list[list[Array]]) -> Analyses:
         shape = (len(datasets), len(problem.trial.arms), -1)
