@@ -12,7 +12,8 @@ read_causes <- function(outcome, analysis) {
   analysis$horizon <- or_else(analysis$horizon, min(tapply(analysis$index$.time, analysis$index$.arm, max)))
   analysis$causes <- causes
   class(analysis) <- c("competing_outcome", "survival_outcome", "baseline_outcome")
-  edges <- panel_edges(analysis, if (analysis$family %in% c("piecewise", "exponential")) 6 else 18)
+  count <- round((if (analysis$family %in% c("piecewise", "exponential")) 11 else 17) * max(analysis$horizon / max(outcome[, "time"]), 1)^0.4)
+  edges <- panel_edges(analysis, (0:count / count)^2.5)
   analysis$grid <- list(edges = edges, times = sort(c(edges, head(edges, -1) + diff(edges) / 2)))
   analysis
 }
@@ -53,16 +54,25 @@ simpson_weights <- function(grid) {
 }
 
 # Those who leave between two times are shared among the causes as the rises in their cumulative hazards are.
-incidence_values <- function(hazards, grid) {
+shared_incidences <- function(hazards) {
   curves <- lapply(hazards, function(own) 0 * own)
   alive <- 1
-  for (at in seq_along(grid$times)[-1]) {
+  for (at in seq_len(ncol(hazards[[1]]))[-1]) {
     rises <- lapply(hazards, function(own) own[, at] - own[, at - 1])
     total <- pmax(Reduce(`+`, rises), 1e-300)
     leaving <- -alive * expm1(-total)
     alive <- alive - leaving
     for (cause in seq_along(curves)) curves[[cause]][, at] <- curves[[cause]][, at - 1] + leaving * rises[[cause]] / total
   }
+  curves
+}
+
+# By Richardson's extrapolation from steps of half a panel and of a whole one. A middle takes the mean of its ends' corrections.
+incidence_values <- function(hazards, grid) {
+  ends <- seq(1, length(grid$times), 2)
+  spread <- pmax(1 - abs(outer(ends, seq_along(grid$times), "-")) / 2, 0)
+  coarse <- shared_incidences(lapply(hazards, function(own) own[, ends, drop = FALSE]))
+  curves <- Map(function(fine, coarse) fine + (fine[, ends, drop = FALSE] - coarse) %*% spread / 3, shared_incidences(hazards), coarse)
   cbind(curves[[1]][, length(grid$times)], curves[[1]] %*% simpson_weights(grid), do.call(cbind, curves))
 }
 

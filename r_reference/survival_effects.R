@@ -4,16 +4,15 @@
 lobatto_nodes <- (1 + c(-1, -sqrt(3 / 7), 0, sqrt(3 / 7), 1)) / 2
 lobatto_weights <- c(9, 49, 64, 49, 9) / 180
 
-# Of `count` equal panels, which are cut wherever a hazard jumps, and ever more finely towards zero.
-panel_edges <- function(analysis, count) {
+# At these shares of the horizon, and wherever a hazard jumps.
+panel_edges <- function(analysis, shares) {
   jumps <- if (analysis$family == "piecewise") unlist(lapply(regressions_of(analysis), function(r) r$baseline$knots))
   jumps <- unique(jumps[jumps < analysis$horizon * (1 - 1e-9)])
-  regular <- analysis$horizon * (c(0, 3^(-5:-1), 1:count) / count)
-  sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), regular), jumps))
+  sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), analysis$horizon * shares), jumps))
 }
 
-# Panels of five nodes.
-time_grid <- function(analysis, edges = panel_edges(analysis, 6)) {
+# Six equal panels of five nodes. The first is cut ever more finely towards zero.
+time_grid <- function(analysis, edges = panel_edges(analysis, c(0, 3^(-5:-1), 1:6) / 6)) {
   starts <- outer(lobatto_nodes[-5], diff(edges)) + rep(edges[-length(edges)], each = 4)
   list(edges = edges, times = c(starts, analysis$horizon), panels = outer(1:5, 4 * (seq_along(diff(edges)) - 1), "+"))
 }

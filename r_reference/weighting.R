@@ -48,7 +48,9 @@ net_of_weights <- function(influence, deviations, weights, unshrunk = FALSE) {
   net / (1 - unshrunk * hat(terms * sqrt(weights), intercept = FALSE))
 }
 
-arm_of <- function(analysis, index = analysis$index) match(index[[analysis$treatment]], analysis$arms)
+arm_of <- function(analysis, index = analysis$index) {
+  if (length(analysis$arms) == 1) rep(1L, nrow(index)) else match(index[[analysis$treatment]], analysis$arms)
+}
 
 # Each arm's weighted mean, rate or Kaplan-Meier curve, with the patients' influences (HC3 if `unshrunk`).
 observed_means <- function(analysis, index, weights, unshrunk = TRUE) {

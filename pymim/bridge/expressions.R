@@ -53,7 +53,9 @@ evaluate <- function(node, columns) {
   others <- list(`%in%` = is_among, relevel = stats::relevel, strata = strata, Surv = function(...) survival::Surv(...),
                  as.Date = function(x) as.Date(replace(x, x %in% "", NA)), pi = pi, T = TRUE, F = FALSE)
   allowed <- list2env(modifyList(from_base, c(comparisons, others)), parent = emptyenv())
-  eval(node, lapply(columns, function(x) if (is.factor(x) && !is.ordered(x)) as.character(x) else x), allowed)
+  # Surv() takes a status's first level for censoring, so there the order matters.
+  as_text <- function(x) if (is.factor(x) && !is.ordered(x) && function_of(node) != "Surv") as.character(x) else x
+  eval(node, lapply(columns, as_text), allowed)
 }
 
 # The columns that some expressions read. `names` are the table's, which may hide R's constants.

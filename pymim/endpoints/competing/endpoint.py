@@ -78,7 +78,7 @@ class CompetingRisks(TimeToEvent):
         y = np.column_stack([times, status == 1])
         return cls(
             outcomes=(Outcome(deparse(formula.responses[0]), y, family, labels[1]),),
-            has_exposure=True, parts=parts, grid=IncidenceGrid.to(1, np.empty(0), family),
+            has_exposure=True, parts=parts, grid=IncidenceGrid.to(1, 1, np.empty(0), family),
             labels=labels, status=status,
         ).with_scales(spec.scale)  # fmt: skip
 
@@ -91,7 +91,7 @@ class CompetingRisks(TimeToEvent):
         return np.column_stack([self.y[:, 0], self.status > 0])
 
     def grid_to(self, horizon: float, kinks: Array) -> TimeGrid:
-        return IncidenceGrid.to(horizon, kinks, self.family)
+        return IncidenceGrid.to(horizon, self.y[:, 0].max(), kinks, self.family)
 
     def check_options(self, trial: Trial, spec: Specification) -> None:
         super().check_options(trial, spec)

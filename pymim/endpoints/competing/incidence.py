@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from pymim.endpoints.survival.curves import TimeGrid, panel_edges
+from pymim.endpoints.survival.curves import TimeGrid, cut_at_kinks
 from pymim.endpoints.survival.families import LogLogistic, LogNormal, Piecewise, ProportionalHazards
 from pymim.endpoints.survival.model import SurvivalFamily
 from pymim.estimands.measures import LOG, Scale
@@ -29,7 +29,8 @@ RISK_RATIO = Scale(
 )
 TIME_LOST = Scale("time-lost", "difference in time lost", summary=LOST)
 
-_PANELS, _PANELS_IF_PIECEWISE = 18, 6  # of equal length, beside those near zero and at knots
+_PANELS, _PANELS_IF_PIECEWISE = 17, 11  # within follow-up, before they are cut at the knots
+_GRADING = 2.5  # the power by which panels lengthen, since hazards change fastest near zero
 _FORMS = {
     ProportionalHazards: kernel.PROPORTIONAL,
     LogLogistic: kernel.LOG_LOGISTIC,
@@ -41,10 +42,11 @@ class IncidenceGrid(TimeGrid):
     """The ends and middles of panels, over which areas are found by Simpson's rule."""
 
     @classmethod
-    def to(cls, horizon: float, kinks: Array, family: Family) -> "IncidenceGrid":
+    def to(cls, horizon: float, follow_up: float, kinks: Array, family: Family) -> "IncidenceGrid":
         """A piecewise model's curves are exact on any grid that has its knots."""
         count = _PANELS_IF_PIECEWISE if isinstance(family, Piecewise) else _PANELS
-        return cls(panel_edges(horizon, kinks, count))
+        count = round(count * max(horizon / follow_up, 1) ** (1 / _GRADING))
+        return cls(cut_at_kinks(horizon * (np.arange(count + 1) / count) ** _GRADING, kinks))
 
     @functools.cached_property
     def times(self) -> Array:
@@ -60,9 +62,22 @@ class IncidenceGrid(TimeGrid):
         return np.column_stack([self.times == self.horizon, area])
 
 
+def _own(family: Family) -> Family:
+    return cast(Family, getattr(family, "family", family))  # of one arm's baseline
+
+
 def _form(family: Family) -> int:
-    own = getattr(family, "family", family)  # of one arm's baseline
-    return next(form for kind, form in _FORMS.items() if isinstance(own, kind))
+    return next(form for kind, form in _FORMS.items() if isinstance(_own(family), kind))
+
+
+def _extrapolated(fine: Array, coarse: Array) -> Array:
+    """Richardson's, from steps of half a panel and of a whole one. Both are (draws, causes, times,
+    rows), and `fine` is changed."""
+    correction = (fine[:, :, 1::2] - coarse) / 3
+    fine[:, :, 1::2] += correction
+    fine[:, :, ::2] += correction / 2
+    fine[:, :, 2::2] += correction[:, :, :-1] / 2
+    return np.maximum(fine, 0, out=fine)
 
 
 def _values(
@@ -78,6 +93,9 @@ def _values(
     shifts = np.stack([x.shift(grid.times[1:], aux) for x, _, aux in causes], axis=1)
     rows = np.stack([x.eta_factor(aux) * eta for x, eta, aux in causes], axis=1)
     later = kernel.incidences(forms, shifts, rows, weights, dtype, by_row)
+    if not all(isinstance(_own(family), Piecewise) for family, _, _ in causes):
+        coarse = kernel.incidences(forms, shifts[..., 1::2], rows, weights, dtype, by_row)
+        later = _extrapolated(later, coarse)
     at_zero = np.zeros_like(later[:, 0, :1])
     curves = (part for cause in range(len(causes)) for part in (at_zero, later[:, cause]))
     return np.concatenate([grid.summaries[1:].T @ later[:, 0], *curves], axis=1)

@@ -91,17 +91,15 @@ class TimeGrid:
 
 
 def time_grid(horizon: float, kinks: Array) -> TimeGrid:
-    return TimeGrid(panel_edges(horizon, kinks, 6))
+    # Six equal panels, of which the first is cut ever more finely towards zero.
+    shares = np.concatenate([[0], 3.0 ** np.arange(-5, 0), np.arange(1, 7)]) / 6
+    return TimeGrid(cut_at_kinks(horizon * shares, kinks))
 
 
-def panel_edges(horizon: float, kinks: Array, count: int) -> Array:
-    """Of `count` equal panels, which are cut at the kinks and ever more finely towards zero."""
-    inner = np.unique(kinks[kinks < horizon * (1 - 1e-9)])
-    regular = horizon * (
-        np.concatenate([[0], 3.0 ** np.arange(-5, 0), np.arange(1, count + 1)]) / count
-    )
-    is_apart = ~np.isclose(regular[:, None], inner, rtol=1e-9, atol=0).any(axis=1)
-    return np.sort(np.append(regular[is_apart], inner))
+def cut_at_kinks(edges: Array, kinks: Array) -> Array:
+    inner = np.unique(kinks[kinks < edges[-1] * (1 - 1e-9)])
+    is_apart = ~np.isclose(edges[:, None], inner, rtol=1e-9, atol=0).any(axis=1)
+    return np.sort(np.append(edges[is_apart], inner))
 
 
 def _hazard_to_risk_ratio(log_hazard_ratio: float) -> float:
