@@ -121,7 +121,8 @@ class Settings:
     )
     knot_placement: str = _MODEL.choice(
         "The default knots of a piecewise baseline: quantiles of the event times, to which "
-        "adaptive adds knots where the hazard falls away in the last piece.",
+        "adaptive adds knots where the hazard falls away in the last piece, and at an early "
+        "horizon.",
         *("adaptive", "quantiles"),
     )
     ties: str = _METHOD.choice(

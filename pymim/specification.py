@@ -188,7 +188,8 @@ def _pair_value(name: str, key: str, value: Any) -> Any:
 
 def parse_setting(name: str, value: Any) -> Any:
     """Convert a value, as given in Python, on the command line or in JSON, to the option's type."""
-    listed = value if isinstance(value, list | tuple) else [value]
+    is_several = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+    listed = list(value) if is_several else [value]
     match SETTINGS[name].form:
         case "label":
             return ",".join(map(as_label, listed))

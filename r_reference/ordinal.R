@@ -114,10 +114,19 @@ sample_regression.ordinal_outcome <- function(regression, analysis, settings) st
 
 is_at_each_cut <- function(scale) scale %in% c("log-or", "rd")
 
+# The conditions for being in the category at each cut or a higher one.
+cut_names <- function(analysis, name, cuts = analysis$cuts) {
+  steps <- diff(suppressWarnings(as.numeric(analysis$levels)))
+  vapply(cuts, function(cut) {
+    if (anyNA(steps) || all(steps > 0)) return(paste(name, ">=", analysis$levels[cut]))
+    if (all(steps < 0)) paste(name, "<=", analysis$levels[cut]) else paste(name, "in", toString(tail(analysis$levels, 1 - cut)))
+  }, "")
+}
+
 measures_of.ordinal_outcome <- function(analysis, name) {
   do.call(rbind, lapply(analysis$scale, function(scale) {
     if (!is_at_each_cut(scale)) return(data.frame(scale, outcome = name, cut = NA))
-    data.frame(scale, outcome = paste(name, ">=", analysis$levels[analysis$cuts]), cut = analysis$cuts)
+    data.frame(scale, outcome = cut_names(analysis, name), cut = analysis$cuts)
   }))
 }
 
@@ -150,7 +159,7 @@ arm_summaries.ordinal_outcome <- function(analysis, name) {
   has_score <- length(at_cuts) < length(analysis$scale)
   cuts <- if (length(at_cuts)) analysis$cuts else integer()
   list(weights = cbind(if (has_score) analysis$scores, outer(seq_along(analysis$levels), cuts, ">=")),
-       outcome = c(if (has_score) name, sprintf("%s >= %s", name, analysis$levels[cuts])), measure = c(if (has_score) "mean score", NA * cuts),
+       outcome = c(if (has_score) name, cut_names(analysis, name, cuts)), measure = c(if (has_score) "mean score", NA * cuts),
        link = c(if (has_score) "identity", rep(if (identical(at_cuts[1], "log-or")) "logit" else "identity", length(cuts))))
 }
 

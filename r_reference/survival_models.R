@@ -43,6 +43,10 @@ baseline_of <- function(data, analysis) {
     knots <- or_else(analysis$knots, setdiff(events[(seq_len(pieces - 1) * length(events)) %/% pieces], max(events, 0)))
     is_adaptive <- is.null(analysis$knots) && analysis$knot_placement == "adaptive"
     while (is_adaptive && length(cut <- fall_in_hazard(data, max(knots, 0)))) knots <- c(knots, cut)
+    is_early <- events <= analysis$horizon
+    if (is_adaptive && any(is_early) && mean(is_early) < 0.5) {
+      knots <- c(knots_with_events(knots, events[is_early]), analysis$horizon, knots_with_events(knots, events[!is_early]))
+    }
   }
   if (family == "spline") {
     knots <- unique(c(min(events), or_else(analysis$knots, events[(1:2 * length(events)) %/% 3 + 1]), max(events)))

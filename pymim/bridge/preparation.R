@@ -68,6 +68,7 @@ code_categories <- function(outcome, given, labelled) {
     if (!anyNA(codes) || is.null(labelled)) codes else ifelse(is.na(codes), unname(labelled)[match(levels, tidy_text(names(labelled)))], codes)
   }
   if (length(given) == 1) given <- strsplit(given, ",", fixed = TRUE)[[1]]
+  if (!is.null(given) && !is.null(labelled)) found <- c(found, tidy_text(names(labelled))[!labelled %in% code_of(found)])
   at <- match(loose(given), loose(found))
   at[is.na(at)] <- match(suppressWarnings(as.numeric(given)), code_of(found), incomparables = NA)[is.na(at)]
   levels <- if (is.null(given)) found else ifelse(is.na(at), trimws(given), found[at])

@@ -113,7 +113,7 @@ class Endpoint(ABC):
             if name and name not in choices:
                 raise InputError(
                     f"The scale {name!r} does not suit the {outcome.family.name} outcome "
-                    f"{outcome.name!r}. Choose from {listing(choices)}."
+                    f"{outcome.name!r}. Choose from {listing(choices)}, or another {opt.family}."
                 )
             scales.append((outcome, next(x for x in choices if x == name or not name)))
         if len({(outcome.name, scale.words) for outcome, scale in scales}) < len(scales):

@@ -63,7 +63,7 @@ def with_subgroups(problem: Problem, read: Callable[[Specification], Problem]) -
     shift = tuple((arm, (main_shift(x),)) for arm, x in spec.shift)
     alone = replace(
         spec, subgroups=(), margin=None, multiplicity="none", shift=shift, target_mcse=None,
-        horizon=problem.spec.horizon,
+        horizon=problem.spec.horizon, synthesis="auto", synthesis_size=None,
     )  # fmt: skip
     if spec.variance == "ye":  # which is only for a whole trial
         alone = replace(alone, variance="robust", target_uncertainty=True)

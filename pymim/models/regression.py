@@ -252,10 +252,11 @@ class Regression:
     @property
     def finite_maximum(self) -> Maximum:
         if self.maximum.escape is not None and not self.accepts_limit:
+            where = f" in the model of {self.label!r}" if self.label else ""
             raise NoFiniteFitError(
-                f"{listing(self.separating_columns)} can predict the outcome perfectly in some "
-                "rows (separation, or a group with no events), so maximum likelihood has no finite "
-                "fit",
+                f"{listing(self.separating_columns)}{where} can predict the outcome perfectly in "
+                "some rows (separation, or a group with no events), so maximum likelihood has no "
+                "finite fit",
                 f"Use {opt.method('mim')}, whose priors give a proper posterior",
             )
         if not self.maximum.converged:

@@ -27,10 +27,8 @@ def target_name(problem: Problem) -> str:
 
 
 def _outcome(outcome: Outcome, problem: Problem) -> str:
-    event, visit = outcome.event, problem.spec.at
-    words = (
-        outcome.name + (f" = {event}" if event else "") + (f" at visit {visit}" if visit else "")
-    )
+    event, visit = f" = {outcome.event}" if outcome.event else "", problem.spec.at
+    words = outcome.name.removesuffix(event) + event + (f" at visit {visit}" if visit else "")
     return words + problem.trial.endpoint.estimand_words(problem).qualifier
 
 

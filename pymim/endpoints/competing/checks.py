@@ -68,4 +68,10 @@ def _checks_of_cause(
         if warning := check.warning:
             message = f"For the hazard of the cause {outcome.name!r} alone: {warning.message}"
             warning = replace(warning, message=message)
-        yield replace(check, name=f"{check.name} of cause {outcome.name}", warning=warning)
+        name = f"{check.name} of cause {outcome.name}"
+        yield replace(
+            check,
+            name=name,
+            finding=f"with other causes censored, {check.finding}",
+            warning=warning,
+        )

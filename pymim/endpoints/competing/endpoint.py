@@ -75,9 +75,12 @@ class CompetingRisks(TimeToEvent):
             raise InputError(f"Surv() has no causes for {opt.event} to choose from. Remove it.")
         times = read_times(parts[0], columns, table.locate)
         labels, status = read_causes(parts[1], columns, table.locate, spec.event, notices)
-        y = np.column_stack([times, status == 1])
+        name, y = (
+            f"{deparse(formula.responses[0])} = {labels[1]}",
+            np.column_stack([times, status == 1]),
+        )
         return cls(
-            outcomes=(Outcome(deparse(formula.responses[0]), y, family, labels[1]),),
+            outcomes=(Outcome(name, y, family, labels[1]),),
             has_exposure=True, parts=parts, grid=IncidenceGrid.to(1, 1, np.empty(0), family),
             labels=labels, status=status,
         ).with_scales(spec.scale)  # fmt: skip
@@ -242,15 +245,15 @@ class CompetingRisks(TimeToEvent):
         note = ""
         if others := self.labels[2:]:
             note = (
-                f"The cause {' or '.join(others)} competes with it: a patient who has that first "
-                "can no longer have the event. So a treatment that acts only on a competing cause "
+                f"A patient who first has a competing event ({', '.join(others)}) "
+                "can no longer have this one. So a treatment that acts only on a competing cause "
                 "also has an effect."
             )
         missing = f"Censoring ({self.labels[0]}) was assumed to be independent of every cause."
         return EstimandWords(f", with a horizon of {self.time:g}", note, missing)
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> CompetingSections:
-        return CompetingSections.of(estimation, self.grid.times)
+        return CompetingSections.of(estimation, self.grid.times, self.labels[0])
 
     def plots(self) -> dict[str, "Plot"]:
         from pymim.endpoints.competing.plots import PLOTS

@@ -11,13 +11,22 @@ from pymim.errors import InputError, Notice, listing, opt
 from pymim.models.design import Locate
 from pymim.populations.arms import find_level
 from pymim.reading.expressions.evaluation import Evaluator
-from pymim.reading.expressions.syntax import Call, Node, columns_in, deparse, walk
+from pymim.reading.expressions.syntax import Call, Node, columns_in, deparse, is_call, walk
 from pymim.reading.expressions.values import MISSING, Columns, Factor
 from pymim.support.arrays import Array
 
 _CENSORED = re.compile(
-    r"(?i)0|0\W.*|.*censor.*|cens|.*\balive\b.*|living|none|no|no[ _-]?event|.*free|ongoing"
-    r"|lost.*|ltfu|complete[ds].*|end of (study|follow).*"
+    r"(?i)0|0\W.*|.*censor.*|cens|(still )?(alive|living)(\W+(without|w/o|no|in|at (last|end)).*)?"
+    r"|none|no|no[ _-]?event|.*free|ongoing"
+)
+# These end follow-up, and are usually censoring too.
+_LEAVING = re.compile(
+    r"(?i).*(lost|ltfu|withdr|consent|sponsor|cut-? ?off|emigrat|moved away|administrative"
+    r"|complete[ds]|end of (study|follow)|study (end|clos|termin)).*"
+)
+_HOW = (
+    "Name the level that means censoring, as in relevel({0}, 'LEVEL'). If nobody is censored, add "
+    "an empty first level, as in factor(x, levels = c(0, 1, 2))."
 )
 
 
@@ -29,27 +38,33 @@ def _states_order(node: Node) -> bool:
     )
 
 
-def _censoring_notices(node: Node, factor: Factor, columns: Columns) -> Iterator[Notice]:
+def _censoring_notices(
+    node: Node, factor: Factor, columns: Columns, asked: tuple[str, ...]
+) -> Iterator[Notice]:
     """Refuse, or warn of, a first level that may not be meant for censoring."""
     name, first, is_stated = deparse(node), factor.levels[0], _states_order(node)
-    others = [x for x in factor.used_levels() if x != first and _CENSORED.fullmatch(x)]
-    flag = next(filter(CENSORING_FLAG.fullmatch, columns_in(node)), None)
-    is_text = any(
-        isinstance(x := columns[own], Factor) and not x.declared for own in columns_in(node)
+    causes = [x for x in factor.used_levels() if x != first]
+    others = [x for x in causes if _CENSORED.fullmatch(x) or _LEAVING.fullmatch(x)]
+    others = [x for x in others if x not in asked]
+    names = columns_in(node)
+    is_recoded = any(is_call(x, "ifelse", "-", "cut") for x in walk(node))
+    is_flag = not is_recoded and any(
+        CENSORING_FLAG.fullmatch(x) or "cnsr" in x.lower() for x in names
     )
+    is_text = any(isinstance(x := columns[own], Factor) and not x.declared for own in names)
     rule = f"As in R, the first level of {name}, {first!r}, is taken as censoring"
-    plain = name if isinstance(node, Call) else f"factor({name})"
-    remedy = (
-        f"Name the censoring level, as in relevel({plain}, {others[0] if others else first!r})."
-    )
-    if flag and first == "0" and not is_stated:
+    remedy = _HOW.format(name if isinstance(node, Call) else f"factor({name})")
+    if is_flag and first == "0" and not is_stated:
         raise InputError(
             f"{rule}, but in a censoring flag such as ADaM's CNSR, 0 marks an event. Use a column "
-            f"that has each patient's cause. Or, if 0 is censoring: {remedy}"
+            f"that has each patient's cause. {remedy}"
         )
-    if not (is_stated or _CENSORED.fullmatch(first)):
-        if others or is_text:
-            raise InputError(f"{rule}, which does not seem to be meant. {remedy}")
+    is_doubtful = not (is_stated or _CENSORED.fullmatch(first) or _LEAVING.fullmatch(first))
+    if first in asked or (is_doubtful and (others or is_text)):
+        raise InputError(
+            f"{rule}, which does not seem to be meant. The others are {listing(causes)}. {remedy}"
+        )
+    if is_doubtful:
         yield Notice("censoring-assumed", f"{rule}. Check that it is. {remedy}")
     elif others:
         yield Notice(
@@ -80,7 +95,7 @@ def read_causes(
             f"Beside its first level, which is censoring, {name} has {len(causes)} causes, and "
             f"from 1 to {limits.CAUSES} are supported. Check the column, or merge some causes."
         )
-    notices += _censoring_notices(node, factor, columns)
+    notices += _censoring_notices(node, factor, columns, asked)
     if asked[1:] or (not asked and causes[1:]):
         raise InputError(
             f"Which cause of {name} is the event: {listing(causes)}? Name one with {opt.event}."

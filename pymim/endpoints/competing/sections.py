@@ -50,9 +50,10 @@ class CompetingSections(EndpointSections):
     curves: tuple[IncidencePoint, ...] = ()
     causes: tuple[CauseCount, ...] = ()
     baselines: tuple[Baseline, ...] = ()
+    censoring: str = ""  # the level that was taken for it
 
     @classmethod
-    def of(cls, estimation: Estimation, times: Array) -> Self:
+    def of(cls, estimation: Estimation, times: Array, censoring: str) -> Self:
         problem, trial, bands = (
             estimation.problem,
             estimation.problem.trial,
@@ -69,7 +70,9 @@ class CompetingSections(EndpointSections):
             for label, rows in zip(trial.arms, trial.members, strict=True)
             for cause in causes
         )
-        return cls(tuple(points), tuple(counts), tuple(baselines_of(problem.first_stage)))
+        return cls(
+            tuple(points), tuple(counts), tuple(baselines_of(problem.first_stage)), censoring
+        )
 
     @staticmethod
     def summary_words(name: str, time: float | None, digits: int = 6) -> str:
@@ -108,9 +111,10 @@ class CompetingSections(EndpointSections):
                 map("{} to {}".format, each("conf_low"), each("conf_high"))
             ),
         }
-        counts = {"Events in the trial": causes}
-        for row in self.causes:
-            counts.setdefault(arm_text(row.arm, settings), []).append(str(row.events))
+        counts = {"In the trial": [*(f"Event: {x}" for x in causes), f"Censored: {self.censoring}"]}
+        for arm in record.arms:
+            events = [row.events for row in self.causes if row.arm == arm.arm]
+            counts[arm_text(arm.arm, settings)] = list(map(str, [*events, arm.n - sum(events)]))
         return [table for table in map(text_table, (columns, counts)) if table.rows]
 
     def notes(self, record: Record) -> list[str]:
@@ -121,7 +125,7 @@ class CompetingSections(EndpointSections):
         others = " and ".join(list(self._totals)[1:]) or "none"
         return [
             f"Horizon {record.settings.horizon:g}; means are the cumulative incidence at it, or "
-            f"the time lost before it. Competing causes: {others}."
+            f"the time lost before it. Competing causes: {others}. Censored: {self.censoring}."
         ]
 
     def methods(self, record: Record) -> Iterator[str]:

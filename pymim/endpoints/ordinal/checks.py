@@ -38,7 +38,7 @@ def ordinal_checks(checker: ModelChecker) -> list[ModelCheck]:
         checks.append(
             _covariate_check(problem) if checker.fit else not_run(OF_COVARIATES, checker.obstacle)
         )
-    return checks + checker.general()
+    return [*checks, *_shift_checks(problem), *checker.general()]
 
 
 def _tested_cuts(categories: Array, most: int, fewest: int) -> Array:
@@ -111,6 +111,21 @@ def _treatment_check(problem: Problem) -> ModelCheck:
     )
     finding = f"{p_words(p)} for a difference in the treatment's {what} between cuts"
     return judged(OF_TREATMENT, p, finding, warning if p < _TREATMENT_LEVEL else None)
+
+
+def _shift_checks(problem: Problem) -> Iterator[ModelCheck]:
+    """The tests see only the observed outcomes."""
+    spec, measures = problem.spec, problem.trial.endpoint.measures
+    is_shifted = any(any(values) for _, values in spec.shift)
+    if is_shifted and spec.arm_models == "shared" and any(x.scale.at_each_cut for x in measures):
+        finding = "a shift moves only some patients, so the odds are then not proportional"
+        message = (
+            f"The arms share their cut points, but {finding}, and the effects at the cuts are "
+            f"biased. Give each arm its own, with {opt.arm_models('baselines')}."
+        )
+        yield judged(
+            f"{OF_TREATMENT} after a shift", 0, finding, Notice("odds-not-proportional", message)
+        )
 
 
 def _covariate_check(problem: Problem) -> ModelCheck:

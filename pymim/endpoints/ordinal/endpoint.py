@@ -117,7 +117,15 @@ class Ordinal(AveragedEndpoint):
                 "A non-responder is put in the worst category. Say which end is the better, with "
                 f"{opt.better('lower')} or higher."
             )
-        return replace(self, worst=self.width - 1 if spec.better == "lower" else 0)
+        worst, sign = (self.width - 1, 1) if spec.better == "lower" else (0, -1)
+        code = self.categories.codes[worst]
+        if code is not None and any(sign * (x - code) > 0 for x in self.categories.left_out):
+            message = (
+                f"A non-responder is put in {self.levels[worst]!r}, the worst category that was "
+                f"seen, but the file has a label for a worse one. List them all in {opt.levels}."
+            )
+            notices.append(Notice("levels-assumed", message))
+        return replace(self, worst=worst)
 
     def with_non_responders(self, is_missing: Array) -> Self:
         y = np.full(len(is_missing), self.worst)
@@ -162,9 +170,9 @@ class Ordinal(AveragedEndpoint):
         (outcome,), positions = self.outcomes, np.arange(self.width)
         binary = cast(Cumulative, outcome.family).binary
         return {
-            Outcome(f"{outcome.name} >= {self.levels[at]}", 1.0 * (outcome.y >= at), binary): (
-                positions >= at
-            )
+            Outcome(
+                f"{outcome.name} {self.categories.from_level(at)}", 1.0 * (outcome.y >= at), binary
+            ): (positions >= at)
             for at in np.unique(outcome.y)[1:].tolist()
         }
 
@@ -269,6 +277,8 @@ class Ordinal(AveragedEndpoint):
             sentences.append("The win odds are the odds of that.")
         if any(scale.at_each_cut for scale in scales):
             sentences.append("There is an effect for being in each category or a higher one.")
+        if self.worst is not None:
+            sentences.append(f"A non-responder is put in the category {self.levels[self.worst]}.")
         return EstimandWords(note=" ".join(sentences))
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> OrdinalSections:

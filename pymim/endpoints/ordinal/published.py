@@ -19,6 +19,7 @@ from pymim.estimands.comparator import CommonArmRow, PublishedMean
 from pymim.estimands.estimand import Estimand, PublishedArm
 from pymim.estimands.measures import IDENTITY
 from pymim.models.first_stage import FirstStage
+from pymim.populations.arms import as_number
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
 from pymim.published.arms import PublishedArms, common_arm_row
@@ -37,7 +38,7 @@ _HOW = (
     "Give each arm a row for every category, with the columns arm, level, count and n. For "
     "cumulative counts, write the levels as in '>= {}'."
 )
-_ROUNDING = 0.005  # of n, in each printed percentage
+_ROUNDING = 0.005  # of n, in a percentage without decimals
 
 
 def _key(entry: Entry, categories: Categories) -> str:
@@ -46,8 +47,18 @@ def _key(entry: Entry, categories: Categories) -> str:
         return f"={position}"
     for pattern, (relation, step) in _RELATIONS.items():
         match = re.fullmatch(pattern, level, re.I)
-        if match and (position := categories.position(match[match.lastindex or 1])) is not None:
-            return f"{relation}{position + step}"
+        if (
+            match
+            and (position := categories.position(bound := match[match.lastindex or 1])) is not None
+        ):
+            if as_number(bound) is None or (np.diff(np.array(categories.codes, float)) > 0).all():
+                return f"{relation}{position + step}"
+            if not categories.is_reversed:
+                raise InputError(
+                    f"{entry.where} has the level {level!r}, but the categories are not in the "
+                    "order of their numbers. Give a count for each category."
+                )
+            return f"{'<=' if relation == '>=' else '>='}{position - step}"
     raise InputError(
         f"{entry.where} has the level {level!r}, which is not among the outcome's: "
         f"{listing(categories.levels, 12)}. Spell it as the trial does. If nobody in the trial is "
@@ -65,7 +76,10 @@ def counts_by_arm(
         if entry not in levelled:
             if entry.level is None and set(given) - {"n"}:
                 how = _HOW.format(categories.levels[-1])
-                raise InputError(f"{entry.where} has a result that is for no category. {how}")
+                raise InputError(
+                    f"{entry.where} has a result that is for no category. {how} Or give the "
+                    f"published effect, with {opt.comparator_estimate}."
+                )
             size = given.get("n", given.get("sum"))
         else:  # alone, an n is the level's own count
             size = given.get("n") if {"sum", "proportion"} & set(given) else None
@@ -76,7 +90,9 @@ def counts_by_arm(
         own, given = arms.setdefault(entry.arm, {}), entry.statistics
         count = given.get("sum", None if "proportion" in given else given.get("n"))
         if count is None and "proportion" in given and "n" in own:
-            count, own["rounded"] = given["proportion"] * own["n"], 1
+            count = given["proportion"] * own["n"]
+            is_whole = round(100 * given["proportion"], 6).is_integer()
+            own["rounding"] = min(own.get("rounding", 1), _ROUNDING / (1 if is_whole else 10))
         if count is None or count < 0 or (key := _key(entry, categories)) in own:
             raise InputError(
                 f"{entry.where} has no usable count, or repeats a level. "
@@ -111,6 +127,12 @@ def _counts(label: str, given: Statistics, levels: tuple[str, ...], is_cumulativ
     # If a plain count were left to be the remainder, cumulative ones would pass for plain ones.
     if "n" in given and not is_plain:
         facts.append((positions >= 0, given["n"]))
+    largest = max((x for key in masks for x in _stated(given, key).values()), default=0)
+    if "rounding" in given and 0 < largest <= given["n"] / 100:
+        raise InputError(
+            f"No percentage of the published arm {label!r} is over 1. If they are proportions, "
+            "multiply them by 100. Otherwise give the counts."
+        )
     matrix = np.reshape([mask for mask, _ in facts], (-1, len(levels))).astype(float)
     totals, known = np.array([count for _, count in facts]), np.linalg.pinv(matrix) @ matrix
     if unknown := [x for x, own in zip(levels, np.diag(known), strict=True) if own < 1 - 1e-9]:
@@ -121,13 +143,13 @@ def _counts(label: str, given: Statistics, levels: tuple[str, ...], is_cumulativ
         )
     counts = np.linalg.lstsq(matrix, totals)[0].round(9)
     size = given.get("n", counts.sum())
-    slack = 1e-6 + _ROUNDING * len(levels) * size * ("rounded" in given)
+    slack = 1e-6 + given.get("rounding", 0) * len(levels) * size
     misfit = max(np.abs(matrix @ counts - totals).max(), abs(counts.sum() - size))
     if counts.min() < 0 or misfit > slack or size <= 1:
         raise InputError(
             f"The counts of the published arm {label!r} do not fit together: they give "
             f"{listing(f'{x:g}' for x in counts)} in its categories, with an n of {size:g}. The n "
-            f"must be that of the patients with an outcome. {how}"
+            "must be that of the patients with an outcome." + (f" {how}" if is_plain else "")
         )
     return counts * size / counts.sum()
 

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,10 +26,12 @@ from pymim.support.arrays import Array
 from pymim.support.display import format_number
 
 _NO_OUTCOME = re.compile(
-    r"(?i)n/?a|n/?e|n/?d|unk(nown)?|missing|refused|lost.*|withdr.*|.*(un|not |non-?)"
+    r"(?i)n/?a|n/?e|n/?d|unk(nown)?|missing.*|no data|unable to (ass|eval).*|refused|"
+    r"lost.*|withdr.*|.*(un|not |non-?)"
     r"(known|done|assess|evalua|availa|applica|report|record|collect).*"
 )
 _CODE_FOR_MISSING = re.compile(r"-9+|-8+|-1|9+|8+|9+[78]|77+")
+_NUMBER = re.compile(r"\d+(\.\d+)?")
 _UNLIKELY_BY_CHANCE = 4  # levels, in alphabetical order
 
 
@@ -37,12 +39,25 @@ _UNLIKELY_BY_CHANCE = 4  # levels, in alphabetical order
 class Categories:
     levels: tuple[str, ...]  # the lowest first
     codes: tuple[float | None, ...]  # the number that each level is, or is a label for
+    left_out: tuple[float, ...] = ()  # codes that the file labels, but that nobody has
 
     @property
     def scores(self) -> Array:
         """The codes, if all levels have one and they rise. Otherwise 1, 2, 3 and so on."""
         codes = np.array(self.codes, dtype=float)
         return codes if (np.diff(codes) > 0).all() else np.arange(1.0, len(codes) + 1)
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the codes fall as the categories rise."""
+        return bool((np.diff(np.array(self.codes, dtype=float)) < 0).all())
+
+    def from_level(self, at: int) -> str:
+        """The condition for being in this category or a higher one, true as it is written."""
+        numbers = np.array(list(map(as_number, self.levels)), dtype=float)
+        if np.isnan(numbers).any() or (np.diff(numbers) > 0).all():
+            return f">= {self.levels[at]}"
+        return f"<= {self.levels[at]}" if self.is_reversed else f"in {', '.join(self.levels[at:])}"
 
     def position(self, text: str) -> int | None:
         """Of the level with this label, or else with this code."""
@@ -75,8 +90,12 @@ def _has_order(node: Node, columns: Columns) -> bool:
     return node.function == "cut" or (keeps_order and _has_order(node.arguments[0], columns))
 
 
-def _given_categories(given: tuple[str, ...], found: Categories, name: str) -> Categories:
-    """A level that nobody is in is kept, as it was written."""
+def _given_categories(
+    given: tuple[str, ...], found: Categories, labelled: dict[str, float], name: str
+) -> Categories:
+    """A level that nobody is in is kept, as the file labels it or else as it was written."""
+    unused = {label: code for label, code in labelled.items() if code not in found.codes}
+    found = Categories((*found.levels, *unused), (*found.codes, *unused.values()))
     if len(given) == 1:  # from the command line, or from one text
         given = tuple(given[0].split(","))
     levels, codes = [], []
@@ -94,7 +113,7 @@ def _doubts(categories: Categories, seen: tuple[str, ...], name: str) -> Iterato
     levels, scores = categories.levels, categories.scores
     steps, suspects = np.diff(scores), list(filter(_NO_OUTCOME.fullmatch, seen))
     for end in (0, -1):
-        is_apart = steps[end] > 1.5 * steps.min()
+        is_apart = steps[end] > 1.5 * steps.min() or (scores[end] == -1 and scores[-1] > 3)
         if is_apart and _CODE_FOR_MISSING.fullmatch(format_number(scores[end])):
             suspects.append(levels[end])
     confirm = f"Or confirm the categories with {opt.levels}."
@@ -104,8 +123,14 @@ def _doubts(categories: Categories, seen: tuple[str, ...], name: str) -> Iterato
             f"{listing(dict.fromkeys(suspects))} is taken as a category of {name!r}. If it means "
             f"that the outcome is missing, give it in {opt.na_values}. {confirm}",
         )
-    are_words = all(len(x) > 3 and not re.search(r"\d|\b[IVA-F]+$", x) for x in levels)
-    if are_words and len(levels) >= _UNLIKELY_BY_CHANCE and sort_labels(levels) == list(levels):
+    numbers = [float(x[0]) for x in map(_NUMBER.search, levels) if x]
+    are_words = all(len(x) > 3 and not re.search(r"\d|\b([IV]+|[A-Za-z])$", x) for x in levels)
+    is_jumbled = len(numbers) == len(levels) and numbers not in (
+        sorted(numbers),
+        sorted(numbers)[::-1],
+    )
+    is_odd = is_jumbled or (are_words and len(levels) >= _UNLIKELY_BY_CHANCE)
+    if is_odd and sort_labels(levels) == list(levels):
         yield Notice(
             "levels-assumed",
             f"The categories of {name!r} are stored in alphabetical order ({listing(levels, 12)}), "
@@ -129,6 +154,10 @@ def read_categories(
         )
     seen, codes = factor.used_levels(), (labelled.get(x, as_number(x)) for x in factor.levels)
     categories = Categories(factor.levels, tuple(codes))
+    left_out = (x for label, x in labelled.items() if not _NO_OUTCOME.fullmatch(label))
+    categories = replace(
+        categories, left_out=tuple(x for x in left_out if x not in categories.codes)
+    )
     if not 2 <= len(seen) <= limits.CATEGORIES:
         raise InputError(
             f"The outcome {name!r} takes {len(seen)} value{'s' if seen[1:] else ''}, and an "
@@ -140,7 +169,7 @@ def read_categories(
         for pair in itertools.pairwise(categories.codes)
     )
     if given:
-        categories = _given_categories(given, categories, name)
+        categories = _given_categories(given, categories, labelled, name)
     elif has_rising_codes or _has_order(node, columns):
         notices += _doubts(categories, seen, name)
     else:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from pymim.endpoints.ordinal.measures import MANN_WHITNEY, WIN_ODDS
 from pymim.endpoints.ordinal.reading import Categories
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.options import Settings
@@ -130,7 +131,10 @@ class OrdinalSections(EndpointSections):
         return list(self._sentences(record))
 
     def footnotes(self, record: Record) -> list[str]:
-        return [f"The categories are {' < '.join(self.levels)}.", *self._sentences(record)]
+        text = f"The categories are {' < '.join(self.levels)}."
+        if any(x.scale in (MANN_WHITNEY, WIN_ODDS) for x in record.effects):
+            text += " A win is a higher category, whether or not that is the better."
+        return [text, *self._sentences(record)]
 
     def methods(self, record: Record) -> Iterator[str]:
         scores = dict.fromkeys(f"{row.level} ({row.score:g})" for row in self.distribution)

@@ -23,7 +23,7 @@ from pymim.estimators.base import Estimator
 from pymim.estimators.unused_options import no_effect
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
-from pymim.models.regression import Family, Outcome
+from pymim.models.regression import Family, Outcome, Regression
 from pymim.options import Inputs
 from pymim.populations.measurement_error import error_option
 from pymim.populations.trial import Trial
@@ -40,6 +40,21 @@ from pymim.support.progress import Advance
 if TYPE_CHECKING:
     from pymim.endpoints.survival.published import PublishedPatients
     from pymim.published.arms import PublishedArms
+
+
+def early_horizon_notices(regressions: Sequence[Regression], horizon: float) -> Iterator[Notice]:
+    """About the event of interest."""
+    own = [r for r in regressions if r.outcome == 0]
+    times = np.concatenate([r.y[r.y[:, 1] == 1, 0] for r in own])
+    early = int((times <= horizon).sum())
+    if 4 * early < len(times) and horizon not in kinks_of(own):
+        yield Notice(
+            "early-horizon",
+            f"Only {early} of the {len(times)} events come by the horizon, {horizon:g}, so the "
+            "fitted risks up to then rest mostly on later events, and may be far from those seen. "
+            f"Fit {opt.family('piecewise')} with its default knots and that {opt.horizon}, or "
+            "censor all follow-up just after the horizon.",
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -159,6 +174,8 @@ class TimeToEvent(Endpoint):
         ends = [longest, *(x[:, 0].max() for x in theirs.values()), *steady]
         horizon = float(spec.horizon or min(ends))
         notices += reading.horizon_notices(trial, horizon, spec.by)
+        if estimator.has_outcome_model and not estimator.uses_weights:
+            notices += early_horizon_notices(first_stage.regressions, horizon)
         reads_end = any(x.of_proportions for x in self._chosen - {LOG_HR})
         notices += reading.few_at_risk_notices(curves, horizon, reads_end)
         is_stated = spec.comparator_estimate is not None or spec.comparator_ratio is not None
@@ -215,12 +232,12 @@ class TimeToEvent(Endpoint):
                 f"There are no events to fit a baseline to. Use {opt.arm_models('shared')}."
             )
         knots, adaptive = spec.knots or None, spec.knot_placement == "adaptive"
-        pooled = cast(SurvivalFamily, family).adapted_to(y, knots, adaptive)
+        pooled = cast(SurvivalFamily, family).adapted_to(y, knots, adaptive, spec.horizon)
         if spec.arm_models != "baselines":
             return pooled, y
         y = np.column_stack([y, trial.arm[rows]])
         labels = list(map(trial.arm_name, range(len(trial.arms))))
-        return ArmBaselines(pooled, y, labels, knots, adaptive), y
+        return ArmBaselines(pooled, y, labels, knots, adaptive, spec.horizon), y
 
     def model_variants(self, first_stage: FirstStage) -> list[dict[str, Any]]:
         spec = first_stage.spec

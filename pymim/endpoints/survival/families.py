@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from pymim.endpoints.survival.model import SurvivalFamily, log_event_rate
+from pymim.endpoints.survival.model import SurvivalFamily, knots_with_events, log_event_rate
 from pymim.errors import InputError, opt
 from pymim.models.kernels.event_times import broken_lines
 from pymim.models.kernels.links import inverse_link
@@ -137,6 +137,11 @@ def _fall_in_hazard(y: Array, start: float) -> float | None:
     return float(cuts[deviances.argmax()])
 
 
+def has_early_horizon(event_times: Array, horizon: float) -> bool:
+    """If so, a piece that ran past the horizon would take its hazard largely from later events."""
+    return bool(0 < np.mean(event_times <= horizon) < 0.5)
+
+
 class Piecewise(ProportionalHazards):
     """Aux is each later piece's log hazard less the first's. A piece includes its end."""
 
@@ -151,12 +156,18 @@ class Piecewise(ProportionalHazards):
         )
         self.aux_names = tuple(f"piece{number + 2}" for number in range(len(self.knots)))
 
-    def adaptive_knots(self, y: Array) -> Sequence[float] | None:
+    def adaptive_knots(self, y: Array, horizon: float | None) -> Sequence[float] | None:
         """On a plateau, the last piece would spread its early events over all later follow-up."""
-        knots = _quantile_knots(y[y[:, 1] == 1, 0]).tolist()
+        times = y[y[:, 1] == 1, 0]
+        knots = _quantile_knots(times).tolist()
         while cut := _fall_in_hazard(y, max(knots, default=0)):
             knots.append(cut)
-        return knots
+        if not (horizon and has_early_horizon(times, horizon)):
+            return knots
+        before, after = (
+            knots_with_events(knots, times[x]) for x in (times <= horizon, times > horizon)
+        )
+        return [*before, horizon, *after]
 
     def level_weights(self, times: Array) -> Array:
         pieces = np.bincount(self.knots.searchsorted(times), minlength=len(self.knots) + 1)

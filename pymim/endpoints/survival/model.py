@@ -47,16 +47,19 @@ class SurvivalFamily(SurvivalModel):
     stan_glm_fits: ClassVar[bool] = False
     knots: Array = np.empty(0)  # as times
 
-    def adapted_to(self, y: Array, knots: Sequence[float] | None, adaptive: bool = True) -> Self:
+    def adapted_to(
+        self, y: Array, knots: Sequence[float] | None,
+        adaptive: bool = True, horizon: float | None = None,
+    ) -> Self:  # fmt: skip
         """A copy for one regression, with what it takes from the data."""
         own = type(self)(self.link)
         own.unit = float(y[:, 0].mean())
         if knots is None and adaptive:
-            knots = own.adaptive_knots(y)
+            knots = own.adaptive_knots(y, horizon)
         own.place_knots(y[y[:, 1] == 1, 0], knots)
         return own
 
-    def adaptive_knots(self, y: Array) -> Sequence[float] | None:
+    def adaptive_knots(self, y: Array, horizon: float | None) -> Sequence[float] | None:
         """None where the family's default knots depend only on the event times."""
         return None
 
@@ -190,11 +193,14 @@ class ArmBaselines(SurvivalModel):
         labels: Sequence[str],
         knots: Sequence[float] | None,
         adaptive: bool,
+        horizon: float | None = None,
     ) -> None:
         """`pooled` is the family as learnt from all arms together."""
         self.pooled, self.link, self.unit, self.labels = pooled, pooled.link, pooled.unit, labels
         self.aux_prior_scale = pooled.aux_prior_scale
-        families = [self._in_one_arm(arm, y, knots, adaptive) for arm in range(len(labels))]
+        families = [
+            self._in_one_arm(arm, y, knots, adaptive, horizon) for arm in range(len(labels))
+        ]
         self.aux_names = tuple(
             f"{label}:{name}"
             for label, family in zip(labels, families, strict=True)
@@ -208,13 +214,18 @@ class ArmBaselines(SurvivalModel):
         self.arms = list(map(_OneArm, families, positions, levels[0] - levels))
 
     def _in_one_arm(
-        self, arm: int, y: Array, knots: Sequence[float] | None, adaptive: bool
+        self,
+        arm: int,
+        y: Array,
+        knots: Sequence[float] | None,
+        adaptive: bool,
+        horizon: float | None,
     ) -> SurvivalFamily:
         own = y[y[:, 2] == arm]
         if knots is not None:
             knots = knots_with_events(knots, own[own[:, 1] == 1, 0])
         try:
-            family = self.pooled.adapted_to(own, knots, adaptive)
+            family = self.pooled.adapted_to(own, knots, adaptive, horizon)
         except InputError as error:
             raise InputError(f"Where {self.labels[arm]}: {error}") from error
         family.unit = self.unit  # so that the arms' parameters are comparable

@@ -11,6 +11,7 @@ from pymim.evidence.dossier import (
     agreement,
     arithmetic,
     by_hand,
+    categories_and_causes,
     confirmatory_trials,
     controls,
     default_priors,
@@ -48,6 +49,7 @@ VALIDATIONS = {
         default_priors,
         pitfall_studies,
         confirmatory_trials,
+        categories_and_causes,
     )
     for validation in module.VALIDATIONS
 }

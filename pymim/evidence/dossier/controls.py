@@ -20,7 +20,9 @@ from pymim.api.judging import judge
 from pymim.bridge.engine import Answer
 from pymim.bridge.recorded import recorded_answer
 from pymim.endpoints.averaged import AveragedEndpoint
+from pymim.endpoints.competing import endpoint as competing
 from pymim.endpoints.mean import reading as mean_reading
+from pymim.endpoints.ordinal import endpoint as ordinal
 from pymim.endpoints.survival import reading
 from pymim.estimands import effects
 from pymim.estimands.estimand import Estimand
@@ -28,6 +30,7 @@ from pymim.estimators import weights
 from pymim.evidence.dossier.validation import Context, Evidence, Validation, holds
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
+from pymim.models.kernels import causes
 from pymim.models.priors import Prior
 from pymim.models.regression import Regression
 from pymim.models.sampling import hmc, laplace_mh
@@ -58,6 +61,8 @@ class Fault:
 FAULTS: dict[str, Fault] = {}
 SURVIVAL_FAULTS: dict[str, Fault] = {}
 WEIGHTING_FAULTS: dict[str, Fault] = {}
+CATEGORY_FAULTS: dict[str, Fault] = {}
+CAUSE_FAULTS: dict[str, Fault] = {}
 
 
 def _fault(group: dict[str, Fault], name: str, owner: Any, attribute: str, caught_by: str) -> Any:
@@ -197,6 +202,27 @@ def _square_left_out(right: Any, deviations: Array, counts: Array | None = None)
 def _exact_publication(right: Any, comparison: Anchored, *rest: Any) -> Any:
     """The published effect is taken as exact."""
     return right(replace(comparison, comparator=replace(comparison.comparator, std_error=0)), *rest)
+
+
+@_fault(CATEGORY_FAULTS, "reversed-order", ordinal, "read_categories", "trial: family and event")
+def _reversed_order(right: Any, *arguments: Any) -> Any:
+    """The categories are in reverse order."""
+    found, positions = right(*arguments)
+    reverse = replace(found, levels=found.levels[::-1], codes=found.codes[::-1])
+    return reverse, len(found.levels) - 1 - positions
+
+
+@_fault(CAUSE_FAULTS, "censored-causes", competing, "read_causes", "trial: family and event")
+def _censored_causes(right: Any, *arguments: Any) -> Any:
+    """Competing events are read as censoring."""
+    labels, status = right(*arguments)
+    return labels[:2], 1 * (status == 1)
+
+
+@_fault(CAUSE_FAULTS, "no-competition", causes, "incidences", "effects by adaptive quadrature")
+def _no_competition(right: Any, forms: Array, shifts: Array, rows: Array, *rest: Any) -> Array:
+    """The incidence is that of a world without the competing causes."""
+    return right(forms, shifts, np.where(np.arange(len(forms))[:, None], -100, rows), *rest)
 
 
 def compare_with_fault(fault: Fault, answer: Answer, reference: str) -> Comparison:
