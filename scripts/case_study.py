@@ -14,7 +14,8 @@ from pymim.bridge.installation import require_r, rscript
 from pymim.report.figures import rendered
 
 DOCS = Path(__file__).parent.parent / "docs"
-FORMULA = "Surv(time / 365.25, status == 2) ~ arm * (log(bili) + age) + albumin + I(edema > 0)"
+TERMS = "arm * (log(bili) + age) + albumin + I(edema > 0)"
+FORMULA = f"Surv(years, status) ~ {TERMS}"
 
 
 def read_pbc() -> pd.DataFrame:
@@ -23,7 +24,9 @@ def read_pbc() -> pd.DataFrame:
             [str(rscript()), "-e", "write.csv(survival::pbc, 'pbc.csv')"], cwd=scratch, check=True
         )
         pbc = pd.read_csv(Path(scratch, "pbc.csv"))
-    return pbc.assign(arm=pbc["trt"].map({1: "D-penicillamine", 2: "placebo"}))
+    status = pd.Categorical.from_codes(pbc["status"], pd.Index(["censored", "transplant", "death"]))
+    arm = pbc["trt"].map({1: "D-penicillamine", 2: "placebo"})
+    return pbc.assign(arm=arm, years=pbc["time"] / 365.25, status=status)
 
 
 def cells(result: pymim.Result) -> str:
@@ -39,7 +42,13 @@ def main() -> None:
     require_r()
     pbc = read_pbc()
     trial, cohort = pbc[pbc["arm"].notna()], pbc[pbc["arm"].isna()]
-    options: dict[str, Any] = {"scale": "log-hr,rmst,survival", "horizon": 10, "seed": 1}
+    options: dict[str, Any] = {
+        "event": "death",
+        "scale": "log-rr,rd,time-lost",
+        "horizon": 10,
+        "seed": 1,
+    }
+    of_transplant: dict[str, Any] = options | {"event": "transplant"}
     comparison = pymim.compare(FORMULA, trial, "arm", cohort, **options)
     assert comparison.r
     results = {
@@ -60,10 +69,13 @@ def main() -> None:
             FORMULA, trial, "arm", cohort, family="spline", **options
         ),
         "The trial's own patients": pymim.mim(FORMULA, trial, "arm", **options),
+        "Cohort, the risk of a transplant": pymim.mim(
+            FORMULA, trial, "arm", cohort, **of_transplant
+        ),
     }
     lines = [
-        "| Population and analysis | Hazard ratio | Years gained, of 10 | Survival gained at 10 "
-        "years |",
+        "| Population and analysis | Ratio of risks at 10 years | Their difference | Difference in "
+        "years lost |",
         "|---|---|---|---|",
         *(f"| {name} | {cells(result)} |" for name, result in results.items()),
     ]
@@ -76,7 +88,7 @@ def main() -> None:
         ),
         encoding="utf-8",
     )
-    for kind in ("curves", "overlap", "kaplan-meier"):
+    for kind in ("curves", "overlap", "aalen-johansen"):
         (DOCS / "images" / f"pbc-{kind}.png").write_bytes(rendered(comparison.python.plot(kind)))
     print(comparison.python.summary(), *lines, sep="\n")
 

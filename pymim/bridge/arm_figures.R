@@ -67,7 +67,7 @@ log_log_band <- function(survival, errors, multiple) {
 value_bands <- function(run, analysis, wald) {
   tail <- (1 + analysis$conf_level) / 2
   if (is.null(run$draws)) {
-    estimate <- pmin(run[["plug_in"]], 1)
+    estimate <- pmin(pmax(run[["plug_in"]], 0), 1)
     error <- sqrt(abs(diag(run$plug_in_covariance)))
     bounds <- wald(estimate, error, qt(tail, run$effects$df[1]))
   } else {

@@ -27,7 +27,7 @@ shared_times.competing_outcome <- function(model, analysis) {
 }
 
 incidence_table <- function(run, analysis, names) {
-  bands <- value_bands(run, analysis, function(risks, errors, multiple) 1 - log_log_band(1 - pmax(risks, 0), errors, multiple)[, 2:1])
+  bands <- value_bands(run, analysis, function(risks, errors, multiple) 1 - log_log_band(1 - risks, errors, multiple)[, 2:1])
   labels <- cell_labels(analysis, names)
   width <- nrow(bands) / nrow(labels)
   data.frame(labels[rep(seq_len(nrow(labels)), each = width - 2), ], cause = rep(analysis$causes, each = length(analysis$grid$times)),

@@ -19,7 +19,6 @@ raw_comparison.ordinal_outcome <- function(analysis, method, to_horizon) raw_com
 
 distribution_table <- function(run, analysis, names) {
   bands <- value_bands(run, analysis, function(shares, errors, multiple) {
-    shares <- pmax(shares, 0)
     half_width <- ifelse(shares > 0 & shares < 1, multiple * errors / (shares * (1 - shares)), 0)
     plogis(qlogis(shares) + outer(half_width, c(-1, 1)))
   })

@@ -164,7 +164,7 @@ class ArmFit(ArmEstimates):
         return estimate, error, *bounds
 
     def bands(self, wald: WaldBand, level: float, df: int | None) -> Array:
-        centre = np.minimum(self.values[0], 1)
+        centre = self.values[0].clip(0, 1)
         errors = np.sqrt(np.abs(np.diag(self.covariance))).reshape(centre.shape)
         return np.array([centre, errors, *wald(centre, errors, critical_value(level, self.df))])
 

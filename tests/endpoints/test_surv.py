@@ -45,8 +45,7 @@ def test_a_censoring_flag_is_noticed_by_its_name_or_its_pattern(survival, timed)
     [
         ("Surv(x, time, event) ~ trt", {}, "Delayed entry"),
         ("Surv(x, time, type = 'interval2') ~ trt", {}, "Interval censoring"),
-        ("Surv(time, event + z) ~ trt", {}, "Competing risks"),
-        ("Surv(time, factor(event)) ~ trt", {}, "competing risks"),
+        ("Surv(time, event + z) ~ trt", {}, "competing risks"),
         ("Surv(time, 1 - event - z) ~ trt", {}, "CNSR == 0"),
         ("Surv(event, time) ~ trt", {}, "time first"),
         ("Surv(time, event) ~ trt + strata(z)", {}, "baseline of its own"),

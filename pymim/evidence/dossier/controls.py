@@ -201,7 +201,7 @@ def _square_left_out(right: Any, deviations: Array, counts: Array | None = None)
 @_fault(WEIGHTING_FAULTS, "exact-publication", Anchored, "effects", "indirect comparison")
 def _exact_publication(right: Any, comparison: Anchored, *rest: Any) -> Any:
     """The published effect is taken as exact."""
-    return right(replace(comparison, comparator=replace(comparison.comparator, std_error=0)), *rest)
+    return right(replace(comparison, covariance=0 * comparison.covariance), *rest)
 
 
 @_fault(CATEGORY_FAULTS, "reversed-order", ordinal, "read_categories", "trial: family and event")
