@@ -217,6 +217,7 @@ def test_published_counts(arms, sign):
     [
         (published(AT_MOST, lambda x: np.cumsum(x)[:-1] / 200, "percent"), "over 1"),
         (published(range(5), lambda x: np.divide(x, 2) + 0.3, "percent"), "do not fit"),
+        (published(AT_MOST, lambda x: [*np.cumsum(x)[:-2], None]), "no usable count"),
         (published(range(4), lambda x: x[:-1]), "does not say how many"),
         (published(range(1, 6), list), "not among the outcome's"),
     ],

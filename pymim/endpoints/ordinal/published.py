@@ -71,6 +71,8 @@ def counts_by_arm(
 ) -> dict[str | None, Statistics]:
     stated: dict[str | None, float] = {}
     levelled = [x for x in rows if x.level is not None and not is_total(x.level)]
+    # Only in a table with no counts or percentages is an n the level's own count.
+    has_results = any({"sum", "proportion"} & set(x.statistics) for x in levelled)
     for entry in rows:
         given = checked(entry, None, []).statistics
         if entry not in levelled:
@@ -81,14 +83,14 @@ def counts_by_arm(
                     f"published effect, with {opt.comparator_estimate}."
                 )
             size = given.get("n", given.get("sum"))
-        else:  # alone, an n is the level's own count
-            size = given.get("n") if {"sum", "proportion"} & set(given) else None
+        else:
+            size = given.get("n") if has_results else None
         if size and stated.setdefault(entry.arm, size) != size:
             raise InputError(f"{entry.where} gives its arm a second, different n. Correct one.")
     arms = {arm: {"n": size} for arm, size in (sizes | stated).items()}
     for entry in levelled:
         own, given = arms.setdefault(entry.arm, {}), entry.statistics
-        count = given.get("sum", None if "proportion" in given else given.get("n"))
+        count = given.get("sum" if has_results else "n")
         if count is None and "proportion" in given and "n" in own:
             count = given["proportion"] * own["n"]
             is_whole = round(100 * given["proportion"], 6).is_integer()
