@@ -164,12 +164,9 @@ def published_effect(problem: Problem) -> dict[str, Array] | None:
 
 def by_outcome(problem: Problem, values: Iterable[Any]) -> list[list[Any]]:
     """From a value for each regression. All the competing causes belong to the one outcome."""
-    count, pairs = (
-        len(problem.trial.outcomes),
-        zip(problem.first_stage.regressions, values, strict=True),
-    )
+    count = len(problem.trial.outcomes)
     found: list[list[Any]] = [[] for _ in range(count)]
-    for regression, value in pairs:
+    for regression, value in zip(problem.first_stage.regressions, values, strict=True):
         found[regression.outcome % count].append(value)
     return found
 

@@ -54,10 +54,8 @@ class Linearization:
 
     def _row_values(self, rows: Array) -> Array:
         """(rows, arms, values)."""
-        first_stage, values = (
-            self.problem.first_stage,
-            np.empty((len(rows), *self.values.shape[2:])),
-        )
+        first_stage = self.problem.first_stage
+        values = np.empty((len(rows), *self.values.shape[2:]))
         for arm in range(values.shape[1]):
             own = [(first_stage.regressions[at], self.points[at]) for at in first_stage.in_arm(arm)]
             predictions = [

@@ -218,7 +218,7 @@ _CAUTIONS = {
     "Non-responders may be counted as having the good outcome.": "non-responder-event",
     "A subgroup analysis has no result.": "subgroups-failed",
     "The outcome model may not fit the data, and its form may affect the result.":
-        "mean-misfit baseline-misfit",
+        "mean-misfit baseline-misfit early-horizon",
     "The odds do not appear to be proportional across the categories.": "odds-not-proportional",
     "The indirect effect is on a scale that a common arm links only roughly.": "not-transitive",
     "The hazards do not appear to be proportional.": "hazards-not-proportional",

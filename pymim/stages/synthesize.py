@@ -75,10 +75,8 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
         size, arms = self.chosen_design.size, self.chosen_design.arms
         if not (self.predictor.is_categorical and size and arms):
             return None
-        rng, chances = (
-            generator(self.problem.spec.seed, Stream.SYNTHESIS, 1),
-            arms.values.clip(0, 1),
-        )
+        rng = generator(self.problem.spec.seed, Stream.SYNTHESIS, 1)
+        chances = arms.values.clip(0, 1)
         if self.predictor.is_binary:
             return rng.binomial(size, chances)
         return rng.multinomial(size, chances / chances.sum(axis=-1, keepdims=True))

@@ -75,10 +75,8 @@ class CompetingRisks(TimeToEvent):
             raise InputError(f"Surv() has no causes for {opt.event} to choose from. Remove it.")
         times = read_times(parts[0], columns, table.locate)
         labels, status = read_causes(parts[1], columns, table.locate, spec.event, notices)
-        name, y = (
-            f"{deparse(formula.responses[0])} = {labels[1]}",
-            np.column_stack([times, status == 1]),
-        )
+        name = f"{deparse(formula.responses[0])} = {labels[1]}"
+        y = np.column_stack([times, status == 1])
         return cls(
             outcomes=(Outcome(name, y, family, labels[1]),),
             has_exposure=True, parts=parts, grid=IncidenceGrid.to(1, 1, np.empty(0), family),
@@ -245,9 +243,9 @@ class CompetingRisks(TimeToEvent):
         note = ""
         if others := self.labels[2:]:
             note = (
-                f"A patient who first has a competing event ({', '.join(others)}) "
-                "can no longer have this one. So a treatment that acts only on a competing cause "
-                "also has an effect."
+                f"A patient who first has a competing event ({', '.join(others)}) can no longer "
+                "have this one. So a treatment that acts only on a competing cause also has an "
+                "effect."
             )
         missing = f"Censoring ({self.labels[0]}) was assumed to be independent of every cause."
         return EstimandWords(f", with a horizon of {self.time:g}", note, missing)

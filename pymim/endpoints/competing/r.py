@@ -41,10 +41,8 @@ class CompetingInR(SurvivalInR):
             family.draw(replaying({"uniform": uniform}), eta[:draws, :rows], aux[:draws])
             for (family, eta, aux), uniform in zip(tile.outcomes, shared["uniform"], strict=True)
         ]
-        ours, name = (
-            horizon - patient_values(latent, horizon)[1],
-            "outcomes from the same random numbers",
-        )
+        ours = horizon - patient_values(latent, horizon)[1]
+        name = "outcomes from the same random numbers"
         yield exact(name, ours, shared["outcomes"], "integration", horizon)
         yield from noise_pairs(syntheses, analyses, evidence["effect_draws"])
 

@@ -54,11 +54,8 @@ class CompetingSections(EndpointSections):
 
     @classmethod
     def of(cls, estimation: Estimation, times: Array, censoring: str) -> Self:
-        problem, trial, bands = (
-            estimation.problem,
-            estimation.problem.trial,
-            incidence_bands(estimation),
-        )
+        problem, bands = estimation.problem, incidence_bands(estimation)
+        trial = problem.trial
         causes, groups = trial.endpoint.modelled, problem.estimand.subgroups
         points = (
             IncidencePoint(trial.arms[arm], groups[group], *point, cause=causes[cause].name)  # type: ignore[misc]

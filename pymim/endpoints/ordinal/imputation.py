@@ -27,15 +27,11 @@ class CategoryImputations(FromOutcomeModel):
         return self.generator(OUTCOME_STREAM).logistic(size=self.linear_predictors.shape)
 
     def outcomes(self, shifts: Array) -> Array:
-        categories, thresholds = (
-            np.zeros(self._noise.shape, int),
-            special.expit(self._noise - shifts),
-        )
+        categories = np.zeros(self._noise.shape, int)
+        thresholds = special.expit(self._noise - shifts)
         for arm in np.unique(self.followed_arm).tolist():
-            (family,), own = (
-                cast(list[Cumulative], self.model.families(arm)),
-                self.followed_arm == arm,
-            )
+            (family,) = cast(list[Cumulative], self.model.families(arm))
+            own = self.followed_arm == arm
             for cut in family.cut_points(self.model.aux(arm)[0]).T:
                 above = family.binary.mean(self.linear_predictors[:, own] - cut[:, None])
                 categories[:, own] += above > thresholds[:, own]

@@ -11,10 +11,7 @@ import numpy as np
 from pymim import limits
 from pymim.endpoints.base import Endpoint, one_each
 from pymim.endpoints.survival import reading
-from pymim.endpoints.survival.curves import (
-    LOG_HR,
-    TimeGrid,
-)
+from pymim.endpoints.survival.curves import LOG_HR, TimeGrid
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES, Piecewise
 from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, kinks_of
 from pymim.errors import InputError, Notice, listing, opt

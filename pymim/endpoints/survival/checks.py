@@ -33,12 +33,9 @@ _CURVE_PERIODS, _ROWS_FOR_SLOPES = 24, 5000
 
 
 def survival_checks(checker: ModelChecker, horizon: float) -> list[ModelCheck]:
-    problem, fit, checks = (
-        checker.problem,
-        checker.fit,
-        baseline_model_checks(checker, expected_events),
-    )
-    return [*checks, *hazard_checks(problem, horizon, bool(fit)), *checker.general()]
+    of_model = baseline_model_checks(checker, expected_events)
+    of_hazard = hazard_checks(checker.problem, horizon, bool(checker.fit))
+    return [*of_model, *of_hazard, *checker.general()]
 
 
 def hazard_checks(problem: Problem, horizon: float, has_fit: bool) -> Iterator[ModelCheck]:
