@@ -92,10 +92,10 @@ def _values(
     forms = np.array([_form(family) for family, _, _ in causes])
     shifts = np.stack([x.shift(grid.times[1:], aux) for x, _, aux in causes], axis=1)
     rows = np.stack([x.eta_factor(aux) * eta for x, eta, aux in causes], axis=1)
-    later = kernel.incidences(forms, shifts, rows, weights, dtype, by_row)
-    if not all(isinstance(_own(family), Piecewise) for family, _, _ in causes):
-        coarse = kernel.incidences(forms, shifts[..., 1::2], rows, weights, dtype, by_row)
-        later = _extrapolated(later, coarse)
+    is_stepped = all(isinstance(_own(family), Piecewise) for family, _, _ in causes)
+    later = kernel.incidences(forms, shifts[..., 1::2], rows, weights, dtype, by_row, is_stepped)
+    if not is_stepped:
+        later = _extrapolated(kernel.incidences(forms, shifts, rows, weights, dtype, by_row), later)
     at_zero = np.zeros_like(later[:, 0, :1])
     curves = (part for cause in range(len(causes)) for part in (at_zero, later[:, cause]))
     return np.concatenate([grid.summaries[1:].T @ later[:, 0], *curves], axis=1)

@@ -23,10 +23,11 @@ _LEAST_RISE = np.float32(1e-36)
 @Kernel
 def _incidences(
     forms: Array, shifts: Array, rows: Array, weights: Array,
-    hazards: Array, steps: Array, alive: Array, whole: Array, found: Array,
+    hazards: Array, steps: Array, alive: Array, whole: Array, kept: Array, found: Array,
 ) -> None:  # fmt: skip
     """Except for the log-normal, `shifts` and `rows` are exponentials, whose product is exp(z)."""
-    causes, count = rows.shape[1], rows.shape[2]
+    causes, count, parts = rows.shape[1], rows.shape[2], found.shape[2] // shifts.shape[2]
+    fraction = np.float32(1 / parts)
     for draw in range(len(rows)):
         for row in range(count):
             alive[row] = weights[draw if len(weights) > 1 else 0, row]
@@ -39,9 +40,13 @@ def _incidences(
             for cause in range(causes):
                 shift = shifts[draw, cause, time]
                 if forms[cause] == PROPORTIONAL:
+                    growth = shift - (shifts[draw, cause, time - 1] if time else ZERO)
                     for row in range(count):
-                        steps[cause, row] = shift * rows[draw, cause, row]
-                elif forms[cause] == LOG_LOGISTIC:
+                        step = growth * rows[draw, cause, row]
+                        steps[cause, row] = step
+                        whole[row] += step
+                    continue
+                if forms[cause] == LOG_LOGISTIC:
                     for row in range(count):
                         steps[cause, row] = log(ONE + shift * rows[draw, cause, row])
                 else:
@@ -56,29 +61,38 @@ def _incidences(
                     whole[row] += step
             for row in range(count):
                 rise = whole[row] if whole[row] > _LEAST_RISE else _LEAST_RISE
-                share = -expm1(-rise)
-                whole[row] = alive[row] * (share / rise)
+                share = -expm1(-rise * fraction)
+                whole[row], kept[row] = alive[row] * (share / rise), ONE - share
                 alive[row] -= alive[row] * share
-            for cause in range(causes):
-                if found.shape[3] == count:
+            for part in range(parts):
+                if part:
                     for row in range(count):
-                        found[draw, cause, time, row] = whole[row] * steps[cause, row]
-                    continue
-                total = ZERO
-                for row in range(count):
-                    total = add_in_any_order(total, whole[row] * steps[cause, row])
-                found[draw, cause, time, 0] = total
+                        whole[row] *= kept[row]
+                        alive[row] *= kept[row]
+                for cause in range(causes):
+                    if found.shape[3] == count:
+                        for row in range(count):
+                            found[draw, cause, time * parts + part, row] = (
+                                whole[row] * steps[cause, row]
+                            )
+                        continue
+                    total = ZERO
+                    for row in range(count):
+                        total = add_in_any_order(total, whole[row] * steps[cause, row])
+                    found[draw, cause, time * parts + part, 0] = total
 
 
 def incidences(
-    forms: Array, shifts: Array, rows: Array, weights: Array | None, dtype: type, by_row: bool
-) -> Array:
+    forms: Array, shifts: Array, rows: Array, weights: Array | None,
+    dtype: type, by_row: bool, halved: bool = False,
+) -> Array:  # fmt: skip
     """Each cause's cumulative incidence times the rows' weights, (draws, causes, times, rows).
     Unless `by_row`, the last axis has only their sum.
 
     `shifts` is (draws, causes, times), and `rows` is (draws, causes, rows). Those who leave between
     two times are shared among the causes as the rises in their cumulative hazards are. That is
     exact for piecewise-constant hazards, and always gives risks that add up to 1 - survival.
+    `halved` adds the middle of each step, taking the hazards as constant within it.
     """
     (draws, causes, count), last = rows.shape, shifts[..., -1:]
     given = contiguous(np.ones(count) if weights is None else weights, dtype).reshape(-1, count)
@@ -86,8 +100,10 @@ def incidences(
         raise ValueError("The shifts or the weights do not fit the rows.")
     parts = (contiguous(x, dtype).clip(-_LARGEST, _LARGEST) for x in (shifts - last, rows + last))
     early, own = (np.exp(x, out=x, where=(forms != LOG_NORMAL)[:, None]) for x in parts)
-    found: Array = np.empty((*shifts.shape, count if by_row else 1), dtype)
-    work: list[Array] = [np.empty(shape, dtype) for shape in [(causes, count)] * 2 + [(count,)] * 2]
+    found: Array = np.empty(
+        (draws, causes, shifts.shape[2] * (1 + halved), count if by_row else 1), dtype
+    )
+    work: list[Array] = [np.empty(shape, dtype) for shape in [(causes, count)] * 2 + [(count,)] * 3]
     _incidences(contiguous(forms, np.int64), early, own, given, *work, found)
     found[np.isnan(own[..., 0]).any(axis=1)] = np.nan  # a bootstrap fit that failed
     return found.cumsum(axis=2, dtype=float)
