@@ -191,7 +191,7 @@ def _warning_rates(context: Context) -> Evidence:
         ("Delta method", "of odds"): (0.08, False),
         ("Delta method", "any"): (0.10, False),
         (_SHARED_CUTS, "of odds"): (0.80, True),
-        ("Relapse, delta method", "any"): (0.15, False),
+        ("Relapse, delta method", "any"): (0.10, False),
     }
     names = list(dict.fromkeys(name for name, _ in limits))
     table = replicate_table(
