@@ -1,26 +1,24 @@
 """Plots of competing risks."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pymim.endpoints.competing.incidence import summed_values
+from pymim.endpoints.competing.incidence import AalenJohansen, summed_values
 from pymim.endpoints.competing.sections import incidence_bands
 from pymim.endpoints.survival import plots as survival_plots
+from pymim.endpoints.survival.base import TimeToEvent
 from pymim.endpoints.survival.model import kinks_of
 from pymim.estimators.base import Estimation
 from pymim.report import plots
 from pymim.report.figures import GREY, Plot, colour_of, legend_above, literal, panels
 
-if TYPE_CHECKING:
-    from pymim.endpoints.competing.endpoint import CompetingRisks
-
 _MOST_SUBGROUPS, _MOST_ROWS = 6, 2000
 
 
-def _endpoint(result: Estimation) -> "CompetingRisks":
-    return cast("CompetingRisks", result.problem.trial.endpoint)
+def _endpoint(result: Estimation) -> TimeToEvent:
+    return cast(TimeToEvent, result.problem.trial.endpoint)
 
 
 def _cause_panels(
@@ -40,8 +38,9 @@ def _cause_panels(
 
 def _draw_observed(result: Estimation, axes: Any, end: float, **style: Any) -> None:
     endpoint = _endpoint(result)
+    status = np.sum([at * x.y[:, 1] for at, x in enumerate(endpoint.modelled, 1)], axis=0)
     for arm, members in enumerate(result.problem.trial.members):
-        fit = endpoint.aalen_johansen(1.0 * members)
+        fit = AalenJohansen(endpoint.y[:, 0], status, 1.0 * members)
         last, times = min(end, fit.sets.end), fit.sets.times[fit.sets.times <= end]
         for cause, axis in enumerate(axes, 1):
             steps = np.cumsum([0, *fit.jumps(cause)[: len(times)], 0])
