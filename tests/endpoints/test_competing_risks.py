@@ -182,7 +182,7 @@ def test_it_is_saved_and_rerun(tmp_path):
     # The first line is the reference arm's observed incidence of the cause of interest.
     steps = result.plot("aalen-johansen").axes[0].lines[0].get_xydata()
     at_horizon = steps[steps[:, 0] <= 18, 1].max()
-    assert at_horizon == pytest.approx(analyse(method="maic").means[0].estimate)
+    assert at_horizon == pytest.approx(analyse(method="maic", target=TRIAL).means[0].estimate)
     assert pd.read_csv(tmp_path / "effects.csv")["outcome"].str.endswith("= relapse").all()
 
 
