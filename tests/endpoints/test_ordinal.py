@@ -119,6 +119,8 @@ def test_text_needs_an_order():
 def test_a_reversed_scale_names_its_cuts_truly():
     rising, falling = analyse(scale="rd"), analyse(scale="rd", levels=np.arange(5)[::-1])
     assert [x.outcome for x in falling.effects] == [f"score <= {at}" for at in (3, 2, 1, 0)]
+    ticks = falling.plot("proportional-odds").axes[0].get_xticklabels()
+    assert [x.get_text() for x in ticks] == [f"<= {at}" for at in (3, 2, 1, 0)]
     assert estimates(falling)[::-1] == pytest.approx([-x for x in estimates(rising)], abs=1e-6)
 
 

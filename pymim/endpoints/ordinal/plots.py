@@ -75,7 +75,7 @@ def proportional_odds_plot(categories: Categories, result: Estimation) -> Figure
         axis.plot(places, special.logit(fitted / (size + 1)), "--", color=colour, linewidth=1)
     axis.plot([], [], "--", color=GREY, label="Fitted")
     step = -(-len(cuts) // 12)
-    names = [literal(f"≥ {categories.levels[at]}", 14) for at in cuts]
+    names = [literal(categories.from_level(at), 14) for at in cuts]
     axis.set_xticks(range(0, len(cuts), step), names[::step], fontsize=8)
     axis.set(xlabel=literal(trial.outcomes[0].name), ylabel="Log odds in the trial")
     legend_above(figure, axis)
