@@ -1,5 +1,6 @@
 """Times ordinal outcomes and competing risks at the paper's size, each against its counterpart."""
 
+import itertools
 import os
 import statistics
 import time
@@ -14,7 +15,7 @@ from pymim.report.blocks import TextTable, as_text
 from pymim.support.progress import hidden_progress
 
 RUNS = 9
-METHODS = ("mim", "bayes", "bootstrap", "delta", "maic", "dr")
+METHODS = ("mim", "bayes", "bootstrap", "delta", "dr", "maic")
 # For each pair: the counterpart's outcome and options, and then the new one's.
 PAIRS: dict[str, list[tuple[str, dict[str, Any]]]] = {
     "Ordinal": [("y", {}), ("grade", {"family": "ordinal"})],
@@ -23,6 +24,7 @@ PAIRS: dict[str, list[tuple[str, dict[str, Any]]]] = {
         ("Surv(time, factor(status))", {"event": 1}),
     ],
 }
+SLOWEST = [{"link": "probit"}, {"family": "lognormal"}]  # of the models for each pair
 
 
 def example() -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -45,12 +47,15 @@ def main() -> None:
         pymim.mim(f"{outcome} ~ trt * (x1 + x2)", trial, "trt", target, M=1000, **options)
         return time.perf_counter() - start
 
-    for method in METHODS:
-        rows.append([method])
-        for pair in PAIRS.values():
+    for is_default, method in itertools.product((True, False), METHODS):
+        if method == "maic" and not is_default:
+            continue  # it has no outcome model
+        rows.append([method if is_default else f"{method}, probit or log-normal"])
+        for pair, slowest in zip(PAIRS.values(), SLOWEST, strict=True):
+            options = {"method": method} | ({} if is_default else slowest)
             # The two take turns, and the first round only warms up.
             rounds = [
-                [seconds(outcome, method=method, seed=seed, **own) for outcome, own in pair]
+                [seconds(outcome, seed=seed, **options, **own) for outcome, own in pair]
                 for seed in range(RUNS + 1)
             ]
             plain, new = map(statistics.median, zip(*rounds[1:], strict=True))

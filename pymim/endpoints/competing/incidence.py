@@ -32,6 +32,7 @@ TIME_LOST = Scale("time-lost", "difference in time lost", summary=LOST)
 _PANELS, _PANELS_IF_PIECEWISE = 17, 11  # within follow-up, before they are cut at the knots
 _GRADING = 2.5  # the power by which panels lengthen, since hazards change fastest near zero
 _FORMS = {
+    Piecewise: kernel.PIECEWISE,
     ProportionalHazards: kernel.PROPORTIONAL,
     LogLogistic: kernel.LOG_LOGISTIC,
     LogNormal: kernel.LOG_NORMAL,
@@ -70,16 +71,6 @@ def _form(family: Family) -> int:
     return next(form for kind, form in _FORMS.items() if isinstance(_own(family), kind))
 
 
-def _extrapolated(fine: Array, coarse: Array) -> Array:
-    """Richardson's, from steps of half a panel and of a whole one. Both are (draws, causes, times,
-    rows), and `fine` is changed."""
-    correction = (fine[:, :, 1::2] - coarse) / 3
-    fine[:, :, 1::2] += correction
-    fine[:, :, ::2] += correction / 2
-    fine[:, :, 2::2] += correction[:, :, :-1] / 2
-    return np.maximum(fine, 0, out=fine)
-
-
 def _values(
     grid: TimeGrid,
     predictions: Sequence[Prediction],
@@ -92,10 +83,7 @@ def _values(
     forms = np.array([_form(family) for family, _, _ in causes])
     shifts = np.stack([x.shift(grid.times[1:], aux) for x, _, aux in causes], axis=1)
     rows = np.stack([x.eta_factor(aux) * eta for x, eta, aux in causes], axis=1)
-    is_stepped = all(isinstance(_own(family), Piecewise) for family, _, _ in causes)
-    later = kernel.incidences(forms, shifts[..., 1::2], rows, weights, dtype, by_row, is_stepped)
-    if not is_stepped:
-        later = _extrapolated(kernel.incidences(forms, shifts, rows, weights, dtype, by_row), later)
+    later = kernel.incidences(forms, shifts, rows, weights, dtype, by_row)
     at_zero = np.zeros_like(later[:, 0, :1])
     curves = (part for cause in range(len(causes)) for part in (at_zero, later[:, cause]))
     return np.concatenate([grid.summaries[1:].T @ later[:, 0], *curves], axis=1)

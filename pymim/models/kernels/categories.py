@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymim.models.kernels.compiling import Kernel, contiguous
-from pymim.models.kernels.elementary import exp, log_normal_tail
+from pymim.models.kernels.elementary import exp, normal_tail
 from pymim.support.arrays import Array
 
 _NORMAL_HEIGHT = 1 / math.sqrt(2 * math.pi)
@@ -27,7 +27,7 @@ def _slopes(
         # A tail is the smaller of the chances on the two sides of a bound.
         if is_probit[0]:
             for side in range(len(distances)):
-                tails[side] = exp(log_normal_tail(abs(distances[side])))
+                tails[side] = normal_tail(abs(distances[side]))
             for side in range(len(distances)):
                 heights[side] = _NORMAL_HEIGHT * exp(-distances[side] * distances[side] / 2)
         else:

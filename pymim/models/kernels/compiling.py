@@ -6,6 +6,7 @@ calls no loop never imports Numba.
 
 import functools
 import hashlib
+import math
 import sys
 import threading
 import types
@@ -26,6 +27,7 @@ Terms = tuple[int, ...]
 
 # Sums may not be reordered: the rounding in `elementary` would be optimized away.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_CACHE_LINE = 64  # bytes
 _lock = threading.Lock()
 _unregistered: list[tuple[Function, Function, dict[str, Any]]] = []
 
@@ -42,8 +44,15 @@ def contiguous(values: Any, dtype: Any) -> Array:
     return array if array.flags.carray else array.copy()
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An empty array that starts on a cache line, so that no vector of numbers straddles two."""
+    spare = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    start = -spare.ctypes.data % _CACHE_LINE
+    return spare[start : start - _CACHE_LINE].view(dtype).reshape(shape)
+
+
 def inlined(function: Decorated, **options: Any) -> Decorated:
-    """Declares a function of numbers that kernels may call."""
+    """Declares a function that kernels may call."""
     _unregistered.append((function, lambda *_: function, options))
     return function
 

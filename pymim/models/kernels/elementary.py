@@ -130,23 +130,29 @@ def log(real: Any, whole: Any) -> Function:
 
 
 @in_each_precision
-def log_normal_tail(real: Any, whole: Any) -> Function:
-    """The logarithm of the normal probability beyond a number that is not negative."""
+def scaled_normal_tail(real: Any, whole: Any) -> Function:
+    """The normal probability beyond x, times exp(x ** 2 / 2), for an x that is not negative."""
 
     def smooth_part(s: Any) -> Any:
         t = (s + 1) / 2
-        return np.log(special.erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t))
+        return special.erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t)
 
     terms = Chebyshev.interpolate(smooth_part, _TAIL_DEGREE[real]).convert(kind=Polynomial).coef
     # In two halves, since the compiler would not unroll so long a loop.
     even, odd, three = _descending(terms[::2], real), _descending(terms[1::2], real), real(3)
 
-    def log_normal_tail(x: Any) -> Any:
+    def scaled_normal_tail(x: Any) -> Any:
         t = three / (three + x)
         s = t + t - ONE
-        return log(t) + _polynomial(s * s, even) + s * _polynomial(s * s, odd) - HALF * x * x
+        return t * (_polynomial(s * s, even) + s * _polynomial(s * s, odd))
 
-    return log_normal_tail
+    return scaled_normal_tail
+
+
+@inlined
+def normal_tail(x: Any) -> Any:
+    """The normal probability beyond a number that is not negative."""
+    return scaled_normal_tail(x) * exp(-HALF * x * x)
 
 
 _SINE = _descending(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymim.models.kernels.compiling import Kernel
-from pymim.models.kernels.elementary import ONE, ZERO, exp, expm1, log, log_normal_tail
+from pymim.models.kernels.elementary import ONE, ZERO, exp, expm1, log, normal_tail
 from pymim.support.arrays import Array
 
 _FEWEST = 2**12  # numbers for which a kernel repays its call
@@ -35,7 +35,7 @@ def _logit(eta: Array) -> None:
 @Kernel
 def _probit(eta: Array) -> None:
     for at in range(len(eta)):
-        tail = exp(log_normal_tail(abs(eta[at])))
+        tail = normal_tail(abs(eta[at]))
         eta[at] = ONE - tail if eta[at] > ZERO else tail
 
 
