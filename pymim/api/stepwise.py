@@ -155,7 +155,7 @@ def _our_model(
     if target is None and "target_summary" not in tables:
         trial = _with_target_columns(trial, spec)
     trial = replace(trial, endpoint=trial.endpoint.with_scales(spec.scale))
-    first_stage = replace(model.first_stage, spec=spec, trial=trial)
+    first_stage = replace(model.first_stage, spec=spec, trial=trial, is_fitted=True)
     problem = add_target(first_stage, Inputs(trial.table, target, **tables))
     check_rows_can_be_reweighted(problem)
     check_predictions(problem, len(model.posterior.kept))

@@ -84,6 +84,8 @@ class Imputations(ABC):
 class FromOutcomeModel(Imputations):
     """Imputes from the posterior of the outcome model itself, given the observed outcomes."""
 
+    remedy_for_visits: ClassVar[str] = ""
+
     @cached_property
     def posterior(self) -> Posterior:
         first_stage, is_modelled = self.first_stage, self._is_modelled
@@ -104,10 +106,18 @@ class FromOutcomeModel(Imputations):
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return tuple(
+        notices = [
             replace(notice, message=f"In the imputation model: {notice.message}")
             for notice in self.posterior.notices
-        )
+        ]
+        if len(self.missing.visits) > 1:
+            message = (
+                "The outcome is imputed from the baseline covariates alone, so the other visits "
+                "are not used. The result is biased if dropout depends on how patients fared at "
+                f"them. {self.remedy_for_visits}"
+            )
+            notices.append(Notice("visits-unused", message.strip()))
+        return tuple(notices)
 
     @cached_property
     def followed_arm(self) -> Array:

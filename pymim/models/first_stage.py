@@ -31,6 +31,7 @@ class FirstStage:
     trial: Trial
     regressions: tuple[Regression, ...]
     given: Specification  # before anything was resolved
+    is_fitted: bool = False  # before the target was read, so that its regressions cannot change
 
     @property
     def has_latent_covariates(self) -> bool:

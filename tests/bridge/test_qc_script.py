@@ -167,6 +167,8 @@ def test_names_and_labels_stay_text(study, tmp_path):
         (RESPONSE, {"cluster": "SITE"}, "`cluster`"),
         (RESPONSE, {"scale": "rd,log-or"}, "several scales"),
         ("RESP ~ ARM * AGE", {"target_summary": "baseline.csv"}, "`target_summary`"),
+        ("ECOG ~ ARM + AGE", {"family": "ordinal"}, "an ordinal outcome"),
+        ("Surv(YEARS, factor(ECOG)) ~ ARM", {"event": "1"}, "competing risks"),
         (TIMES, {"family": "gompertz"}, "the gompertz family"),
         (TIMES, {"variance": "robust"}, 'variance="robust"'),
     ],

@@ -108,6 +108,22 @@ def test_an_early_horizon_gets_a_knot_or_a_warning(formula, options, sign):
     assert "early-horizon" in codes(analyse(formula, data, **smooth))
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("Surv(months, factor(status)) ~ trt", {}),
+        ("Surv(months, code == 1) ~ trt", {"event": None, "scale": "survival"}),
+    ],
+)
+def test_a_default_horizon_gets_the_knot_that_a_given_one_does(formula, options):
+    is_cut = (TRIAL["trt"] == 0) & (TRIAL["months"] > 3)
+    data = TRIAL.assign(months=TRIAL["months"].mask(is_cut, 3))
+    data.loc[is_cut, ["status", "code"]] = "censored", 0
+    default, given = (analyse(formula, data, horizon=x, **options) for x in (None, 3))
+    assert default.effect == given.effect
+    assert "early-horizon" not in codes(default)
+
+
 def test_a_rare_cause_gets_a_constant_hazard():
     data = TRIAL.copy()
     data.loc[data.index[data["code"] == 2][:7], "status"] = "accident"

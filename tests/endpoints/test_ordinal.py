@@ -29,6 +29,10 @@ def estimates(result):
     return [effect.estimate for effect in result.effects]
 
 
+def messages(result):
+    return [warning.message for warning in result.warnings]
+
+
 def published(levels, values, column="count"):
     rows = [
         (arm, *pair) for arm, x in COUNTS.items() for pair in zip(levels, values(x), strict=True)
@@ -183,6 +187,33 @@ def test_odds_that_are_not_proportional_are_warned_of_until_the_remedy_is_follow
     assert estimates(shared) != pytest.approx(case.truths, abs=0.4)
 
 
+def test_a_covariate_that_acts_at_only_one_cut_is_warned_of():
+    data = TRIAL.assign(score=TRIAL["score"].mask((TRIAL["age"] > 66) & (TRIAL["score"] == 1), 0))
+    for index, method, warns in (data, "delta", True), (data, "dr", False), (TRIAL, "delta", False):
+        result = analyse(index=index, target=TRIAL, arm_models="baselines", method=method)
+        assert ("odds-not-proportional" in codes(result)) == warns
+
+
+@pytest.mark.parametrize(("kept", "warns"), [(2, True), (3, False)])
+def test_a_cut_with_few_patients_in_an_arm(kept, warns):
+    highest = TRIAL.index[(TRIAL["score"] == 4) & (TRIAL["trt"] == 0)]
+    data = TRIAL.assign(score=TRIAL["score"].mask(TRIAL.index.isin(highest[kept:]), 3))
+    result = analyse("score ~ trt", data, arm_models="baselines", scale="rd")
+    assert any("arm '0' has 2 patients with score >= 4" in x for x in messages(result)) == warns
+    assert ("few-events" in codes(result)) == warns
+
+
+def test_other_visits_are_not_used_to_impute():
+    last = TRIAL.assign(week=12, score=TRIAL["score"].mask(TRIAL["id"] % 4 == 0))
+    options = {"missing_outcomes": "mar", "M": 20}
+    alone = analyse(index=last, **options)
+    both = pd.concat([TRIAL.assign(week=4), last])
+    result = analyse(index=both, visit="week", at=12, id="id", **options)
+    assert "visits-unused" in codes(result)
+    assert "visits-unused" not in codes(alone)
+    assert result.estimate == pytest.approx(alone.estimate)
+
+
 def test_a_shift_needs_each_arms_cut_points():
     data = TRIAL.assign(score=TRIAL["score"].mask(TRIAL["id"] % 4 == 0))
     options = {"missing_outcomes": "mar", "shift": {"1": 30}, "scale": "rd", "M": 50}
@@ -212,6 +243,22 @@ def test_published_counts(arms, sign):
     assert estimates(result.indirect) == pytest.approx(estimates(result) - theirs)
     added = np.diag(result.indirect.covariance) - np.diag(result.covariance)
     assert added == pytest.approx(variances)
+
+
+def test_anchored_win_odds_are_only_approximate():
+    arms = published(range(5), list)
+    assert "not-transitive" in codes(anchored(arms, scale="win-odds"))
+    assert "not-transitive" not in codes(anchored(arms, scale="md"))
+
+
+def test_a_published_arm_with_nobody_above_a_cut():
+    counts = published(range(5), lambda x: [*x[:3], x[3] + x[4], 0]).drop(columns="n")
+    assert "published-no-events" in codes(anchored(counts, scale="rd"))
+    with pytest.raises(pymim.InputError, match="no odds there"):
+        anchored(counts, scale="log-or")
+    advised = anchored(counts.assign(count=counts["count"] + 0.5), scale="log-or")
+    assert "published-no-events" not in codes(advised)
+    assert np.isfinite(estimates(advised.indirect)).all()
 
 
 @pytest.mark.parametrize(

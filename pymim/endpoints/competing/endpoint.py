@@ -17,7 +17,7 @@ from pymim.endpoints.survival.base import TimeToEvent
 from pymim.endpoints.survival.checks import censoring_check
 from pymim.endpoints.survival.curves import TimeGrid
 from pymim.endpoints.survival.families import Exponential
-from pymim.endpoints.survival.model import knots_with_events
+from pymim.endpoints.survival.knots import knots_with_events
 from pymim.endpoints.survival.reading import read_times
 from pymim.errors import EstimationError, InputError, Notice, opt, refuse_unsupported
 from pymim.estimands.arms import ArmDraws, ArmMean
@@ -254,9 +254,9 @@ class CompetingRisks(TimeToEvent):
         return CompetingSections.of(estimation, self.grid.times, self.labels[0])
 
     def plots(self) -> dict[str, "Plot"]:
-        from pymim.endpoints.competing.plots import PLOTS
+        from pymim.endpoints.competing.plots import plots_of
 
-        return PLOTS
+        return plots_of(self.status)
 
     def r_counterpart(self) -> "RCounterpart":
         from pymim.endpoints.competing.r import CompetingInR

@@ -1,5 +1,6 @@
 """Plots of competing risks."""
 
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymim.endpoints.survival.model import kinks_of
 from pymim.estimators.base import Estimation
 from pymim.report import plots
 from pymim.report.figures import GREY, Plot, colour_of, legend_above, literal, panels
+from pymim.support.arrays import Array
 
 _MOST_SUBGROUPS, _MOST_ROWS = 6, 2000
 
@@ -36,9 +38,8 @@ def _cause_panels(
     return figure, np.reshape(np.array(axes, dtype=object), (-1, len(causes)))
 
 
-def _draw_observed(result: Estimation, axes: Any, end: float, **style: Any) -> None:
+def _draw_observed(status: Array, result: Estimation, axes: Any, end: float, **style: Any) -> None:
     endpoint = _endpoint(result)
-    status = np.sum([at * x.y[:, 1] for at, x in enumerate(endpoint.modelled, 1)], axis=0)
     for arm, members in enumerate(result.problem.trial.members):
         fit = AalenJohansen(endpoint.y[:, 0], status, 1.0 * members)
         last, times = min(end, fit.sets.end), fit.sets.times[fit.sets.times <= end]
@@ -53,7 +54,7 @@ def _share_heights(axes: Any) -> None:
         axis.set_ylim(0, top)
 
 
-def curves_plot(result: Estimation) -> Figure:
+def curves_plot(status: Array, result: Estimation) -> Figure:
     grid, (estimate, _, low, high) = _endpoint(result).grid, incidence_bands(result)
     subgroups = list(result.problem.estimand.subgroups[:_MOST_SUBGROUPS])
     figure, axes = _cause_panels(result, subgroups, grid.horizon)
@@ -63,19 +64,19 @@ def curves_plot(result: Estimation) -> Figure:
             axis.fill_between(grid.times, low[at], high[at], color=colour, alpha=0.18, lw=0)
             axis.plot(grid.times, estimate[at], color=colour, label=literal(label))
     if subgroups == [None]:
-        _draw_observed(result, axes[0], grid.horizon, linewidth=0.8, linestyle=":")
+        _draw_observed(status, result, axes[0], grid.horizon, linewidth=0.8, linestyle=":")
         axes[0, 0].plot([], [], color=GREY, linestyle=":", label="Aalen–Johansen, in the trial")
     _share_heights(axes)
     legend_above(figure, axes[0, 0], literal(result.problem.spec.treatment))
     return figure
 
 
-def aalen_johansen_plot(result: Estimation) -> Figure:
+def aalen_johansen_plot(status: Array, result: Estimation) -> Figure:
     endpoint, fits = _endpoint(result), list(plots.arm_fits(result))
     end = max(endpoint.y[:, 0].max(), endpoint.time)
     grid = endpoint.grid_to(end, kinks_of(result.problem.first_stage.regressions))
     figure, axes = _cause_panels(result, [None], end)
-    _draw_observed(result, axes[0], end, linewidth=1)
+    _draw_observed(status, result, axes[0], end, linewidth=1)
     for arm, label in enumerate(result.problem.trial.arms):
         own = [
             (x.regression.family.in_arm(arm), x.means[:, :: -(-len(x.y) // _MOST_ROWS)], x.aux)
@@ -94,18 +95,19 @@ def aalen_johansen_plot(result: Estimation) -> Figure:
     return figure
 
 
-PLOTS = {
-    "curves": Plot(
-        curves_plot,
-        "Effects",
-        "Each cause's cumulative incidence in the target, with pointwise intervals. Any dotted "
-        "steps are the trial's own patients, without adjustment.",
-    ),
-    "aalen-johansen": Plot(
-        aalen_johansen_plot,
-        "Model checks",
-        "Aalen–Johansen curves, and the model's curves for the same patients, which should follow "
-        "them.",
-    ),
-    "residuals": survival_plots.PLOTS["residuals"],
-}
+def plots_of(status: Array) -> dict[str, Plot]:
+    return {
+        "curves": Plot(
+            partial(curves_plot, status),
+            "Effects",
+            "Each cause's cumulative incidence in the target, with pointwise intervals. Any dotted "
+            "steps are the trial's own patients, without adjustment.",
+        ),
+        "aalen-johansen": Plot(
+            partial(aalen_johansen_plot, status),
+            "Model checks",
+            "Aalen–Johansen curves, and the model's curves for the same patients, which should "
+            "follow them.",
+        ),
+        "residuals": survival_plots.PLOTS["residuals"],
+    }

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymim.errors import InputError, Notice, opt, refuse_unsupported
+from pymim.errors import InputError, opt, refuse_unsupported
 from pymim.imputation.base import OUTCOME_STREAM, FromOutcomeModel, Imputations
 from pymim.imputation.continuous import ConditionalMeans, ContinuousImputations
 from pymim.models.first_stage import FirstStage
@@ -41,6 +41,10 @@ class ResponderImputations(ContinuousImputations):
 @dataclass(frozen=True, eq=False)
 class BinaryImputations(FromOutcomeModel):
     r_kind = "events"
+    remedy_for_visits = (
+        "If it is derived from a continuous measure, put that in the formula, and the condition "
+        f"in {opt.responder}."
+    )
 
     @cached_property
     def _thresholds(self) -> Array:
@@ -53,17 +57,6 @@ class BinaryImputations(FromOutcomeModel):
 
     def outcomes(self, shifts: Array) -> Array:
         return 1.0 * (shifts > self._thresholds)
-
-    @property
-    def notices(self) -> tuple[Notice, ...]:
-        if len(self.missing.visits) == 1:
-            return super().notices
-        message = (
-            "A binary outcome is imputed from the baseline covariates alone, so the other visits "
-            "are not used. If it is derived from a continuous measure, put that in the formula, "
-            f"and the condition in {opt.responder}."
-        )
-        return (*super().notices, Notice("visits-unused", message))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from pymim.endpoints.ordinal.family import Cumulative
-from pymim.errors import Notice
 from pymim.imputation.base import OUTCOME_STREAM, FromOutcomeModel
 from pymim.populations.dropout import NON_RESPONDER
 from pymim.support.arrays import Array
@@ -38,13 +37,3 @@ class CategoryImputations(FromOutcomeModel):
         categories[:, self.missing.follows(NON_RESPONDER)[self.rows]] = self.worst
         family = cast(Cumulative, self.first_stage.regressions[0].family)
         return family.coded(categories, self.first_stage.trial.arm[self.rows])
-
-    @property
-    def notices(self) -> tuple[Notice, ...]:
-        if len(self.missing.visits) == 1:
-            return super().notices
-        message = (
-            "An ordinal outcome is imputed from the baseline covariates alone, so the other visits "
-            "are not used. The result is biased if dropout depends on how patients fared at them."
-        )
-        return (*super().notices, Notice("visits-unused", message))

@@ -24,6 +24,11 @@ RISK_DIFFERENCE = Scale("rd", "risk difference", of_proportions=True, at_each_cu
 SCALES = [MANN_WHITNEY, WIN_ODDS, SCORE_DIFFERENCE, ODDS_RATIO, RISK_DIFFERENCE]
 
 
+def multinomial_covariance(shares: Array) -> Array:
+    """Of one patient's indicators."""
+    return shares[..., None] * (np.eye(shares.shape[-1]) - shares[..., None, :])
+
+
 def _below(shares: Array) -> Array:
     """For each category, the share that is below it, with half of its own."""
     return np.cumsum(shares, axis=-1) - shares / 2

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from pymim.endpoints.ordinal.measures import MEAN_SCORE, WIN_ODDS
+from pymim.endpoints.ordinal.measures import MEAN_SCORE, WIN_ODDS, multinomial_covariance
 from pymim.endpoints.ordinal.reading import Categories
 from pymim.errors import InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmEstimates
@@ -51,7 +52,7 @@ def _key(entry: Entry, categories: Categories) -> str:
             match
             and (position := categories.position(bound := match[match.lastindex or 1])) is not None
         ):
-            if as_number(bound) is None or (np.diff(np.array(categories.codes, float)) > 0).all():
+            if as_number(bound) is None or categories.codes_rise:
                 return f"{relation}{position + step}"
             if not categories.is_reversed:
                 raise InputError(
@@ -165,8 +166,7 @@ class PublishedShares(PublishedArms):
     def _arm(self, at: int) -> PublishedArm:
         size = self.counts[at].sum()
         shares = self.counts[at] / size
-        covariance = (np.diag(shares) - np.outer(shares, shares)) / size
-        return PublishedArm(self.rows[at].arm, shares, covariance)
+        return PublishedArm(self.rows[at].arm, shares, multinomial_covariance(shares) / size)
 
     def as_read(self) -> dict[str, Any]:
         return {"statistics": self.statistics}
@@ -178,11 +178,10 @@ class PublishedShares(PublishedArms):
         treated, control = self._arm(0), self._arm(1)
         estimand = Estimand(first_stage.trial)
         values = np.array([[[control.values, treated.values]]])
-        covariances = np.array([[[control.covariance, treated.covariance]]])
         effects = [x.contrast(control.values, treated.values) for x in estimand.measures]
-        by_control, by_treated = (x[0, 0, 0] for x in estimand.gradients(values))
-        pairs = zip((by_control, by_treated), covariances[0, 0], strict=True)
-        return np.array(effects), np.sum([x @ spread @ x.T for x, spread in pairs], axis=0)
+        spread = block_diag(control.covariance, treated.covariance)
+        slopes = np.hstack([x[0, 0, 0] for x in estimand.gradients(values)])
+        return np.array(effects), slopes @ spread @ slopes.T
 
     def common_arm(
         self, first_stage: FirstStage, target: Target, ours: ArmEstimates

@@ -1,6 +1,5 @@
 """Reads ordered categories, and their scores. Text is never put in alphabetical order."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -45,7 +44,11 @@ class Categories:
     def scores(self) -> Array:
         """The codes, if all levels have one and they rise. Otherwise 1, 2, 3 and so on."""
         codes = np.array(self.codes, dtype=float)
-        return codes if (np.diff(codes) > 0).all() else np.arange(1.0, len(codes) + 1)
+        return codes if self.codes_rise else np.arange(1.0, len(codes) + 1)
+
+    @property
+    def codes_rise(self) -> bool:
+        return bool((np.diff(np.array(self.codes, dtype=float)) > 0).all())
 
     @property
     def is_reversed(self) -> bool:
@@ -164,13 +167,9 @@ def read_categories(
             f"ordinal one needs from 2 to {limits.CATEGORIES}. Check the column, or group its "
             "values with cut()."
         )
-    has_rising_codes = all(
-        None not in pair and pair[0] < pair[1]  # type: ignore[operator]
-        for pair in itertools.pairwise(categories.codes)
-    )
     if given:
         categories = _given_categories(given, categories, labelled, name)
-    elif has_rising_codes or _has_order(node, columns):
+    elif categories.codes_rise or _has_order(node, columns):
         notices += _doubts(categories, seen, name)
     else:
         raise InputError(

@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from pymim.endpoints.ordinal.family import Cumulative
+from pymim.endpoints.ordinal.measures import multinomial_covariance
 from pymim.estimands.arms import ArmDraws
 from pymim.estimands.estimand import Estimand
 from pymim.models.kernels.event_times import NODE_VALUES, spread_over_nodes
@@ -46,15 +47,10 @@ def marginal_shares(predictor: Predictor) -> Array:
     return np.where(shares < _ROUNDING, 0, shares)
 
 
-def _multinomial(shares: Array) -> Array:
-    """The covariance of one patient's indicators."""
-    return shares[..., None] * (np.eye(shares.shape[-1]) - shares[..., None, :])
-
-
 def forecast_noise(predictor: Predictor) -> SynthesisNoise:
     estimand = predictor.problem.estimand
     arms = ArmDraws.of(estimand, [marginal_shares(predictor)])
-    total = estimand.variances(arms.centre, _multinomial(arms.centre))[0]
+    total = estimand.variances(arms.centre, multinomial_covariance(arms.centre))[0]
     return SynthesisNoise(arms, total, total, predictor.explained_variances(arms.centre))
 
 
@@ -65,7 +61,7 @@ def analyze_shares(estimand: Estimand, shares: Array, sizes: Array) -> Analyses:
     parts = np.split(shares, range(step, len(shares), step))
     divisors = sizes[:, None, None, None] - 1
     return Analyses.joined(
-        [regress_on_treatment(estimand, x, _multinomial(x) / divisors) for x in parts]
+        [regress_on_treatment(estimand, x, multinomial_covariance(x) / divisors) for x in parts]
     )
 
 

@@ -18,7 +18,7 @@ from pymim.errors import InputError, Notice, listing, opt
 from pymim.estimands.measures import Scale
 from pymim.estimators.base import Estimator
 from pymim.estimators.unused_options import no_effect
-from pymim.models.first_stage import FirstStage
+from pymim.models.first_stage import FirstStage, regressions_of
 from pymim.models.kaplan_meier import RiskSets, censored_at
 from pymim.models.regression import Family, Outcome, Regression
 from pymim.options import Inputs
@@ -170,6 +170,10 @@ class TimeToEvent(Endpoint):
         steady = map(reading.steady_horizon, curves.values())
         ends = [longest, *(x[:, 0].max() for x in theirs.values()), *steady]
         horizon = float(spec.horizon or min(ends))
+        if spec.horizon is None and not first_stage.is_fitted and y[y[:, 0] > horizon, 1].any():
+            # A default horizon may need a knot, as a given one may.
+            regressions = regressions_of(trial, replace(spec, horizon=horizon))
+            first_stage = replace(first_stage, regressions=regressions)
         notices += reading.horizon_notices(trial, horizon, spec.by)
         if estimator.has_outcome_model and not estimator.uses_weights:
             notices += early_horizon_notices(first_stage.regressions, horizon)

@@ -11,19 +11,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from pymim.endpoints.survival.model import SurvivalFamily, knots_with_events, log_event_rate
+from pymim.endpoints.survival.knots import adaptive_knots, checked_knots, quantile_knots
+from pymim.endpoints.survival.model import SurvivalFamily, log_event_rate
 from pymim.errors import InputError, opt
 from pymim.models.kernels.event_times import broken_lines
 from pymim.models.kernels.links import inverse_link
 from pymim.models.regression import Family, Likelihood, Tensor
 from pymim.support.arrays import Array
 
-_MOST_PIECES, _EVENTS_A_PIECE = 8, 10
-
-# A further knot must lower the deviance by the first of these, or by the second once the hazard
-# has fallen to this share of its earlier average.
-_CLEAR_FALL, _FURTHER_FALL, _PLATEAU = 8.0, 2.0, 1 / 4
-_FEWEST_IN_TAIL = 2
 _INVERSION_POINTS = 2048
 
 
@@ -96,52 +91,6 @@ class ProportionalHazards(SurvivalFamily):
         return pt.switch(y[:, 1], eta + log_hazard, 0) - pt.exp(eta) * cumulative
 
 
-def _inner_knots(given: Sequence[float], event_times: Array) -> Array:
-    knots = np.array(given, dtype=float)
-    counts = np.bincount(knots.searchsorted(event_times), minlength=len(knots) + 1)
-    if len(knots) and not counts.all():
-        edges = [0, *knots, np.inf]
-        at = int(counts.argmin())
-        raise InputError(
-            f"No event falls between the times {edges[at]:g} and {edges[at + 1]:g}. Give "
-            f"{opt.knots} within the events, which run from {event_times.min():g} to "
-            f"{event_times.max():g}."
-        )
-    return knots
-
-
-def _quantile_knots(event_times: Array) -> Array:
-    count = int(np.clip(len(event_times) // _EVENTS_A_PIECE, 1, _MOST_PIECES))
-    ordered = np.sort(event_times)
-    knots = np.unique(ordered[np.arange(1, count) * len(ordered) // count - 1])
-    return knots[knots < ordered.max(initial=0)]
-
-
-def _fall_in_hazard(y: Array, start: float) -> float | None:
-    """The event time after `start` at which a constant hazard most clearly drops, if it does."""
-    times, is_event = y[y[:, 0] > start, 0], y[y[:, 0] > start, 1] == 1
-    events, exits = np.sort(times[is_event]), np.sort(times) - start
-    cuts = np.unique(events)
-    early = events.searchsorted(cuts, "right")
-    is_allowed = np.minimum(early, len(events) - early) >= _FEWEST_IN_TAIL
-    cuts, early, late = cuts[is_allowed], early[is_allowed], len(events) - early[is_allowed]
-    gone = exits.searchsorted(cuts - start, "right")
-    exposure = np.cumsum(exits)[gone - 1] + (len(exits) - gone) * (cuts - start)
-    expected = len(events) * exposure / exits.sum()
-    halves = early * np.log(early / expected) + late * np.log(late / (len(events) - expected))
-    deviances = np.where(early > expected, 2 * halves, 0)
-    earlier_events, earlier_time = y[:, 1].sum() - len(events), y[:, 0].sum() - exits.sum()
-    is_low = start > 0 and len(events) * earlier_time < _PLATEAU * earlier_events * exits.sum()
-    if deviances.max(initial=0) < (_FURTHER_FALL if is_low else _CLEAR_FALL):
-        return None
-    return float(cuts[deviances.argmax()])
-
-
-def has_early_horizon(event_times: Array, horizon: float) -> bool:
-    """If so, a piece that ran past the horizon would take its hazard largely from later events."""
-    return bool(0 < np.mean(event_times <= horizon) < 0.5)
-
-
 class Piecewise(ProportionalHazards):
     """Aux is each later piece's log hazard less the first's. A piece includes its end."""
 
@@ -152,22 +101,12 @@ class Piecewise(ProportionalHazards):
 
     def place_knots(self, event_times: Array, given: Sequence[float] | None) -> None:
         self.knots = (
-            _quantile_knots(event_times) if given is None else _inner_knots(given, event_times)
+            quantile_knots(event_times) if given is None else checked_knots(given, event_times)
         )
         self.aux_names = tuple(f"piece{number + 2}" for number in range(len(self.knots)))
 
     def adaptive_knots(self, y: Array, horizon: float | None) -> Sequence[float] | None:
-        """On a plateau, the last piece would spread its early events over all later follow-up."""
-        times = y[y[:, 1] == 1, 0]
-        knots = _quantile_knots(times).tolist()
-        while cut := _fall_in_hazard(y, max(knots, default=0)):
-            knots.append(cut)
-        if not (horizon and has_early_horizon(times, horizon)):
-            return knots
-        before, after = (
-            knots_with_events(knots, times[x]) for x in (times <= horizon, times > horizon)
-        )
-        return [*before, horizon, *after]
+        return adaptive_knots(y, horizon)
 
     def level_weights(self, times: Array) -> Array:
         pieces = np.bincount(self.knots.searchsorted(times), minlength=len(self.knots) + 1)
@@ -321,7 +260,7 @@ class Spline(ProportionalHazards):
 
         ordered = np.sort(event_times)
         thirds = ordered[np.array([1, 2]) * len(ordered) // 3]
-        inner = thirds if given is None else _inner_knots(given, event_times)
+        inner = thirds if given is None else checked_knots(given, event_times)
         self.knots = np.unique([ordered[0], *inner, ordered[-1]])
         if len(np.unique(ordered)) < 2 * len(self.knots) or len(self.knots) < 2:
             raise InputError(

@@ -11,6 +11,7 @@ from typing import ClassVar, Self, cast
 
 import numpy as np
 
+from pymim.endpoints.survival.knots import knots_with_events
 from pymim.errors import InputError
 from pymim.models.baseline import STEP, BaselineFamily
 from pymim.models.regression import Likelihood, Regression, Tensor
@@ -169,13 +170,6 @@ class _OneArm(SurvivalFamily):
     def pymc_density(self, y: Array, eta: Tensor, aux: Tensor) -> Tensor:
         offset = sum(weight * value for weight, value in zip(self.offset_weights, aux, strict=True))
         return self.family.pymc_density(y, eta + offset, aux[self.positions])
-
-
-def knots_with_events(knots: Sequence[float], event_times: Array) -> list[float]:
-    """Leaves out the knots that would give the arm a piece with no event."""
-    before = np.sort(event_times).searchsorted(knots, "right")
-    is_kept = (np.diff(before, prepend=0) > 0) & (before < len(event_times))
-    return np.array(knots)[is_kept].tolist()
 
 
 class ArmBaselines(SurvivalModel):
