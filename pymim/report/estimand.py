@@ -11,6 +11,7 @@ from pymim.populations.unmeasured import describe_unmeasured
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import calls
 from pymim.report.missing_outcomes import intercurrent_events_words, missing_outcomes_sentence
+from pymim.support.display import in_words
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
     """`name` replaces that of the target's file."""
     trial, spec, words = problem.trial, problem.spec, problem.trial.endpoint.estimand_words(problem)
     measures = " and ".join(
-        f"{' and '.join(scale.words for _, scale in own)} of {_outcome(outcome, problem)}"
+        f"{in_words(scale.words for _, scale in own)} of {_outcome(outcome, problem)}"
         for outcome, own in itertools.groupby(trial.endpoint.scales, lambda pair: pair[0])
     )
     population = _population(problem, name or target_name(problem))
@@ -113,7 +114,7 @@ def default_title(problem: Problem) -> str:
     trial, comparator = problem.trial, problem.comparison and problem.comparison.comparator
     arms = [arm_words(problem.spec.treatment, arm) for arm in trial.arms]
     title = f"{' or '.join(arms[1:] or arms)} versus {comparator.label if comparator else arms[0]}"
-    title += f": effect on {' and '.join(outcome.name for outcome in trial.outcomes)}"
+    title += f": effect on {in_words(outcome.name for outcome in trial.outcomes)}"
     if comparator:
         title += f", by {comparator.design} indirect comparison"
     condition = patient_condition(problem.spec, trial.counts)
@@ -191,6 +192,6 @@ def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
         ("Treatments", _comparison(problem)),
         ("Endpoint", "; ".join(outcomes)),
         ("Intercurrent events", intercurrent_events_words(problem.spec, problem.trial.counts)),
-        ("Summary measure", f"Marginal {' and '.join(measures)}"),
+        ("Summary measure", f"Marginal {in_words(measures)}"),
         ("Missing data", _missing_data(problem)),
     ]

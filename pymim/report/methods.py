@@ -12,6 +12,7 @@ from pymim.report.effects import Row, null_words
 from pymim.report.estimand import patients_left_out, population_sentences
 from pymim.report.record import Record
 from pymim.report.subgroups import subgroups_sentence
+from pymim.support.display import in_words
 
 
 def _shapes(record: Record, chosen: Mapping[str, str]) -> Iterator[str]:
@@ -165,7 +166,7 @@ def methods_paragraph(record: Record, shapes: Mapping[str, str] | None = None) -
     scales = list(dict.fromkeys(Row.of(effect).scale.words for effect in record.effects))
     seed = f", at seed {settings.seed}" if record.has_draws else ""
     sentences = [
-        f"The marginal {' and '.join(scales)} {'were' if scales[1:] else 'was'} estimated by "
+        f"The marginal {in_words(scales)} {'were' if scales[1:] else 'was'} estimated by "
         f"{estimator.title} ({estimator.credit}), with pymim "
         f"{record.provenance['versions']['pymim']} and its "
         f"{'R' if settings.engine == 'r' else 'Python'} engine{seed}.",

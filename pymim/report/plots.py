@@ -203,11 +203,11 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
         ]
         title = _axis_title([line.row for line in lines], settings)
         shown.append((lines[:_MOST_LINES], title, side_labels(pairs, scale, better)))
-    tallest = max(
-        0.34 * sum(heights(lines)) + 0.14 * max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides)
-        for lines, _, sides in shown
-    )
-    figure, axes = panels(len(shown), 8.0, 1.3 + tallest, across=1)
+    rows = [0.34 * sum(heights(lines)) for lines, _, _ in shown]
+    breaks = [max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides) for _, _, sides in shown]
+    figure, axes = panels(len(shown), 8.0, 1.3 + float(np.mean(rows) + 0.14 * np.mean(breaks)), 1)
+    if owns_figure():
+        axes[0].get_gridspec().set_height_ratios(rows)
     for axis, panel in zip(axes, shown, strict=True):
         draw_forest(axis, *panel)
     for note in record.sections.plot_notes(record):

@@ -7,7 +7,7 @@ import re
 import sys
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any, ClassVar
@@ -152,3 +152,9 @@ def format_number(value: float) -> str:
     fixed = f"{value:.{max(0, digits - 1 - int(exponent))}f}"
     scientific = f"{mantissa}e{exponent}"
     return fixed if len(fixed) <= len(scientific) else scientific
+
+
+def in_words(items: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    *others, last = [*items] or [""]
+    return f"{', '.join(others)} and {last}" if others else last

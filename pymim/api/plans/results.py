@@ -224,14 +224,15 @@ def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
     contrasts = {each.row.contrast for entry in entries for each in entry.rows}
     for entry, each in ((x, row) for x in entries for row in x.rows):
         row, label = each.row, entry.name
-        if len(contrasts) > 1 or row.subgroup or row.kind != "direct":
+        is_cut = row.scale.at_each_cut and each.record.has_several_outcomes
+        if len(contrasts) > 1 or row.subgroup or row.kind != "direct" or is_cut:
             label += f": {each.label}"
         if row.subgroup and assumes_equal_subgroups(each.record):
             label += " (no interaction in the model)"
         line = Line(label, row, n=patients(each.record, row), margin=margin_of(each.record, row))
-        by_panel.setdefault((row.outcome, row.scale.natural_words, entry.better), []).append(
-            (line, each)
-        )
+        outcome = "At each cut" if is_cut else row.outcome
+        panel = outcome, row.scale.natural_words, entry.better
+        by_panel.setdefault(panel, []).append((line, each))
     sizes = [sum(heights([line for line, _ in pairs])) + 0.6 for pairs in by_panel.values()]
     figure, axes = panels(len(sizes), 9.0, 0.95 + 0.34 * sum(sizes) / len(sizes), across=1)
     axes[0].get_gridspec().set_height_ratios(sizes)

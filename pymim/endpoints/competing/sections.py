@@ -16,6 +16,7 @@ from pymim.report.blocks import Block, rounded, text_table
 from pymim.report.effects import arm_text, interval_title
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
+from pymim.support.display import in_words
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ class CompetingSections(EndpointSections):
         return [text] if record.unadjusted else []
 
     def footnotes(self, record: Record) -> list[str]:
-        others = " and ".join(list(self._totals)[1:]) or "none"
+        others = in_words(list(self._totals)[1:]) or "none"
         return [
             f"Horizon {record.settings.horizon:g}; means are the cumulative incidence at it, or "
             f"the time lost before it. Competing causes: {others}. Censored: {self.censoring}."
@@ -128,7 +129,7 @@ class CompetingSections(EndpointSections):
     def methods(self, record: Record) -> Iterator[str]:
         settings, given = record.settings, "" if record.weights else ", given the model's terms"
         if others := list(self._totals)[1:]:
-            yield f"The competing causes, which were not censored, were {' and '.join(others)}."
+            yield f"Competing events ({in_words(others)}) were not treated as censoring."
         yield (
             f"Effects were taken up to a horizon of {settings.horizon:g}, and censoring was "
             f"assumed to be independent of every cause{given}."

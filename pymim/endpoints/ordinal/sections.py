@@ -15,6 +15,7 @@ from pymim.report.blocks import Block, text_table
 from pymim.report.effects import arm_text, interval_title
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
+from pymim.support.display import in_words
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,9 @@ class OrdinalSections(EndpointSections):
         text = f"The categories are {' < '.join(self.levels)}."
         if any(x.scale in (MANN_WHITNEY, WIN_ODDS) for x in record.effects):
             text += " A win is a higher category, whether or not that is the better."
+        if not all(x.scale and x.scale.at_each_cut for x in record.effects):
+            scores = dict.fromkeys(f"{row.score:g}" for row in self.distribution)
+            text += f" Means are of their scores, {in_words(scores)}."
         return [text, *self._sentences(record)]
 
     def methods(self, record: Record) -> Iterator[str]:
