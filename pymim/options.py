@@ -132,22 +132,24 @@ class Settings:
     method: str = _METHOD.option(
         "choice",
         "mim; or G-computation: bayes, or maximum likelihood with the bootstrap or the delta "
-        "method; or weighting: maic, or dr (doubly robust).",
+        "method; or weighting to the target's means: maic, or dr (doubly robust); or weighting by "
+        "the propensity score: ipw, or aipw (augmented).",
         default="mim",
     )
     variance: str | None = _METHOD.option(
         "choice",
         "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
-        "method in a randomized trial that is its own target. maic and dr take fitted-weights (the "
-        "default: a sandwich that allows for the weights' fitting) or bootstrap; for maic, robust "
+        "method in a randomized trial that is its own target. The weighting methods take "
+        "fitted-weights (the default: a sandwich that allows for the weights' fitting) or "
+        "bootstrap; for maic and ipw, robust "
         "takes the weights as fixed, as other software does. jackknife is for the delta method "
         "with missing continuous outcomes, which are then replaced by their conditional means.",
         choices=("model", "robust", "ye", "bootstrap", "fitted-weights", "jackknife"),
     )
     balance: str | None = _METHOD.option(
         "text",
-        'The terms whose means maic and dr match, such as "age + I(age^2) + sex". Default: the '
-        "formula's covariates.",
+        "The terms whose means maic and dr match, or those of the propensity model, such as "
+        '"age + I(age^2) + sex". Default: the formula\'s covariates.',
         "TERMS",
     )
     balance_arms: bool = _METHOD.option(
@@ -272,6 +274,9 @@ class Settings:
         "ARM=V1,V2,…",
     )
     target_subset: str | None = _ROWS.option("condition", "The target's rows to use.")
+    target_arm: str | None = _TARGET.option(
+        "label", "The arm whose patients are the target, as for the effect in the treated."
+    )
     target_weights: str | None = _TARGET.option("text", "The target's column of weights.")
     target_uncertainty: bool = _TARGET.option(
         "switch", "Add the target's own sampling error (Bayesian bootstrap).", default=False

@@ -24,6 +24,8 @@
 #          and event
 # balance  for maic and doubly_robust, a formula of the terms to match; exact_weights are the target's for it
 # balance_arms   whether each arm is weighted to the target separately
+# propensity   whether those two weight by the propensity score instead, with `balance` as its model
+# target_arms   for those two, the numbers of the arms whose patients are the target, if any are
 # non_responders   the positions of the rows whose outcome is counted as not the event
 # per_unit_exposure   whether the target lacks the offset's columns, and is predicted with none
 
@@ -36,7 +38,7 @@ specify_analysis <- function(formula, index, treatment, target = index, arms = c
                              own_target = NULL, per_unit_exposure = FALSE, horizon = NULL, knots = NULL,
                              baselines = FALSE, knot_placement = "adaptive", ties = "breslow", balance_arms = FALSE,
                              known = NULL, balance = NULL, exact_weights = NULL, non_responders = NULL,
-                             levels = NULL, scores = NULL, worst = NULL, seed = 1) {
+                             levels = NULL, scores = NULL, worst = NULL, propensity = FALSE, target_arms = NULL, seed = 1) {
   force(groups)
   force(target)
   # pymim writes .unused for a variable whose terms were all removed.

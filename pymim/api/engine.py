@@ -239,7 +239,7 @@ def assemble(
         notices += more
     # A trial that is its own target also samples a population. With measurement error, its observed
     # covariates would overstate that population's spread.
-    is_included = spec.target_uncertainty or spec.variance == "ye"
+    is_included = estimator_of(spec).samples_target(spec)
     has_population = problem.target.trial_rows is not None and not (
         is_included or spec.measurement_error
     )

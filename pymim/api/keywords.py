@@ -32,6 +32,7 @@ class SynthesisOptions(TypedDict, total=False):
     synthesis_size: int | None
     seed: int | None
     target_subset: str | None
+    target_arm: Label | Sequence[Label | None] | None
     target_weights: str | None
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
@@ -123,6 +124,7 @@ class FirstStageOptions(TypedDict, total=False):
     dropout: str | None
     shift: Mapping[str, Any] | None
     intercurrent: Source | None
+    target_arm: Label | Sequence[Label | None] | None
     target_weights: str | None
     target_uncertainty: bool | None
     marginals: Mapping[str, Any] | None
@@ -169,7 +171,7 @@ class _SharedOptions(FirstStageOptions, total=False):
 
 
 class CompareOptions(_SharedOptions, total=False):
-    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr", "ipw", "aipw"] | None
     authors_code: str | os.PathLike[str] | None
 
 
@@ -189,4 +191,4 @@ class AnalysisOptions(GcompOptions, total=False):
     'rd'
     """
 
-    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr"] | None
+    method: Literal["mim", "bootstrap", "bayes", "delta", "maic", "dr", "ipw", "aipw"] | None

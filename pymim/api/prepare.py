@@ -6,7 +6,7 @@ from typing import Any
 
 from pymim import limits
 from pymim.endpoints.registry import check_names, endpoint_of
-from pymim.errors import InputError, Notice, opt
+from pymim.errors import InputError, Notice, opt, refuse_unsupported
 from pymim.estimators.model_averaging import with_alternatives
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.subgroups import with_subgroups
@@ -14,6 +14,7 @@ from pymim.estimators.unused_options import option_notices
 from pymim.models.design import refuse_with_smooths
 from pymim.models.first_stage import FirstStage, declare_first_stage
 from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs
+from pymim.populations.arms import find_level
 from pymim.populations.dropout import check_options
 from pymim.populations.overlap import coding_notices, measure_overlap
 from pymim.populations.target import read_target
@@ -76,6 +77,16 @@ def read_first_stage(inputs: Inputs, spec: Specification) -> FirstStage:
     return first_stage
 
 
+def _with_target_arm(first_stage: FirstStage, inputs: Inputs) -> FirstStage:
+    """As the trial spells it."""
+    if (asked := first_stage.spec.target_arm) is None:
+        return first_stage
+    others = {str(opt[x]): getattr(inputs, x) is not None for x in ("target", "target_summary")}
+    refuse_unsupported(opt.target_arm, others, "Give only one target")
+    label = find_level(asked, first_stage.trial.arms, "the arms", "target_arm")
+    return first_stage.with_settings(target_arm=label)
+
+
 def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
     """Read the target population, and any published results."""
     estimator, notices = estimator_of(first_stage.spec), list[Notice]()
@@ -83,6 +94,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         raise InputError(
             f"{opt.at_risk_counted} needs {opt.comparator_at_risk}. Add that, or remove it."
         )
+    first_stage = _with_target_arm(first_stage, inputs)
     first_stage, patients = first_stage.trial.endpoint.prepare(
         first_stage, inputs, estimator, notices
     )

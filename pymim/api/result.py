@@ -282,7 +282,7 @@ class Result(Effects, Documented):
     def weights(self) -> Array:
         """Each analysed patient's weight, with a mean of one."""
         if not isinstance(self.estimation, WeightedEstimation):
-            raise InputError("This result has no weights. Use method 'maic' or 'dr'.")
+            raise InputError("This result has no weights. Use a weighting method.")
         return self.estimation.weighting.weights / self.estimation.weighting.weights.mean()
 
     @property
@@ -407,9 +407,10 @@ class Result(Effects, Documented):
         better: Literal["lower", "higher"] | None = None,
     ) -> "Figure":
         """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
-        weights, sensitivity, subgroups, visits, dropout and tipping-point; for Surv(), also curves,
-        hazard-ratio, kaplan-meier and proportional-hazards; for competing risks, curves and
-        aalen-johansen; for an ordinal outcome, distribution and proportional-odds.
+        weights, balance, propensity, sensitivity, subgroups, visits, dropout and tipping-point; for
+        Surv(), also curves, hazard-ratio, kaplan-meier and proportional-hazards; for competing
+        risks, curves and aalen-johansen; for an ordinal outcome, distribution and
+        proportional-odds.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read

@@ -106,7 +106,7 @@ model_medians <- function(curves) {
 # The medians of the weighted Kaplan-Meier curves, with Brookmeyer and Crowley's bounds.
 weighted_medians <- function(run, analysis) {
   index <- analysis$index
-  matched <- matched_columns(balance_deviations(analysis), analysis)
+  weighting <- weighting_of(analysis)
   multiple <- qt((1 + analysis$conf_level) / 2, cluster_df(analysis))
   do.call(rbind, lapply(seq_along(analysis$arms), function(arm) {
     weights <- run$weights * (index$.arm == arm)
@@ -114,7 +114,7 @@ weighted_medians <- function(run, analysis) {
     # The influences are worked out for a hundred times at once, to save memory.
     errors <- unlist(lapply(split(fit$time, seq_along(fit$time) %/% 100), function(times) {
       influence <- as.matrix(kaplan_meier(index$.time, index$.outcome, weights, times)$on_curve)
-      if (analysis$variance != "robust") influence <- net_of_weights(influence, matched, run$weights, is.null(analysis$cluster))
+      if (analysis$variance != "robust") influence <- weighting$net(influence, is.null(analysis$cluster))
       sqrt(diag(influence_covariance(influence, analysis)))
     }))
     band <- log_log_band(fit$surv, errors, multiple)
@@ -238,7 +238,15 @@ weight_summary <- function(weights, analysis) {
                weighted = drop(proportions(weights[rows]) %*% terms[rows, , drop = FALSE]), std_error = apply(terms, 2, sd))
   }
   arms <- setNames(split(seq_along(weights), arm_of(analysis)), as.character(analysis$arms))
-  list(ess = effective_size(weights), n = length(weights), largest = max(weights) / mean(weights), balance = balance(seq_along(weights)),
+  variances <- sapply(arms, function(rows) diag(var(terms[rows, , drop = FALSE])))
+  dim(variances) <- c(ncol(terms), length(arms))
+  own <- rowMeans(variances[, or_else(analysis$target_arms, TRUE), drop = FALSE])
+  spreads <- sqrt(ifelse(own > 1e-12 * rowMeans(variances), own, rowMeans(variances)))
+  differences <- if (analysis$balance_arms || analysis$propensity) do.call(rbind, lapply(names(arms)[-1], function(arm) {
+    sizes <- (balance(arms[[arm]])[c("trial", "weighted")] - balance(arms[[1]])[c("trial", "weighted")]) / spreads
+    data.frame(arm, name = colnames(terms), before = sizes$trial, after = sizes$weighted, std_error = 1)
+  }))
+  list(differences = differences, ess = effective_size(weights), n = length(weights), largest = max(weights) / mean(weights), balance = balance(seq_along(weights)),
        arms = data.frame(arm = names(arms), n = lengths(arms), ess = sapply(arms, function(rows) effective_size(weights[rows]))),
        balance_by_arm = do.call(rbind, Map(function(rows, arm) cbind(balance(rows), arm), arms, names(arms))))
 }

@@ -9,7 +9,7 @@ import math
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,8 +30,7 @@ from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.bootstrap import Resamples, bootstrap_estimation
 from pymim.estimators.registry import estimator_of
-from pymim.estimators.weighted import WeightedEstimation
-from pymim.estimators.weights import weighting_of
+from pymim.estimators.weighted import WeightedEstimation, WeightingEstimator
 from pymim.models.first_stage import regressions_of
 from pymim.models.sampling.posterior import Posterior, from_chains, separation_notices
 from pymim.problem import Problem
@@ -195,10 +194,12 @@ def _frequentist(problem: Problem, answer: Answer, shape: tuple[int, ...]) -> Es
     found = replace(found, effects=with_plug_in(_with_rs_figures(table, theirs), fitted))
     if "weights" not in answer:
         return found
-    weighting = replace(weighting_of(problem), weights=answer["weights"])
+    estimator = cast(WeightingEstimator, estimator_of(problem.spec))
+    weighting = replace(estimator.weighting(problem), weights=answer["weights"])
     published = answer.get("known_covariance")
     return WeightedEstimation(
         **vars(replace(found, notices=(*weighting.notices, *found.notices))),
+        estimator=estimator,
         weighting=weighting,
         published=estimand.published_covariance(plug_in) if published is None else published,
     )

@@ -24,7 +24,7 @@ _ABSENT = object()
 _LOCATIONS = (
     "estimate", "conf_low", "conf_high", "plug_in", "published", "built", "mean", "trial",
     "weighted", "target", "trial_mean", "target_mean", "shift", "bias_to_null", "bias_to_overturn",
-    "value", "bound",
+    "value", "bound", "before", "after",
 )  # fmt: skip
 _SQUARED = ("between", "variance_mcse")
 _UNITLESS = ("statistic", "standardized_difference", "shift_in_std_errors")

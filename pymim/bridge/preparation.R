@@ -195,7 +195,7 @@ prepare_trial <- function(tables, options, reading) {
   list(read = table$rows, in_subset = if (!is.null(options$subset)) in_subset, rows = rows, fitted = fitted, columns = columns[unique(c(treatment, covariates, offsets))], arms = arms,
        outcomes = outcomes, cluster = cluster, strata = strata, counts = counts, identifiers = table$joined$identifiers, missing = missing,
        visit_counts = if (!is.null(options$visit)) as_rows(visit_counts(missing, arms, arm)),
-       table = table, nodes = nodes, covariates = setdiff(covariates, options$unmeasured), offsets = offsets)
+       table = table, treatment = treatment, nodes = nodes, covariates = setdiff(covariates, options$unmeasured), offsets = offsets)
 }
 
 # Without a `table`, the trial is its own target.
@@ -204,6 +204,10 @@ prepare_target <- function(table, trial, options, reading) {
   table <- or_else(table, trial$table)
   candidates <- if (is_own) trial$rows else seq_len(table$rows)
   chosen <- rows_meeting(options$target_subset, table, candidates, reading)
+  if (!is.null(options$target_arm)) {
+    is_member <- as.character(trial$columns[[trial$treatment]]) %in% find_level(options$target_arm, trial$arms)
+    chosen <- intersect(seq_along(candidates)[chosen], which(is_member))
+  }
   rows <- candidates[chosen]
   has_offset <- all(has_column(table, trial$offsets))
   columns <- sapply(as.character(unique(c(trial$covariates, if (has_offset) trial$offsets))), function(name) {
@@ -225,7 +229,7 @@ prepare_target <- function(table, trial, options, reading) {
     weights <- weights[kept] / mean(weights[kept])
     counts$effective_size <- sum(weights)^2 / sum(weights^2)
   }
-  list(read = table$rows, in_subset = if (!is.null(options$target_subset)) rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
+  list(read = table$rows, in_subset = if (!is.null(c(options$target_subset, options$target_arm))) rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
        subgroup = if (!is.null(options$by)) described(factor(extras[[options$by]][kept])), counts = counts)
 }
 

@@ -176,6 +176,12 @@ def _non_responders(problem: Problem) -> Array | None:
     return np.flatnonzero(missing.is_imputed) + 1.0 if missing and is_common else None
 
 
+def _weighted_target(problem: Problem) -> Array | None:
+    """The numbers of the arms that make up the target of a weighting method, if any do."""
+    rows, is_weighted = problem.target.trial_rows, estimator_of(problem.spec).uses_weights
+    return np.unique(problem.trial.arm[rows]) + 1.0 if is_weighted and rows is not None else None
+
+
 def _imputation(problem: Problem) -> dict[str, Any]:
     """The whole trial, as r_reference/imputation.R describes it."""
     trial, imputations = problem.trial, impute(problem.first_stage)
@@ -228,6 +234,8 @@ def r_settings(problem: Problem, position: int = 0) -> dict[str, Any]:
         "knot_placement": spec.knot_placement if spec.is_set("knot_placement") else None,
         "ties": spec.ties if spec.is_set("ties") else None,
         "balance_arms": spec.balance_arms or None,
+        "propensity": estimator_of(spec).uses_propensity or None,
+        "target_arms": _weighted_target(problem),
         "weights": target.weights,
         "groups": target.group_numbers + 1.0 if spec.by else None,
         "concentration": target.people_per_row if spec.target_uncertainty else None,

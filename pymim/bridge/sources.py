@@ -27,6 +27,7 @@ _OPTIONS = (
     "formula", "treatment", "balance", "subset", "target_subset", "missing", "na_values",
     "reference", "event", "family", "cluster", "strata", "target_weights", "by",
     "subjects_subset", "visit", "at", "responder", "dropout", "levels", "better",
+    "target_arm",
 )  # fmt: skip
 
 

@@ -112,6 +112,7 @@ class Estimator(ABC):
     has_posterior: ClassVar[bool] = False
     has_outcome_model: ClassVar[bool] = True
     uses_weights: ClassVar[bool] = False  # and so the observed outcomes, and not only a model
+    uses_propensity: ClassVar[bool] = False
     credit: ClassVar[str] = "Remiro-Azócar, Heath and Baio"
     # In the report, this follows "The result assumes that", and precedes a kind of covariate.
     assumptions: ClassVar[str] = (
@@ -125,21 +126,26 @@ class Estimator(ABC):
         """The option that sets the number of draws. For some methods it depends on the variance."""
         return self.draws_option
 
+    def samples_target(self, spec: Settings) -> bool:
+        """Whether the intervals include the target's own sampling error."""
+        return spec.target_uncertainty or spec.variance == "ye"
+
     def with_defaults(self, spec: Specification) -> Specification:
         """Apply this method's defaults, and refuse unsupported options before reading any file."""
         self.check_imputation(spec)
         if spec.variance == "bootstrap":
             raise InputError(
-                f"{opt.variance('bootstrap')} is for {opt.method('maic')} and dr. Replace it with "
+                f"{opt.variance('bootstrap')} is for the weighting methods. Replace it with "
                 f"{opt.method('bootstrap')}."
             )
         if spec.variance == "fitted-weights":
             raise InputError(
-                f"{opt.variance('fitted-weights')} is for {opt.method('maic')} and dr. Use robust."
+                f"{opt.variance('fitted-weights')} is for the weighting methods. Use robust."
             )
         if name := next(filter(spec.is_set, ("balance", "balance_arms")), None):
             raise InputError(
-                f"{opt[name]} is for {opt.method('maic')} and dr. Remove it, or use one of them."
+                f"{opt[name]} is for the weighting methods, such as {opt.method('maic')}. Remove "
+                "it, or use one of them."
             )
         return spec
 

@@ -29,10 +29,12 @@ _VARIANCES = {
 
 def _check_ye_applies(problem: Problem) -> None:
     trial, spec = problem.trial, problem.spec
-    if problem.target.trial_rows is None or spec.target_subset or spec.target_weights or spec.by:
+    if problem.target.trial_rows is None or any(
+        (spec.target_arm, spec.target_subset, spec.target_weights, spec.by)
+    ):
         raise InputError(
             f"{opt.variance('ye')} and {opt.strata} are for a whole trial that is its own target, "
-            f"with no other target, subset of it, weights or {opt.by}. Use "
+            f"with no other target, arm or subset of it, weights or {opt.by}. Use "
             f"{opt.variance('robust')}."
         )
     if len(trial.fitted) < len(trial.table):

@@ -5,11 +5,14 @@ from pymim.estimators.bayesian import Bayes, Mim
 from pymim.estimators.bootstrap import Bootstrap
 from pymim.estimators.completed_trials import Jackknife, RubinsRules
 from pymim.estimators.delta import Delta
+from pymim.estimators.inverse_probability import Aipw, Ipw
 from pymim.estimators.weighted import DoublyRobust, Maic
 from pymim.options import Settings
 from pymim.specification import Specification, check_choice
 
-ESTIMATORS = {x.name: x for x in (Mim(), Bootstrap(), Bayes(), Delta(), Maic(), DoublyRobust())}
+ESTIMATORS = {
+    x.name: x for x in (Mim(), Bootstrap(), Bayes(), Delta(), Maic(), DoublyRobust(), Ipw(), Aipw())
+}
 
 
 def estimator_of(spec: Settings) -> Estimator:

@@ -1,10 +1,11 @@
 """The estimators that weight the trial to the target: MAIC, and the doubly robust estimator."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pymim.estimands.arms import ArmDraws, ArmFit, ObservedArms
 from pymim.estimands.effects import summarize_draws, wald_effects, with_plug_in
 from pymim.estimators import bootstrap
 from pymim.estimators.base import EndpointWords, Estimation, Estimator
-from pymim.estimators.checks.balance import weighting_checks
+from pymim.estimators.checks.balance import matching_checks, weighting_checks
 from pymim.estimators.linearization import linearize
 from pymim.estimators.weights import Weighting, weighting_of
 from pymim.models.model_check import ModelCheck
@@ -35,6 +36,7 @@ _LONG_JOB = 2_000_000  # resamples times rows times values
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightedEstimation(Estimation):
+    estimator: "WeightingEstimator"
     weighting: Weighting
     published: Array  # the covariance that a published arm adds to the effects
 
@@ -42,12 +44,15 @@ class WeightedEstimation(Estimation):
         return self.published
 
     def balance_checks(self, problem: Problem) -> list[ModelCheck]:
-        has_model = problem.spec.method != Maic.name
-        return list(weighting_checks(problem, self.weighting.weights, has_model))
+        weights, has_model = self.weighting.weights, self.estimator.has_outcome_model
+        of_arms = self.estimator.arm_checks(problem, self.weighting)
+        return [*of_arms, *weighting_checks(problem, weights, has_model)]
 
 
 class WeightingEstimator(Estimator):
-    options = ("variance", "cluster", "balance", "balance_arms", "resamples", "target_mcse")
+    options: ClassVar[tuple[str, ...]] = (
+        "variance", "cluster", "balance", "balance_arms", "resamples", "target_mcse",
+    )  # fmt: skip
     uses_weights, trusts_variance = True, False
     draws_title = "Bootstrap"
     default_variance = "robust"
@@ -59,22 +64,41 @@ class WeightingEstimator(Estimator):
     def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
         """One for each row of `counts`, which says how often a resample has each patient."""
 
+    def weighting(self, problem: Problem) -> Weighting:
+        return weighting_of(problem)
+
+    def arm_checks(self, problem: Problem, weighting: Weighting) -> Iterator[ModelCheck]:
+        return matching_checks(problem, self.has_outcome_model, weighting.weights)
+
+    def samples_target(self, spec: Settings) -> bool:
+        return bool(spec.target_arm)
+
     def draw_count_option(self, variance: str | None) -> str | None:
         return "resamples" if variance == "bootstrap" else None
 
     def with_defaults(self, spec: Specification) -> Specification:
         self.check_imputation(spec)
+        is_own = self.samples_target(spec)
         conflicts = {
             opt.variance(spec.variance): spec.variance in ("model", "ye"),
             opt.strata: spec.strata,
             opt.by: spec.by,
-            opt.target_uncertainty: spec.target_uncertainty,
+            opt.target_uncertainty: spec.target_uncertainty and not is_own,
             opt.missing("impute"): spec.missing == "impute",
             "a prior": spec.has_own_priors,
         }
         refuse_unsupported(
             opt.method(self.name), conflicts, f"Remove it, or use {opt.method('mim')}"
         )
+        if is_own:  # and then the target's sampling error is always included
+            conflicts = {
+                opt[name]: getattr(spec, name) for name in ("target_subset", "target_weights")
+            }
+            refuse_unsupported(
+                "Weighting to the study's own patients", conflicts, f"Choose them with {opt.subset}"
+            )
+            by_arm = spec.balance_arms or "balance_arms" in self.options
+            spec = replace(spec, target_uncertainty=False, balance_arms=by_arm)
         return replace(spec, variance=spec.variance or self.default_variance)
 
     def check(self, problem: Problem) -> None:
@@ -87,14 +111,23 @@ class WeightingEstimator(Estimator):
                 f"With {opt.unanchored}, {opt.method(self.name)} weights one arm, and this trial "
                 f"has {len(problem.trial.arms)}. Choose it with {opt.subset}."
             )
-        if problem.target.trial_rows is not None:
+        if problem.target.trial_rows is None:
+            return
+        if not self.samples_target(problem.spec):
             raise InputError(
                 f"{opt.method(self.name)} weights the trial to another population. Give "
-                f"{opt.target_summary} or {opt.target}."
+                f"{opt.target_summary}, {opt.target} or {opt.target_arm}; or for all the study's "
+                f"patients, use {opt.method('ipw')} or aipw."
+            )
+        if lacking := len(problem.trial.table) - len(problem.trial.fitted):
+            raise InputError(
+                f"Weighting to the study's own patients needs every outcome, and {lacking} are "
+                f"missing. Use {opt.method('mim')}; or leave those patients out of the target too, "
+                f"with {opt.subset('!is.na(OUTCOME)')}."
             )
 
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
-        trial, level, weighting = problem.trial, problem.spec.conf_level, weighting_of(problem)
+        trial, level, weighting = problem.trial, problem.spec.conf_level, self.weighting(problem)
         full = self.analyse(problem, weighting)
         covariance = trial.covariance(full.influence)
         if not (np.diag(covariance) > 0).all():
@@ -110,6 +143,7 @@ class WeightingEstimator(Estimator):
             arms=ArmFit.of(
                 full.values, full.summaries, trial.covariance(full.value_influence), effects
             ),
+            estimator=self,
             weighting=weighting,
             published=full.published_covariance,
             notices=tuple(weighting.notices),
@@ -144,13 +178,15 @@ class WeightingEstimator(Estimator):
         self.estimate(problem.with_settings(variance="robust"))
         return problem, None
 
-    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
-        terms = settings.balance or "the formula's covariates"
+    def weights_words(self, settings: Settings, terms: str) -> str:
         where = "in each arm" if settings.balance_arms else "in the whole trial"
-        sentences = [
+        return (
             f"Patients were weighted by the method of moments, so that the means of {terms} "
             f"{where} were the target's."
-        ]
+        )
+
+    def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
+        sentences = [self.weights_words(settings, settings.balance or "the formula's covariates")]
         if self.draw_count_option(settings.variance):
             sentences.append(
                 "The estimate is the mean, and the interval is from the percentiles, of "
@@ -163,7 +199,8 @@ class WeightingEstimator(Estimator):
 class Maic(WeightingEstimator):
     """Matching-adjusted indirect comparison: the observed arms, weighted to the target's means."""
 
-    name = r_function = "maic"
+    name: ClassVar[str] = "maic"
+    r_function = "maic"
     title = "matching-adjusted weighting (MAIC)"
     credit = "Signorovitch and others"
     assumptions = "the terms that were matched account for"
@@ -181,13 +218,13 @@ class Maic(WeightingEstimator):
             x.outcome.family.link == "log" and x.scale.is_ratio for x in measures
         ):
             raise InputError(
-                f"With an offset, {opt.method('maic')} supports only a ratio of rates. Use "
+                f"With an offset, {opt.method(self.name)} supports only a ratio of rates. Use "
                 f"{opt.method('mim')}."
             )
         if spec.knots or spec.arm_models != "shared" or spec.link[0] in ("probit", "cloglog"):
             raise InputError(
-                f"{opt.method('maic')} fits no outcome model. Remove {opt.knots}, {opt.link} and "
-                f"{opt.arm_models}."
+                f"{opt.method(self.name)} fits no outcome model. Remove {opt.knots}, {opt.link} "
+                f"and {opt.arm_models}."
             )
 
     def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms:
@@ -233,7 +270,8 @@ class DoublyRobust(WeightingEstimator):
         check_sandwich_applies(problem.first_stage)
         if problem.trial.formula.offsets:
             raise InputError(
-                f"{opt.method('dr')} does not support an offset. Use {opt.method('maic')} or mim."
+                f"{opt.method(self.name)} does not support an offset. Use {opt.method('mim')}, or "
+                "the weights alone, as in maic or ipw."
             )
 
     def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms:
@@ -241,23 +279,51 @@ class DoublyRobust(WeightingEstimator):
         in_target, in_trial = linearize(problem), linearize(_in_weighted_arms(problem, weights))
         own_arm = partial(_own_arm, arms=len(trial.arms))
         observed, of_observed = trial.endpoint.weighted_values(trial, weights)
-        values = in_target.values + observed - own_arm(in_trial.values).reshape(observed.shape)
-        influence = weighting.net_of_fitting(of_observed - own_arm(in_trial.target_influence()))
+        residuals = observed.ravel() - own_arm(in_trial.values)[0]
+        influence = of_observed - own_arm(in_trial.target_influence())
         clusters = trial.clusters.codes if trial.clusters else None
+        shares, scales = weights / (trial.members @ weights)[trial.fitted_arm], np.ones(1)
+        if (totals := weighting.balancing.totals()) is None:
+            influence = weighting.net_of_fitting(influence)
+        else:  # the residuals are summed with the weights as they are, and not normalized
+            scales, is_target = (
+                np.repeat(totals, trial.endpoint.width),
+                weighting.balancing.in_target,
+            )
+            influence += (
+                np.repeat(shares * trial.members, trial.endpoint.width, axis=0).T * residuals
+            )
+            influence = weighting.net_of_fitting(influence) - np.outer(
+                is_target / is_target.sum(), residuals
+            )
+        influence *= scales
         if clusters is None:  # the HC3 correction
-            shares = weights / (trial.members @ weights)[trial.fitted_arm]
             influence /= np.maximum(1 - shares, 1e-8)[:, None]
-        through_fit = in_target.fit_influence(clusters) - own_arm(in_trial.fit_influence(clusters))
+        if (own_rows := problem.target.trial_rows) is not None:
+            influence[own_rows] += in_target.target_influence()
+        through_fit = in_target.fit_influence(clusters)
+        through_fit -= scales * own_arm(in_trial.fit_influence(clusters))
+        values = in_target.values + (scales * residuals).reshape(observed.shape)
         return ObservedArms.of(problem.estimand, values, influence + through_fit[trial.fitted])
 
     def resampled(self, problem: Problem, counts: Array) -> Iterable[Reanalysis]:
         parameters, estimand = bootstrap.refitter(problem)(counts)[0], problem.estimand
-        in_target = bootstrap.standardized(problem, parameters)
+        own_rows, balancing = problem.target.trial_rows, self.weighting(problem).balancing
+        in_fixed_target = bootstrap.standardized(problem, parameters) if own_rows is None else None
+
+        def in_target(at: int) -> Array:
+            if in_fixed_target is not None:
+                return in_fixed_target[at]
+            resampled = replace(problem.target, weights=counts[at, own_rows])
+            return bootstrap.standardized(replace(problem, target=resampled), parameters[[at]])[0]
 
         def reanalyse(at: int, weights: Array) -> tuple[Array, Array, Array]:
             observed = problem.trial.endpoint.weighted_values(problem.trial, weights)[0]
             fitted = _fitted_values(problem, parameters[at], weights).reshape(observed.shape)
-            values = in_target[at] + observed - fitted
+            totals = balancing.totals(counts[at])
+            values = in_target(at) + (observed - fitted) * (
+                1 if totals is None else totals[:, None]
+            )
             return values, estimand.summarize(values), estimand.effects(values)
 
         return [partial(reanalyse, at) for at in range(len(counts))]

@@ -9,12 +9,17 @@ _ITERATIONS = 100
 _MATCHED = 1e-10  # in standard deviations
 
 
-def independent_columns(deviations: Array) -> Array:
-    """`deviations` mapped to orthonormal columns that span them."""
+def orthonormalizer(deviations: Array) -> Array:
+    """The matrix that maps `deviations` to orthonormal columns that span them."""
     sizes = np.sqrt((deviations**2).mean(axis=0))
+    scaling = np.eye(len(sizes))[:, sizes > 0] / sizes[sizes > 0]
     scaled = deviations[:, sizes > 0] / sizes[sizes > 0]
     values, vectors = np.linalg.eigh(scaled.T @ scaled / len(deviations))
-    return scaled @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
+    return scaling @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
+
+
+def independent_columns(deviations: Array) -> Array:
+    return deviations @ orthonormalizer(deviations)
 
 
 def tilting_weights(deviations: Array, counts: Array | None = None) -> Array | None:

@@ -121,6 +121,8 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         rows = np.arange(len(whole))
         if spec.target_subset is not None:
             rows = whole.matching(spec.target_subset, notices)
+        if spec.target_arm is not None:
+            rows = _in_target_arm(rows, trial, spec.target_arm)
         table = whole.take(rows) if len(rows) < len(whole) else whole
         columns = take_rows({name: trial.columns[name] for name in names}, rows)
         has_offset = True
@@ -188,6 +190,17 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
     return Target(
         whole, table, columns, weights, groups, has_offset, own_rows, counts, tuple(notices)
     )
+
+
+def _in_target_arm(rows: Array, trial: Trial, label: str) -> Array:
+    if (trial.arm == MISSING).any():
+        raise InputError(
+            f"{opt.target_arm} needs every patient's arm. Use {opt.missing('drop')}, or leave out "
+            f"those without one, with {opt.subset}."
+        )
+    if not len(kept := rows[trial.arm[rows] == trial.arms.index(label)]):
+        raise InputError(f"Nobody in arm {label!r} meets {opt.target_subset}. Change either.")
+    return kept
 
 
 def _has_offset(table: Table, trial: Trial, notices: list[Notice]) -> bool:

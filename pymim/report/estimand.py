@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 
+from pymim.estimators.registry import estimator_of
 from pymim.models.regression import Outcome
 from pymim.options import Settings, comma_separated
 from pymim.populations.target import TargetCounts
@@ -62,6 +63,8 @@ def _population(problem: Problem, name: str) -> str:
         words = f"the {rows:,} rows of {name}"
         if target.trial_rows is not None:
             words = f"the trial's own {rows:,} {problem.trial.counts.unit or 'rows'}"
+        if spec.target_arm:
+            words += f" in the arm {arm_words(spec.treatment, spec.target_arm)}"
     for column, means in spec.unmeasured:
         measure = describe_unmeasured(column, problem.trial)
         words += f" (assuming that the {measure} is {comma_separated(means[0])})"
@@ -90,7 +93,7 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
     )
     population = _population(problem, name or target_name(problem))
     target = "The target is taken as fixed."
-    if spec.target_uncertainty or spec.variance == "ye":
+    if estimator_of(spec).samples_target(spec):
         target = (
             "The target is taken as a sample of a wider population, and the interval includes its "
             "sampling error."

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError, listing, opt
 from pymim.estimators.base import Estimation
+from pymim.report import weight_plots
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
 from pymim.report.decisions import decision_blocks
 from pymim.report.effects import effect_blocks, precision_blocks
@@ -61,6 +62,7 @@ def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, 
         "dropout": Plot(lambda x: dropout_plot(x, record), "Data", "Dropout in each arm."),
         "tipping-point": Plot(lambda _: tipping_plot(record), "Sensitivity", tipping),
         **PLOTS,
+        **weight_plots.PLOTS,
         **result.problem.trial.endpoint.plots(),
     }
 
@@ -70,7 +72,7 @@ def plot(result: Estimation, record: Record, kind: str, ax: Any, better: str | N
     if kind not in (plots := _plots(result, record, better)):
         checks = listing(name for name, each in plots.items() if each.heading == "Model checks")
         raise InputError(
-            f"This outcome has no plot {kind!r}. Its plots are {listing(plots, 16)}, though not "
+            f"This outcome has no plot {kind!r}. Its plots are {listing(plots, 24)}, though not "
             f"every method has each. Those that check the model are {checks}."
         )
     with drawing_on(ax):

@@ -58,11 +58,13 @@ def _population(record: Record, shapes: Mapping[str, str]) -> Iterator[str]:
             f"quasi-random points under a Gaussian copula with the {source} correlations."
         )
         yield from _shapes(record, shapes)
+    if settings.target_arm:
+        yield f"The target was the patients of arm {settings.target_arm}."
     if settings.target_subset:
         yield f"The target was restricted to those with {settings.target_subset}."
     if settings.target_weights:
         yield f"The target's rows were weighted by {settings.target_weights}."
-    if settings.target_uncertainty:
+    if record.estimator.samples_target(settings) and settings.variance != "ye":
         yield "The target's own sampling error was added."
     if settings.by:
         yield f"The same fit gave an effect for each value of {settings.by} in the target."
@@ -196,7 +198,7 @@ _CAUTIONS = {
     "The common arm fared differently in the two trials, even after adjustment.": "anchor-mismatch",
     "Part of the target population lies beyond the trial's patients, so the result rests on "
     "extrapolation.": "extrapolation",
-    "After weighting, few patients carry the result.": "low-ess",
+    "After weighting, few patients carry the result.": "low-ess extreme-weights",
     "The result reaches beyond the trial's follow-up.": "beyond-follow-up",
     "Few patients are still at risk at the horizon.": "few-at-risk",
     "Censoring depends on patients' characteristics, which this method does not allow for.":

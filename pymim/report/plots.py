@@ -14,7 +14,6 @@ from pymim.estimands.measures import Scale
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, posterior_of
 from pymim.estimators.registry import estimator_of
-from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.regression import Regression
 from pymim.options import Settings
 from pymim.populations.trial import Trial
@@ -246,19 +245,6 @@ _MOST_ROWS = 20_000
 _REPLICATIONS = 100
 
 
-def _weights(result: Estimation) -> Figure:
-    if not isinstance(result, WeightedEstimation):
-        raise InputError("This result has no weights. Use method 'maic' or 'dr'.")
-    weighting = result.weighting
-    weights = weighting.weights / weighting.weights.mean()
-    figure, (axis,) = panels(1, 6.0, 3.0)
-    axis.hist(weights, bins=40, color=BLUE)
-    axis.axvline(1, color="black", linewidth=0.8, linestyle=":")
-    axis.set(xlabel="Weight, as a multiple of the mean", ylabel="Patients")
-    axis.set_title(f"Effective sample size {weighting.ess:.1f} of {len(weights):,}", fontsize=10)
-    return figure
-
-
 def _overlap(result: Estimation) -> Figure:
     if result.problem.overlap is None:
         raise InputError("Overlap needs covariates and an external target. Give a target.")
@@ -329,9 +315,6 @@ def _trace(result: Estimation) -> Figure:
 
 PLOTS = {
     "overlap": Plot(_overlap, "Data", "How the target's covariates differ from the trial's."),
-    "weights": Plot(
-        _weights, "Data", "The weights. A long tail means that a few patients decide the answer."
-    ),
     "posterior": Plot(
         _posterior,
         "Diagnostics",

@@ -44,6 +44,8 @@ _COLUMNS = {
     "Trial": ("trial",),
     "Trial, weighted": ("weighted",),
     "Target": ("target",),
+    "Standardized difference": ("before",),
+    "After weighting": ("after",),
     "Bias that explains it": ("bias_to_null",),
     "Bias that overturns it": ("bias_to_overturn",),
     "E-value": ("e_value",),
@@ -140,6 +142,8 @@ def _candidates(labels: dict[str, str], header: Sequence[str], figures: Document
     else:
         rows = [row for section in _OTHER_SECTIONS for row in figures[section]]
         rows += [*weights.get("balance", ()), *weights.get("balance_by_arm", ())]
+        if "After weighting" in header:
+            return [x for x in weights["differences"] if x["name"] == labels["Term"]]
     if outcome := labels.get("Outcome"):
         rows = [row for row in rows if row.get("outcome") == outcome]
     text = " ".join([*labels, *labels.values()])

@@ -115,7 +115,7 @@ def fact_rows(record: Record) -> list[tuple[str, str]]:
         by_arm = ", ".join(f"{arm.arm}: {arm.ess:.1f}" for arm in weights.arms)
         text = f"effective sample size {weights.ess:.1f} of {weights.n:,}"
         if len(weights.arms) > 1:
-            how = "separately" if settings.balance_arms else "together"
+            how = "separately" if settings.balance_arms or estimator.uses_propensity else "together"
             text += f" ({by_arm}), with the arms weighted {how}"
         rows.append(("Weights", f"{text}; the largest is {weights.largest:.1f} times the mean"))
     if overlap := record.overlap:
@@ -235,6 +235,10 @@ def _balance_table(weights: WeightSummary) -> TextTable:
 def target_blocks(record: Record) -> list[Block]:
     """The weights' balance, and how a published table was read and matched."""
     tables = [_balance_table(record.weights)] if record.weights else []
+    if record.weights and record.weights.differences:
+        headers = {"before": "Standardized difference", "after": "After weighting"}
+        arm = {"arm": "Arm"} if len(record.weights.arms) > 2 else {}
+        tables.append(field_table(record.weights.differences, {"name": "Term"} | arm | headers))
     cells = {"row": "Published row", "arm": "Arm", "cell": "Cell", "read_as": "Read as"}
     tables.append(field_table(record.as_read, cells | {"column": "Trial's column"}))
     statistics = {"covariate": "Covariate", "statistic": "Statistic", "published": "Published"}
@@ -255,7 +259,7 @@ def target_blocks(record: Record) -> list[Block]:
 
 def overlap_blocks(record: Record) -> list[Block]:
     if not record.overlap:
-        return []
+        return target_blocks(record)
     headers = {
         "covariate": "Covariate",
         "trial_mean": "Trial mean",

@@ -79,7 +79,11 @@ class PlanEntry:
     def population_text(self) -> str:
         assert self.record
         settings = self.record.settings
-        narrowed = [settings.target_subset, settings.target_weights and "weighted"]
+        narrowed = [
+            settings.target_arm and f"like arm {settings.target_arm}",
+            settings.target_subset,
+            settings.target_weights and "weighted",
+        ]
         return (
             "; ".join(
                 filter(
@@ -148,6 +152,8 @@ def _about_effect(record: Record) -> Iterator[str]:
         yield "Standardized to an external population."
     elif record.population:
         yield "The interval is for the trial's own patients."
+    if settings.target_arm:
+        yield f"The effect is in the patients of arm {settings.target_arm}."
     if settings.target_subset:
         yield f"It is for those with {settings.target_subset}; n is of all who were fitted."
     if settings.target_weights:

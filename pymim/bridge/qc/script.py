@@ -51,7 +51,7 @@ _POOLED_DF = {
 UNSUPPORTED_OPTIONS = (
     "by", "cluster", "target_uncertainty", "alternative", "measurement_error",
     "target_measurement_error", "unmeasured", "prior_interactions", "prior_coefficients",
-    "visit", "responder", "margin", "multiplicity", "subgroups",
+    "visit", "responder", "margin", "multiplicity", "subgroups", "target_arm",
 )  # fmt: skip
 
 

@@ -214,11 +214,17 @@ def _events_checks(problem: Problem, weights: Array) -> Iterator[ModelCheck]:
     )
 
 
-def weighting_checks(problem: Problem, weights: Array, has_model: bool) -> Iterator[ModelCheck]:
+def matching_checks(problem: Problem, has_model: bool, weights: Array) -> Iterator[ModelCheck]:
+    """Of the arms' balance under MAIC's weights."""
     trial, covariates = problem.trial, covariates_of(problem, balance_terms(problem))
     if covariates and len(trial.arms) > 1:
         yield _balance_check(covariates, weights)
         if trial.balance and not has_model:
             yield from _left_out_checks(covariates)
+
+
+def weighting_checks(problem: Problem, weights: Array, has_model: bool) -> Iterator[ModelCheck]:
+    """Of the outcomes under any weights."""
     yield from _events_checks(problem, weights)
-    yield from trial.endpoint.weighting_checks(problem, covariates, has_model)
+    covariates = covariates_of(problem, balance_terms(problem))
+    yield from problem.trial.endpoint.weighting_checks(problem, covariates, has_model)

@@ -16,6 +16,7 @@ from pymim.evidence.dossier import (
     controls,
     default_priors,
     estimator_studies,
+    external_controls,
     indirect_comparisons,
     installation,
     long_run,
@@ -50,6 +51,7 @@ VALIDATIONS = {
         pitfall_studies,
         confirmatory_trials,
         categories_and_causes,
+        external_controls,
     )
     for validation in module.VALIDATIONS
 }

@@ -27,6 +27,7 @@ from pymim.endpoints.survival import reading
 from pymim.estimands import effects
 from pymim.estimands.estimand import Estimand
 from pymim.estimators import weights
+from pymim.estimators.propensity import PropensityModel
 from pymim.evidence.dossier.validation import Context, Evidence, Validation, holds
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
@@ -63,6 +64,7 @@ SURVIVAL_FAULTS: dict[str, Fault] = {}
 WEIGHTING_FAULTS: dict[str, Fault] = {}
 CATEGORY_FAULTS: dict[str, Fault] = {}
 CAUSE_FAULTS: dict[str, Fault] = {}
+PROPENSITY_FAULTS: dict[str, Fault] = {}
 
 
 def _fault(group: dict[str, Fault], name: str, owner: Any, attribute: str, caught_by: str) -> Any:
@@ -223,6 +225,21 @@ def _censored_causes(right: Any, *arguments: Any) -> Any:
 def _no_competition(right: Any, forms: Array, shifts: Array, rows: Array, *rest: Any) -> Array:
     """The incidence is that of a world without the competing causes."""
     return right(forms, shifts, np.where(np.arange(len(forms))[:, None], -100, rows), *rest)
+
+
+@_fault(PROPENSITY_FAULTS, "odds-weights", PropensityModel, "weights_by_arm", "weights")
+def _odds_weights(right: Any, model: PropensityModel, scores: Array) -> Array:
+    """The weights are those for the treated, whatever the target."""
+    return scores[:, 1:] / scores
+
+
+@_fault(
+    PROPENSITY_FAULTS, "known-scores", PropensityModel, "net_of_fitting",
+    "estimate, variance and interval",
+)  # fmt: skip
+def _known_scores(right: Any, model: Any, weights: Array, influence: Array, *rest: Any) -> Array:
+    """The variance takes the propensity scores as known."""
+    return influence
 
 
 def compare_with_fault(fault: Fault, answer: Answer, reference: str) -> Comparison:

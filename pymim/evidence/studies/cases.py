@@ -54,6 +54,7 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
     formula: str = FORMULA
     treatment: str = "trt"
+    contrasts: tuple[str, ...] = ()  # of the truths, where there are several
 
 
 def patients(rng: Rng, size: int, shifted: bool = False) -> pd.DataFrame:
