@@ -52,12 +52,12 @@ class _Heading(str):
 
 _TITLES = (
     "Model", "Method", "Precision", "Priors", "Rows", "Missing outcomes", "Target",
-    "Indirect comparison", "Tests", "Sensitivity", "Reading files",
+    "Indirect comparison", "Several studies", "Tests", "Sensitivity", "Reading files",
 )  # fmt: skip
 HEADINGS = tuple(map(_Heading, _TITLES))
 (
     _MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _MISSING, _TARGET,
-    _INDIRECT, _TESTS, _SENSITIVITY, _READING,
+    _INDIRECT, _STUDIES, _TESTS, _SENSITIVITY, _READING,
 ) = HEADINGS  # fmt: skip
 _POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
 STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments", "non-responder")
@@ -304,6 +304,16 @@ class Settings:
         "a model that crosses it with the treatment.",
         "COL,…",
     )
+    study_id: str | None = _STUDIES.option(
+        "text", "The column that names each of our trials, which then has its own intercept."
+    )
+    target_study: str | None = _STUDIES.option(
+        "label",
+        "The study whose baseline is the target's, as is its population unless one is given.",
+    )
+    shared_modifiers: tuple[str, ...] = _STUDIES.option(
+        "labels", "Treatments that have the same effect modifiers. Repeat it for each group.", "A,B"
+    )
     comparator: str | None = _INDIRECT.option("label", "The published arm to compare with.")
     anchor: str | None = _INDIRECT.option(
         "label", "The published arm that is the trial's control, if its label differs."
@@ -399,6 +409,10 @@ class Settings:
         return self.missing_outcomes not in (None, "omit", "non-responder") or bool(self.shift)
 
     @property
+    def is_network(self) -> bool:
+        return bool(self.study_id or self.target_study)
+
+    @property
     def id_column(self) -> str:
         return self.id or "USUBJID"
 
@@ -454,6 +468,9 @@ class Inputs:
     )
     comparator_at_risk: Any = _INDIRECT.option(
         "table", "That curve's numbers at risk: arm, time and n_risk."
+    )
+    network: Any = _STUDIES.option(
+        "table", "Published studies, with a row for each arm: study, arm, n, result and covariates."
     )
     subjects: Any = _ROWS.option(
         "table", "A file with a row for each patient, such as ADSL, which defines the population."

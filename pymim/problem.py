@@ -32,6 +32,7 @@ class Problem:
     alternatives: tuple["Problem", ...] = ()  # other models of the same data
     measured_target: Target | None = None  # as it was read, if a covariate was then filled in
     subgroups: tuple["Problem", ...] = ()  # one for each column of that option
+    pairs: tuple[tuple[int, int], ...] = ()  # of arms to compare, if not each with the reference
 
     @property
     def spec(self) -> Specification:
@@ -45,7 +46,7 @@ class Problem:
     def estimand(self) -> Estimand:
         if self.comparison:
             return self.comparison.estimand(self.trial)
-        return Estimand(self.trial, tuple(group.label for group in self.target.groups))
+        return Estimand(self.trial, tuple(group.label for group in self.target.groups), self.pairs)
 
     @property
     def tested_value(self) -> float:

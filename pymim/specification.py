@@ -193,6 +193,8 @@ def parse_setting(name: str, value: Any) -> Any:
     match SETTINGS[name].form:
         case "label":
             return ",".join(map(as_label, listed))
+        case "labels" if name == "shared_modifiers":  # a group may be a list of its own
+            return tuple(parse_setting("reference", item) for item in listed)
         case "labels":
             return tuple(map(as_label, listed))
         case "names":

@@ -8,7 +8,7 @@ from pymim.api.keywords import AnalysisOptions, GcompOptions
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
 from pymim.api.signatures import the_trial, with_options
-from pymim.errors import InputError, announce, opt
+from pymim.errors import InputError, announce, opt, refuse_unsupported
 from pymim.estimators.registry import estimator_of
 from pymim.options import SETTINGS, SUBSTITUTES
 from pymim.problem import Problem
@@ -59,6 +59,9 @@ def solve(
 def analyse_quietly(formula: str, index: Source, treatment: str, **options: Any) -> Result:
     extras = {name: options.pop(name, None) for name in SUBSTITUTES}
     problem = read_problem(formula, index, treatment, **options)
+    if problem.spec.is_network:
+        given = {str(opt[name]): value is not None for name, value in extras.items()}
+        refuse_unsupported("An analysis of several studies", given, "Remove that option")
     if extras["draws"] is not None:
         from pymim.models.sampling.external import settings_of_draws
 

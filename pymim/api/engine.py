@@ -163,6 +163,8 @@ def model_checks(
 ) -> tuple[list[ModelCheck], Linearization | None]:
     """The checks of the outcome model, and its maximum-likelihood linearization if there is one."""
     estimator = estimator_of(problem.spec)
+    if problem.spec.is_network:  # whose estimation has its own
+        return [], None
     if not estimator.has_outcome_model:
         return [repeats_check(problem, None)], None
     with np.errstate(all="ignore"):
@@ -232,7 +234,7 @@ def assemble(
     notices = [*problem.notices, *estimation.notices, *table.warnings]
     notices += [check.warning for check in checks if check.warning]
     assumptions: list[Assumption] = []
-    if "target_summary" in problem.tables:
+    if "target_summary" in problem.tables and not spec.is_network:
         from pymim.estimators.assumed_population import population_assumptions
 
         assumptions, more = population_assumptions(checked, table)
@@ -306,7 +308,7 @@ def _most_draws(result: Result) -> float:
     problem, found = result.problem, result.estimation
     latent = (
         (found.posterior.imputed, found.model.imputed)
-        if isinstance(found, BayesianEstimation)
+        if isinstance(found, BayesianEstimation) and problem.first_stage.regressions
         else ()
     )
     per_draw = sum(

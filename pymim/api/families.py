@@ -13,7 +13,7 @@ from pymim.api.signatures import the_trial, with_options
 from pymim.endpoints.registry import endpoint_with_family
 from pymim.endpoints.survival.endpoint import Survival
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
-from pymim.errors import EstimationError, InputError, Notice, announce, opt
+from pymim.errors import EstimationError, InputError, Notice, announce, opt, refuse_unsupported
 from pymim.estimators.registry import ESTIMATORS
 from pymim.models.baseline import row_likelihoods
 from pymim.models.criteria import leave_one_out
@@ -62,6 +62,10 @@ def families_table(
 ) -> tuple[pd.DataFrame, list[Notice]]:
     if options.pop("family", None) is not None:
         raise InputError(f"Name the families to compare in `families`, and remove {opt.family}.")
+    several = {
+        str(opt[x]): options.get(x) is not None for x in ("network", "study_id", "target_study")
+    }
+    refuse_unsupported("A table of families", several, "Run each family as an analysis of its own")
     check_choice("method", options.get("method"), ESTIMATORS)
     if not ESTIMATORS[options.get("method") or "mim"].has_posterior:
         raise InputError(f"LOO needs posterior draws. Use {opt.method('mim')} or bayes.")

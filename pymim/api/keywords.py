@@ -161,6 +161,10 @@ class _SharedOptions(FirstStageOptions, total=False):
     comparator_data: Source | None
     comparator_curve: Source | None
     comparator_at_risk: Source | None
+    study_id: str | None
+    target_study: Label | Sequence[Label | None] | None
+    shared_modifiers: Label | Sequence[Label] | None
+    network: Source | None
     subgroups: Label | Sequence[Label | None] | None
     margin: float | None
     multiplicity: Literal["none", "holm", "dunnett"] | None

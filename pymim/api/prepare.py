@@ -34,10 +34,23 @@ _SUMMARY_OPTIONS = ("marginals", "target_names", "target_columns")
 def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Problem:
     inputs = Inputs(index, **{role: options.pop(role, None) for role in TABLES})
     spec = check_options(specify(formula, treatment or "", **options), inputs)
+    if spec.is_network or inputs.network is not None:
+        return _read_network(inputs, spec)
+    if spec.shared_modifiers:
+        raise InputError(f"{opt.shared_modifiers} needs {opt.network} or {opt.study_id}. Add one.")
     read = partial(prepare, inputs)
     problem = read(estimator_of(spec).with_defaults(spec))
     problem = replace(problem, notices=(*option_notices(problem), *problem.notices))
     return with_subgroups(with_alternatives(problem, read), read)
+
+
+def _read_network(inputs: Inputs, spec: Specification) -> Problem:
+    from pymim.api.network import check_network_options, network_problem
+
+    check_names(spec)
+    check_network_options(inputs, spec)
+    problem = network_problem(inputs, read_trial(inputs, spec, endpoint_of), spec, add_target)
+    return replace(problem, notices=(*option_notices(problem), *problem.notices))
 
 
 def prepare(inputs: Inputs, spec: Specification) -> Problem:

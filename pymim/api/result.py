@@ -22,6 +22,7 @@ from pymim.estimators.missing_outcomes import (
     visit_summaries,
 )
 from pymim.estimators.model_averaging import AveragedModel
+from pymim.estimators.network import NetworkEstimation
 from pymim.estimators.registry import estimator_of, trusts_variance
 from pymim.estimators.sensitivity import Assumption, Robustness, robustness, tipping_points
 from pymim.estimators.subgroups import subgroup_effects
@@ -177,7 +178,9 @@ class Result(Effects, Documented):
 
     @property
     def unadjusted(self) -> list[Unadjusted]:
-        """The raw comparisons of the trial's arms."""
+        """The raw comparisons of the trial's arms. Several studies have none."""
+        if self.problem.spec.is_network:
+            return []
         return unadjusted_effects(self.problem.first_stage, trusts_variance(self.problem.spec))
 
     @property
@@ -240,6 +243,11 @@ class Result(Effects, Documented):
             words = describe_unmeasured(name, self.problem.trial)
             for value, table in self.swept.items():
                 yield from (SweptEffect(name, words, value, effect) for effect in table.effects)
+
+    @property
+    def league(self) -> pd.DataFrame:
+        """With several studies, the effect of every pair of treatments in the target."""
+        return _frame(self.record.league or ())
 
     @property
     def subgroups(self) -> pd.DataFrame:
@@ -327,11 +335,12 @@ class Result(Effects, Documented):
         """The typed sections from which the JSON and the reports are made."""
         problem, found, trial = self.problem, self.estimation, self.problem.trial
         has_draws = isinstance(found, BayesianEstimation)
+        network = found if isinstance(found, NetworkEstimation) else None
         return Record(
             estimand=self.estimand,
             effects=self.effects,
             means=tuple(self.means),
-            arms=tuple(_arm_counts(trial)),
+            arms=tuple(_network_counts(network) if network else _arm_counts(trial)),
             measures={
                 f"{x.outcome.name}: {x.scale}": x.scale.words for x in trial.endpoint.measures
             },
@@ -344,6 +353,8 @@ class Result(Effects, Documented):
             common_arm=self.common_arm_rows,
             naive=_rows(self.naive),
             weights=found.weighting.summary() if isinstance(found, WeightedEstimation) else None,
+            network=network.summary if network else None,
+            league=network.league if network else None,
             covariance=None if self.covariance is None else self.covariance.tolist(),
             joint_test=self.joint_test,
             interaction_test=self.interaction_test,
@@ -354,7 +365,7 @@ class Result(Effects, Documented):
                 for each in self.subgroup_results
                 for row in subgroup_effects(each.estimation, each.interaction_test)
             ),
-            modifiers=tuple(modifiers(problem)),
+            modifiers=network.summary.modifiers if network else tuple(modifiers(problem)),
             checks=self.checks,
             data=DataCounts(trial.counts, problem.target.counts),
             overlap=self._overlap(),
@@ -407,10 +418,10 @@ class Result(Effects, Documented):
         better: Literal["lower", "higher"] | None = None,
     ) -> "Figure":
         """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
-        weights, balance, propensity, sensitivity, subgroups, visits, dropout and tipping-point; for
-        Surv(), also curves, hazard-ratio, kaplan-meier and proportional-hazards; for competing
-        risks, curves and aalen-johansen; for an ordinal outcome, distribution and
-        proportional-odds.
+        weights, balance, propensity, network, network-fit, sensitivity, subgroups, visits, dropout
+        and tipping-point; for Surv(), also curves, hazard-ratio, kaplan-meier, network-curves and
+        proportional-hazards; for competing risks, curves and aalen-johansen; for an ordinal
+        outcome, distribution and proportional-odds.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read
@@ -457,3 +468,12 @@ def _arm_counts(trial: Trial) -> Iterator[ArmCount]:
         for label, rows in zip(trial.arms, trial.members, strict=True):
             count = None if events is None else int(events[rows].sum())
             yield ArmCount(label, outcome.name, trial.counts.arms[label], count)
+
+
+def _network_counts(found: NetworkEstimation) -> Iterator[ArmCount]:
+    """Each treatment's patients and events, in all studies."""
+    trial = found.problem.trial
+    for label in trial.arms:
+        own = [arm for arm in found.summary.arms if arm.arm == label]
+        events = None if own[0].events is None else round(sum(arm.events or 0 for arm in own))
+        yield ArmCount(label, trial.outcomes[0].name, round(sum(arm.n for arm in own)), events)

@@ -51,6 +51,7 @@ from pymim.support.arrays import Array
 if TYPE_CHECKING:  # these are slow to import, and most analyses do not need them
     from pymim.bridge.checks import RCounterpart
     from pymim.published.arms import PublishedArms
+    from pymim.published.network.arms import NetworkOutcomes
     from pymim.published.tables.entries import Entry, Statistics
     from pymim.published.tables.summary import Sizes
     from pymim.report.figures import Plot
@@ -364,6 +365,14 @@ class Endpoint(ABC):
     def outcome_columns(self) -> Sequence[str]:
         """Columns by which a user may refer to the outcome, other than its name."""
         return ()
+
+    def in_network(self) -> "NetworkOutcomes":
+        """Its part of a network meta-regression."""
+        raise InputError(
+            f"{opt.study_id} and {opt.network} support binary, continuous, count and survival "
+            "outcomes, and not ordinal ones or competing risks. For our own trials alone, use a "
+            "term such as factor(STUDY) in the formula."
+        )
 
     def published_results(
         self, rows: list["Entry"], sizes: "Sizes", trial: Trial, notices: list[Notice]

@@ -4,6 +4,7 @@ Arm values have the shape (draws, subgroups, arms, values). Effects are ordered 
 arm, then measure.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from pymim.errors import EstimationError
 from pymim.estimands.measures import Measure, Scale
 from pymim.populations.trial import Trial
 from pymim.support.arrays import Array
+
+PUBLISHED = -1  # in place of an arm of the trial
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Estimand:
 
     trial: Trial
     subgroups: tuple[str | None, ...] = (None,)
+    chosen: tuple[tuple[int, int], ...] = ()  # pairs, in place of those with the reference
 
     @property
     def measures(self) -> tuple[Measure, ...]:
@@ -54,13 +58,23 @@ class Estimand:
         """The trial's arms that are compared with the reference. A single-arm study has one."""
         return range(1, len(self.trial.arms)) or range(1)
 
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """Each a control, or PUBLISHED, and an arm that is compared with it."""
+        control = next(iter(self.reference_arms), PUBLISHED)
+        return self.chosen or tuple((control, arm) for arm in self.active_arms)
+
+    @cached_property
+    def _sides(self) -> Array:
+        return np.transpose(self.pairs)
+
     @cached_property
     def labels(self) -> tuple[Label, ...]:
-        arms, time = self.trial.arms[self.active_arms.start :], self.trial.endpoint.time
+        names, time = (*self.trial.arms, self.reference_label), self.trial.endpoint.time
         return tuple(
-            Label(f"{arm} vs {self.reference_label}", x.scale, x.outcome.name, subgroup, time)
+            Label(f"{names[arm]} vs {names[control]}", x.scale, x.outcome.name, subgroup, time)
             for subgroup in self.subgroups
-            for arm in arms
+            for control, arm in self.pairs
             for x in self.measures
         )
 
@@ -69,14 +83,14 @@ class Estimand:
         return values @ np.transpose([x.weights for x in self.trial.endpoint.summaries])
 
     def _reference(self, values: Array) -> Array:
-        return values[:, :, :1]
+        return values[:, :, self._sides[0]]
 
     def _reference_covariance(self, covariances: Array) -> Array:
-        return covariances[:, :, :1]
+        return covariances[:, :, self._sides[0]]
 
     def contrast(self, values: Array) -> Array:
         """(draws, effects), not finite where an effect is undefined."""
-        pair = self._reference(values), values[:, :, self.active_arms.start :]
+        pair = self._reference(values), values[:, :, self._sides[1]]
         with np.errstate(all="ignore"):
             effects = np.stack([measure.contrast(*pair) for measure in self.measures], axis=-1)
         return effects.reshape(len(values), len(self.labels))
@@ -99,7 +113,7 @@ class Estimand:
 
     def gradients(self, values: Array) -> tuple[Array, Array]:
         """In the reference's values and the active arm's, each with a new axis for the measures."""
-        pair = np.broadcast_arrays(self._reference(values), values[:, :, self.active_arms.start :])
+        pair = np.broadcast_arrays(self._reference(values), values[:, :, self._sides[1]])
         with np.errstate(all="ignore"):
             control, treated = zip(*(x.gradient(*pair) for x in self.measures), strict=True)
         return np.stack(control, axis=3), np.stack(treated, axis=3)
@@ -109,10 +123,10 @@ class Estimand:
         by_control, by_treated = self.gradients(values)
         slopes = np.zeros((*by_control.shape[:4], *values.shape[1:]))
         for group, other in np.ndindex(by_control.shape[1:3]):
-            own = slopes[:, group, other, :, group]
-            own[:, :, self.active_arms[other]] = by_treated[:, group, other]
-            for arm in self.reference_arms:
-                own[:, :, arm] = by_control[:, group, other]
+            own, (control, arm) = slopes[:, group, other, :, group], self.pairs[other]
+            own[:, :, arm] = by_treated[:, group, other]
+            if control != PUBLISHED:
+                own[:, :, control] = by_control[:, group, other]
         return slopes.reshape(len(values), -1, values[0].size)
 
     def jacobian(self, values: Array) -> Array:
@@ -128,7 +142,7 @@ class Estimand:
     def variances(self, values: Array, covariances: Array) -> Array:
         """(draws, effects) by the delta method, from each arm's own covariance of its values."""
         by_control, by_treated = self.gradients(values)
-        variances = _quadratic(by_treated, covariances[:, :, self.active_arms.start :])
+        variances = _quadratic(by_treated, covariances[:, :, self._sides[1]])
         variances += _quadratic(by_control, self._reference_covariance(covariances))
         return variances.reshape(len(values), -1)
 
@@ -136,13 +150,15 @@ class Estimand:
         """(effects, effects): as `variances`, with covariances, and averaged over the draws."""
         by_control, by_treated = self.gradients(values)
         of_control = by_control @ self._reference_covariance(covariances)
-        of_treated = by_treated @ covariances[:, :, self.active_arms.start :]
-        # Axes: draw d, subgroup g, arms a and b, measures m and n, value k.
-        blocks = np.einsum("dgamk,dgbnk->gambn", of_control, by_control)
-        for arm in range(len(self.active_arms)):
-            blocks[:, arm, :, arm] += np.einsum(
-                "dgmk,dgnk->gmn", of_treated[:, :, arm], by_treated[:, :, arm]
-            )
+        of_treated = by_treated @ covariances[:, :, self._sides[1]]
+        left = zip(self._sides, (of_control, of_treated), strict=True)
+        right = zip(self._sides, (by_control, by_treated), strict=True)
+        blocks = np.zeros((len(self.subgroups), *by_treated.shape[2:4] * 2))
+        for (arms, weighted), (others, slopes) in itertools.product(left, right):
+            if (is_shared := arms[:, None] == others).any():
+                # Axes: draw d, subgroup g, pairs a and b, measures m and n, value k.
+                products = np.einsum("dgamk,dgbnk->gambn", weighted, slopes)
+                blocks += np.where(is_shared[:, None, :, None], products, 0)
         size = len(self.labels) // len(self.subgroups)
         return block_diag(*blocks.reshape(-1, size, size)) / len(values)
 

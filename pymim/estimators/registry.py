@@ -6,6 +6,7 @@ from pymim.estimators.bootstrap import Bootstrap
 from pymim.estimators.completed_trials import Jackknife, RubinsRules
 from pymim.estimators.delta import Delta
 from pymim.estimators.inverse_probability import Aipw, Ipw
+from pymim.estimators.network import NetworkBayes, NetworkMim
 from pymim.estimators.weighted import DoublyRobust, Maic
 from pymim.options import Settings
 from pymim.specification import Specification, check_choice
@@ -13,12 +14,15 @@ from pymim.specification import Specification, check_choice
 ESTIMATORS = {
     x.name: x for x in (Mim(), Bootstrap(), Bayes(), Delta(), Maic(), DoublyRobust(), Ipw(), Aipw())
 }
+_IN_NETWORKS = {x.name: x for x in (NetworkMim(), NetworkBayes())}
 
 
 def estimator_of(spec: Settings) -> Estimator:
     check_choice("method", spec.method, ESTIMATORS)
     if spec.method == Delta.name and spec.imputes_outcomes:
         return Jackknife() if spec.variance == "jackknife" else RubinsRules()
+    if spec.is_network and spec.method in _IN_NETWORKS:
+        return _IN_NETWORKS[spec.method]
     return ESTIMATORS[spec.method]
 
 

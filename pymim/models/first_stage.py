@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymim.errors import InputError, listing, opt, suggest
-from pymim.models.design import check_smooths, learn_encoding
+from pymim.models.design import check_smooths, learn_encoding, penalized_columns
 from pymim.models.prior_scaling import (
     chosen_scaling,
     default_prior_mask,
@@ -14,6 +14,7 @@ from pymim.models.prior_scaling import (
     treatment_interactions,
     with_qr_priors,
 )
+from pymim.models.priors import Prior
 from pymim.models.regression import Regression, whitening_basis
 from pymim.populations.measurement_error import check_trial_errors
 from pymim.populations.missing import filled
@@ -50,6 +51,20 @@ class FirstStage:
     @property
     def parameter_names(self) -> list[str]:
         return [name for regression in self.regressions for name in regression.parameter_names]
+
+    @property
+    def reported_priors(self) -> list[Prior]:
+        priors = []
+        for r in self.regressions:
+            renamed = dict.fromkeys(penalized_columns(r.encoding), "normal-exponential")
+            renamed |= dict.fromkeys(
+                r.default_slopes.tolist() if r.has_qr_priors else [], "normal-qr"
+            )
+            priors += [
+                replace(prior, distribution=renamed.get(at, prior.distribution))
+                for at, prior in enumerate((*r.priors, *r.aux_priors))
+            ]
+        return priors
 
     def in_arm(self, arm: int) -> list[int]:
         """The positions of the regressions that predict for an arm."""
@@ -138,10 +153,10 @@ def _check_priors_apply(first_stage: FirstStage) -> None:
             )
 
 
-def declare_first_stage(trial: Trial, given: Specification) -> FirstStage:
-    """Resolve the options that depend on the trial, and set up the regressions."""
+def resolved_settings(trial: Trial, given: Specification) -> Specification:
+    """With the options that depend on the trial."""
     outcomes = trial.outcomes
-    spec = replace(
+    return replace(
         given,
         arm_models=trial.endpoint.arm_models(trial, given),
         variance=given.variance_in_force,
@@ -152,6 +167,10 @@ def declare_first_stage(trial: Trial, given: Specification) -> FirstStage:
         link=tuple(outcome.family.link for outcome in outcomes),
         scale=tuple(str(scale) for _, scale in trial.endpoint.scales),
     )
+
+
+def declare_first_stage(trial: Trial, given: Specification) -> FirstStage:
+    spec = resolved_settings(trial, given)
     trial.endpoint.check_options(trial, spec)
     check_smooths(trial.formula, spec)
     check_trial_errors(trial, spec)

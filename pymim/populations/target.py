@@ -112,8 +112,10 @@ class Target:
         return isinstance(self.columns[name], Factor) == isinstance(trial.columns[name], Factor)
 
 
-def read_target(source: Source | None, trial: Trial, spec: Specification) -> Target:
-    """With no source, the trial's own rows."""
+def read_target(
+    source: Source | None, trial: Trial, spec: Specification, among: Array | None = None
+) -> Target:
+    """With no source, the trial's own rows, or those in the mask `among`."""
     notices: list[Notice] = []
     names = trial.covariates + trial.formula.offset_columns
     if source is None:
@@ -121,6 +123,8 @@ def read_target(source: Source | None, trial: Trial, spec: Specification) -> Tar
         rows = np.arange(len(whole))
         if spec.target_subset is not None:
             rows = whole.matching(spec.target_subset, notices)
+        if among is not None and not len(rows := rows[among[rows]]):
+            raise InputError(f"{opt.target_subset} leaves nobody in {opt.target_study}. Widen it.")
         if spec.target_arm is not None:
             rows = _in_target_arm(rows, trial, spec.target_arm)
         table = whole.take(rows) if len(rows) < len(whole) else whole

@@ -20,7 +20,7 @@ from pymim.reading.expressions.evaluation import Evaluator
 from pymim.reading.expressions.syntax import (
     Node,
 )
-from pymim.reading.expressions.values import Column, Columns, is_missing, take_rows
+from pymim.reading.expressions.values import Column, Columns, Factor, is_missing, take_rows
 from pymim.reading.formula import Formula
 from pymim.reading.table import Table
 from pymim.support.arrays import Array
@@ -72,6 +72,7 @@ class Trial:
     missing: MissingOutcomes | None = None  # if patients are identified, or outcomes are imputed
     # Any subject-level file and file of intercurrent events, by role, with all their rows.
     other_sources: dict[str, Table] = field(default_factory=dict)
+    studies: Factor | None = None  # each row's, if several trials are given together
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -108,8 +109,10 @@ class Trial:
     @cached_property
     def offset(self) -> Array:
         """The formula's offset in each fitted row, or zeros."""
-        evaluator = Evaluator(take_rows(self.columns, self.fitted), {})
-        return sum(map(evaluator.numbers, self.formula.offsets), np.zeros(len(self.fitted)))
+        return self.offset_in(take_rows(self.columns, self.fitted), len(self.fitted))
+
+    def offset_in(self, columns: Columns, rows: int) -> Array:
+        return sum(map(Evaluator(columns, {}).numbers, self.formula.offsets), np.zeros(rows))
 
     def covariance(self, influence: Array) -> Array:
         """The sandwich covariance from each fitted row's influence, allowing for clusters."""

@@ -50,6 +50,7 @@ from pymim.reading.expressions.syntax import (
 from pymim.reading.expressions.values import (
     Column,
     Columns,
+    Factor,
     as_factor,
     is_missing,
     raw,
@@ -77,7 +78,7 @@ def _needed(named: list[str], spec: Specification) -> Selection | None:
     visits = [spec.visit, *visit_number_columns(spec.visit), "DTYPE"] if spec.visit else []
     others = [spec.treatment, spec.cluster, *spec.strata, spec.by, spec.target_weights, spec.id]
     return selecting(
-        [*named, *others, *visits, *spec.subgroups],
+        [*named, *others, *visits, *spec.subgroups, spec.study_id],
         [spec.subset, spec.target_subset, spec.subjects_subset, spec.responder, spec.dropout],
         lambda name: name.lower() in ARM_NAMES or any(test(name) for test in checked),
     )
@@ -88,7 +89,10 @@ def _open_files(inputs: Inputs, spec: Specification) -> tuple[Table, Table | Non
     named = columns_in(parse(spec.formula)) if re.match(r"\s*[^~\s].*~", spec.formula, re.S) else []
     named += columns_in(parse(spec.balance.lstrip("~ "))) if spec.balance else []
     wanted, needed = {spec.treatment, *named} - {".", ""}, _needed(named, spec)
-    spellings = {*wanted, *filter(None, [spec.by, spec.cluster, spec.target_weights])}
+    spellings = {
+        *wanted,
+        *filter(None, [spec.by, spec.cluster, spec.target_weights, spec.study_id]),
+    }
     whole = open_table(inputs.index, "the index data", spec, wanted, spec.table, needed)
     if "." in named and (inputs.subjects is not None or spec.visit):
         raise InputError(f"With {opt.subjects} or {opt.visit}, write out the '.' in the formula.")
@@ -111,13 +115,13 @@ def _response_columns(formula: Formula, columns: Columns) -> Columns:
 
 
 def _complete_rows(
-    needed: Columns, table: Table, spec: Specification, notices: list[Notice]
+    needed: Columns, table: Table, spec: Specification, may_impute: bool, notices: list[Notice]
 ) -> tuple[Array, dict[str, int]]:
     """A mask of the rows that are dropped, and the number that lack each column."""
     dropped, lacking = incomplete_rows(needed, len(table), spec.missing, table.locate)
     if dropped.any():
         remedy = f"{opt.missing('impute')} keeps them"
-        if spec.imputes_outcomes:
+        if not may_impute:
             remedy = "to keep them, fill in those values, as with the mean of all patients"
         message = (
             f"{dropped.sum()} of {len(dropped)} rows of {table.name} were dropped for missing "
@@ -157,6 +161,14 @@ def _check_everyone_has_an_arm(table: Table, treatment: str, column: Column) -> 
             f"{table.locate(int(absent.argmax()))}. Use that file's own column for the arm, such "
             "as TRT01P."
         )
+
+
+def _studies(table: Table, name: str, notices: list[Notice]) -> Factor:
+    column = table.column(name, notices, as_labels=True)
+    if (absent := is_missing(column)).any():
+        raise InputError(f"{table.locate(int(absent.argmax()))} has no {name!r}. Fill it in.")
+    factor = as_factor(column)
+    return factor.recoded(factor.used_levels())
 
 
 def read_trial(
@@ -212,7 +224,10 @@ def read_trial(
     needed = formula.offset_columns + (
         [] if spec.missing == "impute" else [treatment, *term_columns]
     )
-    dropped, lacking = _complete_rows({x: columns[x] for x in needed}, table, spec, notices)
+    may_impute = not (spec.imputes_outcomes or spec.is_network or inputs.network is not None)
+    dropped, lacking = _complete_rows(
+        {x: columns[x] for x in needed}, table, spec, may_impute, notices
+    )
     unobserved = _unobserved(formula, columns, table, spec)[~dropped]
     if unobserved.all():
         raise InputError(
@@ -293,6 +308,7 @@ def read_trial(
         whole, table, formula, columns, treatment, arms, take(columns[treatment], first_rows),
         arm, fitted, endpoint, counts, tuple(notices), clusters, strata, balance, missing=missing,
         other_sources={role: x for role, x in others.items() if x is not None},
+        studies=_studies(table, spec.study_id, notices) if spec.study_id else None,
     )  # fmt: skip
 
 

@@ -69,10 +69,12 @@ def estimated_effects(
     own: Sequence[Effect], indirect: Sequence[Effect], comparator: Comparator | None
 ) -> list[tuple[str, Effect]]:
     """The adjusted effects with their kinds. An indirect effect comes first."""
-    if comparator is None:
+    if not indirect:
         return [("direct", effect) for effect in own]
-    kept = [("in the target", effect) for effect in comparator.own_effects(own)]
-    return [(comparator.row_kind, effect) for effect in indirect] + kept
+    kind, own = (
+        (comparator.row_kind, comparator.own_effects(own)) if comparator else ("indirect", own)
+    )
+    return [(kind, effect) for effect in indirect] + [("in the target", effect) for effect in own]
 
 
 def estimated_rows(record: Record) -> list[Row]:
@@ -315,5 +317,7 @@ def compared_arms(record: Record, row: Row) -> tuple[str, ...]:
     published = (
         (record.comparator.label, record.comparator.anchor or "") if record.comparator else ()
     )
-    pairs = itertools.permutations([*record.data.index.arms, *published], 2)
+    pairs = itertools.permutations(
+        [*record.data.index.arms, *(x.arm for x in record.arms), *published], 2
+    )
     return next((pair for pair in pairs if " vs ".join(pair) == row.contrast), ())

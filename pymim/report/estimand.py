@@ -63,6 +63,10 @@ def _population(problem: Problem, name: str) -> str:
         words = f"the {rows:,} rows of {name}"
         if target.trial_rows is not None:
             words = f"the trial's own {rows:,} {problem.trial.counts.unit or 'rows'}"
+        if spec.study_id and target.trial_rows is not None:
+            words = f"the {rows:,} patients of {spec.target_study or 'our trials'}"
+        if spec.is_network and target.summary_fit:
+            words = f"the population of {spec.target_study}"
         if spec.target_arm:
             words += f" in the arm {arm_words(spec.treatment, spec.target_arm)}"
     for column, means in spec.unmeasured:
@@ -100,6 +104,8 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
         )
     first = f"The marginal {measures}, for {_comparison(problem)}, in {population}."
     sentences = [first, target, words.note]
+    if spec.target_study:
+        sentences.append(f"Its baseline is that of the study {spec.target_study}.")
     if problem.comparison:
         sentences.append(
             problem.comparison.comparator.definition(f"{trial.treatment} = {trial.arms[0]}")

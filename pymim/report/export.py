@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from pymim.bridge.script import r_script
-from pymim.errors import InputError
+from pymim.errors import InputError, opt
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import posterior_of, syntheses_of
 from pymim.models.sampling.posterior import draws_frame
@@ -18,7 +18,7 @@ from pymim.support.atomic import check_free, whole_file
 from pymim.support.display import Folder
 from pymim.support.serialization import to_json
 
-_TABLES = ("effects", "means", "curves", "distribution", "draws", "syntheses")
+_TABLES = ("effects", "means", "curves", "distribution", "league", "draws", "syntheses")
 _SCRIPTS = ("script", "qc")
 _MOST_RDS_ROWS = 30_000_000
 
@@ -36,6 +36,10 @@ def _frames(result: Estimation, record: Record, what: str) -> Iterator[pd.DataFr
         yield pd.DataFrame([x.to_dict() | {"kind": kind, "warnings": codes} for kind, x in rows])
     elif what == "draws":
         yield draws_frame(result.problem.first_stage, posterior_of(result))
+    elif what == "league":
+        if not record.league:
+            raise InputError(f"A league table needs {opt.network} or {opt.study_id}.")
+        yield pd.DataFrame(to_json(record.league))
     elif what == "means":
         yield pd.DataFrame(to_json(record.means))
     else:
@@ -59,6 +63,8 @@ def export(
             f"The name {path.name!r} must end in {'.R' if what in _SCRIPTS else '.csv or .rds'}. "
             "Change it."
         )
+    if what in _SCRIPTS and record.network:
+        raise InputError("Several studies have no R script. Check them with `pymim compare`.")
     check_free(path.parent, (path.name,), overwrite)
     with whole_file(path) as temporary:
         if what == "script":

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pymim.errors import InputError, listing, opt
 from pymim.estimators.base import Estimation
-from pymim.report import weight_plots
+from pymim.report import network_plots, weight_plots
 from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
 from pymim.report.decisions import decision_blocks
 from pymim.report.effects import effect_blocks, precision_blocks
@@ -24,6 +24,7 @@ from pymim.report.layout import EXPORTS, RECORD, analysis_files, check_holds_no_
 from pymim.report.methods import caution_blocks, methods_paragraph
 from pymim.report.missing_outcome_plots import dropout_plot, tipping_plot, visits_plot
 from pymim.report.missing_outcomes import patient_blocks
+from pymim.report.network import league_blocks, study_blocks
 from pymim.report.plots import PLOTS, forest_plot, subgroups_plot, sweep_plot
 from pymim.report.record import Record
 from pymim.report.subgroups import subgroup_blocks
@@ -63,6 +64,7 @@ def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, 
         "tipping-point": Plot(lambda _: tipping_plot(record), "Sensitivity", tipping),
         **PLOTS,
         **weight_plots.PLOTS,
+        **network_plots.PLOTS,
         **result.problem.trial.endpoint.plots(),
     }
 
@@ -106,6 +108,7 @@ def _report(
         *caution_blocks(record.warnings),
         Heading("Effects"),
         *effect_blocks(record, plain=True),
+        *league_blocks(record, as_square=True),
         *decision_blocks(record),
         *subgroup_blocks(record),
         *pictures("Effects"),
@@ -119,6 +122,7 @@ def _report(
         *pictures("Data"),
         Heading("Model checks"),
         check_table(record),
+        *study_blocks(record),
         *pictures("Model checks"),
         *([Heading("Python beside R"), *beside_r] if beside_r else []),
         Heading("Diagnostics"),
@@ -163,7 +167,9 @@ def save_result(
         inputs = record_inputs(result, record, moved_to or folder, staging)
         record = replace(record, provenance=record.provenance | {"inputs": inputs})
         document = record.to_dict()
-        tables = [f"{name}.csv" for name in ("curves", "distribution") if document.get(name)]
+        tables = [
+            f"{name}.csv" for name in ("curves", "distribution", "league") if document.get(name)
+        ]
         for name in dict.fromkeys(("effects.csv", "means.csv", *tables, *exports)):
             what = EXPORTS.get(name, Path(name).stem)
             export(result, record, what, staging / name, False, moved_to or folder)

@@ -59,6 +59,7 @@ def _frame_to_keep(problem: Problem, checks: Iterable[ModelCheck], role: str) ->
         conditions = [parse(text) for text in texts if text]
         used: set[str | None] = {*problem.trial.columns, *endpoints_in(table)}
         used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata, *spec.subgroups])
+        used.add(spec.study_id)
         if problem.trial.missing:
             used.update([spec.id_column, spec.visit, "DTYPE"])
             used.update(visit_number_columns(spec.visit) if spec.visit else ())

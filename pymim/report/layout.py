@@ -25,7 +25,7 @@ EXPORTS = {
 ROLES = ("index", *TABLES, "draws")
 # Copies of inputs that were given as frames and not as files.
 COPIES = {role: f"input-{role}.parquet" for role in ROLES}
-_TABLES = ("effects.csv", "means.csv", "curves.csv", "distribution.csv")
+_TABLES = ("effects.csv", "means.csv", "curves.csv", "distribution.csv", "league.csv")
 ANALYSIS_FILES = (RECORD, "report.html", "comparison.json", *_TABLES, *EXPORTS, *COPIES.values())
 
 

@@ -6,7 +6,7 @@ from pymim.errors import Notice
 from pymim.estimands.comparator import USUAL_ASSUMPTION
 from pymim.options import comma_separated
 from pymim.populations.target import SimulatedCounts
-from pymim.report import decisions, missing_outcomes
+from pymim.report import decisions, missing_outcomes, network
 from pymim.report.blocks import Block, Heading, Paragraph
 from pymim.report.effects import Row, null_words
 from pymim.report.estimand import patients_left_out, population_sentences
@@ -173,6 +173,7 @@ def methods_paragraph(record: Record, shapes: Mapping[str, str] | None = None) -
         f"{record.provenance['versions']['pymim']} and its "
         f"{'R' if settings.engine == 'r' else 'Python'} engine{seed}.",
         *_model(record),
+        *network.method_sentences(record),
         *_population(record, shapes or {}),
         *estimator.describe(settings, record.sections.method_words(record)),
         *_sensitivity(record),
@@ -195,6 +196,7 @@ _CAUTIONS = {
     SUBGROUPS_CAUTION: "subgroup-not-modelled",
     "The arms differ at baseline, and the adjustment may not remove the confounding.":
         "arms-unbalanced",
+    "The studies disagree about the treatments' effects, even after adjustment.": "heterogeneity",
     "The common arm fared differently in the two trials, even after adjustment.": "anchor-mismatch",
     "Part of the target population lies beyond the trial's patients, so the result rests on "
     "extrapolation.": "extrapolation",
@@ -252,7 +254,7 @@ _CAUTIONS = {
     "on the other side.": "seed-sensitive",
     "The computation may not be accurate enough, and the figures could change if it were repeated.":
         "convergence divergences draws-misfit failed-resamples monte-carlo-error "
-        "negative-variance-draws poor-sampler small-syntheses",
+        "integration-error negative-variance-draws poor-sampler small-syntheses",
     "The control arm, the event or the type of outcome was inferred, and should be confirmed.":
         "reference-assumed event-assumed family-assumed numeric-arms censoring-flag nearly-binary "
         "total-as-failures levels-assumed censoring-assumed",

@@ -366,6 +366,8 @@ def central_parameters(result: Estimation) -> list[Array]:
     first_stage = result.problem.first_stage
     if not estimator_of(first_stage.spec).has_outcome_model:
         raise InputError("This result has no outcome model whose fit could be plotted.")
+    if first_stage.spec.is_network:
+        raise InputError("The fit of several studies is shown by plot('network-fit').")
     if isinstance(result, BayesianEstimation):
         step = -(-len(result.posterior.kept) // _REPLICATIONS)
         return first_stage.by_regression(result.posterior.draws[::step])

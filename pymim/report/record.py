@@ -11,6 +11,7 @@ from pymim.estimands.decisions import AdjustedEffect, NonInferiority, tested_val
 from pymim.estimands.effects import Effect, JointTest, Unadjusted
 from pymim.estimands.measures import Scale
 from pymim.estimators.base import EndpointWords, Estimator
+from pymim.estimators.checks.network import NetworkSummary
 from pymim.estimators.missing_outcomes import ShiftedEffect, ShiftTippingPoint, VisitSummary
 from pymim.estimators.registry import estimator_of
 from pymim.estimators.sensitivity import Assumption, Robustness, TippingPoint
@@ -145,6 +146,8 @@ class Record:
     common_arm: tuple[CommonArmRow, ...] = ()
     naive: tuple[Effect, ...] = ()
     weights: WeightSummary | None = None
+    network: NetworkSummary | None = optional()
+    league: tuple[Effect, ...] | None = optional()  # every pair of a network's treatments
     covariance: list[list[float]] | None
     joint_test: JointTest | None
     interaction_test: JointTest | None = None

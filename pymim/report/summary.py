@@ -31,6 +31,7 @@ from pymim.report.effects import (
     which_effects,
 )
 from pymim.report.missing_outcomes import patient_blocks, shift_columns, tipping_sentence
+from pymim.report.network import league_blocks, study_blocks
 from pymim.report.record import ModelEffect, Record, SweptEffect
 from pymim.report.subgroups import subgroup_blocks
 from pymim.specification import PRIOR_OPTIONS
@@ -49,6 +50,8 @@ def fit_summary(record: Record) -> str:
         Heading(f"{name[0].upper()}{name[1:]} ({engine} engine)"),
         Paragraph(record.estimand),
         *effect_blocks(record),
+        *league_blocks(record, as_square=False),
+        *study_blocks(record),
         *decision_blocks(record),
         *subgroup_blocks(record),
         *patient_blocks(record),

@@ -69,9 +69,14 @@ def test_the_standardized_differences_use_the_target_arms_sd():
 
 
 def test_imbalance_is_warned_of_until_the_term_is_added():
-    wrong = analyse(balance=TOO_FEW)
-    assert "arms-unbalanced" in codes(wrong)
-    assert codes(analyse()) == codes(analyse(method="aipw", balance=TOO_FEW)) == []
+    studies = [observational_case(np.random.default_rng(x), "continuous").index for x in range(20)]
+
+    def warned(**options):
+        return sum("arms-unbalanced" in codes(analyse(index=x, **options)) for x in studies)
+
+    assert warned(balance=TOO_FEW) >= 17
+    assert warned() <= 2  # its level is 1%
+    assert warned(method="aipw", balance=TOO_FEW) == 0
 
 
 def test_extreme_weights_are_warned_of_until_the_narrow_arm_is_the_target():

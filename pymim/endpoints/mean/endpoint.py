@@ -48,6 +48,7 @@ from pymim.support.arrays import Array
 if TYPE_CHECKING:
     from pymim.bridge.checks import RCounterpart
     from pymim.published.arms import PublishedArms
+    from pymim.published.network.arms import NetworkOutcomes
     from pymim.published.tables.entries import Statistics
     from pymim.report.figures import Plot
 
@@ -297,6 +298,11 @@ class Mean(AveragedEndpoint):
                 replace(mean, **{x: y and y / exposures[mean.subgroup] for x, y in figures.items()})
             )
         return MeanSections(tuple(rates))
+
+    def in_network(self) -> "NetworkOutcomes":
+        from pymim.endpoints.mean.network import MeansInNetwork
+
+        return MeansInNetwork(self.outcomes[0].family.is_binary)
 
     def plots(self) -> dict[str, "Plot"]:
         from pymim.endpoints.mean.plots import PLOTS

@@ -160,9 +160,9 @@ def _nearly_binary(name: str, y: Array, locate: Locate) -> Iterator[Notice]:
 
 def mean_exposures(first_stage: FirstStage, target: Target) -> dict[str | None, float]:
     """The exposure at which each subgroup's means are taken. It is 1 where they are rates."""
-    encoding, exposures = first_stage.regressions[0].encoding, np.ones(len(target))
+    exposures = np.ones(len(target))
     if target.has_offset and estimator_of(first_stage.spec).has_outcome_model:
-        exposures = np.exp(encoding.offset(target.columns, len(target), target.table.locate))
+        exposures = np.exp(first_stage.trial.offset_in(target.columns, len(target)))
     weights = np.ones(len(target)) if target.weights is None else target.weights
     return {
         group.label: float(np.average(exposures[group.rows], weights=weights[group.rows]))

@@ -170,12 +170,13 @@ class TimeToEvent(Endpoint):
         steady = map(reading.steady_horizon, curves.values())
         ends = [longest, *(x[:, 0].max() for x in theirs.values()), *steady]
         horizon = float(spec.horizon or min(ends))
-        if spec.horizon is None and not first_stage.is_fitted and y[y[:, 0] > horizon, 1].any():
+        may_change = first_stage.regressions and not first_stage.is_fitted
+        if spec.horizon is None and may_change and y[y[:, 0] > horizon, 1].any():
             # A default horizon may need a knot, as a given one may.
             regressions = regressions_of(trial, replace(spec, horizon=horizon))
             first_stage = replace(first_stage, regressions=regressions)
         notices += reading.horizon_notices(trial, horizon, spec.by)
-        if estimator.has_outcome_model and not estimator.uses_weights:
+        if first_stage.regressions and estimator.has_outcome_model and not estimator.uses_weights:
             notices += early_horizon_notices(first_stage.regressions, horizon)
         reads_end = any(x.of_proportions for x in self._chosen - {LOG_HR})
         notices += reading.few_at_risk_notices(curves, horizon, reads_end)

@@ -57,6 +57,7 @@ if TYPE_CHECKING:
     from pymim.bridge.checks import RCounterpart
     from pymim.endpoints.survival.published import PublishedPatients
     from pymim.published.arms import PublishedArms
+    from pymim.published.network.arms import NetworkOutcomes
     from pymim.published.tables.entries import Statistics
     from pymim.report.figures import Plot
 
@@ -249,6 +250,11 @@ class Survival(TimeToEvent):
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> SurvivalSections:
         return SurvivalSections.of(estimation, self.grid.times)
+
+    def in_network(self) -> "NetworkOutcomes":
+        from pymim.endpoints.survival.network import TimesInNetwork
+
+        return TimesInNetwork()
 
     def plots(self) -> dict[str, "Plot"]:
         from pymim.endpoints.survival.plots import PLOTS

@@ -190,7 +190,7 @@ class Weibull(ProportionalHazards):
     def baseline_slopes(self, times: Array, aux: Array, events: Array, risks: Array) -> Array:
         power = np.exp(aux) * np.log(times / self.unit)
         terms = events * (1 + power) - risks * self.unit * np.exp(power) * power
-        return terms.sum(axis=1, keepdims=True)
+        return terms.sum(axis=-1, keepdims=True)
 
     def baseline_time(self, cumulative: Array, aux: Array) -> Array:
         return self.unit * inverse_link("log", np.log(cumulative / self.unit) * np.exp(-aux))
@@ -362,7 +362,7 @@ class AcceleratedTime(SurvivalFamily):
     ) -> tuple[Array, Array]:
         z = self._errors(y[..., 0], eta, aux)
         by_z = weights * np.where(y[..., 1] == 1, *self.error_slopes(z))
-        by_aux = -(by_z * z + weights * y[..., 1]).sum(axis=1, keepdims=True)
+        by_aux = -(by_z * z + weights * y[..., 1]).sum(axis=-1, keepdims=True)
         return -by_z * np.exp(-aux), by_aux
 
     def shift(self, times: Array, aux: Array) -> Array:

@@ -280,7 +280,7 @@ def family_in(regression: Regression, arm: int) -> SurvivalFamily:
 
 
 def kinks_of(regressions: Iterable[Regression]) -> Array:
-    return np.concatenate([cast(SurvivalModel, r.family).kinks for r in regressions])
+    return np.concatenate([[], *(cast(SurvivalModel, r.family).kinks for r in regressions)])
 
 
 def cumulative_hazards(

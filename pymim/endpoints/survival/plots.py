@@ -1,14 +1,14 @@
 """Plots of a time to an event."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.endpoints.survival.checks import cox_counterpart
 from pymim.endpoints.survival.curves import TimeGrid, time_grid
-from pymim.endpoints.survival.model import family_in, kinks_of
+from pymim.endpoints.survival.model import SurvivalFamily, family_in, kinks_of
 from pymim.endpoints.survival.sections import curve_bands
 from pymim.errors import EstimationError, InputError
 from pymim.estimands.arms import ArmFit
@@ -30,8 +30,14 @@ from pymim.report.figures import (
     panels,
     ratio_axis,
 )
+from pymim.report.network_plots import in_network
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream, generator
+
+if TYPE_CHECKING:
+    from pymim.published.network.model import NetworkPredictions
+
+_MOST_STUDIES = 24
 
 _MOST_PANELS = 6
 _MOST_ROWS = 2000
@@ -119,6 +125,29 @@ def kaplan_meier_plot(result: Estimation) -> Figure:
     return figure
 
 
+def network_curves_plot(result: Estimation) -> Figure:
+    predictions = cast("NetworkPredictions", in_network(result).model)
+    network, treatments = predictions.network, result.problem.trial.arms
+    studies = list(zip(network.studies.values(), network.fit.model.studies, strict=True))
+    figure, axes = panels(min(len(studies), _MOST_STUDIES), 3.6, 2.8)
+    for axis, (arms, study) in zip(axes, studies, strict=False):
+        family = cast(SurvivalFamily, study.family)
+        times = time_grid(max(arm.results[:, 0].max() for arm in arms), family.kinks).times
+        eta, aux = study.split(predictions.draws[:, study.positions].mean(axis=0, keepdims=True))
+        for arm, rows in zip(arms, study.arms, strict=True):
+            colour = colour_of(treatments.index(arm.treatment))
+            fitted = study.weights[rows] @ family.conditional_curves(times, eta[0, rows], aux[0])
+            draw_steps(axis, arm.results, color=colour, linewidth=1)
+            axis.plot(times, fitted, color=colour, linestyle="--")
+        axis.set(xlabel=time_label(result), ylabel="Survival", ylim=(0, 1.02))
+        axis.set_title(literal(arms[0].study, 32), fontsize=10)
+    for at, label in enumerate(treatments):
+        axes[0].plot([], [], color=colour_of(at), label=literal(label, 24))
+    axes[0].plot([], [], color=GREY, linestyle="--", label="Fitted")
+    legend_above(figure, axes[0])
+    return figure
+
+
 def _curve_draws(result: Estimation) -> Array:
     """Without draws, some from the fit's normal approximation, for a band alone."""
     if not isinstance(arms := result.arms, ArmFit):
@@ -156,6 +185,8 @@ def hazard_ratio_plot(result: Estimation) -> Figure:
 
 
 def proportional_hazards_plot(result: Estimation) -> Figure:
+    if result.problem.spec.is_network:
+        raise InputError("The fit of several studies is shown by plot('network-curves').")
     label, trial = time_label(result), result.problem.trial
     if len(trial.arms) == 1:
         raise InputError("A study with one arm has no hazard ratio of its own to plot.")
@@ -210,6 +241,11 @@ PLOTS = {
         "Model checks",
         "Kaplan–Meier curves, and the model's curves for the same patients, which should follow "
         "them.",
+    ),
+    "network-curves": Plot(
+        network_curves_plot,
+        "Model checks",
+        "Each study's Kaplan–Meier curves, and the model's, which should follow them.",
     ),
     "proportional-hazards": Plot(
         proportional_hazards_plot,

@@ -40,7 +40,7 @@ _TIMES, _EVENTS = ("time", "aval", "t", *DAYS), ("event", "status")
 _UNIT_ROUNDING = 0.03  # a month may be taken as 30 days
 
 
-def _listed_patients(table: Table, notices: list[Notice]) -> tuple[dict[str, Array], str | None]:
+def listed_patients(table: Table, notices: list[Notice]) -> tuple[dict[str, Array], str | None]:
     """By arm, with their unit of time if the file names it."""
     time, event, flag, arm = (
         next((x for x in table.names if re.sub(r" *\(.*\)", "", x.lower()) in names), None)
@@ -77,7 +77,7 @@ def _listed_patients(table: Table, notices: list[Notice]) -> tuple[dict[str, Arr
     return {x: y[factor.codes == factor.levels.index(x)] for x in factor.used_levels()}, unit
 
 
-def _unit_notices(arms: dict[str, Array], unit: str | None, trial: Trial) -> Iterator[Notice]:
+def unit_notices(arms: dict[str, Array], unit: str | None, trial: Trial) -> Iterator[Notice]:
     """By the units that the files name, or else by the lengths of follow-up."""
     time, times = trial.formula.response_parts[0], trial.outcomes[0].y[:, 0]
     days = days_in_unit(time, trial.table, take_rows(trial.columns, trial.fitted), times)
@@ -115,8 +115,8 @@ def read_published_patients(
     else:
         table = open_table(data, "the comparator's patients", spec, ("time", "event", "arm"))
         notices += [*table.notices, *different_endpoints(trial.table, table)]
-        (arms, unit), tables = _listed_patients(table, notices), {"comparator_data": table}
-    notices += _unit_notices(arms, unit, trial)
+        (arms, unit), tables = listed_patients(table, notices), {"comparator_data": table}
+    notices += unit_notices(arms, unit, trial)
     arms = name_only_arm(arms, spec)
     chosen = {x: arms[x] for x in design_of(spec).choose_arms(tuple(arms), trial, spec)}
     rows = tuple(PublishedEvents(x, len(y), int(y[:, 1].sum())) for x, y in chosen.items())

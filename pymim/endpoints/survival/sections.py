@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from pymim.report.blocks import Block, number, text_table
 from pymim.report.effects import arm_text, interval_title, p_statement, p_text, plan_p_text
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
+
+if TYPE_CHECKING:
+    from pymim.published.network.model import NetworkFirstStage
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,12 @@ def _median_figures(times: Array, bands: Array) -> tuple[float | None, ...]:
 
 def baselines_of(first_stage: FirstStage) -> Iterator[Baseline]:
     trial = first_stage.trial
+    if first_stage.spec.is_network:
+        network = cast("NetworkFirstStage", first_stage).network
+        families = cast(list[SurvivalFamily], network.families)
+        for (study, arms), own in zip(network.studies.items(), families, strict=True):
+            count = sum(arm.results[:, 1].sum() for arm in arms)
+            yield Baseline(study, int(count), tuple(own.knots.tolist()), own.unit)
     for regression in first_stage.regressions:
         arm, events = trial.arm[regression.rows], regression.y[:, 1]
         parts = {regression.label: (regression.arms[0], events.sum())}
@@ -153,6 +162,8 @@ class SurvivalSections(EndpointSections):
         form = f"{form} form"
         if settings.arm_models == "baselines":
             words, form = f"{words} for each arm", f"{form} for the covariates"
+        if settings.is_network:
+            return f"{words} for each study, in {form}"
         knots = [", ".join(number(knot, 3) for knot in x.knots) for x in self.baselines if x.knots]
         if knots:
             return f"{words} (knots at {', and at '.join(knots)}) in {form}"

@@ -115,8 +115,8 @@ def _analyze_subgroup(
     times = np.sort(np.minimum(times, horizon), axis=2)
     rows = (times, times >= horizon)
     means = np.stack([values.mean(axis=2) for values in rows], axis=-1)
-    effects = np.empty((count, len(estimand.active_arms), len(estimand.measures)))
-    on_control, on_treated = np.zeros((2, *effects.shape, size))  # each patient's influence
+    effects = np.empty((count, len(estimand.pairs), len(estimand.measures)))
+    on_control, on_treated = influences = np.zeros((2, *effects.shape, size))  # each patient's
     published = estimand.published.values if isinstance(estimand, AgainstPublishedArm) else None
 
     def influence(arm: int, summary: int) -> Array:
@@ -124,27 +124,34 @@ def _analyze_subgroup(
 
     for other, at in np.ndindex(effects.shape[1:]):
         own = (slice(None), other, at)
-        arm = estimand.active_arms[other]
+        control, arm = estimand.pairs[other]
         scale = estimand.measures[at].scale
         if scale != LOG_HR:
             summary = SUMMARIES.index(str(scale.summary))
-            reference = means[0, :, summary]
+            reference = means[control, :, summary]
             if published is not None:
                 reference = published @ grid.summaries[:, summary]
             effects[own] = means[arm, :, summary] - reference
             on_treated[own] = influence(arm, summary)
-            on_control[own] = -influence(0, summary) if published is None else 0
+            on_control[own] = -influence(control, summary) if published is None else 0
         elif published is None:
-            effects[own], on_control[own], on_treated[own] = cox_fits(times[0], times[arm], horizon)
+            fits = cox_fits(times[control], times[arm], horizon)
+            effects[own], on_control[own], on_treated[own] = fits
         else:
             effects[own], on_treated[own] = _against_published(grid, published, times[arm])
-    shared = on_control.reshape(count, -1, size)
-    covariances = (shared @ shared.transpose(0, 2, 1)).reshape(count, *effects.shape[1:] * 2)
-    for other in range(effects.shape[1]):
-        alone = on_treated[:, other]
-        covariances[:, other, :, other] += alone @ alone.transpose(0, 2, 1)
-    flat = effects.reshape(count, -1)
-    return means.transpose(1, 0, 2), flat, covariances.reshape(count, *flat.shape[1:] * 2)
+    flat, by_effect = (
+        effects.reshape(count, -1),
+        np.repeat(estimand.pairs, effects.shape[2], axis=0),
+    )
+    covariances, sides = (
+        np.zeros((count, *flat.shape[1:] * 2)),
+        influences.reshape(2, count, -1, size),
+    )
+    for arm in range(len(times)):
+        at, side = np.nonzero(by_effect == arm)
+        alone = sides[side, :, at].transpose(1, 0, 2)
+        covariances[:, at[:, None], at] += alone @ alone.transpose(0, 2, 1)
+    return means.transpose(1, 0, 2), flat, covariances
 
 
 def analyze_times(

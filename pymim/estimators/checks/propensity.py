@@ -16,7 +16,7 @@ from pymim.support.arrays import Array
 # Standardized differences: one that is too large in any case, and one that is if it is not chance.
 _LARGE, _NOTABLE, _LEVEL = 0.25, 0.1, 0.01
 _LARGEST_SHARE = 0.1  # of an arm's weight
-_TARGET_SHARE = 0.05  # of the target, whose weights would be that large
+_TARGET_SHARE = 0.02  # of the target, whose weights would be that large
 _FEWEST_MULTIPLE = 5  # of the mean weight, so that a small arm's equal weights are not extreme
 
 

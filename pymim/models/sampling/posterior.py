@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymim.errors import EstimationError, InputError, Notice, listing, opt
-from pymim.models.design import penalized_columns, refuse_with_smooths
+from pymim.models.design import refuse_with_smooths
 from pymim.models.first_stage import FirstStage
 from pymim.models.regression import Maximum, Regression
 from pymim.models.sampling import hmc, laplace_mh, smooth_mh
@@ -373,15 +373,9 @@ def prior_table(first_stage: FirstStage) -> tuple[PriorSummary, ...]:
     A "normal-qr" prior is for a coefficient of the orthonormalized design. A "normal-exponential"
     one is normal(0, tau), where tau is exponential with the scale shown.
     """
-    priors = [p for r in first_stage.regressions for p in (*r.priors, *r.aux_priors)]
-    renamed: dict[str, str] = {}
-    for r in first_stage.regressions:
-        names, rotated = r.parameter_names, r.default_slopes.tolist() if r.has_qr_priors else []
-        renamed |= {names[at]: "normal-exponential" for at in penalized_columns(r.encoding)}
-        renamed |= {names[at]: "normal-qr" for at in rotated}
     return tuple(
-        PriorSummary(name, renamed.get(name, p.distribution), p.location, p.scale, p.df)
-        for name, p in zip(first_stage.parameter_names, priors, strict=True)
+        PriorSummary(name, p.distribution, p.location, p.scale, p.df)
+        for name, p in zip(first_stage.parameter_names, first_stage.reported_priors, strict=True)
     )
 
 

@@ -14,12 +14,12 @@ Statistics = dict[str, float]
 ORDER_STATISTICS = ("median", "q1", "q3", "iqr", "min", "max")
 EXPOSURE = re.compile(r"exposure|(person|patient)[-_. ]?(years|time)")
 SET_ASIDE = " (set aside)"  # ends the name of a variable that the user does not want
-NAME_COLUMNS, _ARM_COLUMNS = ("variable", "covariate", "name"), ("trt", "arm", "treatment")
+NAME_COLUMNS, ARM_COLUMNS = ("variable", "covariate", "name"), ("trt", "arm", "treatment")
 _STATISTICS = {name: name for name in ("mean", "sd", "se", "n", "percent", *ORDER_STATISTICS)} | {
     "std": "sd", "sem": "se", "prop": "proportion", "proportion": "proportion",
     "sum": "sum", "count": "sum", "events": "sum",
 }  # fmt: skip
-_SUFFIXED = re.compile(r"(?i)(.+)_(mean|median|sd|se|q1|q3|min|max|count|prop|missing)")
+SUFFIXED = re.compile(r"(?i)(.+)_(mean|median|sd|se|q1|q3|min|max|count|prop|missing)")
 _TOTALS = re.compile(r"(total|overall|all)(patients|subjects|participants|population|cohort|obs)?")
 
 
@@ -44,7 +44,7 @@ def is_total(label: str | None) -> bool:
     return bool(_TOTALS.fullmatch(loose_label(label or "")))
 
 
-def _statistic(written: str | None) -> str | None:
+def statistic_named(written: str | None) -> str | None:
     name = (written or "").strip().lower()
     return "exposure" if EXPOSURE.fullmatch(name) else _STATISTICS.get(name)
 
@@ -56,7 +56,7 @@ def tidy_header(grid: CellGrid, needs_names: bool = True) -> int | None:
         if any(map(is_number, cells)) or any(re.search(r"\bn ?= ?\d", name) for name in names):
             break
         is_long = {"statistic", "value"} <= names
-        if (is_long or any(map(_statistic, names))) and (
+        if (is_long or any(map(statistic_named, names))) and (
             names & {*NAME_COLUMNS} or not needs_names
         ):
             return at
@@ -91,7 +91,7 @@ def _with_number(entry: Entry, statistic: str, value: float, has_sign: bool) -> 
 def _tidy_rows(grid: CellGrid, header: int, notices: list[Notice]) -> Iterator[Entry]:
     """In the long layout, a column names each row's statistic; in the wide one, the header does."""
     names = [cell.strip().lower() for cell in grid.rows[header]]
-    roles = (NAME_COLUMNS, ("level",), _ARM_COLUMNS, ("statistic",), ("problem",), ("row", "cell"))
+    roles = (NAME_COLUMNS, ("level",), ARM_COLUMNS, ("statistic",), ("problem",), ("row", "cell"))
     places = [next((at for at, x in enumerate(names) if x in role), None) for role in roles[:5]]
     unread: dict[str, list[str]] = {"column": [], "statistic": []}
     for row in range(header + 1, len(grid.rows)):
@@ -99,7 +99,9 @@ def _tidy_rows(grid: CellGrid, header: int, notices: list[Notice]) -> Iterator[E
         entry = Entry(variable, level, arm, {}, grid.locate(row))
         for at, text in enumerate(grid.rows[row]):
             is_value = places[3] is not None and names[at] == "value"
-            statistic = _statistic(named if is_value else names[at] if places[3] is None else "")
+            statistic = statistic_named(
+                named if is_value else names[at] if places[3] is None else ""
+            )
             if is_number(text):
                 grid.check_width(row, header)
             if statistic and not math.isnan(value := grid.number(row, at)):
@@ -164,17 +166,17 @@ def _with_totals(entries: list[Entry]) -> list[Entry]:
 
 def suffixed_entries(grid: CellGrid) -> list[Entry]:
     """maicplus's layout: a row for each arm, and columns such as AGE_MEAN and SEX_MALE_COUNT."""
-    header = next((at for at, x in enumerate(grid.rows) if any(map(_SUFFIXED.fullmatch, x))), 0)
+    header = next((at for at, x in enumerate(grid.rows) if any(map(SUFFIXED.fullmatch, x))), 0)
     names, entries = [cell.strip() for cell in grid.rows[header]], []
-    arms = next((at for at, name in enumerate(names) if name.lower() in _ARM_COLUMNS), None)
-    for row in range(header + 1, len(grid.rows)) if any(map(_SUFFIXED.fullmatch, names)) else ():
+    arms = next((at for at, name in enumerate(names) if name.lower() in ARM_COLUMNS), None)
+    for row in range(header + 1, len(grid.rows)) if any(map(SUFFIXED.fullmatch, names)) else ():
         grid.check_width(row, header)
         arm, where = grid.label(row, arms), grid.locate(row)
         size = next(
             (grid.number(row, at) for at, x in enumerate(names) if x in ("N", "n")), math.nan
         )
         for at, name in enumerate(names):
-            parts = _SUFFIXED.fullmatch(name)
+            parts = SUFFIXED.fullmatch(name)
             if (parts or name in ("N", "n")) and not math.isnan(value := grid.number(row, at)):
                 suffix, text = parts[2].lower() if parts else "n", grid.rows[row][at].strip()
                 if suffix == "missing" and math.isnan(value := size - value):

@@ -18,7 +18,7 @@ from pymim.published.tables.entries import (
 )
 from pymim.published.tables.printed import HEADERS, as_read, read_entries, unused_mentions
 from pymim.published.tables.row_names import RowNames, Variable, key
-from pymim.reading.cell_grid import open_grid
+from pymim.reading.cell_grid import CellGrid, open_grid
 from pymim.reading.expressions.values import loose_label
 from pymim.reading.files import Source
 from pymim.reading.table import Table
@@ -105,6 +105,10 @@ def _without_level_size(entry: Entry) -> Entry:
 
 def read_summary(source: Source, trial: Trial, spec: Specification) -> Summary:
     grid = open_grid(source, "the target summary", spec, HEADERS, spec.target_table)
+    return summary_of(grid, trial, spec)
+
+
+def summary_of(grid: CellGrid, trial: Trial, spec: Specification) -> Summary:
     names, outcome = RowNames.of_trial(trial, spec.target_names), trial.outcomes[0].name
     notices: list[Notice] = []
     cells = read_entries(grid, names, spec, notices)

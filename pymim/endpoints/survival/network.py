@@ -1,0 +1,282 @@
+"""Times to an event in a network meta-regression. Each study has a baseline hazard of its own."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+from scipy import special
+
+from pymim.endpoints.survival.curves import time_grid
+from pymim.endpoints.survival.families import Piecewise
+from pymim.endpoints.survival.knots import knots_with_events
+from pymim.endpoints.survival.model import SurvivalFamily
+from pymim.endpoints.survival.published import listed_patients, unit_notices
+from pymim.endpoints.survival.reading import steady_horizon
+from pymim.errors import EstimationError, InputError, Notice, listing, opt
+from pymim.models.cox import fit_cox
+from pymim.models.kaplan_meier import RiskSets
+from pymim.models.kernels.links import inverse_link
+from pymim.models.model_check import ModelCheck, judged, not_run, p_words
+from pymim.models.network import PublishedStudy, Study
+from pymim.models.regression import Family
+from pymim.options import Inputs
+from pymim.populations.arms import matching_level
+from pymim.populations.patients import different_endpoints
+from pymim.populations.trial import Trial
+from pymim.published.network.arms import (
+    ArmName,
+    NetworkOutcomes,
+    ObservedStudy,
+    StudyArm,
+    arm_averages,
+)
+from pymim.published.network.reading import prefixed, study_columns
+from pymim.published.tables.entries import Statistics
+from pymim.reading.expressions.values import MISSING, as_factor
+from pymim.reading.files import open_table
+from pymim.reading.table import Table
+from pymim.specification import Specification
+from pymim.support.arrays import Array
+
+_NODES, _FEWEST_PANELS = 4, 6
+_NUMBERS_A_STEP = 2**17
+_SIZE_ROUNDING, _PROPORTIONAL_LEVEL = 0.02, 0.01
+
+
+def _gaussian_rule(values: Array) -> tuple[Array, Array]:
+    """A few nodes and weights that give the sum of any smooth function over the values."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= _NODES:
+        return distinct, counts
+    standard = (distinct - distinct.mean()) / distinct.std()
+    polynomials = np.linalg.qr(np.sqrt(counts)[:, None] * np.vander(standard, _NODES, True)).Q
+    nodes, vectors = np.linalg.eigh((polynomials.T * distinct) @ polynomials)
+    return nodes.clip(distinct[0], distinct[-1]), len(values) * vectors[0] ** 2
+
+
+def condensed(y: Array, family: SurvivalFamily) -> tuple[Array, Array]:
+    """A few times and events, with counts, that have the likelihood of an arm's many. A patient's
+    is smooth in time between the knots, so Gaussian quadrature sums it all but exactly."""
+    edges, rows = family.knots, []
+    if len(edges) < _FEWEST_PANELS:
+        edges = np.union1d(
+            edges, np.quantile(y[:, 0], np.arange(1, _FEWEST_PANELS) / _FEWEST_PANELS)
+        )
+    forward, back = (np.asarray, np.asarray) if isinstance(family, Piecewise) else (np.log, np.exp)
+    cells = 2 * edges.searchsorted(y[:, 0]) + y[:, 1]
+    for cell in np.unique(cells):
+        nodes, counts = _gaussian_rule(forward(y[cells == cell, 0]))
+        rows.append(np.column_stack([back(nodes), np.full(len(nodes), cell % 2), counts]))
+    return np.vstack(rows)[:, :2], np.vstack(rows)[:, 2]
+
+
+class PublishedTimesStudy(PublishedStudy):
+    """A patient's likelihood is averaged over the arm's population."""
+
+    @cached_property
+    def _patients(self) -> list[tuple[Array, Array]]:
+        return [condensed(y, cast(SurvivalFamily, self.family)) for y in self.results]
+
+    def _parts(self, eta: Array, aux: Array) -> Iterator[tuple[slice, int, Array, Array, Array]]:
+        """Some points and an arm; and then the linear predictors, (rows, points, 1), each row's
+        part of each patient's likelihood, (rows, points, patients), and the log of that's unit."""
+        for arm, (rows, (y, _)) in enumerate(zip(self.arms, self._patients, strict=True)):
+            step = max(1, _NUMBERS_A_STEP // (len(rows) * len(y)))
+            for own in (slice(at, at + step) for at in range(0, len(eta), step)):
+                by_row = np.ascontiguousarray(eta[own, rows].T)[..., None]
+                logs = self.family.log_likelihood(y, by_row, aux[own])
+                logs -= (largest := logs.max(axis=0))
+                yield own, arm, by_row, inverse_link("log", logs), largest
+
+    def likelihood(self, points: Array) -> Array:
+        total = np.zeros(len(points))
+        for own, arm, _, parts, largest in self._parts(*self.split(points)):
+            averages = self.weights[self.arms[arm]] @ parts.reshape(len(parts), -1)
+            total[own] += (np.log(averages).reshape(largest.shape) + largest) @ self._patients[arm][
+                1
+            ]
+        return total
+
+    def row_slopes(self, eta: Array, aux: Array) -> tuple[Array, Array]:
+        family, by_eta, by_aux = cast(SurvivalFamily, self.family), 0 * eta, 0 * aux
+        for own, arm, by_row, parts, _ in self._parts(eta, aux):
+            rows, (y, counts) = self.arms[arm], self._patients[arm]
+            parts *= self.weights[rows, None, None]
+            slopes = family.weighted_slopes(
+                y, by_row, aux[own], parts * (counts / parts.sum(axis=0))
+            )
+            by_eta[own, rows] = slopes[0].sum(axis=2).T
+            by_aux[own] += slopes[1].sum(axis=0)
+        return by_eta, by_aux
+
+
+def data_ends(arms: Sequence[StudyArm], target_study: str | None) -> dict[str, float]:
+    """For each treatment, the time up to which both it and the target's baseline were observed."""
+    ends: dict[str, float] = {}
+    for arm in arms:
+        ends[arm.treatment] = max(ends.get(arm.treatment, 0), arm.results[:, 0].max())
+    baseline = max(arm.results[:, 0].max() for arm in arms if arm.study == target_study)
+    return {treatment: float(min(end, baseline)) for treatment, end in ends.items()}
+
+
+def _patients_by_arm(
+    table: Table, trial: Trial, spec: Specification, notices: list[Notice]
+) -> Iterator[tuple[ArmName, Array]]:
+    column = next((x for x in table.names if x.lower() in study_columns(spec)), None)
+    if column is None:
+        raise InputError(f"With {opt.network}, {table.name} needs a column 'study'. Add it.")
+    factor = as_factor(table.column(column, notices, as_labels=True))
+    if (factor.codes == MISSING).any():
+        raise InputError(f"{table.locate(int(factor.codes.argmin()))} has no study. Fill it in.")
+    for study in factor.used_levels():
+        rows, own = np.flatnonzero(factor.codes == factor.levels.index(study)), list[Notice]()
+        arms, unit = listed_patients(table.take(rows), own)
+        notices += prefixed([*own, *unit_notices(arms, unit, trial)], study)
+        yield from (((study, label), y) for label, y in arms.items())
+
+
+class TimesInNetwork(NetworkOutcomes):
+    published_study = PublishedTimesStudy
+    has_baselines = True
+
+    def published_results(
+        self, statistics: dict[ArmName, Statistics], inputs: Inputs,
+        trial: Trial, spec: Specification, notices: list[Notice],
+    ) -> tuple[dict[ArmName, Any], dict[str, Table]]:  # fmt: skip
+        if inputs.comparator_data is None:
+            raise InputError(
+                f"With Surv(), {opt.network} needs the published studies' patients: study, arm, "
+                f"time and event. Give them as {opt.comparator_data}; `pymim reconstruct` makes "
+                "them from a published curve."
+            )
+        wanted = ("study", "time", "event", "arm")
+        table = open_table(inputs.comparator_data, "the published patients", spec, wanted)
+        notices += [*table.notices, *different_endpoints(trial.table, table)]
+        found, (studies, treatments) = {}, zip(*statistics, strict=True)
+        for (study, label), y in _patients_by_arm(table, trial, spec, notices):
+            name = (
+                matching_level(study, studies) or study,
+                matching_level(label, treatments) or label,
+            )
+            if name not in statistics or name in found:
+                raise InputError(
+                    f"{table.name} has the arm {label!r} of {study!r}, which has no row of its own "
+                    "in the network. Add one, spell it alike, or remove those patients."
+                )
+            found[name], size = y, statistics[name].get("n", len(y))
+            if abs(len(y) - size) > _SIZE_ROUNDING * size:
+                message = (
+                    f"The arm {label!r} of {study!r} has an n of {size:g} in the network, but "
+                    f"{len(y)} patients in {table.name}, which are the ones used. Check both."
+                )
+                notices.append(Notice("published-count", message))
+        if absent := [f"{x[1]} of {x[0]}" for x in statistics if x not in found]:
+            raise InputError(f"{table.name} has no patients for {listing(absent)}. Add them.")
+        return found, {"comparator_data": table}
+
+    def size_and_events(self, arm: StudyArm) -> tuple[float, float]:
+        return len(arm.results), float(arm.results[:, 1].sum())
+
+    def with_horizon(
+        self, spec: Specification, arms: Sequence[StudyArm], notices: list[Notice]
+    ) -> Specification:
+        ends = data_ends(arms, spec.target_study)
+        shortest = min(ends, key=ends.__getitem__)
+        horizon, target = (
+            spec.horizon or ends[shortest],
+            [x for x in arms if x.study == spec.target_study],
+        )
+        if not any((x.results[x.results[:, 1] == 1, 0] <= horizon).any() for x in target):
+            raise InputError(
+                f"The study {spec.target_study!r} has no event by the horizon, {horizon:g}. Give "
+                f"{opt.horizon} in the units of the times."
+            )
+        if horizon > ends[shortest]:
+            message = (
+                f"The horizon, {horizon:g}, is beyond {ends[shortest]:g}, where the follow-up of "
+                f"{shortest!r} or of the study {spec.target_study!r} ends. Past that, the answer "
+                "rests on the family's form, which the data cannot check. Try other families, or "
+                f"lower {opt.horizon}."
+            )
+            notices.append(Notice("beyond-follow-up", message))
+        return replace(spec, horizon=horizon)
+
+    def family(self, trial: Trial, spec: Specification, arms: Sequence[StudyArm]) -> Family:
+        y = np.vstack([arm.results for arm in arms])
+        if not y[:, 1].any():
+            raise InputError(f"The study {arms[0].study!r} has no events. Leave it out.")
+        knots = knots_with_events(spec.knots, y[y[:, 1] == 1, 0]) if spec.knots else None
+        family, adaptive = (
+            cast(SurvivalFamily, trial.outcomes[0].family),
+            spec.knot_placement == "adaptive",
+        )
+        try:
+            return family.adapted_to(y, knots, adaptive, spec.horizon)
+        except InputError as error:
+            raise InputError(f"In the study {arms[0].study!r}: {error}") from error
+
+    def intercept_centre(self, trial: Trial, arms: Sequence[StudyArm]) -> float:
+        return trial.outcomes[0].family.prior_units(np.vstack([x.results for x in arms]))[0]
+
+    def prepared(self, trial: Trial, spec: Specification, target_family: Family) -> Trial:
+        grid = time_grid(float(spec.horizon or 0), cast(SurvivalFamily, target_family).kinks)
+        return replace(trial, endpoint=replace(cast(Any, trial.endpoint), grid=grid))
+
+    def observed(
+        self, trial: Trial, arms: Sequence[StudyArm], study: Study, points: Array
+    ) -> ObservedStudy:
+        """At the study's median event time, where differences show best, if enough are at risk."""
+        y, family = np.vstack([arm.results for arm in arms]), cast(SurvivalFamily, study.family)
+        times = np.array(
+            [min(np.median(y[y[:, 1] == 1, 0]), *(steady_horizon(x.results) for x in arms))]
+        )
+        curves, influences = zip(*(RiskSets(arm.results).curve(times) for arm in arms), strict=True)
+        eta, aux = study.split(points)
+        survival = family.standard_survival(family.shift(times, aux) + family.eta_factor(aux) * eta)
+        errors = [float(np.linalg.norm(x)) for x in influences]
+        return ObservedStudy(
+            "survival",
+            np.ravel(curves).tolist(),
+            errors,
+            arm_averages(study, survival),
+            float(times[0]),
+        )
+
+    def checks(
+        self, studies: dict[str, list[StudyArm]], models: Sequence[Study], mode: Array
+    ) -> Iterator[ModelCheck]:
+        """Whether the model's curves follow each arm's over time, by Cox's model in each study."""
+        name, p_values = "proportional hazards", dict[str, float]()
+        if not cast(SurvivalFamily, models[0].family).has_proportional_hazards:
+            return
+        for study, arms in studies.items():
+            members = np.repeat(np.eye(len(arms)), [len(x.results) for x in arms], axis=0)[:, 1:]
+            try:
+                fit = (
+                    fit_cox(np.vstack([x.results for x in arms]), members, ties="breslow")
+                    if arms[1:]
+                    else None
+                )
+            except EstimationError:
+                continue
+            p_values |= {study: fit.proportionality_test(members)} if fit else {}
+        if not p_values:
+            yield not_run(name, "Cox's model has no finite fit in any study")
+            return
+        # Fisher's combination.
+        p = float(
+            special.chdtrc(
+                2 * len(p_values), -2 * np.log(np.maximum([*p_values.values()], 1e-300)).sum()
+            )
+        )
+        worst = min(p_values, key=p_values.__getitem__)
+        finding = f"{p_words(p)} for a change in the studies' hazard ratios, above all in {worst!r}"
+        warning = Notice(
+            "hazards-not-proportional",
+            f"The model takes each treatment's hazard ratio as constant ({finding}), so the curves "
+            f"and the effects may be biased. Compare {opt.family('lognormal')} or loglogistic, "
+            "whose hazard ratios wane, and look at plot('network-curves').",
+        )
+        yield judged(name, p, finding, warning if p < _PROPORTIONAL_LEVEL else None)

@@ -1,0 +1,1 @@
+"""Networks of studies: reading them, their structure, and their model."""
