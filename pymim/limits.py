@@ -34,6 +34,9 @@ SURVIVAL_SYNTHESIS_ROWS = 100_000
 # Draws whose whole survival curves are kept, for the bands and the arms' intervals.
 KEPT_CURVES = 10_240
 KNOTS = 100
+# For an economic model: the times of its grid, and those times the draws and the curves.
+GRID_TIMES = 10_000
+CURVE_DRAWS = 100_000_000
 # pymim takes more draws of its own accord only within these two: predictions, as above, and the
 # posterior draws times the parameters and imputed values in each.
 UNASKED_PREDICTIONS = 10_000_000_000

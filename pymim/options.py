@@ -94,7 +94,7 @@ class Settings:
         "names",
         "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial, "
         "gamma or ordinal. For cbind(), one for each outcome. For Surv(): piecewise (default), "
-        "exponential, weibull, gompertz, lognormal, loglogistic or spline.",
+        "exponential, weibull, gompertz, lognormal, loglogistic, gengamma or spline.",
     )
     link: tuple[str, ...] = _MODEL.option(
         "names", "For binomial: logit (default), probit or cloglog. For ordinal: logit or probit."
@@ -304,6 +304,11 @@ class Settings:
         "a model that crosses it with the treatment.",
         "COL,…",
     )
+    times: str | None = _MODEL.option(
+        "label",
+        "For Surv(), a grid on which draws of every curve are made, for an economic model.",
+        "START:STOP:STEP",
+    )
     study_id: str | None = _STUDIES.option(
         "text", "The column that names each of our trials, which then has its own intercept."
     )
@@ -315,6 +320,13 @@ class Settings:
         "labels", "Treatments that have the same effect modifiers. Repeat it for each group.", "A,B"
     )
     comparator: str | None = _INDIRECT.option("label", "The published arm to compare with.")
+    comparator_extrapolation: str | None = _INDIRECT.option(
+        "choice",
+        "How the comparator's curve is drawn on the grid of times. The default is relative-effect, "
+        "unless the comparison is unanchored.",
+        "relative-effect|own-model",
+        choices=("relative-effect", "own-model"),
+    )
     anchor: str | None = _INDIRECT.option(
         "label", "The published arm that is the trial's control, if its label differs."
     )

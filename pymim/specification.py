@@ -12,6 +12,7 @@ import numpy as np
 from pymim import limits
 from pymim.errors import InputError, opt, suggest
 from pymim.options import OPTIONS, SETTINGS, Option, Settings
+from pymim.support.arrays import Array
 from pymim.support.display import format_number
 from pymim.support.randomness import new_seed
 
@@ -30,6 +31,7 @@ _FAMILIES = {
     "exp": "exponential", "pwe": "piecewise", "piecewiseexponential": "piecewise",
     "weibullph": "weibull", "lnorm": "lognormal", "lognormal": "lognormal",
     "llogis": "loglogistic", "loglogistic": "loglogistic", "roystonparmar": "spline",
+    "generalizedgamma": "gengamma", "generalisedgamma": "gengamma",
 }  # fmt: skip
 _SCALES = {
     "logodds": "log-or", "logoddsratio": "log-or", "logor": "log-or",
@@ -166,6 +168,22 @@ def _times(name: str, value: Any) -> tuple[float, ...]:
     if not (np.diff([0, *times, np.inf]) > 0).all():
         raise InputError(
             f"{opt[name]} must be rising times above zero, such as 6,12,24, not {value!r}."
+        )
+    return times
+
+
+def grid_of_times(text: str) -> Array:
+    """From START:STOP:STEP, or from a list."""
+    times = np.array(_numbers(text.replace(":", ",")))
+    if ":" in text:
+        start, stop, step = times if len(times) == 3 and times[2] > 0 else (0, math.nan, 1)
+        count = np.nan_to_num((stop - start) / step * (1 + 1e-9), posinf=0)
+        times = start + step * np.arange(min(count, limits.GRID_TIMES) // 1 + 1)
+    is_rising = np.isfinite(times).all() and (np.diff(times) > 0).all()
+    if not (is_rising and 1 < len(times) <= limits.GRID_TIMES and times[0] >= 0):
+        raise InputError(
+            f"{opt.times} must give from 2 to {limits.GRID_TIMES:,} rising times, none below zero, "
+            f"as 0:480:1 or 0,6,12,24 do, and {text[:60]!r} does not."
         )
     return times
 

@@ -4,15 +4,18 @@
 lobatto_nodes <- (1 + c(-1, -sqrt(3 / 7), 0, sqrt(3 / 7), 1)) / 2
 lobatto_weights <- c(9, 49, 64, 49, 9) / 180
 
+panel_shares <- c(0, 3^(-5:-1), 1:6) / 6
+
+hazard_jumps <- function(analysis) if (analysis$family == "piecewise") unlist(lapply(regressions_of(analysis), function(r) r$baseline$knots))
+
 # At these shares of the horizon, and wherever a hazard jumps.
-panel_edges <- function(analysis, shares) {
-  jumps <- if (analysis$family == "piecewise") unlist(lapply(regressions_of(analysis), function(r) r$baseline$knots))
+panel_edges <- function(analysis, shares, jumps = hazard_jumps(analysis)) {
   jumps <- unique(jumps[jumps < analysis$horizon * (1 - 1e-9)])
   sort(c(Filter(function(edge) all(abs(edge - jumps) > 1e-9 * jumps), analysis$horizon * shares), jumps))
 }
 
 # Six equal panels of five nodes. The first is cut ever more finely towards zero.
-time_grid <- function(analysis, edges = panel_edges(analysis, c(0, 3^(-5:-1), 1:6) / 6)) {
+time_grid <- function(analysis, edges = panel_edges(analysis, panel_shares)) {
   starts <- outer(lobatto_nodes[-5], diff(edges)) + rep(edges[-length(edges)], each = 4)
   list(edges = edges, times = c(starts, analysis$horizon), panels = outer(1:5, 4 * (seq_along(diff(edges)) - 1), "+"))
 }
@@ -135,13 +138,16 @@ on_boundary.survival_outcome <- function(means, plug_in, analysis) {
 
 unanchored_second_stage.survival_outcome <- function(dataset, analysis) {
   arms <- split(dataset$y, dataset$arm)
-  fit <- if (analysis$scale == "rmst") {
-    active <- unname(arms[active_arms(analysis)])
-    list(estimate = sapply(active, mean) - restricted_mean(analysis$known$mean, analysis$grid),
-         covariance = diag(sapply(active, var) / length(arms[[1]]), length(active)))
-  } else {
-    compare_with_known(lapply(arms, function(y) outer(y, analysis$grid$times, ">=") + 0), analysis)
+  # The estimate, and each patient's influence on it. A restricted mean is taken from the times, and not from the grid.
+  effect <- function(y, scale) {
+    if (scale == "rmst") return(c(mean(y) - restricted_mean(analysis$known$mean, analysis$grid), y))
+    alive <- outer(y, analysis$grid$times, ">=")
+    one <- modifyList(analysis, list(arms = 1, scale = scale))
+    c(contrast_means(rbind(colMeans(alive)), one), alive %*% t(contrast_slopes(colMeans(alive), one)))
   }
+  found <- lapply(unname(arms[active_arms(analysis)]), function(y) vapply(analysis$scale, effect, c(0, y), y = y, USE.NAMES = FALSE))
+  fit <- list(estimate = unlist(lapply(found, function(own) own[1, ])),
+              covariance = as.matrix(Matrix::bdiag(lapply(found, function(own) cov(own[-1, , drop = FALSE])))) / length(arms[[1]]))
   fit$means <- unlist(lapply(arms, function(y) c(mean(y), mean(y >= analysis$horizon))), use.names = FALSE)
   fit
 }

@@ -14,7 +14,7 @@ complete_regression.survival_outcome <- function(regression, analysis) {
   c(regression, list(baseline = learn(regression$data, analysis)))
 }
 
-is_accelerated <- function(family) family %in% c("lognormal", "loglogistic")
+is_accelerated <- function(family) family %in% c("lognormal", "loglogistic", "gengamma")
 
 # The event time after `start` at which a constant hazard most clearly falls, or NULL if it does not.
 fall_in_hazard <- function(data, start) {
@@ -52,7 +52,7 @@ baseline_of <- function(data, analysis) {
     knots <- unique(c(min(events), or_else(analysis$knots, events[(1:2 * length(events)) %/% 3 + 1]), max(events)))
   }
   names <- switch(family, piecewise = , exponential = sprintf("piece%d", seq_along(knots) + 1), weibull = "log_shape",
-                  gompertz = "growth", spline = paste0("knot", seq_along(knots)[-2]), "log_sigma")
+                  gompertz = "growth", spline = paste0("knot", seq_along(knots)[-2]), gengamma = c("log_sigma", "Q"), "log_sigma")
   list(family = family, knots = knots, unit = mean(data$.time), names = names)
 }
 
@@ -99,6 +99,11 @@ baseline_groups <- function(data, baseline) {
 # log(cumulative hazard / time), as a function of log time.
 baseline_spline <- function(aux, baseline) splinefun(log(baseline$knots), append(aux, 0, 1), method = "natural")
 
+# The generalized gamma's `aux` are log sigma and Q. Its log is that of a gamma variable, rescaled. Q is kept off zero.
+gamma_shape <- function(aux) if (abs(aux[2]) < 1e-6) 1e-6 else aux[2]
+
+gamma_variable <- function(time, eta, aux) exp(gamma_shape(aux) * (log(time) - eta) / exp(aux[1])) / gamma_shape(aux)^2
+
 # The next two take times and linear predictors of one length.
 log_survival <- function(time, eta, aux, baseline) {
   unit <- baseline$unit
@@ -111,6 +116,7 @@ log_survival <- function(time, eta, aux, baseline) {
     weibull = pweibull(time, exp(aux), unit * (unit * exp(eta))^-exp(-aux), lower.tail = FALSE, log.p = TRUE),
     gompertz = -exp(eta) * if (aux == 0) time else expm1(aux * time / unit) * unit / aux,
     spline = -exp(eta) * time * exp(baseline_spline(aux, baseline)(log(time))),
+    gengamma = pgamma(gamma_variable(time, eta, aux), gamma_shape(aux)^-2, lower.tail = gamma_shape(aux) < 0, log.p = TRUE),
     lognormal = plnorm(time, eta, exp(aux), lower.tail = FALSE, log.p = TRUE),
     loglogistic = plogis(log(time), eta, exp(aux), lower.tail = FALSE, log.p = TRUE))
 }
@@ -123,6 +129,7 @@ log_density <- function(time, eta, aux, baseline) {
     weibull = dweibull(time, exp(aux), unit * (unit * exp(eta))^-exp(-aux), log = TRUE),
     gompertz = eta + aux * time / unit + alive,
     spline = log(pmax(1 + baseline_spline(aux, baseline)(log(time), deriv = 1), 0) * -alive / time) + alive,
+    gengamma = dgamma(gamma_variable(time, eta, aux), gamma_shape(aux)^-2 + 1, log = TRUE) - log(abs(gamma_shape(aux)) * time) - aux[1],
     lognormal = dlnorm(time, eta, exp(aux), log = TRUE),
     loglogistic = dlogis(log(time), eta, exp(aux), log = TRUE) - log(time))
 }
@@ -147,6 +154,7 @@ event_times <- function(hazard, eta, aux, baseline) {
       reached[-length(logs)] <- rev(cummin(rev(reached[-length(logs)])))
       exp(approx(cummax(reached), logs, log(own), rule = 2, ties = "ordered")$y)
     },
+    gengamma = exp(eta) * (aux[2]^2 * qgamma(-hazard, aux[2]^-2, lower.tail = aux[2] < 0, log.p = TRUE))^(exp(aux[1]) / aux[2]),
     lognormal = qlnorm(-hazard, eta, exp(aux), lower.tail = FALSE, log.p = TRUE),
     loglogistic = exp(qlogis(-hazard, eta, exp(aux), lower.tail = FALSE, log.p = TRUE)))
 }
@@ -183,6 +191,8 @@ split_follow_up <- function(data, baseline) {
   lapply(setNames(nm = names(parts[[1]])), function(name) do.call(if (name == "pieces") rbind else c, lapply(parts, `[[`, name)))
 }
 
+baseline_prior_scale <- function(family) switch(family, piecewise = 2.5, gompertz = , spline = 5, 1)
+
 # Each parameter's prior. They are scaled here, by the patients, since rstanarm would see the split rows.
 survival_priors <- function(regression, analysis) {
   scaled <- function(prior, default, spread = 1) {
@@ -194,7 +204,7 @@ survival_priors <- function(regression, analysis) {
   columns <- chosen_priors(regression, analysis)
   log_rate <- log(sum(regression$data$.outcome) / sum(regression$data$.time))
   centre <- normal(if (is_accelerated(regression$baseline$family)) -log_rate else log_rate)
-  spread <- switch(regression$baseline$family, piecewise = 2.5, gompertz = , spline = 5, 1)
+  spread <- baseline_prior_scale(regression$baseline$family)
   c(list(scaled(or_else(given$coefficients[["(Intercept)"]], or_else(given$intercept, centre)), 2.5)),
     unname(Map(scaled, columns$priors, 2.5, columns$spreads)),
     rep(list(scaled(or_else(given$aux, normal(0)), spread)), length(regression$baseline$names)))
@@ -255,12 +265,13 @@ fit_by_survreg <- function(design, data, baseline) {
 fit_by_optim <- function(design, data, baseline) {
   log_rate <- log(sum(data$.outcome) / sum(data$.time))
   start <- c(if (is_accelerated(baseline$family)) -log_rate else log_rate, numeric(ncol(design) + length(baseline$names) - 1))
+  if (baseline$family == "gengamma") start[ncol(design) + grep("Q$", baseline$names)] <- 0.5
   maximize_by_optim(function(parameters) sum(survival_likelihood(parameters, design, data, baseline)), start, nrow(data))
 }
 
 fit_survival <- function(regression, data = regression$data, control = tight) {
   baseline <- regression$baseline
-  by_survreg <- is.null(baseline$arms) && !baseline$family %in% c("gompertz", "spline")
+  by_survreg <- is.null(baseline$arms) && !baseline$family %in% c("gompertz", "spline", "gengamma")
   fit_standardized(regression, data, survival_likelihood, function(design) {
     if (baseline$family == "piecewise") return(fit_by_glm(design, data, baseline, control))
     if (by_survreg) fit_by_survreg(design, data, baseline) else fit_by_optim(design, data, baseline)

@@ -40,7 +40,7 @@ _NOT_FIRST_STAGE = {
     *(TABLES.keys() - {"subjects", "intercurrent"}), *SUBSTITUTES,
     "method", "engine", "resamples", "target_mcse", "strata", "balance", "balance_arms",
     "alternative", "model_weights", "unmeasured", "null",
-    "study_id", "target_study", "shared_modifiers",
+    "study_id", "target_study", "shared_modifiers", "times",
     *(name for name, option in OPTIONS.items() if option.heading == "Tests" and name != "better"),
     *(name for name, option in OPTIONS.items() if option.heading == "Indirect comparison"),
 }  # fmt: skip

@@ -13,6 +13,7 @@ from pymim.api.judging import (
     judge,
     judge_against_authors,
     judge_averaging,
+    judge_network,
     judge_with_smooths,
     judge_with_subgroups,
     live_answer,
@@ -47,6 +48,8 @@ def _against_live_r(problem: Problem, share: float = 1.0) -> Comparison:
     python = engine.with_further_analyses(engine.run_to_precision(problem, engine.run))
     if problem.trial.formula.smooths:
         return judge_with_smooths(python)
+    if problem.spec.is_network:
+        return judge_network(python)
     if python.subgroup_results:
         return judge_with_subgroups(python)
     if not problem.alternatives:
@@ -130,6 +133,8 @@ def compare_quietly(
         raise InputError(f"{opt.subgroups} is compared only with live R, and without s().")
     if problem.alternatives and (recorded or authors_code or precision == "high"):
         raise InputError(f"{opt.alternative} is compared only with live R, at standard precision.")
+    if problem.spec.is_network and (recorded or authors_code or precision == "high"):
+        raise InputError("Several studies are compared only with live R, at standard precision.")
     if recorded:
         python = engine.run_to_precision(problem, engine.run)
         return judge(python, recorded_answer(python.estimation.resolved_problem), "recorded")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 from pymim.api import engine
 from pymim.api.comparison import Comparison
@@ -27,6 +28,7 @@ from pymim.bridge.stage_checks import STAGES, Gathered, check_stages, result_pai
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.completed_trials import CompletedEstimation
+from pymim.estimators.network import NetworkEstimation
 from pymim.estimators.registry import draw_count
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import calls
@@ -80,16 +82,20 @@ def _add_report(found: Gathered, result: Result, answer: Answer) -> list[LedgerE
     if priors := answer.get("evidence", {}).get("priors"):
         pairs = (x for part in priors for x in zip(part["location"], part["scale"], strict=True))
         theirs["priors"] = [{"location": location, "scale": scale} for location, scale in pairs]
-    else:
+    elif "priors" not in theirs:
         beyond.setdefault("priors", "The authors' functions do not return their priors.")
     if "comparator_curve" in problem.tables:
         beyond["comparator.arms"] = _RECONSTRUCTED
-    rule = problem.trial.endpoint.r_counterpart().tolerance
+    counterpart = problem.trial.endpoint.r_counterpart()
+    theirs |= counterpart.further_figures(result.estimation, worked_out, found)
+    rule = counterpart.tolerance
     checks, ledger = account(document, theirs, beyond, rule)
     found.add("Report", checks)
     if _passed(checks):  # a wrong figure would only fail again
         tolerance = tolerances()["exact"][rule]
         found.add("Report", printed_checks(result.record, overlaid(document, theirs), tolerance))
+    if problem.spec.is_network:
+        return ledger
     if rows := theirs.get("summary_fit"):
         statistics, correlations = problem.target.summary_fit, worked_out["correlations"]
         found.add("Data", simulated_population_checks(statistics, rows, correlations))
@@ -201,6 +207,14 @@ def judge_with_subgroups(python: Result) -> Comparison:
     whole = judge(python, live_answer(python) | {"subgroups": rows}, "live", share)
     checks = sorted(whole.checks + checks, key=lambda check: STAGES.index(check.stage))
     return replace(whole, checks=checks)
+
+
+def judge_network(python: Result) -> Comparison:
+    from pymim.bridge.network import ask_r_about_network, network_stages
+
+    found = cast(NetworkEstimation, python.estimation)
+    answer = _prepared_and(python, lambda: {"figures": ask_r_about_network(found)})
+    return _compared(python, answer, lambda: (None, network_stages(found, answer["figures"])))
 
 
 def judge_with_smooths(python: Result) -> Comparison:

@@ -62,6 +62,7 @@ class FirstStageOptions(TypedDict, total=False):
             "gompertz",
             "lognormal",
             "loglogistic",
+            "gengamma",
             "spline",
             "ordinal",
         ]
@@ -142,6 +143,7 @@ class FirstStageOptions(TypedDict, total=False):
 
 
 class _SharedOptions(FirstStageOptions, total=False):
+    times: Label | Sequence[Label | None] | None
     balance: str | None
     balance_arms: bool | None
     strata: Label | Sequence[Label | None] | None
@@ -150,6 +152,7 @@ class _SharedOptions(FirstStageOptions, total=False):
     target_summary: Source | None
     target_correlation: Source | None
     comparator: Label | Sequence[Label | None] | None
+    comparator_extrapolation: Literal["relative-effect", "own-model"] | None
     anchor: Label | Sequence[Label | None] | None
     at_risk_counted: Literal["before", "after"] | None
     comparator_estimate: float | None

@@ -31,7 +31,7 @@ _UNSUPPORTED = (
     "variance", "cluster", "strata", "sampler", "prior_scaling", *PRIOR_OPTIONS, "by", "subgroups",
     "target_arm", "alternative", "unmeasured", "measurement_error", "target_measurement_error",
     "unanchored", "margin", "multiplicity", "shift", "comparator_estimate", "comparator_ratio",
-    "ties",
+    "ties", "comparator_extrapolation",
 )  # fmt: skip
 
 
@@ -262,7 +262,7 @@ def network_problem(
         check_shapes(population, design.encoding, trial)
     network = Network(
         trial=trial, arms=arms, design=design, outcomes=outcomes, families=[*families.values()],
-        compared=published.compared,
+        compared=published.compared, file=published.file,
     )  # fmt: skip
     first_stage = NetworkFirstStage(spec, trial, (), given, network=network)
     return Problem(first_stage, target, overlap, None, inputs, tables, tuple(_once_each(notices)))

@@ -35,13 +35,22 @@ def read_problem(formula: str, index: Any, treatment: str, **options: Any) -> Pr
     inputs = Inputs(index, **{role: options.pop(role, None) for role in TABLES})
     spec = check_options(specify(formula, treatment or "", **options), inputs)
     if spec.is_network or inputs.network is not None:
-        return _read_network(inputs, spec)
+        return _with_times(_read_network(inputs, spec))
     if spec.shared_modifiers:
         raise InputError(f"{opt.shared_modifiers} needs {opt.network} or {opt.study_id}. Add one.")
     read = partial(prepare, inputs)
     problem = read(estimator_of(spec).with_defaults(spec))
     problem = replace(problem, notices=(*option_notices(problem), *problem.notices))
-    return with_subgroups(with_alternatives(problem, read), read)
+    return with_subgroups(with_alternatives(_with_times(problem), read), read)
+
+
+def _with_times(problem: Problem) -> Problem:
+    if problem.spec.comparator_extrapolation and not (problem.spec.times and problem.comparison):
+        raise InputError(
+            f"{opt.comparator_extrapolation} needs {opt.times} and a published comparator. Give "
+            "both, or remove it."
+        )
+    return problem if problem.spec.times is None else problem.trial.endpoint.with_times(problem)
 
 
 def _read_network(inputs: Inputs, spec: Specification) -> Problem:

@@ -41,6 +41,7 @@ from pymim.populations.overlap import Overlap
 from pymim.populations.trial import Trial
 from pymim.populations.unmeasured import describe_unmeasured
 from pymim.problem import Problem
+from pymim.report.draws import indirect_draws_frame
 from pymim.report.effects import estimated_effects, interval_title
 from pymim.report.estimand import describe_estimand
 from pymim.report.record import (
@@ -211,6 +212,16 @@ class Result(Effects, Documented):
         """Each arm's median survival in the target; missing where it is not reached by the horizon
         or, for MAIC, by the end of follow-up."""
         return self._section("medians")
+
+    @property
+    def curve_draws(self) -> pd.DataFrame:
+        """With `times`, a row for each treatment and draw, and its survival at each time."""
+        return self.problem.trial.endpoint.curve_draws(self.estimation)
+
+    @property
+    def indirect_draws(self) -> pd.DataFrame:
+        """Draws of each indirect effect, or with several studies, of every pair's."""
+        return indirect_draws_frame(self.estimation)
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -419,9 +430,9 @@ class Result(Effects, Documented):
     ) -> "Figure":
         """One of forest, overlap, posterior, trace, residuals, ppc (posterior predictive check),
         weights, balance, propensity, network, network-fit, sensitivity, subgroups, visits, dropout
-        and tipping-point; for Surv(), also curves, hazard-ratio, kaplan-meier, network-curves and
-        proportional-hazards; for competing risks, curves and aalen-johansen; for an ordinal
-        outcome, distribution and proportional-odds.
+        and tipping-point; for Surv(), also curves, hazard-ratio, indirect-hazard-ratio,
+        extrapolation, kaplan-meier, network-curves and proportional-hazards; for competing risks,
+        curves and aalen-johansen; for an ordinal outcome, distribution and proportional-odds.
 
         `ax` is a matplotlib Axes to draw on, or a sequence with one for each panel. `better` says
         if a lower or higher risk, mean or hazard is better, so that the forest's sides read
@@ -451,8 +462,8 @@ class Result(Effects, Documented):
         )
 
     def export(self, what: str, path: Folder, *, overwrite: bool = False) -> None:
-        """Writes effects, means, curves, distribution, draws or syntheses as .csv or .rds, or an R
-        script as .R.
+        """Writes effects, means, curves, distribution, league, draws, syntheses, curve-draws,
+        indirect-draws or population as .csv or .rds, or an R script as .R.
 
         The script "qc" is short, and starts from the source files. The longer "script" holds the
         prepared rows.

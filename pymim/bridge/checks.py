@@ -220,6 +220,12 @@ class RCounterpart(ABC):
         """What rstanarm cannot fit in this regression, if anything."""
         return mixed_priors(regression.priors[regression.encoding.formula.intercept :])
 
+    def further_figures(
+        self, estimation: Any, network: dict[str, Any], found: Any
+    ) -> dict[str, Any]:
+        """R's figures for any sections that need a job of their own, whose checks go to `found`."""
+        return {}
+
     def reading_checks(self, problem: Problem, evidence: dict[str, Any]) -> list[Check]:
         """Checks of how the outcome was read. Nothing later is compared unless they pass."""
         return []

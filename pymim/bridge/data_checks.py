@@ -13,7 +13,7 @@ from pymim.bridge.sources import has_measures, source_tables, written_expression
 from pymim.imputation.continuous import measures_of
 from pymim.populations.missing import ABSENT
 from pymim.populations.subjects import PatientTable
-from pymim.populations.target import Target, TargetCounts
+from pymim.populations.target import SimulatedCounts, Target, TargetCounts
 from pymim.populations.trial import Trial, TrialCounts
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Call, Name, Node, Number, Text, deparse, parse, walk
@@ -229,7 +229,12 @@ def _outcome_checks(trial: Trial, theirs: Answer) -> Iterator[Check]:
 def _trial_checks(trial: Trial, treatment: str, theirs: Answer) -> Iterator[Check]:
     table, roles = trial.table, ("the reference arm", "an active arm")
     yield from _row_checks("trial", trial.source, table, trial.counts, theirs)
-    yield _first_difference("trial: arms", trial.arms, theirs["arms"], lambda at: roles[at > 0])
+    if trial.studies:
+        python = np.array(trial.studies.levels)[trial.studies.codes].tolist()
+        yield _first_difference("trial: studies", python, theirs["study"], table.locate)
+    yield _first_difference(
+        "trial: arms", list(trial.counts.arms), theirs["arms"], lambda at: roles[at > 0]
+    )
     names = [*filter(None, [treatment]), *trial.covariates, *trial.formula.offset_columns]
     yield from _column_checks("trial", {x: trial.columns[x] for x in names}, theirs, table)
     yield from _outcome_checks(trial, theirs)
@@ -299,7 +304,10 @@ def data_checks(problem: Problem, prepared: Answer) -> list[Check]:
 
 def given_raw(problem: Problem, prepared: Answer) -> dict[str, str]:
     """By name, the user's tables that R did not open itself, each with the reason."""
-    tables, is_simulated = source_tables(problem), "target_summary" in problem.tables
+    tables, is_simulated = (
+        source_tables(problem),
+        isinstance(problem.target.counts, SimulatedCounts),
+    )
     return {
         tables[role].name: str(reason)
         for role, reason in dict(prepared["given_raw"]).items()

@@ -256,7 +256,7 @@ job_figures <- function(request) {
     if (!is.null(analysis$known)) table <- list(effects = headline, covariance = covariance)
     add("comparator", if (is.null(comparator$estimate)) comparator else {
       count <- length(comparator$estimate)
-      rows <- as_printed(wald_table(comparator$estimate, diag(comparator$std_error^2, count), Inf, analysis), list(scale = rep(analysis$scale, count)), level)
+      rows <- as_printed(wald_table(comparator$estimate, diag(comparator$std_error^2, count), Inf, analysis), list(scale = rep_len(analysis$scale, count)), level)
       if (count > 1) list(arms = comparator$arms, by_outcome = rows) else modifyList(as.list(rows), c(comparator, list(scale = NULL)))
     })
     add("indirect", headline)

@@ -19,6 +19,7 @@ from pymim.estimators.checks.fit import effect_fit
 from pymim.estimators.completed_trials import CompletedEstimation
 from pymim.estimators.missing_outcomes import shifted_estimations
 from pymim.imputation.continuous import ContinuousImputations
+from pymim.models.sampling.posterior import Posterior
 from pymim.populations.target import Target
 from pymim.problem import Problem
 from pymim.published.population.target import SimulatedTarget
@@ -36,7 +37,7 @@ _NESTED = ("overlap.ess", "settings.horizon", "data.target.published_size")
 _NEED_A_FIT = ("population", "assumptions")
 
 
-def _run(estimation: Estimation, answer: Answer) -> dict[str, Any]:
+def run_for_r(estimation: Estimation, answer: Answer) -> dict[str, Any]:
     """Python's draws, if the method has any. All else is from R's own result."""
     arms, spec = estimation.arms, estimation.problem.spec
     if isinstance(estimation, CompletedEstimation) and estimation.fits:
@@ -59,7 +60,7 @@ def _run(estimation: Estimation, answer: Answer) -> dict[str, Any]:
     return run
 
 
-def _published(problem: Problem) -> dict[str, Any] | None:
+def published_for_r(problem: Problem) -> dict[str, Any] | None:
     if (comparison := problem.comparison) is None:
         return None
     given, figures = problem.first_stage.given, {"label": comparison.comparator.label}
@@ -128,7 +129,7 @@ def _shifts(estimation: Estimation, answer: Answer) -> list[dict[str, Any]]:
     own = answer.get("jackknife", {}).get("shifted") or itertools.repeat({})
     cells = zip(shifted_estimations(estimation), own, strict=False)
     return [
-        {"shifts": shifts, "run": _run(found, theirs) | {"summaries": None}}
+        {"shifts": shifts, "run": run_for_r(found, theirs) | {"summaries": None}}
         for (shifts, found), theirs in cells
     ]
 
@@ -178,6 +179,14 @@ def _is_present(document: Document, path: str) -> bool:
     return bool(value)
 
 
+def posterior_for_r(posterior: Posterior) -> dict[str, Any]:
+    return {
+        "chains": posterior.all_chains.transpose(1, 0, 2),
+        "kept": posterior.kept + 1,
+        "has_diagnostics": posterior.convergence is not None,
+    }
+
+
 def ask_r_for_figures(
     estimation: Estimation, overall: Estimation | None, document: Document, answer: Answer
 ) -> Answer:
@@ -194,8 +203,8 @@ def ask_r_for_figures(
             "subgroups": tuple(map(str, problem.estimand.subgroups)) if given.by else None,
             "covariates": tuple(trial.covariates),
         },
-        "run": _run(estimation, answer),
-        "overall": _run(overall, answer.get("jackknife", {}).get("overall", {})) or None
+        "run": run_for_r(estimation, answer),
+        "overall": run_for_r(overall, answer.get("jackknife", {}).get("overall", {})) or None
         if overall
         else None,
         "null": given.null,
@@ -206,7 +215,7 @@ def ask_r_for_figures(
         "horizon": given.horizon,
         "edges": trial.endpoint.r_counterpart().edges if problem.alternatives else None,
         "own_target": units_of(problem),
-        "published": _published(problem),
+        "published": published_for_r(problem),
         "summary": _summary(problem),
         "parameters": _posterior_means(estimation) if "population" in wanted else None,
     }
@@ -215,12 +224,7 @@ def ask_r_for_figures(
         shown = ["", *(row["assumption"] for row in document["assumptions"])]
         request["populations"] = [_population(x.target) for words, x in others if words in shown]
     if isinstance(estimation, BayesianEstimation):
-        posterior = estimation.posterior
-        request["posterior"] = {
-            "chains": posterior.all_chains.transpose(1, 0, 2),
-            "kept": posterior.kept + 1,
-            "has_diagnostics": posterior.convergence is not None,
-        }
+        request["posterior"] = posterior_for_r(estimation.posterior)
     found = call_r("figures", request)[0]
     stopped = {
         name: f"R stopped while it worked them out: {' '.join(message[0].split())[:200]}"

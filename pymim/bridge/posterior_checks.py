@@ -105,8 +105,9 @@ def _density_checks(python: BayesianEstimation, draws: Array, theirs: Array) -> 
     few = slice(None, None, -(-len(draws) // _PYMC_POINTS))
     densities = {
         "laplace-mh": (_fast_density(first_stage, draws), theirs),
-        "pymc": (_pymc_density(first_stage, draws[few]), theirs[few]),
     }
+    if first_stage.trial.outcomes[0].family.has_pymc_density:
+        densities["pymc"] = (_pymc_density(first_stage, draws[few]), theirs[few])
     yield same_density(
         "log posterior",
         *densities.pop("pymc" if python.posterior.sampler == "pymc" else "laplace-mh"),

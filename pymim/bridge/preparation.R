@@ -193,6 +193,7 @@ prepare_trial <- function(tables, options, reading) {
     counts$patients <- list(in_file = count(patients), not_analysed = count(patients) - count(patients[rows[fitted]]))
   }
   list(read = table$rows, in_subset = if (!is.null(options$subset)) in_subset, rows = rows, fitted = fitted, columns = columns[unique(c(treatment, covariates, offsets))], arms = arms,
+       study = if (!is.null(options$study_id)) as.character(read_column(options$study_id, table, rows, list(call("factor", as.name(options$study_id))), reading)),
        outcomes = outcomes, cluster = cluster, strata = strata, counts = counts, identifiers = table$joined$identifiers, missing = missing,
        visit_counts = if (!is.null(options$visit)) as_rows(visit_counts(missing, arms, arm)),
        table = table, treatment = treatment, nodes = nodes, covariates = setdiff(covariates, options$unmeasured), offsets = offsets)
@@ -208,9 +209,11 @@ prepare_target <- function(table, trial, options, reading) {
     is_member <- as.character(trial$columns[[trial$treatment]]) %in% find_level(options$target_arm, trial$arms)
     chosen <- intersect(seq_along(candidates)[chosen], which(is_member))
   }
+  is_narrowed <- is_own && any(trial$study %in% options$target_study)
+  if (is_narrowed) chosen <- intersect(chosen, which(trial$study == options$target_study))
   rows <- candidates[chosen]
-  has_offset <- all(has_column(table, trial$offsets))
-  columns <- sapply(as.character(unique(c(trial$covariates, if (has_offset) trial$offsets))), function(name) {
+  has_offset <- all(has_column(table, trial$offsets)) && !(is_own && isTRUE(options$per_unit_exposure))
+  columns <- sapply(as.character(unique(c(trial$covariates, if (has_offset || is_own) trial$offsets))), function(name) {
     if (is_own) trial$columns[[name]][chosen] else read_like(name, trial$columns[[name]], trial$table, table, rows, trial$nodes, reading)
   }, simplify = FALSE)
   extras <- sapply(as.character(c(options$target_weights, options$by)), function(name) {
@@ -229,7 +232,7 @@ prepare_target <- function(table, trial, options, reading) {
     weights <- weights[kept] / mean(weights[kept])
     counts$effective_size <- sum(weights)^2 / sum(weights^2)
   }
-  list(read = table$rows, in_subset = if (!is.null(c(options$target_subset, options$target_arm))) rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
+  list(read = table$rows, in_subset = if (is_narrowed || !is.null(c(options$target_subset, options$target_arm))) rows, rows = rows[kept], columns = lapply(columns, `[`, kept), has_offset = has_offset, weights = weights,
        subgroup = if (!is.null(options$by)) described(factor(extras[[options$by]][kept])), counts = counts)
 }
 
@@ -264,7 +267,7 @@ job_prepare <- function(request) {
   target$columns <- lapply(target$columns, described)
   trial$columns <- lapply(trial$columns, described)
   list(index = trial[c("read", "in_subset", "rows", "fitted", "columns", "arms", "outcomes", "cluster", "strata", "counts",
-                    "identifiers", "missing", "visit_counts")], target = target,
+                    "study", "identifiers", "missing", "visit_counts")], target = target,
        patients = if (!is.null(tables$comparator_data)) prepare_patients(tables$comparator_data, reading),
        expressions = lapply(request$expressions, function(text) spelt_out(parse_expression(text))))
 }

@@ -42,6 +42,11 @@ comparator_figures <- function(published, analysis) {
     return(list(estimate = on_scale(or_else(stated$ratio, stated$estimate)),
                 std_error = or_else(stated$std_error, diff(on_scale(stated$interval)) / (2 * qnorm(0.975)))))
   }
+  if (length(analysis$scale) > 1 && is.null(analysis$known)) {
+    each <- lapply(analysis$scale, function(scale) comparator_figures(published, on_scale(analysis, scale)))
+    errors <- sapply(each, `[[`, "std_error")
+    return(list(estimate = sapply(each, `[[`, "estimate"), std_error = errors, covariance = diag(errors^2), arms = each[[1]]$arms))
+  }
   if (analysis$family == "ordinal") return(ordinal_comparator(published, analysis))
   patients <- published$patients
   arms <- if (is.null(patients)) published_means(published, analysis) else {
@@ -79,7 +84,8 @@ published_covariance <- function(comparator, run, analysis, count) {
 naive_effects <- function(comparator, analysis, method) {
   level <- analysis$conf_level
   if (is.null(analysis$known)) {
-    return(less_published(raw_effects(analysis, method, to_horizon = TRUE), comparator$estimate, comparator$std_error^2, level))
+    raw <- alternated(lapply(analysis$scale, function(scale) raw_effects(on_scale(analysis, scale), method, to_horizon = TRUE)))
+    return(less_published(raw, comparator$estimate, comparator$std_error^2, level))
   }
   ones <- rep(1, nrow(analysis$index))
   found <- if (inherits(analysis, "survival_outcome")) fixed_weights_estimate(analysis, analysis$index, ones, TRUE) else {

@@ -53,7 +53,7 @@ def beyond_rstanarm(problem: Problem) -> str | None:
     return next(filter(None, obstacles), None)
 
 
-def _column(column: values.Column) -> dict[str, Any]:
+def r_column(column: values.Column) -> dict[str, Any]:
     if isinstance(column, values.Factor):
         return {
             "kind": "factor",
@@ -112,6 +112,10 @@ def formula_tree(problem: Problem, outcome: int = 0) -> Node:
     )
 
 
+def formula_tokens(problem: Problem, outcome: int = 0) -> list[dict[str, Any]]:
+    return [_token(node) for node in walk(formula_tree(problem, outcome))]
+
+
 def tables_for_r(problem: Problem) -> dict[str, values.Columns]:
     return {
         "index": values.take_rows(problem.trial.columns, problem.trial.fitted),
@@ -126,7 +130,7 @@ def checksum(columns: values.Columns) -> str:
         if isinstance(column, values.Factor):
             digest.update("\n".join(column.levels).encode())
         digest.update(
-            np.where(values.is_missing(column), np.inf, _column(column)["values"])
+            np.where(values.is_missing(column), np.inf, r_column(column)["values"])
             .astype("<f8")
             .tobytes()
         )
@@ -281,7 +285,7 @@ def check_r_can_hold(problem: Problem) -> None:
 
 
 def r_table(columns: values.Columns, rows: int) -> dict[str, Any]:
-    return {"rows": rows, "columns": {name: _column(c) for name, c in columns.items()}}
+    return {"rows": rows, "columns": {name: r_column(c) for name, c in columns.items()}}
 
 
 def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
@@ -293,8 +297,8 @@ def r_request(problem: Problem, outcome: int = 0) -> dict[str, Any]:
     if problem.spec.imputes_outcomes:
         tables["imputation"] = _imputation(problem)
     return tables | {
-        "formula": [_token(node) for node in walk(formula_tree(problem, outcome))],
-        "arms": _column(problem.trial.arm_values),
+        "formula": formula_tokens(problem, outcome),
+        "arms": r_column(problem.trial.arm_values),
         "method": estimator_of(problem.spec).r_function,
         "settings": r_settings(problem, outcome),
         "published": published_effect(problem),

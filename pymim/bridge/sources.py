@@ -27,7 +27,7 @@ _OPTIONS = (
     "formula", "treatment", "balance", "subset", "target_subset", "missing", "na_values",
     "reference", "event", "family", "cluster", "strata", "target_weights", "by",
     "subjects_subset", "visit", "at", "responder", "dropout", "levels", "better",
-    "target_arm",
+    "target_arm", "study_id",
 )  # fmt: skip
 
 
@@ -37,7 +37,7 @@ def source_tables(problem: Problem) -> dict[str, Table]:
     tables |= problem.trial.other_sources
     if target.trial_rows is None:
         tables["target"] = target.source
-    if "comparator_data" in problem.tables:
+    if "comparator_data" in problem.tables and not problem.spec.is_network:
         tables["comparator_data"] = problem.tables["comparator_data"]
     return tables
 
@@ -106,6 +106,7 @@ def _raw_source(problem: Problem, role: str, table: Table) -> dict[str, Any]:
     """Every row of the columns that the options mention, with nothing recoded."""
     given, patients = problem.first_stage.given, problem.trial.counts.patients
     names = [given.treatment, given.cluster, given.by, given.target_weights, *given.strata]
+    names.append(given.study_id)
     if problem.trial.missing:
         names += [given.id_column, given.visit, *endpoints_in(table)]
         names += visit_number_columns(given.visit) if given.visit else ()
@@ -143,6 +144,12 @@ def _decimal_marks(table: Table) -> tuple[str, ...]:
     return (",", ".") if table.conventions.likely_decimal == "," else (".", ",")
 
 
+def source_of(problem: Problem, role: str, table: Table, as_raw: bool = False) -> dict[str, Any]:
+    is_raw = as_raw or table.storage.obstacle
+    source = _raw_source(problem, role, table) if is_raw else _file_source(table)
+    return source | {"decimal_marks": _decimal_marks(table)}
+
+
 def has_measures(problem: Problem) -> bool:
     """Whether a continuous measure is imputed."""
     first_stage = problem.first_stage
@@ -160,6 +167,8 @@ def ask_r_to_prepare(problem: Problem) -> Answer:
         "unmeasured": problem.measured_target and given.unmeasured[0][0],
         "patient": patients and patients.column,
         "id": given.id_column,
+        "target_study": None if given.study_id is None else problem.spec.target_study,
+        "per_unit_exposure": problem.spec.is_network and not problem.target.has_offset,
         "missing_outcomes": given.missing_outcomes or "omit",
         "has_measures": has_measures(problem),
         "endpoint_columns": tuple(endpoints_in(problem.trial.source))
@@ -171,11 +180,7 @@ def ask_r_to_prepare(problem: Problem) -> Answer:
         "expressions": written_expressions(problem),
     }
     while True:
-        sources = {
-            role: (_raw_source(problem, role, table) if role in raw else _file_source(table))
-            | {"decimal_marks": _decimal_marks(table)}
-            for role, table in tables.items()
-        }
+        sources = {role: source_of(problem, role, x, role in raw) for role, x in tables.items()}
         try:
             answer = call_r("prepare", request | {"sources": sources})[0]
         except RProcessError:

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from pymim import limits
 from pymim.errors import InputError, Notice, listing, opt
@@ -365,6 +366,13 @@ class Endpoint(ABC):
     def outcome_columns(self) -> Sequence[str]:
         """Columns by which a user may refer to the outcome, other than its name."""
         return ()
+
+    def with_times(self, problem: Problem) -> Problem:
+        """Checks and completes the options for an economic model's curves."""
+        raise InputError(f"{opt.times} needs a Surv() outcome with one kind of event. Remove it.")
+
+    def curve_draws(self, estimation: Estimation) -> pd.DataFrame:
+        raise InputError("Draws of curves need a Surv() outcome with one kind of event.")
 
     def in_network(self) -> "NetworkOutcomes":
         """Its part of a network meta-regression."""

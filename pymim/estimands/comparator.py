@@ -41,6 +41,7 @@ class PublishedEffect:
     outcome: str
     estimate: float
     std_error: float
+    scale: str | None = optional()  # if there are several
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Comparator:
     measure: str = ""  # the scale, in words
     source: str = "stated"  # or "arms", "patients" or "curve"
     arms: tuple[PublishedMean | PublishedEvents, ...] = ()
-    # In place of `estimate` and `std_error`, where there is an effect for each cut.
+    # In place of `estimate` and `std_error`, where there is an effect for each cut or scale.
     by_outcome: tuple[PublishedEffect, ...] | None = optional()
 
     design: ClassVar[str] = "anchored"

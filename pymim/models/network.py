@@ -20,6 +20,7 @@ from pymim.support.arrays import Array
 
 _ITERATIONS, _CONVERGED, _LONGEST_STEP = 200, 1e-9, 2.0
 _CURVATURE_STEP = 1e-3
+_ROUNDING = 0.01  # of the log density, some of which is summed in single precision
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -151,7 +152,7 @@ class NetworkModel:
             here = self.density(point[None])[0]
             lengths = (x for x in 0.5 ** np.arange(30))
             is_better = (
-                x for x in lengths if self.density(point[None] + x * step)[0] > here - 1e-7
+                x for x in lengths if self.density(point[None] + x * step)[0] > here - _ROUNDING
             )
             point = point + next(is_better, 0) * step
         raise EstimationError(

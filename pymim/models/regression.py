@@ -79,6 +79,7 @@ class Family(ABC):
     is_categorical: ClassVar[bool] = False  # its expected values are the chances of its categories
     is_signed: ClassVar[bool] = False  # its mean can be negative
     is_quadratic: ClassVar[bool] = False  # its log likelihood is, so one Newton step fits it
+    has_pymc_density: ClassVar[bool] = True
     has_free_scale: ClassVar[bool] = False  # aux only multiplies the variance
     joins_copula: ClassVar[bool] = False  # it can be one of several outcomes
     offset_is_exposure: bool = False  # with no offset, its mean is a rate per unit exposure

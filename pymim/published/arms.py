@@ -1,6 +1,7 @@
 """What a publication reports about its arms' outcomes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -64,18 +65,23 @@ class PublishedMeans(PublishedArms):
 
     @classmethod
     def read(
-        cls, arms: dict[str, Statistics], pairs: Array, scale: Scale, notices: list[Notice]
+        cls,
+        arms: dict[str, Statistics],
+        pairs: Array,
+        scales: Iterable[Scale],
+        notices: list[Notice],
     ) -> Self:
         """`pairs` has each arm's mean and variance."""
         means, variances = pairs.T
         _check_variances(list(arms), means, variances, notices)
         with np.errstate(divide="ignore", invalid="ignore"):
-            if not np.isfinite(scale.link.function(means)).all():
-                raise InputError(
-                    f"The published arm means {listing(means)} have no {scale.words}. Choose "
-                    f"another {opt.scale}, or give {opt.comparator_estimate} and "
-                    f"{opt.comparator_std_error}."
-                )
+            undefined = [x for x in scales if not np.isfinite(x.link.function(means)).all()]
+        if undefined:
+            raise InputError(
+                f"The published arm means {listing(means)} have no {undefined[0].words}. Choose "
+                f"another {opt.scale}, or give {opt.comparator_estimate} and "
+                f"{opt.comparator_std_error}."
+            )
         rows = tuple(
             PublishedMean(label, given.get("n"), given.get("exposure"), mean)
             for (label, given), mean in zip(arms.items(), means.tolist(), strict=True)
@@ -92,9 +98,10 @@ class PublishedMeans(PublishedArms):
         return {"statistics": self.statistics}
 
     def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
-        link = first_stage.trial.endpoint.measures[0].scale.link
-        variance = link.slope(self.means) ** 2 @ self.variances
-        return np.array([link.function(self.means) @ [1, -1]]), np.array([[variance]])
+        links = [measure.scale.link for measure in first_stage.trial.endpoint.measures]
+        slopes = np.array([link.slope(self.means) for link in links])
+        effects = np.array([link.function(self.means) @ [1, -1] for link in links])
+        return effects, slopes * self.variances @ slopes.T
 
     def comparator_arm(self, trial: Trial) -> PublishedArm:
         return PublishedArm(self.rows[0].arm, self.means, np.diag(self.variances))

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import special
@@ -56,6 +56,11 @@ _LARGEST_DIFFERENCE = 5  # in the outcome's sds
 
 def stated_effect(first_stage: FirstStage, notices: list[Notice]) -> tuple[float, float]:
     spec, scale = first_stage.spec, first_stage.trial.endpoint.measures[0].scale
+    if len(first_stage.trial.endpoint.scales) > 1:
+        raise InputError(
+            f"A published effect is on one scale, and not on several scales. Give one {opt.scale}, "
+            "or give the results of each published arm."
+        )
     if len(first_stage.trial.endpoint.measures) > 1:
         raise InputError(
             f"There is a {scale.words} for each cut, so one published effect is not enough. Give "
@@ -222,7 +227,11 @@ class Anchored(IndirectComparison):
         figures = zip(
             measures, effects.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True
         )
-        first, *others = (PublishedEffect(x.outcome.name, *each) for x, *each in figures)
+        has_scales = len(trial.endpoint.scales) > 1
+        first, *others = (
+            PublishedEffect(x.outcome.name, estimate, error, str(x.scale) if has_scales else None)
+            for x, estimate, error in figures
+        )
         comparator = Comparator(
             label, anchor, first.estimate, first.std_error, measures[0].scale.words, arms.source,
             arms.rows,
@@ -267,10 +276,12 @@ class Anchored(IndirectComparison):
     def naive(self, first_stage: FirstStage, trusts_variance: bool) -> Effects | None:
         trial, level = first_stage.trial, first_stage.spec.conf_level
         raw = unadjusted_effects(first_stage, trusts_variance, as_estimand=True)
-        labels, found = Estimand(trial).labels, {(x.contrast, x.outcome): x for x in raw}
+        labels, found = Estimand(trial).labels, {(x.contrast, x.outcome, x.scale): x for x in raw}
         if len(raw) < len(labels):
             return None
-        ordered = (found[label.contrast, str(label.outcome)] for label in labels)
+        ordered = (
+            found[label.contrast, str(label.outcome), cast(Any, label.scale)] for label in labels
+        )
         estimates, errors = np.array([(x.estimate, x.std_error) for x in ordered]).T
         own = wald_effects(labels, estimates, np.diag(errors**2), trial.cluster_df, level)
         return self.effects(with_plug_in(own, None), np.zeros((len(raw), len(raw))), level)
@@ -423,10 +434,6 @@ def read_comparison(
         raise InputError(
             f"A published effect is for one outcome and one population. Remove cbind(), {opt.by} "
             f"and any {opt.target_subset} of a summary, or the published outcomes."
-        )
-    if len(trial.endpoint.scales) > 1:
-        raise InputError(
-            f"An indirect comparison does not support several scales. Give one {opt.scale}."
         )
     if target.trial_rows is not None:
         raise InputError(

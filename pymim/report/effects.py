@@ -86,11 +86,12 @@ def all_rows(record: Record) -> list[Row]:
     rows, published = estimated_rows(record), record.comparator
     if published:
         multiple, first = critical_value(record.settings.conf_level, None), rows[0]
+        scales: dict[str | None, Scale] = {row.scale: row.scale for row in rows}
         rows += [
             Row(
                 "published", x.outcome, x.estimate, x.std_error,
                 x.estimate - multiple * x.std_error, x.estimate + multiple * x.std_error,
-                f"{published.label} vs {published.anchor}", first.scale,
+                f"{published.label} vs {published.anchor}", scales.get(x.scale, first.scale),
             )
             for x in published.effects_on(first.outcome)
         ]  # fmt: skip

@@ -10,6 +10,7 @@ from pymim.errors import InputError, opt
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import posterior_of, syntheses_of
 from pymim.models.sampling.posterior import draws_frame
+from pymim.report.draws import indirect_draws_frame, population_frame
 from pymim.report.effects import estimated_effects
 from pymim.report.formats import write_csv, write_rds
 from pymim.report.record import Record
@@ -18,7 +19,18 @@ from pymim.support.atomic import check_free, whole_file
 from pymim.support.display import Folder
 from pymim.support.serialization import to_json
 
-_TABLES = ("effects", "means", "curves", "distribution", "league", "draws", "syntheses")
+_TABLES = (
+    "effects",
+    "means",
+    "curves",
+    "distribution",
+    "league",
+    "draws",
+    "syntheses",
+    "curve-draws",
+    "indirect-draws",
+    "population",
+)
 _SCRIPTS = ("script", "qc")
 _MOST_RDS_ROWS = 30_000_000
 
@@ -36,6 +48,12 @@ def _frames(result: Estimation, record: Record, what: str) -> Iterator[pd.DataFr
         yield pd.DataFrame([x.to_dict() | {"kind": kind, "warnings": codes} for kind, x in rows])
     elif what == "draws":
         yield draws_frame(result.problem.first_stage, posterior_of(result))
+    elif what == "curve-draws":
+        yield result.problem.trial.endpoint.curve_draws(result)
+    elif what == "indirect-draws":
+        yield indirect_draws_frame(result)
+    elif what == "population":
+        yield population_frame(result.problem.target)
     elif what == "league":
         if not record.league:
             raise InputError(f"A league table needs {opt.network} or {opt.study_id}.")

@@ -109,6 +109,7 @@ def _report(
         Heading("Effects"),
         *effect_blocks(record, plain=True),
         *league_blocks(record, as_square=True),
+        *record.sections.further_blocks(record),
         *decision_blocks(record),
         *subgroup_blocks(record),
         *pictures("Effects"),

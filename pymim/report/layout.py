@@ -19,6 +19,9 @@ EXPORTS = {
     "draws.rds": "draws",
     "syntheses.csv": "syntheses",
     "syntheses.rds": "syntheses",
+    "curve-draws.csv": "curve-draws",
+    "indirect-draws.csv": "indirect-draws",
+    "population.csv": "population",
     "analysis.R": "script",
     QC_SCRIPT: "qc",
 }

@@ -197,6 +197,8 @@ _CAUTIONS = {
     "The arms differ at baseline, and the adjustment may not remove the confounding.":
         "arms-unbalanced",
     "The studies disagree about the treatments' effects, even after adjustment.": "heterogeneity",
+    "The comparator's curve is set beside ours without the common arm, and so without the "
+    "protection of randomization.": "curves-unanchored",
     "The common arm fared differently in the two trials, even after adjustment.": "anchor-mismatch",
     "Part of the target population lies beyond the trial's patients, so the result rests on "
     "extrapolation.": "extrapolation",

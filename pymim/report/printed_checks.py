@@ -230,7 +230,8 @@ def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iter
         )
         arms = [x for x in figures["arms"] if x["outcome"] == row.outcome]
         sides = [next(x for x in arms if row.contrast.startswith(f"{x['arm']} vs "))]
-        sides += [] if is_published else arms[:1]
+        if not is_published or record.network:
+            sides += [x for x in arms if row.contrast == f"{sides[0]['arm']} vs {x['arm']}"]
         means = [
             mean["estimate"]
             for side in sides

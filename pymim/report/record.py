@@ -101,6 +101,10 @@ class EndpointSections:
         """Tables that follow the arms' means."""
         return []
 
+    def further_blocks(self, record: "Record") -> list[Block]:
+        """Tables that follow all the effects."""
+        return []
+
     def notes(self, record: "Record") -> list[str]:
         """Sentences that follow the tables of effects."""
         return []

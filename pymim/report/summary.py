@@ -52,6 +52,7 @@ def fit_summary(record: Record) -> str:
         *effect_blocks(record),
         *league_blocks(record, as_square=False),
         *study_blocks(record),
+        *record.sections.further_blocks(record),
         *decision_blocks(record),
         *subgroup_blocks(record),
         *patient_blocks(record),

@@ -116,7 +116,7 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
         m, arms = range(len(self))[m], [*range(1, len(trial.arms)), 0]
         cells = [(group, arm) for arm in arms for group in range(len(target.groups))]
         with one_blas_thread():
-            rows, outcomes = zip(*(self._cell(cell, m) for cell in cells), strict=True)
+            rows, outcomes = zip(*(self.cell(cell, m) for cell in cells), strict=True)
         group_of, arm_of = np.repeat(cells, list(map(len, rows)), axis=0).T
         covariates = take_rows(self.predictor.model.covariates(target, m), np.concatenate(rows))
         columns = {name: as_series(column) for name, column in covariates.items()}
@@ -126,7 +126,7 @@ class Syntheses(Displayed, Sequence[pd.DataFrame]):
         y = [np.concatenate(parts) for parts in zip(*outcomes, strict=True)]
         return pd.DataFrame(columns | trial.endpoint.synthetic_columns(y, set(columns)))
 
-    def _cell(self, cell: tuple[int, int], m: int) -> tuple[Array, list[Array]]:
+    def cell(self, cell: tuple[int, int], m: int) -> tuple[Array, list[Array]]:
         """Positions in the target, and each outcome there."""
         if self.event_counts is not None:
             counts, size = self.event_counts[m][cell], self.sizes[0]

@@ -21,6 +21,7 @@ class Stream(enum.IntEnum):
     REPLICATE = 10
     MODELS = 11
     MISSING_OUTCOMES = 12
+    COMPARATOR = 13
 
 
 def new_seed() -> int:

@@ -81,6 +81,7 @@ class PlanEntry:
         settings = self.record.settings
         narrowed = [
             settings.target_arm and f"like arm {settings.target_arm}",
+            settings.target_study and f"as in {settings.target_study}",
             settings.target_subset,
             settings.target_weights and "weighted",
         ]
@@ -152,6 +153,9 @@ def _about_effect(record: Record) -> Iterator[str]:
         yield "Standardized to an external population."
     elif record.population:
         yield "The interval is for the trial's own patients."
+    if record.network:
+        whose = f", with the baseline of {settings.target_study}" if settings.target_study else ""
+        yield f"Fixed-effect network meta-regression{whose}; n is of all studies."
     if settings.target_arm:
         yield f"The effect is in the patients of arm {settings.target_arm}."
     if settings.target_subset:

@@ -52,7 +52,7 @@ UNSUPPORTED_OPTIONS = (
     "by", "cluster", "target_uncertainty", "alternative", "measurement_error",
     "target_measurement_error", "unmeasured", "prior_interactions", "prior_coefficients",
     "visit", "responder", "margin", "multiplicity", "subgroups", "target_arm", "study_id",
-    "target_study", "shared_modifiers",
+    "target_study", "shared_modifiers", "times", "comparator_extrapolation",
 )  # fmt: skip
 
 

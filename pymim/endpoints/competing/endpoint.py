@@ -71,6 +71,10 @@ class CompetingRisks(TimeToEvent):
         spec: Specification, notices: list[Notice],
     ) -> Self:  # fmt: skip
         family, parts = cls.family_of(formula, table, spec, notices), formula.response_parts
+        if getattr(family, "has_shape", False):
+            raise InputError(
+                f"Competing risks do not support the {family.name} family. Use another."
+            )
         if len(parts) == 1:
             raise InputError(f"Surv() has no causes for {opt.event} to choose from. Remove it.")
         times = read_times(parts[0], columns, table.locate)

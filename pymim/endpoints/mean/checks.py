@@ -225,7 +225,7 @@ def overdispersion(first_stage: FirstStage) -> tuple[float, str, bool] | None:
     """The counts' variance over their mean, that in words, and whether it matters. Dean and
     Lawless's score test finds an excess that the sandwich SE is too noisy to show."""
     regressions = first_stage.regressions
-    if not all(isinstance(regression.family, Poisson) for regression in regressions):
+    if not (regressions and all(isinstance(x.family, Poisson) for x in regressions)):
         return None
     try:
         fits = list(map(glm_fit, regressions))

@@ -21,7 +21,7 @@ _MOST_SINGLE_ROWS = 4096  # so that rounding moves an acceptance ratio by under 
 def gaussian(design: Array, y: Array) -> Likelihood:
     """From sufficient statistics."""
     gram = design.T @ design
-    fit = np.linalg.solve(gram, design.T @ y)
+    fit = np.linalg.lstsq(gram, design.T @ y)[0]  # one study of a network may lack full rank
     residual = np.sum((y - design @ fit) ** 2)
 
     def likelihood(points: Array) -> Array:

@@ -36,6 +36,7 @@ class PublishedMean:
     mean: float  # or rate
     variance: float  # of that
     exposure: float  # the arm's total; without an offset, its size
+    as_read: Statistics
 
 
 class PublishedMeansStudy(PublishedStudy):
@@ -120,7 +121,7 @@ class MeansInNetwork(NetworkOutcomes):
                 raise InputError(f"The published arm {label!r} needs its n. Add it.")
             exposure = given["exposure" if trial.formula.offsets else "n"]
             variance = mean / exposure if is_count else variance
-            found[study, treatment] = PublishedMean(given["n"], mean, variance, exposure)
+            found[study, treatment] = PublishedMean(given["n"], mean, variance, exposure, given)
         return found, {}
 
     def size_and_events(self, arm: StudyArm) -> tuple[float, float | None]:

@@ -28,18 +28,18 @@ class PublishedArmMeans(PublishedMeans):
 def read_published_means(
     arms: dict[str, Statistics], first_stage: FirstStage, notices: list[Notice]
 ) -> PublishedArmMeans:
-    trial, (measure,) = first_stage.trial, first_stage.trial.endpoint.measures
-    outcome, family = measure.outcome, measure.outcome.family
+    trial, scales = first_stage.trial, [x.scale for x in first_stage.trial.endpoint.measures]
+    outcome, family = trial.outcomes[0], trial.outcomes[0].family
     if not trial.formula.offsets:
         pairs = np.array([arm_mean(arms[label], label, outcome) for label in arms])
-    elif family.is_discrete and not family.is_binary and measure.scale.is_ratio:
+    elif family.is_discrete and not family.is_binary and all(x.is_ratio for x in scales):
         pairs = arm_rates(arms, outcome, outcome.y.sum() / np.exp(trial.offset).sum(), notices)
     else:  # only in a ratio of rates do the units of exposure, and the trials' lengths, cancel
         raise InputError(
             "With an offset, published arms give only a log rate ratio of counts. Give the "
             f"published effect as {opt.comparator_estimate} and {opt.comparator_std_error}."
         )
-    published = PublishedArmMeans.read(arms, pairs, measure.scale, notices)
+    published = PublishedArmMeans.read(arms, pairs, scales, notices)
     # A robust variance would correct only our own side of the comparison.
     _, finding, matters = overdispersion(first_stage) or (1, "", False)
     if matters and any("sd" not in statistics for statistics in arms.values()):

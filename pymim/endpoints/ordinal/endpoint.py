@@ -252,6 +252,11 @@ class Ordinal(AveragedEndpoint):
     ) -> "PublishedArms":
         from pymim.endpoints.ordinal.published import read_published_shares
 
+        if self.scales[1:]:
+            raise InputError(
+                "An indirect comparison of an ordinal outcome does not support several scales. "
+                f"Give one {opt.scale}."
+            )
         return read_published_shares(arms, self.categories, first_stage, notices)
 
     # Checks, messages and output

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from pymim import limits
 from pymim.endpoints.survival import checks, reading
@@ -19,6 +20,7 @@ from pymim.endpoints.survival.curves import (
     TimeGrid,
     time_grid,
 )
+from pymim.endpoints.survival.extrapolation import curve_draws_frame, with_extrapolation
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES, Piecewise
 from pymim.endpoints.survival.imputation import imputations_of_times
 from pymim.endpoints.survival.model import SurvivalFamily, curve_terms, kinks_of
@@ -216,7 +218,7 @@ class Survival(TimeToEvent):
     ) -> "PublishedArms":
         from pymim.endpoints.survival.published import read_published_hazards
 
-        return read_published_hazards(arms, self.measures[0], notices)
+        return read_published_hazards(arms, self.measures, notices)
 
     def model_checks(self, checker: ModelChecker) -> list[ModelCheck]:
         return checks.survival_checks(checker, self.time)
@@ -251,15 +253,21 @@ class Survival(TimeToEvent):
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> SurvivalSections:
         return SurvivalSections.of(estimation, self.grid.times)
 
+    def with_times(self, problem: Problem) -> Problem:
+        return with_extrapolation(problem)
+
+    def curve_draws(self, estimation: Estimation) -> pd.DataFrame:
+        return curve_draws_frame(estimation)
+
     def in_network(self) -> "NetworkOutcomes":
         from pymim.endpoints.survival.network import TimesInNetwork
 
         return TimesInNetwork()
 
     def plots(self) -> dict[str, "Plot"]:
-        from pymim.endpoints.survival.plots import PLOTS
+        from pymim.endpoints.survival import comparator_plots, plots
 
-        return PLOTS
+        return plots.PLOTS | comparator_plots.PLOTS
 
     def r_counterpart(self) -> "RCounterpart":
         from pymim.endpoints.survival.r import SurvivalInR

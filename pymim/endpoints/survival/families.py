@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from pymim.endpoints.survival.gengamma import GeneralizedGamma
 from pymim.endpoints.survival.knots import adaptive_knots, checked_knots, quantile_knots
 from pymim.endpoints.survival.model import SurvivalFamily, log_event_rate
 from pymim.errors import InputError, opt
@@ -71,11 +72,11 @@ class ProportionalHazards(SurvivalFamily):
     def eta_factor(self, aux: Array) -> Array:
         return np.ones((len(aux), 1))
 
-    def standard_survival(self, z: Array) -> Array:
+    def standard_survival(self, z: Array, aux: Array) -> Array:
         hazards = inverse_link("log", z)
         return inverse_link("log", np.negative(hazards, out=hazards))
 
-    def standard_density(self, z: Array) -> Array:
+    def standard_density(self, z: Array, aux: Array) -> Array:
         return inverse_link("log", z - inverse_link("log", z.copy()))
 
     def cumulative_hazard(self, times: Array, eta: Array, aux: Array) -> Array:
@@ -371,7 +372,7 @@ class AcceleratedTime(SurvivalFamily):
     def eta_factor(self, aux: Array) -> Array:
         return -np.exp(-aux)
 
-    def standard_density(self, z: Array) -> Array:
+    def standard_density(self, z: Array, aux: Array) -> Array:
         return inverse_link("log", self.log_error_density(z))
 
     def cumulative_hazard(self, times: Array, eta: Array, aux: Array) -> Array:
@@ -405,7 +406,7 @@ class LogNormal(AcceleratedTime):
     def error_at(self, cumulative_hazard: Array) -> Array:
         return -special.ndtri(np.exp(-cumulative_hazard))
 
-    def standard_survival(self, z: Array) -> Array:
+    def standard_survival(self, z: Array, aux: Array) -> Array:
         return inverse_link("probit", np.negative(z, out=z))
 
     def pymc_error_terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -431,7 +432,7 @@ class LogLogistic(AcceleratedTime):
     def error_at(self, cumulative_hazard: Array) -> Array:
         return np.log(np.expm1(cumulative_hazard))
 
-    def standard_survival(self, z: Array) -> Array:
+    def standard_survival(self, z: Array, aux: Array) -> Array:
         return inverse_link("logit", np.negative(z, out=z))
 
     def pymc_error_terms(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -442,5 +443,14 @@ class LogLogistic(AcceleratedTime):
 
 SURVIVAL_FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Piecewise, Exponential, Weibull, Gompertz, LogNormal, LogLogistic, Spline)
+    for family in (
+        Piecewise,
+        Exponential,
+        Weibull,
+        Gompertz,
+        LogNormal,
+        LogLogistic,
+        GeneralizedGamma,
+        Spline,
+    )
 }

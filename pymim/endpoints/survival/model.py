@@ -46,6 +46,7 @@ class SurvivalFamily(SurvivalModel):
     has_proportional_hazards: ClassVar[bool]
     has_knots: ClassVar[bool] = False
     stan_glm_fits: ClassVar[bool] = False
+    has_shape = False  # a parameter on which `standard_survival` depends
     knots: Array = np.empty(0)  # as times
 
     def adapted_to(
@@ -81,11 +82,11 @@ class SurvivalFamily(SurvivalModel):
         """(draws, 1)."""
 
     @abstractmethod
-    def standard_survival(self, z: Array) -> Array:
-        """It may overwrite `z`."""
+    def standard_survival(self, z: Array, aux: Array) -> Array:
+        """It may overwrite `z`. The last axis of `aux` lines up with that of `z`."""
 
     @abstractmethod
-    def standard_density(self, z: Array) -> Array: ...
+    def standard_density(self, z: Array, aux: Array) -> Array: ...
 
     @abstractmethod
     def cumulative_hazard(self, times: Array, eta: Array, aux: Array) -> Array:
@@ -102,7 +103,7 @@ class SurvivalFamily(SurvivalModel):
     def conditional_curves(self, times: Array, eta: Array, aux: Array) -> Array:
         """(rows, times) under one set of parameters, for times that rise from zero."""
         z = self.shift(times[1:], aux[None]) + self.eta_factor(aux[None]) * eta[:, None]
-        return np.column_stack([np.ones(len(eta)), self.standard_survival(z)])
+        return np.column_stack([np.ones(len(eta)), self.standard_survival(z, aux)])
 
 
 def log_event_rate(y: Array) -> float:
@@ -115,6 +116,7 @@ class _OneArm(SurvivalFamily):
     def __init__(self, family: SurvivalFamily, positions: slice, offset_weights: Array) -> None:
         self.family, self.positions, self.offset_weights = family, positions, offset_weights
         self.link, self.knots, self.unit = family.link, family.knots, family.unit
+        self.has_shape = family.has_shape
 
     def _offset(self, aux: Array) -> Array:
         """What the arm adds to the linear predictor, (..., 1)."""
@@ -134,11 +136,11 @@ class _OneArm(SurvivalFamily):
     def eta_factor(self, aux: Array) -> Array:
         return self.family.eta_factor(aux[:, self.positions])
 
-    def standard_survival(self, z: Array) -> Array:
-        return self.family.standard_survival(z)
+    def standard_survival(self, z: Array, aux: Array) -> Array:
+        return self.family.standard_survival(z, aux[..., self.positions])
 
-    def standard_density(self, z: Array) -> Array:
-        return self.family.standard_density(z)
+    def standard_density(self, z: Array, aux: Array) -> Array:
+        return self.family.standard_density(z, aux[..., self.positions])
 
     def cumulative_hazard(self, times: Array, eta: Array, aux: Array) -> Array:
         return self.family.cumulative_hazard(times, *self._own(eta, aux))
@@ -304,11 +306,14 @@ def curve_terms(
     nudged = aux + STEP * np.vstack([np.zeros(len(aux)), np.eye(len(aux)), -np.eye(len(aux))])
     shifts, factors = family.shift(times[1:], nudged), family.eta_factor(nudged)
     z = shifts[0, :, None] + factors[0] * eta
-    falls = np.vstack([0 * eta, family.standard_density(z) * -shares])  # none at time zero
+    falls = np.vstack([0 * eta, family.standard_density(z, aux) * -shares])  # none at time zero
     shift_slopes, factor_slopes = (
         np.subtract(*np.split(values[1:], 2)).T / (2 * STEP) for values in (shifts, factors)
     )
     by_aux = falls.sum(axis=1)[:, None] * np.vstack([0 * aux, shift_slopes])
     by_aux += (falls @ eta)[:, None] * factor_slopes
-    curve = np.append(shares.sum(), family.standard_survival(z) @ shares)
+    if family.has_shape:
+        moved = np.array([family.standard_survival(z.copy(), x) @ shares for x in nudged[1:]])
+        by_aux[1:] += np.subtract(*np.split(moved, 2)).T / (2 * STEP)
+    curve = np.append(shares.sum(), family.standard_survival(z, aux) @ shares)
     return curve, falls * factors[0], by_aux

@@ -17,6 +17,7 @@ from pymim.endpoints.survival.reading import steady_horizon
 from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.models.cox import fit_cox
 from pymim.models.kaplan_meier import RiskSets
+from pymim.models.kernels.event_times import NODE_VALUES, spread_over_nodes
 from pymim.models.kernels.links import inverse_link
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.network import PublishedStudy, Study
@@ -40,7 +41,8 @@ from pymim.reading.table import Table
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-_NODES, _FEWEST_PANELS = 4, 6
+_NODES = 4
+_PANEL_SHARES = (0.02, 0.1, 0.25, 0.45, 0.7)  # closer where the log of time changes fastest
 _NUMBERS_A_STEP = 2**17
 _SIZE_ROUNDING, _PROPORTIONAL_LEVEL = 0.02, 0.01
 
@@ -60,10 +62,8 @@ def condensed(y: Array, family: SurvivalFamily) -> tuple[Array, Array]:
     """A few times and events, with counts, that have the likelihood of an arm's many. A patient's
     is smooth in time between the knots, so Gaussian quadrature sums it all but exactly."""
     edges, rows = family.knots, []
-    if len(edges) < _FEWEST_PANELS:
-        edges = np.union1d(
-            edges, np.quantile(y[:, 0], np.arange(1, _FEWEST_PANELS) / _FEWEST_PANELS)
-        )
+    if len(edges) < len(_PANEL_SHARES):
+        edges = np.union1d(edges, np.quantile(y[:, 0], _PANEL_SHARES))
     forward, back = (np.asarray, np.asarray) if isinstance(family, Piecewise) else (np.log, np.exp)
     cells = 2 * edges.searchsorted(y[:, 0]) + y[:, 1]
     for cell in np.unique(cells):
@@ -79,36 +79,40 @@ class PublishedTimesStudy(PublishedStudy):
     def _patients(self) -> list[tuple[Array, Array]]:
         return [condensed(y, cast(SurvivalFamily, self.family)) for y in self.results]
 
-    def _parts(self, eta: Array, aux: Array) -> Iterator[tuple[slice, int, Array, Array, Array]]:
-        """Some points and an arm; and then the linear predictors, (rows, points, 1), each row's
-        part of each patient's likelihood, (rows, points, patients), and the log of that's unit."""
-        for arm, (rows, (y, _)) in enumerate(zip(self.arms, self._patients, strict=True)):
-            step = max(1, _NUMBERS_A_STEP // (len(rows) * len(y)))
-            for own in (slice(at, at + step) for at in range(0, len(eta), step)):
-                by_row = np.ascontiguousarray(eta[own, rows].T)[..., None]
-                logs = self.family.log_likelihood(y, by_row, aux[own])
-                logs -= (largest := logs.max(axis=0))
-                yield own, arm, by_row, inverse_link("log", logs), largest
+    def _parts(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
+        """Each patient's likelihood at each row, (rows, points, patients), and its log unit."""
+        logs = self.family.log_likelihood(y, np.ascontiguousarray(eta.T)[..., None], aux)
+        logs -= (largest := logs.max(axis=0))
+        return inverse_link("log", logs), largest
+
+    def _binned(self, eta: Array, aux: Array, weights: Array) -> tuple[Array, Array]:
+        """Fewer linear predictors, (points, rows), with weights that give the same averages."""
+        factors, centres = cast(SurvivalFamily, self.family).eta_factor(aux), eta @ weights[:, None]
+        nodes = np.zeros((len(eta), len(NODE_VALUES)))
+        spread_over_nodes(eta - centres, np.zeros(1), factors[:, 0], weights, nodes)
+        if len(used := np.flatnonzero(nodes.any(axis=0))) >= len(weights):
+            return eta, weights[None]
+        return centres + NODE_VALUES[used] / factors, nodes[:, used]
 
     def likelihood(self, points: Array) -> Array:
-        total = np.zeros(len(points))
-        for own, arm, _, parts, largest in self._parts(*self.split(points)):
-            averages = self.weights[self.arms[arm]] @ parts.reshape(len(parts), -1)
-            total[own] += (np.log(averages).reshape(largest.shape) + largest) @ self._patients[arm][
-                1
-            ]
+        (eta, aux), total = self.split(points), np.zeros(len(points))
+        for rows, (y, counts) in zip(self.arms, self._patients, strict=True):
+            values, weights = self._binned(eta[:, rows], aux, self.weights[rows])
+            parts, log_unit = self._parts(y, values, aux)
+            averages = np.einsum("rpi,pr->pi", parts, np.broadcast_to(weights, values.shape))
+            total += (np.log(averages) + log_unit) @ counts
         return total
 
     def row_slopes(self, eta: Array, aux: Array) -> tuple[Array, Array]:
         family, by_eta, by_aux = cast(SurvivalFamily, self.family), 0 * eta, 0 * aux
-        for own, arm, by_row, parts, _ in self._parts(eta, aux):
-            rows, (y, counts) = self.arms[arm], self._patients[arm]
-            parts *= self.weights[rows, None, None]
-            slopes = family.weighted_slopes(
-                y, by_row, aux[own], parts * (counts / parts.sum(axis=0))
-            )
-            by_eta[own, rows] = slopes[0].sum(axis=2).T
-            by_aux[own] += slopes[1].sum(axis=0)
+        for rows, (y, counts) in zip(self.arms, self._patients, strict=True):
+            step = max(1, _NUMBERS_A_STEP // (len(rows) * len(y)))
+            for own in (slice(at, at + step) for at in range(0, len(eta), step)):
+                parts = self._parts(y, eta[own, rows], aux[own])[0] * self.weights[rows, None, None]
+                by_row, shares = eta[own, rows].T[..., None].copy(), counts / parts.sum(axis=0)
+                slopes = family.weighted_slopes(y, by_row, aux[own], parts * shares)
+                by_eta[own, rows] = slopes[0].sum(axis=2).T
+                by_aux[own] += slopes[1].sum(axis=0)
         return by_eta, by_aux
 
 
@@ -234,7 +238,8 @@ class TimesInNetwork(NetworkOutcomes):
         )
         curves, influences = zip(*(RiskSets(arm.results).curve(times) for arm in arms), strict=True)
         eta, aux = study.split(points)
-        survival = family.standard_survival(family.shift(times, aux) + family.eta_factor(aux) * eta)
+        z = family.shift(times, aux) + family.eta_factor(aux) * eta
+        survival = family.standard_survival(z, aux)
         errors = [float(np.linalg.norm(x)) for x in influences]
         return ObservedStudy(
             "survival",

@@ -52,7 +52,7 @@ def _grid(result: Estimation) -> TimeGrid:
     return cast(Any, result.problem.trial.endpoint).grid
 
 
-def _subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
+def subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
     groups = result.problem.target.groups[:_MOST_PANELS]
     figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
     for axis, group in zip(axes, groups, strict=True):
@@ -62,25 +62,36 @@ def _subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
+def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
+    """The published arms as they were observed, or else the curve that their figures imply."""
+    if not (comparison := result.problem.comparison):
+        return
+    patients, estimand = getattr(comparison.arms, "patients", {}), result.problem.estimand
+    comparator, times = comparison.comparator, _grid(result).times
+    for (label, y), colour in zip(patients.items(), ("black", GREY), strict=False):
+        draw_steps(axis, y, color=colour, linewidth=1, label=literal(f"{label}, published"))
+    if patients:
+        return
+    if isinstance(estimand, AgainstPublishedArm):
+        values, words = estimand.published.values, "published"
+    elif result.problem.spec.scale == ("log-hr",):
+        values, words = anchor ** np.exp(comparator.estimate or 0), "by its hazard ratio"
+    else:
+        return
+    axis.plot(
+        times, values, color="black", linewidth=1, label=literal(f"{comparator.label}, {words}")
+    )
+
+
 def curves_plot(result: Estimation) -> Figure:
-    (figure, axes), (estimate, _, low, high) = _subgroup_panels(result), curve_bands(result)
-    times, trial, estimand = _grid(result).times, result.problem.trial, result.problem.estimand
+    (figure, axes), (estimate, _, low, high) = subgroup_panels(result), curve_bands(result)
+    times, trial = _grid(result).times, result.problem.trial
     for group, axis in enumerate(axes):
         for arm, label in enumerate(trial.arms):
             at, colour = (group, arm), colour_of(arm)
             axis.fill_between(times, low[at], high[at], color=colour, alpha=0.18, lw=0)
             axis.plot(times, estimate[at], color=colour, label=literal(label))
-        if isinstance(estimand, AgainstPublishedArm):
-            published = estimand.published
-            style: dict[str, Any] = {
-                "color": "black",
-                "linewidth": 1,
-                "label": literal(f"{published.label}, published"),
-            }
-            if published.patients is None:
-                axis.plot(times, published.values, **style)
-            else:
-                draw_steps(axis, published.patients, **style)
+        _draw_published(axis, result, estimate[group, 0])
         axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
     legend_above(figure, axes[0], literal(result.problem.spec.treatment))
     return figure
@@ -148,7 +159,7 @@ def network_curves_plot(result: Estimation) -> Figure:
     return figure
 
 
-def _curve_draws(result: Estimation) -> Array:
+def curve_draws(result: Estimation) -> Array:
     """Without draws, some from the fit's normal approximation, for a band alone."""
     if not isinstance(arms := result.arms, ArmFit):
         return arms.values
@@ -160,10 +171,10 @@ def _curve_draws(result: Estimation) -> Array:
 
 
 def hazard_ratio_plot(result: Estimation) -> Figure:
-    (figure, axes), trial = _subgroup_panels(result), result.problem.trial
+    (figure, axes), trial = subgroup_panels(result), result.problem.trial
     if isinstance(result, WeightedEstimation) or not result.problem.estimand.reference_arms:
         raise InputError("Hazards over time need a model of both arms. Use kind='curves'.")
-    middles, hazards = _grid(result).interval_hazards(_curve_draws(result))
+    middles, hazards = _grid(result).interval_hazards(curve_draws(result))
     # The first panels are slivers, in which a ratio may run off to either side.
     shown, tail = middles > _grid(result).horizon / 100, (1 - result.problem.spec.conf_level) / 2
     with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """Another study's survival: its patients, real or reconstructed, or its events and exposure."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -14,7 +14,7 @@ from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.estimands.arms import ArmEstimates
 from pymim.estimands.comparator import CommonArmRow, PublishedEvents
 from pymim.estimands.estimand import PublishedArm
-from pymim.estimands.measures import IDENTITY, LOGIT, Measure
+from pymim.estimands.measures import IDENTITY, LOGIT, Measure, Scale
 from pymim.models.cox import CoxFit, log_hazard_ratio, two_arm_cox
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
@@ -144,33 +144,39 @@ class PublishedPatients(PublishedArms):
                 )
 
     def _cox(self, first_stage: FirstStage) -> CoxFit:
-        active, control = (
-            censored_at(y, _grid(first_stage.trial).horizon) for y in self.patients.values()
-        )
-        return two_arm_cox(active, control, first_stage.spec.ties)
-
-    def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
-        estimate, error = self._effect(first_stage)
-        return np.array([estimate]), np.array([[error**2]])
-
-    def _effect(self, first_stage: FirstStage) -> tuple[float, float]:
-        scale = first_stage.trial.endpoint.measures[0].scale
         horizon = _grid(first_stage.trial).horizon
-        if scale != LOG_HR:
-            at = SUMMARIES.index(str(scale.summary))
-            values, influences = zip(
-                *(RiskSets(y).summaries(horizon) for y in self.patients.values()), strict=True
-            )
-            return float(values[0][at] - values[1][at]), float(
-                np.linalg.norm(np.vstack(influences)[:, at])
-            )
+        active, control = (censored_at(y, horizon) for y in self.patients.values())
         try:
-            return log_hazard_ratio(self._cox(first_stage))
+            return two_arm_cox(active, control, first_stage.spec.ties)
         except EstimationError as error:
             raise InputError(
                 f"In the comparator study's patients up to {horizon:g}: {error} Check the times' "
                 "units."
             ) from error
+
+    def log_hazard_ratio(self, first_stage: FirstStage) -> tuple[float, float]:
+        return log_hazard_ratio(self._cox(first_stage))
+
+    def effects(self, first_stage: FirstStage) -> tuple[Array, Array]:
+        measures = first_stage.trial.endpoint.measures
+        estimates, influences = zip(
+            *(self._effect(first_stage, x.scale) for x in measures), strict=True
+        )
+        return np.array(estimates), np.array(influences) @ np.transpose(influences)
+
+    def _effect(self, first_stage: FirstStage, scale: Scale) -> tuple[float, Array]:
+        """With each patient's influence, which for Cox's model is scaled to the model's SE."""
+        if scale == LOG_HR:
+            (estimate, error), own = (
+                self.log_hazard_ratio(first_stage),
+                self._cox(first_stage).influence,
+            )
+            return estimate, own[:, 0] * error / np.linalg.norm(own)
+        at, horizon = SUMMARIES.index(str(scale.summary)), _grid(first_stage.trial).horizon
+        (first, on_first), (second, on_second) = (
+            RiskSets(y).summaries(horizon) for y in self.patients.values()
+        )
+        return float(first[at] - second[at]), np.append(on_first[:, at], -on_second[:, at])
 
     def comparator_arm(self, trial: Trial) -> PublishedArm:
         ((label, y),) = self.patients.items()
@@ -200,15 +206,25 @@ class PublishedPatients(PublishedArms):
         ]
 
     def anchor_checks(self, first_stage: FirstStage) -> list[ModelCheck]:
-        if first_stage.trial.endpoint.measures[0].scale != LOG_HR:
+        spec, remedies = first_stage.spec, []
+        if LOG_HR in spec.scale:
+            remedies.append(
+                "It then depends on that trial's censoring, and cannot be subtracted from ours. "
+                f"Use {opt.scale('rmst')}."
+            )
+        if spec.comparator_extrapolation == "relative-effect":
+            remedies.append(
+                "The comparator's extrapolated curve takes it as constant. Compare "
+                f"{opt.comparator_extrapolation('own-model')}."
+            )
+        if not remedies:
             return []
         fit, (label, anchor) = self._cox(first_stage), self.patients
         p = fit.proportionality_test(fit.design)
         warning = Notice(
             "hazards-not-proportional",
             f"In the other trial, the hazard ratio of {label} against {anchor} changes over time "
-            f"({p_words(p)}). It then depends on that trial's censoring, and cannot be subtracted "
-            f"from ours. Use {opt.scale('rmst')}.",
+            f"({p_words(p)}). {' '.join(remedies)}",
         )
         finding = f"{p_words(p)} for a change in the published arms' hazard ratio"
         name = "proportional hazards in the other trial"
@@ -226,8 +242,9 @@ class PublishedHazards(PublishedMeans):
 
 
 def read_published_hazards(
-    arms: dict[str, Statistics], measure: Measure, notices: list[Notice]
+    arms: dict[str, Statistics], measures: Sequence[Measure], notices: list[Notice]
 ) -> PublishedHazards:
+    measure = next((x for x in measures if x.scale != LOG_HR), measures[0])
     if len(arms) > 1 and measure.scale != LOG_HR:
         raise InputError(
             f"Events and person-time give a hazard ratio, and not a {measure.scale.words}. Use "
@@ -235,7 +252,7 @@ def read_published_hazards(
         )
     time, events = measure.outcome.y.sum(axis=0)
     pairs = arm_rates(arms, measure.outcome, events / time, notices)
-    published = PublishedHazards.read(arms, pairs, measure.scale, notices)
+    published = PublishedHazards.read(arms, pairs, [x.scale for x in measures], notices)
     message = (
         "Events and exposure stand in for the published curve, which assumes that its hazard is "
         "constant. If it is not, the comparison is biased, above all when the trials' follow-up "

@@ -17,6 +17,7 @@ from pymim.bridge.checks import (
 )
 from pymim.endpoints.survival.curves import TimeGrid
 from pymim.endpoints.survival.model import SurvivalFamily, family_in
+from pymim.endpoints.survival.r_extrapolation import extrapolation_in_r
 from pymim.endpoints.survival.stages import analyze_times
 from pymim.estimands.arms import ArmDraws
 from pymim.models.regression import Outcome, Regression
@@ -48,6 +49,13 @@ class SurvivalInR(RCounterpart):
         if not family.stan_glm_fits:
             return f"a Bayesian {family.words} model, which stan_glm cannot fit"
         return mixed_priors(regression.priors)  # there, the intercept is an ordinary coefficient
+
+    def further_figures(
+        self, estimation: Any, network: dict[str, Any], found: Any
+    ) -> dict[str, Any]:
+        return (
+            extrapolation_in_r(estimation, network, found) if estimation.problem.spec.times else {}
+        )
 
     def reading_checks(self, problem: Problem, evidence: dict[str, Any]) -> list[Check]:
         families = [family_in(r, arm) for r in problem.first_stage.regressions for arm in r.arms]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from pymim.endpoints.survival.curves import LOG_HR, RMST, log_log_band
+from pymim.endpoints.survival.extrapolation import Extrapolated, extrapolated
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
 from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, family_in
 from pymim.endpoints.survival.observed import weighted_medians
@@ -17,10 +18,11 @@ from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.cox import cox_words
 from pymim.models.first_stage import FirstStage
 from pymim.options import Settings
-from pymim.report.blocks import Block, number, text_table
+from pymim.report.blocks import Block, Paragraph, number, rounded, text_table
 from pymim.report.effects import arm_text, interval_title, p_statement, p_text, plan_p_text
 from pymim.report.record import EndpointSections, Record
 from pymim.support.arrays import Array
+from pymim.support.serialization import optional
 
 if TYPE_CHECKING:
     from pymim.published.network.model import NetworkFirstStage
@@ -121,6 +123,7 @@ class SurvivalSections(EndpointSections):
     medians: tuple[Median, ...] = ()
     baselines: tuple[Baseline, ...] = ()
     stratified: tuple[StratifiedComparison, ...] = ()
+    extrapolation: tuple[Extrapolated, ...] | None = optional()
 
     @classmethod
     def of(cls, estimation: Estimation, times: Array) -> Self:
@@ -145,6 +148,7 @@ class SurvivalSections(EndpointSections):
             tuple(Median(*label, *figures) for label, figures in zip(labels, medians, strict=True)),
             tuple(baselines_of(problem.first_stage)),
             tuple(stratified_comparisons(problem.first_stage)),
+            tuple(extrapolated(estimation)) if problem.spec.times else None,
         )
 
     @staticmethod
@@ -192,6 +196,39 @@ class SurvivalSections(EndpointSections):
             "Cox hazard ratio (interval)": list(map(_ratio_text, self.stratified)),
         }
         return [table for table in map(text_table, (columns, tests)) if table.rows]
+
+    def further_blocks(self, record: Record) -> list[Block]:
+        if not (rows := self.extrapolation):
+            return []
+        settings, figures = record.settings, ("estimate", "conf_low", "conf_high")
+        means = ([rounded(getattr(row, x), 10 * row.std_error) for x in figures] for row in rows)
+        columns = {
+            f"By {settings.by}": [row.subgroup or "" for row in rows],
+            "Extrapolated": [arm_text(row.arm, settings) for row in rows],
+            "From": [row.source for row in rows],
+            "Data end": [number(row.data_end, 3) for row in rows],
+            f"Mean to {rows[0].time:g} (interval)": ["{} ({} to {})".format(*x) for x in means],
+            "Beyond the data": [f"{row.share_beyond_data:.0%}" for row in rows],
+            "Alive at the end": [f"{row.survival_at_end:.1%}" for row in rows],
+        }
+        return [text_table(columns), Paragraph(" ".join(self._extrapolation_sentences(record)))]
+
+    def _extrapolation_sentences(self, record: Record) -> Iterator[str]:
+        if not self.extrapolation:
+            return
+        family, last = record.settings.family[0], self.extrapolation[-1]
+        how = "the last piece's hazard" if family == "piecewise" else f"the {family} family's form"
+        yield (
+            f"Beyond the data, the curves continue by {how}, with no waning of an effect and no "
+            "general population's mortality."
+        )
+        if last.source == "relative-effect":
+            yield (
+                f"The curve of {last.arm} is our reference arm's, under the published hazard "
+                "ratio, which is taken as constant."
+            )
+        elif last.source == "own-model":
+            yield f"The curve of {last.arm} is from that family, fitted to its own patients alone."
 
     def _stratified_sentences(self, settings: Settings) -> list[str]:
         if not self.stratified:
@@ -243,6 +280,7 @@ class SurvivalSections(EndpointSections):
         if _shows_cox(record):
             yield f"Cox models of observed data used {settings.ties.title()}'s method for ties."
         yield from self._stratified_sentences(settings)
+        yield from self._extrapolation_sentences(record)
 
     def shifted_words(self, settings: Settings) -> str | None:
         return "log hazard"

@@ -28,20 +28,25 @@ _DRAWS_A_TILE = 8
 _NUMBERS_A_STEP = 2**16
 
 
-def _curves_from_nodes(family: SurvivalFamily, nodes: Array, offsets: Array) -> Array:
-    """`offsets` (draws, times) are each time's shift less the horizon's."""
+def _curves_from_nodes(family: SurvivalFamily, nodes: Array, offsets: Array, aux: Array) -> Array:
+    """`offsets` (draws, times) are each time's shift less that at which the nodes were filled."""
     curves = np.empty(offsets.shape)
     for start in range(0, len(nodes), _DRAWS_A_TILE):
         own = slice(start, start + _DRAWS_A_TILE)
         used = np.flatnonzero(nodes[own].any(axis=0))
-        survival = family.standard_survival(offsets[own, :, None] + NODE_VALUES[used])
+        survival = family.standard_survival(
+            offsets[own, :, None] + NODE_VALUES[used], aux[own, None]
+        )
         curves[own] = (survival @ nodes[own, used, None])[..., 0]
     return np.clip(curves / nodes.sum(axis=1, keepdims=True), 0, 1)
 
 
-def marginal_curves(predictor: Predictor, times: Array, batch: range, advance: Advance) -> Array:
+def marginal_curves(
+    predictor: Predictor, times: Array, batch: range, advance: Advance, anchor: int = -1
+) -> Array:
     """The standardized curves in some blocks of draws. The linear predictors are binned, and
-    survival is averaged over the bins, so a large target costs no more than a small one."""
+    survival is averaged over the bins, so a large target costs no more than a small one. The
+    bins are laid out at one of the times above zero, the `anchor`, where survival is moderate."""
     first, end = batch.start * BLOCK, min(batch.stop * BLOCK, predictor.shape[0])
     curves = np.ones((end - first, *predictor.shape[1:], len(times)))
 
@@ -55,10 +60,10 @@ def marginal_curves(predictor: Predictor, times: Array, batch: range, advance: A
             for tile in predictor.tiles(group, arm, blocks=blocks):
                 own, eta = slice(tile.draws.start - start, tile.draws.stop - start), tile.means[0]
                 has_failed[own] = np.isnan(eta[:, 0])  # a bootstrap fit
-                spread_over_nodes(eta, shifts[own, -1], factors[own], tile.weights, nodes[own])
+                spread_over_nodes(eta, shifts[own, anchor], factors[own], tile.weights, nodes[own])
                 yield eta.size
             held = curves[start - first : start - first + len(aux), group, arm]
-            held[:, 1:] = _curves_from_nodes(family, nodes, shifts - shifts[:, -1:])
+            held[:, 1:] = _curves_from_nodes(family, nodes, shifts - shifts[:, [anchor]], aux)
             held[has_failed] = np.nan
 
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from pymim.support.arrays import Array
 if TYPE_CHECKING:  # it is slow to import, and most analyses have no network
     from pymim.published.network.model import Network
 
-FITTED_DRAWS = 200
+_FITTED_DRAWS = 200
 _HETEROGENEITY_LEVEL, _FORM_LEVEL = 0.05, 0.005
 _INTEGRATION_LIMIT = 0.05  # in posterior standard deviations
 _PRIOR_SHARE = 0.2  # of its prior's SD, beyond which an effect's posterior rests on the prior
@@ -51,13 +51,13 @@ class NetworkSummary:
         return [treatment for group in self.shared_modifiers for treatment in group]
 
 
+def fitted_draws(count: int) -> Array:
+    return np.arange(count)[:: max(1, count // _FITTED_DRAWS)]
+
+
 def network_summary(network: "Network", points: Array, conf_level: float) -> NetworkSummary:
     rows, tail, fit = [], (1 - conf_level) / 2, network.fit
-    points = (
-        points[:FITTED_DRAWS]
-        if len(points) <= FITTED_DRAWS
-        else points[:: len(points) // FITTED_DRAWS]
-    )
+    points = points[fitted_draws(len(points))]
     for arms, study in zip(network.studies.values(), fit.model.studies, strict=True):
         found = network.outcomes.observed(network.trial, arms, study, points[:, study.positions])
         fitted = np.vstack(

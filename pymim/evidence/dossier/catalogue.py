@@ -20,6 +20,7 @@ from pymim.evidence.dossier import (
     indirect_comparisons,
     installation,
     long_run,
+    networks,
     pitfall_studies,
     published_tables,
     samplers,
@@ -52,6 +53,7 @@ VALIDATIONS = {
         confirmatory_trials,
         categories_and_causes,
         external_controls,
+        networks,
     )
     for validation in module.VALIDATIONS
 }

@@ -23,7 +23,7 @@ from pymim.endpoints.averaged import AveragedEndpoint
 from pymim.endpoints.competing import endpoint as competing
 from pymim.endpoints.mean import reading as mean_reading
 from pymim.endpoints.ordinal import endpoint as ordinal
-from pymim.endpoints.survival import reading
+from pymim.endpoints.survival import extrapolation, reading
 from pymim.estimands import effects
 from pymim.estimands.estimand import Estimand
 from pymim.estimators import weights
@@ -32,11 +32,14 @@ from pymim.evidence.dossier.validation import Context, Evidence, Validation, hol
 from pymim.models.first_stage import FirstStage
 from pymim.models.fitted import RegressionModel
 from pymim.models.kernels import causes
+from pymim.models.network import PublishedStudy
 from pymim.models.priors import Prior
 from pymim.models.regression import Regression
 from pymim.models.sampling import hmc, laplace_mh
 from pymim.populations.target import Target, read_target
 from pymim.published.comparison import Anchored
+from pymim.published.network.arms import arm_averages
+from pymim.published.network.model import Network
 from pymim.stages import fit, pool, synthesize
 from pymim.support.arrays import Array
 from pymim.support.randomness import Stream
@@ -65,6 +68,8 @@ WEIGHTING_FAULTS: dict[str, Fault] = {}
 CATEGORY_FAULTS: dict[str, Fault] = {}
 CAUSE_FAULTS: dict[str, Fault] = {}
 PROPENSITY_FAULTS: dict[str, Fault] = {}
+NETWORK_FAULTS: dict[str, Fault] = {}
+CURVE_FAULTS: dict[str, Fault] = {}
 
 
 def _fault(group: dict[str, Fault], name: str, owner: Any, attribute: str, caught_by: str) -> Any:
@@ -240,6 +245,29 @@ def _odds_weights(right: Any, model: PropensityModel, scores: Array) -> Array:
 def _known_scores(right: Any, model: Any, weights: Array, influence: Array, *rest: Any) -> Array:
     """The variance takes the propensity scores as known."""
     return influence
+
+
+@_fault(NETWORK_FAULTS, "aggregation", PublishedStudy, "split", "log posterior")
+def _at_mean_covariates(right: Any, study: PublishedStudy, points: Array) -> tuple[Array, Array]:
+    """A published arm is predicted at its mean covariates, and not averaged over them."""
+    eta, aux = right(study, points)
+    return np.repeat(arm_averages(study, eta), list(map(len, study.arms)), axis=1), aux
+
+
+@_fault(NETWORK_FAULTS, "baseline", Network, "predictions", "each treatment's values in the target")
+def _first_baseline(right: Any, network: Network, study: str, parameters: Array) -> Any:
+    """The target is given the first study's intercept."""
+    return right(network, network.design.studies[0], parameters)
+
+
+@_fault(
+    CURVE_FAULTS, "inverted", extrapolation, "_published_log_ratio",
+    "draws of the extrapolated curves",
+)  # fmt: skip
+def _inverted_ratio(right: Any, problem: Any) -> tuple[float, float]:
+    """The comparator's curve takes the inverse of its hazard ratio."""
+    estimate, error = right(problem)
+    return -estimate, error
 
 
 def compare_with_fault(fault: Fault, answer: Answer, reference: str) -> Comparison:

@@ -1,5 +1,6 @@
 """The checks of any set of simulated designs: agreement with R, coverage and warnings."""
 
+import inspect
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -31,7 +32,9 @@ _QUICK_DRAWS, _CONTROL_REPLICATES = 100, 100
 
 
 def _compared(design: Callable[..., Case], **options: Any) -> Comparison:
-    case = design(generator(SEED, Stream.DATA), size=_PATIENTS, seed=SEED, M=_DRAWS, **options)
+    if "size" in inspect.signature(design).parameters:
+        options["size"] = _PATIENTS
+    case = design(generator(SEED, Stream.DATA), seed=SEED, M=_DRAWS, **options)
     return compare_quietly(case.formula, case.index, case.treatment, **case.options)
 
 

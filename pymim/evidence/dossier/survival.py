@@ -54,6 +54,11 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
         "Log-logistic, with three arms",
         {"family": "loglogistic", "treatment": "arm", "scale": "log-hr,survival"},
     ),
+    "gengamma": ("Generalized gamma", {"family": "gengamma", "scale": "log-hr,rmst"}),
+    "gengamma-delta": (
+        "A generalized gamma for each arm, by the delta method",
+        {"family": "gengamma", "arm_models": "baselines", "method": "delta", "scale": "rmst"},
+    ),
     "spline": (
         "A spline baseline in each arm",
         {"family": "spline", "arm_models": "separate", "scale": "rmst"},

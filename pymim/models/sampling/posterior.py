@@ -230,6 +230,8 @@ def check_samplable(first_stage: FirstStage) -> None:
             f"{sampler} cannot impute or fit joint outcomes, and takes no {opt.measurement_error}. "
             f"Use {opt.sampler('auto')}."
         )
+    if sampler == "pymc" and not (family := trial.outcomes[0].family).has_pymc_density:
+        raise InputError(f"pymc cannot fit the {family.name} family. Use {opt.sampler('auto')}.")
     if (variance := first_stage.spec.variance) != "model":
         refuse_with_smooths(trial.formula, opt.variance(variance), "Remove that option")
     if first_stage.spec.variance == "ye":
@@ -298,7 +300,9 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
                 "the offset, and check that the priors are in the covariates' units."
             ) from error
         notices += separation_notices(regression) or _intercept_conflict(regression, mode)
-    names = list(_SAMPLERS) if spec.sampler == "auto" else [spec.sampler]
+    names, remedy = list(_SAMPLERS) if spec.sampler == "auto" else [spec.sampler], ""
+    if not first_stage.trial.outcomes[0].family.has_pymc_density:
+        names, remedy = [x for x in names if x != "pymc"], f"Use a simpler {opt.family}."
     abandoned: dict[str, Any] = {}
     for name in names if first_stage.is_plain else ["pymc"]:
         posterior, trusted = _SAMPLERS[name](first_stage, approximations)
@@ -307,7 +311,7 @@ def sample_posterior(first_stage: FirstStage) -> Posterior:
             break
         abandoned = abandoned or {"handed_over_from": posterior.diagnostics()}
     else:
-        notices.append(_poor_sampler(posterior))
+        notices.append(_poor_sampler(posterior, remedy))
     return replace(posterior, notices=(*notices, *posterior.notices))
 
 

@@ -18,6 +18,7 @@ from pymim.populations.target import Target
 from pymim.populations.trial import Trial
 from pymim.published.network.arms import NetworkOutcomes, StudyArm, by_study
 from pymim.published.network.design import NetworkDesign
+from pymim.published.network.reading import NetworkFile
 from pymim.reading.expressions.values import take_rows
 from pymim.support.arrays import Array
 
@@ -67,6 +68,7 @@ class Network:
     outcomes: NetworkOutcomes
     families: Sequence[Family]  # for each study
     compared: str | None = None  # a published treatment against which effects are wanted
+    file: NetworkFile | None = None
 
     @cached_property
     def studies(self) -> dict[str, list[StudyArm]]:

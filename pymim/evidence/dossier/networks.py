@@ -1,0 +1,80 @@
+"""Several studies and an economic model's curves: agreement with R, coverage, and warnings."""
+
+from functools import partial
+
+from pymim.evidence.dossier.controls import CURVE_FAULTS, NETWORK_FAULTS
+from pymim.evidence.dossier.simulated_designs import Designs, against_r, coverage, warning_rates
+from pymim.evidence.dossier.validation import Validation
+from pymim.evidence.studies.networks import lifetime_case, network_case
+
+_survival = partial(network_case, endpoint="survival")
+_IN_R: Designs = {
+    "Binary": network_case,
+    "Continuous": partial(network_case, endpoint="continuous", pooling="simulation"),
+    "Counts": partial(network_case, endpoint="count", method="bayes", target=None),
+    "Survival": partial(_survival, scale="log-hr,rmst", times="0:480:6"),
+    "Weibull, in one of our trials": partial(
+        _survival, family="weibull", target=None, target_study="Beta"
+    ),
+}
+_CURVES_IN_R: Designs = {
+    "Relative effect, on three scales": partial(lifetime_case, scale="log-hr,rmst,survival"),
+    "Own model, unanchored": partial(
+        lifetime_case, scale="log-hr,rmst", unanchored=True, comparator="C", family="loglogistic"
+    ),
+}
+_DESIGNS: Designs = {"Binary network": network_case, "Survival network": _survival}
+_OTHERS: Designs = {
+    "Continuous network": partial(network_case, endpoint="continuous"),
+    "Network of counts": partial(network_case, endpoint="count"),
+}
+_CONTROLS: Designs = {
+    "The binary network, unadjusted": partial(network_case, right_side="arm"),
+    "The survival network, unadjusted": partial(_survival, right_side="arm"),
+}
+_INCONSISTENT, _LACKING = "An inconsistent loop", "A modifier left out"
+_ALL: Designs = {
+    **_DESIGNS,
+    _INCONSISTENT: partial(network_case, disagreement=1.5),
+    _LACKING: partial(
+        network_case, endpoint="continuous", right_side="age + male + log(ldh) + arm"
+    ),
+}
+_WARNINGS = {
+    ("Binary network", "heterogeneity"): (0.08, False),
+    ("Binary network", "mean-misfit"): (0.02, False),
+    ("Binary network", "integration-error"): (0.02, False),
+    (_INCONSISTENT, "heterogeneity"): (0.90, True),
+    (_LACKING, "mean-misfit"): (0.90, True),
+}
+
+_study = partial(Validation, uses_all_cores=True)
+VALIDATIONS = [
+    Validation(
+        "r.network",
+        partial(against_r, _IN_R, NETWORK_FAULTS),
+        "A network's log posterior and later stages against R, with controls",
+        needs_r=True,
+    ),
+    Validation(
+        "r.extrapolation",
+        partial(against_r, _CURVES_IN_R, CURVE_FAULTS),
+        "An economic model's curves, and several scales in one comparison, against R",
+        needs_r=True,
+    ),
+    _study(
+        "study.network",
+        partial(coverage, _DESIGNS, _CONTROLS, 20),
+        "Bias, standard error and coverage in binary and survival networks",
+    ),
+    _study(
+        "study.network-means",
+        partial(coverage, _OTHERS, {}, 20),
+        "Bias, standard error and coverage in networks of means and of counts",
+    ),
+    _study(
+        "study.network-warnings",
+        partial(warning_rates, _ALL, _WARNINGS, 20),
+        "Inconsistency and missing modifiers are warned of",
+    ),
+]
