@@ -49,6 +49,8 @@ fixed_weights_estimate.survival_outcome <- function(analysis, index, weights, wh
   if (!is.null(analysis$known) && is.null(analysis$known$time)) {
     return(from_means(observed$means, if (whole) observed$influence, analysis))
   }
+  # With the study's own patients as the target, Cox's model is given arms of equal weight.
+  if (!is.null(analysis$target_arms)) weights <- weights / ave(weights, arm_of(analysis, index), FUN = sum) * sum(weights) / length(analysis$arms)
   effects <- unlist(lapply(active_arms(analysis), function(arm) {
     lapply(analysis$scale, observed_time_effect, arm, observed$arms, analysis, index, weights)
   }), recursive = FALSE)

@@ -25,6 +25,7 @@ from pymim.bridge.posterior_checks import ask_with_draws
 from pymim.bridge.request import beyond_rstanarm, checksum, tables_for_r
 from pymim.bridge.sources import ask_r_to_prepare
 from pymim.bridge.stage_checks import STAGES, Gathered, check_stages, result_pairs
+from pymim.endpoints.survival.extrapolation import times_from_zero
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, MimEstimation
 from pymim.estimators.completed_trials import CompletedEstimation
@@ -213,7 +214,8 @@ def judge_network(python: Result) -> Comparison:
     from pymim.bridge.network import ask_r_about_network, network_stages
 
     found = cast(NetworkEstimation, python.estimation)
-    answer = _prepared_and(python, lambda: {"figures": ask_r_about_network(found)})
+    times = times_from_zero(python.problem) if python.problem.spec.times else None
+    answer = _prepared_and(python, lambda: {"figures": ask_r_about_network(found, times)})
     return _compared(python, answer, lambda: (None, network_stages(found, answer["figures"])))
 
 

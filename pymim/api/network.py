@@ -191,6 +191,15 @@ def _check_trial(trial: Trial, spec: Specification, arms: Sequence[StudyArm]) ->
         )
 
 
+def _single_arm_notices(studies: dict[str, list[StudyArm]], target: str | None) -> Iterator[Notice]:
+    if alone := [name for name, arms in studies.items() if not arms[1:] and name != target]:
+        yield Notice(
+            "single-arm-study",
+            f"A study with one arm compares no treatments, and so says nothing of their effects: "
+            f"{listing(alone)}. Check that all of a study's arms have the same label for it.",
+        )
+
+
 def _once_each(notices: Sequence[Notice]) -> Iterator[Notice]:
     """Fifty studies may give one warning fifty times."""
     seen: dict[str, list[Notice]] = {}
@@ -253,6 +262,7 @@ def network_problem(
     trial = _with_treatments(trial, arms)
     trial = outcomes.prepared(trial, spec, families[spec.target_study or arms[0].study])
     check_connected(arms, trial.arms)
+    notices += _single_arm_notices(studies, spec.target_study)
     design = NetworkDesign.of(trial, modifier_groups(shared, trial.arms), studies)
     check_identified(arms, design.groups, design.columns, design.covariates, design.crossed)
     if given.shared_modifiers and not design.modifiers:

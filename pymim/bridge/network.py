@@ -19,7 +19,6 @@ from pymim.published.network.arms import StudyArm
 from pymim.published.network.model import Network, NetworkPredictions
 from pymim.reading.expressions.values import Factor, take, take_rows
 from pymim.reading.table import Table
-from pymim.specification import grid_of_times
 from pymim.stages.internals.tiles import Predictor
 from pymim.support.arrays import Array
 from pymim.support.resources import tolerances
@@ -82,7 +81,7 @@ def _syntheses(found: NetworkEstimation) -> list[list[Array]]:
     ]
 
 
-def ask_r_about_network(found: NetworkEstimation) -> Answer:
+def ask_r_about_network(found: NetworkEstimation, times: Array | None) -> Answer:
     problem, network = found.resolved_problem, network_of(found.problem)
     trial, spec, target, given = (
         problem.trial,
@@ -126,7 +125,7 @@ def ask_r_about_network(found: NetworkEstimation) -> Answer:
         "indirect": np.array([found.league.index(effect) + 1 for effect in indirect]),
         "run": run_for_r(found, {}) | {"draws": found.league_draws},
         "syntheses": _syntheses(found),
-        "times": np.union1d(0, grid_of_times(spec.times)) if spec.times else None,
+        "times": times,
     }
     if spec.target_study is None:
         request["target_studies"] = r_column(take(studies, cast(Array, target.trial_rows)))

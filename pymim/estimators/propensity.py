@@ -94,12 +94,14 @@ class PropensityModel(Balancing):
         arm = int(is_impossible.sum(axis=0).argmax())
         rows, own = is_impossible[:, arm], self._members[:, arm]
         differences = self.columns[rows].mean(axis=0) - self.columns[own].mean(axis=0)
-        name = self.names[int(np.abs(differences / self.columns.std(axis=0)).argmax())]
+        at = int(np.abs(differences / self.columns.std(axis=0)).argmax())
         return EstimationError(
             f"{rows.sum()} of the target's patients have no counterpart in {list(self.groups)[arm]}"
-            f", above all in {name!r}: their propensity score for it is zero. Leave such patients "
-            f"out with {opt.subset}, or merge sparse levels. If the term is not a confounder, "
-            f"leave it out of {opt.balance}."
+            f", so their propensity score for it is zero. They differ most in {self.names[at]!r}, "
+            f"whose mean is {self.columns[rows, at].mean():.3g} among them, and "
+            f"{self.columns[own, at].mean():.3g} in that arm. Leave such patients out with "
+            f"{opt.subset}, or merge sparse levels. If the term is not a confounder, leave it out "
+            f"of {opt.balance}."
         )
 
     @cached_property

@@ -23,6 +23,7 @@ from pymim.models.sampling.robust import check_sandwich_applies
 from pymim.options import Settings
 from pymim.populations.target import Group
 from pymim.problem import Problem
+from pymim.reading.expressions.syntax import Name, deparse
 from pymim.reading.expressions.values import take_rows
 from pymim.specification import Specification
 from pymim.stages.internals.design import SynthesisDesign
@@ -78,9 +79,11 @@ class WeightingEstimator(Estimator):
 
     def with_defaults(self, spec: Specification) -> Specification:
         self.check_imputation(spec)
-        is_own = self.samples_target(spec)
+        is_own, variance = self.samples_target(spec), opt.variance(spec.variance)
+        refuse_unsupported(
+            opt.method(self.name), {variance: spec.variance in ("model", "ye")}, "Remove it"
+        )
         conflicts = {
-            opt.variance(spec.variance): spec.variance in ("model", "ye"),
             opt.strata: spec.strata,
             opt.by: spec.by,
             opt.target_uncertainty: spec.target_uncertainty and not is_own,
@@ -120,10 +123,11 @@ class WeightingEstimator(Estimator):
                 f"patients, use {opt.method('ipw')} or aipw."
             )
         if lacking := len(problem.trial.table) - len(problem.trial.fitted):
+            outcomes = (deparse(Name(x)) for x in problem.trial.formula.response_columns)
             raise InputError(
                 f"Weighting to the study's own patients needs every outcome, and {lacking} are "
                 f"missing. Use {opt.method('mim')}; or leave those patients out of the target too, "
-                f"with {opt.subset('!is.na(OUTCOME)')}."
+                f"with {opt.subset(' & '.join(f'!is.na({x})' for x in outcomes))}."
             )
 
     def estimate(self, problem: Problem, posterior: Posterior | None = None) -> Estimation:
@@ -270,8 +274,7 @@ class DoublyRobust(WeightingEstimator):
         check_sandwich_applies(problem.first_stage)
         if problem.trial.formula.offsets:
             raise InputError(
-                f"{opt.method(self.name)} does not support an offset. Use {opt.method('mim')}, or "
-                "the weights alone, as in maic or ipw."
+                f"{opt.method(self.name)} does not support an offset. Use {opt.method('mim')}."
             )
 
     def analyse(self, problem: Problem, weighting: Weighting) -> ObservedArms:

@@ -199,6 +199,7 @@ _CAUTIONS = {
     "The studies disagree about the treatments' effects, even after adjustment.": "heterogeneity",
     "The comparator's curve is set beside ours without the common arm, and so without the "
     "protection of randomization.": "curves-unanchored",
+    "A study has only one arm, and so adds nothing to the comparisons.": "single-arm-study",
     "The common arm fared differently in the two trials, even after adjustment.": "anchor-mismatch",
     "Part of the target population lies beyond the trial's patients, so the result rests on "
     "extrapolation.": "extrapolation",

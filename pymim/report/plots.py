@@ -143,7 +143,8 @@ def patients(record: Record, row: Row) -> str:
     own, published, pair = record.data.index.arms, record.comparator, compared_arms(record, row)
     if row.kind in ("unadjusted", "naive") and record.settings.imputes_outcomes:
         return ""  # it uses only the observed outcomes
-    if row.subgroup or not pair:  # a subgroup is part of the target, and not of the trial
+    # A subgroup is part of the target, and not of the trial. In a network, every study has a part.
+    if row.subgroup or record.network or not pair:
         return ""
     if not published or row.kind not in ("published", "naive", published.row_kind):
         return f"{own[pair[0]] + own[pair[1]]:,}"

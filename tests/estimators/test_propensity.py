@@ -139,3 +139,22 @@ def test_r_agrees_with_three_arms(options):
         pymim.compare("y ~ factor(trt) * age + ecog", study, "trt", seed=1, **options).failures
         == []
     )
+
+
+@pytest.mark.parametrize(("own", "is_biased"), [(0, False), (1, True)])
+def test_follow_up_that_unbalances_the_person_time_is_warned_of(own, is_biased):
+    rng, is_old = np.random.default_rng(1), STUDY["age"] > 64
+    years = rng.uniform(0.5, 1.5, len(Y)) * (1 + 2 * is_old * (1 - own * TREATED))
+    study = STUDY.assign(y=rng.poisson(years * (1 + 2 * is_old)), years=years)
+    found = analyse("y ~ trt + I(age > 64) + offset(log(years))", study, family="poisson")
+    assert ("censoring-informative" in codes(found)) == is_biased
+    assert (abs(found.estimate) > 3 * found.effect.std_error) == is_biased
+
+
+def test_the_hazard_ratio_does_not_depend_on_the_number_of_controls():
+    study = observational_case(np.random.default_rng(1), "survival").index
+    study["months"] += 4 * study["trt"] * (study["months"] > 3)
+    more = pd.concat([study, *[study[study["trt"] == 0]] * 9])
+    options = {"formula": "Surv(months, status == 1) ~ trt + age", "target_arm": 1, "horizon": 18}
+    few, many = (analyse(index=x, method="maic", **options).estimate for x in (study, more))
+    assert many == pytest.approx(few)

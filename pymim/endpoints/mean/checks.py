@@ -8,6 +8,7 @@ from scipy import special
 from pymim.endpoints.base import one_each
 from pymim.endpoints.mean.families import Poisson, are_counts
 from pymim.errors import EstimationError, Notice, opt
+from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.checks.fit import (
     SE_FACTOR,
@@ -21,6 +22,7 @@ from pymim.models.first_stage import FirstStage
 from pymim.models.glm import glm_fit
 from pymim.models.model_check import ModelCheck, judged, p_words
 from pymim.models.regression import Regression
+from pymim.models.tilting import independent_columns
 from pymim.populations.patients import cluster_sums, cross_product
 from pymim.problem import Problem
 from pymim.support.arrays import Array
@@ -33,6 +35,7 @@ _LARGEST_RATIO, _LEVEL = 1.1, 0.01
 _OVERRULING = 2  # times the error by the richer model's residuals, which are noisier
 _SHORT_SCALE = 10  # values
 _SKEWED = 1.0
+_FOLLOW_UP_LEVEL = 0.002
 
 
 def glm_checks(checker: ModelChecker) -> list[ModelCheck]:
@@ -249,3 +252,26 @@ def _overdispersion_checks(fit: EffectFit, warns: bool) -> Iterator[ModelCheck]:
             f"{fit.quote(fit.estimates[0], fit.sandwich_errors[0])}.",
         )
         yield judged("overdispersion", ratio, finding, warning if matters else None, warns)
+
+
+def follow_up_check(covariates: Covariates) -> ModelCheck:
+    """Weights balance patients, and a rate is over person-time. Those stay alike unless follow-up
+    depends on the covariates in one arm otherwise than in another."""
+    trial, terms = covariates.trial, independent_columns(covariates.standard)
+    base = np.hstack([trial.members.T, terms[:, : terms.shape[1] * bool(trial.arms[1:])]])
+    added = np.hstack([terms * own[:, None] for own in trial.members[bool(trial.arms[1:]) :]])
+    added = independent_columns(added - base @ np.linalg.lstsq(base, added)[0])
+    design, p = np.hstack([base, added]), 1.0
+    residuals = trial.offset - design @ np.linalg.lstsq(design, trial.offset)[0]
+    if added.size and np.ptp(trial.offset) > 1e-9:
+        scores, spread = added.T @ trial.offset, trial.covariance(added * residuals[:, None])
+        spread += 1e-6 * trial.offset.var() * added.T @ added  # follow-up may be fixed by design
+        p = float(special.chdtrc(len(scores), scores @ np.linalg.solve(spread, scores)))
+    warning = Notice(
+        "censoring-informative",
+        f"The length of follow-up depends on the covariates ({p_words(p)}), so weights that "
+        "balance the patients do not balance their person-time, and the rate ratio is biased. Use "
+        f"{opt.method('mim')} or delta.",
+    )
+    finding = f"{p_words(p)} for an arm's own dependence on the covariates"
+    return judged("follow-up", p, finding, warning if p < _FOLLOW_UP_LEVEL else None)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymim.endpoints.averaged import AveragedEndpoint
 from pymim.endpoints.base import one_each
-from pymim.endpoints.mean.checks import glm_checks
+from pymim.endpoints.mean.checks import follow_up_check, glm_checks
 from pymim.endpoints.mean.families import MEAN_FAMILIES, Binomial, Gaussian
 from pymim.endpoints.mean.imputation import imputations_of_means
 from pymim.endpoints.mean.reading import grouped_counts, mean_exposures, one_row_each, read_outcome
@@ -21,6 +21,7 @@ from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.measures import LOG, LOGIT, Difference, Measure, Scale, Summary
 from pymim.estimators.base import EndpointWords, Estimation
+from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.registry import estimator_of
 from pymim.imputation.base import Imputations
@@ -280,6 +281,11 @@ class Mean(AveragedEndpoint):
 
     def model_checks(self, checker: ModelChecker) -> list[ModelCheck]:
         return glm_checks(checker)
+
+    def weighting_checks(
+        self, problem: Problem, covariates: Covariates | None, has_model: bool
+    ) -> list[ModelCheck]:
+        return [follow_up_check(covariates)] if covariates and self.has_exposure else []
 
     def estimand_words(self, problem: Problem) -> EstimandWords:
         at_own_offset = problem.target.has_offset and estimator_of(problem.spec).has_outcome_model

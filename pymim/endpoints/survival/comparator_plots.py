@@ -67,6 +67,7 @@ def indirect_hazard_ratio_plot(result: Estimation) -> Figure:
         for logs, variances in anchor:
             ours, theirs, added = ours - ours[:, :1], theirs - logs, added + variances
     figure, (axis,) = panels(1, 6.4, 4.0)
+    ours[~np.isfinite(ours)] = np.nan  # a normal draw of a curve may rise
     for arm in problem.estimand.active_arms:
         middle, colour = np.nanmean(ours[:, arm], axis=0) - theirs, colour_of(arm)
         reach = multiple * np.sqrt(np.nanvar(ours[:, arm], axis=0) + added)
@@ -75,8 +76,12 @@ def indirect_hazard_ratio_plot(result: Estimation) -> Figure:
         )
         label = literal(f"{problem.trial.arms[arm]} vs {comparison.comparator.label}")
         axis.hlines(middle, edges[:-1], edges[1:], color=colour, label=label)
-        axis.bar(
-            edges[:-1], high - low, np.diff(edges), low, align="edge", color=colour, alpha=0.18
+        axis.fill_between(
+            np.repeat(edges, 2)[1:-1],
+            *np.repeat([low, high], 2, axis=1),
+            color=colour,
+            alpha=0.18,
+            lw=0,
         )
     axis.axhline(1, color="black", linewidth=0.8, linestyle=":")
     axis.set(xlabel=time_label(result), ylabel="Marginal hazard ratio", xlim=(0, grid.horizon))

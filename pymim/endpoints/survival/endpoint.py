@@ -34,6 +34,7 @@ from pymim.estimands.measures import Difference, Measure, Scale, Summary
 from pymim.estimators.base import Estimation
 from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
+from pymim.estimators.registry import estimator_of
 from pymim.imputation.base import Imputations
 from pymim.models.first_stage import FirstStage
 from pymim.models.kaplan_meier import RiskSets, censored_at
@@ -198,6 +199,10 @@ class Survival(TimeToEvent):
     ) -> ObservedArms:
         if self._extrapolates(estimand.trial):
             raise EstimationError("The horizon is beyond an arm's follow-up.")
+        if estimator_of(spec).samples_target(spec):
+            # Unless hazards are proportional, Cox's ratio depends on the sizes of the arms.
+            members = estimand.trial.members
+            weights = weights * (weights.sum() / len(members) / (members @ weights) @ members)
         return from_patients(
             super().observe(estimand, spec, weights), estimand, weights, self.time, spec.ties
         )

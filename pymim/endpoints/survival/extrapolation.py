@@ -27,6 +27,7 @@ from pymim.support.randomness import Stream, generator
 
 OUTCOME_MODEL, OWN_MODEL, RELATIVE_EFFECT = "outcome-model", "own-model", "relative-effect"
 _INTERCEPT_SCALE = 10.0
+_AREA_STEPS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Extrapolated:
-    """A curve's area up to the last time, by the trapezoid rule on the user's grid."""
+    """A curve's area up to the last time, which is a mean survival."""
 
     arm: str
     subgroup: str | None
@@ -54,6 +55,10 @@ class Extrapolated:
     conf_high: float
     share_beyond_data: float
     survival_at_end: float
+
+    @property
+    def variance(self) -> float:
+        return self.std_error**2
 
 
 def _patients(problem: Problem) -> dict[str, Array]:
@@ -159,7 +164,9 @@ def _data_ends(problem: Problem) -> list[float]:
 
 
 def times_from_zero(problem: Problem) -> Array:
-    return np.union1d(0, grid_of_times(str(problem.spec.times)))
+    """The user's, with enough others for the areas to be right however coarse those are."""
+    asked = grid_of_times(str(problem.spec.times))
+    return np.union1d(asked, asked[-1] * np.linspace(0, 1, _AREA_STEPS + 1) ** 3)
 
 
 _KNOWN = weakref.WeakKeyDictionary[Estimation, list[Curve]]()  # the table and the file both ask
@@ -213,6 +220,9 @@ def curve_draws_frame(estimation: Estimation) -> pd.DataFrame:
         labels = {"arm": curve.arm} | ({"subgroup": curve.subgroup} if curve.subgroup else {})
         about = {"source": curve.source, "data_end": curve.data_end}
         left = pd.DataFrame(labels | {"draw": np.arange(len(curve.draws)) + 1} | about)
-        right = pd.DataFrame(curve.draws[:, -len(times) :], columns=[f"t{x:.10g}" for x in times])
+        right = pd.DataFrame(
+            curve.draws[:, times_from_zero(estimation.problem).searchsorted(times)],
+            columns=[f"t{x:.10g}" for x in times],
+        )
         frames.append(pd.concat([left, right], axis=1))
     return pd.concat(frames, ignore_index=True)

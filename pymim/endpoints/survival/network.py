@@ -44,7 +44,7 @@ from pymim.support.arrays import Array
 _NODES = 4
 _PANEL_SHARES = (0.02, 0.1, 0.25, 0.45, 0.7)  # closer where the log of time changes fastest
 _NUMBERS_A_STEP = 2**17
-_SIZE_ROUNDING, _PROPORTIONAL_LEVEL = 0.02, 0.01
+_ROUNDING, _PROPORTIONAL_LEVEL = 0.03, 0.01
 
 
 def _gaussian_rule(values: Array) -> tuple[Array, Array]:
@@ -169,13 +169,14 @@ class TimesInNetwork(NetworkOutcomes):
                     f"{table.name} has the arm {label!r} of {study!r}, which has no row of its own "
                     "in the network. Add one, spell it alike, or remove those patients."
                 )
-            found[name], size = y, statistics[name].get("n", len(y))
-            if abs(len(y) - size) > _SIZE_ROUNDING * size:
-                message = (
-                    f"The arm {label!r} of {study!r} has an n of {size:g} in the network, but "
-                    f"{len(y)} patients in {table.name}, which are the ones used. Check both."
-                )
-                notices.append(Notice("published-count", message))
+            found[name] = y
+            for key, words, count in (("n", "patients", len(y)), ("sum", "events", y[:, 1].sum())):
+                if abs((stated := statistics[name].get(key, count)) - count) > _ROUNDING * len(y):
+                    message = (
+                        f"The arm {label!r} of {study!r} has {stated:g} {words} in the network, "
+                        f"but {count:g} in {table.name}, whose rows are used. Check both."
+                    )
+                    notices.append(Notice("published-count", message))
         if absent := [f"{x[1]} of {x[0]}" for x in statistics if x not in found]:
             raise InputError(f"{table.name} has no patients for {listing(absent)}. Add them.")
         return found, {"comparator_data": table}
@@ -223,6 +224,18 @@ class TimesInNetwork(NetworkOutcomes):
 
     def intercept_centre(self, trial: Trial, arms: Sequence[StudyArm]) -> float:
         return trial.outcomes[0].family.prior_units(np.vstack([x.results for x in arms]))[0]
+
+    def levels(self, trial: Trial, models: Sequence[Study], points: Array) -> Array:
+        """At our median event time. Under proportional hazards, a log cumulative hazard."""
+        y, found = trial.outcomes[0].y, []
+        for at, study in enumerate(models):
+            family, aux = (
+                cast(SurvivalFamily, study.family),
+                study.split(points[:, study.positions])[1],
+            )
+            shifts = family.shift(np.median(y[y[:, 1] == 1, :1], axis=0), aux)
+            found.append(shifts + family.eta_factor(aux) * points[:, [at]])
+        return np.hstack(found)
 
     def prepared(self, trial: Trial, spec: Specification, target_family: Family) -> Trial:
         grid = time_grid(float(spec.horizon or 0), cast(SurvivalFamily, target_family).kinks)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # it is slow to import, and most analyses have no network
 
 _FITTED_DRAWS = 200
 _HETEROGENEITY_LEVEL, _FORM_LEVEL = 0.05, 0.005
+_BASELINE_LEVEL, _BASELINE_GAP = 0.01, 1.0  # a p-value, and a difference on the model's scale
 _INTEGRATION_LIMIT = 0.05  # in posterior standard deviations
 _PRIOR_SHARE = 0.2  # of its prior's SD, beyond which an effect's posterior rests on the prior
 
@@ -103,6 +104,33 @@ def _heterogeneity_check(network: "Network") -> ModelCheck:
     return judged(name, p, finding, warning if p < _HETEROGENEITY_LEVEL else None)
 
 
+def _baseline_check(network: "Network", posterior: Posterior) -> Iterator[ModelCheck]:
+    """A study's intercept would absorb an outcome that is coded otherwise, or in other units."""
+    is_ours = np.array([arms[0].rows is not None for arms in network.studies.values()])
+    if is_ours.all():
+        return
+    points = network.points_at(posterior.draws)
+    levels = network.outcomes.levels(network.trial, network.fit.model.studies, points)
+    means = levels.mean(axis=0)
+    gaps = np.abs(means[~is_ours, None] - means[is_ours])
+    nearest = np.flatnonzero(is_ours)[gaps.argmin(axis=1)]
+    gaps, spreads = gaps.min(axis=1), (levels[:, ~is_ours] - levels[:, nearest]).std(axis=0)
+    p = np.minimum(2 * special.ndtr(-gaps / spreads) * len(gaps), 1)
+    # One published study is judged as in an anchored comparison.
+    is_apart = (p < _BASELINE_LEVEL) & (gaps > (0 if network.compared else _BASELINE_GAP))
+    at = int(np.argmax(gaps * is_apart if is_apart.any() else gaps))
+    study = np.array(list(network.studies))[~is_ours][at].item()
+    finding = f"that of {study!r} is {gaps[at]:.2f} from the nearest of ours ({p_words(p[at])})"
+    warning = Notice(
+        "anchor-mismatch",
+        f"For the same patients and treatment, the studies' outcomes differ in level: {finding}, "
+        "on the model's scale or in the outcome's SDs. Check that its outcome is the formula's, "
+        "with the same event, sign and units. If so, it differs in something that has not been "
+        "adjusted for, which biases the effects if it also modifies them.",
+    )
+    yield judged("studies' baselines", gaps[at], finding, warning if is_apart.any() else None)
+
+
 def _form_check(network: "Network") -> Iterator[ModelCheck]:
     """Of the squares of continuous covariates, and of the interactions that the formula leaves out.
     Only our patients are used, so that a study that disagrees is not taken for either."""
@@ -179,6 +207,7 @@ def _prior_check(network: "Network", posterior: Posterior) -> ModelCheck:
 def network_checks(network: "Network", posterior: Posterior) -> Iterator[ModelCheck]:
     fit = network.fit
     yield _heterogeneity_check(network)
+    yield from _baseline_check(network, posterior)
     yield from _form_check(network)
     yield from network.outcomes.checks(network.studies, fit.model.studies, fit.mode)
     if fit.point_count:

@@ -43,6 +43,7 @@ _ALL: Designs = {
 _WARNINGS = {
     ("Binary network", "heterogeneity"): (0.08, False),
     ("Binary network", "mean-misfit"): (0.02, False),
+    ("Binary network", "anchor-mismatch"): (0.02, False),
     ("Binary network", "integration-error"): (0.02, False),
     (_INCONSISTENT, "heterogeneity"): (0.90, True),
     (_LACKING, "mean-misfit"): (0.90, True),
@@ -71,6 +72,11 @@ VALIDATIONS = [
         "study.network-means",
         partial(coverage, _OTHERS, {}, 20),
         "Bias, standard error and coverage in networks of means and of counts",
+    ),
+    _study(
+        "study.extrapolation",
+        partial(coverage, {"Mean survival": partial(lifetime_case, method="bayes")}, {}, 20),
+        "Bias, standard error and coverage of mean survival over thirty years",
     ),
     _study(
         "study.network-warnings",

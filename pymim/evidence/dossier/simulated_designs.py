@@ -17,7 +17,7 @@ from pymim.errors import EstimationError
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.controls import Fault
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds
-from pymim.evidence.studies.cases import Case, analyse_case, case_effects, replicate_table
+from pymim.evidence.studies.cases import Case, analyse_case, case_figures, replicate_table
 from pymim.evidence.studies.performance import measure, with_error
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.report.blocks import Paragraph
@@ -65,7 +65,7 @@ def _case(designs: Designs, task: Task) -> tuple[Case, int]:
 def _replicate(designs: Designs, draws: int, task: Task) -> list[Row]:
     case, seed = _case(designs, task)
     try:
-        effects = case_effects(case, M=draws, seed=seed).effects
+        effects = case_figures(case, M=draws, seed=seed)
         figures = [{name: getattr(x, name) for name in FIGURES} for x in effects]
     except EstimationError:
         figures = [dict.fromkeys(FIGURES, np.nan)] * len(case.truths)

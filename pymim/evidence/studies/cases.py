@@ -4,7 +4,7 @@ Each function makes one data set and says how to analyse it. Truths are averages
 conditional means over the target, written here without pymim's model code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from pymim.api import engine
 from pymim.api.analysis import solve
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
+from pymim.endpoints.survival.extrapolation import extrapolated
 from pymim.estimands.effects import Effects
 from pymim.evidence.studies.replicate import Row
 from pymim.support.arrays import Array
@@ -322,6 +323,15 @@ def case_effects(case: Case, **options: Any) -> Effects:
         if problem.spec.target_mcse:
             return engine.run_to_precision(problem, engine.run).headline
         return engine.estimate(problem).headline
+
+
+def case_figures(case: Case, **options: Any) -> Sequence[Any]:
+    """The rows that have truths: the effects or, on a grid of times, the arms' mean survival."""
+    if "times" not in case.options:
+        return case_effects(case, **options).effects
+    problem = read_problem(case.formula, case.index, case.treatment, **case.options | options)
+    with hidden_progress():
+        return list(extrapolated(engine.estimate(problem)))[: len(case.truths)]
 
 
 def replicate_table(

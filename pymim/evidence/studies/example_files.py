@@ -9,6 +9,7 @@ from scipy import special
 
 from pymim.api.scenarios import example_data
 from pymim.evidence.studies.dropout_trials import adam_files
+from pymim.evidence.studies.networks import network_data
 from pymim.models.kaplan_meier import RiskSets
 from pymim.report.formats import write_csv
 from pymim.support.arrays import Array
@@ -104,6 +105,17 @@ def _baseline_table(patients: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _network_files() -> dict[str, pd.DataFrame]:
+    labels = {"P": "Placebo", "A": "Ourmab", "B": "Standard", "C": "Rival"}
+    names = ("trials.csv", "network.csv", "published-patients.csv")
+    return {
+        name: rows[rows["study"] != "Epsilon"].replace({"arm": labels}).round(3)
+        for name, rows in zip(
+            names, network_data(np.random.default_rng(1), "survival"), strict=True
+        )
+    }
+
+
 def example_tables() -> dict[str, pd.DataFrame]:
     rng = np.random.default_rng(1)
     ours, theirs = _patients(rng, "Active", 600, 60), _patients(rng, "Rival", 400, 55)
@@ -119,6 +131,7 @@ def example_tables() -> dict[str, pd.DataFrame]:
         "index.csv": index,
         "target.csv": target,
         **adam_files(np.random.default_rng(1)),
+        **_network_files(),
     }
 
 

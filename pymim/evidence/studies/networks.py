@@ -17,7 +17,7 @@ from pymim.support.arrays import Array
 HORIZON = 24  # months
 TARGET = "Delta"
 TERMS = "age + male + log(ldh)"
-_TARGET_ROWS = 2000
+_TARGET_ROWS, _GRID = 2000, "0:360:3"
 # Each study's mean age, share of men, median LDH and baseline, and the sizes of its arms.
 _STUDIES = {
     "Alpha": (58, 0.45, 230, -0.2, {"P": 200, "A": 400}),
@@ -143,21 +143,25 @@ def network_case(
     return Case(ours, [*truths.values()], settings | options, formula, "arm", (*truths,))
 
 
+@functools.cache
+def _lifetime_truths() -> tuple[pd.DataFrame, list[float]]:
+    """A fixed target, and the areas under its curves, with our trial's baseline."""
+    rows, times = (
+        _patients(np.random.default_rng(0), "Gamma", _TARGET_ROWS),
+        np.linspace(0, 360, 1441),
+    )
+    rates = (_RATE * np.exp(_eta(rows, "Alpha", label)) for label in "PA")
+    curves = (np.exp(-np.outer(own, times**_SHAPE)).mean(axis=0) for own in rates)
+    return rows, [float(np.trapezoid(curve, times)) for curve in curves]
+
+
 def lifetime_case(rng: Rng, **options: Any) -> Case:
     """One of our trials against one published study, with curves to thirty years."""
-    ours, published, patients = (
-        x[x["study"].isin(["Alpha", "Gamma"])] for x in network_data(rng, "survival")
-    )
+    (ours, _, theirs), (target, truths) = network_data(rng, "survival"), _lifetime_truths()
     settings = {
-        "target_summary": published.drop(columns="study"), "reference": "P", "horizon": HORIZON,
-        "comparator_data": patients.drop(columns="study"), "family": "weibull", "times": "0:360:3",
+        "target": target, "reference": "P", "horizon": HORIZON, "family": "weibull", "times": _GRID,
+        "comparator_data": theirs[theirs["study"] == "Gamma"].drop(columns="study"),
+        "scale": "rmst",
     }  # fmt: skip
-    return Case(ours, [], settings | options, f"Surv(time, event) ~ {TERMS} + arm * age", "arm")
-
-
-def lifetime_means(times: Array) -> dict[str, float]:
-    """The true areas under the curves of `lifetime_case`, by the trapezoid rule."""
-    rows = _patients(np.random.default_rng(0), "Gamma", 25 * _TARGET_ROWS)
-    rates = {label: _RATE * np.exp(_eta(rows, "Gamma", label)) for label in "PAC"}
-    curves = {x: np.exp(-np.outer(own, times**_SHAPE)).mean(axis=0) for x, own in rates.items()}
-    return {label: float(np.trapezoid(curve, times)) for label, curve in curves.items()}
+    formula, index = f"Surv(time, event) ~ {TERMS} + arm * age", ours[ours["study"] == "Alpha"]
+    return Case(index, truths, settings | options, formula, "arm", ("P", "A"))

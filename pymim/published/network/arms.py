@@ -85,6 +85,11 @@ class NetworkOutcomes(ABC):
         (outcome,) = trial.outcomes
         return outcome.family.prior_units(outcome.y)[0]
 
+    def levels(self, trial: Trial, models: Sequence[Study], points: Array) -> Array:
+        """(points, studies): the reference's outcome at the mean covariates, on a common scale."""
+        (outcome,) = trial.outcomes
+        return points[:, : len(models)] / outcome.family.prior_units(outcome.y)[1]
+
     def prepared(self, trial: Trial, spec: Specification, target_family: Family) -> Trial:
         """The trial, with its endpoint ready for the later stages."""
         return trial

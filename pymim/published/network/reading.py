@@ -18,7 +18,7 @@ from pymim.published.tables.entries import (
     statistic_named,
     tidy_entries,
 )
-from pymim.published.tables.summary import summary_of
+from pymim.published.tables.summary import WAY_OUT, summary_of
 from pymim.reading.cell_grid import CellGrid, open_grid
 from pymim.reading.files import Source
 from pymim.reading.table import Table
@@ -26,6 +26,10 @@ from pymim.specification import Specification
 
 _HOW = (
     "Give each published arm a row, with the columns study, arm, n, its result and its covariates."
+)
+_COLUMNS = (
+    "A network's columns are named as in AGE_mean, AGE_sd and, for the level M of SEX, SEX_M_prop, "
+    "which holds 0.63 or 63%."
 )
 
 
@@ -95,7 +99,8 @@ class NetworkFile:
             summary = summary_of(self._part(arms, columns), trial, spec)
             target, tables = summary_target(summary, correlation, trial, spec)
         except InputError as error:
-            raise InputError(f"In the study {arms[0][0]!r}: {error}") from error
+            cause = str(error).removesuffix(WAY_OUT).strip()
+            raise InputError(f"In the study {arms[0][0]!r}: {cause} {_COLUMNS}") from error
         notices = tuple(prefixed(target.notices, arms[0][0]))
         return replace(target, notices=notices, as_read=()), tables
 

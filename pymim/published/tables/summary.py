@@ -24,7 +24,7 @@ from pymim.reading.files import Source
 from pymim.reading.table import Table
 from pymim.specification import Specification
 
-_WAY_OUT = "Or write the table out with `pymim read-table`, correct that file, and give it instead."
+WAY_OUT = "Or write the table out with `pymim read-table`, correct that file, and give it instead."
 Sizes = dict[str | None, float]
 
 
@@ -115,7 +115,7 @@ def summary_of(grid: CellGrid, trial: Trial, spec: Specification) -> Summary:
     entries = [_without_level_size(entry) for entry in merged(cells)]
     for entry in cells:
         if entry.variable in names.variables and entry.problem:
-            raise InputError(f"{entry.problem} {_WAY_OUT}" if entry.cell else entry.problem)
+            raise InputError(f"{entry.problem} {WAY_OUT}" if entry.cell else entry.problem)
     warnings = {x.variable: x.warning for x in cells if x.variable in names.variables and x.warning}
     notices += [Notice("published-count", message) for message in warnings.values()]
     notices += unused_mentions(entries, names, [x for x in names.variables if key(x) != "yes"])
@@ -146,7 +146,7 @@ def summary_of(grid: CellGrid, trial: Trial, spec: Specification) -> Summary:
             raise InputError(
                 f"No row of {grid.name} is surely the covariate {name!r}. Name its row, as in "
                 f"{opt.target_names('ROW', name)}, adding ':LEVEL' to the column for one level. "
-                f"The rows left are {listing(left, 12) or 'none'}. {_WAY_OUT}"
+                f"The rows left are {listing(left, 12) or 'none'}. {WAY_OUT}"
             )
         raise InputError(
             f"{grid.name} has no mean or proportion for the covariate {name!r}. Add it, or "
