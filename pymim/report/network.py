@@ -91,9 +91,9 @@ def assumption_sentences(record: Record) -> Iterator[str]:
         yield "No covariate modifies the effects."
         return
     groups = [in_words(group) for group in network.shared_modifiers if group[1:]]
-    shared = f"They are shared by {', and by '.join(groups)}."
-    modifiers = f"The effect modifiers are {in_words(network.modifiers)}."
-    yield f"{modifiers} {shared if groups else 'No two treatments share them.'}"
+    shared = f"The modifiers are shared by {', and by '.join(groups)}."
+    modifiers = f"The effects depend on {in_words(network.modifiers)}."
+    yield f"{modifiers} {shared if groups else 'No two treatments share their modifiers.'}"
 
 
 def method_sentences(record: Record) -> Iterator[str]:

@@ -194,7 +194,7 @@ HANDLED = """
     comparator_estimate comparator_std_error comparator_ratio comparator_interval unanchored
     comparator_arms comparator_data comparator_curve comparator_at_risk model_weights null encoding
     decimal na_values table target_table
-    subjects subjects_subset id at missing_outcomes intercurrent shift dropout better levels
+    subjects subjects_subset id at missing_outcomes intercurrent shift dropout better levels network
 """
 
 

@@ -148,7 +148,7 @@ def test_the_families_are_ranked(cli, tmp_path):
     rows = cli("families", tmp_path / "trial.csv", *model, "--json").json["families"]
     gaps = {row["family"]: row["elpd_difference"] for row in rows}
     assert gaps["gompertz"] > -2 > -10 > gaps["lognormal"]
-    assert len(rows) == 7
+    assert len(rows) == 8
     assert all(abs(row["aic"] / 2 + row["elpd_loo"]) < 3 for row in rows)
 
 

@@ -22,6 +22,7 @@ from pymim.models.kernels.links import inverse_link
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.network import PublishedStudy, Study
 from pymim.models.regression import Family
+from pymim.models.tilting import independent_columns
 from pymim.options import Inputs
 from pymim.populations.arms import matching_level
 from pymim.populations.patients import different_endpoints
@@ -139,6 +140,22 @@ def _patients_by_arm(
         arms, unit = listed_patients(table.take(rows), own)
         notices += prefixed([*own, *unit_notices(arms, unit, trial)], study)
         yield from (((study, label), y) for label, y in arms.items())
+
+
+def _proportionality_test(arms: Sequence[StudyArm], study: Study) -> float | None:
+    """Of one study's arms. Marginal hazards drift even if the model holds, so ours are adjusted."""
+    y = np.vstack([arm.results for arm in arms])
+    members = np.repeat(np.eye(len(arms)), [len(arm.results) for arm in arms], axis=0)
+    others = study.design if arms[0].rows is not None else members
+    others = others - members @ np.linalg.lstsq(members, others)[0]
+    others = independent_columns(others[:, np.abs(others).max(axis=0) > 1e-9])
+    if not arms[1:]:
+        return None
+    try:
+        fit = fit_cox(y, np.hstack([members[:, 1:], others]), ties="breslow")
+    except EstimationError:
+        return None
+    return fit.proportionality_test(members[:, 1:])
 
 
 class TimesInNetwork(NetworkOutcomes):
@@ -265,30 +282,15 @@ class TimesInNetwork(NetworkOutcomes):
     def checks(
         self, studies: dict[str, list[StudyArm]], models: Sequence[Study], mode: Array
     ) -> Iterator[ModelCheck]:
-        """Whether the model's curves follow each arm's over time, by Cox's model in each study."""
-        name, p_values = "proportional hazards", dict[str, float]()
+        name = "proportional hazards"
         if not cast(SurvivalFamily, models[0].family).has_proportional_hazards:
             return
-        for study, arms in studies.items():
-            members = np.repeat(np.eye(len(arms)), [len(x.results) for x in arms], axis=0)[:, 1:]
-            try:
-                fit = (
-                    fit_cox(np.vstack([x.results for x in arms]), members, ties="breslow")
-                    if arms[1:]
-                    else None
-                )
-            except EstimationError:
-                continue
-            p_values |= {study: fit.proportionality_test(members)} if fit else {}
-        if not p_values:
+        tests = zip(studies, map(_proportionality_test, studies.values(), models), strict=True)
+        if not (p_values := {study: p for study, p in tests if p is not None}):
             yield not_run(name, "Cox's model has no finite fit in any study")
             return
-        # Fisher's combination.
-        p = float(
-            special.chdtrc(
-                2 * len(p_values), -2 * np.log(np.maximum([*p_values.values()], 1e-300)).sum()
-            )
-        )
+        fishers = -2 * np.log(np.maximum([*p_values.values()], 1e-300)).sum()
+        p = float(special.chdtrc(2 * len(p_values), fishers))
         worst = min(p_values, key=p_values.__getitem__)
         finding = f"{p_words(p)} for a change in the studies' hazard ratios, above all in {worst!r}"
         warning = Notice(
