@@ -216,10 +216,8 @@ def network_problem(
     inputs: Inputs, trial: Trial, given: Specification, add_target: AddTarget
 ) -> Problem:
     """`add_target` reads a target, and any one published study, as for a single trial."""
-    outcomes, spec = (
-        trial.endpoint.in_network(),
-        replace(resolved_settings(trial, given), arm_models="shared"),
-    )
+    outcomes = trial.endpoint.in_network()
+    spec = replace(resolved_settings(trial, given), arm_models="shared")
     # Codes of arms are always a factor here.
     trial = replace(trial, notices=tuple(x for x in trial.notices if x.code != "numeric-arms"))
     trial.endpoint.check_options(trial, spec)

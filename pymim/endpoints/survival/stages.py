@@ -144,14 +144,9 @@ def _analyze_subgroup(
             effects[own], on_control[own], on_treated[own] = fits
         else:
             effects[own], on_treated[own] = _against_published(grid, published, times[arm])
-    flat, by_effect = (
-        effects.reshape(count, -1),
-        np.repeat(estimand.pairs, effects.shape[2], axis=0),
-    )
-    covariances, sides = (
-        np.zeros((count, *flat.shape[1:] * 2)),
-        influences.reshape(2, count, -1, size),
-    )
+    flat, sides = effects.reshape(count, -1), influences.reshape(2, count, -1, size)
+    by_effect = np.repeat(estimand.pairs, effects.shape[2], axis=0)
+    covariances = np.zeros((count, *flat.shape[1:] * 2))
     for arm in range(len(times)):
         at, side = np.nonzero(by_effect == arm)
         alone = sides[side, :, at].transpose(1, 0, 2)
