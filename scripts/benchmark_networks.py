@@ -52,7 +52,7 @@ def examples(folder: Path) -> Iterator[tuple[str, Analysis]]:
 
 def simulated() -> Iterator[tuple[str, Analysis]]:
     for endpoint in ("binary", "survival"):
-        for copies in (1, 5, 11, 24):
+        for copies in (1, 5, 24):
             case = network_case(np.random.default_rng(1), endpoint, copies=copies)
             analysis = partial(pymim.mim, case.formula, case.index, "arm", **case.options)
             yield f"{endpoint.capitalize()}, {3 + 2 * copies} studies", analysis
