@@ -11,7 +11,7 @@ from pymim.endpoints.survival.model import SurvivalFamily, log_event_rate
 from pymim.support.arrays import Array
 
 _NEARLY_NORMAL = 0.01  # below this size of Q, series take the place of the gamma functions
-_SHAPE_STEP = 1e-3
+_SHAPE_STEP = 1e-4
 
 
 def _half_deviance(z: Array, q: Array) -> Array:

@@ -56,8 +56,8 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "gengamma": ("Generalized gamma", {"family": "gengamma", "scale": "log-hr,rmst"}),
     "gengamma-delta": (
-        "A generalized gamma for each arm, by the delta method",
-        {"family": "gengamma", "arm_models": "baselines", "method": "delta", "scale": "rmst"},
+        "Generalized gamma, by the delta method",
+        {"family": "gengamma", "method": "delta", "scale": "rmst"},
     ),
     "spline": (
         "A spline baseline in each arm",
