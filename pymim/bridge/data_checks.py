@@ -270,7 +270,7 @@ def _target_checks(target: Target, problem: Problem, theirs: Answer) -> Iterator
 
 def _patients_check(problem: Problem, theirs: Answer) -> Check:
     assert problem.comparison
-    ours: dict[str, Array] = getattr(problem.comparison.arms, "patients", {})
+    ours = problem.comparison.patients
     # A file with one arm need not name it.
     only = next(iter(theirs.values())) if len(theirs) == 1 else np.empty((0, 2))
     by_r = [theirs.get(arm, only) for arm in ours]

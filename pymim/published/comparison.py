@@ -163,6 +163,11 @@ class IndirectComparison(ABC):
     arms: PublishedArms | None  # None if only an effect was published
     trial_arms: tuple[str, ...]
 
+    @property
+    def patients(self) -> dict[str, Array]:
+        """Each published arm's times and events, with the comparator's first, if they are known."""
+        return getattr(self.arms, "patients", {})
+
     @classmethod
     @abstractmethod
     def choose_arms(

@@ -49,7 +49,7 @@ def _published_log_hazards(y: Array, edges: Array) -> tuple[Array, Array]:
 
 def indirect_hazard_ratio_plot(result: Estimation) -> Figure:
     problem, comparison = result.problem, cast(Any, result.problem.comparison)
-    patients = list(getattr(comparison and comparison.arms, "patients", {}).values())
+    patients = list(comparison.patients.values()) if comparison else []
     if not patients or isinstance(result, WeightedEstimation):
         raise InputError(
             f"This plot needs an outcome model, and {opt.comparator_data} or "

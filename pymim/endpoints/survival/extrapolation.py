@@ -19,6 +19,7 @@ from pymim.estimators.registry import estimator_of
 from pymim.models.network import NetworkModel, OwnStudy
 from pymim.models.priors import normal
 from pymim.models.sampling import laplace_gibbs
+from pymim.models.sampling.posterior import FEWEST_SAMPLED
 from pymim.problem import Problem
 from pymim.specification import grid_of_times
 from pymim.stages.internals.tiles import BLOCK, Predictor
@@ -62,8 +63,7 @@ class Extrapolated:
 
 
 def _patients(problem: Problem) -> dict[str, Array]:
-    """The published ones, with the comparator's first."""
-    return getattr(problem.comparison and problem.comparison.arms, "patients", {})
+    return problem.comparison.patients if problem.comparison else {}
 
 
 def _published_log_ratio(problem: Problem) -> tuple[float, float] | None:
@@ -143,7 +143,7 @@ def _comparator_curve(problem: Problem, anchor: Curve, times: Array) -> Curve:
         end = min(anchor.data_end, *(y[:, 0].max() for y in patients.values()), spec.horizon or 0)
         draws = anchor.draws ** np.exp(estimate + error * normals)
         return Curve(label, None, RELATIVE_EFFECT, float(end), draws, normals)
-    model, length = own_model(problem), -(-max(count, 1000) // laplace_gibbs.CHAINS)
+    model, length = own_model(problem), -(-max(count, FEWEST_SAMPLED) // laplace_gibbs.CHAINS)
     run = laplace_gibbs.sample(model, *model.mode(), length, rng)
     points = run.points.transpose(1, 0, 2).reshape(-1, len(model.priors))[:count]
     family, aux = cast(SurvivalFamily, model.studies[0].family), points[:, 1:]

@@ -66,7 +66,7 @@ def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
     """The published arms as they were observed, or else the curve that their figures imply."""
     if not (comparison := result.problem.comparison):
         return
-    patients, estimand = getattr(comparison.arms, "patients", {}), result.problem.estimand
+    patients, estimand = comparison.patients, result.problem.estimand
     comparator, times = comparison.comparator, _grid(result).times
     for (label, y), colour in zip(patients.items(), ("black", GREY), strict=False):
         draw_steps(axis, y, color=colour, linewidth=1, label=literal(f"{label}, published"))

@@ -167,10 +167,8 @@ class PublishedPatients(PublishedArms):
     def _effect(self, first_stage: FirstStage, scale: Scale) -> tuple[float, Array]:
         """With each patient's influence, which for Cox's model is scaled to the model's SE."""
         if scale == LOG_HR:
-            (estimate, error), own = (
-                self.log_hazard_ratio(first_stage),
-                self._cox(first_stage).influence,
-            )
+            fit = self._cox(first_stage)
+            (estimate, error), own = log_hazard_ratio(fit), fit.influence
             return estimate, own[:, 0] * error / np.linalg.norm(own)
         at, horizon = SUMMARIES.index(str(scale.summary)), _grid(first_stage.trial).horizon
         (first, on_first), (second, on_second) = (

@@ -47,10 +47,6 @@ class NetworkSummary:
     shared_modifiers: tuple[tuple[str, ...], ...]  # every treatment's group, the reference's first
     integration_points: int | None  # in each published arm
 
-    @property
-    def treatments(self) -> list[str]:
-        return [treatment for group in self.shared_modifiers for treatment in group]
-
 
 def fitted_draws(count: int) -> Array:
     return np.arange(count)[:: max(1, count // _FITTED_DRAWS)]
