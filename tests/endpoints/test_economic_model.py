@@ -155,3 +155,10 @@ def test_the_generalized_gammas_fit_against_a_plain_search():
 def test_mean_survival_does_not_depend_on_the_steps_of_the_grid():
     coarse, fine = (analyse(times=x).to_dict()["extrapolation"] for x in ("60,360", "0:360:0.5"))
     assert [x["estimate"] for x in coarse] == pytest.approx([x["estimate"] for x in fine], rel=1e-3)
+
+
+def test_curves_rerun_alike_after_the_draws_were_raised(tmp_path):
+    result = analyse(M=200, target_mcse=0.03)
+    assert result.curve_draws["draw"].max() == result.settings["syntheses"] > 200
+    result.save(tmp_path)
+    assert pymim.rerun(tmp_path / "record.json").status == "identical"

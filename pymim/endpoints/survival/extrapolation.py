@@ -179,8 +179,7 @@ def lifetime_curves(estimation: Estimation) -> list[Curve]:
         raise InputError(f"Draws of the curves need a grid, such as {opt.times('0:480:1')}.")
     if estimation in _KNOWN:
         return _KNOWN[estimation]
-    # More draws may have been taken than were asked for, to settle a test.
-    times, count = times_from_zero(problem), problem.first_stage.given.syntheses
+    times, count = times_from_zero(problem), min(problem.spec.syntheses, limits.KEPT_CURVES)
     predictor = Predictor(cast(BayesianEstimation, estimation).model, problem)
     blocks = predictor.blocks[: -(-count // BLOCK)]
     anchor = min(int(times[1:].searchsorted(problem.spec.horizon or 0)), len(times) - 2)
