@@ -17,7 +17,7 @@ from pymim.endpoints.survival.reading import steady_horizon
 from pymim.errors import EstimationError, InputError, Notice, listing, opt
 from pymim.models.cox import fit_cox
 from pymim.models.kaplan_meier import RiskSets
-from pymim.models.kernels.event_times import NODE_VALUES, spread_over_nodes
+from pymim.models.kernels.event_times import NODE_VALUES, NODES, between_nodes, spread_over_nodes
 from pymim.models.kernels.links import inverse_link
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.network import PublishedStudy, Study
@@ -42,19 +42,18 @@ from pymim.reading.table import Table
 from pymim.specification import Specification
 from pymim.support.arrays import Array
 
-_NODES = 4
+_RULE_NODES = 4
 _PANEL_SHARES = (0.02, 0.1, 0.25, 0.45, 0.7)  # closer where the log of time changes fastest
-_NUMBERS_A_STEP = 2**17
 _ROUNDING, _PROPORTIONAL_LEVEL = 0.03, 0.01
 
 
 def _gaussian_rule(values: Array) -> tuple[Array, Array]:
     """A few nodes and weights that give the sum of any smooth function over the values."""
     distinct, counts = np.unique(values, return_counts=True)
-    if len(distinct) <= _NODES:
+    if len(distinct) <= _RULE_NODES:
         return distinct, counts
     standard = (distinct - distinct.mean()) / distinct.std()
-    polynomials = np.linalg.qr(np.sqrt(counts)[:, None] * np.vander(standard, _NODES, True)).Q
+    polynomials = np.linalg.qr(np.sqrt(counts)[:, None] * np.vander(standard, _RULE_NODES, True)).Q
     nodes, vectors = np.linalg.eigh((polynomials.T * distinct) @ polynomials)
     return nodes.clip(distinct[0], distinct[-1]), len(values) * vectors[0] ** 2
 
@@ -73,47 +72,63 @@ def condensed(y: Array, family: SurvivalFamily) -> tuple[Array, Array]:
     return np.vstack(rows)[:, :2], np.vstack(rows)[:, 2]
 
 
+class _Binned:
+    """Fewer linear predictors than an arm's rows have, with weights that give the same averages.
+    So the number of integration points hardly affects the time."""
+
+    def __init__(self, eta: Array, factors: Array, weights: Array) -> None:
+        centres, nodes = eta @ weights[:, None], np.zeros((len(eta), NODES))
+        self._places = (eta - centres) * factors
+        spread_over_nodes(self._places, np.zeros(1), np.ones(1), weights, nodes)
+        self._used = np.flatnonzero(nodes.any(axis=0))
+        self._is_fewer = len(self._used) < len(weights)
+        values = centres + NODE_VALUES[self._used] / factors if self._is_fewer else eta
+        shares = nodes[:, self._used] if self._is_fewer else np.broadcast_to(weights, eta.shape)
+        self.eta = np.ascontiguousarray(values.T)[..., None]  # (bins, points, 1)
+        self.weights = shares.T  # (bins, points)
+
+    def at_rows(self, values: Array) -> Array:
+        """A smooth function, (points, rows), from its values at the bins."""
+        if not self._is_fewer:
+            return values.T
+        nodes = np.zeros((len(self._places), NODES))
+        nodes[:, self._used] = values.T
+        return between_nodes(nodes, self._places)
+
+
 class PublishedTimesStudy(PublishedStudy):
     """A patient's likelihood is averaged over the arm's population."""
 
+    family: SurvivalFamily
+
     @cached_property
     def _patients(self) -> list[tuple[Array, Array]]:
-        return [condensed(y, cast(SurvivalFamily, self.family)) for y in self.results]
+        return [condensed(y, self.family) for y in self.results]
 
-    def _parts(self, y: Array, eta: Array, aux: Array) -> tuple[Array, Array]:
-        """Each patient's likelihood at each row, (rows, points, patients), and its log unit."""
-        logs = self.family.log_likelihood(y, np.ascontiguousarray(eta.T)[..., None], aux)
+    def _parts(self, y: Array, bins: _Binned, aux: Array) -> tuple[Array, Array, Array]:
+        """Each patient's likelihood in each bin, (bins, points, patients), its average, and the
+        log of their unit."""
+        logs = self.family.log_likelihood(y, bins.eta, aux)
         logs -= (largest := logs.max(axis=0))
-        return inverse_link("log", logs), largest
-
-    def _binned(self, eta: Array, aux: Array, weights: Array) -> tuple[Array, Array]:
-        """Fewer linear predictors, (points, rows), with weights that give the same averages."""
-        factors, centres = cast(SurvivalFamily, self.family).eta_factor(aux), eta @ weights[:, None]
-        nodes = np.zeros((len(eta), len(NODE_VALUES)))
-        spread_over_nodes(eta - centres, np.zeros(1), factors[:, 0], weights, nodes)
-        if len(used := np.flatnonzero(nodes.any(axis=0))) >= len(weights):
-            return eta, weights[None]
-        return centres + NODE_VALUES[used] / factors, nodes[:, used]
+        parts = inverse_link("log", logs)
+        return parts, np.einsum("bpi,bp->pi", parts, bins.weights), largest
 
     def likelihood(self, points: Array) -> Array:
         (eta, aux), total = self.split(points), np.zeros(len(points))
         for rows, (y, counts) in zip(self.arms, self._patients, strict=True):
-            values, weights = self._binned(eta[:, rows], aux, self.weights[rows])
-            parts, log_unit = self._parts(y, values, aux)
-            averages = np.einsum("rpi,pr->pi", parts, np.broadcast_to(weights, values.shape))
+            bins = _Binned(eta[:, rows], self.family.eta_factor(aux), self.weights[rows])
+            _, averages, log_unit = self._parts(y, bins, aux)
             total += (np.log(averages) + log_unit) @ counts
         return total
 
     def row_slopes(self, eta: Array, aux: Array) -> tuple[Array, Array]:
-        family, by_eta, by_aux = cast(SurvivalFamily, self.family), 0 * eta, 0 * aux
+        by_eta, by_aux = 0 * eta, 0 * aux
         for rows, (y, counts) in zip(self.arms, self._patients, strict=True):
-            step = max(1, _NUMBERS_A_STEP // (len(rows) * len(y)))
-            for own in (slice(at, at + step) for at in range(0, len(eta), step)):
-                parts = self._parts(y, eta[own, rows], aux[own])[0] * self.weights[rows, None, None]
-                by_row, shares = eta[own, rows].T[..., None].copy(), counts / parts.sum(axis=0)
-                slopes = family.weighted_slopes(y, by_row, aux[own], parts * shares)
-                by_eta[own, rows] = slopes[0].sum(axis=2).T
-                by_aux[own] += slopes[1].sum(axis=0)
+            bins = _Binned(eta[:, rows], self.family.eta_factor(aux), self.weights[rows])
+            parts, averages, _ = self._parts(y, bins, aux)
+            slopes = self.family.weighted_slopes(y, bins.eta, aux, parts * (counts / averages))
+            by_eta[:, rows] = self.weights[rows] * bins.at_rows(slopes[0].sum(axis=2))
+            by_aux += np.einsum("bpa,bp->pa", slopes[1], bins.weights)
         return by_eta, by_aux
 
 

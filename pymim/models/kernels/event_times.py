@@ -1,8 +1,10 @@
 """Sums over a target's survival curves, and Cox's model in synthetic data."""
 
+from typing import Any
+
 import numpy as np
 
-from pymim.models.kernels.compiling import Kernel, contiguous
+from pymim.models.kernels.compiling import Kernel, contiguous, inlined
 from pymim.models.kernels.elementary import add_in_any_order
 from pymim.support.arrays import Array
 
@@ -13,28 +15,48 @@ NODE_VALUES = (np.arange(NODES) - 2) / _NODES_A_UNIT - _REACH
 _ARM, _CONTROL, _TREATED = range(3)
 
 
+@inlined
+def _nearest_nodes(z: Any, weight: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The first of six nodes, and their shares of the weight, by Lagrange's interpolation."""
+    z = z if z > -_REACH else -_REACH  # which NaN is too
+    place = ((z if z < _REACH else _REACH) + _REACH) * _NODES_A_UNIT
+    first = np.int64(place)
+    x, weight = place - first, weight / 120
+    outer, middle, inner = (x + 2) * (x - 3), (x + 1) * (x - 2), x * (x - 1)
+    far, near, close = weight * middle * inner, weight * outer * inner, weight * outer * middle
+    shares = (
+        -far * (x - 3), 5 * near * (x - 2), -10 * close * (x - 1),
+        10 * close * x, -5 * near * (x + 1), far * (x + 2),
+    )  # fmt: skip
+    return np.uint32(first), shares  # unsigned, so that Numba does not allow for a negative index
+
+
 @Kernel
 def _spread(eta: Array, shifts: Array, factors: Array, weights: Array, nodes: Array) -> None:
-    """Shares each row's weight among six nodes, by Lagrange's interpolation."""
     for draw in range(eta.shape[0]):
         weighting = draw if len(weights) > 1 else 0
         for row in range(eta.shape[1]):
             z = shifts[draw] + factors[draw] * eta[draw, row]
-            z = z if z > -_REACH else -_REACH  # which NaN is too
-            place = ((z if z < _REACH else _REACH) + _REACH) * _NODES_A_UNIT
-            first = np.int64(place)
-            x, weight = place - first, weights[weighting, row] / 120
-            outer, middle, inner = (x + 2) * (x - 3), (x + 1) * (x - 2), x * (x - 1)
-            far = weight * middle * inner
-            near = weight * outer * inner
-            close = weight * outer * middle
-            at = np.uint32(first)  # so that Numba does not allow for a negative index
-            nodes[draw, at] -= far * (x - 3)
-            nodes[draw, at + 1] += 5 * near * (x - 2)
-            nodes[draw, at + 2] -= 10 * close * (x - 1)
-            nodes[draw, at + 3] += 10 * close * x
-            nodes[draw, at + 4] -= 5 * near * (x + 1)
-            nodes[draw, at + 5] += far * (x + 2)
+            at, shares = _nearest_nodes(z, weights[weighting, row])
+            for step in range(6):
+                nodes[draw, at + step] += shares[step]
+
+
+@Kernel
+def _interpolate(nodes: Array, z: Array, values: Array) -> None:
+    for draw in range(z.shape[0]):
+        for row in range(z.shape[1]):
+            at, shares = _nearest_nodes(z[draw, row], 1.0)
+            for step in range(6):
+                values[draw, row] += nodes[draw, at + step] * shares[step]
+
+
+def between_nodes(nodes: Array, z: Array) -> Array:
+    """A smooth function at z, (draws, rows), from its values at `NODE_VALUES`, (draws, NODES)."""
+    if nodes.shape != (len(z), NODES):
+        raise ValueError("The nodes do not fit the linear predictors.")
+    _interpolate(contiguous(nodes, float), contiguous(z, float), values := np.zeros(z.shape))
+    return values
 
 
 def spread_over_nodes(

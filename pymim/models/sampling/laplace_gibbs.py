@@ -6,11 +6,12 @@ by themselves. Those are measured from their regression on the shared ones, whic
 nearly independent.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymim.models.network import NetworkModel
+from pymim.models.network import NetworkModel, Study
 from pymim.models.priors import Priors
 from pymim.models.sampling.diagnostics import Convergence, convergence
 from pymim.support.arrays import Array
@@ -18,6 +19,7 @@ from pymim.support.arrays import Array
 NAME, CHAINS = "laplace-gibbs", 8
 _WARM_UP, _THINNINGS = 10, (2, 4, 8, 16, 32)
 _REACH = 0.25  # in standard deviations
+_STRAIGHT_BEYOND, _MOST_BEND = 3.0, 0.15  # their product is under a half, so the bend is monotone
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +32,32 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Some parameters, with a multivariate t proposal for them."""
+    """Some parameters, with a multivariate t proposal that is bent to their posterior's skewness.
+    A chain would stick in the long tail of a symmetric one, as for a hazard with few events."""
 
     positions: Array
     root: Array
+    bends: Array  # for each column of the root
+
+    @classmethod
+    def of(cls, positions: Array, covariance: Array, density: Callable[[Array], Array]) -> "_Block":
+        """`density` takes deviations from the centre. Its third differences give the bends, as in
+        Cornish and Fisher's expansion."""
+        root = np.linalg.cholesky(covariance)
+        steps = np.vstack([reach * root.T for reach in (-2, -1, 1, 2)])
+        skewness = np.array([-1, 2, -2, 1]) @ density(steps).reshape(4, -1) / 2
+        return cls(positions, root, np.nan_to_num(skewness / 6).clip(-_MOST_BEND, _MOST_BEND))
 
     def propose(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Deviations from the block's centre, and their log densities."""
         size = len(self.positions)
         df = max(8, 4 * size)
-        standard = rng.standard_normal((CHAINS, size)) * np.sqrt(
-            df / rng.chisquare(df, (CHAINS, 1))
-        )
-        return standard @ self.root.T, -(df + size) / 2 * np.log1p((standard**2).sum(axis=1) / df)
+        t = rng.standard_normal((CHAINS, size)) * np.sqrt(df / rng.chisquare(df, (CHAINS, 1)))
+        lengths = np.hypot(_STRAIGHT_BEYOND, t)
+        squares = 2 * _STRAIGHT_BEYOND * (lengths - _STRAIGHT_BEYOND)  # t squared, near zero
+        log_slopes = np.log1p(self.bends * 2 * _STRAIGHT_BEYOND * t / lengths).sum(axis=1)
+        log_density = -(df + size) / 2 * np.log1p((t**2).sum(axis=1) / df) - log_slopes
+        return (t + self.bends * (squares - 1)) @ self.root.T, log_density
 
 
 def _near_the_mean(model: NetworkModel, mode: Array, covariance: Array) -> Array:
@@ -69,16 +84,23 @@ class _Chains:
         ]
         shared = np.setdiff1d(np.arange(len(mode)), np.concatenate(own))
         information, spread = np.linalg.inv(covariance), covariance[np.ix_(shared, shared)]
-        self.shared = _Block(shared, np.linalg.cholesky(spread))
         self.follow = np.linalg.solve(spread, covariance[shared])  # how every parameter moves
+        self.shared = _Block.of(
+            shared, spread, lambda steps: model.density(self.centre + steps @ self.follow)
+        )
         self.blocks = [
-            _Block(x, np.linalg.cholesky(np.linalg.inv(information[np.ix_(x, x)]))) for x in own
+            self._own_block(study, x, np.linalg.inv(information[np.ix_(x, x)]))
+            for study, x in zip(model.studies, own, strict=True)
         ]
         self.priors = [Priors([model.priors[at] for at in x]) for x in own]
         self.points = np.tile(self.centre, (CHAINS, 1))
         self.likelihoods = self._likelihoods(self.points)
         self.proposed = np.zeros((1 + len(own), CHAINS))  # the log density of each block's state
         self.accepted = np.zeros(1 + len(own))
+
+    def _own_block(self, study: Study, own: Array, covariance: Array) -> _Block:
+        centre, places = self.centre[study.positions], own[:, None] == study.positions
+        return _Block.of(own, covariance, lambda steps: study.likelihood(centre + steps @ places))
 
     def _likelihoods(self, points: Array) -> Array:
         return np.array([x.likelihood(points[:, x.positions]) for x in self.model.studies])

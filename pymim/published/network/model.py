@@ -162,17 +162,17 @@ class Network:
     @cached_property
     def fit(self) -> NetworkFit:
         """The points are doubled until each population's whole would hardly move the posterior."""
-        whole, mode = self.model(None), None
+        whole = self.model(None)
         if all(arm.population is None for arm in self.arms):
             return NetworkFit(whole, *whole.mode(), None, 0.0)
+        rough, covariance = self.model(_POINT_COUNTS[0]).mode()
+        exact_slope = whole.slope(rough)
         for count in _POINT_COUNTS:
-            mode, covariance = (model := self.model(count)).mode(mode)
-            moves = covariance @ (whole.slope(mode) - model.slope(mode))
+            moves = covariance @ (exact_slope - (model := self.model(count)).slope(rough))
             error = float(np.abs(moves / np.sqrt(np.diag(covariance))).max())
             if error <= INTEGRATION_GOAL:
                 break
-        assert mode is not None
-        return NetworkFit(model, mode, covariance, count, error)
+        return NetworkFit(model, *model.mode(rough), count, error)
 
     def predictions(self, study: str | None, parameters: Array) -> "NetworkPredictions":
         at = None if study is None else list(self.studies).index(study)
