@@ -233,6 +233,7 @@ def assemble(
         checks += further
     notices = [*problem.notices, *estimation.notices, *table.warnings]
     notices += [check.warning for check in checks if check.warning]
+    notices += problem.trial.endpoint.curve_notices(estimation)
     assumptions: list[Assumption] = []
     if "target_summary" in problem.tables and not spec.is_network:
         from pymim.estimators.assumed_population import population_assumptions

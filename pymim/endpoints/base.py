@@ -371,6 +371,9 @@ class Endpoint(ABC):
         """Checks and completes the options for an economic model's curves."""
         raise InputError(f"{opt.times} needs a Surv() outcome with one kind of event. Remove it.")
 
+    def curve_notices(self, estimation: Estimation) -> tuple[Notice, ...]:
+        return ()
+
     def curve_draws(self, estimation: Estimation) -> pd.DataFrame:
         raise InputError("Draws of curves need a Surv() outcome with one kind of event.")
 

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import pymim
 from pymim.endpoints.survival.gengamma import GeneralizedGamma
 from pymim.evidence.studies.networks import lifetime_case
+from pymim.models.sampling import laplace_gibbs
 from pymim.specification import grid_of_times
 from tests.conftest import codes
 
@@ -162,3 +163,28 @@ def test_curves_rerun_alike_after_the_draws_were_raised(tmp_path):
     assert result.curve_draws["draw"].max() == result.settings["syntheses"] > 200
     result.save(tmp_path)
     assert pymim.rerun(tmp_path / "record.json").status == "identical"
+
+
+def comparator_with(events):
+    """The comparator's follow-up ends just after this many events."""
+    theirs = CASE.options["comparator_data"].query("arm == 'C'")
+    end = theirs.query("event == 1")["time"].nsmallest(events).max() * 1.01
+    theirs = theirs.assign(event=theirs["event"] * (theirs["time"] < end))
+    theirs = theirs.assign(time=theirs["time"].clip(upper=end))
+    return {"comparator_data": theirs, "unanchored": True, "horizon": end, "scale": "survival"}
+
+
+def test_the_sampler_follows_a_skewed_posterior():
+    """With three events, an exponential rate has a gamma posterior."""
+    options = comparator_with(3)
+    result = analyse(family="exponential", M=8000, **options)
+    rates = -np.log(curves_of(result, "C")[:, 1]) / 3
+    exact = stats.gamma(3, scale=1 / options["comparator_data"]["time"].sum())
+    assert stats.kstest(rates, exact.cdf).statistic < 0.02
+    assert "convergence" not in codes(result)
+
+
+def test_poor_mixing_of_the_comparators_model_is_warned_of(monkeypatch):
+    monkeypatch.setattr(laplace_gibbs._Chains, "_accepts", lambda *_: np.arange(8) < 4)
+    result = analyse(comparator_extrapolation="own-model")
+    assert any("mixed poorly in the own model of 'C'" in x.message for x in result.warnings)

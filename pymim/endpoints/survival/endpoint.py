@@ -20,7 +20,11 @@ from pymim.endpoints.survival.curves import (
     TimeGrid,
     time_grid,
 )
-from pymim.endpoints.survival.extrapolation import curve_draws_frame, with_extrapolation
+from pymim.endpoints.survival.extrapolation import (
+    curve_draws_frame,
+    curve_notices,
+    with_extrapolation,
+)
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES, Piecewise
 from pymim.endpoints.survival.imputation import imputations_of_times
 from pymim.endpoints.survival.model import SurvivalFamily, curve_terms, kinks_of
@@ -260,6 +264,9 @@ class Survival(TimeToEvent):
 
     def with_times(self, problem: Problem) -> Problem:
         return with_extrapolation(problem)
+
+    def curve_notices(self, estimation: Estimation) -> tuple[Notice, ...]:
+        return curve_notices(estimation)
 
     def curve_draws(self, estimation: Estimation) -> pd.DataFrame:
         return curve_draws_frame(estimation)

@@ -19,7 +19,7 @@ from pymim.estimators.registry import estimator_of
 from pymim.models.network import NetworkModel, OwnStudy
 from pymim.models.priors import normal
 from pymim.models.sampling import laplace_gibbs
-from pymim.models.sampling.posterior import FEWEST_SAMPLED
+from pymim.models.sampling.posterior import FEWEST_SAMPLED, from_chains
 from pymim.problem import Problem
 from pymim.specification import grid_of_times
 from pymim.stages.internals.tiles import BLOCK, Predictor
@@ -39,6 +39,7 @@ class Curve:
     data_end: float  # beyond which it is extrapolated
     draws: Array  # (draws, times)
     parameters: Array | None = None  # a comparator's: of its own model, or standard normal draws
+    notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -145,12 +146,18 @@ def _comparator_curve(problem: Problem, anchor: Curve, times: Array) -> Curve:
         return Curve(label, None, RELATIVE_EFFECT, float(end), draws, normals)
     model, length = own_model(problem), -(-max(count, FEWEST_SAMPLED) // laplace_gibbs.CHAINS)
     run = laplace_gibbs.sample(model, *model.mode(), length, rng)
-    points = run.points.transpose(1, 0, 2).reshape(-1, len(model.priors))[:count]
+    posterior = from_chains(laplace_gibbs.NAME, run.points, count)
+    points, end = posterior.draws, float(patients[label][:, 0].max())
     family, aux = cast(SurvivalFamily, model.studies[0].family), points[:, 1:]
     with np.errstate(all="ignore"):
         z = family.shift(times[1:], aux) + family.eta_factor(aux) * points[:, :1]
         draws = np.column_stack([np.ones(count), family.standard_survival(z, aux)])
-    return Curve(label, None, OWN_MODEL, float(patients[label][:, 0].max()), draws, points)
+    message = (
+        f"The sampler mixed poorly in the own model of {label!r}, so the draws of its curve may be "
+        f"wrong. Use a family with fewer parameters, such as {opt.family('weibull')}."
+    )
+    notices = tuple(replace(x, message=message) for x in posterior.notices)
+    return Curve(label, None, OWN_MODEL, end, draws, points, notices)
 
 
 def _data_ends(problem: Problem) -> list[float]:
@@ -196,6 +203,11 @@ def lifetime_curves(estimation: Estimation) -> list[Curve]:
     if problem.comparison:
         curves.append(_comparator_curve(problem, curves[0], times))
     return _KNOWN.setdefault(estimation, curves)
+
+
+def curve_notices(estimation: Estimation) -> tuple[Notice, ...]:
+    is_sampled = estimation.problem.spec.comparator_extrapolation == OWN_MODEL
+    return lifetime_curves(estimation)[-1].notices if is_sampled else ()
 
 
 def extrapolated(estimation: Estimation) -> Iterator[Extrapolated]:

@@ -32,6 +32,17 @@ _CONTROLS: Designs = {
     "The binary network, unadjusted": partial(network_case, right_side="arm"),
     "The survival network, unadjusted": partial(_survival, right_side="arm"),
 }
+# Even the exact posterior mean of a lifetime is too high, by a share of its standard error that
+# falls with the square root of the trial's size. So bias is judged in the large trials.
+_lifetime = partial(lifetime_case, method="bayes")
+_SMALL_LIFETIMES: Designs = {
+    "600 patients, relative effect": _lifetime,
+    "600 patients, own model": partial(_lifetime, comparator_extrapolation="own-model"),
+}
+_LIFETIMES: Designs = {
+    **_SMALL_LIFETIMES,
+    **{x.replace("600", "9600"): partial(y, larger=16) for x, y in _SMALL_LIFETIMES.items()},
+}
 _INCONSISTENT, _LACKING = "An inconsistent loop", "A modifier left out"
 _ALL: Designs = {
     **_DESIGNS,
@@ -45,6 +56,9 @@ _WARNINGS = {
     ("Binary network", "mean-misfit"): (0.02, False),
     ("Binary network", "anchor-mismatch"): (0.02, False),
     ("Binary network", "integration-error"): (0.02, False),
+    ("Survival network", "heterogeneity"): (0.08, False),
+    ("Survival network", "hazards-not-proportional"): (0.03, False),
+    ("Survival network", "convergence"): (0.02, False),
     (_INCONSISTENT, "heterogeneity"): (0.90, True),
     (_LACKING, "mean-misfit"): (0.90, True),
 }
@@ -75,7 +89,7 @@ VALIDATIONS = [
     ),
     _study(
         "study.extrapolation",
-        partial(coverage, {"Mean survival": partial(lifetime_case, method="bayes")}, {}, 20),
+        partial(coverage, _LIFETIMES, {}, 20, bias_expected=_SMALL_LIFETIMES),
         "Bias, standard error and coverage of mean survival over thirty years",
     ),
     _study(

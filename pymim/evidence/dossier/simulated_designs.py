@@ -2,7 +2,7 @@
 
 import inspect
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -91,16 +91,22 @@ def _run(designs: Designs, context: Context, names: list[str], replicates: range
     return replicate_table(replicate, names, replicates, context.jobs, SEED)
 
 
-def coverage(designs: Designs, controls: Designs, quick: int, context: Context) -> Evidence:
+def coverage(
+    designs: Designs, controls: Designs, quick: int, context: Context,
+    bias_expected: Collection[str] = (),
+) -> Evidence:  # fmt: skip
     """`quick` is the number of replicates at that level. Each control's first effect must be found
-    biased."""
+    biased. In the designs of `bias_expected`, bias is shown and not judged."""
     table = _run(designs, context, list(designs), range(1, context.replicates(quick) + 1))
     more = partial(_run, designs, context) if context.level == "full" else None
     judged = criteria.with_bias_and_std_error(
         criteria.judge_coverage(table, ["design", "effect"], more), criteria.nearly_unbiased
     )
+    judged = [replace(x, bias=None) if x.measures["design"] in bias_expected else x for x in judged]
     checks = [check for row in judged for check in row.checks]
     blocks = criteria.performance_blocks(judged)
+    if bias_expected:
+        blocks.append(Paragraph(f"Bias is not judged in: {'; '.join(bias_expected)}."))
     replicates = range(1, context.replicates(min(2 * quick, _CONTROL_REPLICATES)) + 1)
     for control in controls:
         table = _run(controls, context, [control], replicates)

@@ -331,7 +331,7 @@ def case_figures(case: Case, **options: Any) -> Sequence[Any]:
         return case_effects(case, **options).effects
     problem = read_problem(case.formula, case.index, case.treatment, **case.options | options)
     with hidden_progress():
-        return list(extrapolated(engine.estimate(problem)))[: len(case.truths)]
+        return list(extrapolated(engine.estimate(problem)))
 
 
 def replicate_table(

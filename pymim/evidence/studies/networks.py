@@ -36,6 +36,7 @@ _OUTCOMES: dict[str, tuple[str, dict[str, Any]]] = {
     "survival": ("Surv(time, event)", {"scale": "rmst", "horizon": HORIZON}),
 }
 _SHAPE, _RATE, _DISPERSION = 1.2, 0.03, 2.0  # of Weibull times, and of counts
+_PUBLISHED_LOG_RATIO = -0.4
 
 
 def _patients(rng: Rng, study: str, size: int) -> pd.DataFrame:
@@ -144,24 +145,37 @@ def network_case(
 
 
 @functools.cache
-def _lifetime_truths() -> tuple[pd.DataFrame, list[float]]:
-    """A fixed target, and the areas under its curves, with our trial's baseline."""
-    rows, times = (
-        _patients(np.random.default_rng(0), "Gamma", _TARGET_ROWS),
-        np.linspace(0, 360, 1441),
-    )
-    rates = (_RATE * np.exp(_eta(rows, "Alpha", label)) for label in "PA")
-    curves = (np.exp(-np.outer(own, times**_SHAPE)).mean(axis=0) for own in rates)
-    return rows, [float(np.trapezoid(curve, times)) for curve in curves]
+def _lifetime_truths() -> tuple[pd.DataFrame, dict[str, float]]:
+    """A fixed target, and the areas under its curves: our arms', and the comparator's each way."""
+    rows = _patients(np.random.default_rng(0), "Gamma", _TARGET_ROWS)
+    times = np.linspace(0, 360, 1441)
+    cumulative = _RATE * times**_SHAPE
+    curves = {
+        arm: np.exp(-np.outer(np.exp(_eta(rows, "Alpha", arm)), cumulative)).mean(axis=0)
+        for arm in "PA"
+    }
+    curves["relative-effect"] = curves["P"] ** np.exp(_PUBLISHED_LOG_RATIO)
+    curves["own-model"] = np.exp(-cumulative * np.exp(_PUBLISHED_LOG_RATIO))
+    return rows, {name: float(np.trapezoid(curve, times)) for name, curve in curves.items()}
 
 
-def lifetime_case(rng: Rng, **options: Any) -> Case:
-    """One of our trials against one published study, with curves to thirty years."""
-    (ours, _, theirs), (target, truths) = network_data(rng, "survival"), _lifetime_truths()
+def lifetime_case(rng: Rng, larger: int = 1, **options: Any) -> Case:
+    """One of our trials, and a published one whose arms are Weibull with proportional hazards.
+    Curves run to thirty years. `larger` multiplies the sizes of the arms."""
+    ours, theirs = [], []
+    for arm, size in _STUDIES["Alpha"][-1].items():
+        rows = _patients(rng, "Alpha", larger * size)
+        ours.append(rows.assign(arm=arm, **_outcomes(rng, _eta(rows, "Alpha", arm), "survival")))
+    for arm, size in _STUDIES["Gamma"][-1].items():
+        eta = np.full(larger * size, _PUBLISHED_LOG_RATIO * (arm == "C"))
+        theirs.append(pd.DataFrame({"arm": arm} | _outcomes(rng, eta, "survival")))
+    target, areas = _lifetime_truths()
     settings = {
         "target": target, "reference": "P", "horizon": HORIZON, "family": "weibull", "times": _GRID,
-        "comparator_data": theirs[theirs["study"] == "Gamma"].drop(columns="study"),
-        "scale": "rmst",
+        "comparator_data": pd.concat(theirs, ignore_index=True), "scale": "rmst",
     }  # fmt: skip
-    formula, index = f"Surv(time, event) ~ {TERMS} + arm * age", ours[ours["study"] == "Alpha"]
-    return Case(index, truths, settings | options, formula, "arm", ("P", "A"))
+    source = options.get("comparator_extrapolation", "relative-effect")
+    return Case(
+        pd.concat(ours, ignore_index=True), [areas[x] for x in ("P", "A", source)],
+        settings | options, f"Surv(time, event) ~ {TERMS} + arm * age", "arm", ("P", "A", "C"),
+    )  # fmt: skip
