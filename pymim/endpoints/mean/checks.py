@@ -261,8 +261,8 @@ def follow_up_check(covariates: Covariates) -> ModelCheck:
     base = np.hstack([trial.members.T, terms[:, : terms.shape[1] * bool(trial.arms[1:])]])
     added = np.hstack([terms * own[:, None] for own in trial.members[bool(trial.arms[1:]) :]])
     added = independent_columns(added - base @ np.linalg.lstsq(base, added)[0])
-    design, p = np.hstack([base, added]), 1.0
-    residuals = trial.offset - design @ np.linalg.lstsq(design, trial.offset)[0]
+    # A robust score test, since Wald's fires far too often in a small study.
+    residuals, p = trial.offset - base @ np.linalg.lstsq(base, trial.offset)[0], 1.0
     if added.size and np.ptp(trial.offset) > 1e-9:
         scores, spread = added.T @ trial.offset, trial.covariance(added * residuals[:, None])
         spread += 1e-6 * trial.offset.var() * added.T @ added  # follow-up may be fixed by design

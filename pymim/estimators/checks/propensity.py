@@ -16,7 +16,8 @@ from pymim.support.arrays import Array
 # Standardized differences: one that is too large in any case, and one that is if it is not chance.
 _LARGE, _NOTABLE, _LEVEL = 0.25, 0.1, 0.01
 _LARGEST_SHARE = 0.1  # of an arm's weight
-_TARGET_SHARE = 0.02  # of the target, whose weights would be that large
+# Over this share of the target, and this many patients, would have had such weights.
+_TARGET_SHARE, _TARGET_COUNT = 0.02, 3
 _FEWEST_MULTIPLE = 5  # of the mean weight, so that a small arm's equal weights are not extreme
 
 
@@ -67,7 +68,8 @@ def _extremes_check(problem: Problem, weighting: Weighting, model: PropensityMod
     shares = weights / (weights * members).sum(axis=0)
     is_extreme = shares > np.maximum(_LARGEST_SHARE, _FEWEST_MULTIPLE / members.sum(axis=0))
     largest, lacking = (shares * members).max(axis=0), is_extreme[model.in_target].mean(axis=0)
-    is_failed = (is_extreme & members).any(axis=0) | (lacking > _TARGET_SHARE)
+    allowed = max(_TARGET_SHARE, _TARGET_COUNT / model.in_target.sum())
+    is_failed = (is_extreme & members).any(axis=0) | (lacking > allowed)
     at = int(np.argmax(is_failed + largest))
     finding = (
         f"one patient has {largest[at]:.1%} of the weight of arm {problem.trial.arms[at]!r}, and "
