@@ -260,10 +260,8 @@ def _target_checks(target: Target, problem: Problem, theirs: Answer) -> Iterator
         ours = np.ones(len(target)) if target.weights is None else target.weights
         yield _cell_check("target: weights", {name: ours}, {name: theirs["weights"]}, table.locate)
     if name := given.by:
-        labels, by_r = (
-            tuple(str(x.label) for x in target.groups),
-            _column_from_r(theirs["subgroup"]),
-        )
+        labels = tuple(str(x.label) for x in target.groups)
+        by_r = _column_from_r(theirs["subgroup"])
         groups = {name: Factor(target.group_numbers, labels)}, {name: by_r}
         yield _cell_check("target: subgroups", *groups, table.locate)
 
@@ -304,10 +302,8 @@ def data_checks(problem: Problem, prepared: Answer) -> list[Check]:
 
 def given_raw(problem: Problem, prepared: Answer) -> dict[str, str]:
     """By name, the user's tables that R did not open itself, each with the reason."""
-    tables, is_simulated = (
-        source_tables(problem),
-        isinstance(problem.target.counts, SimulatedCounts),
-    )
+    tables = source_tables(problem)
+    is_simulated = isinstance(problem.target.counts, SimulatedCounts)
     return {
         tables[role].name: str(reason)
         for role, reason in dict(prepared["given_raw"]).items()

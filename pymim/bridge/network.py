@@ -83,20 +83,16 @@ def _syntheses(found: NetworkEstimation) -> list[list[Array]]:
 
 def ask_r_about_network(found: NetworkEstimation, times: Array | None) -> Answer:
     problem, network = found.resolved_problem, network_of(found.problem)
-    trial, spec, target, given = (
-        problem.trial,
-        problem.spec,
-        problem.target,
-        problem.first_stage.given,
-    )
+    trial = problem.trial
+    spec = problem.spec
+    target = problem.target
+    given = problem.first_stage.given
     studies = trial.studies or Factor(np.zeros(len(trial.table), int), network.design.studies[:1])
     sources = {"network": _network_source(network)}
     if network.file and (table := problem.tables.get("comparator_data")):
         sources["comparator_data"] = source_of(problem, "comparator_data", table)
-    pairs, indirect = (
-        every_pair(problem).estimand.pairs,
-        found.indirect.effects if found.indirect else (),
-    )
+    pairs = every_pair(problem).estimand.pairs
+    indirect = found.indirect.effects if found.indirect else ()
     request = {
         "sources": {role: source for role, source in sources.items() if source},
         "formula": formula_tokens(problem),

@@ -289,10 +289,8 @@ class DoublyRobust(WeightingEstimator):
         if (totals := weighting.balancing.totals()) is None:
             influence = weighting.net_of_fitting(influence)
         else:  # the residuals are summed with the weights as they are, and not normalized
-            scales, is_target = (
-                np.repeat(totals, trial.endpoint.width),
-                weighting.balancing.in_target,
-            )
+            scales = np.repeat(totals, trial.endpoint.width)
+            is_target = weighting.balancing.in_target
             influence += (
                 np.repeat(shares * trial.members, trial.endpoint.width, axis=0).T * residuals
             )

@@ -133,10 +133,8 @@ class NetworkModel:
     def mode(self, start: Array | None = None) -> tuple[Array, Array]:
         """With the covariance of the Laplace approximation, by Newton's method."""
         usual = [np.log(x.scale or 1) if log else x.location for x, log in self._kinds]
-        point, scaling = (
-            np.array(usual) if start is None else start,
-            np.outer(self.units, self.units),
-        )
+        point = np.array(usual) if start is None else start
+        scaling = np.outer(self.units, self.units)
         for _ in range(_ITERATIONS):
             with np.errstate(all="ignore"):
                 slope, information = self.slope(point), self.information(point) * scaling

@@ -53,10 +53,8 @@ def population_sentences(settings: Settings, counts: TrialCounts) -> str:
 
 def _population(problem: Problem, name: str) -> str:
     spec, target = problem.spec, problem.target
-    rows, own = (
-        len(problem.measured_target or target),
-        patient_condition(spec, problem.trial.counts),
-    )
+    rows = len(problem.measured_target or target)
+    own = patient_condition(spec, problem.trial.counts)
     if "target_summary" in problem.tables:
         words = f"the population that {name} describes"
     else:

@@ -47,7 +47,8 @@ def _check_better(record: Record, better: str | None) -> None:
 
 
 def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, Plot]:
-    forest = "The marginal effects, beside the comparisons without adjustment."
+    beside = "" if record.network else ", beside the comparisons without adjustment"
+    forest = f"The marginal effects{beside}."
     sweep = "The effect and its interval at each assumed mean. A dashed line is a tipping point."
     visits = "Each arm's adjusted mean at each visit, by least squares in the completed trials."
     tipping = (
@@ -108,8 +109,8 @@ def _report(
         *caution_blocks(record.warnings),
         Heading("Effects"),
         *effect_blocks(record, plain=True),
-        *league_blocks(record, as_square=True),
         *record.sections.further_blocks(record),
+        *league_blocks(record, as_square=True),
         *decision_blocks(record),
         *subgroup_blocks(record),
         *pictures("Effects"),

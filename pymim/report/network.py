@@ -104,7 +104,7 @@ def method_sentences(record: Record) -> Iterator[str]:
         for kind in (False, True)
     )
     level = "baseline hazard" if network.arms[0].time else "intercept"
-    yield f"Those patients were from {in_words(ours)}."
+    yield f"The patient-level data were from {in_words(ours)}."
     if published:
         yield (
             f"Each published arm ({in_words(published)}) entered through the model's average over "

@@ -54,10 +54,8 @@ def _diagram(result: Estimation) -> Figure:
 def _fit(result: Estimation) -> Figure:
     arms = in_network(result).summary.arms
     figure, (axis,) = panels(1, 6.8, 1.4 + 0.24 * min(len(arms), _MOST_NAMED))
-    rows, names = (
-        np.arange(len(arms)),
-        ("observed", "std_error", "fitted", "fitted_low", "fitted_high"),
-    )
+    rows = np.arange(len(arms))
+    names = ("observed", "std_error", "fitted", "fitted_low", "fitted_high")
     observed, errors, fitted, low, high = ([getattr(arm, x) for arm in arms] for x in names)
     axis.errorbar(
         observed, rows - 0.15, xerr=2 * np.array(errors), fmt="o", color=colour_of(0),

@@ -61,10 +61,8 @@ def test_it_reads_the_source_files(study, ending):
     assert estimate_in_r(after) != estimate_in_r(before)
 
 
-REGISTRY, PUBLISHED = (
-    {"target": "registry.csv"},
-    {"target_summary": "baseline.csv", "method": "maic"},
-)
+REGISTRY = {"target": "registry.csv"}
+PUBLISHED = {"target_summary": "baseline.csv", "method": "maic"}
 ANALYSES = {
     "probit, robust": (RESPONSE, {"link": "probit", "variance": "robust", "scale": "log-rr"}),
     "Ye's with strata": ("MONTHS ~ ARM + ns(AGE, 3)", {"strata": "SEX", "conf_level": 0.8}),

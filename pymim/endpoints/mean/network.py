@@ -69,20 +69,14 @@ class PublishedMeansStudy(PublishedStudy):
         family, (_, observed, variances, exposures) = cast(GlmFamily, self.family), self._published
         means = arm_averages(self, mu := family.mean(eta.copy()))
         by_row = np.repeat(np.arange(len(self.arms)), [len(rows) for rows in self.arms])
-        if not family.is_discrete:
-            return ((observed - means) / variances)[:, by_row] * self.weights * family.mean_slope(
-                eta
-            ), None
-        if not aux.size:
-            slopes = (
-                exposures * (observed - means) / np.maximum(family.variance(means, aux), 1e-300)
-            )
+        if not (family.is_discrete and aux.size):  # any family but the negative binomial
+            if family.is_discrete:
+                variances = np.maximum(family.variance(means, aux), 1e-300) / exposures
+            slopes = (observed - means) / variances
             return slopes[:, by_row] * self.weights * family.mean_slope(eta), None
-        sizes, events, expected = (
-            self._dispersions(mu, means, aux),
-            observed * exposures,
-            means * exposures,
-        )
+        sizes = self._dispersions(mu, means, aux)
+        events = observed * exposures
+        expected = means * exposures
         by_log_mean = sizes * (events - expected) / (sizes + expected)
         by_log_size = special.digamma(events + sizes) - special.digamma(sizes)
         by_log_size = sizes * (by_log_size - np.log1p(expected / sizes)) - by_log_mean

@@ -23,11 +23,9 @@ def extrapolation_plot(result: Estimation) -> Figure:
     (figure, axes), tail = subgroup_panels(result), (1 - result.problem.spec.conf_level) / 2
     for axis, subgroup in zip(axes, result.problem.estimand.subgroups, strict=False):
         for at, curve in enumerate(x for x in curves if x.subgroup == subgroup):
-            mean, colour, end = (
-                curve.draws.mean(axis=0),
-                colour_of(at),
-                min(curve.data_end, times[-1]),
-            )
+            mean = curve.draws.mean(axis=0)
+            colour = colour_of(at)
+            end = min(curve.data_end, times[-1])
             band = np.quantile(curve.draws, [tail, 1 - tail], axis=0)
             axis.fill_between(times, *band, color=colour, alpha=0.15, lw=0)
             seen, later = np.minimum(times, end), np.maximum(times, end)

@@ -221,10 +221,8 @@ class TimesInNetwork(NetworkOutcomes):
     ) -> Specification:
         ends = data_ends(arms, spec.target_study)
         shortest = min(ends, key=ends.__getitem__)
-        horizon, target = (
-            spec.horizon or ends[shortest],
-            [x for x in arms if x.study == spec.target_study],
-        )
+        horizon = spec.horizon or ends[shortest]
+        target = [x for x in arms if x.study == spec.target_study]
         if not any((x.results[x.results[:, 1] == 1, 0] <= horizon).any() for x in target):
             raise InputError(
                 f"The study {spec.target_study!r} has no event by the horizon, {horizon:g}. Give "
@@ -245,10 +243,8 @@ class TimesInNetwork(NetworkOutcomes):
         if not y[:, 1].any():
             raise InputError(f"The study {arms[0].study!r} has no events. Leave it out.")
         knots = knots_with_events(spec.knots, y[y[:, 1] == 1, 0]) if spec.knots else None
-        family, adaptive = (
-            cast(SurvivalFamily, trial.outcomes[0].family),
-            spec.knot_placement == "adaptive",
-        )
+        family = cast(SurvivalFamily, trial.outcomes[0].family)
+        adaptive = spec.knot_placement == "adaptive"
         try:
             return family.adapted_to(y, knots, adaptive, spec.horizon)
         except InputError as error:
@@ -261,10 +257,8 @@ class TimesInNetwork(NetworkOutcomes):
         """At our median event time. Under proportional hazards, a log cumulative hazard."""
         y, found = trial.outcomes[0].y, []
         for at, study in enumerate(models):
-            family, aux = (
-                cast(SurvivalFamily, study.family),
-                study.split(points[:, study.positions])[1],
-            )
+            family = cast(SurvivalFamily, study.family)
+            aux = study.split(points[:, study.positions])[1]
             shifts = family.shift(np.median(y[y[:, 1] == 1, :1], axis=0), aux)
             found.append(shifts + family.eta_factor(aux) * points[:, [at]])
         return np.hstack(found)

@@ -245,7 +245,7 @@ PLOTS = {
         hazard_ratio_plot,
         "Effects",
         "The marginal hazard ratio over time. Even where the model's own ratio is constant, it "
-        "drifts towards one as the frailest patients leave.",
+        "changes as the frailest patients leave.",
     ),
     "kaplan-meier": Plot(
         kaplan_meier_plot,

@@ -84,10 +84,8 @@ def _heterogeneity_check(network: "Network") -> ModelCheck:
     if not df:
         return not_run(name, "no comparison is made twice, directly or through a loop")
     arms = [arm for own in network.studies.values() for arm in own]
-    p, worst = (
-        float(special.chdtrc(df, statistic)),
-        arms[int(np.nan_to_num(np.abs(scores)).argmax())],
-    )
+    p = float(special.chdtrc(df, statistic))
+    worst = arms[int(np.nan_to_num(np.abs(scores)).argmax())]
     finding = f"Q = {statistic:.1f} on {df} df ({p_words(p)})"
     warning = Notice(
         "heterogeneity",
@@ -157,10 +155,8 @@ def _form_check(network: "Network") -> Iterator[ModelCheck]:
     statistic, df, scores = fit.model.score_test(fit.mode, columns)
     if not df:
         return
-    p, worst = (
-        float(special.chdtrc(df, statistic)),
-        list(terms)[int(np.nan_to_num(np.abs(scores)).argmax())],
-    )
+    p = float(special.chdtrc(df, statistic))
+    worst = list(terms)[int(np.nan_to_num(np.abs(scores)).argmax())]
     finding = f"{p_words(p)} for squares and further interactions"
     warning = Notice(
         "mean-misfit",

@@ -133,10 +133,8 @@ class NetworkDesign:
         centred, ones = columns - self.columns.mean(axis=0), np.ones((len(columns), 1))
         arm, first = self.treatments.index(treatment), len(self.studies) + len(self.covariates)
         group = next(at for at, members in enumerate(self.groups) if treatment in members)
-        parts, positions = (
-            [ones, centred @ self._bases[0]],
-            [study, *range(len(self.studies), first)],
-        )
+        parts = [ones, centred @ self._bases[0]]
+        positions = [study, *range(len(self.studies), first)]
         if arm:
             parts.append(ones)
             positions.append(first + arm - 1)

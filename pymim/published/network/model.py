@@ -131,10 +131,8 @@ class Network:
         ]
         positions = np.unique(np.concatenate([own for _, own in parts]))
         ends = np.cumsum([len(own) for own in rows])
-        members, design = (
-            np.split(np.arange(ends[-1]), ends[:-1]),
-            np.zeros((ends[-1], len(positions))),
-        )
+        members = np.split(np.arange(ends[-1]), ends[:-1])
+        design = np.zeros((ends[-1], len(positions)))
         for own, (matrix, columns) in zip(members, parts, strict=True):
             design[np.ix_(own, positions.searchsorted(columns))] = matrix
         shared: dict[str, Any] = {
