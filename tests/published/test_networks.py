@@ -14,7 +14,7 @@ from pymim.api.prepare import read_problem
 from pymim.endpoints.survival.families import Weibull
 from pymim.endpoints.survival.network import condensed
 from pymim.estimators.network import network_of, sample_network
-from pymim.evidence.studies.networks import network_case
+from pymim.evidence.studies.networks import network_case, waning_case
 from tests.conftest import codes
 
 
@@ -183,3 +183,8 @@ def test_published_events_are_checked_against_the_patients():
     assert "published-count" not in codes(analyse(case, network=table))
     reversed_flag = table.assign(events=table["n"] - table["events"])
     assert "published-count" in codes(analyse(case, network=reversed_flag))
+
+
+def test_a_waning_effect_is_warned_of_but_not_the_drift_of_a_marginal_ratio():
+    assert "hazards-not-proportional" in codes(analyse(waning_case(np.random.default_rng(1))))
+    assert "hazards-not-proportional" not in codes(analyse(case_of("survival", copies=4)))

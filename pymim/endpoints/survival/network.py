@@ -14,15 +14,13 @@ from pymim.endpoints.survival.knots import knots_with_events
 from pymim.endpoints.survival.model import SurvivalFamily
 from pymim.endpoints.survival.published import listed_patients, unit_notices
 from pymim.endpoints.survival.reading import steady_horizon
-from pymim.errors import EstimationError, InputError, Notice, listing, opt
-from pymim.models.cox import fit_cox
+from pymim.errors import InputError, Notice, listing, opt
 from pymim.models.kaplan_meier import RiskSets
 from pymim.models.kernels.event_times import NODE_VALUES, NODES, between_nodes, spread_over_nodes
 from pymim.models.kernels.links import inverse_link
 from pymim.models.model_check import ModelCheck, judged, not_run, p_words
 from pymim.models.network import PublishedStudy, Study
 from pymim.models.regression import Family
-from pymim.models.tilting import independent_columns
 from pymim.options import Inputs
 from pymim.populations.arms import matching_level
 from pymim.populations.patients import different_endpoints
@@ -45,6 +43,8 @@ from pymim.support.arrays import Array
 _RULE_NODES = 4
 _PANEL_SHARES = (0.02, 0.1, 0.25, 0.45, 0.7)  # closer where the log of time changes fastest
 _ROUNDING, _PROPORTIONAL_LEVEL = 0.03, 0.01
+_PERIODS, _FITTING_ROUNDS = 5, 20
+_TINY, _LEAST_SIZE = 1e-12, 1.0  # in place of no events, and of a trend that can be tested
 
 
 def _gaussian_rule(values: Array) -> tuple[Array, Array]:
@@ -157,20 +157,40 @@ def _patients_by_arm(
         yield from (((study, label), y) for label, y in arms.items())
 
 
-def _proportionality_test(arms: Sequence[StudyArm], study: Study) -> float | None:
-    """Of one study's arms. Marginal hazards drift even if the model holds, so ours are adjusted."""
-    y = np.vstack([arm.results for arm in arms])
-    members = np.repeat(np.eye(len(arms)), [len(arm.results) for arm in arms], axis=0)
-    others = study.design if arms[0].rows is not None else members
-    others = others - members @ np.linalg.lstsq(members, others)[0]
-    others = independent_columns(others[:, np.abs(others).max(axis=0) > 1e-9])
-    if not arms[1:]:
-        return None
-    try:
-        fit = fit_cox(y, np.hstack([members[:, 1:], others]), ties="breslow")
-    except EstimationError:
-        return None
-    return fit.proportionality_test(members[:, 1:])
+def _events_by_period(
+    arms: Sequence[StudyArm], study: Study, point: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Each arm's observed and expected events, in periods that share the study's events equally."""
+    events = np.concatenate([arm.results[arm.results[:, 1] == 1, 0] for arm in arms])
+    ends = np.append(np.quantile(events, np.arange(1, _PERIODS) / _PERIODS), np.inf)
+    (eta,), aux = study.split(point[None])
+    for arm, rows in zip(arms, study.arms, strict=True):
+        y, ratios = arm.results, np.exp(eta[rows])
+        times, places = np.unique(np.minimum(y[:, :1], ends), return_inverse=True)
+        baseline = np.exp(cast(SurvivalFamily, study.family).shift(times, aux)[0])
+        if arm.rows is None:  # a patient has the hazard of the population's survivors
+            logs = special.logsumexp(-np.outer(baseline, ratios), axis=1, b=study.weights[rows])
+            totals = -logs[places].sum(axis=0)
+        else:
+            totals = ratios @ baseline[places]
+        observed = np.bincount(ends.searchsorted(y[:, 0]), y[:, 1], _PERIODS)
+        yield observed, np.diff(totals, prepend=0)
+
+
+def _proportionality_test(arms: Sequence[StudyArm], study: Study, point: Array) -> float | None:
+    """A score test of a trend in each arm's observed over expected events. The arms' own hazards
+    would not do, since their ratio drifts even if the model holds."""
+    observed, expected = map(np.array, zip(*_events_by_period(arms, study, point), strict=True))
+    expected = expected.clip(_TINY)
+    for axis in (0, 1) * _FITTING_ROUNDS:  # gives each period and each arm a level of its own
+        expected *= np.expand_dims(observed.sum(axis).clip(_TINY) / expected.sum(axis), axis)
+    arm, period = np.indices(observed.shape).reshape(2, -1)
+    roots, members = np.sqrt(expected).reshape(-1, 1), np.eye(len(arms))[arm]
+    levels = roots * np.hstack([members, np.eye(_PERIODS)[period]])
+    trends = roots * members * period[:, None]
+    axes, sizes, _ = np.linalg.svd(trends - levels @ np.linalg.lstsq(levels, trends)[0], False)
+    scores = ((observed - expected) / np.sqrt(expected)).ravel() @ axes[:, sizes > _LEAST_SIZE]
+    return float(special.chdtrc(len(scores), scores @ scores)) if len(scores) else None
 
 
 class TimesInNetwork(NetworkOutcomes):
@@ -294,9 +314,11 @@ class TimesInNetwork(NetworkOutcomes):
         name = "proportional hazards"
         if not cast(SurvivalFamily, models[0].family).has_proportional_hazards:
             return
-        tests = zip(studies, map(_proportionality_test, studies.values(), models), strict=True)
+        points = (mode[study.positions] for study in models)
+        found = map(_proportionality_test, studies.values(), models, points)
+        tests = zip(studies, found, strict=True)
         if not (p_values := {study: p for study, p in tests if p is not None}):
-            yield not_run(name, "Cox's model has no finite fit in any study")
+            yield not_run(name, "no study has enough events in two arms")
             return
         fishers = -2 * np.log(np.maximum([*p_values.values()], 1e-300)).sum()
         p = float(special.chdtrc(2 * len(p_values), fishers))

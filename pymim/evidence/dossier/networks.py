@@ -5,7 +5,7 @@ from functools import partial
 from pymim.evidence.dossier.controls import CURVE_FAULTS, NETWORK_FAULTS
 from pymim.evidence.dossier.simulated_designs import Designs, against_r, coverage, warning_rates
 from pymim.evidence.dossier.validation import Validation
-from pymim.evidence.studies.networks import lifetime_case, network_case
+from pymim.evidence.studies.networks import lifetime_case, network_case, waning_case
 
 _survival = partial(network_case, endpoint="survival")
 _IN_R: Designs = {
@@ -43,9 +43,10 @@ _LIFETIMES: Designs = {
     **_SMALL_LIFETIMES,
     **{x.replace("600", "9600"): partial(y, larger=16) for x, y in _SMALL_LIFETIMES.items()},
 }
-_INCONSISTENT, _LACKING = "An inconsistent loop", "A modifier left out"
+_INCONSISTENT, _LACKING, _WANING = "An inconsistent loop", "A modifier left out", "A waning effect"
 _ALL: Designs = {
     **_DESIGNS,
+    _WANING: waning_case,
     _INCONSISTENT: partial(network_case, disagreement=1.5),
     _LACKING: partial(
         network_case, endpoint="continuous", right_side="age + male + log(ldh) + arm"
@@ -61,6 +62,7 @@ _WARNINGS = {
     ("Survival network", "convergence"): (0.02, False),
     (_INCONSISTENT, "heterogeneity"): (0.90, True),
     (_LACKING, "mean-misfit"): (0.90, True),
+    (_WANING, "hazards-not-proportional"): (0.90, True),
 }
 
 _study = partial(Validation, uses_all_cores=True)
@@ -95,6 +97,6 @@ VALIDATIONS = [
     _study(
         "study.network-warnings",
         partial(warning_rates, _ALL, _WARNINGS, 20),
-        "Inconsistency and missing modifiers are warned of",
+        "Inconsistency, missing modifiers and waning effects are warned of",
     ),
 ]

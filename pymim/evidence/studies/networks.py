@@ -144,6 +144,14 @@ def network_case(
     return Case(ours, [*truths.values()], settings | options, formula, "arm", (*truths,))
 
 
+def waning_case(rng: Rng) -> Case:
+    """A survival network in which the published C is at first better than its model, then worse."""
+    case = network_case(rng, "survival")
+    theirs = case.options["comparator_data"]
+    theirs.loc[theirs["arm"] == "C", "time"] = 12 * (theirs["time"] / 12) ** 0.6
+    return case
+
+
 @functools.cache
 def _lifetime_truths() -> tuple[pd.DataFrame, dict[str, float]]:
     """A fixed target, and the areas under its curves: our arms', and the comparator's each way."""
