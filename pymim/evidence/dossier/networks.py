@@ -3,14 +3,21 @@
 from functools import partial
 
 from pymim.evidence.dossier.controls import CURVE_FAULTS, NETWORK_FAULTS
-from pymim.evidence.dossier.simulated_designs import Designs, against_r, coverage, warning_rates
+from pymim.evidence.dossier.simulated_designs import (
+    Designs,
+    against_r,
+    conservative_coverage,
+    coverage,
+    warning_rates,
+)
 from pymim.evidence.dossier.validation import Validation
 from pymim.evidence.studies.networks import lifetime_case, network_case, waning_case
 
 _survival = partial(network_case, endpoint="survival")
+_continuous = partial(network_case, endpoint="continuous")
 _IN_R: Designs = {
     "Binary": network_case,
-    "Continuous": partial(network_case, endpoint="continuous", pooling="simulation"),
+    "Continuous": partial(_continuous, pooling="simulation"),
     "Counts": partial(network_case, endpoint="count", method="bayes", target=None),
     "Survival": partial(_survival, scale="log-hr,rmst", times="0:480:6"),
     "Weibull, in one of our trials": partial(
@@ -25,9 +32,11 @@ _CURVES_IN_R: Designs = {
 }
 _DESIGNS: Designs = {"Binary network": network_case, "Survival network": _survival}
 _OTHERS: Designs = {
-    "Continuous network": partial(network_case, endpoint="continuous"),
+    "Continuous network, pooled covariates": partial(_continuous, pooled=True),
     "Network of counts": partial(network_case, endpoint="count"),
 }
+# A published SD includes what the covariates explain, which an arm's own summary then allows for.
+_CONSERVATIVE: Designs = {"Continuous network": _continuous}
 _CONTROLS: Designs = {
     "The binary network, unadjusted": partial(network_case, right_side="arm"),
     "The survival network, unadjusted": partial(_survival, right_side="arm"),
@@ -48,9 +57,7 @@ _ALL: Designs = {
     **_DESIGNS,
     _WANING: waning_case,
     _INCONSISTENT: partial(network_case, disagreement=1.5),
-    _LACKING: partial(
-        network_case, endpoint="continuous", right_side="age + male + log(ldh) + arm"
-    ),
+    _LACKING: partial(_continuous, right_side="age + male + log(ldh) + arm"),
 }
 _WARNINGS = {
     ("Binary network", "heterogeneity"): (0.08, False),
@@ -88,6 +95,11 @@ VALIDATIONS = [
         "study.network-means",
         partial(coverage, _OTHERS, {}, 20),
         "Bias, standard error and coverage in networks of means and of counts",
+    ),
+    _study(
+        "study.network-summaries",
+        partial(conservative_coverage, _CONSERVATIVE, 20),
+        "Bias and coverage where each published arm has a mean and its own covariate summary",
     ),
     _study(
         "study.extrapolation",

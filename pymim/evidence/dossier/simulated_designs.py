@@ -18,9 +18,9 @@ from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.controls import Fault
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds
 from pymim.evidence.studies.cases import Case, analyse_case, case_figures, replicate_table
-from pymim.evidence.studies.performance import measure, with_error
+from pymim.evidence.studies.performance import covers, measure, with_error
 from pymim.evidence.studies.replicate import FIGURES, Row
-from pymim.report.blocks import Paragraph
+from pymim.report.blocks import Paragraph, TextTable
 from pymim.support.randomness import Stream, derived_seed, generator
 
 Designs = Mapping[str, Callable[..., Case]]  # each takes a random generator
@@ -29,6 +29,7 @@ ANY = "any"  # in place of a warning's code
 
 _PATIENTS, _DRAWS = 240, 200
 _QUICK_DRAWS, _CONTROL_REPLICATES = 100, 100
+_LEAST_COVERAGE = 0.94
 
 
 def _compared(design: Callable[..., Case], **options: Any) -> Comparison:
@@ -120,6 +121,22 @@ def coverage(
         checks.append(holds(f"{control}: the bias is within its tolerance", is_unbiased, False))
         blocks.append(Paragraph(words))
     return Evidence(checks, blocks=blocks, data=[row.measures for row in judged])
+
+
+def conservative_coverage(designs: Designs, quick: int, context: Context) -> Evidence:
+    """For designs whose standard errors are known to be too large. They must be unbiased, and cover
+    often enough."""
+    table = _run(designs, context, list(designs), range(1, context.replicates(quick) + 1))
+    groups, checks, lines = table.groupby(["design", "effect"], sort=False), [], []
+    for key, rows in groups:
+        name, found = ": ".join(map(str, key)), measure(rows)
+        checks += [
+            criteria.nearly_unbiased(name, found, len(groups)),
+            criteria.share_check(f"{name}: coverage", covers(rows), _LEAST_COVERAGE, True, context),
+        ]
+        lines.append([name, *(with_error(found, x) for x in ("bias", "se_ratio", "coverage"))])
+    shown = TextTable(["Design", "Bias", "Model/emp. SE", "Coverage"], lines)
+    return Evidence(checks, blocks=[shown])
 
 
 def _warnings(designs: Designs, task: Task) -> list[Row]:

@@ -126,10 +126,14 @@ def network_data(
 
 def network_case(
     rng: Rng, endpoint: str = "binary", right_side: str = f"{TERMS} + arm * age",
-    disagreement: float = 0.0, copies: int = 1, **options: Any,
+    disagreement: float = 0.0, copies: int = 1, pooled: bool = False, **options: Any,
 ) -> Case:  # fmt: skip
-    """The target is one fixed sample of a published study's population, with that baseline."""
+    """The target is one fixed sample of a published study's population, with that baseline. If
+    `pooled`, the arms of a published study share one summary of their covariates."""
     ours, published, patients = network_data(rng, endpoint, disagreement, copies)
+    if pooled:
+        columns = ["age_mean", "age_sd", "ldh_mean", "ldh_sd", "male_prop"]
+        published.update(published.groupby("study")[columns].transform("mean"))
     outcome, settings = _OUTCOMES[endpoint]
     settings = settings | {
         "study_id": "study", "network": published, "target_study": TARGET, "reference": "P",
