@@ -17,7 +17,7 @@ from pymim.estimators.checks.network import NetworkSummary, network_checks, netw
 from pymim.estimators.linearization import Linearization
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling import laplace_gibbs
-from pymim.models.sampling.posterior import FEWEST_SAMPLED, Posterior, from_chains
+from pymim.models.sampling.posterior import Posterior, from_chains
 from pymim.options import Settings
 from pymim.problem import Problem
 from pymim.stages.analyze import Analyses, analyze
@@ -40,10 +40,8 @@ def network_of(problem: Problem) -> "Network":
 
 def sample_network(problem: Problem) -> Posterior:
     network, spec = network_of(problem), problem.spec
-    fit, length = network.fit, -(-max(spec.syntheses, FEWEST_SAMPLED) // laplace_gibbs.CHAINS)
-    run = laplace_gibbs.sample(
-        fit.model, fit.mode, fit.covariance, length, generator(spec.seed, Stream.SAMPLER)
-    )
+    fit, rng = network.fit, generator(spec.seed, Stream.SAMPLER)
+    run = laplace_gibbs.sample(fit.model, fit.mode, fit.covariance, spec.syntheses, rng)
     posterior = from_chains(laplace_gibbs.NAME, network.parameters_at(run.points), spec.syntheses)
     details = {"acceptance": run.acceptance, "thinning": run.thinning}
     return replace(posterior, details=details, log_density=run.log_density)

@@ -19,7 +19,7 @@ from pymim.estimators.registry import estimator_of
 from pymim.models.network import NetworkModel, OwnStudy
 from pymim.models.priors import normal
 from pymim.models.sampling import laplace_gibbs
-from pymim.models.sampling.posterior import FEWEST_SAMPLED, from_chains
+from pymim.models.sampling.posterior import from_chains
 from pymim.problem import Problem
 from pymim.specification import grid_of_times
 from pymim.stages.internals.tiles import BLOCK, Predictor
@@ -144,8 +144,8 @@ def _comparator_curve(problem: Problem, anchor: Curve, times: Array) -> Curve:
         end = min(anchor.data_end, *(y[:, 0].max() for y in patients.values()), spec.horizon or 0)
         draws = anchor.draws ** np.exp(estimate + error * normals)
         return Curve(label, None, RELATIVE_EFFECT, float(end), draws, normals)
-    model, length = own_model(problem), -(-max(count, FEWEST_SAMPLED) // laplace_gibbs.CHAINS)
-    run = laplace_gibbs.sample(model, *model.mode(), length, rng)
+    model = own_model(problem)
+    run = laplace_gibbs.sample(model, *model.mode(), count, rng)
     posterior = from_chains(laplace_gibbs.NAME, run.points, count)
     points, end = posterior.draws, float(patients[label][:, 0].max())
     family, aux = cast(SurvivalFamily, model.studies[0].family), points[:, 1:]

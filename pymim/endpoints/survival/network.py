@@ -44,7 +44,8 @@ _RULE_NODES = 4
 _PANEL_SHARES = (0.02, 0.1, 0.25, 0.45, 0.7)  # closer where the log of time changes fastest
 _ROUNDING, _PROPORTIONAL_LEVEL = 0.03, 0.01
 _PERIODS, _FITTING_ROUNDS = 5, 20
-_TINY, _LEAST_SIZE = 1e-12, 1.0  # in place of no events, and of a trend that can be tested
+_TINY = 1e-12  # in place of a count of zero
+_LEAST_SIZE = 1.0  # the root of the information below which a trend is not tested
 
 
 def _gaussian_rule(values: Array) -> tuple[Array, Array]:

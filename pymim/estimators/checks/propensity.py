@@ -16,7 +16,8 @@ from pymim.support.arrays import Array
 # Standardized differences: one that is too large in any case, and one that is if it is not chance.
 _LARGE, _NOTABLE, _LEVEL = 0.25, 0.1, 0.01
 _LARGEST_SHARE = 0.1  # of an arm's weight
-# Over this share of the target, and this many patients, would have had such weights.
+# The warning needs more than this share of the target, and more than this many of its patients, to
+# lack counterparts in an arm.
 _TARGET_SHARE, _TARGET_COUNT = 0.02, 3
 _FEWEST_MULTIPLE = 5  # of the mean weight, so that a small arm's equal weights are not extreme
 

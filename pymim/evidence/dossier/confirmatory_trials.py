@@ -44,7 +44,7 @@ from pymim.evidence.studies.dropout_trials import (
 )
 from pymim.evidence.studies.performance import measure
 from pymim.evidence.studies.replicate import FIGURES, Row
-from pymim.report.blocks import Paragraph, text_table
+from pymim.report.blocks import Paragraph
 from pymim.support.progress import hidden_progress
 from pymim.support.randomness import Stream, derived_seed, generator
 
@@ -244,14 +244,7 @@ def _bias_checks(
 ) -> tuple[list[Check], Any]:
     table = _run(context, list(designs), range(1, replicates + 1))
     measures = {str(name): measure(rows) for name, rows in table.groupby("design", sort=False)}
-    columns = {
-        "Design": list(measures),
-        "Bias": [f"{x['bias']:.4f} ({x['bias_mcse']:.4f})" for x in measures.values()],
-        "Model/emp. SE": [f"{x['se_ratio']:.2f}" for x in measures.values()],
-        "Coverage": [f"{x['coverage']:.3f}" for x in measures.values()],
-    }
-    checks = [criteria.nearly_unbiased(name, x, len(designs)) for name, x in measures.items()]
-    return checks, text_table(columns)
+    return criteria.bias_checks(measures)
 
 
 def _dropout(context: Context) -> Evidence:

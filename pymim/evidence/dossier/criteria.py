@@ -252,6 +252,18 @@ def performance_blocks(judged: list[Judged]) -> list[Block]:
     return [Paragraph(words), text_table(columns)]
 
 
+def bias_checks(measures: dict[str, Measures]) -> tuple[list[Check], Block]:
+    """By design. The table also shows the standard errors and coverage."""
+    columns = {
+        "Design": list(measures),
+        "Bias": [f"{x['bias']:.4f} ({x['bias_mcse']:.4f})" for x in measures.values()],
+        "Model/emp. SE": [f"{x['se_ratio']:.2f}" for x in measures.values()],
+        "Coverage": [f"{x['coverage']:.3f}" for x in measures.values()],
+    }
+    checks = [nearly_unbiased(name, x, len(measures)) for name, x in measures.items()]
+    return checks, text_table(columns)
+
+
 def share_check(
     name: str, flags: pd.Series, limit: float, at_least: bool, context: Context
 ) -> Check:

@@ -20,7 +20,7 @@ from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds
 from pymim.evidence.studies.cases import Case, analyse_case, case_figures, replicate_table
 from pymim.evidence.studies.performance import covers, measure, with_error
 from pymim.evidence.studies.replicate import FIGURES, Row
-from pymim.report.blocks import Paragraph, TextTable
+from pymim.report.blocks import Paragraph
 from pymim.support.randomness import Stream, derived_seed, generator
 
 Designs = Mapping[str, Callable[..., Case]]  # each takes a random generator
@@ -127,15 +127,12 @@ def conservative_coverage(designs: Designs, quick: int, context: Context) -> Evi
     """For designs whose standard errors are known to be too large. They must be unbiased, and cover
     often enough."""
     table = _run(designs, context, list(designs), range(1, context.replicates(quick) + 1))
-    groups, checks, lines = table.groupby(["design", "effect"], sort=False), [], []
-    for key, rows in groups:
-        name, found = ": ".join(map(str, key)), measure(rows)
-        checks += [
-            criteria.nearly_unbiased(name, found, len(groups)),
-            criteria.share_check(f"{name}: coverage", covers(rows), _LEAST_COVERAGE, True, context),
-        ]
-        lines.append([name, *(with_error(found, x) for x in ("bias", "se_ratio", "coverage"))])
-    shown = TextTable(["Design", "Bias", "Model/emp. SE", "Coverage"], lines)
+    groups = dict(list(table.groupby(table["design"] + ": " + table["effect"], sort=False)))
+    checks, shown = criteria.bias_checks({str(x): measure(rows) for x, rows in groups.items()})
+    checks += [
+        criteria.share_check(f"{name}: coverage", covers(rows), _LEAST_COVERAGE, True, context)
+        for name, rows in groups.items()
+    ]
     return Evidence(checks, blocks=[shown])
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from pymim.models.network import NetworkModel, Study
 from pymim.models.priors import Priors
 from pymim.models.sampling.diagnostics import Convergence, convergence
+from pymim.models.sampling.posterior import FEWEST_SAMPLED
 from pymim.support.arrays import Array
 
 NAME, CHAINS = "laplace-gibbs", 8
@@ -145,9 +146,10 @@ def _has_mixed(checks: Convergence, size: int) -> bool:
 
 
 def sample(
-    model: NetworkModel, mode: Array, covariance: Array, length: int, rng: np.random.Generator
+    model: NetworkModel, mode: Array, covariance: Array, count: int, rng: np.random.Generator
 ) -> Run:
-    """`length` draws a chain, from a run that is doubled until they are nearly independent."""
+    """At least `count` draws, from a run that is doubled until they are nearly independent."""
+    length = -(-max(count, FEWEST_SAMPLED) // CHAINS)
     with np.errstate(all="ignore"):
         chains, sweeps = _Chains(model, mode, covariance, rng), _WARM_UP
         states: list[tuple[Array, Array]] = []
