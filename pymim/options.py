@@ -52,12 +52,12 @@ class _Heading(str):
 
 _TITLES = (
     "Model", "Method", "Precision", "Priors", "Rows", "Missing outcomes", "Target",
-    "Indirect comparison", "Several studies", "Tests", "Sensitivity", "Reading files",
+    "Indirect comparison", "Several studies", "Tests", "Sensitivity", "Labels", "Reading files",
 )  # fmt: skip
 HEADINGS = tuple(map(_Heading, _TITLES))
 (
     _MODEL, _METHOD, _PRECISION, _PRIORS, _ROWS, _MISSING, _TARGET,
-    _INDIRECT, _STUDIES, _TESTS, _SENSITIVITY, _READING,
+    _INDIRECT, _STUDIES, _TESTS, _SENSITIVITY, _LABELS, _READING,
 ) = HEADINGS  # fmt: skip
 _POSITIVE, _DRAWS = (0, math.inf), (2, limits.SYNTHESES)
 STRATEGIES = ("mar", "jump-to-reference", "copy-reference", "copy-increments", "non-responder")
@@ -394,6 +394,23 @@ class Settings:
         "real",
         "Also test against this effect, on the analysis's scale: for a ratio, its logarithm.",
         "VALUE",
+    )
+    labels: tuple[tuple[str, str], ...] = _LABELS.option(
+        "pairs",
+        "How tables and plots name a column. Default: the file's own variable label.",
+        "COL=TEXT",
+    )
+    outcome_label: tuple[str, ...] = _LABELS.option(
+        "labels",
+        "The name of the endpoint, or one for each outcome. Default: from ADaM's PARAM, or from "
+        "the columns' labels.",
+        "TEXT",
+    )
+    trial_label: str | None = _LABELS.option(
+        "label", "The name of your own trial, for the table of an indirect comparison.", "TEXT"
+    )
+    target_label: str | None = _LABELS.option(
+        "label", "The name of the target population or study. Default: its file's name.", "TEXT"
     )
     encoding: str | None = _READING.option(
         "text", "The files' text encoding. Default: detected.", "NAME"

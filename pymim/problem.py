@@ -9,6 +9,8 @@ from pymim.estimands.decisions import tested_value
 from pymim.estimands.estimand import Estimand
 from pymim.models.first_stage import FirstStage
 from pymim.options import Inputs
+from pymim.populations.arms import arm_words
+from pymim.populations.labels import Labels, read_labels
 from pymim.populations.overlap import Overlap
 from pymim.populations.target import Target
 from pymim.populations.trial import Trial
@@ -47,6 +49,20 @@ class Problem:
         if self.comparison:
             return self.comparison.estimand(self.trial)
         return Estimand(self.trial, tuple(group.label for group in self.target.groups), self.pairs)
+
+    @cached_property
+    def labels(self) -> Labels:
+        divided = (x for x in (self, *self.subgroups) if x.spec.by)
+        levels = {str(x.spec.by): [str(group.label) for group in x.target.groups] for x in divided}
+        return read_labels(self.trial, self.spec, levels)
+
+    @property
+    def outcome_label(self) -> str:
+        """Of the first outcome."""
+        return self.labels.outcome(self.trial.outcomes[0].name)
+
+    def arm_label(self, arm: str) -> str:
+        return arm_words(self.labels.column(self.spec.treatment), arm)
 
     @property
     def tested_value(self) -> float:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pymim.api.result import Result
 from pymim.bridge.checks import Check
 from pymim.bridge.ledger import LedgerEntry
-from pymim.report.blocks import Block, Heading, Paragraph, TextTable, as_text, warning_blocks
+from pymim.report.blocks import Block, Heading, Paragraph, TextTable, as_text
+from pymim.report.cautions import warning_blocks
 from pymim.report.comparison import comparison_blocks, unchecked_blocks, verdict
 from pymim.report.summary import fact_rows
 from pymim.support.display import SEE_SUMMARY, Card, Document, Documented, Folder, Text

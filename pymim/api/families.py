@@ -26,8 +26,8 @@ from pymim.report.blocks import (
     as_text,
     rounded,
     text_table,
-    warning_blocks,
 )
+from pymim.report.cautions import warning_blocks
 from pymim.specification import check_choice, family_and_link
 from pymim.support.arrays import Array
 from pymim.support.display import Document

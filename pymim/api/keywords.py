@@ -135,6 +135,10 @@ class FirstStageOptions(TypedDict, total=False):
     better: Literal["lower", "higher"] | None
     measurement_error: Mapping[str, Any] | None
     target_measurement_error: Mapping[str, Any] | None
+    labels: Mapping[str, Any] | None
+    outcome_label: Label | Sequence[Label] | None
+    trial_label: Label | Sequence[Label | None] | None
+    target_label: Label | Sequence[Label | None] | None
     encoding: str | None
     decimal: Literal[".", ","] | None
     na_values: Label | Sequence[Label] | None

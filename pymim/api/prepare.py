@@ -16,6 +16,7 @@ from pymim.models.first_stage import FirstStage, declare_first_stage
 from pymim.options import INDIRECT_OPTIONS, TABLES, Inputs
 from pymim.populations.arms import find_level
 from pymim.populations.dropout import check_options
+from pymim.populations.labels import check_labels
 from pymim.populations.overlap import coding_notices, measure_overlap
 from pymim.populations.target import read_target
 from pymim.populations.trial_reading import read_trial
@@ -146,6 +147,7 @@ def add_target(first_stage: FirstStage, inputs: Inputs) -> Problem:
         target = read_target(inputs.target, measured, spec)
         tables |= {} if inputs.target is None else {"target": target.table}
     notices += coding_notices(measured, target)
+    check_labels(trial, spec, tables.values())
     if spec.by and len(trial.endpoint.scales) > len(trial.outcomes):
         raise InputError(f"{opt.by} does not support several scales. Give one {opt.scale}.")
     is_asked = (

@@ -25,7 +25,7 @@ from pymim.estimators.model_averaging import AveragedModel
 from pymim.estimators.network import NetworkEstimation
 from pymim.estimators.registry import estimator_of, trusts_variance
 from pymim.estimators.sensitivity import Assumption, Robustness, robustness, tipping_points
-from pymim.estimators.subgroups import subgroup_effects
+from pymim.estimators.subgroups import subgroup_arms, subgroup_effects, target_subgroups
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.estimators.weights import weighting_of
 from pymim.models.model_check import ModelCheck
@@ -355,6 +355,7 @@ class Result(Effects, Documented):
             measures={
                 f"{x.outcome.name}: {x.scale}": x.scale.words for x in trial.endpoint.measures
             },
+            labels=problem.labels,
             sections=self._sections,
             unadjusted=tuple(self.unadjusted),
             indirect=_rows(self.indirect),
@@ -376,6 +377,8 @@ class Result(Effects, Documented):
                 for each in self.subgroup_results
                 for row in subgroup_effects(each.estimation, each.interaction_test)
             ),
+            subgroup_arms=tuple(subgroup_arms(problem)),
+            target_subgroups=tuple(target_subgroups(problem.target)),
             modifiers=network.summary.modifiers if network else tuple(modifiers(problem)),
             checks=self.checks,
             data=DataCounts(trial.counts, problem.target.counts),

@@ -318,6 +318,8 @@ def _was_corrected(stored: Document, place: Place) -> bool:
         return is_unanchored or _at(stored, place[:2])["name"] == "fitted curves"
     if section == "means" and place[-1] in ("conf_low", "conf_high"):  # the wrong df were used
         return is_unanchored and settings["method"] == "delta"
+    if section == "medians" and settings["method"] == "dr":  # a band's dip at the start was used
+        return place[-1] in ("conf_low", "conf_high")
     is_plug_in_of_curve = section == "means" and place[-1] == "plug_in" and settings.get("horizon")
     if section == "medians" or is_plug_in_of_curve:
         return not ESTIMATORS[settings["method"]].has_outcome_model

@@ -85,13 +85,13 @@ curve_table <- function(run, analysis, names) {
   data.frame(labels[cell, ], cell, time = analysis$grid$times, value_bands(run, analysis, log_log_band))
 }
 
-# Where each curve, and each edge of its band, crosses a half. The cumulative hazard is linear between times.
+# Where each curve, and each edge of its band, last crosses a half. The cumulative hazard is linear between times.
 model_medians <- function(curves) {
   do.call(rbind, lapply(unname(split(curves, curves$cell)), function(curve) {
     times <- curve$time
     crossing <- function(values) {
-      near <- which(values <= 0.5)[1] - 1:0
-      if (anyNA(near)) NA else approx(-log(pmax(values[near], 1e-300)), times[near], log(2))$y
+      near <- max(which(values > 0.5)) + 0:1
+      if (near[2] > length(values)) NA else approx(-log(pmax(values[near], 1e-300)), times[near], log(2))$y
     }
     median <- crossing(curve$estimate)
     steps <- diff(times)
@@ -162,6 +162,41 @@ arm_counts <- function(analyses, names, patients) {
     data.frame(arm = as.character(analysis$arms), outcome, n = tabulate(arm_of(analysis, or_else(patients, analysis$index))),
                events = if (is.null(events)) NA else as.vector(tapply(events, arm_of(analysis), sum)))
   }, measures_of(analysis, name)$outcome, measure_events(analysis), USE.NAMES = FALSE)), analyses, names$outcomes)))
+}
+
+# Each arm's outcomes without adjustment.
+observed_table <- function(analyses, names, published) {
+  if (inherits(analyses[[1]], "survival_outcome")) return(observed_survival(analyses[[1]], published$patients))
+  do.call(rbind, Map(function(analysis, outcome) {
+    by_arm <- function(x, f) as.vector(tapply(x, arm_of(analysis), f))
+    y <- analysis$index$.outcome
+    has_rate <- length(attr(terms(analysis$formula), "offset")) > 0 && analysis$link %in% c("log", "cloglog")
+    rate <- if (has_rate) by_arm(y, sum) / by_arm(exp(offset_in(analysis$formula, analysis$index)), sum) else NA
+    data.frame(arm = as.character(analysis$arms), outcome, n = by_arm(y, length), mean = by_arm(y, mean), sd = by_arm(y, sd), rate)
+  }, analyses, names$outcomes))
+}
+
+observed_survival <- function(analysis, published) {
+  ours <- lapply(split(analysis$index, arm_of(analysis)), function(rows) cbind(rows$.time, rows$.outcome))
+  do.call(rbind, Map(function(y, is_published) {
+    fit <- survival::survfit(survival::Surv(y[, 1], y[, 2]) ~ 1, conf.type = "log-log", conf.int = analysis$conf_level, timefix = FALSE)
+    medians <- unlist(quantile(fit, 0.5), use.names = FALSE)
+    if (!is.null(analysis$cluster) && !is_published) medians[2:3] <- NA
+    is_reached <- analysis$horizon <= max(y[, 1]) || min(fit$surv) < 1e-12
+    at_horizon <- if (is_reached) published_curve(y, analysis$horizon) else list(area = NA, curve = NA)
+    data.frame(is_published, median = medians[1], median_low = medians[2], median_high = medians[3], rmst = at_horizon$area, survival = at_horizon$curve)
+  }, unname(c(ours, published)), rep(c(FALSE, TRUE), c(length(ours), length(published)))))
+}
+
+# The trial's patients and events in each subgroup of `column`, if the model has it. n counts all the `patients`.
+subgroup_arm_table <- function(analysis, names, patients, column) {
+  if (is.null(column)) return(NULL)
+  labels <- cell_labels(analysis, names)
+  total <- function(rows, values) mapply(function(arm, level) {
+    sum(values[as.character(rows[[column]]) == level & as.character(analysis$arms)[arm_of(analysis, rows)] == arm], na.rm = TRUE)
+  }, labels$arm, labels$subgroup, USE.NAMES = FALSE)
+  events <- measure_events(analysis)[[1]]
+  data.frame(labels, n = total(patients, rep(1, nrow(patients))), events = if (is.null(events)) NA else total(analysis$index, events))
 }
 
 # Each active arm's estimate and variance on one scale, or NULL if there are none. `to_horizon` censors a Cox model there.

@@ -303,6 +303,10 @@ job_figures <- function(request) {
   add("medians", if (method == "maic") weighted_medians(run, analysis) else model_medians(figures$curves))
   add("baselines", baseline_table(analysis))
   add("arms", arm_counts(analyses, names, trial$rows))
+  add("observed", observed_table(analyses, names, published))
+  add("subgroup_arms", subgroup_arm_table(analysis, names, or_else(trial$rows, analysis$index), request$by))
+  shares <- proportions(rowsum(or_else(analysis$weights, 0 * analysis$groups + 1), analysis$groups))
+  add("target_subgroups", data.frame(subgroup = names$subgroups, share = as.vector(shares)))
   add("weights", weight_summary(run$weights, analysis))
   add("overlap", overlap_figures(analysis, names$covariates))
   add("overlap.ess", effective_size(trial_weights(balance_deviations(with_filled_rows(without_subgroups(analysis))), analysis)))
@@ -314,7 +318,6 @@ job_figures <- function(request) {
     figures$diagnostics[c("negative_variance_draws", "simulation_draws")] <- list(sum(estimated$negative), nrow(own) * length(run$variates$t))
   }
   if (identical(run$quantile_type, 6)) figures$diagnostics <- list(resamples = analysis$resamples, failed_resamples = analysis$resamples - nrow(run$draws))
-  shares <- proportions(rowsum(or_else(analysis$weights, 0 * analysis$groups + 1), analysis$groups))
   list(figures = lapply(figures, as_rows), stopped = stopped,
        subgroups = if (!is.null(request$by) && length(analyses) == 1) {
          as_rows(subgroup_table(own, figures$interaction_test, analysis, or_else(trial$rows, analysis$index), request$by))

@@ -12,6 +12,7 @@ import click
 from pymim.cli import flags
 from pymim.cli.flags import flag
 from pymim.errors import InputError
+from pymim.report.cautions import title_of, warning_blocks
 from pymim.report.layout import analysis_files, check_holds_no_plan
 from pymim.support.atomic import check_free, check_not_input, whole_file
 from pymim.support.display import SCHEMA, json_text
@@ -27,7 +28,7 @@ def messages_only() -> contextlib.AbstractContextManager[Any]:
 def show(document: dict[str, Any], as_json: bool, summary: Callable[[], str]) -> None:
     if as_json:
         for warning in document.get("python", document).get("warnings", []):
-            click.echo(f"Warning [{warning['code']}]: {warning['message']}", err=True)
+            click.echo(f"{title_of(warning['code'])}: {warning['message']}", err=True)
     click.echo(json_text(document) if as_json else summary())
 
 
@@ -224,7 +225,7 @@ def run(as_json: bool, **settings: Any) -> int:
         results = running.run(**settings)
     for entry in results.analyses:
         for warning in entry["record"]["warnings"] if entry["record"] else ():
-            text = f"Warning [{warning['code']}] in {entry['name']!r}: {warning['message']}"
+            text = f"{title_of(warning['code'])} in {entry['name']!r}: {warning['message']}"
             click.echo(text, err=True)
     show(results.to_dict(), as_json, results.summary)
     return 0 if results.passed else 1
@@ -287,7 +288,7 @@ def read_table(
     check_free(path.parent, (path.name,), overwrite)
     check_not_input(path, published, index)
     from pymim.api.published import read_table_quietly
-    from pymim.report.blocks import Paragraph, as_text, warning_blocks
+    from pymim.report.blocks import Paragraph, as_text
     from pymim.report.formats import write_csv
 
     with messages_only():
@@ -364,7 +365,7 @@ def reconstruct(
     check_free(table.parent, (table.name,), overwrite)
     check_not_input(table, curve, at_risk)
     from pymim.api import published as reconstruction
-    from pymim.report.blocks import as_text, warning_blocks
+    from pymim.report.blocks import as_text
     from pymim.report.formats import write_csv
     from pymim.report.reconstruction_summary import reconstruction_blocks, reconstruction_document
 

@@ -73,7 +73,6 @@ class Comparator:
 
     design: ClassVar[str] = "anchored"
     row_kind: ClassVar[str] = "indirect"
-    footnote: ClassVar[str] = "Anchored indirect comparison."
     assumption: ClassVar[str] = USUAL_ASSUMPTION
 
     def effects_on(self, outcome: str) -> tuple[PublishedEffect, ...]:
@@ -112,7 +111,6 @@ class UnanchoredComparator(Comparator):
     """A published arm that is compared with ours directly. It has no anchor and no estimate."""
 
     design = row_kind = "unanchored"
-    footnote = "Unanchored comparison."
     assumption = (
         "every covariate that bears on the outcome, and that the studies measured it in the same "
         "way. Randomization gives no protection here: this is far stronger than an anchored "

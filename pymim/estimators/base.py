@@ -90,13 +90,14 @@ class Estimation:
 
 @dataclass(frozen=True)
 class EndpointWords:
-    """The parts of an estimator's description that depend on the endpoint."""
+    """The parts of an estimator's description that depend on the endpoint and the data."""
 
     default_priors: str = "weakly informative normal priors"
     sandwich: str = "HC1 sandwich"
     weighted_sandwich: str = "sandwich (HC3)"
     second_stage: str = "regressed on treatment"
     weighted_comparison: str = ""
+    balance: str = "the covariates"  # the terms behind any weights
 
 
 class Estimator(ABC):
@@ -178,6 +179,10 @@ class Estimator(ABC):
     @abstractmethod
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         """Sentences for the report's methods, from the settings as resolved."""
+
+    def in_brief(self, settings: Settings, words: EndpointWords) -> list[str]:
+        """What a table's footnote must say, beyond the title and the priors."""
+        return []
 
     def shifted(self, estimation: Estimation, shifts: Array) -> Estimation:
         """The same estimation with other shifts in the arms, if it `imputes_outcomes`."""

@@ -128,12 +128,15 @@ class Bayes(Estimator):
         draws, level = found.arms.effect_draws, problem.spec.conf_level
         return replace(found, effects=summarize_draws(problem.estimand, draws, level, "linear"))
 
+    def in_brief(self, settings: Settings, words: EndpointWords) -> list[str]:
+        return ["Intervals are Bayesian credible intervals."]
+
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         priors = words.default_priors
         if settings.sampler == "given":
             priors = "the user's priors"
         elif any(getattr(settings, name) for name in PRIOR_OPTIONS):
-            priors = "the priors tabulated under Diagnostics"
+            priors = "the priors given below"
         source = _SOURCES.get(settings.sampler, "taken by Markov chain Monte Carlo")
         if settings.imputes_outcomes:
             source += ", one from each of as many completed trials"
@@ -189,6 +192,13 @@ class Mim(Bayes):
         """R has no `auto` design, so Python chooses it."""
         design = synthesize(fit(problem.first_stage).for_target(problem)[0], problem).chosen_design
         return problem.with_settings(**design.settings), design
+
+    def in_brief(self, settings: Settings, words: EndpointWords) -> list[str]:
+        return (
+            ["Outcomes were synthesized once for each row of the target."]
+            if settings.synthesis == "fixed"
+            else []
+        )
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
         rows = "every target row"

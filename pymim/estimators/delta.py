@@ -153,14 +153,8 @@ class Delta(Estimator):
         return problem, None
 
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
-        strata = ""
-        if settings.strata and settings.variance == "ye":
-            strata = (
-                ", allowing for randomization in blocks within strata of "
-                f"{', '.join(settings.strata)}"
-            )
         variance = _VARIANCES[str(settings.variance)].format(sandwich=words.sandwich)
-        return [f"The variance was found by {variance}{strata}."]
+        return [f"The variance was found by {variance}."]
 
 
 def ye_covariance(y: Array, arm: Array, predictions: Array, strata: Array | None) -> Array:

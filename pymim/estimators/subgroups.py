@@ -10,7 +10,9 @@ from pymim.errors import InputError, opt, refuse_unsupported
 from pymim.estimands.effects import Effect, JointTest
 from pymim.estimators.base import Estimation
 from pymim.estimators.registry import estimator_of
+from pymim.models.regression import Outcome
 from pymim.options import main_shift
+from pymim.populations.target import Target
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, call, deparse
 from pymim.reading.expressions.values import Factor, Logical, as_factor, distinct_count
@@ -28,6 +30,22 @@ class SubgroupEffect:
     events: dict[str, int] | None
     interaction_p_value: float | None
     effect: Effect = inline()
+
+
+@dataclass(frozen=True)
+class SubgroupArm:
+    """The trial's patients in one arm and one subgroup of `by`, and their events."""
+
+    arm: str
+    subgroup: str
+    n: int
+    events: int | None
+
+
+@dataclass(frozen=True)
+class TargetSubgroup:
+    subgroup: str
+    share: float  # of the target
 
 
 def _crossed_formula(problem: Problem, name: str) -> str:
@@ -79,17 +97,42 @@ def with_subgroups(problem: Problem, read: Callable[[Specification], Problem]) -
     return replace(problem, subgroups=tuple(problems))
 
 
+def _counts(
+    problem: Problem, level: str, outcome: Outcome
+) -> tuple[dict[str, int], dict[str, int] | None]:
+    """By arm, the trial's patients in one subgroup, and their observed events."""
+    trial, name = problem.trial, str(problem.spec.by)
+    column = trial.columns[name] if name in trial.columns else trial.table.column(name, [], True)
+    is_member = as_factor(column).recoded([level]).codes == 0
+    rows = np.arange(len(trial.table)) if problem.spec.imputes_outcomes else trial.fitted
+    arms = {label: is_member & (trial.arm == at) for at, label in enumerate(trial.arms)}
+    sizes = {label: int(own[rows].sum()) for label, own in arms.items()}
+    if (events := outcome.family.events(outcome.y)) is None:
+        return sizes, None
+    return sizes, {label: int(events[own[trial.fitted]].sum()) for label, own in arms.items()}
+
+
 def subgroup_effects(estimation: Estimation, test: JointTest | None) -> Iterator[SubgroupEffect]:
     problem = estimation.problem
-    trial, name = problem.trial, str(problem.spec.by)
-    factor, measures = as_factor(trial.columns[name]), itertools.cycle(problem.estimand.measures)
-    rows = np.arange(len(trial.table)) if problem.spec.imputes_outcomes else trial.fitted
+    measures = itertools.cycle(problem.estimand.measures)
     for effect, measure in zip(estimation.effects.effects, measures, strict=False):
-        events = measure.outcome.family.events(measure.outcome.y)
-        is_member = factor.codes == factor.levels.index(str(effect.subgroup))
-        arms = {label: is_member & (trial.arm == at) for at, label in enumerate(trial.arms)}
-        sizes = {label: int(own[rows].sum()) for label, own in arms.items()}
-        counts = None
-        if events is not None:
-            counts = {label: int(events[own[trial.fitted]].sum()) for label, own in arms.items()}
-        yield SubgroupEffect(name, sizes, counts, test.p_value if test else None, effect)
+        counts = _counts(problem, str(effect.subgroup), measure.outcome)
+        yield SubgroupEffect(str(problem.spec.by), *counts, test.p_value if test else None, effect)
+
+
+def subgroup_arms(problem: Problem) -> Iterator[SubgroupArm]:
+    """For `by`. A column of an external target counts only if the model has it too, since the
+    trial's column of that name may otherwise be coded differently."""
+    trial, name = problem.trial, problem.spec.by
+    if name in trial.columns or (name and problem.target.trial_rows is not None):
+        for level in (str(group.label) for group in problem.target.groups):
+            sizes, events = _counts(problem, level, problem.estimand.measures[0].outcome)
+            for arm, size in sizes.items():
+                yield SubgroupArm(arm, level, size, events[arm] if events else None)
+
+
+def target_subgroups(target: Target) -> Iterator[TargetSubgroup]:
+    weights = np.ones(len(target)) if target.weights is None else target.weights
+    for group in target.groups:
+        if group.label is not None:
+            yield TargetSubgroup(group.label, float(weights[group.rows].sum() / weights.sum()))

@@ -185,12 +185,15 @@ class WeightingEstimator(Estimator):
     def weights_words(self, settings: Settings, terms: str) -> str:
         where = "in each arm" if settings.balance_arms else "in the whole trial"
         return (
-            f"Patients were weighted by the method of moments, so that the means of {terms} "
-            f"{where} were the target's."
+            f"Patients were weighted by the method of moments, so that {where} the means of "
+            f"{terms} matched the target's."
         )
 
+    def in_brief(self, settings: Settings, words: EndpointWords) -> list[str]:
+        return self.describe(settings, words)
+
     def describe(self, settings: Settings, words: EndpointWords) -> list[str]:
-        sentences = [self.weights_words(settings, settings.balance or "the formula's covariates")]
+        sentences = [self.weights_words(settings, words.balance)]
         if self.draw_count_option(settings.variance):
             sentences.append(
                 "The estimate is the mean, and the interval is from the percentiles, of "

@@ -153,3 +153,9 @@ def read_arms(
         )
         notices.append(Notice("numeric-arms", message))
     return column, arms.levels, arms.codes
+
+
+def arm_words(treatment: str, label: str) -> str:
+    """A code such as 1 means nothing without its column."""
+    is_code = label.upper() in ("TRUE", "FALSE", "YES", "NO") or not any(map(str.isalpha, label))
+    return f"{treatment} = {label}" if treatment and is_code else label

@@ -123,6 +123,9 @@ class PatientTable(Table):
     def meaning(self, name: str) -> Meaning | None:
         return self._source(name).meaning(name) if self.has(name) else None
 
+    def variable_label(self, name: str) -> str | None:
+        return self._source(name).variable_label(name) if self.has(name) else None
+
     def take(self, rows: Array) -> "PatientTable":
         return replace(
             self, frame=self.frame.iloc[rows], row_numbers=self.row_numbers[rows],

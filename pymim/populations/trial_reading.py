@@ -17,6 +17,7 @@ from pymim.populations.dropout import (
     read_missing_outcomes,
     with_dropouts,
 )
+from pymim.populations.labels import label_sources
 from pymim.populations.missing import as_tested, counts_text, incomplete_rows
 from pymim.populations.patients import (
     count_patients,
@@ -77,8 +78,9 @@ def _needed(named: list[str], spec: Specification) -> Selection | None:
     checked = names_patients, names_groups, names_endpoints, names_unit
     visits = [spec.visit, *visit_number_columns(spec.visit), "DTYPE"] if spec.visit else []
     others = [spec.treatment, spec.cluster, *spec.strata, spec.by, spec.target_weights, spec.id]
+    shown = [*named, spec.treatment, spec.by, *spec.subgroups]
     return selecting(
-        [*named, *others, *visits, *spec.subgroups, spec.study_id],
+        [*named, *others, *visits, *spec.subgroups, spec.study_id, *label_sources(shown)],
         [spec.subset, spec.target_subset, spec.subjects_subset, spec.responder, spec.dropout],
         lambda name: name.lower() in ARM_NAMES or any(test(name) for test in checked),
     )

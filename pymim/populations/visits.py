@@ -19,13 +19,14 @@ def visit_number_columns(name: str) -> tuple[str, str]:
     return f"{name}N", f"{name}NUM"
 
 
-def _from_number_column(table: Table, name: str, visits: Factor) -> list[float] | None:
+def numbered_levels(table: Table, name: str, factor: Factor) -> list[float] | None:
+    """Each level's number, if a column such as AVISITN gives them."""
     for other in filter(table.has, visit_number_columns(name)):
         numbers = table.column(other, [])
         if isinstance(numbers, np.ndarray):
-            by_visit = [np.unique(numbers[visits.codes == at]) for at in range(len(visits.levels))]
-            if all(len(own) == 1 and np.isfinite(own[0]) for own in by_visit):
-                return [own[0] for own in by_visit]
+            by_level = [np.unique(numbers[factor.codes == at]) for at in range(len(factor.levels))]
+            if all(len(own) == 1 and np.isfinite(own[0]) for own in by_level):
+                return [own[0] for own in by_level]
     return None
 
 
@@ -52,7 +53,7 @@ def _times(table: Table, name: str, visits: Factor) -> list[float] | None:
         return positions
     is_alphabetical = list(visits.levels) == sort_labels(visits.levels)
     is_declared = visits.declared and (visits.ordered or not is_alphabetical)
-    found = _from_number_column(table, name, visits) or _from_labels(visits.levels)
+    found = numbered_levels(table, name, visits) or _from_labels(visits.levels)
     return found or (positions if is_declared else None)
 
 

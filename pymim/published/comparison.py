@@ -300,7 +300,9 @@ class Anchored(IndirectComparison):
             reason = "its published outcomes were not given in a form that can be compared"
             return [], [not_run(_COMMON_ARM, reason), *further]
         row = min(rows, key=lambda row: row.p_value)
-        measure = first_stage.trial.endpoint.sections_type.summary_words(row.measure, row.time, 3)
+        measure = first_stage.trial.endpoint.sections_type.summary_words(
+            row.measure, f"{row.time or 0:.3g}"
+        )
         finding = (
             f"its {measure} is predicted to be {row.estimate:.3g} in the other trial, and was "
             f"{row.published:.3g} ({p_words(row.p_value)})"

@@ -34,6 +34,12 @@ from pymim.support.arrays import Array
 
 # Stands for "NA" in quotes, which R writes for that label and never for a missing value.
 QUOTED_NA = "\ue000NA"
+# Digits in a column that is named like a site, or like ADaM's SITEGR1, are not measurements.
+_GROUPING = re.compile(
+    r"(site|cent(er|re)|region|country|stratum|strata|inv)[ _.]?(id|no|num|number|code|cd|group)?"
+    r"|\w+gr\d+",
+    re.IGNORECASE,
+)
 _MISSING_LABELS = ("", "NA", ".")
 _MISSING_NUMBERS = (
     *_MISSING_LABELS, QUOTED_NA, "NaN", "nan", "NAN", "N/A", "n/a", "na", "#N/A", "NULL", "null",
@@ -123,6 +129,10 @@ class CellReader:
         text = pa.array([None if x is None else cell_text(x) for x in values], pa.large_string())
         return self._text(text, self.conventions.as_written or types != {str})
 
+    @property
+    def _means_categories(self) -> bool:
+        return self.as_labels or bool(_GROUPING.fullmatch(self.name))
+
     def unreadable(self, holds: str) -> InputError:
         return InputError(
             f"Column {self.name!r} of {self.source} holds {holds}, which cannot be analysed. "
@@ -183,7 +193,7 @@ class CellReader:
         self._check_spellings(factor)
         used = factor.used_levels()
         numeric = [label for label in used if re.match(number_pattern("."), label)]
-        if len(numeric) > _FEW_LEVELS and not self.as_labels:
+        if len(numeric) > _FEW_LEVELS and not self._means_categories:
             self.warn(
                 "numbers-as-labels",
                 f"is stored as a factor whose {len(used)} levels are mostly numbers, and is used "
@@ -200,13 +210,13 @@ class CellReader:
             unset = blank if blank.any() else factor.codes == MISSING
             if unset.any():
                 what = "blank, so blanks" if blank.any() else "missing, so missing values"
-                self.warn("blank-flag", f"is a flag of 'Y' or {what} are read as 'N'.")
+                if not usage.only_tests_flag:
+                    self.warn("blank-flag", f"is a flag of 'Y' or {what} are read as 'N'.")
                 return Factor(np.where(unset, 0, np.where(factor.codes, MISSING, 1)), ("N", "Y"))
         if not blank.any():
             return factor
-        if (
-            usage.compared or usage.tested_for_missing or usage.searched
-        ) and not usage.names_blanks:
+        is_tested = usage.compared or usage.tested_for_missing or usage.searched
+        if is_tested and not (usage.names_blanks or usage.only_tests_flag):
             self.warn(
                 "blank-text",
                 f'is blank in {blank.sum()} rows. As in R, a condition sees those as "" and not as '
@@ -259,7 +269,7 @@ class CellReader:
         whole = (_mask(pc.match_substring_regex(cells, r"^\d+$")) | absent).all()
         padded = whole and _mask(pc.match_substring_regex(cells, r"^0\d")).any()
         if whole and not absent.all() and (padded or not as_written):
-            if not self.as_labels:
+            if not self._means_categories:
                 self.warn(
                     "numbers-as-labels",
                     f"holds digits {'with leading zeros' if padded else 'stored as text'}, so it "

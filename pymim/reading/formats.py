@@ -172,4 +172,6 @@ def read_statistical(
     frame, meta = _read(content, kind, encoding, usecols=kept, disable_datetime_conversion=True)
     table = table_from_columns([(x, *_column(frame[x], kind, meta)) for x in frame], name)
     obstacle = "the file holds several tables" if len(content) < size else None
-    return replace(table, storage=Storage(kind, encoding=encoding, obstacle=obstacle))
+    labels = {column_name(x): label for x, label in meta.column_names_to_labels.items() if label}
+    storage = Storage(kind, encoding=encoding, obstacle=obstacle)
+    return replace(table, storage=storage, variable_labels=labels)

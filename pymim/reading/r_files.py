@@ -17,7 +17,7 @@ import pandas as pd
 from pymim.errors import listing
 from pymim.reading.cells import NA_INTEGER
 from pymim.reading.formats import choose_table, loaded, table_from_columns
-from pymim.reading.table import Selection, Storage, Table
+from pymim.reading.table import Selection, Storage, Table, column_name
 from pymim.reading.value_labels import Durations, Meaning, Moments, Unreadable, value_labels
 from pymim.support.arrays import Array
 
@@ -341,6 +341,12 @@ def _column(item: RObject, rows: int) -> tuple[pd.Series, Meaning | None]:
     return cells, _meaning(cells, item)
 
 
+def _variable_label(item: RObject) -> str:
+    """The attribute in which haven and Hmisc keep one."""
+    label = item.attribute("label")
+    return label[0] if isinstance(label, list) and label and isinstance(label[0], str) else ""
+
+
 def read_r_data(
     content: bytes,
     name: str,
@@ -364,13 +370,13 @@ def read_r_data(
     }
     chosen = choose_table(headers, wanted, asked, name)
     rows, kept = _row_count(frames[chosen]), set(loaded(headers[chosen], columns))
-    items = zip(headers[chosen], frames[chosen].value, strict=False)
-    table = table_from_columns(
-        [(label, *_column(item.expanded(), rows)) for label, item in items if label in kept], name
-    )
+    pairs = zip(headers[chosen], frames[chosen].value, strict=False)
+    items = [(header, item.expanded()) for header, item in pairs if header in kept]
+    table = table_from_columns([(header, *_column(item, rows)) for header, item in items], name)
+    labels = {column_name(header): _variable_label(item) for header, item in items}
     storage = Storage(
         "rdata" if content.startswith(b"RD") else "rds",
         None if _is_frame(found) else chosen,
         obstacle="the file also holds R code" if parser.holds_code else None,
     )
-    return replace(table, storage=storage)
+    return replace(table, storage=storage, variable_labels=labels)

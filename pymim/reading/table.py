@@ -81,6 +81,7 @@ class Table:
     storage: Storage = Storage("frame", obstacle="it is a data frame")
     unread: tuple[str, ...] = ()  # columns of a large file that are not in `frame`
     meanings: Mapping[str, Meaning] = field(default_factory=dict)  # by the source's header
+    variable_labels: Mapping[str, str] = field(default_factory=dict)  # likewise
     headers: Mapping[str, str] = field(default_factory=dict)  # the source's, where respelt
 
     def __len__(self) -> int:
@@ -132,6 +133,9 @@ class Table:
 
     def meaning(self, name: str) -> Meaning | None:
         return self.meanings.get(self.header(name))
+
+    def variable_label(self, name: str) -> str | None:
+        return self.variable_labels.get(self.header(name), "").strip() or None
 
     def cells(self, name: str) -> pd.Series:
         found = fitting_name(name, self.names) or composed(name)

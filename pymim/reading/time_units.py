@@ -1,6 +1,8 @@
 """The unit of a column of times, where a file names it."""
 
+import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,11 +48,23 @@ def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
     return unit_in(name) or (units[0] if len(units) == 1 else None)
 
 
-def days_in_unit(node: Node, table: Table, columns: Columns, times: Array) -> float | None:
-    """How many days one unit of an expression such as AVAL / 7 is. `times` are its values."""
+def days_in_unit(
+    node: Node, table: Table, columns: Columns, times: Array, label: Callable[[str], str] = str
+) -> float | None:
+    """How many days one unit of an expression such as AVAL / 7 is. `times` are its values, and
+    `label` gives a column's label, which may name its unit."""
     names = columns_in(node)
-    if len(names) != 1 or (unit := column_unit(table, names[0], [])) is None:
+    unit = len(names) == 1 and (column_unit(table, names[0], []) or unit_in(label(names[0])))
+    if not unit:
         return None
     # A slope, since the expression may also add a day.
     spans = np.ptp(raw(columns[names[0]])), np.ptp(times)
     return float(DAYS[unit] * spans[0] / spans[1]) if spans[1] else None
+
+
+def unit_of_times(
+    node: Node, table: Table, columns: Columns, times: Array, label: Callable[[str], str]
+) -> str | None:
+    """Such as "months", which may have 30 days or a twelfth of a year."""
+    days = days_in_unit(node, table, columns, times, label) or 0
+    return next((x for x in DAYS if math.isclose(days, DAYS[x], rel_tol=0.02)), None)

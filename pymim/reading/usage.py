@@ -36,6 +36,12 @@ class Usage:
     def names_blanks(self) -> bool:
         return "" in self.texts
 
+    @property
+    def only_tests_flag(self) -> bool:
+        """As in ANL01FL == "Y", where a blank can only mean that the flag is not set."""
+        is_only_compared = self.only_tested and not (self.searched or self.tested_for_missing)
+        return is_only_compared and self.texts == {"Y"}
+
 
 def _unwrapped(node: Node) -> Node:
     while isinstance(node, Call) and is_call(node, "(", "I") and node.arguments:

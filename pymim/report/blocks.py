@@ -1,5 +1,6 @@
 """A report as a list of blocks of plain text, and their layout for a terminal."""
 
+import itertools
 import math
 import re
 import textwrap
@@ -7,7 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from pymim.errors import Notice
 from pymim.support.display import with_plain_symbols
 
 
@@ -20,7 +20,7 @@ class Heading:
 @dataclass(frozen=True)
 class Paragraph:
     text: str
-    tone: str = ""  # "pass", "fail", "not-run" or "warning"
+    tone: str = ""  # "pass", "fail", "not-run", "warning", or "note" for a table's footnote
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,24 @@ class TextTable:
     header: Sequence[str]  # empty for a list of labelled values
     rows: Sequence[Sequence[str]]
     blank: bool = False  # to be filled in by hand
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultTable(TextTable):
+    """Each row's label is indented, and runs on over any empty cells that follow it."""
+
+    indents: Sequence[int]  # zero for the heading of an analysis
+    subheader: Sequence[str] = ()  # above the header
+
+    @property
+    def spanning_header(self) -> list[tuple[str, int]]:
+        """Each text of the subheader, and the number of columns that it spans."""
+        return [(text, len(list(run))) for text, run in itertools.groupby(self.subheader)]
+
+
+def label_span(row: Sequence[str]) -> int:
+    """The number of columns that the label of a `ResultTable`'s row takes."""
+    return next((at for at, cell in enumerate(row) if at and cell), len(row))
 
 
 @dataclass(frozen=True)
@@ -67,19 +85,25 @@ def rounded(value: float | None, error: float | None) -> str:
     """To the place of the error's third digit."""
     if value is None or not error or not 1e-6 < error < 1e9:
         return number(value)
-    return f"{value:.{max(0, 2 - math.floor(math.log10(error)))}f}"
+    return f"{value:z.{max(0, 2 - math.floor(math.log10(error)))}f}"
+
+
+def ratio_text(value: float) -> str:
+    """To three significant digits, or to a whole number if that has more."""
+    if not 1e-4 <= value < 1e6:
+        return f"{value:.2e}"
+    return rounded(value, float(f"{value:.3g}"))
+
+
+def ratios_text(ratios: Sequence[float]) -> str:
+    """A ratio and the ends of its interval."""
+    return "{} ({} to {})".format(*map(ratio_text, ratios))
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"[-+\d.,%e()< ]*( to [-+\d.e]+)?|identical", cell) for cell in cells)
-
-
-def column_shares(block: TextTable) -> list[float]:
-    """Of a page's width. Long text wraps, so that figures need not."""
-    widths = [
-        min(max(map(len, column)), 22) + 5 for column in zip(block.header, *block.rows, strict=True)
-    ]
-    return [width / sum(widths) for width in widths]
+    return all(
+        re.fullmatch(r"[-+\d.,%e()< ]*( to [-+\d.e]+\)?)?|identical", cell) for cell in cells
+    )
 
 
 _WIDTH = 100
@@ -104,6 +128,28 @@ def _grid_lines(grid: TextTable) -> list[str]:
     return ["  ".join(cells).rstrip() for cells in padded]
 
 
+def _result_lines(table: ResultTable) -> list[str]:
+    headers = [row for row in (table.subheader, table.header) if row]
+    indents = [0] * len(headers) + list(table.indents)
+    rows = [
+        ["  " * indent + _shown(row[0]), *map(_shown, row[1:])]
+        for indent, row in zip(indents, [*headers, *table.rows], strict=True)
+    ]
+    widths = [0] + [max(map(len, column)) + 2 for column in list(zip(*rows, strict=True))[1:]]
+    spans = list(map(label_span, rows))
+    widths[0] = max(
+        len(row[0]) - sum(widths[1:span])
+        for row, span in zip(rows, spans, strict=True)
+        if span < len(row)
+    )
+    lines = [
+        row[0].ljust(sum(widths[:span])) + "".join(map(str.rjust, row[span:], widths[span:]))
+        for row, span in zip(rows, spans, strict=True)
+    ]
+    lines.insert(len(headers), "-" * sum(widths))
+    return [line.rstrip() for line in lines]
+
+
 def as_text(blocks: Iterable[Block]) -> str:
     parts = []
     for block in blocks:
@@ -111,6 +157,8 @@ def as_text(blocks: Iterable[Block]) -> str:
             parts.append(_shown(block.text) + "\n")
         elif isinstance(block, Paragraph):
             parts.append(textwrap.fill(_shown(block.text), _WIDTH, break_on_hyphens=False) + "\n\n")
+        elif isinstance(block, ResultTable):
+            parts.append("\n".join(_result_lines(block)) + "\n\n")
         elif isinstance(block, TextTable) and block.rows:
             parts.append("\n".join(_grid_lines(block)) + "\n\n")
     return "".join(parts).rstrip()
@@ -122,7 +170,3 @@ def field_table(rows: Iterable[Any], headers: Mapping[str, str]) -> TextTable:
     return text_table(
         {title: [number(getattr(x, name)) for x in rows] for name, title in headers.items()}
     )
-
-
-def warning_blocks(warnings: Iterable[Notice]) -> list[Block]:
-    return [Paragraph(f"Warning [{x.code}]: {x.message}", "warning") for x in warnings]

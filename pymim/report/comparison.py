@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from pymim.bridge.checks import Check
 from pymim.bridge.ledger import LedgerEntry
-from pymim.report.blocks import Block, Paragraph, TextTable, number, text_table, warning_blocks
+from pymim.report.blocks import Block, Paragraph, TextTable, number, text_table
+from pymim.report.cautions import warning_blocks
 from pymim.report.effects import estimate_columns, estimated_rows, label_columns
 from pymim.report.record import Record
 
@@ -74,7 +75,7 @@ def comparison_blocks(
     rows = [
         replace(row, kind=name) for pair in pairs for name, row in zip(sides, pair, strict=True)
     ]
-    labels = label_columns(rows, python.settings) | {"Engine": [row.kind for row in rows]}
+    labels = label_columns(rows, python) | {"Engine": [row.kind for row in rows]}
     labels |= {"Contrast": [row.contrast for row in rows], "Scale": [str(x.scale) for x in rows]}
     blocks: list[Block] = []
     if r:

@@ -19,9 +19,12 @@ def margin_sentence(record: Record) -> str:
     adjusted = (
         f", adjusted by {ADJUSTMENTS[record.settings.multiplicity]}" if record.adjusted else ""
     )
+    margin = f"{test.margin:g}"
+    if test.scale.of_proportions and not test.scale.is_ratio:
+        margin += f" ({100 * test.margin:g} percentage points)"
     return (
         f"Non-inferiority means that the {test.scale.natural_words} is {test.side} "
-        f"{test.margin:g}, by a one-sided test at the {100 * alpha:g}% level{adjusted}."
+        f"{margin}, by a one-sided test at the {100 * alpha:g}% level{adjusted}."
     )
 
 

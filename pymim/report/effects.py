@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from pymim.estimands.arms import ArmMean
@@ -11,9 +11,20 @@ from pymim.estimands.comparator import Comparator, PublishedEvents, PublishedMea
 from pymim.estimands.effects import Effect, JointTest, Unadjusted, critical_value, ratio_of
 from pymim.estimands.measures import Scale, null_of
 from pymim.options import Settings
-from pymim.report.blocks import Block, Paragraph, TextTable, number, rounded, text_table
+from pymim.report.blocks import (
+    Block,
+    Paragraph,
+    TextTable,
+    number,
+    ratio_text,
+    ratios_text,
+    rounded,
+    text_table,
+)
 from pymim.report.missing_outcomes import effect_notes
 from pymim.report.record import Record
+from pymim.report.table_rows import estimate_text
+from pymim.support.display import capitalized
 
 # What follows the contrast in the label of each kind of row.
 NOTES = {
@@ -82,22 +93,50 @@ def estimated_rows(record: Record) -> list[Row]:
     return [Row.of(effect, kind) for kind, effect in pairs]
 
 
+def published_rows(record: Record) -> list[Row]:
+    if not (published := record.comparator):
+        return []
+    rows, multiple = estimated_rows(record), critical_value(record.settings.conf_level, None)
+    scales: dict[str | None, Scale] = {row.scale: row.scale for row in rows}
+    return [
+        Row(
+            "published", x.outcome, x.estimate, x.std_error,
+            x.estimate - multiple * x.std_error, x.estimate + multiple * x.std_error,
+            f"{published.label} vs {published.anchor}", scales.get(x.scale, rows[0].scale),
+        )
+        for x in published.effects_on(rows[0].outcome)
+    ]  # fmt: skip
+
+
 def all_rows(record: Record) -> list[Row]:
-    rows, published = estimated_rows(record), record.comparator
-    if published:
-        multiple, first = critical_value(record.settings.conf_level, None), rows[0]
-        scales: dict[str | None, Scale] = {row.scale: row.scale for row in rows}
-        rows += [
-            Row(
-                "published", x.outcome, x.estimate, x.std_error,
-                x.estimate - multiple * x.std_error, x.estimate + multiple * x.std_error,
-                f"{published.label} vs {published.anchor}", scales.get(x.scale, first.scale),
-            )
-            for x in published.effects_on(first.outcome)
-        ]  # fmt: skip
+    rows = estimated_rows(record) + published_rows(record)
     for kind in ("naive", "overall", "population", "unadjusted"):
         rows += [Row.of(effect, kind) for effect in getattr(record, kind)]
-    return rows
+    kinds = [row.kind for row in rows]
+    return sorted(rows, key=lambda row: (kinds.index(row.kind), record.rank(row)))
+
+
+def _is_in_points(scale: Scale) -> bool:
+    return scale.of_proportions and not scale.is_ratio
+
+
+def in_points(row: Row, value: float) -> float:
+    """A plan's table and plot give a difference of proportions in percentage points."""
+    return 100 * value if _is_in_points(row.scale) else value
+
+
+def in_table_units(record: Record, row: Row) -> Row:
+    """Every row takes the main effect's standard error, which decides the decimals shown."""
+    alike = (x for x in record.effects if (x.outcome, x.scale) == (row.outcome, row.scale))
+    row = replace(row, std_error=next(alike, row).std_error)
+    names = ("estimate", "std_error", "conf_low", "conf_high")
+    figures: dict[str, Any] = {name: in_points(row, getattr(row, name)) for name in names}
+    return replace(row, **figures)
+
+
+def measure_title(scale: Scale, time_unit: str | None, points: str = "percentage points") -> str:
+    unit = None if scale.is_ratio else points if _is_in_points(scale) else time_unit
+    return capitalized(scale.natural_words) + (f" ({unit})" if unit else "")
 
 
 def p_text(p: float | None) -> str:
@@ -119,6 +158,10 @@ def interval_title(settings: Settings) -> str:
     return f"{100 * settings.conf_level:g}% interval"
 
 
+def ci_title(settings: Settings) -> str:
+    return f"{100 * settings.conf_level:g}% CI"
+
+
 def estimate_columns(
     rows: Sequence[Row], settings: Settings, plain: bool = False
 ) -> dict[str, list[str]]:
@@ -131,9 +174,7 @@ def estimate_columns(
         "Estimate": each("estimate"),
         "SE": each("std_error"),
         interval_title(settings): list(map("{} to {}".format, each("conf_low"), each("conf_high"))),
-        "Ratio (interval)": [
-            "{:#.3g} ({:#.3g} to {:#.3g})".format(*x.ratios) if x.ratios else "" for x in rows
-        ],
+        "Ratio (interval)": [ratios_text(x.ratios) if x.ratios else "" for x in rows],
         "p": [p_text(row.p_value) for row in rows],
     }
     if not plain:
@@ -144,11 +185,11 @@ def estimate_columns(
     return columns
 
 
-def label_columns(rows: Sequence[Row], settings: Settings) -> dict[str, list[str]]:
+def label_columns(rows: Sequence[Row], record: Record) -> dict[str, list[str]]:
     is_varied = len({row.outcome for row in rows}) > 1
     return {
-        "Outcome": [row.outcome if is_varied else "" for row in rows],
-        f"By {settings.by}": [row.subgroup or "" for row in rows],
+        "Outcome": [record.labels.outcome(row.outcome) if is_varied else "" for row in rows],
+        record.subgroup_title: [row.subgroup or "" for row in rows],
     }
 
 
@@ -182,24 +223,21 @@ def tested_words(record: Record) -> str:
     return "no effect" if record.settings.null is None else null_words(record)
 
 
-def arm_text(arm: str, settings: Settings) -> str:
-    return f"{settings.treatment} = {arm}" if settings.treatment else arm
-
-
 def _summary_text(record: Record, name: str | None, time: float | None) -> str:
     if name and time:
-        return record.sections.summary_words(name, time).capitalize()
-    return (name or "").capitalize()
+        return capitalized(record.sections.summary_words(name, record.labels.time(time)))
+    return capitalized(name or "")
 
 
 def means_table(record: Record, means: Sequence[ArmMean], title: str, plain: bool) -> TextTable:
+    means = sorted(means, key=record.rank)
     settings, rows = record.settings, list(map(Row.of, means))
     labels = {
-        title: [arm_text(mean.arm, settings) for mean in means],
+        title: [record.arm_label(mean.arm) for mean in means],
         "Measure": [_summary_text(record, mean.measure, mean.time) for mean in means],
     }
     return text_table(
-        label_columns(rows, settings) | labels | estimate_columns(rows, settings, plain)
+        label_columns(rows, record) | labels | estimate_columns(rows, settings, plain)
     )
 
 
@@ -226,7 +264,7 @@ def precision_blocks(record: Record) -> list[Block]:
         return []
     labels = {"Contrast": [row.contrast for row in rows], "Scale": [str(row.scale) for row in rows]}
     shown = {name: columns[name] for name in ("Estimate", "Plug-in", "MC error")}
-    return [text_table(label_columns(rows, record.settings) | labels | shown)]
+    return [text_table(label_columns(rows, record) | labels | shown)]
 
 
 def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
@@ -236,7 +274,7 @@ def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
         "Contrast": [row.contrast + NOTES[row.kind] for row in rows],
         "Scale": [row.scale.words if plain else str(row.scale) for row in rows],
     }
-    columns = label_columns(rows, settings) | labels | estimate_columns(rows, settings, plain)
+    columns = label_columns(rows, record) | labels | estimate_columns(rows, settings, plain)
     blocks: list[Block] = [text_table(columns)]
     if record.means:
         blocks.append(means_table(record, record.means, sections.means_title(record), plain))
@@ -248,8 +286,8 @@ def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
     notes = [*sections.notes(record), *effect_notes(record)]
     if record.population:
         notes.append(
-            "The interval in the population also allows for the trial's patients being a sample, "
-            "which is the estimand that regulators usually mean."
+            "The interval in the population also allows for the trial's patients being a sample "
+            "of a wider population. That is the estimand that regulators usually mean."
         )
     return blocks + [Paragraph(text) for text in (*notes, *_test_sentences(record))]
 
@@ -271,7 +309,7 @@ def _published_text(published: Comparator, scale: Scale) -> str:
             f"{number(estimate)} (SE {number(published.std_error)}) as a {scale.words}"
         )
         if scale.is_ratio and abs(estimate) < 100:
-            text += f", so the {scale.natural_words} is {math.exp(estimate):#.3g}"
+            text += f", so the {scale.natural_words} is {ratio_text(math.exp(estimate))}"
         sentences.append(f"{text}.")
     if arms := published.arms:
         how = "reconstructed" if published.source == "curve" else "read"
@@ -286,7 +324,8 @@ def _test_figures(test: JointTest) -> str:
 
 
 def _test_sentences(record: Record) -> Iterator[str]:
-    by, modifiers = record.settings.by, record.modifiers
+    by = record.labels.column(record.settings.by)
+    modifiers = list(map(record.labels.column, record.modifiers))
     if test := record.interaction_test:
         through = f" The model lets them differ only through {', '.join(modifiers)}."
         yield (
@@ -304,13 +343,16 @@ def _test_sentences(record: Record) -> Iterator[str]:
         yield f"Joint test that {none}{caution}: {_test_figures(test)}."
 
 
+def table_ratios(ratios: Sequence[Any]) -> str:
+    """To two decimals, or to as many as give the lower end two significant digits."""
+    places = min(max(2, 1 - math.floor(math.log10(ratios[1]))), 6)
+    texts = (f"{x:.{places}f}" if x < 100 else ratio_text(x) for x in ratios)
+    return "{} ({} to {})".format(*texts)
+
+
 def interval_text(row: Row) -> str:
     """The estimate and interval as a submission prints them: as ratios, if they are."""
-    figures = [rounded(value, 10 * row.std_error) for value in row.figures]
-    if row.ratios:
-        places = min(max(2, 1 - math.floor(math.log10(row.ratios[1]))), 6)
-        figures = [f"{value:.{places}f}" for value in row.ratios]
-    return "{} ({} to {})".format(*figures).replace("-", "−")
+    return table_ratios(row.ratios) if row.ratios else estimate_text(row, is_percent=False)
 
 
 def compared_arms(record: Record, row: Row) -> tuple[str, ...]:

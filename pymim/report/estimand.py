@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pymim.estimators.registry import estimator_of
 from pymim.models.regression import Outcome
 from pymim.options import Settings, comma_separated
+from pymim.populations.labels import Labels
 from pymim.populations.target import TargetCounts
 from pymim.populations.trial import TrialCounts
 from pymim.populations.unmeasured import describe_unmeasured
@@ -29,8 +30,14 @@ def target_name(problem: Problem) -> str:
 
 
 def _outcome(outcome: Outcome, problem: Problem) -> str:
+    """As the formula has it, after its label if that says more."""
     event, visit = f" = {outcome.event}" if outcome.event else "", problem.spec.at
     words = outcome.name.removesuffix(event) + event + (f" at visit {visit}" if visit else "")
+    label = problem.labels.outcome(outcome.name)
+    if problem.spec.outcome_label or problem.labels.columns.keys() & set(
+        problem.trial.formula.response_columns
+    ):
+        words = f"{label} ({words.removesuffix(f' at visit {visit}')})"
     return words + problem.trial.endpoint.estimand_words(problem).qualifier
 
 
@@ -39,26 +46,28 @@ def patient_condition(settings: Settings, counts: TrialCounts) -> str | None:
     return settings.subjects_subset if counts.unit else settings.subset
 
 
-def population_sentences(settings: Settings, counts: TrialCounts) -> str:
+def population_sentences(settings: Settings, counts: TrialCounts, labels: Labels) -> str:
     """For a trial whose rows were joined into patients."""
     kept = counts.read - counts.outside_subset
     text = f"The population was all {kept:,} patients."
     if settings.subjects_subset:
-        share = f"{kept:,} of {counts.read:,}"
-        text = f"The population was the {share} patients with {settings.subjects_subset}."
-    return text + (
-        f" Outcomes were from the rows with {settings.subset}." if settings.subset else ""
-    )
+        condition = labels.condition(settings.subjects_subset)
+        text = f"The population was the {kept:,} of {counts.read:,} patients with {condition}."
+    if settings.subset:
+        text += f" Outcomes were from the rows where {labels.condition(settings.subset)}."
+    return text
 
 
 def _population(problem: Problem, name: str) -> str:
-    spec, target = problem.spec, problem.target
+    spec, target, labels = problem.spec, problem.target, problem.labels
     rows = len(problem.measured_target or target)
     own = patient_condition(spec, problem.trial.counts)
     if "target_summary" in problem.tables:
         words = f"the population that {name} describes"
+        if spec.target_label:
+            words = f"the population of {spec.target_label}"
     else:
-        words = f"the {rows:,} rows of {name}"
+        words = f"the {rows:,} rows of {spec.target_label or name}"
         if target.trial_rows is not None:
             words = f"the trial's own {rows:,} {problem.trial.counts.unit or 'rows'}"
         if spec.study_id and target.trial_rows is not None:
@@ -66,24 +75,29 @@ def _population(problem: Problem, name: str) -> str:
         if spec.is_network and target.summary_fit:
             words = f"the population of {spec.target_study}"
         if spec.target_arm:
-            words += f" in the arm {arm_words(spec.treatment, spec.target_arm)}"
+            words += f" in the arm {problem.arm_label(spec.target_arm)}"
     for column, means in spec.unmeasured:
         measure = describe_unmeasured(column, problem.trial)
         words += f" (assuming that the {measure} is {comma_separated(means[0])})"
     conditions = [own if target.trial_rows is not None else None, spec.target_subset]
     if any(conditions):
-        words += f" with {' and with '.join(filter(None, conditions))}"
-    words += f", weighted by {spec.target_weights}" if spec.target_weights else ""
-    return words + (f", within each value of {spec.by}" if spec.by else "")
+        words += f" with {' and with '.join(map(labels.condition, filter(None, conditions)))}"
+    words += f", weighted by {labels.column(spec.target_weights)}" if spec.target_weights else ""
+    return words + (f", within each value of {labels.column(spec.by)}" if spec.by else "")
+
+
+def _active_arms(problem: Problem) -> str:
+    arms, labels, column = problem.trial.arms, problem.labels, problem.trial.treatment
+    active = sorted(arms[1:] or arms, key=lambda arm: labels.rank(column, arm))
+    return in_words(problem.arm_label(arm) for arm in active)
 
 
 def _comparison(problem: Problem) -> str:
-    trial, comparison = problem.trial, problem.comparison
-    active = " or ".join(trial.arms[1:] or trial.arms)
-    active = f"{trial.treatment} = {active}" if problem.spec.treatment else active
+    active, comparison = _active_arms(problem), problem.comparison
+    each = "each of " if problem.trial.arms[2:] else ""
     if comparison:
-        return f"{active} against the published {comparison.comparator.label}"
-    return f"{active} against {trial.treatment} = {trial.arms[0]} (the reference)"
+        return f"{each}{active} against the published {comparison.comparator.label}"
+    return f"{each}{active} against {problem.arm_label(problem.trial.arms[0])} (the reference)"
 
 
 def describe_estimand(problem: Problem, name: str | None = None) -> str:
@@ -105,37 +119,32 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
     if spec.target_study:
         sentences.append(f"Its baseline is that of the study {spec.target_study}.")
     if problem.comparison:
-        sentences.append(
-            problem.comparison.comparator.definition(f"{trial.treatment} = {trial.arms[0]}")
-        )
+        sentences.append(problem.comparison.comparator.definition(problem.arm_label(trial.arms[0])))
     return " ".join(filter(None, sentences))
-
-
-def arm_words(treatment: str, label: str) -> str:
-    """A code such as 1 means nothing without its column."""
-    is_code = label.upper() in ("TRUE", "FALSE", "YES", "NO") or not any(map(str.isalpha, label))
-    return f"{treatment} = {label}" if treatment and is_code else label
 
 
 def default_title(problem: Problem) -> str:
     trial, comparator = problem.trial, problem.comparison and problem.comparison.comparator
-    arms = [arm_words(problem.spec.treatment, arm) for arm in trial.arms]
-    title = f"{' or '.join(arms[1:] or arms)} versus {comparator.label if comparator else arms[0]}"
-    title += f": effect on {in_words(outcome.name for outcome in trial.outcomes)}"
+    control = comparator.label if comparator else problem.arm_label(trial.arms[0])
+    outcomes = in_words(problem.labels.outcome(outcome.name) for outcome in trial.outcomes)
+    title = f"{outcomes}: {_active_arms(problem)} versus {control}"
     if comparator:
         title += f", by {comparator.design} indirect comparison"
     condition = patient_condition(problem.spec, trial.counts)
-    return title + (f", in patients with {condition}" if condition else "")
+    return title + (
+        f", in patients with {problem.labels.condition(condition)}" if condition else ""
+    )
 
 
 def _analysed(problem: Problem) -> str:
     counts, subset = problem.trial.counts, problem.spec.subset
     if counts.unit:
-        return population_sentences(problem.spec, counts)
+        return population_sentences(problem.spec, counts, problem.labels)
     if not subset:
         return f"No subset: all {counts.read:,} rows of the trial were eligible."
     kept = counts.read - counts.outside_subset
-    return f"Only those with {subset}: {kept:,} of the trial's {counts.read:,} rows."
+    condition = problem.labels.condition(subset)
+    return f"Only those with {condition}: {kept:,} of the trial's {counts.read:,} rows."
 
 
 def patients_left_out(counts: TrialCounts) -> list[str]:
@@ -198,7 +207,10 @@ def estimand_attributes(problem: Problem) -> list[tuple[str, str]]:
         ("Patients analysed", _analysed(problem)),
         ("Treatments", _comparison(problem)),
         ("Endpoint", "; ".join(outcomes)),
-        ("Intercurrent events", intercurrent_events_words(problem.spec, problem.trial.counts)),
+        (
+            "Intercurrent events",
+            intercurrent_events_words(problem.spec, problem.trial.counts, problem.labels),
+        ),
         ("Summary measure", f"Marginal {in_words(measures)}"),
         ("Missing data", _missing_data(problem)),
     ]

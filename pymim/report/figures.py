@@ -5,7 +5,7 @@ import functools
 import io
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -29,7 +29,8 @@ ORANGE = "#d9822b"
 GREY = "#7b8594"
 RED = "#c62828"
 PALETTE = (BLUE, ORANGE, "#2e8b6b", "#8e5aa8", GREY)
-_MOST_LINES = 12
+_MOST_LINES, _MOST_MARKS = 12, 2000
+_LINE_HEIGHT = 11  # points
 _given_axes: ContextVar[list[Any] | None] = ContextVar("given_axes", default=None)
 
 
@@ -83,17 +84,18 @@ def make_room(figure: Figure, labels: list[str]) -> None:
 
 
 def legend_above(figure: Figure, axis: Any, title: str | None = None) -> None:
-    """Off the data, and in one column if the labels would not fit side by side."""
+    """Off the data, in as many columns as fit."""
     handles, labels = axis.get_legend_handles_labels()
     style: dict[str, Any] = {"title": title or None, "frameon": False, "fontsize": 9}
     if not owns_figure():
         axis.legend(handles, labels, **style)
         return
-    fits = sum(len(label) + 8 for label in labels) < 12 * figure.get_figwidth()
-    figure.legend(
-        handles, labels, loc="outside upper center", ncols=len(labels) if fits else 1, **style
-    )
-    make_room(figure, [] if fits else [label + "\n" for label in labels])
+    longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
+    across = min(max(int(13 * figure.get_figwidth() / (longest + 8)), 1), len(labels) or 1)
+    if sum(len(label) + 8 for label in labels) < 12 * figure.get_figwidth():
+        across = len(labels) or 1
+    figure.legend(handles, labels, loc="outside upper center", ncols=across, **style)
+    make_room(figure, [label + "\n" for label in labels[across::across]])
 
 
 def panels(count: int, width: float, height: float, across: int = 3) -> tuple[Figure, list[Any]]:
@@ -199,8 +201,43 @@ def add_fallback_fonts(artists: Iterable[Artist]) -> None:
         )
 
 
-def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) -> None:
-    """Kaplan and Meier's curve."""
+def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) -> Any:
+    """A Kaplan–Meier curve, with a mark at each censored time. Gives its line."""
     sets = RiskSets(y, weights)
-    times = np.concatenate([[0], sets.times, [y[:, 0].max()]])
-    axis.step(times, sets.survival_at(times), where="post", **style)
+    times = np.concatenate([[0], sets.times, [sets.end]])
+    (line,) = axis.step(times, sets.survival_at(times), where="post", **style)
+    censored = np.unique(y[~sets.is_event & (sets.weights > 0), 0])
+    censored = censored[:: 1 + len(censored) // _MOST_MARKS]
+    axis.scatter(censored, sets.survival_at(censored), 22, line.get_color(), "|", linewidths=0.7)
+    return line
+
+
+def draw_at_risk(axis: Any, arms: Sequence[tuple[str, Array, str]], below: Any = None) -> None:
+    """The numbers at risk at the axis's ticks, from each arm's label, times and colour. They go
+    under the axis, or in the axes `below`."""
+    start, end = axis.get_xlim()
+    ticks = [tick for tick in axis.get_xticks() if start <= tick <= end]
+    axis.set_xticks(ticks)
+    place, edge, drop = (axis, 0, 42.0) if below is None else (below, 1, 0.0)
+    if below is not None:
+        below.set_xlim(start, end)
+        below.axis("off")
+
+    def write(text: str, time: float, offset: float, **style: Any) -> None:
+        place.annotate(
+            text, (time, edge), (offset, -drop), xycoords=("data", "axes fraction"),
+            textcoords="offset points", va="top", size=8, annotation_clip=False, **style,
+        )  # fmt: skip
+
+    write("Number at risk", start, 0, weight="bold")
+    drop += _LINE_HEIGHT
+    for label, times, colour in arms:
+        write(name := literal(label, 24), start, -16, ha="right", color=colour)
+        for tick in ticks:
+            write(str((times >= tick).sum()), tick, 0, ha="center", color=colour)
+        drop += _LINE_HEIGHT * (1 + name.count("\n"))
+
+
+def at_risk_height(labels: Iterable[str]) -> float:
+    """In inches, of what `draw_at_risk` draws."""
+    return _LINE_HEIGHT * (2 + sum(1 + literal(x, 24).count("\n") for x in labels)) / 72

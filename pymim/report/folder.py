@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from pymim.errors import InputError, listing, opt
 from pymim.estimators.base import Estimation
 from pymim.report import network_plots, weight_plots
-from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable, warning_blocks
+from pymim.report.blocks import Block, Heading, Paragraph, Picture, TextTable
+from pymim.report.cautions import caution_blocks, is_note, note_blocks, warning_blocks
 from pymim.report.decisions import decision_blocks
 from pymim.report.effects import effect_blocks, precision_blocks
 from pymim.report.estimand import default_title, estimand_attributes
@@ -21,7 +22,7 @@ from pymim.report.figures import Plot, drawing_on, finished, rendered
 from pymim.report.formats import as_html
 from pymim.report.inputs import record_inputs
 from pymim.report.layout import EXPORTS, RECORD, analysis_files, check_holds_no_plan
-from pymim.report.methods import caution_blocks, methods_paragraph
+from pymim.report.methods import methods_blocks
 from pymim.report.missing_outcome_plots import dropout_plot, tipping_plot, visits_plot
 from pymim.report.missing_outcomes import patient_blocks
 from pymim.report.network import league_blocks, study_blocks
@@ -61,7 +62,7 @@ def _plots(result: Estimation, record: Record, better: str | None) -> dict[str, 
         "sensitivity": Plot(lambda _: sweep_plot(record), "Sensitivity", sweep),
         "subgroups": Plot(lambda _: subgroups_plot(record, better), "Effects", "The subgroups."),
         "visits": Plot(lambda x: visits_plot(x, record), "Effects", visits),
-        "dropout": Plot(lambda x: dropout_plot(x, record), "Data", "Dropout in each arm."),
+        "dropout": Plot(lambda x: dropout_plot(x, record), "Patients", "Dropout in each arm."),
         "tipping-point": Plot(lambda _: tipping_plot(record), "Sensitivity", tipping),
         **PLOTS,
         **weight_plots.PLOTS,
@@ -116,10 +117,12 @@ def _report(
         *pictures("Effects"),
         *([Heading("Sensitivity"), *sensitivity, *pictures("Sensitivity")] if sensitivity else []),
         Heading("Methods"),
-        methods_paragraph(record, result.problem.target.shapes),
+        *methods_blocks(record, result.problem.target.shapes),
         Heading("Data"),
         TextTable([], [row for row in facts if row[0] in about_data]),
         *patient_blocks(record),
+        *note_blocks(record.warnings),
+        *pictures("Patients"),
         *overlap_blocks(record),
         *pictures("Data"),
         Heading("Model checks"),
@@ -128,7 +131,7 @@ def _report(
         *pictures("Model checks"),
         *([Heading("Python beside R"), *beside_r] if beside_r else []),
         Heading("Diagnostics"),
-        *warning_blocks(record.warnings),
+        *warning_blocks(x for x in record.warnings if not is_note(x.code)),
         TextTable([], [row for row in facts if row[0] not in about_data]),
         *precision_blocks(record),
         *parameter_blocks(record),

@@ -1,13 +1,10 @@
-"""Writes reports as HTML, Word and RTF, and data frames as CSV and RDS. Users' text stays text."""
+"""Writes reports as HTML, and data frames as CSV and RDS. Users' text stays text."""
 
 import base64
 import codecs
-import io
-import itertools
 import re
 import shutil
-import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +14,8 @@ import pandas as pd
 from pymim.report.blocks import (
     TONES,
     Block,
-    Paragraph,
-    TextTable,
-    column_shares,
     is_numeric,
+    label_span,
     printable,
 )
 from pymim.support.atomic import whole_file
@@ -41,57 +36,10 @@ def as_html(title: str, blocks: Sequence[Block]) -> str:
         title=title,
         blocks=[(type(block).__name__, block) for block in blocks],
         tones=TONES,
+        label_span=label_span,
         numeric=lambda rows: [is_numeric(column) for column in zip(*rows, strict=True)],
         encode=lambda png: base64.b64encode(png).decode(),
     )
-
-
-_WIDTH = 10.0  # inches, within the margins of A4 or US Letter on its side
-
-
-def _text(text: str) -> str:
-    return re.sub("[\ufffe\uffff]", " ", printable(text))  # which XML cannot hold
-
-
-def _add_table(document: Any, block: TextTable) -> None:
-    from docx.oxml import OxmlElement
-    from docx.shared import Inches
-
-    table = document.add_table(0, len(block.header), style="Table Grid")
-    table.autofit = False
-    for column, share in zip(table.columns, column_shares(block), strict=True):
-        column.width = Inches(_WIDTH * share)
-    for number, texts in enumerate([block.header, *block.rows]):
-        row = table.add_row()
-        for setting in ("w:cantSplit", "w:tblHeader") if number == 0 else ("w:cantSplit",):
-            row._tr.get_or_add_trPr().append(OxmlElement(setting))
-        for cell, text in zip(row.cells, texts, strict=True):
-            cell.paragraphs[0].add_run(_text(text)).bold = number == 0
-
-
-def as_word(title: str, blocks: Sequence[Block]) -> bytes:
-    from docx import Document
-    from docx.enum.section import WD_ORIENT
-    from docx.shared import Inches, Pt
-
-    document, output = Document(), io.BytesIO()
-    properties, page = document.core_properties, document.sections[0]
-    properties.author, properties.comments = "pymim", ""
-    page.orientation = WD_ORIENT.LANDSCAPE
-    page.page_width = Inches(11)
-    page.page_height = Inches(8.5)
-    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(0.5)
-    style: Any = document.styles["Normal"]
-    style.font.name, style.font.size, style.paragraph_format.space_after = "Arial", Pt(8), Pt(2)
-    document.add_heading(_text(title), 1)
-    for block in blocks:
-        if isinstance(block, TextTable):
-            _add_table(document, block)
-            document.add_paragraph()
-        elif isinstance(block, Paragraph):
-            document.add_paragraph(_text(block.text))
-    document.save(output)
-    return output.getvalue()
 
 
 def _inert(cell: Any) -> Any:
@@ -142,41 +90,3 @@ def write_rds(frame: pd.DataFrame, path: Path) -> None:
 
     columns = {name: plain(frame[name]) for name in frame}
     rdata.write_rds(path, pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(frame) + 1)))
-
-
-_RTF_WIDTH = 14400  # twentieths of a point: ten inches
-_HEAD = (
-    r"{\rtf1\ansi\uc1\deff0{\fonttbl{\f0\fswiss Arial;}}"
-    r"\landscape\paperw15840\paperh12240\margl720\margr720\margt720\margb720\fs16"
-)
-_RULE = r"\brdrs\brdrw10"
-
-
-def _rtf_text(text: str) -> str:
-    """Backslashes and braces go by number too, so that no label can become a command."""
-    units = (unit for (unit,) in struct.iter_unpack("<h", printable(text).encode("utf-16-le")))
-    return "".join(chr(x) if 32 <= x < 127 and chr(x) not in "\\{}" else rf"\u{x}?" for x in units)
-
-
-def _rows(block: TextTable) -> Iterator[str]:
-    edges = [round(_RTF_WIDTH * share) for share in itertools.accumulate(column_shares(block))]
-    for number, texts in enumerate([block.header, *block.rows]):
-        top, repeat, bold = (
-            (rf"\clbrdrt{_RULE}", r"\trhdr", r"\b ") if number == 0 else ("", "", "")
-        )
-        bottom = rf"\clbrdrb{_RULE}" if number in (0, len(block.rows)) else ""
-        yield rf"\trowd\trgaph80\trkeep{repeat}" + "".join(
-            rf"{top}{bottom}\cellx{x}" for x in edges
-        )
-        start = r"\pard\intbl\sb30\sa30{" + bold
-        yield "".join(start + _rtf_text(text) + r"}\cell" for text in texts) + r"\row"
-
-
-def as_rtf(title: str, blocks: Sequence[Block]) -> str:
-    lines = [_HEAD, r"\pard\sa120{\b\fs24 " + _rtf_text(title) + r"}\par"]
-    for block in blocks:
-        if isinstance(block, TextTable):
-            lines += [*_rows(block), r"\pard\par"]
-        elif isinstance(block, Paragraph):
-            lines.append(rf"\pard\sa40 {_rtf_text(block.text)}\par")
-    return "\n".join([*lines, "}"])

@@ -14,6 +14,7 @@ from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import posterior_of
 from pymim.models.model_check import ModelCheck
 from pymim.models.sampling.posterior import draws_frame
+from pymim.populations.labels import label_sources
 from pymim.populations.patients import endpoints_in
 from pymim.populations.visits import visit_number_columns
 from pymim.problem import Problem
@@ -59,7 +60,7 @@ def _frame_to_keep(problem: Problem, checks: Iterable[ModelCheck], role: str) ->
         conditions = [parse(text) for text in texts if text]
         used: set[str | None] = {*problem.trial.columns, *endpoints_in(table)}
         used.update([spec.by, spec.cluster, spec.target_weights, *spec.strata, *spec.subgroups])
-        used.add(spec.study_id)
+        used.update([spec.study_id, *dict(spec.labels), *label_sources(list(used))])
         if problem.trial.missing:
             used.update([spec.id_column, spec.visit, "DTYPE"])
             used.update(visit_number_columns(spec.visit) if spec.visit else ())

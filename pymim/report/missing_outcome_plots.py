@@ -10,10 +10,10 @@ from pymim.errors import InputError, opt
 from pymim.estimators.base import Estimation
 from pymim.estimators.missing_outcomes import ShiftedEffect, VisitSummary, varied_arms
 from pymim.models.kaplan_meier import RiskSets
-from pymim.reading.expressions.syntax import deparse
 from pymim.report.effects import Row, interval_title, plan_p_text
 from pymim.report.figures import BLUE, ORANGE, colour_of, legend_above, literal, make_room, panels
 from pymim.report.missing_outcomes import attended_visits
+from pymim.report.plots import effect_title
 from pymim.report.record import Record
 
 _MOST_PANELS, _MOST_LABELLED = 6, 15
@@ -25,7 +25,7 @@ def _by_arm(rows: list[VisitSummary], axis: Any, record: Record) -> dict[str, li
     visits = list(dict.fromkeys(row.visit for row in rows))
     is_long = sum(map(len, visits)) > 50
     axis.set_xticks(range(len(visits)), [literal(x, 14) for x in visits], rotation=45 * is_long)
-    axis.set_xlabel(literal(str(record.settings.visit), 40))
+    axis.set_xlabel(literal(record.labels.column(record.settings.visit), 40))
     return {arm: [row for row in rows if row.arm == arm] for arm in record.data.index.arms}
 
 
@@ -47,7 +47,8 @@ def visits_plot(result: Estimation, record: Record) -> Figure:
             np.arange(len(own)) + 0.06 * (at - (len(arms) - 1) / 2), means, np.abs(bounds - means),
             fmt="o-", markersize=4, capsize=2, color=colour_of(at), label=literal(arm, 38),
         )  # fmt: skip
-    title = f"Adjusted mean of {deparse(missing.measured)}, with {interval_title(record.settings)}"
+    outcome = record.labels.wording.of(missing.measured)
+    title = f"{outcome}: adjusted mean, with {interval_title(record.settings)}"
     axis.set_ylabel(literal(title, 36))
     legend_above(figure, axis)
     return figure
@@ -66,7 +67,7 @@ def dropout_plot(result: Estimation, record: Record) -> Figure:
             times = np.concatenate([[0], sets.times, [sets.end]])
             style = {"where": "post", "color": colour_of(at), "label": literal(arm, 38)}
             axis.step(times, np.append(shares, shares[-1]), **style)
-        axis.set(xlabel="Time", ylabel="Dropped out (%, Kaplan–Meier)")
+        axis.set(xlabel=record.labels.time_title, ylabel="Dropped out (%, Kaplan–Meier)")
     else:
         rows = attended_visits(record)
         for at, (arm, counts) in enumerate(_by_arm(rows, axis, record).items()):
@@ -127,6 +128,9 @@ def tipping_plot(record: Record) -> Figure:
             _shift_grid(axis, rows, arms, record)
         else:
             _shift_line(axis, rows, arms[0], record)
-        axis.set_title(literal(rows[0].effect.in_brief()[0], 64), fontsize=10)
+        axis.set_title(
+            literal(effect_title(record.labels, record.settings.by, rows[0].effect), 64),
+            fontsize=10,
+        )
     make_room(figure, [axis.get_title() for axis in axes])
     return figure

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from pymim.estimators.missing_outcomes import ShiftTippingPoint, VisitSummary, varied_arms
 from pymim.options import Settings, comma_separated, main_shift
 from pymim.populations.dropout import MAR, NON_RESPONDER
+from pymim.populations.labels import Labels, visit_words
 from pymim.populations.trial import TrialCounts
 from pymim.report.blocks import Block, number, rounded, text_table
 from pymim.report.record import Record
+from pymim.support.display import in_words
 
 STRATEGY_WORDS = {
     "mar": "missing at random",
@@ -41,17 +43,17 @@ def missing_outcomes_sentence(settings: Settings, counts: TrialCounts) -> str:
     if settings.dropout:
         what = "later follow-up"
     elif settings.at:
-        what += f" at visit {settings.at}"
+        what += f" at {visit_words(settings.at)}"
     how = _tally_words(tally) if len(tally) > 1 else STRATEGY_WORDS[next(iter(tally))]
     return f"The {what} of {tally.total():,} of the {counts.used:,} patients was imputed ({how})."
 
 
-def intercurrent_events_words(settings: Settings, counts: TrialCounts) -> str:
+def intercurrent_events_words(settings: Settings, counts: TrialCounts, labels: Labels) -> str:
     """For the table of the estimand."""
     strategy, arms = settings.missing_outcomes or "omit", counts.by_arm or ()
     common = STRATEGY_WORDS.get(strategy, "missing at random, and left out of the fit")
     if settings.dropout:
-        return f"Dropout ({settings.dropout}): {common}."
+        return f"Dropout ({labels.condition(settings.dropout)}): {common}."
     if not any(arm.intercurrent_events is not None for arm in arms):
         return f"None was listed, so every observed outcome is used. Missing outcomes: {common}."
     listed = _totals(arm.intercurrent_events for arm in arms)
@@ -98,7 +100,8 @@ def _imputation_model(record: Record) -> Iterator[str]:
         return
     if settings.dropout:
         yield (
-            f"Censored patients with {settings.dropout} were dropouts. Their event times were "
+            f"Censored patients with {record.labels.condition(settings.dropout)} were dropouts. "
+            "Their event times were "
             "drawn from the outcome model's posterior, under their own arm's hazard (missing at "
             "random) or the reference arm's, and censored at a time drawn from the other patients' "
             "censoring times."
@@ -121,15 +124,13 @@ def _imputation_model(record: Record) -> Iterator[str]:
         yield f"The imputation model was {model}. Missing outcomes were {how}."
         if any(arm.intercurrent_events for arm in record.data.index.by_arm or ()):
             yield (
-                "Outcomes after an intercurrent event were left out of its fit, unless the "
-                "strategy was missing at random."
+                "Outcomes after an intercurrent event were left out of the imputation model, "
+                "unless the strategy was missing at random."
             )
 
 
 def method_sentences(record: Record) -> Iterator[str]:
     settings = record.settings
-    if settings.responder:
-        yield f"A responder was a patient with {settings.responder}."
     if sentence := missing_outcomes_sentence(settings, record.data.index):
         yield sentence
     if settings.missing_outcomes == NON_RESPONDER:
@@ -138,7 +139,7 @@ def method_sentences(record: Record) -> Iterator[str]:
         yield from _imputation_model(record)
         yield from filter(None, [shift_sentence(record), variance_sentence(record)])
     for arm, values in (pair for pair in settings.shift if pair[1][1:]):
-        yield f"The shift in arm {arm} took the values {comma_separated(values)} in turn."
+        yield f"The shift in arm {arm} took the values {in_words(map(comma_separated, values))}."
 
 
 def effect_notes(record: Record) -> list[str]:

@@ -92,7 +92,7 @@ def assumption_sentences(record: Record) -> Iterator[str]:
         return
     groups = [in_words(group) for group in network.shared_modifiers if group[1:]]
     shared = f"The modifiers are shared by {', and by '.join(groups)}."
-    modifiers = f"The effects depend on {in_words(network.modifiers)}."
+    modifiers = f"The effects depend on {in_words(map(record.labels.column, network.modifiers))}."
     yield f"{modifiers} {shared if groups else 'No two treatments share their modifiers.'}"
 
 
@@ -104,7 +104,7 @@ def method_sentences(record: Record) -> Iterator[str]:
         for kind in (False, True)
     )
     level = "baseline hazard" if network.arms[0].time else "intercept"
-    yield f"The patient-level data were from {in_words(ours)}."
+    yield f"The patient-level data were from {in_words(ours)}, and counts are over all studies."
     if published:
         yield (
             f"Each published arm ({in_words(published)}) entered through the model's average over "
@@ -112,8 +112,8 @@ def method_sentences(record: Record) -> Iterator[str]:
         )
     if count := network.integration_points:
         yield (
-            "That was simulated from its summary under a Gaussian copula, and integrated over at "
-            f"most {count} quasi-random points."
+            "Each published population was simulated from its summary under a Gaussian copula, "
+            f"and integrated over at most {count} quasi-random points."
         )
     yield f"Every study had its own {level}, so that randomization was kept."
     if study := record.settings.target_study:

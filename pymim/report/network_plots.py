@@ -77,7 +77,7 @@ def _fit(result: Estimation) -> Figure:
 PLOTS = {
     "network": Plot(
         _diagram,
-        "Data",
+        "Patients",
         "The network. A line joins treatments that were compared, with the number of studies.",
     ),
     "network-fit": Plot(

@@ -10,14 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pymim.errors import InputError, opt
+from pymim.estimands.effects import Effect
 from pymim.estimands.measures import Scale
 from pymim.estimators.base import Estimation
 from pymim.estimators.bayesian import BayesianEstimation, posterior_of
 from pymim.estimators.registry import estimator_of
 from pymim.models.regression import Regression
-from pymim.options import Settings
-from pymim.populations.trial import Trial
+from pymim.populations.labels import Labels, natural_order
+from pymim.problem import Problem
 from pymim.reading.expressions.values import Factor, is_missing, raw
+from pymim.report.cautions import statements
 from pymim.report.effects import (
     NOTES,
     Row,
@@ -29,7 +31,6 @@ from pymim.report.effects import (
     plan_p_text,
     which_effects,
 )
-from pymim.report.estimand import arm_words
 from pymim.report.figures import (
     BLUE,
     GREY,
@@ -45,8 +46,8 @@ from pymim.report.figures import (
     panels,
     ratio_axis,
 )
-from pymim.report.methods import SUBGROUPS_CAUTION, assumes_equal_subgroups
 from pymim.report.record import Record
+from pymim.report.subgroups import ordered_subgroups
 from pymim.support.arrays import Array
 
 _MOST_LINES, _LABEL_WIDTH, _SIDE_WIDTH = 60, 38, 22
@@ -177,19 +178,24 @@ def side_labels(
     return f"Favours {left}", f"Favours {right}"
 
 
-def _axis_title(rows: Sequence[Row], settings: Settings) -> str:
-    words = f"{rows[0].scale.natural_words}, with {interval_title(settings)}"
-    return (
-        words[0].upper() + words[1:] if rows[0].scale.at_each_cut else f"{rows[0].outcome}: {words}"
-    )
+def _axis_title(row: Row, record: Record) -> str:
+    outcome = record.endpoint_label if row.scale.at_each_cut else record.labels.outcome(row.outcome)
+    return f"{outcome}: {row.scale.natural_words}, with {interval_title(record.settings)}"
+
+
+def effect_title(labels: Labels, by: str | None, effect: Effect) -> str:
+    where = f", {labels.level(by, effect.subgroup)}" if effect.subgroup else ""
+    return f"{labels.outcome(effect.outcome)}: {effect.contrast}{where}"
 
 
 def forest_plot(record: Record, better: str | None = None) -> Figure:
     settings, shown = record.settings, []
     by_measure: dict[tuple[str, Scale], list[Line]] = {}
     for row in all_rows(record):
-        subgroup = f", {settings.by} = {row.subgroup}" if row.subgroup else ""
-        cut, outcome = (f"{row.outcome}: ", "") if row.scale.at_each_cut else ("", row.outcome)
+        subgroup = f", {record.labels.level(settings.by, row.subgroup)}" if row.subgroup else ""
+        cut, outcome = "", row.outcome
+        if row.scale.at_each_cut:
+            cut, outcome = f"{record.labels.outcome(row.outcome)}: ", ""
         label = cut + row.contrast + subgroup + NOTES[row.kind]
         line = Line(
             label, row, _COLOURS.get(row.kind, BLUE), patients(record, row), margin_of(record, row)
@@ -197,11 +203,8 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
         if not (row.kind == "population" and record.overall):
             by_measure.setdefault((outcome, row.scale), []).append(line)
     for (_, scale), lines in by_measure.items():
-        pairs = [
-            [arm_words(settings.treatment, x) for x in compared_arms(record, line.row)]
-            for line in lines
-        ]
-        title = _axis_title([line.row for line in lines], settings)
+        pairs = [[record.arm_label(x) for x in compared_arms(record, line.row)] for line in lines]
+        title = _axis_title(lines[0].row, record)
         shown.append((lines[:_MOST_LINES], title, side_labels(pairs, scale, better)))
     rows = [0.34 * sum(heights(lines)) for lines, _, _ in shown]
     breaks = [max(wrapped(x, _SIDE_WIDTH).count("\n") for x in sides) for _, _, sides in shown]
@@ -212,30 +215,30 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
         draw_forest(axis, *panel)
     for note in record.sections.plot_notes(record):
         add_note(axes[-1], note)
-    if assumes_equal_subgroups(record):
-        add_note(axes[-1], SUBGROUPS_CAUTION)
+    if record.assumes_equal_subgroups:
+        add_note(axes[-1], statements()["warnings"]["subgroup-not-modelled"])
     return figure
 
 
 def subgroups_plot(record: Record, better: str | None) -> Figure:
     if not record.subgroups:
         raise InputError(f"This result has no subgroup analyses to plot. Add {opt.subgroups}.")
-    settings, rows = record.settings, list(map(Row.of, record.effects))
+    rows = list(map(Row.of, record.effects))
     names = which_effects(rows)["Effect"]
     lines = [
         Line(f"{name}, overall", x, "black", patients(record, x), margin_of(record, x))
         for name, x in zip(names, rows, strict=True)
     ]
-    for each, name in zip(record.subgroups, itertools.cycle(names), strict=False):
+    for each, name in zip(ordered_subgroups(record), itertools.cycle(names), strict=False):
         row, p = Row.of(each.effect), plan_p_text(each.interaction_p_value)
-        label = f"{each.column} = {row.subgroup}" + (f", {name}" if rows[1:] else "")
+        label = record.labels.level(each.column, row.subgroup) + (f", {name}" if rows[1:] else "")
         label += f" (interaction {p_statement(p)})" if p else ""
         size = sum(each.n[arm] for arm in compared_arms(record, row))
         lines.append(Line(label, row, n=f"{size:,}", margin=margin_of(record, row)))
     lines, scale = lines[:_MOST_LINES], rows[0].scale
-    pairs = [[arm_words(settings.treatment, x) for x in compared_arms(record, row)] for row in rows]
+    pairs = [[record.arm_label(x) for x in compared_arms(record, row)] for row in rows]
     figure, (axis,) = panels(1, 8.0, 1.6 + 0.34 * sum(heights(lines)))
-    title = _axis_title(rows, settings)
+    title = _axis_title(rows[0], record)
     draw_forest(axis, lines, title, side_labels(pairs, scale, better))
     return figure
 
@@ -252,7 +255,7 @@ def _overlap(result: Estimation) -> Figure:
     rows = sorted(
         result.problem.overlap.covariates, key=lambda row: -abs(row.standardized_difference)
     )[:_MOST_COVARIATES]
-    labels = [literal(row.covariate, 32) for row in rows]
+    labels = [literal(result.problem.labels.term(row.covariate), 32) for row in rows]
     lines = max(label.count("\n") for label in labels)
     figure, (left, right) = panels(2, 4.0, 1.2 + (0.28 + 0.17 * lines) * len(rows))
     positions = np.arange(len(rows))
@@ -282,8 +285,7 @@ def _posterior(result: Estimation) -> Figure:
         axis.axvline(effect.estimate, color=BLUE)
         for bound in (effect.conf_low, effect.conf_high):
             axis.axvline(bound, color=BLUE, linestyle="--", linewidth=1)
-        subgroup = "" if effect.subgroup is None else f", {spec.by} = {effect.subgroup}"
-        title = f"{effect.outcome}: {effect.contrast}{subgroup}"
+        title = effect_title(result.problem.labels, spec.by, effect)
         axis.set_title(literal(title, 64 if len(effects) == 1 else 36), fontsize=10)
         density = f"{estimator_of(spec).draws_title} density"
         axis.set(xlabel=Row.of(effect).scale.title_words, ylabel=density, yticks=[])
@@ -420,22 +422,26 @@ RESIDUALS_CAPTION = (
 )
 
 
-def residual_plot(trial: Trial, fits: Sequence[FittedArm], unit: str | None = None) -> Figure:
+def residual_plot(problem: Problem, fits: Sequence[FittedArm], unit: str | None = None) -> Figure:
     """`unit` is what the residuals count, if not the outcome itself."""
+    trial, labels = problem.trial, problem.labels
     shown = [(at, name) for at in range(len(trial.outcomes)) for name in trial.covariates]
     if not shown:
         raise InputError("The model has no covariate to plot residuals against.")
     figure, axes = panels(min(len(shown), MOST_PANELS), 3.8, 2.8)
     for axis, (outcome, name) in zip(axes, shown, strict=False):
         column = trial.columns[name]
+        if isinstance(column, Factor):
+            column = column.recoded(natural_order(trial.table, name, column.levels))
         for fit in (fit for fit in fits if fit.regression.outcome == outcome):
-            residuals, label = fit.y - fit.means.mean(axis=0), literal(trial.arms[fit.arm], 38)
-            _residual_means(axis, raw(column)[fit.rows], residuals, label, fit.arm)
+            residuals, arm = fit.y - fit.means.mean(axis=0), problem.arm_label(trial.arms[fit.arm])
+            _residual_means(axis, raw(column)[fit.rows], residuals, literal(arm, 38), fit.arm)
         if isinstance(column, Factor) and len(column.levels) <= 10:
-            labels = [literal(level, 12) for level in column.levels]
-            axis.set_xticks(range(len(labels)), labels, rotation=30 if len(labels) > 4 else 0)
+            levels = [literal(level, 12) for level in column.levels]
+            axis.set_xticks(range(len(levels)), levels, rotation=30 if len(levels) > 4 else 0)
         axis.axhline(0, color="black", linewidth=0.8, linestyle=":")
-        what = unit or trial.outcomes[outcome].name
-        axis.set(xlabel=literal(name, 36), ylabel=literal(f"Observed − fitted {what}", 26))
-    legend_above(figure, axes[0], literal(trial.treatment, 38))
+        what = unit or labels.outcome(trial.outcomes[outcome].name)
+        axis.set_xlabel(literal(labels.column(name), 36))
+        axis.set_ylabel(literal(f"Observed − fitted {what}", 26))
+    legend_above(figure, axes[0])
     return figure

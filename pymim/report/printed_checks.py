@@ -1,8 +1,10 @@
 """Checks the text of the tables, digit by digit, against the figures that R worked out."""
 
+import functools
 import itertools
+import operator
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -11,12 +13,14 @@ from pymim.bridge.checks import Check, identical, staged
 from pymim.bridge.ledger import NUMBER, spread_of
 from pymim.report.blocks import TextTable
 from pymim.report.decisions import decision_blocks
-from pymim.report.effects import arm_text, effect_blocks
+from pymim.report.effects import Row, effect_blocks
 from pymim.report.missing_outcomes import patient_blocks
-from pymim.report.plan_rows import PlanRow, plan_rows
+from pymim.report.plan.rows import analysis_rows
+from pymim.report.plan.tidy import plan_rows
 from pymim.report.record import Record
 from pymim.report.subgroups import subgroup_blocks
 from pymim.report.summary import sensitivity_blocks, target_blocks
+from pymim.report.table_rows import Cell, TableRow
 from pymim.support.display import Document
 
 _PRINTED = re.compile(rf"(<?)({NUMBER.pattern})(%?)")
@@ -145,8 +149,10 @@ def _candidates(labels: dict[str, str], header: Sequence[str], figures: Document
         if "After weighting" in header:
             return [x for x in weights["differences"] if x["name"] == labels["Term"]]
     if outcome := labels.get("Outcome"):
-        rows = [row for row in rows if row.get("outcome") == outcome]
+        names = figures["labels"]["outcomes"]
+        rows = [row for row in rows if names.get(row.get("outcome"), row.get("outcome")) == outcome]
     text = " ".join([*labels, *labels.values()])
+    text += "".join(f" {x}" for x, label in figures["labels"]["columns"].items() if label in text)
     if "Effect" not in labels and "If the population had" in labels:  # there is only one
         return rows
     return [row for row in rows if all((row.get(name) or "") in text for name in _LABELS)]
@@ -182,85 +188,122 @@ def _share_misprints(record: Record, figures: Document, tolerance: float) -> Ite
         for row in rows:
             labels = tuple(filter(None, (row["subgroup"], row["level"])))
             cells = next(x for x in table.rows if tuple(x[: len(labels)]) == labels)
-            header = arm_text(row["arm"], record.settings)
+            header = record.arm_label(row["arm"])
             shown = [100 * row[name] for name in ("estimate", "conf_low", "conf_high")]
             cell = _Cell(header, cells[list(table.header).index(header)], shown, 100)
             yield from _misprints(", ".join(labels), [cell], tolerance)
 
 
-_EFFECT_KEYS = ("contrast", "scale", "outcome", "subgroup")
+_INTERVAL = ("estimate", "conf_low", "conf_high")
 
 
-def _as_in_plan(each: PlanRow, effect: Document) -> list[float]:
-    ratios = [effect[name] for name in ("ratio", "ratio_low", "ratio_high")]
-    factor = 100 if "% points" in each.measure else 1
-    return (
-        ratios
-        if all(ratios)
-        else [factor * effect[x] for x in ("estimate", "conf_low", "conf_high")]
-    )
+def _fields(*names: str, factor: float = 1) -> Callable[[Document], list[Any]]:
+    return lambda row: [None if row.get(x) is None else factor * row[x] for x in names]
 
 
-def _subgroup_misprints(each: PlanRow, row: Document, tolerance: float) -> list[Check]:
-    arms = [side.arm for side in each.sides]
-    expected = {
-        "n (events)": [own[arm] for arm in arms for own in (row["n"], row["events"]) if own],
-        "Effect": _as_in_plan(each, row),
-        "p": [row["p_value"]],
-        "Interaction p": [row["interaction_p_value"]],
-    }
-    cells = (_Cell(header, each.cells[header], own) for header, own in expected.items())
-    return _misprints(each.label, cells, tolerance)
+def _share(row: Document) -> list[float]:
+    events = row["events"] if "events" in row else row["mean"] * (row.get("exposure") or row["n"])
+    return [events, row["n"], 100 * events / row["n"]]
+
+
+# The figures in an arm's cell of a plan's table, by the label of its row. The first match counts.
+_PLAN_ROWS: dict[str, Callable[[Document], list[Any]]] = {
+    r"Adjusted median": _fields(*_INTERVAL),
+    r"Adjusted [^(]*, % \(": _fields(*_INTERVAL, factor=100),
+    r"Adjusted ": _fields(*_INTERVAL),
+    r"Kaplan–Meier median": _fields("median", "median_low", "median_high"),
+    r"Kaplan–Meier survival": _fields("survival", factor=100),
+    r"Kaplan–Meier restricted": _fields("rmst"),
+    r"Observed mean \(SD\)": _fields("mean", "sd"),
+    r"Observed rate": lambda row: [row.get("rate", row["mean"])],
+    r"Observed events": _share,
+    r"Effective sample size": _fields("ess"),
+    r"Patients, N": lambda row: [row.get("population", row.get("n"))],
+    r"(Patients|Rows) analysed, N": _fields("n"),
+    r"Outcome observed": _fields("observed"),
+    r"Outcome imputed": _fields("imputed"),
+    r"Left out": _fields("left_out"),
+    r"Events, n|Competing events": _fields("events"),
+}
+
+
+def _arm_figures(label: str, arm: str, cell: Cell, figures: Document) -> list[Any]:
+    row = functools.reduce(operator.getitem, cell.source, figures)  # type: ignore[arg-type]
+    if cell.source[0] == "subgroups":
+        row = {"arm": arm, "n": row["n"][arm], "events": (row["events"] or {}).get(arm)}
+    if row["arm"] != arm:
+        return []
+    if cell.source[0] == "category_counts":
+        own = (x for x in figures["category_counts"] if x["arm"] == arm)
+        size = sum(x["count"] for x in own if x["is_published"] == row["is_published"])
+        return _share({"events": row["count"], "n": size})
+    if cell.source[0] in ("subgroups", "subgroup_arms"):
+        return (
+            [row["events"], row["n"], row["events"] / row["n"]] if "/" in cell.text else [row["n"]]
+        )
+    return next((read(row) for key, read in _PLAN_ROWS.items() if re.match(key, label)), [])
+
+
+def _effect_figures(row: Document, in_points: bool) -> list[float]:
+    ratios = [row.get(name) for name in ("ratio", "ratio_low", "ratio_high")]
+    return _fields(*_INTERVAL, factor=100 if in_points else 1)(row) if not all(ratios) else ratios  # type: ignore[return-value]
+
+
+def _plan_cells(row: TableRow, figures: Document, points: set[Any]) -> Iterator[_Cell]:
+    """`points` has the outcome and scale of each effect that is in percentage points."""
+    for arm, cell in row.cells.items():
+        yield _Cell(arm.name, cell.text, _arm_figures(row.label, arm.name, cell, figures))
+    for header, shown in (("Effect", row.effect), ("p-value", row.p_value)):
+        if shown is None or shown.text == "NE":
+            continue
+        source = functools.reduce(operator.getitem, shown.source, figures)  # type: ignore[arg-type]
+        if header == "Effect":
+            first = figures["effects"][0]
+            key = tuple(source.get(name) or first[name] for name in ("outcome", "scale"))
+            yield _Cell(header, shown.text, _effect_figures(source, key in points))
+        else:
+            name = "interaction_p_value" if "interaction" in row.label.rpartition(":")[2] else ""
+            yield _Cell(header, shown.text, [source.get(name, source["p_value"])])
+
+
+def _sides(row: Row, figures: Document) -> Document:
+    """The counts and means of our own arms in a contrast, under the CSV file's names."""
+    found: Document = {}
+    for arm in (x for x in figures["arms"] if x["outcome"] == row.outcome):
+        wanted = (arm["arm"], row.outcome, None, row.scale.summary)
+        names = operator.itemgetter("arm", "outcome", "subgroup", "measure")
+        mean = next((x["estimate"] for x in figures["means"] if names(x) == wanted), None)
+        places = {
+            "active": row.contrast.startswith(f"{arm['arm']} vs "),
+            "control": row.contrast.endswith(f" vs {arm['arm']}"),
+        }
+        for side in filter(places.get, places):
+            found |= {f"{side}_n": arm["n"], f"{side}_events": arm["events"], f"{side}_mean": mean}
+    return found
 
 
 def _plan_misprints(record: Record, figures: Document, tolerance: float) -> Iterator[Check]:
+    scales = ((x.outcome, x.scale) for x in record.effects)
+    points = {(name, x) for name, x in scales if x and x.of_proportions and not x.is_ratio}
+    for row in analysis_rows(record):
+        yield from _misprints(row.label, _plan_cells(row, figures, points), tolerance)
+    # The plan's CSV file has the effects in full.
     sections = {"direct": "effects", "in the target": "effects", "overall": "overall"}
+    names = ("contrast", "scale", "outcome", "subgroup")
     for each in plan_rows(record):
-        if each.subgroup:
-            yield from _subgroup_misprints(
-                each, figures["subgroups"][record.subgroups.index(each.subgroup)], tolerance
-            )
-            continue
-        row, is_published = each.row, each.row.kind not in sections
-        wanted = (row.contrast, row.scale, row.outcome, row.subgroup)
+        found = figures["subgroups" if each.subgroup else sections.get(each.row.kind, "indirect")]
         effect = next(
             x
-            for x in figures[sections.get(row.kind, "indirect")]
-            if tuple(x[key] for key in _EFFECT_KEYS) == wanted
+            for x in found
+            if all(x[name] == getattr(each.row, name) for name in names)
+            and x.get("column", each.column) == each.column
         )
-        arms = [x for x in figures["arms"] if x["outcome"] == row.outcome]
-        sides = [next(x for x in arms if row.contrast.startswith(f"{x['arm']} vs "))]
-        if not is_published or record.network:
-            sides += [x for x in arms if row.contrast == f"{sides[0]['arm']} vs {x['arm']}"]
-        means = [
-            mean["estimate"]
-            for side in sides
-            for mean in figures["means"]
-            if (mean["arm"], mean["outcome"], mean["subgroup"]) == (side["arm"], *wanted[2:])
-            and mean["measure"] == row.scale.summary
-        ]
-        adjusted, test = (
-            next(
-                (x for x in figures[name] if [x[key] for key in _EFFECT_KEYS] == list(wanted)), None
-            )
-            for name in ("adjusted", "non_inferiority")
-        )
-        expected = {
-            "n (events)": [side[name] for side in sides for name in ("n", "events")],
-            "Adjusted means": means,
-            "Effect": _as_in_plan(each, effect),
-            "p": [effect["p_value"]],
-            "Adjusted p": [adjusted["p_value"]] if adjusted else [],
-            "Simultaneous interval": _as_in_plan(each, adjusted)[1:] if adjusted else [],
-            "Non-inferiority": [test["p_value"]] if test else [],
-        }
-        cells = [_Cell(header, each.cells.get(header, ""), own) for header, own in expected.items()]
-        # The plan's CSV file also has the figures in full.
-        cells += [
-            _Cell(name, f"{value:.12e}", [effect[name]], effect["std_error"])
+        expected = effect | ({} if each.row.subgroup else _sides(each.row, figures))
+        cells = (
+            _Cell(name, f"{value:.12e}", [expected[name]], effect["std_error"])
             for name, value in each.to_dict().items()
-            if isinstance(value, float) and name in effect
-        ]
+            if isinstance(value, int | float) and name in expected
+        )
         yield from _misprints(each.label, cells, tolerance)
 
 

@@ -19,8 +19,7 @@ def overlay(reconstruction: Reconstruction) -> Figure:
     for number, (label, y) in enumerate(reconstruction.arms.items()):
         fit, colour = fits[label], colour_of(number)
         axis.plot(*fit.points.T, "o", color=colour, markersize=3.5, alpha=0.3, markeredgewidth=0)
-        draw_steps(axis, y, color=colour, linewidth=1)
-        lines.append(axis.lines[-1])
+        lines.append(draw_steps(axis, y, color=colour, linewidth=1))
         shown = slice(None, None, -(-len(fit.times) // _MOST_COLUMNS))
         numbers = {"published": fit.published_at_risk, "reconstructed": fit.reconstructed_at_risk}
         for kind, sizes in numbers.items():

@@ -18,24 +18,32 @@ def subgroup_counts(record: Record, row: SubgroupEffect) -> str:
 
 def subgroups_sentence(record: Record) -> str:
     text = (
-        "Each column's subgroups are from a model of their own, in which that column is crossed "
-        "with the treatment. The interaction is tested on the scale of the marginal effects, and "
-        "no p-value is adjusted for the number of subgroups."
+        "Each subgroup analysis had its own model, with an interaction between the subgroup and "
+        "treatment. The interaction was tested on the scale of the marginal effects, and no "
+        "p-value was adjusted for the number of subgroups."
     )
     if record.settings.variance == "ye":
-        text += (
-            " They have the robust variance with the patients' sampling error, in place of Ye's."
-        )
+        text += " The subgroups have the robust variance for the population, in place of Ye's."
     return text
 
 
+def ordered_subgroups(record: Record) -> list[SubgroupEffect]:
+    columns = [row.column for row in record.subgroups]
+    return sorted(
+        record.subgroups,
+        key=lambda x: (columns.index(x.column), record.labels.rank(x.column, x.effect.subgroup)),
+    )
+
+
 def subgroup_blocks(record: Record) -> Iterator[Block]:
-    if not (rows := record.subgroups):
+    if not (rows := ordered_subgroups(record)):
         return
     is_first = [at == 0 or rows[at - 1].column != row.column for at, row in enumerate(rows)]
     labels = {
-        "Subgroup": [f"{row.column} = {row.effect.subgroup}" for row in rows],
-        "Outcome": [row.effect.outcome or "" for row in rows if record.has_several_outcomes],
+        "Subgroup": [record.labels.level(row.column, row.effect.subgroup) for row in rows],
+        "Outcome": [
+            record.labels.outcome(row.effect.outcome) for row in rows if record.has_several_outcomes
+        ],
         "Comparison": [row.effect.contrast for row in rows],
         "n (events)" if rows[0].events else "n": [subgroup_counts(record, row) for row in rows],
     }

@@ -18,8 +18,8 @@ from pymim.report.blocks import (
     field_table,
     number,
     text_table,
-    warning_blocks,
 )
+from pymim.report.cautions import warning_blocks
 from pymim.report.decisions import decision_blocks
 from pymim.report.effects import (
     Row,

@@ -10,7 +10,6 @@ from pymim.estimators.registry import estimator_of
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.estimators.weights import Weighting
 from pymim.models.tilting import effective_size
-from pymim.report.estimand import arm_words
 from pymim.report.figures import BLUE, GREY, Plot, colour_of, legend_above, literal, panels
 
 _MOST_TERMS, _MOST_ARMS = 40, 6
@@ -24,11 +23,11 @@ def _weighting(result: Estimation) -> Weighting:
 
 
 def _weights(result: Estimation) -> Figure:
-    weighting, treatment = _weighting(result), result.problem.spec.treatment
+    weighting = _weighting(result)
     groups = {"": weighting.weights}
     if 1 < len(weighting.balancing.groups) <= _MOST_ARMS:
         groups = {
-            f"{literal(arm_words(treatment, arm), 36)}\n": weighting.weights[rows]
+            f"{literal(result.problem.arm_label(arm), 36)}\n": weighting.weights[rows]
             for arm, rows in weighting.arms.items()
         }
     figure, axes = panels(len(groups), 6.0 if len(groups) == 1 else 4.0, 3.0)
@@ -45,7 +44,7 @@ def _weights(result: Estimation) -> Figure:
 def _balance(result: Estimation) -> Figure:
     if not (differences := _weighting(result).summary().differences):
         raise InputError(f"The arms have no weights of their own. Add {opt.balance_arms}.")
-    (reference, *arms), treatment = result.problem.trial.arms, result.problem.spec.treatment
+    reference, *arms = result.problem.trial.arms
     count = min(len(differences) // len(arms), _MOST_TERMS)
     figure, axes = panels(min(len(arms), _MOST_ARMS), 6.0, 1.6 + 0.3 * count, across=2)
     for axis, arm in zip(axes, arms, strict=False):
@@ -59,8 +58,12 @@ def _balance(result: Estimation) -> Figure:
         axis.axvline(0, color="black", linewidth=0.8)
         for limit in (-_USUAL_LIMIT, _USUAL_LIMIT):
             axis.axvline(limit, color="black", linewidth=0.8, linestyle=":")
-        axis.set_yticks(range(count), [literal(row.name, 32) for row in rows], fontsize=9)
-        pair = f"{arm_words(treatment, arm)} less {arm_words(treatment, reference)}"
+        axis.set_yticks(
+            range(count),
+            [literal(result.problem.labels.term(row.name), 32) for row in rows],
+            fontsize=9,
+        )
+        pair = f"{result.problem.arm_label(arm)} minus {result.problem.arm_label(reference)}"
         axis.set(xlabel=literal(f"Standardized difference, {pair}", 48), ylim=(count - 0.4, -0.6))
     legend_above(figure, axes[0])
     return figure
@@ -73,7 +76,7 @@ def _propensity(result: Estimation) -> Figure:
             f"Propensity scores need {opt.target_arm}, or {opt.method('ipw')} or aipw."
         )
     scores, edges = PropensityModel.of(problem).scores(), np.linspace(0, 1, 31)
-    names = [arm_words(trial.treatment, arm) for arm in trial.arms]
+    names = [result.problem.arm_label(arm) for arm in trial.arms]
     shown = [1] if len(names) == 2 else range(len(names))[:_MOST_ARMS]
     figure, axes = panels(len(shown), 6.0 if len(shown) == 1 else 4.0, 3.4)
     for axis, scored in zip(axes, shown, strict=True):

@@ -21,6 +21,7 @@ _BEYOND_CP1252 = {
     "∞": "Inf",
     "≥": ">=",
     "≤": "<=",
+    "≠": "!=",
     "→": "->",
     "←": "<-",
     "\u0304": "-bar",
@@ -154,7 +155,12 @@ def format_number(value: float) -> str:
     return fixed if len(fixed) <= len(scientific) else scientific
 
 
-def in_words(items: Iterable[str]) -> str:
+def in_words(items: Iterable[str], conjunction: str = "and") -> str:
     """Such as "a, b and c"."""
     *others, last = [*items] or [""]
-    return f"{', '.join(others)} and {last}" if others else last
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def capitalized(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves the other letters as they are."""
+    return text[:1].upper() + text[1:]

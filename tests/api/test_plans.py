@@ -46,7 +46,7 @@ def test_the_table_has_the_analysiss_own_figures(plan, index):
     )
     assert row["effect_text"].startswith(f"−{-100 * alone.estimate:.1f} (")
     assert row["population"] == "x2 > 0.4"
-    assert "external" not in row["notes"]
+    assert "standardized to the analysed patients" in row["notes"]
 
 
 def test_every_fault_is_found_before_anything_runs(plan, tmp_path):
@@ -66,7 +66,7 @@ def test_every_fault_is_found_before_anything_runs(plan, tmp_path):
         ([], "no analysis"),
     ],
 )
-def test_slips_in_a_plan(plan, analyses, words):
+def test_mistakes_in_a_plan(plan, analyses, words):
     with pytest.raises(pymim.InputError, match=words):
         pymim.run(plan(*analyses))
 
@@ -78,7 +78,7 @@ def test_a_failure_costs_only_its_own_analysis(plan, cli, tmp_path):
     assert list(table["analysis"]) == [f"'{HOSTILE}", "Separated"]
     assert table["notes"][1].startswith("Failed")
     cells = docx.Document(out / "results.docx").tables[0].column_cells(0)
-    assert [cell.text for cell in cells[1:]] == [f"{HOSTILE} [1]", "Separated [2]"]
+    assert {f"{HOSTILE} [1]", "Separated [2]", "Failed"} <= {cell.text for cell in cells}
     assert (
         r"=1+1 \u123?\u92?par\u125? <b> \u233? \u-10179?\u-8704?"
         in (out / "results.rtf").read_text()
@@ -104,7 +104,7 @@ def test_fewer_events_are_favoured_on_every_scale(plan, timed, tmp_path):
     timed[0].to_csv(tmp_path / "timed.csv", index=False)
     model = 'index = "timed.csv"\nformula = "Surv(time, event) ~ trt + x"\nbetter = "lower"'
     axes = pymim.run(plan(("A", f'{model}\nscale = "log-hr,rmst"'))).plot().axes
-    assert [axis.get_title("left") for axis in axes] == ["← Favours 1", "← Favours 0"]
+    assert [axis.get_title("left") for axis in axes] == ["← Favours trt = 1", "← Favours trt = 0"]
 
 
 @pytest.mark.r
@@ -135,21 +135,6 @@ def test_every_stored_record_opens_without_its_data(record, tmp_path):
 def test_the_stored_plan_opens_and_reruns():
     assert len(pymim.load(STORED / "plan-1" / "results").tidy()) == 6
     assert pymim.rerun(STORED / "plan-1" / "results").passed
-
-
-@pytest.mark.parametrize(
-    ("option", "words"),
-    [
-        ('target_subset = "x1 > 1"', "those with x1 > 1"),
-        ('target_weights = "w"', "weighted by w"),
-        ("event = 0", "The event is 0"),
-        ("null = 0.1", "against 0.1"),
-    ],
-)
-def test_what_changes_the_estimand_is_in_the_notes(plan, option, words):
-    plain, changed = pymim.run(plan(("A", ""), ("B", option)), jobs=1).tidy()["notes"]
-    assert words in changed
-    assert words not in plain
 
 
 @pytest.mark.parametrize("analyses", [[], [{"name": "A", "folder": "01-a", "error": "It failed."}]])

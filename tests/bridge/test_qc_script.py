@@ -193,6 +193,7 @@ HANDLED = """
     comparator_arms comparator_data comparator_curve comparator_at_risk model_weights null encoding
     decimal na_values table target_table
     subjects subjects_subset id at missing_outcomes intercurrent shift dropout better levels network
+    labels outcome_label trial_label target_label
 """
 
 

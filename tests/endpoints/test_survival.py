@@ -12,6 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import pymim
 from pymim.endpoints.survival.checks import cox_counterpart
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
+from pymim.evidence.studies.example_files import example_tables
 from pymim.evidence.studies.survival_scenarios import STRONG, SURVIVAL_STUDY
 from pymim.models.criteria import leave_one_out, row_log_likelihoods
 
@@ -136,7 +137,7 @@ def test_the_plots_show_the_results_numbers(survival, timed):
     treated = result.curves.query("arm == '1'")["estimate"].to_numpy()
     assert result.plot("curves").axes[0].lines[1].get_ydata() == pytest.approx(treated)
     at_risk = [text.get_text() for text in result.plot("kaplan-meier").axes[1].texts]
-    assert at_risk[:2] == ["250", str(len(timed[0].query("trt == 0 and time >= 0.5")))]
+    assert at_risk[2:4] == ["250", str(len(timed[0].query("trt == 0 and time >= 0.5")))]
     ratios = result.plot("hazard-ratio").axes[0].lines[0].get_ydata()
     assert ratios[0] < np.exp(result.estimate) < ratios[-1]
 
@@ -193,3 +194,14 @@ def test_curves_that_miss_the_data_at_the_horizon(survival, timed):
     cured = timed[0].assign(time=lambda d: d["time"].where(d["event"] == 1, 30))
     assert "baseline-misfit" in codes(survival(data=cured, horizon=3, knot_placement="quantiles"))
     assert codes(survival(data=cured, horizon=3)) == []
+
+
+def test_a_doubly_robust_medians_interval_ignores_the_start_of_its_band():
+    tables = example_tables()
+    result = pymim.mim(
+        "Surv(TIME, EVENT) ~ TRT01P + AGE + SEX + BASE", tables["adeff.csv"], "TRT01P", method="dr",
+        target_summary=tables["table1.csv"], target_names={"Score": "BASE"}, horizon=24,
+    )  # fmt: skip
+    assert result.curves.query("time < 0.5")["conf_low"].min() < 0.5
+    medians = result.medians
+    assert (medians["conf_low"] > medians["estimate"] - 3 * medians["std_error"]).all()

@@ -10,7 +10,8 @@ import pymim
 from pymim.errors import EstimationError, InputError
 from pymim.estimands.decisions import holm
 from pymim.evidence.studies.dropout_trials import null_case
-from pymim.report.methods import methods_paragraph
+from pymim.report.blocks import as_text
+from pymim.report.methods import methods_blocks
 
 
 @pytest.fixture
@@ -159,6 +160,6 @@ def test_an_arm_with_no_events_has_none(sparse):
 
 
 def test_the_methods_under_yes_variance_do_not_assume_a_right_model(doses):
-    usual, yes = (methods_paragraph(doses(strata=x).record).text for x in (None, "REGION"))
+    usual, yes = (as_text(methods_blocks(doses(strata=x).record)) for x in (None, "REGION"))
     assert "model is right" in usual
     assert "model is right" not in yes

@@ -198,6 +198,8 @@ def test_subsets_of_an_adam_file(frame, estimate, plug_in, tmp_path):
 def test_codes_for_missing_and_padded_codes(frame, fit, estimate):
     assert estimate(frame.fillna(-99), na_values=-99) == estimate(frame)
     assert "nearly-binary" in codes(fit(FORMULA, frame.fillna(-99), target=None))
+    padded = np.resize(["01", "02", "10"], len(frame))
     assert "numbers-as-labels" in codes(
-        fit(FORMULA, frame.assign(site=np.resize(["01", "02", "10"], len(frame))), target=None)
+        fit(FORMULA, frame.assign(x=np.random.default_rng(1).permutation(padded)), target=None)
     )
+    assert "numbers-as-labels" not in codes(fit(FORMULA, frame.assign(site=padded), target=None))

@@ -59,7 +59,7 @@ def test_a_browser_shows_html_in_a_name_as_text(hostile, tmp_path):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed(page)
-    assert ": effect on " in page.partition("</title>")[0]
+    assert " versus " in page.partition("</title>")[0]
     assert HOSTILE in texts
     assert "script" not in dict(tags)
     assert [attributes["src"][:14] for tag, attributes in tags if tag == "img"] == [

@@ -27,7 +27,7 @@ def test_a_report_leads_with_its_subset_and_keeps_tool_talk_for_the_end(fit, ind
     options = {"subset": "x1 > 0.5", "target_subset": "x2 > 0.3", "conf_level": 0.9, "null": -0.1}
     page = report(fit(data=gaps, M=100, **options), tmp_path)
     main, rest = page.partition("</nav>")[2].split(">Diagnostics</h2>")
-    assert "<h1>trt = 1 versus trt = 0: effect on y, in patients with x1 > 0.5</h1>" in page
+    assert "<h1>y: trt = 1 versus trt = 0, in patients with x1 > 0.5</h1>" in page
     assert "Only those with x1 > 0.5" in main.partition(">Effects</h2>")[0]
     for words in ("restricted to those with x2 > 0.3", "90% level", "against -0.1", "no outcome"):
         assert words in main

@@ -45,8 +45,9 @@ from pymim.support.workers import run_tasks
 from pymim.version import __version__
 
 _LABELS = ("name", "population")
+_INTERVALS = ("sample", "population")
 _ALIASES = [option.alias for option in OPTIONS.values() if option.alias]
-_KEYS = (*_LABELS, "index", *(x for x in OPTIONS if x not in SUBSTITUTES), *_ALIASES)
+_KEYS = (*_LABELS, "index", "interval", *(x for x in OPTIONS if x not in SUBSTITUTES), *_ALIASES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,16 @@ def _keys_checked(section: Any, where: str) -> dict[str, Any]:
     return {aliases.get(key, key): value for key, value in options.items()}
 
 
+def _with_defaults(defaults: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Labels are merged. A default label is dropped if the analysis does not name its column."""
+    options, shared = defaults | own, defaults.get("labels")
+    if isinstance(shared, dict) and isinstance(labels := own.get("labels", {}), dict):
+        text = " ".join(str(value) for key, value in options.items() if key != "labels")
+        named = (x for x in shared if re.search(rf"(?<![\w.]){re.escape(x)}(?![\w.])", text, re.I))
+        options["labels"] = {name: shared[name] for name in named} | labels
+    return options
+
+
 def _planned(number: int, given: dict[str, Any], beside: Path) -> Planned:
     # TOML has no null, so empty text takes a default away.
     options = {key: value for key, value in given.items() if value != ""}
@@ -96,6 +107,13 @@ def _planned(number: int, given: dict[str, Any], beside: Path) -> Planned:
     better = options.get("better")
     if better not in (None, "lower", "higher"):
         raise InputError(f'In analysis {number}, better must be "lower" or "higher".')
+    if (interval := options.pop("interval", None)) is not None:
+        if interval not in _INTERVALS or "target_uncertainty" in options:
+            raise InputError(
+                f'In analysis {number}, interval must be "population" or "sample", and must not be '
+                "given together with target_uncertainty."
+            )
+        options["target_uncertainty"] = interval == "population"
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
     folder = "-".join([f"{number:02}", *re.findall("[a-z0-9]+", plain)])[:48].rstrip("-")
     return Planned(name, folder, population, better, {"treatment": ""} | options)
@@ -128,7 +146,9 @@ def read_plan(path: Path) -> tuple[str, list[Planned]]:
     defaults = _keys_checked(plan.get("defaults", {}), "[defaults]")
     folder = path.resolve().parent
     analyses = [
-        _planned(number, defaults | _keys_checked(section, f"Analysis {number}"), folder)
+        _planned(
+            number, _with_defaults(defaults, _keys_checked(section, f"Analysis {number}")), folder
+        )
         for number, section in enumerate(sections, 1)
     ]
     names = [analysis.name for analysis in analyses]

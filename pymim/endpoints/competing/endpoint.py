@@ -252,7 +252,7 @@ class CompetingRisks(TimeToEvent):
                 "effect."
             )
         missing = f"Censoring ({self.labels[0]}) was assumed to be independent of every cause."
-        return EstimandWords(f", with a horizon of {self.time:g}", note, missing)
+        return EstimandWords(f", with a horizon of {problem.labels.time(self.time)}", note, missing)
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> CompetingSections:
         return CompetingSections.of(estimation, self.grid.times, self.labels[0])

@@ -27,11 +27,11 @@ def _cause_panels(
     result: Estimation, subgroups: list[str | None], end: float
 ) -> tuple[Figure, Any]:
     """With axes by subgroup and cause."""
-    causes = _endpoint(result).modelled
+    problem, causes = result.problem, _endpoint(result).modelled
     figure, axes = panels(len(subgroups) * len(causes), 4.4, 3.6, across=min(len(causes), 3))
     titles = ((x.name, group) for group in subgroups for x in causes)
     for axis, (cause, group) in zip(axes, titles, strict=True):
-        where = "" if group is None else f", {result.problem.spec.by} = {group}"
+        where = "" if group is None else f", {problem.labels.level(problem.spec.by, group)}"
         axis.set_title(literal(f"Cause: {cause}{where}", 40), fontsize=10)
         axis.set(xlabel=survival_plots.time_label(result), xlim=(0, end))
         axis.set_ylabel("Cumulative incidence")
@@ -62,12 +62,17 @@ def curves_plot(status: Array, result: Estimation) -> Figure:
         for arm, label in enumerate(result.problem.trial.arms):
             at, colour = (group, arm, cause), colour_of(arm)
             axis.fill_between(grid.times, low[at], high[at], color=colour, alpha=0.18, lw=0)
-            axis.plot(grid.times, estimate[at], color=colour, label=literal(label))
+            axis.plot(
+                grid.times,
+                estimate[at],
+                color=colour,
+                label=literal(result.problem.arm_label(label)),
+            )
     if subgroups == [None]:
         _draw_observed(status, result, axes[0], grid.horizon, linewidth=0.8, linestyle=":")
         axes[0, 0].plot([], [], color=GREY, linestyle=":", label="Aalen–Johansen, in the trial")
     _share_heights(axes)
-    legend_above(figure, axes[0, 0], literal(result.problem.spec.treatment))
+    legend_above(figure, axes[0, 0])
     return figure
 
 
@@ -86,7 +91,9 @@ def aalen_johansen_plot(status: Array, result: Estimation) -> Figure:
         curves = summed_values(grid, own, None).mean(axis=0)[2:] / own[0][1].shape[1]
         for axis, curve in zip(axes[0], curves.reshape(len(own), -1), strict=True):
             axis.plot(grid.times, curve, color=colour_of(arm), linestyle="--")
-        axes[0, 0].plot([], [], color=colour_of(arm), label=literal(label))
+        axes[0, 0].plot(
+            [], [], color=colour_of(arm), label=literal(result.problem.arm_label(label))
+        )
     axes[0, 0].plot([], [], color=GREY, linestyle="--", label="Fitted")
     for axis in axes[0]:
         axis.axvline(endpoint.time, color=GREY, linewidth=0.8, linestyle=":", label="Horizon")

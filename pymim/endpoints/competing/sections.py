@@ -9,12 +9,19 @@ import numpy as np
 from pymim.endpoints.competing.checks import FEWEST_EVENTS
 from pymim.endpoints.competing.incidence import INCIDENCE
 from pymim.endpoints.survival.curves import log_log_band
-from pymim.endpoints.survival.sections import Baseline, CurvePoint, SurvivalSections, baselines_of
+from pymim.endpoints.survival.sections import (
+    Baseline,
+    CurvePoint,
+    SurvivalSections,
+    baselines_of,
+    events_row,
+)
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.options import Settings
 from pymim.report.blocks import Block, rounded, text_table
-from pymim.report.effects import arm_text, interval_title
+from pymim.report.effects import interval_title
 from pymim.report.record import EndpointSections, Record
+from pymim.report.table_rows import TableRow, cells_of
 from pymim.support.arrays import Array
 from pymim.support.display import in_words
 
@@ -73,9 +80,9 @@ class CompetingSections(EndpointSections):
         )
 
     @staticmethod
-    def summary_words(name: str, time: float | None, digits: int = 6) -> str:
+    def summary_words(name: str, time: str) -> str:
         words = "cumulative incidence at" if name == INCIDENCE else "time lost by"
-        return f"{words} {time:.{digits}g}"
+        return f"{words} {time}"
 
     @property
     def _totals(self) -> dict[str, int]:
@@ -101,10 +108,12 @@ class CompetingSections(EndpointSections):
             return [rounded(getattr(row, name), row.std_error) for row in rows]
 
         columns = {
-            f"By {settings.by}": [row.subgroup or "" for row in rows],
-            "In the target": [arm_text(row.arm, settings) for row in rows],
+            record.subgroup_title: [row.subgroup or "" for row in rows],
+            "In the target": [record.arm_label(row.arm) for row in rows],
             "Competing cause": [row.cause for row in rows],
-            self.summary_words(INCIDENCE, settings.horizon).capitalize(): each("estimate"),
+            self.summary_words(
+                INCIDENCE, record.labels.time(settings.horizon or 0)
+            ).capitalize(): each("estimate"),
             interval_title(settings): list(
                 map("{} to {}".format, each("conf_low"), each("conf_high"))
             ),
@@ -112,28 +121,32 @@ class CompetingSections(EndpointSections):
         counts = {"In the trial": [*(f"Event: {x}" for x in causes), f"Censored: {self.censoring}"]}
         for arm in record.arms:
             events = [row.events for row in self.causes if row.arm == arm.arm]
-            counts[arm_text(arm.arm, settings)] = list(map(str, [*events, arm.n - sum(events)]))
+            counts[record.arm_label(arm.arm)] = list(map(str, [*events, arm.n - sum(events)]))
         return [table for table in map(text_table, (columns, counts)) if table.rows]
 
     def notes(self, record: Record) -> list[str]:
         text = "The unadjusted comparison is of the trial's Aalen–Johansen estimates."
         return [text] if record.unadjusted else []
 
-    def footnotes(self, record: Record) -> list[str]:
-        others = in_words(list(self._totals)[1:]) or "none"
-        return [
-            f"Horizon {record.settings.horizon:g}; means are the cumulative incidence at it, or "
-            f"the time lost before it. Competing causes: {others}. Censored: {self.censoring}."
-        ]
+    def observed_rows(self, record: Record) -> Iterator[TableRow]:
+        yield from events_row(record)
+        for cause in list(self._totals)[1:]:
+            cells = cells_of("causes", self.causes, lambda x: str(x.events), cause=cause)
+            yield TableRow(f"Competing events (status {cause}), n", cells)
 
     def methods(self, record: Record) -> Iterator[str]:
-        settings, given = record.settings, "" if record.weights else ", given the model's terms"
+        yield f"The status {self.censoring} was taken as censoring."
         if others := list(self._totals)[1:]:
             yield f"Competing events ({in_words(others)}) were not treated as censoring."
-        yield (
-            f"Effects were taken up to a horizon of {settings.horizon:g}, and censoring was "
-            f"assumed to be independent of every cause{given}."
-        )
+        horizon = record.labels.time(record.settings.horizon or 0)
+        yield f"Effects were taken up to a horizon of {horizon}."
+        if record.settings.knots:
+            knots = in_words(f"{x:g}" for x in record.settings.knots)
+            yield f"The knots of the baseline were at {knots}."
+
+    def details(self, record: Record) -> Iterator[str]:
+        given = "" if record.weights else ", given the model's terms"
+        yield f"Censoring was assumed to be independent of every cause{given}."
         if record.estimator.has_outcome_model and any(
             x.code == "rare-cause" for x in record.warnings
         ):

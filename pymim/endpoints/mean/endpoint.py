@@ -16,11 +16,12 @@ from pymim.endpoints.mean.checks import follow_up_check, glm_checks
 from pymim.endpoints.mean.families import MEAN_FAMILIES, Binomial, Gaussian
 from pymim.endpoints.mean.imputation import imputations_of_means
 from pymim.endpoints.mean.reading import grouped_counts, mean_exposures, one_row_each, read_outcome
+from pymim.endpoints.mean.sections import MeanSections, observed_means, offset_sentence
 from pymim.endpoints.user_analyses import own_analyses
 from pymim.errors import EstimationError, InputError, Notice
 from pymim.estimands.arms import ArmMean
 from pymim.estimands.measures import LOG, LOGIT, Difference, Measure, Scale, Summary
-from pymim.estimators.base import EndpointWords, Estimation
+from pymim.estimators.base import Estimation
 from pymim.estimators.checks.balance import Covariates
 from pymim.estimators.checks.checker import ModelChecker
 from pymim.estimators.registry import estimator_of
@@ -31,14 +32,10 @@ from pymim.models.model_check import ModelCheck
 from pymim.models.regression import Family
 from pymim.problem import Problem
 from pymim.reading.expressions.evaluation import Evaluator
-from pymim.reading.expressions.syntax import calls
 from pymim.reading.expressions.values import Column, Columns
 from pymim.reading.formula import Formula
 from pymim.reading.table import Table
-from pymim.report.blocks import Block
-from pymim.report.effects import means_table
 from pymim.report.estimand import EstimandWords
-from pymim.report.record import EndpointSections, Record
 from pymim.specification import Specification
 from pymim.stages.analyze import Analyses
 from pymim.stages.internals.design import SynthesisNoise
@@ -69,34 +66,6 @@ _FOR_RISKS = [
 ]
 _DIFFERENCE = Scale("md", "mean difference")
 _RATIO, _RATE_RATIO = Scale("log-rr", "ratio of means", LOG), Scale("log-rr", "rate ratio", LOG)
-
-
-@dataclass(frozen=True)
-class MeanSections(EndpointSections):
-    rates: tuple[ArmMean, ...] = ()  # the means per unit of exposure, where there is an offset
-
-    def means_title(self, record: Record) -> str:
-        # Without the target's exposures, the means are the rates.
-        return "Rate per unit exposure" if self.rates == record.means else "Marginal mean"
-
-    def arm_tables(self, record: Record, plain: bool) -> list[Block]:
-        if not self.rates or self.rates == record.means:
-            return []
-        return [means_table(record, self.rates, "Rate per unit exposure", plain)]
-
-    def footnotes(self, record: Record) -> list[str]:
-        has_offset = calls(record.settings.formula, "offset")
-        return [_offset_sentence(self.rates != record.means)] if has_offset else []
-
-    def method_words(self, record: Record) -> EndpointWords:
-        qr = " with QR = TRUE" if record.settings.prior_scaling == "qr" else ""
-        return EndpointWords(f"rstanarm's default priors{qr}", "HC2 sandwich")
-
-
-def _offset_sentence(at_own_offset: bool) -> str:
-    return (
-        "Means are at each row's own offset." if at_own_offset else "Means are per unit exposure."
-    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -289,7 +258,7 @@ class Mean(AveragedEndpoint):
 
     def estimand_words(self, problem: Problem) -> EstimandWords:
         at_own_offset = problem.target.has_offset and estimator_of(problem.spec).has_outcome_model
-        return EstimandWords(note=_offset_sentence(at_own_offset) if self.has_exposure else "")
+        return EstimandWords(note=offset_sentence(at_own_offset) if self.has_exposure else "")
 
     def sections(self, estimation: Estimation, means: list[ArmMean]) -> MeanSections:
         names = [x.name for x in self.outcomes if self.has_exposure and x.family.offset_is_exposure]
@@ -303,7 +272,9 @@ class Mean(AveragedEndpoint):
             rates.append(
                 replace(mean, **{x: y and y / exposures[mean.subgroup] for x, y in figures.items()})
             )
-        return MeanSections(tuple(rates))
+        return MeanSections(
+            tuple(rates), () if problem.spec.is_network else tuple(observed_means(problem.trial))
+        )
 
     def in_network(self) -> "NetworkOutcomes":
         from pymim.endpoints.mean.network import MeansInNetwork

@@ -19,7 +19,8 @@ def predictive_check(result: Estimation) -> Figure:
     rng = generator(result.problem.spec.seed, Stream.PLOTS)
     faint = {"color": BLUE, "alpha": 0.12, "linewidth": 0.8}
     for axis, fit in zip(axes, fits, strict=True):
-        family, name = fit.regression.family, trial.outcomes[fit.regression.outcome].name
+        family = fit.regression.family
+        name = result.problem.labels.outcome(trial.outcomes[fit.regression.outcome].name)
         replicated = family.draw(rng, fit.means, fit.aux)
         if family.is_binary:
             fitted = fit.means.mean(axis=0)
@@ -36,7 +37,7 @@ def predictive_check(result: Estimation) -> Figure:
             lines = axis.plot(np.quantile(replicated, levels, axis=1), levels, **faint)
             observed = axis.plot(np.quantile(fit.y, levels), levels, color="black")
             axis.set(xlabel=literal(name, 40), ylabel="Cumulative share")
-        axis.set_title(literal(f"{trial.treatment} = {trial.arms[fit.arm]}", 38), fontsize=10)
+        axis.set_title(literal(result.problem.arm_label(trial.arms[fit.arm]), 38), fontsize=10)
         legend = axis.legend(
             [observed[0], lines[0]], ["Observed", "Replicated"], frameon=False, fontsize=8
         )
@@ -45,7 +46,7 @@ def predictive_check(result: Estimation) -> Figure:
 
 
 def _residuals(result: Estimation) -> Figure:
-    return residual_plot(result.problem.trial, list(arm_fits(result)))
+    return residual_plot(result.problem, list(arm_fits(result)))
 
 
 PLOTS = {

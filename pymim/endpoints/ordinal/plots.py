@@ -14,7 +14,6 @@ from pymim.endpoints.ordinal.reading import Categories
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.base import Estimation
 from pymim.report import plots
-from pymim.report.estimand import arm_words
 from pymim.report.figures import GREY, Plot, colour_of, legend_above, literal, owns_figure, panels
 
 _MOST_BARS = 24
@@ -27,8 +26,8 @@ def distribution_plot(categories: Categories, result: Estimation) -> Figure:
     for (group, subgroup), (arm, label) in (
         (x, y) for x in enumerate(problem.estimand.subgroups) for y in enumerate(problem.trial.arms)
     ):
-        where = "" if subgroup is None else f", {problem.spec.by} = {subgroup}"
-        bars.append((arm_words(problem.spec.treatment, label) + where, centre[group, arm]))
+        where = "" if subgroup is None else f", {problem.labels.level(problem.spec.by, subgroup)}"
+        bars.append((problem.arm_label(label) + where, centre[group, arm]))
     if isinstance(estimand := problem.estimand, AgainstPublishedArm):
         bars.append((f"{estimand.published.label}, published", estimand.published.values))
     labels, shares = zip(*bars[:_MOST_BARS], strict=True)
@@ -49,7 +48,7 @@ def distribution_plot(categories: Categories, result: Estimation) -> Figure:
     axis.set_yticks(positions, [literal(label, 26) for label in labels])
     axis.set(xlabel="Share of the target (%)", xlim=(0, 100), ylim=(len(labels) - 0.5, -0.5))
     (figure if owns_figure() else axis).legend(
-        *axis.get_legend_handles_labels(), title=literal(problem.trial.outcomes[0].name, 28),
+        *axis.get_legend_handles_labels(), title=literal(problem.outcome_label, 28),
         loc="outside right upper" if owns_figure() else "best", ncols=columns,
         frameon=False, fontsize=8,
     )  # fmt: skip
@@ -77,7 +76,7 @@ def proportional_odds_plot(categories: Categories, result: Estimation) -> Figure
     step = -(-len(cuts) // 12)
     names = [literal(categories.from_level(at), 14) for at in cuts]
     axis.set_xticks(range(0, len(cuts), step), names[::step], fontsize=8)
-    axis.set(xlabel=literal(trial.outcomes[0].name), ylabel="Log odds in the trial")
+    axis.set(xlabel=literal(result.problem.outcome_label), ylabel="Log odds in the trial")
     legend_above(figure, axis)
     return figure
 
@@ -88,7 +87,7 @@ def _residuals(categories: Categories, result: Estimation) -> Figure:
         family, scores = cast(Cumulative, fit.regression.family).in_arm(fit.arm), categories.scores
         expected = np.tensordot(scores, family.chances(fit.means, fit.aux), 1)
         fits.append(replace(fit, y=scores[family.categories(fit.y)], means=expected))
-    return plots.residual_plot(result.problem.trial, fits, "score")
+    return plots.residual_plot(result.problem, fits, "score")
 
 
 def plots_of(categories: Categories) -> dict[str, Plot]:

@@ -12,10 +12,10 @@ from pymim.endpoints.ordinal.reading import Categories
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.options import Settings
 from pymim.report.blocks import Block, text_table
-from pymim.report.effects import arm_text, interval_title
+from pymim.report.effects import interval_title
 from pymim.report.record import EndpointSections, Record
+from pymim.report.table_rows import TableRow, cells_of, events_text
 from pymim.support.arrays import Array
-from pymim.support.display import in_words
 
 
 @dataclass(frozen=True)
@@ -95,12 +95,12 @@ class OrdinalSections(EndpointSections):
         arms = list(dict.fromkeys(row.arm for row in self.distribution))
         first = [row for row in self.distribution if row.arm == arms[0]]
         shares = {
-            f"By {settings.by}": [row.subgroup or "" for row in first],
+            record.subgroup_title: [row.subgroup or "" for row in first],
             f"% of the target ({interval_title(settings)})": [row.level for row in first],
             "Score": [f"{row.score:g}" for row in first],
         }
         for arm in arms:
-            shares[arm_text(arm, settings)] = [
+            shares[record.arm_label(arm)] = [
                 f"{100 * x.estimate:.1f} ({100 * x.conf_low:.1f} to {100 * x.conf_high:.1f})"
                 for x in self.distribution
                 if x.arm == arm
@@ -109,7 +109,7 @@ class OrdinalSections(EndpointSections):
         for start in range(0, len(self.category_counts), size):
             own = self.category_counts[start : start + size]
             label = own[0].arm
-            title = f"{label}, published" if own[0].is_published else arm_text(label, settings)
+            title = f"{label}, published" if own[0].is_published else record.arm_label(label)
             counts[title] = [f"{round(row.count, 1):g}" for row in own]
         return [text_table(shares), text_table(counts)]
 
@@ -131,18 +131,23 @@ class OrdinalSections(EndpointSections):
     def notes(self, record: Record) -> list[str]:
         return list(self._sentences(record))
 
-    def footnotes(self, record: Record) -> list[str]:
-        text = f"The categories are {' < '.join(self.levels)}."
-        if any(x.scale in (MANN_WHITNEY, WIN_ODDS) for x in record.effects):
-            text += " A win is a higher category, whether or not that is the better."
-        if not all(x.scale and x.scale.at_each_cut for x in record.effects):
-            scores = dict.fromkeys(f"{row.score:g}" for row in self.distribution)
-            text += f" Means are of their scores, {in_words(scores)}."
-        return [text, *self._sentences(record)]
+    def observed_rows(self, record: Record) -> Iterator[TableRow]:
+        counts = self.category_counts
+
+        def text(row: CategoryCount) -> str:
+            own = (x for x in counts if (x.arm, x.is_published) == (row.arm, row.is_published))
+            return events_text(row.count, sum(x.count for x in own))
+
+        yield TableRow("Observed categories")
+        for level in self.levels:
+            cells = cells_of("category_counts", counts, text, level=level)
+            yield TableRow(f"{level}, n/N (%)", cells, indent=2)
 
     def methods(self, record: Record) -> Iterator[str]:
         scores = dict.fromkeys(f"{row.level} ({row.score:g})" for row in self.distribution)
         yield f"The categories, lowest first and with their scores, were {', '.join(scores)}."
+        if any(x.scale in (MANN_WHITNEY, WIN_ODDS) for x in record.effects):
+            yield "A win is a higher category, whether or not that is the better outcome."
         yield from self._sentences(record)
 
     def method_words(self, record: Record) -> EndpointWords:

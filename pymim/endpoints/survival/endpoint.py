@@ -253,7 +253,7 @@ class Survival(TimeToEvent):
             "are followed to the horizon."
         )
         return EstimandWords(
-            f", with a horizon of {self.time:g}",
+            f", with a horizon of {problem.labels.time(self.time)}",
             note if LOG_HR in self._chosen else "",
             f"{'Other censoring' if problem.spec.dropout else 'Censoring'} was assumed to be "
             "independent of the event.",

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,45 @@ from pymim.problem import Problem
 from pymim.support.arrays import Array
 
 _NUMBERS_A_STEP, _COARSE_TIMES = 2**22, 24
+
+
+@dataclass(frozen=True)
+class ObservedSurvival:
+    """From an arm's Kaplan–Meier curve. A figure is None where the curve does not reach it."""
+
+    arm: str
+    is_published: bool
+    median: float | None
+    median_low: float | None
+    median_high: float | None
+    rmst: float | None  # up to the horizon
+    survival: float | None  # at the horizon
+
+
+def observed_survival(problem: Problem) -> Iterator[ObservedSurvival]:
+    """The median has Brookmeyer and Crowley's interval, unless patients are in clusters."""
+    trial, multiple = problem.trial, critical_value(problem.spec.conf_level, None)
+    pairs = zip(trial.arms, trial.members, strict=True)
+    arms = [(label, False, trial.outcomes[0].y[rows]) for label, rows in pairs]
+    published = problem.comparison.patients if problem.comparison else {}
+    horizon = trial.endpoint.time or 0
+    for label, is_published, y in (*arms, *((x, True, y) for x, y in published.items())):
+        sets = RiskSets(y)
+        left = np.where(sets.survival > 0, sets.at_risk - sets.events, np.inf)
+        errors = sets.survival * np.sqrt(np.cumsum(sets.events / (sets.at_risk * left)))
+        low, high = _band_medians(sets, errors, multiple)
+        if trial.clusters and not is_published:
+            low = high = None
+        is_reached = horizon <= sets.end or not sets.survival.all()
+        rmst, survival = sets.summaries(horizon)[0].tolist() if is_reached else (None, None)
+        yield ObservedSurvival(label, is_published, sets.median(), low, high, rmst, survival)
+
+
+def _band_medians(sets: RiskSets, errors: Array, multiple: float) -> list[float | None]:
+    return [
+        median_time(sets.times, np.where(sets.survival > 0, edge, np.nan), sets.end)
+        for edge in log_log_band(sets.survival, errors, multiple)
+    ]
 
 
 def unadjusted_effect(
@@ -105,10 +144,7 @@ def _median_bounds(
         at = int(np.append(edge <= 0.5, True).argmax())
         near = slice(max(0, at - _COARSE_TIMES // 2), at + _COARSE_TIMES // 2)
         errors[near] = _survival_errors(problem, weighting, sets, times[near])
-    return [
-        median_time(times, np.where(sets.survival > 0, edge, np.nan), sets.end)
-        for edge in log_log_band(sets.survival, errors, multiple)
-    ]
+    return _band_medians(sets, errors, multiple)
 
 
 def weighted_medians(problem: Problem, weighting: Weighting) -> Iterator[tuple[float | None, ...]]:

@@ -15,14 +15,16 @@ from pymim.estimands.arms import ArmFit
 from pymim.estimands.effects import critical_value
 from pymim.estimands.estimand import AgainstPublishedArm
 from pymim.estimators.base import Estimation
+from pymim.estimators.registry import estimator_of
 from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.model_check import p_words
-from pymim.reading.expressions.syntax import deparse
 from pymim.report import plots
 from pymim.report.figures import (
     GREY,
     Plot,
+    at_risk_height,
     colour_of,
+    draw_at_risk,
     draw_steps,
     legend_above,
     literal,
@@ -45,21 +47,31 @@ _SLOPE_DRAWS = 400
 
 
 def time_label(result: Estimation) -> str:
-    return f"Time: {literal(deparse(result.problem.trial.formula.response_parts[0]))}"
+    return result.problem.labels.time_title
 
 
 def _grid(result: Estimation) -> TimeGrid:
     return cast(Any, result.problem.trial.endpoint).grid
 
 
-def subgroup_panels(result: Estimation) -> tuple[Figure, list[Any]]:
-    groups = result.problem.target.groups[:_MOST_PANELS]
-    figure, axes = panels(len(groups), *((6.4, 4.0) if len(groups) == 1 else (4.2, 3.4)))
+def subgroup_panels(result: Estimation, taller: float = 0) -> tuple[Figure, list[Any]]:
+    problem = result.problem
+    groups = problem.target.groups[:_MOST_PANELS]
+    width, height = (6.8, 4.0) if len(groups) == 1 else (4.2, 3.4)
+    figure, axes = panels(len(groups), width, height + taller)
     for axis, group in zip(axes, groups, strict=True):
-        axis.set(xlabel=time_label(result), xlim=(0, result.problem.trial.endpoint.time))
+        axis.set(xlabel=time_label(result), xlim=(0, problem.trial.endpoint.time))
         if group.label is not None:
-            axis.set_title(literal(f"{result.problem.spec.by} = {group.label}", 40), fontsize=10)
+            title = problem.labels.level(problem.spec.by, group.label)
+            axis.set_title(literal(title, 40), fontsize=10)
     return figure, axes
+
+
+def _published_arms(result: Estimation) -> list[tuple[str, Array, str]]:
+    """Each one's label, times and events, and colour."""
+    comparison, study = result.problem.comparison, result.problem.spec.target_label or "published"
+    pairs = zip(comparison.patients.items() if comparison else (), ("black", GREY), strict=False)
+    return [(f"{label}, {study}", y, colour) for (label, y), colour in pairs]
 
 
 def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
@@ -68,8 +80,8 @@ def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
         return
     patients, estimand = comparison.patients, result.problem.estimand
     comparator, times = comparison.comparator, _grid(result).times
-    for (label, y), colour in zip(patients.items(), ("black", GREY), strict=False):
-        draw_steps(axis, y, color=colour, linewidth=1, label=literal(f"{label}, published"))
+    for label, y, colour in _published_arms(result):
+        draw_steps(axis, y, color=colour, linewidth=1, label=literal(label))
     if patients:
         return
     if isinstance(estimand, AgainstPublishedArm):
@@ -84,55 +96,72 @@ def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
 
 
 def curves_plot(result: Estimation) -> Figure:
-    (figure, axes), (estimate, _, low, high) = subgroup_panels(result), curve_bands(result)
-    times, trial = _grid(result).times, result.problem.trial
+    """Without an outcome model, the curves are weighted Kaplan–Meier ones."""
+    problem, trial, y = result.problem, result.problem.trial, result.problem.trial.outcomes[0].y
+    weights = None
+    if isinstance(result, WeightedEstimation) and not estimator_of(problem.spec).has_outcome_model:
+        weights = result.weighting.weights
+    names = list(map(problem.arm_label, trial.arms))
+    observed = [(label, own[:, 0], colour) for label, own, colour in _published_arms(result)]
+    if weights is not None:
+        ours = enumerate(zip(names, trial.members, strict=True))
+        observed = [(name, y[rows, 0], colour_of(at)) for at, (name, rows) in ours] + observed
+    figure, axes = subgroup_panels(
+        result, at_risk_height(x[0] for x in observed) if observed else 0
+    )
+    times, (estimate, _, low, high) = _grid(result).times, curve_bands(result)
     for group, axis in enumerate(axes):
-        for arm, label in enumerate(trial.arms):
-            at, colour = (group, arm), colour_of(arm)
-            axis.fill_between(times, low[at], high[at], color=colour, alpha=0.18, lw=0)
-            axis.plot(times, estimate[at], color=colour, label=literal(label))
+        for arm, (name, rows) in enumerate(zip(names, trial.members, strict=True)):
+            at, style = (group, arm), {"color": colour_of(arm), "label": literal(name)}
+            axis.fill_between(times, low[at], high[at], color=colour_of(arm), alpha=0.18, lw=0)
+            if weights is None:
+                axis.plot(times, estimate[at], **style)
+            else:
+                draw_steps(axis, y[rows], weights[rows], **style)
         _draw_published(axis, result, estimate[group, 0])
         axis.set(ylabel="Survival in the target", ylim=(0, 1.02))
-    legend_above(figure, axes[0], literal(result.problem.spec.treatment))
+        if observed:
+            draw_at_risk(axis, observed)
+    legend_above(figure, axes[0], literal(problem.outcome_label, 64))
     return figure
 
 
-def kaplan_meier_plot(result: Estimation) -> Figure:
-    trial, label = result.problem.trial, time_label(result)
-    names = [literal(arm, 24) for arm in trial.arms]
-    lines = len(names) * (1 + max(name.count("\n") for name in names))
-    figure, (axis, table) = panels(2, 6.8, 2.3 + 0.12 * lines, across=1)
-    if owns_figure():
-        axis.get_subplotspec().get_gridspec().set_height_ratios([14, 0.6 + lines])
-    end = max(trial.outcomes[0].y[:, 0].max(), trial.endpoint.time or 0)
-    axis.set(xlabel=label, ylabel="Survival in the trial", xlim=(0, end * 1.01), ylim=(0, 1.02))
-    ticks = [tick for tick in axis.get_xticks() if 0 <= tick <= end]
-    regressions = result.problem.first_stage.regressions
+def _draw_fitted(axis: Any, result: Estimation, end: float) -> None:
+    """The model's curves for the trial's own patients."""
+    trial, regressions = result.problem.trial, result.problem.first_stage.regressions
     for regression, parameters in zip(regressions, plots.central_parameters(result), strict=True):
         times = time_grid(end, kinks_of([regression])).times
         for arm in regression.arms:
-            family = family_in(regression, arm)
-            own = trial.arm[regression.rows] == arm
-            y, design = regression.y[own], regression.design[own][:: -(-own.sum() // _MOST_ROWS)]
+            family, own = family_in(regression, arm), trial.arm[regression.rows] == arm
+            design = regression.design[own][:: -(-own.sum() // _MOST_ROWS)]
             pairs = zip(*regression.split(parameters), strict=True)
             fitted = [
                 family.conditional_curves(times, design @ b, aux).mean(axis=0) for b, aux in pairs
             ]
-            draw_steps(axis, y, color=colour_of(arm), linewidth=1, label=literal(trial.arms[arm]))
             axis.plot(times, np.mean(fitted, axis=0), color=colour_of(arm), linestyle="--")
-            for tick in ticks:
-                at_risk = str((y[:, 0] >= tick).sum())
-                table.text(
-                    tick, arm, at_risk, ha="center", va="center", fontsize=8, color=colour_of(arm)
-                )
     axis.plot([], [], color=GREY, linestyle="--", label="Fitted")
+
+
+def kaplan_meier_plot(result: Estimation) -> Figure:
+    problem, trial, y = result.problem, result.problem.trial, result.problem.trial.outcomes[0].y
+    if problem.spec.is_network:
+        raise InputError("The fit of several studies is shown by plot('network-curves').")
+    names = list(map(problem.arm_label, trial.arms))
+    height = at_risk_height(names)
+    figure, (axis, table) = panels(2, 6.8, (4.0 + height) / 2, across=1)
+    if owns_figure():
+        axis.get_subplotspec().get_gridspec().set_height_ratios([3.2, height])
+    end = max(y[:, 0].max(), trial.endpoint.time or 0)
+    axis.set(xlabel=time_label(result), xlim=(0, end * 1.01))
+    axis.set(ylabel="Survival in the trial", ylim=(0, 1.02))
+    arms = list(enumerate(zip(names, trial.members, strict=True)))
+    for at, (name, rows) in arms:
+        draw_steps(axis, y[rows], color=colour_of(at), linewidth=1, label=literal(name))
+    if estimator_of(problem.spec).has_outcome_model:
+        _draw_fitted(axis, result, end)
     axis.axvline(trial.endpoint.time, color=GREY, linewidth=0.8, linestyle=":", label="Horizon")
-    legend_above(figure, axis)
-    table.set(xlim=axis.get_xlim(), ylim=(len(trial.arms) - 0.5, -0.5), xticks=[])
-    table.set_yticks(range(len(trial.arms)), names, fontsize=8)
-    table.set_title("Number at risk", fontsize=9, loc="left")
-    table.tick_params(length=0, pad=16)
-    table.spines[:].set_visible(False)
+    legend_above(figure, axis, literal(problem.outcome_label, 64))
+    draw_at_risk(axis, [(name, y[rows, 0], colour_of(at)) for at, (name, rows) in arms], table)
     return figure
 
 
@@ -140,7 +169,8 @@ def network_curves_plot(result: Estimation) -> Figure:
     predictions = cast("NetworkPredictions", in_network(result).model)
     network, treatments = predictions.network, result.problem.trial.arms
     studies = list(zip(network.studies.values(), network.fit.model.studies, strict=True))
-    figure, axes = panels(min(len(studies), _MOST_STUDIES), 3.6, 2.8)
+    height = max(at_risk_height(arm.treatment for arm in arms) for arms, _ in studies)
+    figure, axes = panels(min(len(studies), _MOST_STUDIES), 4.4, 2.8 + height, across=2)
     for axis, (arms, study) in zip(axes, studies, strict=False):
         family = cast(SurvivalFamily, study.family)
         times = time_grid(max(arm.results[:, 0].max() for arm in arms), family.kinks).times
@@ -150,7 +180,10 @@ def network_curves_plot(result: Estimation) -> Figure:
             fitted = study.weights[rows] @ family.conditional_curves(times, eta[0, rows], aux[0])
             draw_steps(axis, arm.results, color=colour, linewidth=1)
             axis.plot(times, fitted, color=colour, linestyle="--")
-        axis.set(xlabel=time_label(result), ylabel="Survival", ylim=(0, 1.02))
+        axis.set(xlabel=time_label(result), xlim=(0, times[-1] * 1.01))
+        axis.set(ylabel="Survival in the study", ylim=(0, 1.02))
+        colours = (colour_of(treatments.index(arm.treatment)) for arm in arms)
+        draw_at_risk(axis, [(x.treatment, x.results[:, 0], next(colours)) for x in arms])
         axis.set_title(literal(arms[0].study, 32), fontsize=10)
     for at, label in enumerate(treatments):
         axes[0].plot([], [], color=colour_of(at), label=literal(label, 24))
@@ -236,11 +269,16 @@ def _residuals(result: Estimation) -> Figure:
             fit.y[:, 0], fit.means, fit.aux
         )
         fits.append(replace(fit, y=fit.y[:, 1], means=expected))
-    return plots.residual_plot(result.problem.trial, fits, "events")
+    return plots.residual_plot(result.problem, fits, "events")
 
 
 PLOTS = {
-    "curves": Plot(curves_plot, "Effects", "Survival in the target, with pointwise intervals."),
+    "curves": Plot(
+        curves_plot,
+        "Effects",
+        "Survival in the target, with pointwise intervals. Any steps are Kaplan–Meier curves, with "
+        "marks where patients were censored. Numbers at risk are not weighted.",
+    ),
     "hazard-ratio": Plot(
         hazard_ratio_plot,
         "Effects",
@@ -250,8 +288,8 @@ PLOTS = {
     "kaplan-meier": Plot(
         kaplan_meier_plot,
         "Model checks",
-        "Kaplan–Meier curves, and the model's curves for the same patients, which should follow "
-        "them.",
+        "The trial's Kaplan–Meier curves, with marks where patients were censored. Any dashed "
+        "curves are the model's for the same patients, and should follow them.",
     ),
     "network-curves": Plot(
         network_curves_plot,

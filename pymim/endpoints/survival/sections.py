@@ -10,7 +10,7 @@ from pymim.endpoints.survival.curves import LOG_HR, RMST, log_log_band
 from pymim.endpoints.survival.extrapolation import Extrapolated, extrapolated
 from pymim.endpoints.survival.families import SURVIVAL_FAMILIES
 from pymim.endpoints.survival.model import ArmBaselines, SurvivalFamily, family_in
-from pymim.endpoints.survival.observed import weighted_medians
+from pymim.endpoints.survival.observed import ObservedSurvival, observed_survival, weighted_medians
 from pymim.endpoints.survival.stratified import StratifiedComparison, stratified_comparisons
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.estimators.registry import estimator_of
@@ -18,10 +18,19 @@ from pymim.estimators.weighted import WeightedEstimation
 from pymim.models.cox import cox_words
 from pymim.models.first_stage import FirstStage
 from pymim.options import Settings
-from pymim.report.blocks import Block, Paragraph, number, rounded, text_table
-from pymim.report.effects import arm_text, interval_title, p_statement, p_text, plan_p_text
+from pymim.report.blocks import (
+    Block,
+    Paragraph,
+    number,
+    ratios_text,
+    rounded,
+    text_table,
+)
+from pymim.report.effects import ci_title, interval_title, p_text, plan_p_text, table_ratios
 from pymim.report.record import EndpointSections, Record
+from pymim.report.table_rows import NOT_ESTIMABLE, Cell, TableRow, arm_row, cells_of, events_text
 from pymim.support.arrays import Array
+from pymim.support.display import in_words
 from pymim.support.serialization import optional
 
 if TYPE_CHECKING:
@@ -68,9 +77,11 @@ def curve_bands(estimation: Estimation) -> Array:
 
 
 def _median(times: Array, curve: Array) -> float | None:
-    if curve.min() > 0.5:
+    """Where the curve last falls to a half. A band can also dip there at the very start, where
+    survival is so near 1 that its log-log interval is almost unbounded."""
+    if curve[-1] > 0.5:
         return None
-    near = slice(at := int((curve <= 0.5).argmax()) - 1, at + 2)
+    near = slice(at := int(np.flatnonzero(curve > 0.5)[-1]), at + 2)
     return float(np.interp(np.log(2), -np.log(np.maximum(curve[near], 1e-300)), times[near]))
 
 
@@ -105,9 +116,44 @@ def baselines_of(first_stage: FirstStage) -> Iterator[Baseline]:
 
 
 def _ratio_text(row: StratifiedComparison) -> str:
-    if row.ratio is None:
-        return "not finite"
-    return f"{row.ratio:#.3g} ({row.ratio_low:#.3g} to {row.ratio_high:#.3g})"
+    ratios = [x for x in (row.ratio, row.ratio_low, row.ratio_high) if x is not None]
+    return ratios_text(ratios) if len(ratios) == 3 else "not finite"
+
+
+def _time_text(record: Record, value: float | None) -> str:
+    """To the place of the horizon's third digit."""
+    return NOT_ESTIMABLE if value is None else rounded(value, record.settings.horizon)
+
+
+def _median_text(record: Record, *figures: float | None) -> str:
+    """A median and the ends of its interval."""
+    median, low, high = (_time_text(record, value) for value in figures)
+    median = "Not reached" if figures[0] is None else median
+    return median if figures[1] is None else f"{median} ({low} to {high})"
+
+
+def _survival_text(row: ObservedSurvival) -> str:
+    return NOT_ESTIMABLE if row.survival is None else f"{100 * row.survival:.1f}"
+
+
+def _bounds_text(record: Record, row: Median) -> str:
+    if row.conf_low is None:
+        return ""
+    low, high = _time_text(record, row.conf_low), _time_text(record, row.conf_high)
+    return f"at least {low}" if row.conf_high is None else f"{low} to {high}"
+
+
+def events_row(record: Record) -> Iterator[TableRow]:
+    """Each arm's events in all of follow-up."""
+
+    def text(arm: Any) -> str:
+        if hasattr(arm, "events"):
+            return events_text(arm.events, arm.n)
+        return events_text(arm.mean * arm.exposure, arm.n) if arm.n else ""
+
+    published = record.comparator.arms if record.comparator and not record.network else ()
+    cells = cells_of("arms", record.arms, text) | cells_of("comparator.arms", published, text)
+    return arm_row("Observed events, n/N (%)", cells)
 
 
 def _shows_cox(record: Record) -> bool:
@@ -124,6 +170,7 @@ class SurvivalSections(EndpointSections):
     baselines: tuple[Baseline, ...] = ()
     stratified: tuple[StratifiedComparison, ...] = ()
     extrapolation: tuple[Extrapolated, ...] | None = optional()
+    observed: tuple[ObservedSurvival, ...] = ()
 
     @classmethod
     def of(cls, estimation: Estimation, times: Array) -> Self:
@@ -149,11 +196,12 @@ class SurvivalSections(EndpointSections):
             tuple(baselines_of(problem.first_stage)),
             tuple(stratified_comparisons(problem.first_stage)),
             tuple(extrapolated(estimation)) if problem.spec.times else None,
+            () if problem.spec.is_network else tuple(observed_survival(problem)),
         )
 
     @staticmethod
-    def summary_words(name: str, time: float | None, digits: int = 6) -> str:
-        return f"{'restricted mean to' if name == RMST else 'survival at'} {time:.{digits}g}"
+    def summary_words(name: str, time: str) -> str:
+        return f"{'restricted mean to' if name == RMST else 'survival at'} {time}"
 
     def means_title(self, record: Record) -> str:
         return "In the target"
@@ -168,26 +216,67 @@ class SurvivalSections(EndpointSections):
             words, form = f"{words} for each arm", f"{form} for the covariates"
         if settings.is_network:
             return f"{words} for each study, in {form}"
-        knots = [", ".join(number(knot, 3) for knot in x.knots) for x in self.baselines if x.knots]
-        if knots:
-            return f"{words} (knots at {', and at '.join(knots)}) in {form}"
         return f"{words} in {form}"
 
+    @property
+    def _knots(self) -> str:
+        each = (", ".join(number(knot, 3) for knot in x.knots) for x in self.baselines if x.knots)
+        return ", and at ".join(each)
+
     def model_fact(self, settings: Settings) -> str:
-        return f"{sum(x.events for x in self.baselines)} events; {self.model_words(settings)}"
+        knots = f"; knots at {self._knots}" if self._knots and not settings.is_network else ""
+        return (
+            f"{sum(x.events for x in self.baselines)} events; {self.model_words(settings)}{knots}"
+        )
+
+    def observed_rows(self, record: Record) -> Iterator[TableRow]:
+        yield from events_row(record)
+        cells = cells_of(
+            "observed",
+            self.observed,
+            lambda x: _median_text(record, x.median, x.median_low, x.median_high),
+        )
+        yield from arm_row(self._median_title(record, "Kaplan–Meier"), cells)
+        for name, time in dict.fromkeys((x.measure, x.time) for x in record.means):
+            label = f"Kaplan–Meier {self.mean_words(record, name, time, False)}"
+            if name == RMST:
+                cells = cells_of("observed", self.observed, lambda x: _time_text(record, x.rmst))
+            else:
+                label, cells = f"{label}, %", cells_of("observed", self.observed, _survival_text)
+            yield from arm_row(label, cells)
+
+    @staticmethod
+    def _median_title(record: Record, kind: str) -> str:
+        unit = f", {record.labels.time_unit}" if record.labels.time_unit else ""
+        return f"{kind} median{unit} ({ci_title(record.settings)})"
+
+    def adjusted_rows(self, record: Record, subgroup: str | None) -> Iterator[TableRow]:
+        cells = cells_of(
+            "medians",
+            self.medians,
+            lambda x: _median_text(record, x.estimate, x.conf_low, x.conf_high),
+            subgroup=subgroup,
+        )
+        return arm_row(self._median_title(record, "Adjusted"), cells)
+
+    def test_rows(self, record: Record) -> Iterator[TableRow]:
+        if self.stratified:
+            yield TableRow("Hazard ratio from the stratified Cox model, with the log-rank test")
+        for at, row in sorted(enumerate(self.stratified), key=lambda x: record.rank(x[1])):
+            ratios = (row.ratio, row.ratio_low, row.ratio_high)
+            effect = table_ratios(ratios) if all(ratios) else NOT_ESTIMABLE
+            cells = (Cell(text, ("stratified", at)) for text in (effect, plan_p_text(row.p_value)))
+            yield TableRow(row.contrast, {}, next(cells), next(cells), 2)
 
     def arm_tables(self, record: Record, plain: bool) -> list[Block]:
-        def shown(value: float | None) -> str:
-            return number(value, 3) or "not reached"
-
-        settings, rows = record.settings, self.medians
+        rows = sorted(self.medians, key=record.rank)
         columns = {
-            f"By {settings.by}": [row.subgroup or "" for row in rows],
-            "In the target": [arm_text(row.arm, settings) for row in rows],
-            "Median survival": [shown(row.estimate) for row in rows],
-            interval_title(settings): [
-                f"{shown(row.conf_low)} to {shown(row.conf_high)}" for row in rows
+            record.subgroup_title: [row.subgroup or "" for row in rows],
+            "In the target": [record.arm_label(row.arm) for row in rows],
+            "Median survival": [
+                _median_text(record, row.estimate, None, None).lower() for row in rows
             ],
+            interval_title(record.settings): [_bounds_text(record, row) for row in rows],
         }
         tests = {
             "Stratified": [row.contrast for row in self.stratified],
@@ -200,14 +289,16 @@ class SurvivalSections(EndpointSections):
     def further_blocks(self, record: Record) -> list[Block]:
         if not (rows := self.extrapolation):
             return []
-        settings, figures = record.settings, ("estimate", "conf_low", "conf_high")
+        figures = ("estimate", "conf_low", "conf_high")
         means = ([rounded(getattr(row, x), 10 * row.std_error) for x in figures] for row in rows)
         columns = {
-            f"By {settings.by}": [row.subgroup or "" for row in rows],
-            "Extrapolated": [arm_text(row.arm, settings) for row in rows],
+            record.subgroup_title: [row.subgroup or "" for row in rows],
+            "Extrapolated": [record.arm_label(row.arm) for row in rows],
             "From": [row.source for row in rows],
             "Data end": [number(row.data_end, 3) for row in rows],
-            f"Mean to {rows[0].time:g} (interval)": ["{} ({} to {})".format(*x) for x in means],
+            f"Mean to {record.labels.time(rows[0].time)} (interval)": [
+                "{} ({} to {})".format(*x) for x in means
+            ],
             "Beyond the data": [f"{row.share_beyond_data:.0%}" for row in rows],
             "Alive at the end": [f"{row.survival_at_end:.1%}" for row in rows],
         }
@@ -217,10 +308,12 @@ class SurvivalSections(EndpointSections):
         if not self.extrapolation:
             return
         family, last = record.settings.family[0], self.extrapolation[-1]
-        how = "the last piece's hazard" if family == "piecewise" else f"the {family} family's form"
+        how = f"the {cast(type[SurvivalFamily], SURVIVAL_FAMILIES[family]).words} model"
+        if family == "piecewise":
+            how = "the hazard of the last interval"
         yield (
-            f"Beyond the data, the curves continue by {how}, with no waning of an effect and no "
-            "general population's mortality."
+            f"Beyond the data, the curves follow {how}. No effect wanes, and the mortality of the "
+            "general population is not added."
         )
         if last.source == "relative-effect":
             yield (
@@ -228,14 +321,15 @@ class SurvivalSections(EndpointSections):
                 "ratio, which is taken as constant."
             )
         elif last.source == "own-model":
-            yield f"The curve of {last.arm} is from that family, fitted to its own patients alone."
+            yield f"The curve of {last.arm} is from the same family, fitted to that arm alone."
 
-    def _stratified_sentences(self, settings: Settings) -> list[str]:
+    def _stratified_sentences(self, record: Record) -> list[str]:
         if not self.stratified:
             return []
+        settings, strata = record.settings, map(record.labels.column, record.settings.strata)
         return [
             f"The log-rank test and the Cox model ({settings.ties.capitalize()}'s method for ties) "
-            f"are stratified by {', '.join(settings.strata)}. They compare each pair of arms as "
+            f"are stratified by {in_words(strata)}. They compare each pair of arms as "
             "observed, over all follow-up, and that hazard ratio is conditional on the strata."
         ]
 
@@ -244,42 +338,41 @@ class SurvivalSections(EndpointSections):
         text = f"Hazard ratios of observed patients are from Cox models, with {ties}."
         if record.unadjusted:
             text += " The trial's unadjusted one is for all follow-up."
-        return ([text] if _shows_cox(record) else []) + self._stratified_sentences(record.settings)
+        return ([text] if _shows_cox(record) else []) + self._stratified_sentences(record)
 
     def plot_notes(self, record: Record) -> list[str]:
         text = f"Hazard ratios of observed patients: {cox_words(record.settings.ties)}."
         return [text] if _shows_cox(record) else []
 
-    def footnotes(self, record: Record) -> list[str]:
-        settings = record.settings
-        notes = [f"Horizon {settings.horizon:g}; means are survival at it, or restricted to it."]
-        if _shows_cox(record) and (record.weights or record.comparator):
-            notes.append(f"Cox models use {settings.ties.capitalize()}'s method for ties.")
-        for row in self.stratified:
-            p = plan_p_text(row.p_value)
-            notes.append(
-                f"{row.contrast}, stratified by {', '.join(settings.strata)}: log-rank "
-                f"{p_statement(p)}; Cox hazard ratio {_ratio_text(row)}."
-            )
-        return notes
-
     def methods(self, record: Record) -> Iterator[str]:
-        settings, given = record.settings, "" if record.weights else ", given the model's terms"
+        settings, horizon = record.settings, record.labels.time(record.settings.horizon or 0)
+        if settings.knots:
+            yield f"The knots of the baseline were at {in_words(f'{x:g}' for x in settings.knots)}."
+        elif settings.is_set("knot_placement") and self._knots:
+            yield "The knots of the baseline were at quantiles of the event times."
         if record.comparator and record.comparator.source == "arms":
             yield "The published hazards were taken as constant over time."
-        yield (
-            f"Effects were taken up to a horizon of {settings.horizon:g}, and censoring was "
-            f"assumed to be independent of the event{given}."
-        )
+        yield f"Adjusted effects were taken up to a horizon of {horizon}."
+        yield "Survival is the percentage of patients who have not had the event."
+        if any(row.estimate is None for row in self.medians) and record.estimator.has_outcome_model:
+            yield "An adjusted median beyond the horizon is shown as not reached."
+        if _shows_cox(record):
+            ties = f"{settings.ties.title()}'s method for ties"
+            whole = ", and the unadjusted one is for all follow-up" if record.unadjusted else ""
+            yield f"Hazard ratios of observed patients are from Cox models with {ties}{whole}."
+        yield from self._stratified_sentences(record)
+
+    def details(self, record: Record) -> Iterator[str]:
+        settings, given = record.settings, "" if record.weights else ", given the model's terms"
+        if self._knots and not (settings.knots or settings.is_network):
+            yield f"The knots were at {self._knots}."
+        yield f"Censoring was assumed to be independent of the event{given}."
         is_shared = len(record.data.index.arms) > 1 and settings.arm_models == "shared"
         if is_shared and record.estimator.has_outcome_model:
             yield (
                 "The model takes the treatment's effect as constant over all follow-up, so events "
                 "after the horizon also inform the estimate."
             )
-        if _shows_cox(record):
-            yield f"Cox models of observed data used {settings.ties.title()}'s method for ties."
-        yield from self._stratified_sentences(settings)
         yield from self._extrapolation_sentences(record)
 
     def shifted_words(self, settings: Settings) -> str | None:

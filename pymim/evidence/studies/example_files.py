@@ -135,7 +135,11 @@ def example_tables() -> dict[str, pd.DataFrame]:
     }
 
 
-_PLANS = {"plan.toml": "example_plan.toml", "dropout-plan.toml": "example_dropout_plan.toml"}
+_PLANS = {
+    "plan.toml": "example_plan.toml",
+    "dropout-plan.toml": "example_dropout_plan.toml",
+    "indirect-plan.toml": "example_indirect_plan.toml",
+}
 
 
 def write_example(folder: Path, overwrite: bool = False) -> list[str]:

@@ -16,8 +16,8 @@ from pymim.report.blocks import (
     TextTable,
     as_text,
     text_table,
-    warning_blocks,
 )
+from pymim.report.cautions import warning_blocks
 from pymim.support.display import Document
 from pymim.support.resources import tolerances
 

@@ -1,0 +1,1 @@
+"""The table of a plan: its rows, its footnotes, and its Word and RTF files."""
