@@ -1,4 +1,4 @@
-"""Times pymim on one core, beside a release of it, R and statsmodels, in one run."""
+"""Times pymim on one core, beside R and statsmodels, in one run."""
 
 import io
 import json
@@ -74,7 +74,7 @@ def whole_process(
 
 
 def in_turn(timers: dict[str, Timer], runs: int, warm_up: bool = True) -> Figures:
-    """Median seconds. The timers take turns, so that the machine's moods fall on all alike."""
+    """Median seconds. The timers take turns, so that changes in load affect all alike."""
     rounds = [
         {name: timer(seed) for name, timer in timers.items()}
         for seed in range(0 if warm_up else 1, runs + 1)
@@ -159,8 +159,9 @@ def table(rows: dict[str, Figures]) -> str:
             return f"{row['megabytes']:.0f} MB"
         return f"{row['sampler']}, {row['lowest_bulk_ess']:.0f}" if row["sampler"] else ""
 
-    others = {"other python": "Other Python", "release": "Release", "r": "R"}
-    others["statsmodels"] = "statsmodels"
+    titles = {"other python": "Other Python", "release": "Release", "r": "R"}
+    titles["statsmodels"] = "statsmodels"
+    others = {name: x for name, x in titles.items() if any(row.get(name) for row in rows.values())}
     heads = ["Task", "pymim (s)", *others.values(), "Sampler, lowest ESS; or memory"]
     cells = [
         [name, f"{row['pymim']:.3g}", *(against(row, other) for other in others), note(row)]
@@ -173,25 +174,24 @@ def table(rows: dict[str, Figures]) -> str:
 
 
 @click.command()
-@click.option("--release", default="a0164d4", help="The commit to time beside this one.")
+@click.option("--release", help="A commit to time beside this one.")
 @click.option("--python", help="Another interpreter with pymim installed, to time this commit on.")
 @click.option("--json", "as_json", is_flag=True)
 @click.option("--survival", is_flag=True, help="Time the hazard ratio, in place of the rest.")
-def main(release: str, python: str | None, as_json: bool, survival: bool) -> None:
+def main(release: str | None, python: str | None, as_json: bool, survival: bool) -> None:
     require_r()
     if hasattr(os, "sched_setaffinity"):  # R and the other processes inherit it
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as scratch, hidden_progress():
         folder = Path(scratch)
-        versions = {
-            "pymim": (sys.executable, ROOT),
-            "release": (sys.executable, folder / "release"),
-        }
+        versions = {"pymim": (sys.executable, ROOT)}
         if python:
             versions["other python"] = (python, ROOT)
-        archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder / "release", filter="data")
+        if release:
+            versions["release"] = (sys.executable, folder / "release")
+            archive = subprocess.check_output(["git", "archive", release], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(folder / "release", filter="data")
         for interpreter, source in versions.values():
             subprocess.check_call([interpreter, "-m", "compileall", "-q", source / "pymim"])
         workers = {name: start_worker(version) for name, version in versions.items()}

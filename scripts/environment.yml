@@ -1,4 +1,4 @@
-# Python and R without apt or root. "Installing" in docs/reference.md gives the commands.
+# Python and R without apt or root. docs/installing.md gives the commands.
 name: pymim
 channels:
   - conda-forge

@@ -1,25 +1,45 @@
-"""The docs' examples run, and the names in them exist."""
+"""The manual's examples run, and the names in it exist."""
 
 import doctest
 import inspect
 import operator
+import os
 import pkgutil
 import re
-import runpy
+import subprocess
+import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import write_manual
 from conftest import run_r
 
 import pymim
-from pymim.api.scenarios import read_scenarios
 from pymim.cli.commands import cli as commands
+from pymim.evidence.dossier.catalogue import VALIDATIONS
+from pymim.evidence.dossier.validation import holds
 from pymim.options import HEADINGS
 from pymim.reading.expressions.evaluation import FUNCTIONS
+from pymim.report.cautions import statements
 
-ROOT = Path(__file__).parent.parent
-PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
-TUTORIALS = runpy.run_path(str(ROOT / "scripts" / "write_tutorials.py"))
+ROOT = write_manual.ROOT
+PAGES = {path.name: path for path in write_manual.PAGES}
+
+# These set up the tests or run them. .ci/run makes the same kinds of installation.
+SET_UP = {"pip", "RPY2_CFFI_MODE=ABI", "micromamba", "uv", "scripts/test", ".ci/run"}
+# Python that shrinks a script's work, so that the rest of it can run in a test.
+SCRIPTS = {
+    "benchmark": "m.tasks = lambda all=m.tasks: {'Logistic': replace(all()['Logistic'], runs=1)}; "
+    "m.timed_task = lambda task=m.timed_task: replace(task(), runs=1, in_r=False); "
+    "m.time_commands = lambda *_: {}; m.timed_data = lambda _, data=m.timed_data: data(100)",
+    "benchmark-dropout": "m.RUNS, m.PATIENTS = 1, 200",
+    "benchmark-endpoints": "m.RUNS = 1",
+    "benchmark-files": "m.ROWS = 1000; m.oversized = lambda x, all=m.oversized: islice(all(x), 1)",
+    "benchmark-networks": "m.simulated = lambda all=m.simulated: islice(all(), 1)",
+    "case-study": "m.DOCS = Path(shutil.copytree(m.DOCS, 'docs'))",
+}
+NEEDS_R = r"^(Rscript|pymim (compare|doctor)|scripts/(run|benchmark|case-study)(?!-))"
 
 
 def text(page):
@@ -45,43 +65,99 @@ def test_r_examples(fit, files, tmp_path):
     assert float(printed.split()[1]) == pytest.approx(ours.estimate, abs=6 * ours.mcse)
 
 
+def run_script(name, arguments):
+    if name == "run":  # it would replace any other environment's .venv
+        launcher = [ROOT / "scripts" / name] if Path(sys.prefix) == ROOT / ".venv" else None
+        return subprocess.check_output(launcher or [sys.executable, "-m", "pymim", "compare"])
+    imports = "import shutil; from dataclasses import replace; from itertools import islice"
+    code = f"{imports}; from pathlib import Path; import {name.replace('-', '_')} as m"
+    command = [sys.executable, "-W", "ignore", "-c", f"{code}; {SCRIPTS[name]}; m.main()"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "scripts")}
+    return subprocess.check_output([*command, *arguments], env=environment)
+
+
+def run_briefly(command):
+    """Simulations get two replicates, and the dossier's checks are left to scripts/conda-check."""
+    if command[0] in SET_UP:
+        return ""
+    if command[0].startswith("scripts/"):
+        assert run_script(command[0].removeprefix("scripts/"), command[1:])
+        return ""
+    command = command[2:] if command[:2] == ["py", "-m"] else command
+    assert command[0] in ("pymim", "cd", "Rscript")
+    if command[1] == "simulate":
+        command += ["--jobs", "1", "--replicates", "2"]
+    if command[1] == "validate":
+        command += ["--jobs", "1"]
+    if "both" in command:  # two pairs are too few for a verdict
+        with pytest.raises(RuntimeError, match="status 1"):
+            write_manual.run_command(command)
+        return ""
+    return write_manual.run_command(command)
+
+
+def with_marks(page):
+    needs_r = any(re.search(NEEDS_R, block, re.M) for block in blocks(page, "sh"))
+    return pytest.param(page, marks=[pytest.mark.r] if needs_r else [])
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            page, id=page.name, marks=[pytest.mark.r] * ("pymim compare" in text(page.name))
-        )
-        for page in TUTORIALS["pages"]()
-    ],
+    "page", [with_marks(x) for x in PAGES if blocks(x, "sh") or "<!-- generated" in text(x)]
 )
 def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     def words(text):
         return re.findall("[A-Za-z]{2,}", text)  # numbers may differ by Monte Carlo error
 
+    for name, validation in VALIDATIONS.items():
+        stub = replace(validation, check=lambda _: [holds("stub", 1, 1)], needs_r=False)
+        monkeypatch.setitem(VALIDATIONS, name, replace(stub, description=validation.title))
     monkeypatch.chdir(tmp_path)
-    now, pictures = TUTORIALS["run_page"](page)
-    assert words(now) == words(text(page.name))
+    now, pictures = write_manual.run_page(PAGES[page], run_briefly)
+    assert words(now) == words(text(page)), "Run scripts/manual --update."
     assert all(made.exists() for made in pictures.values())
 
 
-def test_the_scenario_file(tmp_path):
-    (tmp_path / "mine.toml").write_text(blocks("simulation.md", "toml")[0])
-    assert len(read_scenarios(tmp_path / "mine.toml")) == 1
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_block_of_code_is_of_a_kind_that_runs(page):
+    languages = set(re.findall(r"^```(\w+)", text(page), re.M))
+    assert languages <= {"sh", "python", "text", "toml", "r"}
+    assert "r" not in languages or page in ("coming-from-r.md", "tutorial-rstanarm.md")
+    assert not re.search(r"(?<!-->)\n```toml", text(page))
+    assert not re.search(r"\n\n    \S", re.sub("```.*?```", "", text(page), flags=re.S))
+
+
+def flags_of(*command_list):
+    return {x for command in command_list for p in command.params for x in p.opts if x[0] == "-"}
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_the_flags_files_and_codes_in_the_prose_exist(page):
+    prose = re.sub("```.*?```", "", text(page), flags=re.S)
+    every_flag = flags_of(*commands.commands.values()) | {"--help"}
+    sources = "".join(x.read_text() for x in (ROOT / "scripts").iterdir() if x.is_file())
+    for span in re.findall("`([^`]+)`", prose):
+        first, *rest = span.split()
+        flags = set(re.findall(r"(?<!\S)--[a-z-]+", span))
+        if first == "pymim" and rest:
+            assert flags <= flags_of(commands.commands[rest[0]])
+        elif first != "Rscript":
+            assert [x for x in flags - every_flag if x not in sources] == []
+        if re.match(r"(scripts|tests|validation|r_reference|pymim)/", first):
+            assert (ROOT / first).exists()
+    named = re.findall(r"(?:warning `([a-z-]+)`|`([a-z-]+)` warns)", prose.replace("\n", " "))
+    assert {"".join(pair) for pair in named} <= statements()["warnings"].keys()
 
 
 def test_the_reference_lists_every_flag_name_and_function():
-    flags = {
-        flag
-        for command in commands.commands.values()
-        for p in command.params
-        for flag in p.opts
-        if flag[0] == "-"
-    }
-    names = {*flags, *pymim.__all__} - {"__version__"}
-    assert [name for name in names if name not in text("reference.md")] == []
+    assert [x for x in flags_of(*commands.commands.values()) if x not in text("reference.md")] == []
+    assert [x for x in pymim.__all__ if x not in text("python.md")] == ["__version__"]
     assert [
         name for name in FUNCTIONS if name[0].isalpha() and f"`{name}`" not in text("data.md")
     ] == []
+
+
+def test_the_readme_lists_every_page():
+    assert [page for page in PAGES if f"(docs/{page})" not in text("README.md")] == ["README.md"]
 
 
 def test_the_specifications_functions_exist():
@@ -97,7 +173,7 @@ def test_links(page):
         assert linked.exists()
         if anchor:
             assert anchor in [
-                re.sub(r"\W+", "-", x.lower())
+                re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-")
                 for x in re.findall("^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             ]
 
