@@ -61,7 +61,7 @@ def _endpoints() -> dict[str, tuple[str, dict[str, Any], pd.DataFrame]]:
 def _targets(published: pd.DataFrame, is_competing: bool) -> dict[str, dict[str, Any]]:
     has_patients = "time" in published
     results = {"comparator_data" if has_patients else "comparator_arms": published}
-    study = {"study": "Paper", "x_mean": 0.2, "x_sd": 0.9}
+    study: dict[str, Any] = {"study": "Paper", "x_mean": 0.2, "x_sd": 0.9}
     network = {"network": (pd.DataFrame(_ARMS) if has_patients else published).assign(**study)}
     if has_patients:
         network["comparator_data"] = published.assign(study="Paper")

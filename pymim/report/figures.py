@@ -208,7 +208,8 @@ def draw_steps(axis: Any, y: Array, weights: Array | None = None, **style: Any) 
     (line,) = axis.step(times, sets.survival_at(times), where="post", **style)
     censored = np.unique(y[~sets.is_event & (sets.weights > 0), 0])
     censored = censored[:: 1 + len(censored) // _MOST_MARKS]
-    axis.scatter(censored, sets.survival_at(censored), 22, line.get_color(), "|", linewidths=0.7)
+    heights, color = sets.survival_at(censored), line.get_color()
+    axis.scatter(censored, heights, 22, color, marker="|", linewidths=0.7)
     return line
 
 
