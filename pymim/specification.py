@@ -49,6 +49,12 @@ def _respelled(name: str, known: dict[str, str]) -> str:
     return known.get(re.sub(r"[-_. ]", "", name.lower()), name.lower())
 
 
+def family_and_formula(alternative: str) -> tuple[str | None, str | None]:
+    """The parts of an alternative model, which is "FORMULA", "family" or "family: FORMULA"."""
+    named = re.fullmatch(r"\s*([a-z-]+)\s*(?::\s*(.*~.*?)\s*)?", alternative, re.S)
+    return (named[1], named[2]) if named else (None, alternative)
+
+
 def family_and_link(written: str) -> tuple[str, str]:
     """From a name, or R's binomial(link = "probit"). The link is "" if none is meant."""
     match = _CALL.fullmatch(written.replace(" ", ""))

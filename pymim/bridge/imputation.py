@@ -155,10 +155,8 @@ def _pooling_checks(
     python: Estimation, few: Imputations, shifts: Array, theirs: Answer
 ) -> Iterator[Check]:
     problem = python.problem.with_settings(syntheses=_SHARED)
-    ours, rule = (
-        RubinsRules().analyse(problem, few, shifts),
-        problem.trial.endpoint.r_counterpart().tolerance,
-    )
+    ours = RubinsRules().analyse(problem, few, shifts)
+    rule = problem.trial.endpoint.r_counterpart().tolerance
     assert isinstance(ours.arms, ArmFit)
     yield table_check("fits of the same completed trials", ours.effects, theirs["effects"], rule)
     check = covariance_check(problem, ours.arms.covariance, theirs["plug_in_covariance"])

@@ -122,7 +122,7 @@ def compare(
 @cli.command()
 @click.argument("index")
 @flags.analysis_flags(without=("family", "draws", "authors_code"), saves=False)
-@flag("--families NAME,…", "Those to fit. Default: every survival family.")
+@flag("--families NAME,…", "The families to fit. Default: every survival family.")
 def families(index: str, as_json: bool, **settings: Any) -> int:
     """Fit each survival family to the trial in INDEX, and rank them by LOO and AIC."""
     _require_formula(settings)
@@ -179,7 +179,7 @@ def simulate(study: str | None, scenarios: str | None, as_json: bool, **settings
 @flag("--jobs N", "Local processes. Default: one for each core.", type=int)
 @flag(
     "--only PREFIX",
-    "Run only the checks whose id starts so. May be repeated. The verdict is then on those alone.",
+    "Run and judge only the checks whose id starts with this. May be repeated.",
     multiple=True,
 )
 @flags.declared("authors_code")
@@ -236,7 +236,7 @@ def run(as_json: bool, **settings: Any) -> int:
 @flags.switch("--overwrite", "Replace files of the same names.")
 @flags.as_json
 def example(folder: str, overwrite: bool, as_json: bool) -> int:
-    """Write the tutorials' made-up data, and a plan, to the folder DIR."""
+    """Write the tutorials' made-up data and plans to the folder DIR."""
     from pymim.evidence.studies.example_files import write_example
 
     names = write_example(Path(folder).expanduser(), overwrite)

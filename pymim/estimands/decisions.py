@@ -153,11 +153,9 @@ class Adjustment:
     """Allows for testing all of a table's effects."""
 
     def __init__(self, table: Effects, settings: Settings) -> None:
-        self.effects, self.level, self.df = (
-            table.effects,
-            settings.conf_level,
-            smallest_df(table.effects),
-        )
+        self.effects = table.effects
+        self.level = settings.conf_level
+        self.df = smallest_df(table.effects)
         self.df = self.df and max(math.floor(self.df), 1)  # whole, as other programs need it
         self.method = settings.multiplicity if table.effects[1:] else "none"
         if self.method == "dunnett":

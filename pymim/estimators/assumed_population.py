@@ -50,8 +50,8 @@ def _alternatives(target: SimulatedTarget, size: int) -> Iterator[Alternative]:
             if shape in shapes and shape != measure.marginal
         }
         if not measure.has_spread:
-            others["half as widely spread again"] = replace(measure, stretch=_STRETCH)
-            others["two thirds as widely spread"] = replace(measure, stretch=1 / _STRETCH)
+            others["50% more widely spread"] = replace(measure, stretch=_STRETCH)
+            others["a third less widely spread"] = replace(measure, stretch=1 / _STRETCH)
         for words, other in others.items():
             if (values := other.values(_ROWS)) is not None and not other.misfit(values):
                 values = values.reshape(size, -1).mean(axis=1)

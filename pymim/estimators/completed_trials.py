@@ -138,10 +138,8 @@ class RubinsRules(Delta):
         df = None
         if problem.trial.outcomes[0].family.has_free_scale:
             df = len(problem.trial.table) - sum(map(len, centres))
-        estimates, means = (
-            estimand.effects(every, "completed trials"),
-            every.reshape(len(every), -1),
-        )
+        estimates = estimand.effects(every, "completed trials")
+        means = every.reshape(len(every), -1)
         effects = rubins_rules(problem, estimates, variances, df)
         covariance = total_variance(np.atleast_2d(np.cov(means.T)), of_values, len(every))
         arms = ArmFit.of(centre, estimand.summarize(centre), covariance, effects)
@@ -178,18 +176,14 @@ class Jackknife(RubinsRules):
 
     def analyse(self, problem: Problem, imputations: Imputations, shifts: Array) -> Estimation:
         assert isinstance(imputations, ConditionalMeans)
-        estimand, (fit, refits) = (
-            problem.estimand,
-            imputations.coefficients(imputations.data.at, shifts),
-        )
+        estimand = problem.estimand
+        fit, refits = imputations.coefficients(imputations.data.at, shifts)
         linear = linearize(problem, [fit])
         covariance = jackknife_covariance(refits @ linear.gradients[0].T)
         if problem.spec.target_uncertainty:
             covariance += linear.target_covariance()
-        slopes, estimates = (
-            estimand.jacobian(linear.values),
-            estimand.effects(linear.values, "fits"),
-        )
+        slopes = estimand.jacobian(linear.values)
+        estimates = estimand.effects(linear.values, "fits")
         effects = wald_effects(
             estimand.labels, estimates[0], slopes @ covariance @ slopes.T, None,
             problem.spec.conf_level,

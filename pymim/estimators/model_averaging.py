@@ -1,7 +1,6 @@
 """Model averaging: each synthesis, or draw, takes its model at random by the models' weights."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -19,7 +18,7 @@ from pymim.estimators.registry import estimator_of
 from pymim.models.criteria import leave_one_out, log_marginal_likelihood
 from pymim.models.design import refuse_with_smooths
 from pymim.problem import Problem
-from pymim.specification import Specification
+from pymim.specification import Specification, family_and_formula
 from pymim.stages.analyze import Analyses
 from pymim.stages.pool import pool
 from pymim.support.arrays import Array
@@ -175,11 +174,9 @@ def with_alternatives(problem: Problem, read: Callable[[Specification], Problem]
     refuse_unsupported(opt.alternative, conflicts)
     models = [problem]
     for text in spec.alternative:
-        other = replace(single_model(problem), formula=text)
-        if match := re.fullmatch(r"\s*([a-z-]+)\s*(?::(.*~.*))?", text, re.S):
-            formula = (match[2] or spec.formula).strip()
-            other = endpoint.with_family(replace(other, formula=formula), match[1])
-        models.append(read(other))
+        family, formula = family_and_formula(text)
+        other = replace(single_model(problem), formula=formula or spec.formula)
+        models.append(read(endpoint.with_family(other, family) if family else other))
     for model in models:
         refuse_with_smooths(model.trial.formula, opt.alternative, "Use ns() there")
         _check_same_data(problem, model)

@@ -68,10 +68,8 @@ class Measurements:
     def conditional(self, fits: Parameters, visit: int) -> tuple[Array, Array]:
         """The means and SDs of a visit's missing outcomes, each (fits, missing rows), from fits to
         the residuals."""
-        fits, rows = (
-            Parameters(fits.coefficients + self.rough, fits.covariance),
-            self.missing_at(visit),
-        )
+        fits = Parameters(fits.coefficients + self.rough, fits.covariance)
+        rows = self.missing_at(visit)
         groups: dict[tuple[bytes, str, int], list[int]] = {}
         for at, row in enumerate(rows):
             strategy, start = self.strategy[row], self.start[row]

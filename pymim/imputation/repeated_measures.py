@@ -193,11 +193,9 @@ def posterior_draws(design: Array, y: Array, count: int, rng: np.random.Generato
     # A step leaves about this share of the start's influence: the fraction of missing information.
     share = (is_gap.sum(axis=0) / counts).max()
     warm_up = int(np.clip(math.log(1e-4) / math.log(share), _FEWEST_WARM_UP, _MOST_WARM_UP))
-    rows, is_gap, is_reached = (
-        np.tile(rows[has_gap], (chains, 1, 1)),
-        is_gap[has_gap],
-        is_reached[has_gap],
-    )
+    rows = np.tile(rows[has_gap], (chains, 1, 1))
+    is_gap = is_gap[has_gap]
+    is_reached = is_reached[has_gap]
     kept = []
     for step in range(warm_up + _THINNING * math.ceil(count / chains)):
         whole = list(map(np.add, fixed, products(rows, is_reached)))
@@ -214,10 +212,12 @@ def posterior_draws(design: Array, y: Array, count: int, rng: np.random.Generato
 def carried_effects(strategy: str, start: int, visits: int) -> Array:
     """The matrix that turns the treatment's effect at each visit into the effect that remains
     under a strategy, which is in force from the visit `start`."""
+    if strategy == COPY_REFERENCE:
+        return np.zeros((visits, visits))
     carried = np.eye(visits)
     if strategy in (JUMP_TO_REFERENCE, COPY_INCREMENTS):
         carried[start:] = carried[start - 1] if strategy == COPY_INCREMENTS and start else 0
-    return carried * (strategy != COPY_REFERENCE)
+    return carried
 
 
 def conditional_distribution(

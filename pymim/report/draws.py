@@ -42,5 +42,5 @@ def indirect_draws_frame(result: Estimation) -> pd.DataFrame:
     else:
         raise InputError(f"Draws of an indirect effect need a comparator, or {opt.network}.")
     has_cuts = len({x.outcome for x in effects}) > 1
-    names = [f"{x.contrast}, {x.scale}{f', {x.outcome}' * has_cuts}" for x in effects]
+    names = [f"{x.contrast}, {x.scale}" + (f", {x.outcome}" if has_cuts else "") for x in effects]
     return pd.DataFrame(draws, pd.RangeIndex(1, len(draws) + 1, name="draw"), names).reset_index()

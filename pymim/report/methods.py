@@ -3,7 +3,6 @@
 Every sentence can be read alone, since analyses share those that they have in common.
 """
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -22,6 +21,7 @@ from pymim.report.effects import Row, null_words, tested_words
 from pymim.report.estimand import patients_left_out, population_sentences
 from pymim.report.record import Record
 from pymim.report.subgroups import subgroups_sentence
+from pymim.specification import family_and_formula
 from pymim.support.display import capitalized, in_words
 
 _PRIORS = {
@@ -208,11 +208,9 @@ def _comparison(record: Record) -> Iterator[str]:
 
 
 def _alternative_words(record: Record, text: str) -> str:
-    named = re.fullmatch(r"\s*([a-z-]+)\s*(?::(.*~.*))?", text, re.S)
-    if named is None:
-        return f"a model with the terms {_terms(record, text)}"
-    terms = f" with the terms {_terms(record, named[2])}" if named[2] else ""
-    return f"the {named[1]} model{terms}"
+    family, formula = family_and_formula(text)
+    model = f"the {family} model" if family else "a model"
+    return f"{model} with the terms {_terms(record, formula)}" if formula else model
 
 
 def _sensitivity(record: Record) -> Iterator[str]:

@@ -24,16 +24,16 @@ _FILLS = ("#bcd4ec", "#f2f2f2", "#f6d7b4")
 def _by_arm(rows: list[VisitSummary], axis: Any, record: Record) -> dict[str, list[VisitSummary]]:
     visits = list(dict.fromkeys(row.visit for row in rows))
     is_long = sum(map(len, visits)) > 50
-    axis.set_xticks(range(len(visits)), [literal(x, 14) for x in visits], rotation=45 * is_long)
+    axis.set_xticks(
+        range(len(visits)), [literal(x, 14) for x in visits], rotation=45 if is_long else 0
+    )
     axis.set_xlabel(literal(record.labels.column(record.settings.visit), 40))
     return {arm: [row for row in rows if row.arm == arm] for arm in record.data.index.arms}
 
 
 def visits_plot(result: Estimation, record: Record) -> Figure:
-    rows, missing = (
-        [x for x in record.visits if x.estimate is not None],
-        result.problem.trial.missing,
-    )
+    rows = [x for x in record.visits if x.estimate is not None]
+    missing = result.problem.trial.missing
     if not rows or not missing:
         raise InputError(
             f"This result has no means by visit. They need {opt.visit}, a continuous outcome, and "

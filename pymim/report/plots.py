@@ -76,7 +76,7 @@ def wrapped(text: str, width: int = _LABEL_WIDTH) -> str:
 
 def heights(lines: list[Line]) -> list[float]:
     return [
-        0.55 + 0.45 * max(wrapped(line.label).count("\n") + 1, 2 * bool(line.n)) for line in lines
+        0.55 + 0.45 * max(wrapped(line.label).count("\n") + 1, 2 if line.n else 0) for line in lines
     ]
 
 

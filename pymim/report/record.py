@@ -267,10 +267,8 @@ class Record:
 
     def rank(self, row: Any) -> tuple[int, int]:
         """Sorts effects, or the arms' results, by subgroup and then by arm."""
-        treatment, arms = (
-            self.settings.treatment,
-            self.labels.levels.get(self.settings.treatment, []),
-        )
+        treatment = self.settings.treatment
+        arms = self.labels.levels.get(self.settings.treatment, [])
         named = (x for x in arms if getattr(row, "contrast", "").startswith(f"{x} vs "))
         arm = getattr(row, "arm", None) or next(named, None)
         place = -1 if arm == self.settings.reference else self.labels.rank(treatment, arm)

@@ -1,4 +1,4 @@
-"""Published tables as people lay them out, and the slips that they make in typing them."""
+"""Published tables as people lay them out, and the mistakes that they make in typing them."""
 
 import math
 
@@ -57,7 +57,7 @@ def run(trial, tmp_path):
     return analyse
 
 
-def doubts(result):
+def warned(result):
     """The warnings about the target and the published effect."""
     kinds = ("published", "summary", "target", "percent")
     return {x.code: x.message for x in result.warnings if x.code.startswith(kinds)}
@@ -86,7 +86,7 @@ def test_layouts_of_one_table_agree(run, text):
     result = run(text)
     assert result.estimate == pytest.approx(run().estimate)
     assert result.to_dict()["data"]["target"]["published_size"] == 400
-    assert doubts(result) == {}
+    assert warned(result) == {}
 
 
 def test_an_outcome_is_named_once_for_both_arms(run):
@@ -111,7 +111,7 @@ def test_dummies_give_what_their_factor_gives(run, trial):
     levels = "variable,level,proportion\necog,1,0.4\necog,2,0.4"
     factor = run(levels, formula="y ~ trt * factor(ecog)", data=data)
     assert dummies.estimate == pytest.approx(factor.estimate, abs=1e-3)
-    assert doubts(dummies) == {}
+    assert warned(dummies) == {}
 
 
 @pytest.mark.parametrize(
@@ -156,16 +156,16 @@ def test_combinations_that_cannot_hold(run, trial):
     with pytest.raises(pymim.InputError, match="'ecog1', 'ecog2' exclude"):
         run("variable,proportion\necog1,0.6\necog2,0.6", formula="y ~ trt + ecog1 + ecog2")
     nested = run("variable,proportion\nold,0.3\neldest,0.5", formula="y ~ trt + old + eldest")
-    assert "exclude or imply" in doubts(nested)["summary-combination"]
+    assert "exclude or imply" in warned(nested)["summary-combination"]
     flag = "variable,mean,sd\nage,57,10\nold,{},"
-    found = doubts(run(flag.format(0.8), formula="y ~ trt + age + old"))
+    found = warned(run(flag.format(0.8), formula="y ~ trt + age + old"))
     assert "'old' follows from 'age'" in found["summary-combination"]
-    assert doubts(run(flag.format(0.5), formula="y ~ trt + age + old")) == {}
+    assert warned(run(flag.format(0.5), formula="y ~ trt + age + old")) == {}
     rare = trial.assign(asian=trial.index < 30, black=trial.index >= 570)
     races = "variable,proportion\nasian,{0}\nblack,{0}"
     options = {"formula": "y ~ trt + asian + black", "data": rare}
-    assert "nobody in" in doubts(run(races.format(0.4), **options))["summary-combination"]
-    assert doubts(run(races.format(0.05), **options)) == {}
+    assert "nobody in" in warned(run(races.format(0.4), **options))["summary-combination"]
+    assert warned(run(races.format(0.05), **options)) == {}
 
 
 EXPOSED = "arm,n,events,exposure\nB,200,300,100\n0,198,250,200\n"
@@ -227,7 +227,7 @@ def test_what_cannot_be_right_is_refused(run, options, message):
     ],
 )  # fmt: skip
 def test_what_is_unlikely_is_named(run, options, code, words):
-    found = doubts(run(**options))
+    found = warned(run(**options))
     assert words in found[code]
     assert set(found) - {"summary-misfit"} == {code}
 
@@ -250,12 +250,12 @@ def test_what_is_unlikely_is_named(run, options, code, words):
     ],
 )
 def test_correct_numbers_are_quiet(run, options):
-    assert doubts(run(**options)) == {}
+    assert warned(run(**options)) == {}
 
 
 def test_a_rare_level_may_be_under_one_percent(run, trial):
     rare = trial.assign(sex=np.where(trial.index < 16, "M", "F"))
-    assert doubts(run(SUMMARY.replace(",40,", ",0.5,"), data=rare)) == {}
+    assert warned(run(SUMMARY.replace(",40,", ",0.5,"), data=rare)) == {}
 
 
 def test_exposures_give_the_rate_ratio(run):
@@ -264,7 +264,7 @@ def test_exposures_give_the_rate_ratio(run):
         published = result.problem.comparison.comparator
         assert published.estimate == pytest.approx(math.log(3 / 1.25))
         assert published.std_error == pytest.approx(math.sqrt(1 / 300 + 1 / 250))
-        assert doubts(result) == {}
+        assert warned(result) == {}
     assert "rate ratio is 2.40" in " ".join(str(result.summary()).split())
     spread = "arm,n,events,exposure,sd\nB,200,300,100,2\n0,198,250,200,1.5\n"
     published = run(
@@ -299,7 +299,7 @@ def test_units_and_codes_of_target_rows(run, trial, change, words):
     formula = "y ~ trt + smoker + male + crp + height"
     result = run(None, formula=formula, target=change(trial[:300]))
     assert ("target-coding" in codes(result)) == bool(words)
-    assert (words or "") in doubts(result).get("target-coding", "")
+    assert (words or "") in warned(result).get("target-coding", "")
 
 
 @pytest.mark.parametrize("term", ["log(crp)", "ns(sqrt(crp), 2)", "cut(crp, c(0, 3, Inf))"])
@@ -307,5 +307,5 @@ def test_a_term_with_no_value_in_a_built_population_blames_the_shape(run, term):
     options = {"summary": "variable,mean,sd\ncrp,4,4", "formula": f"y ~ trt * {term}"}
     with pytest.raises(pymim.InputError, match=r"`marginals`, such as crp=lognormal"):
         run(**options, marginals={"crp": "normal"})
-    assert doubts(run(**options)) == {}
-    assert doubts(run(**options, marginals={"crp": "gamma"})) == {}
+    assert warned(run(**options)) == {}
+    assert warned(run(**options, marginals={"crp": "gamma"})) == {}

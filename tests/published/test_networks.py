@@ -12,7 +12,7 @@ from scipy import special
 import pymim
 from pymim.api.prepare import read_problem
 from pymim.endpoints.survival.families import Weibull
-from pymim.endpoints.survival.network import condensed
+from pymim.endpoints.survival.network_likelihood import condensed
 from pymim.estimators.network import network_of, sample_network
 from pymim.evidence.studies.networks import network_case, waning_case
 from tests.conftest import codes

@@ -132,15 +132,15 @@ def test_group_sizes_that_count_twice_are_doubted(rows):
     groups = rows.groupby(["trt", "site", "sex"])["y"].agg(events="sum", n="size").reset_index()
     groups["w"] = np.where(groups["sex"] == "F", 2, 1)
 
-    def doubts(second, **options):
+    def warned(second, **options):
         formula = f"cbind(events, {second}) ~ trt * sex"
         fit = pymim.gcomp(formula, groups, "trt", method="delta", family="binomial", **options)
         return {"total-as-failures", "weights-twice"} & set(codes(fit))
 
-    assert doubts("n") == {"total-as-failures"}
-    assert doubts("n - events", target_weights="n") == {"weights-twice"}
-    assert not doubts("n - events", target_weights="w")
-    assert not doubts("n - events", target=groups, target_weights="n")
+    assert warned("n") == {"total-as-failures"}
+    assert warned("n - events", target_weights="n") == {"weights-twice"}
+    assert not warned("n - events", target_weights="w")
+    assert not warned("n - events", target=groups, target_weights="n")
 
 
 def test_rcs_is_the_restricted_cubic_spline_at_harrells_knots(rows):

@@ -45,10 +45,9 @@ def test_a_browser_shows_html_in_a_name_as_text(hostile, tmp_path):
         "--disable-component-update",
         "--disable-sync",
     ]
-    flags += [
-        f"--user-data-dir={tmp_path / 'profile'}",
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-    ]
+    flags.append(f"--user-data-dir={tmp_path / 'profile'}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
     page = subprocess.run(
         [browser, *flags, "--dump-dom", (tmp_path / "out" / "report.html").as_uri()],
         capture_output=True,

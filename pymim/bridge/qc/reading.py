@@ -228,11 +228,9 @@ def _complete_lines(frame: str, columns: Columns) -> Iterator[str]:
 
 
 def _target_lines(problem: Problem, folder: Path) -> Iterator[str]:
-    target, condition, weights = (
-        problem.target,
-        problem.spec.target_subset,
-        problem.spec.target_weights,
-    )
+    target = problem.target
+    condition = problem.spec.target_subset
+    weights = problem.spec.target_weights
     if target.trial_rows is not None:
         yield (
             f"target <- subset(trial, {deparse(parse(condition))})"

@@ -145,7 +145,8 @@ class CompetingRisks(TimeToEvent):
 
     @cached_property
     def width(self) -> int:
-        return len(SUMMARIES) + self.has_curves * len(self.labels[1:]) * len(self.grid.times)
+        curves = len(self.labels[1:]) if self.has_curves else 0
+        return len(SUMMARIES) + curves * len(self.grid.times)
 
     def _weights(self, summary: str | None) -> Array:
         return np.eye(1, self.width, SUMMARIES.index(str(summary)))[0]

@@ -59,12 +59,12 @@ def _censoring_notices(
             f"{rule}, but in a censoring flag such as ADaM's CNSR, 0 marks an event. Use a column "
             f"that has each patient's cause. {remedy}"
         )
-    is_doubtful = not (is_stated or _CENSORED.fullmatch(first) or _LEAVING.fullmatch(first))
-    if first in asked or (is_doubtful and (others or is_text)):
+    is_unclear = not (is_stated or _CENSORED.fullmatch(first) or _LEAVING.fullmatch(first))
+    if first in asked or (is_unclear and (others or is_text)):
         raise InputError(
             f"{rule}, which does not seem to be meant. The others are {listing(causes)}. {remedy}"
         )
-    if is_doubtful:
+    if is_unclear:
         yield Notice("censoring-assumed", f"{rule}. Check that it is. {remedy}")
     elif others:
         yield Notice(

@@ -258,8 +258,10 @@ def follow_up_check(covariates: Covariates) -> ModelCheck:
     """Weights balance patients, and a rate is over person-time. Those stay alike unless follow-up
     depends on the covariates in one arm otherwise than in another."""
     trial, terms = covariates.trial, independent_columns(covariates.standard)
-    base = np.hstack([trial.members.T, terms[:, : terms.shape[1] * bool(trial.arms[1:])]])
-    added = np.hstack([terms * own[:, None] for own in trial.members[bool(trial.arms[1:]) :]])
+    base, added = 1.0 * trial.members.T, terms
+    if len(trial.arms) > 1:  # only a difference between the arms' slopes then matters
+        base = np.hstack([base, terms])
+        added = np.hstack([terms * own[:, None] for own in trial.members[1:]])
     added = independent_columns(added - base @ np.linalg.lstsq(base, added)[0])
     # A robust score test, since Wald's fires far too often in a small study.
     residuals, p = trial.offset - base @ np.linalg.lstsq(base, trial.offset)[0], 1.0

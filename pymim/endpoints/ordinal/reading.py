@@ -111,7 +111,7 @@ def _given_categories(
     return Categories(tuple(levels), tuple(codes))
 
 
-def _doubts(categories: Categories, seen: tuple[str, ...], name: str) -> Iterator[Notice]:
+def _order_notices(categories: Categories, seen: tuple[str, ...], name: str) -> Iterator[Notice]:
     """About an order that was taken from the data."""
     levels, scores = categories.levels, categories.scores
     steps, suspects = np.diff(scores), list(filter(_NO_OUTCOME.fullmatch, seen))
@@ -170,7 +170,7 @@ def read_categories(
     if given:
         categories = _given_categories(given, categories, labelled, name)
     elif categories.codes_rise or _has_order(node, columns):
-        notices += _doubts(categories, seen, name)
+        notices += _order_notices(categories, seen, name)
     else:
         raise InputError(
             f"The order of the categories of {name!r} is not known: {listing(seen, 12)}. List "

@@ -304,10 +304,8 @@ def _type_one_error(context: Context) -> Evidence:
     """Dunnett's method and the test against a margin hold their type I error."""
     count = 4000 if context.level == "full" else 400
     table = replicate_table(_rejection, list(_TESTS), range(1, count + 1), context.jobs, SEED)
-    shares, multiple = (
-        table.groupby("design")["rejects"].mean(),
-        monte_carlo_multiple(len(_TESTS), 1e9),
-    )
+    shares = table.groupby("design")["rejects"].mean()
+    multiple = monte_carlo_multiple(len(_TESTS), 1e9)
     return Evidence([
         within_errors(name, shares[name], level, np.sqrt(level * (1 - level) / count), multiple)
         for name, (_, level) in _TESTS.items()

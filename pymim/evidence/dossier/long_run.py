@@ -83,10 +83,8 @@ def _paper(context: Context) -> Evidence:
     rows = {(row["scenario"], row["method"]): row for row in performance_rows(_python_table(study))}
     comparisons, reason = [], "The paper's rounding."
     for scenario in STUDIES["main"][::3]:
-        theirs, ours = (
-            printed["truth"][f"{scenario.overlap:g}"],
-            (*scenario.true_risks, scenario.truth),
-        )
+        theirs = printed["truth"][f"{scenario.overlap:g}"]
+        ours = (*scenario.true_risks, scenario.truth)
         for name, value in zip(("control_risk", "treated_risk", "log_or"), ours, strict=True):
             comparisons.append(
                 within(f"{scenario.name}: {name}", value, theirs[name], 0.005, reason)

@@ -96,10 +96,8 @@ def _calibration(sampler: str, quick: int, context: Context) -> Evidence:
     for name, values in ranks.items():
         size, reason = len(values), f"A false alarm has probability {alarm:.1g}."
         distance, most = stats.kstest(values, "uniform").statistic, stats.kstwo.isf(alarm, size)
-        variance, highest = (
-            np.mean(special.ndtri(values) ** 2),
-            stats.chi2.isf(alarm / 2, size) / size,
-        )
+        variance = np.mean(special.ndtri(values) ** 2)
+        highest = stats.chi2.isf(alarm / 2, size) / size
         pair = [
             within(f"{name}, distance from uniform", distance, 0, most, reason),
             within(f"{name}, variance of normal scores", variance, 1, highest - 1, reason),

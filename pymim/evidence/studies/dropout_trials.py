@@ -101,10 +101,8 @@ def measures_case(rng: Rng, size: int = 300, is_external: bool = False, **option
     """With an external target, age modifies the effect, and the target's patients are older."""
     patients, modifier = subjects(rng, size), 0.15 * is_external
     options = {"subjects": patients, "visit": "AVISIT", "missing_outcomes": "mar"} | options
-    strategy, is_binary = (
-        str(options["missing_outcomes"]).replace("omit", "mar"),
-        "responder" in options,
-    )
+    strategy = str(options["missing_outcomes"]).replace("omit", "mar")
+    is_binary = "responder" in options
     index = visit_rows(rng, patients, modifier)
     if not is_external:
         truth = _true_measure(strategy, modifier, 65, is_binary)

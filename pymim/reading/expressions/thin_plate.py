@@ -85,7 +85,7 @@ def _levels(name: str, by: Column | None) -> tuple[str, ...]:
     if not isinstance(by, Factor) and not np.isin(raw(by), (0, 1)).all():
         raise InputError(
             f"In {name}, `by` holds numbers other than 0 and 1, and a varying coefficient is not "
-            "built. For a curve at each value, wrap it in factor()."
+            "supported. For a curve at each value, wrap it in factor()."
         )
     return as_factor(by).used_levels()
 

@@ -156,9 +156,11 @@ def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> Synt
             f"{forecast.understatement:.1%}, within the {_UNDERSTATEMENT:.0%} allowed."
         )
     if objection:
-        code = "fixed-understates" if forecast.understatement > _UNDERSTATEMENT else "fixed-noisy"
         message = f"Fixed synthesis is forecast to {objection}. Use {opt.synthesis('auto')}."
-        notices.append(Notice(code, message))
+        if forecast.understatement > _UNDERSTATEMENT:
+            notices.append(Notice("fixed-understates", message))
+        else:
+            notices.append(Notice("fixed-noisy", message))
     return SynthesisDesign(None, reason, forecast.understatement, tuple(notices), forecast.arms)
 
 
