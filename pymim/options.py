@@ -74,10 +74,12 @@ class Settings:
         "The column that holds the arm, unless there is only one.", "COL"
     )
     seed: int = _PRECISION.option(
-        "whole", "Without it, one is drawn and recorded.", bounds=(0, 2**63 - 1)
+        "whole",
+        "The random seed. By default, one is chosen at random and recorded.",
+        bounds=(0, 2**63 - 1),
     )
     reference: str | None = _MODEL.option(
-        "label", "The control arm. Asked for unless it is evident.", "LEVEL"
+        "label", "The control arm. It is required if pymim cannot tell which arm that is.", "LEVEL"
     )
     event: tuple[str, ...] = _MODEL.option(
         "names",
@@ -92,25 +94,28 @@ class Settings:
     )
     family: tuple[str, ...] = _MODEL.option(
         "names",
-        "binomial (default for two values), gaussian (otherwise), poisson, negative-binomial, "
-        "gamma or ordinal. For cbind(), one for each outcome. For Surv(): piecewise (default), "
-        "exponential, weibull, gompertz, lognormal, loglogistic, gengamma or spline.",
+        "The outcome's distribution: binomial (the default if it has two values), gaussian (the "
+        "default otherwise), poisson, negative-binomial, gamma or ordinal. With cbind(), give one "
+        "for each outcome. With Surv(): piecewise (the default), exponential, weibull, gompertz, "
+        "lognormal, loglogistic, gengamma or spline.",
     )
     link: tuple[str, ...] = _MODEL.option(
-        "names", "For binomial: logit (default), probit or cloglog. For ordinal: logit or probit."
+        "names",
+        "The link function. For binomial: logit (the default), probit or cloglog. For ordinal: "
+        "logit or probit.",
     )
     scale: tuple[str, ...] = _MODEL.option(
         "names",
-        "log-or, log-rr (any log ratio of means), rd or md; for Surv(), log-hr, or a difference in "
-        "rmst or survival; for competing risks, rd, log-rr or time-lost; for ordinal, "
-        "mann-whitney, win-odds (log-win-odds in the output), md, or log-or or rd at each cut. One "
-        "outcome may have several. Default: the first that suits the family.",
+        "The effect measure: log-or, log-rr (a log ratio of risks, rates or means), rd or md. For "
+        "Surv(): log-hr, rmst or survival. For competing risks: rd, log-rr or time-lost. For an "
+        "ordinal outcome: mann-whitney, win-odds (log-win-odds in the output), md, log-or or rd. "
+        "You may give several. The default is the first that suits the family.",
     )
     horizon: float | None = _MODEL.option(
         "real",
-        "For Surv(): the time up to which, or at which, effects are taken. Default: the longest "
-        "follow-up in the arm where that is shortest, or, if a Kaplan–Meier curve enters the "
-        "estimate, the last time with 15 at risk.",
+        "For Surv(): the time up to which the arms are compared. The default is the last time at "
+        "which every arm is still followed. If the estimate uses a Kaplan–Meier curve, it is the "
+        "last time with 15 patients at risk.",
         "T",
         bounds=_POSITIVE,
     )
@@ -120,9 +125,8 @@ class Settings:
         "T,…",
     )
     knot_placement: str = _MODEL.choice(
-        "The default knots of a piecewise baseline: quantiles of the event times, to which "
-        "adaptive adds knots where the hazard falls away in the last piece, and at an early "
-        "horizon.",
+        "How the default knots of a piecewise baseline are chosen. Both choices use quantiles of "
+        "the event times, and adaptive adds knots on a plateau and at an early horizon.",
         *("adaptive", "quantiles"),
     )
     ties: str = _METHOD.choice(
@@ -131,19 +135,18 @@ class Settings:
     )
     method: str = _METHOD.option(
         "choice",
-        "mim; or G-computation: bayes, or maximum likelihood with the bootstrap or the delta "
-        "method; or weighting to the target's means: maic, or dr (doubly robust); or weighting by "
-        "the propensity score: ipw, or aipw (augmented).",
+        "The estimator: mim; G-computation by bayes, bootstrap or delta; weighting to the "
+        "target's means by maic or dr (doubly robust); or weighting by the propensity score, by "
+        "ipw or aipw (augmented).",
         default="mim",
     )
     variance: str | None = _METHOD.option(
         "choice",
-        "model (default) trusts the family's variance; robust is the sandwich; ye is for the delta "
-        "method in a randomized trial that is its own target. The weighting methods take "
-        "fitted-weights (the default: a sandwich that allows for the weights' fitting) or "
-        "bootstrap; for maic and ipw, robust "
-        "takes the weights as fixed, as other software does. jackknife is for the delta method "
-        "with missing continuous outcomes, which are then replaced by their conditional means.",
+        "How the variance is estimated. model (the default) relies on the family's variance, and "
+        "robust is the sandwich. ye is for the delta method in a randomized trial that is its own "
+        "target. jackknife is for the delta method with imputed continuous outcomes. The "
+        "weighting methods use fitted-weights (their default) or bootstrap; for maic and ipw, "
+        "robust treats the weights as fixed, as other software does.",
         choices=("model", "robust", "ye", "bootstrap", "fitted-weights", "jackknife"),
     )
     balance: str | None = _METHOD.option(
@@ -165,17 +168,24 @@ class Settings:
     )
     strata: tuple[str, ...] = _METHOD.option(
         "names",
-        "The columns by which randomization was stratified. The model adjusts for them, except "
-        "under the delta method for complete means, where they imply Ye's variance. For Surv(), "
-        "they add the stratified log-rank test and Cox model.",
+        "The columns by which randomization was stratified. They are added to the model. With the "
+        "delta method and a binary, continuous or count outcome that is not imputed, they are "
+        "used in Ye's variance instead. For Surv(), they also give the stratified log-rank test "
+        "and Cox model.",
         "COL,…",
     )
-    engine: str = _METHOD.choice("Where to run it; r is rstanarm.", "python", "r")
+    engine: str = _METHOD.choice(
+        "Whether to run the analysis in Python, or in R with rstanarm.", "python", "r"
+    )
     sampler: str = _METHOD.choice(
         "The sampler of the posterior.", "auto", "laplace-mh", "laplace-hmc", "pymc"
     )
     synthesis: str = _METHOD.choice(
-        "The design of the syntheses; fixed is the paper's.", "auto", "fixed", "resampled"
+        "Whether each synthesis uses every target row once (fixed, as in the paper), or a random "
+        "sample of the rows (resampled).",
+        "auto",
+        "fixed",
+        "resampled",
     )
     synthesis_size: int | None = _METHOD.option(
         "whole",
@@ -183,21 +193,22 @@ class Settings:
         bounds=(2, 10**15),
     )
     pooling: str = _METHOD.choice(
-        "The interval from the syntheses; rules is the paper's t.",
+        "How the syntheses are pooled into an interval. rules gives the paper's t interval.",
         *("rules", "normal", "satterthwaite", "simulation"),
     )
     syntheses: int = _PRECISION.option(
         "whole",
-        "Posterior draws, and so syntheses and any imputations. If not given, it is raised up to "
-        "100-fold while the seed could decide significance.",
+        "The number of posterior draws, which is also the number of syntheses and of any "
+        "imputations. If you do not give it, it is raised up to 100-fold when the seed could "
+        "decide significance.",
         bounds=_DRAWS,
         alias="M",
         default=1000,
     )
     resamples: int = _PRECISION.option(
         "whole",
-        "Bootstrap resamples. If not given, they are raised up to 100-fold while the seed could "
-        "decide significance.",
+        "The number of bootstrap resamples. If you do not give it, it is raised up to 100-fold "
+        "when the seed could decide significance.",
         bounds=_DRAWS,
         default=1000,
     )
@@ -210,37 +221,40 @@ class Settings:
         "real", "The level of the intervals.", bounds=(0, 1), default=0.95
     )
     missing: str = _ROWS.choice(
-        "What to do with incomplete rows. Dropping warns.", "drop", "impute", "error"
+        "What to do with incomplete rows. Dropping them gives a warning.", "drop", "impute", "error"
     )
     arm_models: str = _MODEL.choice(
-        "One outcome model (shared), or one for each arm (separate); or shared "
-        "coefficients, with a baseline hazard or ordinal cut points for each arm (baselines). auto "
-        "is baselines for Surv() on any scale but log-hr if no family is named, and otherwise "
+        "Whether the arms have one outcome model (shared), a model each (separate), or shared "
+        "coefficients and their own baseline hazards or cut points (baselines). auto chooses "
+        "baselines for Surv() if you name no family and a scale other than log-hr, and otherwise "
         "shared.",
         *("auto", "shared", "separate", "baselines"),
     )
     prior_scaling: str = _PRIORS.choice(
-        "How the default priors are scaled: by each column's SD, as in rstanarm, or on the "
-        "orthonormalized design, as with its QR = TRUE. auto takes qr when a variance inflation "
-        "factor is over 20 (less in a small trial), or models are averaged.",
+        "How the default priors are scaled: by each column's SD (rstanarm), or on orthonormal "
+        "columns as with rstanarm's QR = TRUE (qr). auto chooses qr if the columns are nearly "
+        "collinear, or if models are averaged.",
         *("auto", "qr", "rstanarm"),
     )
     prior: str | None = _PRIORS.option(
-        "prior", 'For all coefficients, as in rstanarm: "student_t(3, 0, 2.5, autoscale = TRUE)".'
+        "prior",
+        'The prior of all coefficients, written as in rstanarm: "student_t(3, 0, 2.5, autoscale = '
+        'TRUE)".',
     )
     prior_intercept: str | None = _PRIORS.option(
-        "prior", "For the intercept at the covariates' means."
+        "prior", "The prior of the intercept at the covariates' means."
     )
     prior_aux: str | None = _PRIORS.option(
         "prior",
-        "For sigma, the shape, the reciprocal dispersion, or each parameter of a baseline hazard "
-        "or of the cut points.",
+        "The prior of the dispersion, or of each parameter of a baseline hazard or of the cut "
+        "points.",
     )
     prior_interactions: str | None = _PRIORS.option(
-        "prior", 'For every interaction with treatment, such as a sceptical "normal(0, 0.25)".'
+        "prior",
+        'The prior of every interaction with the treatment, such as a sceptical "normal(0, 0.25)".',
     )
     prior_coefficients: tuple[tuple[str, str], ...] = _PRIORS.option(
-        "pairs", "For coefficients by name.", "NAME=PRIOR"
+        "pairs", "The priors of individual coefficients.", "NAME=PRIOR"
     )
     subset: str | None = _ROWS.option("condition", 'The trial\'s rows to use, such as "AGE >= 18".')
     subjects_subset: str | None = _ROWS.option(
@@ -253,9 +267,9 @@ class Settings:
     at: str | None = _ROWS.option("label", "The visit to analyse. Default: the last.", "VISIT")
     missing_outcomes: str | None = _MISSING.option(
         "choice",
-        "omit leaves them out of the fit. mar imputes them as missing at random; "
-        "jump-to-reference, copy-reference and copy-increments impute them from the reference "
-        "arm; non-responder counts them as having no event, or the worst category. "
+        "How missing outcomes are handled. omit leaves them out of the fit, and mar imputes them "
+        "as missing at random. jump-to-reference, copy-reference and copy-increments impute them "
+        "from the reference arm. non-responder counts them as no event, or as the worst category. "
         "Default: omit, or mar if intercurrent events are given.",
         choices=("omit", *STRATEGIES),
     )
@@ -268,9 +282,9 @@ class Settings:
     )
     shift: tuple[tuple[str, tuple[float, ...]], ...] = _MISSING.option(
         "values",
-        "Added to an arm's imputed outcomes, or to their log odds or log hazard. Several values "
-        "make a tipping-point analysis, whose main result is at 0 if that is among them, and "
-        "otherwise at the first.",
+        "An amount to add to an arm's imputed outcomes, or to their log odds or log hazard. "
+        "Several values give a tipping-point analysis. The main result is then for 0 if that is "
+        "one of them, and otherwise for the first.",
         "ARM=V1,V2,…",
     )
     target_subset: str | None = _ROWS.option("condition", "The target's rows to use.")
@@ -279,12 +293,15 @@ class Settings:
     )
     target_weights: str | None = _TARGET.option("text", "The target's column of weights.")
     target_uncertainty: bool = _TARGET.option(
-        "switch", "Add the target's own sampling error (Bayesian bootstrap).", default=False
+        "switch",
+        "Treat the target as a sample of a wider population, and include its sampling error in "
+        "the interval.",
+        default=False,
     )
     marginals: tuple[tuple[str, str], ...] = _TARGET.option(
         "pairs",
-        "A covariate's shape in a published target: normal, lognormal, gamma, beta or trial. "
-        "Default: normal, or skewed where the trial's values are.",
+        "The distribution of a covariate in a published target: normal, lognormal, gamma, beta or "
+        "trial. The default is normal, unless the trial's values are skewed.",
         "COL=SHAPE",
     )
     target_names: tuple[tuple[str, str], ...] = _TARGET.option(
@@ -300,21 +317,22 @@ class Settings:
     )
     subgroups: tuple[str, ...] = _TESTS.option(
         "names",
-        "For each of these columns, the effect in each subgroup and the test of interaction, from "
-        "a model that crosses it with the treatment.",
+        "Estimate the effect in the subgroups of each of these columns, with a test of "
+        "interaction. Each column gets a model in which it interacts with the treatment.",
         "COL,…",
     )
     times: str | None = _MODEL.option(
         "label",
-        "For Surv(), a grid on which draws of every curve are made, for an economic model.",
+        "For Surv(): the times at which to draw each survival curve, for an economic model.",
         "START:STOP:STEP",
     )
     study_id: str | None = _STUDIES.option(
-        "text", "The column that names each of our trials, which then has its own intercept."
+        "text", "The column that names each of your trials. Each trial gets its own intercept."
     )
     target_study: str | None = _STUDIES.option(
         "label",
-        "The study whose baseline is the target's, as is its population unless one is given.",
+        "The study that supplies the target's baseline risk. It also supplies the covariates, "
+        "unless you give a target.",
     )
     shared_modifiers: tuple[str, ...] = _STUDIES.option(
         "labels", "Treatments that have the same effect modifiers. Repeat it for each group.", "A,B"
@@ -322,8 +340,8 @@ class Settings:
     comparator: str | None = _INDIRECT.option("label", "The published arm to compare with.")
     comparator_extrapolation: str | None = _INDIRECT.option(
         "choice",
-        "How the comparator's curve is drawn on the grid of times. The default is relative-effect, "
-        "unless the comparison is unanchored.",
+        "How the comparator's survival curve is extrapolated. The default is relative-effect, or "
+        "own-model if the comparison is unanchored.",
         "relative-effect|own-model",
         choices=("relative-effect", "own-model"),
     )
@@ -360,13 +378,13 @@ class Settings:
     )
     better: str | None = _TESTS.option(
         "choice",
-        "Whether a lower or a higher risk, mean, category or hazard is better. It gives a margin "
-        "its side, and labels the forest plot.",
+        "Whether a lower or a higher risk, mean, category or hazard is better. It sets the "
+        "direction of a margin, and labels the forest plot.",
         "lower|higher",
         choices=("lower", "higher"),
     )
     multiplicity: str = _TESTS.choice(
-        "The adjustment over this analysis's comparisons. dunnett also gives simultaneous "
+        "The adjustment for this analysis's multiple comparisons. dunnett also gives simultaneous "
         "intervals.",
         *("none", "holm", "dunnett"),
     )
@@ -376,7 +394,9 @@ class Settings:
         "FORMULA",
     )
     model_weights: str = _SENSITIVITY.choice(
-        "Posterior model probabilities, or stacking by LOO.", "bma", "stacking"
+        "How averaged models are weighted: by their posterior probabilities (bma), or by stacking.",
+        "bma",
+        "stacking",
     )
     measurement_error: tuple[tuple[str, float], ...] = _SENSITIVITY.option(
         "sds", "The known SD of a covariate's error in the trial.", "COL=SD"
@@ -476,7 +496,7 @@ class Inputs:
 
     index: Any
     target: Any = _TARGET.option(
-        "table", "The population to average over. Default: the trial's own rows."
+        "table", "The population to average over. Default: the trial's own patients."
     )
     target_summary: Any = _TARGET.option(
         "table", "A target known only by its published baseline table."
@@ -486,8 +506,8 @@ class Inputs:
     )
     comparator_arms: Any = _INDIRECT.option(
         "table",
-        "Published arms: arm, n, and events, or mean and sd or se; or events and exposure; or "
-        "level and count.",
+        "The published arms' results. Each row has arm and n, with events; mean and sd or se; "
+        "events and exposure; or level and count.",
     )
     comparator_data: Any = _INDIRECT.option(
         "table", "The comparator study's patients, real or reconstructed: time, event and arm."
@@ -520,7 +540,7 @@ class Substitutes:
     )
     authors_code: Any = _METHOD.option(
         "path",
-        "Your checkout of the authors' repository, whose two functions then run as the R side.",
+        "Your copy of the paper's code repository. Its two functions are then run as the R side.",
     )
 
 

@@ -91,10 +91,14 @@ class Comparator:
 
     def definition(self, reference: str) -> str:
         return (
-            f"The comparison is indirect: the effect against {reference} (the reference), less the "
-            f"published effect of {self.label} against {self.anchor}, which is taken to be the "
-            "same treatment."
+            f"The comparison is indirect: it is the effect against {reference}, minus that of "
+            f"{self.label} against {self.anchor} in its own study. The two control arms are "
+            "assumed to have had the same treatment."
         )
+
+    @property
+    def has_patients(self) -> bool:
+        return self.source in ("curve", "patients")
 
     def method(self, settings: Settings) -> str:
         source = _SOURCES[self.source]
@@ -112,7 +116,7 @@ class UnanchoredComparator(Comparator):
 
     design = row_kind = "unanchored"
     assumption = (
-        "every covariate that bears on the outcome, and that the studies measured it in the same "
+        "every covariate that affects the outcome, and that the studies measured it in the same "
         "way. Randomization gives no protection here: this is far stronger than an anchored "
         "comparison's assumption, cannot be checked, and is seldom met in full."
     )
@@ -125,8 +129,9 @@ class UnanchoredComparator(Comparator):
 
     def definition(self, reference: str) -> str:
         return (
-            "The comparison is unanchored: with no arm in common, it holds only if every covariate "
-            "that bears on the outcome has been allowed for, which is a very strong assumption."
+            "The comparison is unanchored, because no arm is common to both studies. It is valid "
+            "only if it adjusts for every covariate that affects the outcome, which is a very "
+            "strong assumption."
         )
 
     def method(self, settings: Settings) -> str:

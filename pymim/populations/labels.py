@@ -5,14 +5,16 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pymim.errors import InputError, opt, suggest
 from pymim.options import Settings
 from pymim.populations.trial import Trial
 from pymim.populations.visits import numbered_levels
 from pymim.reading.expressions.syntax import Call, Name, Node, Text, columns_in, is_call, parse
-from pymim.reading.expressions.values import Factor, sort_labels, take_rows
+from pymim.reading.expressions.values import Factor, raw, sort_labels, take_rows
 from pymim.reading.table import Table, fitting_name
-from pymim.reading.time_units import unit_of_times
+from pymim.reading.time_units import unit_of_times, without_unit
 from pymim.reading.wording import Wording
 
 # What ADaM's analysis values mean, given the parameter in PARAM.
@@ -60,7 +62,7 @@ class Labels:
             if (level := name.removeprefix(column)) != name and not re.search("[:()]", level):
                 return self.level(column, level.removeprefix(" = ")) if level else self.column(name)
         with contextlib.suppress(InputError):
-            return " × ".join(map(self.condition, name.split(":")))
+            return self.wording.product(list(map(parse, name.split(":"))))
         return name
 
     def rank(self, column: str | None, level: str | None) -> int:
@@ -135,12 +137,31 @@ def _criterion(node: Node, table: Table) -> str | None:
     return f"{parameter}: {criterion}" if parameter else criterion
 
 
+def _chosen_event(node: Node, trial: Trial, known: Labels) -> str:
+    """Words for a status that takes some of a column's several values as the event."""
+    columns = [name for name in columns_in(node) if name.upper() != "CNSR"]
+    values = (raw(trial.columns[name])[trial.fitted] for name in columns)
+    if isinstance(node, Name) or all(len(np.unique(x)) <= 2 for x in values):
+        return ""
+    return f", with event {known.wording.of(node)} and any other status censored"
+
+
+def _time_label(event: str | None, trial: Trial, known: Labels) -> str:
+    time, *status = trial.formula.response_parts
+    name = next(iter(columns_in(time)), "")
+    label = known.column(name)
+    if label == name or label.casefold() in ("analysis value", "time"):
+        label = f"Time to event ({name})"
+    elif not isinstance(time, Name):  # the formula may change the unit
+        label = without_unit(label)
+    if event:
+        return f"{label}, with event {event}"
+    return label + "".join(_chosen_event(node, trial, known) for node in status)
+
+
 def _outcome_label(node: Node, event: str | None, trial: Trial, known: Labels) -> str:
     if is_call(node, "Surv"):
-        name = next(iter(columns_in(trial.formula.response_parts[0])), "")
-        label = known.column(name)
-        is_named = label != name and label.casefold() not in ("analysis value", "time")
-        return label if is_named else f"Time to event ({name})"
+        return _time_label(event, trial, known)
     label = _criterion(node, trial.table) or known.wording.of(node)
     return label if event in _USUAL_EVENTS else f"{label} = {event}"
 
@@ -174,11 +195,8 @@ def read_labels(trial: Trial, spec: Settings, levels: dict[str, list[str]]) -> L
         label = _outcome_label(node, outcome.event, trial, known)
         if spec.outcome_label:
             label = spec.outcome_label[at]
-        else:
-            label += (
-                f", with event {outcome.event}" if outcome.event and is_call(node, "Surv") else ""
-            )
-            label += f" at {visit_words(spec.at)}" if spec.at else ""
+        elif spec.at:
+            label += f" at {visit_words(spec.at)}"
         outcomes[outcome.name] = label
     first = trial.outcomes[0].name
     for measure in trial.endpoint.measures:  # the cuts of an ordinal outcome are named after it

@@ -15,16 +15,40 @@ from pymim.support.arrays import Array
 UNIT = "(?:day|week|month|year)s?"
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
 _SHORT = {"wk": "week", "mo": "month", "mth": "month", "yr": "year"}
-_NAMED = re.compile(
-    r"(?<![a-z])(?:time|os|pfs|dfs|surv|fu)?(day|week|month|year|wk|mo|mth|yr)s?(?![a-z])"
+_STEMS = "day|week|month|year|wk|mo|mth|yr"
+_NAMED = re.compile(rf"(?<![a-z])(?:time|os|pfs|dfs|surv|fu)?({_STEMS})s?(?![a-z])")
+# A length or point of time, such as "3-month", "two years" or "Week 52".
+_SPAN = re.compile(
+    rf"(?:(?<![a-z\d])(?:\d+|one|two|three|four|five|six|ten|twelve)[ _-]?|\d)"
+    rf"(?:{_STEMS})s?(?![a-z])|(?:{_STEMS})s?[ _-]?\d"
 )
+_STATED = re.compile(rf"(?i) *[(\[](?:in )?(?:{_STEMS})s?[)\]]|,? in {UNIT}(?![\w-]| \d)")
+
+
+def _spaced(text: str) -> str:
+    return re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold()
 
 
 def unit_in(text: str) -> str | None:
-    """Such as "months", for "Time (months)" or "os_mo". None unless exactly one is named."""
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold()
-    units = {_SHORT.get(found, found) + "s" for found in _NAMED.findall(spaced)}
+    """Such as "months", for "Month 6" or "os_mo". None unless exactly one is mentioned."""
+    units = {_SHORT.get(found, found) + "s" for found in _NAMED.findall(_spaced(text))}
     return units.pop() if len(units) == 1 else None
+
+
+def unit_of_label(label: str) -> str | None:
+    """The unit that a column's name or label gives its values. One that is stated, as in "(days)",
+    prevails. Otherwise a phrase must begin or end with it: "first day of fever" has no unit."""
+    if stated := _STATED.findall(_spaced(label)):
+        return unit_in(" ".join(stated))
+    words = _SPAN.sub("span", _spaced(label)).split()
+    if len(words) > 2:
+        words = [word for word in (words[0], words[-1]) if word.endswith("s")]
+    return unit_in(" ".join(words))
+
+
+def without_unit(label: str) -> str:
+    """Such as "Survival", for "Survival (days)"."""
+    return _STATED.sub("", label)
 
 
 def names_unit(column: str) -> bool:
@@ -38,14 +62,14 @@ def column_unit(table: Table, name: str, notices: list[Notice]) -> str | None:
         holders = []
     holders.sort(key=lambda x: x.casefold() == "param")
     cells = table.first_values(holders[0]) if holders else []
-    units = sorted({unit for cell in cells if (unit := unit_in(cell))})
+    units = sorted({unit for cell in cells if (unit := unit_of_label(cell))})
     if len(units) > 1:
         message = (
             f"By its column {holders[0]!r}, the times in {table.name} are in {listing(units)}, "
             "but they are all taken to be in one unit. Convert them."
         )
         notices.append(Notice("mixed-time-units", message))
-    return unit_in(name) or (units[0] if len(units) == 1 else None)
+    return unit_of_label(name) or (units[0] if len(units) == 1 else None)
 
 
 def days_in_unit(
@@ -54,7 +78,7 @@ def days_in_unit(
     """How many days one unit of an expression such as AVAL / 7 is. `times` are its values, and
     `label` gives a column's label, which may name its unit."""
     names = columns_in(node)
-    unit = len(names) == 1 and (column_unit(table, names[0], []) or unit_in(label(names[0])))
+    unit = len(names) == 1 and (column_unit(table, names[0], []) or unit_of_label(label(names[0])))
     if not unit:
         return None
     # A slope, since the expression may also add a day.

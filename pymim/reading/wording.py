@@ -1,6 +1,6 @@
 """Puts an R expression or the terms of a formula into words, for readers who do not know R."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pymim.reading.expressions.syntax import (
@@ -99,12 +99,18 @@ class Wording:
             return "every other column"
         return self.of(node) + (" (as categories)" if is_call(node, *FACTOR_FUNCTIONS) else "")
 
+    def product(self, variables: Sequence[Node]) -> str:
+        """An interaction, with brackets around any arithmetic in it."""
+        if len(variables) == 1:
+            return self._variable(variables[0])
+        return " × ".join(
+            self._operand(node) if is_call(node, "I") else self._variable(node)
+            for node in variables
+        )
+
     def terms(self, formula: Formula) -> str:
         """Such as "arm, age and arm × age"."""
-        terms = [
-            " × ".join(self._variable(formula.variables[at]) for at in term)
-            for term in formula.terms
-        ]
+        terms = [self.product([formula.variables[at] for at in term]) for term in formula.terms]
         terms += [f"{self.of(node)} as an offset" for node in formula.offsets]
         words = in_words(terms) or "no covariates"
         return words if formula.intercept else f"{words}, with no intercept"

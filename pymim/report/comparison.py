@@ -98,7 +98,9 @@ def unchecked_blocks(steps: Sequence[str], ledger: Sequence[LedgerEntry]) -> lis
         names = (x.field if _section(x) in checked else _section(x) for x in own)
         sections = ", ".join(dict.fromkeys(names))
         count = sum(entry.count for entry in own)
-        texts.append(f"{count:,} number{'' if count == 1 else 's'} in {sections}. {reason}")
+        texts.append(
+            f"{count:,} number{'' if count == 1 else 's'} in the result's {sections}. {reason}"
+        )
     return [Paragraph(f"Not checked: {text}", "not-run") for text in texts]
 
 
@@ -111,17 +113,14 @@ def verdict(
         against = "R's recorded output" if reference == "recorded" else "R"
         sentences = [f"PASS: Python agrees with {against} on all {len(checks)} checks."]
     checked, total = sum(x.count for x in ledger if x.check), sum(x.count for x in ledger)
-    sentences.append(
-        f"Of the {total:,} numbers in the result, {checked:,} were checked and "
-        f"{total - checked:,} were not."
-    )
+    sentences.append(f"The checks cover {checked:,} of the {total:,} numbers in the result.")
     if reference == "recorded":
-        sentences.append("Python worked them out again from R's recorded draws for that.")
+        sentences.append("For those checks, Python computed the numbers from R's recorded draws.")
     if given_raw:
         names = " and ".join(given_raw)
         sentences.append(
             f"R did not read {names} itself, and was given the raw, unfiltered columns."
         )
     else:
-        sentences.append("R read the patients' files itself.")
+        sentences.append("R read the data files itself.")
     return Paragraph(" ".join(sentences), "fail" if failed else "pass")

@@ -35,8 +35,8 @@ NOTES = {
     "published": ", published",
     "naive": ", naive (unadjusted)",
     "overall": ", overall",
-    "population": ", in the population",
-    "unadjusted": ", unadjusted in trial",
+    "population": ", in the wider population",
+    "unadjusted": ", unadjusted in the trial",
 }
 
 
@@ -286,8 +286,8 @@ def effect_blocks(record: Record, plain: bool = False) -> list[Block]:
     notes = [*sections.notes(record), *effect_notes(record)]
     if record.population:
         notes.append(
-            "The interval in the population also allows for the trial's patients being a sample "
-            "of a wider population. That is the estimand that regulators usually mean."
+            "The interval in the wider population also allows for the sampling of the trial's "
+            "patients. It is the one that regulators usually mean."
         )
     return blocks + [Paragraph(text) for text in (*notes, *_test_sentences(record))]
 

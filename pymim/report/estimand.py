@@ -69,7 +69,7 @@ def _population(problem: Problem, name: str) -> str:
     else:
         words = f"the {rows:,} rows of {spec.target_label or name}"
         if target.trial_rows is not None:
-            words = f"the trial's own {rows:,} {problem.trial.counts.unit or 'rows'}"
+            words = f"the trial's own {rows:,} {'rows' if problem.trial.clusters else 'patients'}"
         if spec.study_id and target.trial_rows is not None:
             words = f"the {rows:,} patients of {spec.target_study or 'our trials'}"
         if spec.is_network and target.summary_fit:
@@ -96,7 +96,7 @@ def _comparison(problem: Problem) -> str:
     active, comparison = _active_arms(problem), problem.comparison
     each = "each of " if problem.trial.arms[2:] else ""
     if comparison:
-        return f"{each}{active} against the published {comparison.comparator.label}"
+        return f"{each}{active} against {comparison.comparator.label} (from a published study)"
     return f"{each}{active} against {problem.arm_label(problem.trial.arms[0])} (the reference)"
 
 
@@ -108,16 +108,13 @@ def describe_estimand(problem: Problem, name: str | None = None) -> str:
         for outcome, own in itertools.groupby(trial.endpoint.scales, lambda pair: pair[0])
     )
     population = _population(problem, name or target_name(problem))
-    target = "The target is taken as fixed."
+    target = "The interval is for exactly this population."
     if estimator_of(spec).samples_target(spec):
-        target = (
-            "The target is taken as a sample of a wider population, and the interval includes its "
-            "sampling error."
-        )
+        target = "The interval is for the wider population of which these patients are a sample."
     first = f"The marginal {measures}, for {_comparison(problem)}, in {population}."
     sentences = [first, target, words.note]
     if spec.target_study:
-        sentences.append(f"Its baseline is that of the study {spec.target_study}.")
+        sentences.append(f"The baseline risk is that of the study {spec.target_study}.")
     if problem.comparison:
         sentences.append(problem.comparison.comparator.definition(problem.arm_label(trial.arms[0])))
     return " ".join(filter(None, sentences))

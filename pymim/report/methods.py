@@ -145,8 +145,14 @@ def _population(record: Record, shapes: Mapping[str, str]) -> Iterator[str]:
         yield f"Results were standardized to the population of {name}{size}."
     elif settings.target_arm:
         yield f"Results were standardized to the patients of arm {settings.target_arm}."
-    else:
+    elif (count := record.data.target.used) == record.data.index.used or record.network:
         yield "Results were standardized to the analysed patients."
+    else:
+        unit = "rows" if settings.cluster else "patients"
+        without = (
+            ", whether or not they had an outcome" if record.data.index.missing_outcome else ""
+        )
+        yield f"Results were standardized to {count:,} of the trial's {unit}{without}."
     yield from _simulated_population(record, shapes)
     if record.overlap and record.overlap.ess and not record.weights:
         yield (

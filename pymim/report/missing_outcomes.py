@@ -74,7 +74,7 @@ def variance_sentence(record: Record) -> str:
         text = "The variance is the jackknife's, which is that of the estimate in repeated trials."
         smaller = " With reference-based imputation it is smaller than Rubin's variance."
         return text + (smaller if is_anchored else "")
-    text = "The variance is Rubin's total variance, within and between the imputations."
+    text = "The variance includes the uncertainty of the imputations, as in Rubin's rules."
     if is_anchored:
         text += (
             " With reference-based imputation this is the information-anchored variance, which is "
@@ -83,15 +83,21 @@ def variance_sentence(record: Record) -> str:
     return text
 
 
-def shift_sentence(record: Record) -> str:
+def main_shift_sentence(record: Record) -> str:
+    """Empty if the main result has no shift."""
     settings = record.settings
-    if not settings.shift:
+    if not any(main_shift(values) for _, values in settings.shift):
         return ""
     what = record.sections.shifted_words(settings) or "outcomes"
     if settings.missing_outcomes == NON_RESPONDER:
         what = "chance of the event, from zero,"
     main = " and ".join(f"{main_shift(x):g} in arm {arm}" for arm, x in settings.shift)
     return f"For the main result, the imputed {what} had a shift of {main}."
+
+
+def shift_sentence(record: Record) -> str:
+    none = "The main result has no shift." if record.settings.shift else ""
+    return main_shift_sentence(record) or none
 
 
 def _imputation_model(record: Record) -> Iterator[str]:
@@ -163,10 +169,10 @@ def patient_blocks(record: Record) -> list[Block]:
     """Where each arm's patients went, and their outcomes at each visit."""
     arms, rows = record.data.index.by_arm or (), attended_visits(record)
     headers = {
-        "population": "In the population",
+        "population": "Analysis set",
         "observed": "Observed",
         "imputed": "Imputed",
-        "left_out": "Left out of the fit",
+        "left_out": "Not in the model",
     }
     patients = {"Patients": [x.arm for x in arms]} | {
         title: [f"{getattr(x, name):,}" for x in arms] for name, title in headers.items()
@@ -201,7 +207,7 @@ def tipping_sentence(record: Record, null: str) -> str:
             f"There is no tipping point among these shifts: no end of an {interval} crosses {null}."
         )
     points = "; ".join(tipping_words(point, record) for point in record.shift_tipping_points)
-    return f"Tipping point: an end of the {interval} reaches {null} at a shift of about {points}."
+    return f"Tipping point: the {interval} just reaches {null} at a shift of about {points}."
 
 
 def shift_columns(record: Record) -> dict[str, list[str]]:

@@ -91,9 +91,9 @@ def assumption_sentences(record: Record) -> Iterator[str]:
         yield "No covariate modifies the effects."
         return
     groups = [in_words(group) for group in network.shared_modifiers if group[1:]]
-    shared = f"The modifiers are shared by {', and by '.join(groups)}."
+    shared = f"That dependence is assumed to be the same for {', and for '.join(groups)}."
     modifiers = f"The effects depend on {in_words(map(record.labels.column, network.modifiers))}."
-    yield f"{modifiers} {shared if groups else 'No two treatments share their modifiers.'}"
+    yield f"{modifiers} {shared if groups else 'Each treatment has its own interactions.'}"
 
 
 def method_sentences(record: Record) -> Iterator[str]:

@@ -46,6 +46,7 @@ from pymim.report.figures import (
     panels,
     ratio_axis,
 )
+from pymim.report.missing_outcomes import main_shift_sentence
 from pymim.report.record import Record
 from pymim.report.subgroups import ordered_subgroups
 from pymim.support.arrays import Array
@@ -139,6 +140,10 @@ def add_note(axis: Any, text: str) -> None:
     make_room(axis.figure, ["\n" + wrapped(text, 64)])
 
 
+def count_text(record: Record, count: int) -> str:
+    return f"{count:,} rows" if record.settings.cluster else f"{count:,}"
+
+
 def patients(record: Record, row: Row) -> str:
     """The number behind a row; for an indirect comparison, the trial's and then the published."""
     own, published, pair = record.data.index.arms, record.comparator, compared_arms(record, row)
@@ -148,13 +153,13 @@ def patients(record: Record, row: Row) -> str:
     if row.subgroup or record.network or not pair:
         return ""
     if not published or row.kind not in ("published", "naive", published.row_kind):
-        return f"{own[pair[0]] + own[pair[1]]:,}"
+        return count_text(record, own[pair[0]] + own[pair[1]])
     sizes = [arm.n or 0 for arm in published.arms]
     theirs = f"{sum(sizes):,.0f}" if sizes and all(sizes) else ""
     if row.kind == "published" or not theirs:
         return theirs
     arms = published.own_arms(pair[0], str(record.settings.reference))
-    return f"{sum(own[arm] for arm in arms):,} + {theirs}"
+    return f"{count_text(record, sum(own[arm] for arm in arms))} + {theirs}"
 
 
 def margin_of(record: Record, row: Row) -> float | None:
@@ -180,7 +185,8 @@ def side_labels(
 
 def _axis_title(row: Row, record: Record) -> str:
     outcome = record.endpoint_label if row.scale.at_each_cut else record.labels.outcome(row.outcome)
-    return f"{outcome}: {row.scale.natural_words}, with {interval_title(record.settings)}"
+    title = f"{outcome}: {row.scale.natural_words}, with {interval_title(record.settings)}"
+    return ". ".join([title, *record.sections.measure_notes(record, row.scale)])
 
 
 def effect_title(labels: Labels, by: str | None, effect: Effect) -> str:
@@ -213,7 +219,7 @@ def forest_plot(record: Record, better: str | None = None) -> Figure:
         axes[0].get_gridspec().set_height_ratios(rows)
     for axis, panel in zip(axes, shown, strict=True):
         draw_forest(axis, *panel)
-    for note in record.sections.plot_notes(record):
+    for note in filter(None, [*record.sections.plot_notes(record), main_shift_sentence(record)]):
         add_note(axes[-1], note)
     if record.assumes_equal_subgroups:
         add_note(axes[-1], statements()["warnings"]["subgroup-not-modelled"])
@@ -234,7 +240,7 @@ def subgroups_plot(record: Record, better: str | None) -> Figure:
         label = record.labels.level(each.column, row.subgroup) + (f", {name}" if rows[1:] else "")
         label += f" (interaction {p_statement(p)})" if p else ""
         size = sum(each.n[arm] for arm in compared_arms(record, row))
-        lines.append(Line(label, row, n=f"{size:,}", margin=margin_of(record, row)))
+        lines.append(Line(label, row, n=count_text(record, size), margin=margin_of(record, row)))
     lines, scale = lines[:_MOST_LINES], rows[0].scale
     pairs = [[record.arm_label(x) for x in compared_arms(record, row)] for row in rows]
     figure, (axis,) = panels(1, 8.0, 1.6 + 0.34 * sum(heights(lines)))

@@ -13,7 +13,7 @@ from pymim.bridge.checks import Check, identical, staged
 from pymim.bridge.ledger import NUMBER, spread_of
 from pymim.report.blocks import TextTable
 from pymim.report.decisions import decision_blocks
-from pymim.report.effects import Row, effect_blocks
+from pymim.report.effects import NOTES, Row, effect_blocks
 from pymim.report.missing_outcomes import patient_blocks
 from pymim.report.plan.rows import analysis_rows
 from pymim.report.plan.tidy import plan_rows
@@ -35,10 +35,10 @@ _COLUMNS = {
     "Log-rank chi-squared": ("statistic",),
     "Margin": ("margin",),
     "(Upper|Lower) bound": ("bound",),
-    "In the population": ("population",),
+    "Analysis set": ("population",),
     "Observed": ("observed",),
     "Imputed": ("imputed",),
-    "Left out of the fit": ("left_out",),
+    "Not in the model": ("left_out",),
     "Dropped out": ("dropped_out",),
     "Plug-in": ("plug_in",),
     "MC error": ("mcse",),
@@ -58,11 +58,8 @@ _COLUMNS = {
     "In SEs": ("shift_in_std_errors",),
 }
 # What follows the contrast in the rows of each section, other than the trial's own effects.
-_SECTIONS = {
-    ", indirect": "indirect", ", unanchored": "indirect", ", published": "comparator",
-    ", naive (unadjusted)": "naive", ", overall": "overall", ", in the population": "population",
-    ", unadjusted in trial": "unadjusted",
-}  # fmt: skip
+_SECTIONS = {note: kind for kind, note in NOTES.items() if kind not in ("direct", "in the target")}
+_SECTIONS |= {NOTES["unanchored"]: "indirect", NOTES["published"]: "comparator"}
 _OTHER_SECTIONS = (
     "means", "rates", "medians", "common_arm", "robustness", "summary_fit", "assumptions", "models",
     "sensitivity",
@@ -201,9 +198,14 @@ def _fields(*names: str, factor: float = 1) -> Callable[[Document], list[Any]]:
     return lambda row: [None if row.get(x) is None else factor * row[x] for x in names]
 
 
+def _events(row: Document) -> float:
+    return float(
+        row["events"] if "events" in row else row["mean"] * (row.get("exposure") or row["n"])
+    )
+
+
 def _share(row: Document) -> list[float]:
-    events = row["events"] if "events" in row else row["mean"] * (row.get("exposure") or row["n"])
-    return [events, row["n"], 100 * events / row["n"]]
+    return [_events(row), row["n"], 100 * _events(row) / row["n"]]
 
 
 # The figures in an arm's cell of a plan's table, by the label of its row. The first match counts.
@@ -223,7 +225,7 @@ _PLAN_ROWS: dict[str, Callable[[Document], list[Any]]] = {
     r"Outcome observed": _fields("observed"),
     r"Outcome imputed": _fields("imputed"),
     r"Left out": _fields("left_out"),
-    r"Events, n|Competing events": _fields("events"),
+    r"Events, n|Competing events": lambda row: [_events(row)],
 }
 
 

@@ -117,6 +117,10 @@ class EndpointSections:
     def plot_notes(self, record: "Record") -> list[str]:
         return []
 
+    def measure_notes(self, record: "Record", scale: Scale) -> list[str]:
+        """What a reader must know to understand the measure, for its heading in a table or plot."""
+        return []
+
     def mean_words(
         self, record: "Record", measure: str | None, time: float | None, is_proportion: bool
     ) -> str:

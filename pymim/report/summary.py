@@ -129,9 +129,12 @@ def fact_rows(record: Record) -> list[tuple[str, str]]:
             f"standardized difference {largest:.2f}"
         )
         if overlap.ess is None and not weights:
-            text += "; no weights can match it"
+            text += "; the trial cannot be weighted to match the target"
         elif overlap.ess and overlap.ess > 0 and not weights:
-            text += f"; weights that match it have an effective sample size of {overlap.ess:.1f}"
+            text += (
+                "; weighting the trial to the target would leave an effective sample size of "
+                f"{overlap.ess:.1f}"
+            )
         rows.append(("Overlap", text))
     if settings.prior_scaling:
         rows.append(("Priors", _priors_text(settings)))
@@ -313,9 +316,9 @@ def _sweep(record: Record) -> Iterator[Block]:
         f"for {row.contrast} at about {number(row.value, 3)}" for row in record.tipping_points
     ]
     yield Paragraph(
-        f"Tipping point: an end of the interval reaches {null} {', and '.join(points)}."
+        f"Tipping point: the interval just reaches {null} {', and '.join(points)}."
         if points
-        else f"There is no tipping point among these means: no end of an interval crosses {null}."
+        else f"There is no tipping point among these means: no limit of an interval crosses {null}."
     )
 
 

@@ -129,5 +129,5 @@ def test_several_effects_are_not_passed_off_as_one(fit, target):
 
 
 def test_a_subset_of_its_own_target_is_in_the_estimand(fit):
-    assert "rows with x1 > 1." in fit(target=None, subset="x1 > 1", method="delta").estimand
+    assert "patients with x1 > 1." in fit(target=None, subset="x1 > 1", method="delta").estimand
     assert "x1 > 1" not in fit(subset="x1 > 1", method="delta").estimand

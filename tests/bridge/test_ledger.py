@@ -63,9 +63,8 @@ def test_the_verdict_gives_both_counts():
     comparison = pymim.compare(recorded=True)
     checked, not_checked = comparison.numbers_checked, comparison.numbers_not_checked
     assert checked > 4 * not_checked > 0
-    assert f"{checked} were checked and {not_checked} were not" in " ".join(
-        comparison.summary().split()
-    )
+    counts = f"cover {checked} of the {checked + not_checked} numbers"
+    assert counts in " ".join(comparison.summary().split())
     assert all(entry.reason != UNLISTED for entry in comparison.ledger)
     assert all(bool(entry.check) == bool(entry.tolerance) for entry in comparison.ledger)
 

@@ -102,7 +102,7 @@ def test_the_verdict_says_who_read_the_data(trial, tmp_path):
         for source in (trial, tmp_path / "trial.csv")
     )
     assert from_frame.endswith("and was given the raw, unfiltered columns.")
-    assert from_file.endswith("R read the patients' files itself.")
+    assert from_file.endswith("R read the data files itself.")
 
 
 @pytest.mark.parametrize(

@@ -56,3 +56,10 @@ def test_poor_mixing_in_the_targets_imputation_is_reported(fit, target, monkeypa
     messages = {n.code: n.message for n in fit(target=rows, missing="impute", M=100).warnings}
     assert "target's covariates: The sampler mixed poorly" in messages["convergence"]
     assert "target's covariates: The sampler diverged in 3" in messages["divergences"]
+
+
+def test_a_missing_treatment_is_imputed(index):
+    trial = index[::5].assign(trt=lambda rows: rows["trt"].mask(rows.index % 150 == 0))
+    result = pymim.mim("y ~ trt + x1", trial, "trt", missing="impute", M=200, seed=1)
+    assert result.to_dict()["data"]["index"]["imputed"] == {"trt": 7}
+    assert [arm["n"] for arm in result.to_dict()["arms"]] == [97, 96]

@@ -142,8 +142,8 @@ def test_the_unadjusted_estimate_is_the_two_by_two_table(fit, index):
 
 
 def test_the_estimand_says_whether_the_target_is_fixed(fit):
-    assert "taken as fixed" in fit().estimand
-    assert "its sampling error" in fit(target_uncertainty=True, M=100).estimand
+    assert "exactly this population" in fit().estimand
+    assert "the wider population" in fit(target_uncertainty=True, M=100).estimand
 
 
 def test_published_outcomes_must_be_for_the_event_and_the_modelled_outcome(summarized, index):

@@ -148,7 +148,7 @@ def test_a_folder_is_saved_loaded_and_rerun(tmp_path):
     assert len(pd.read_csv(tmp_path / "league.csv")) == 10
     assert pd.read_csv(tmp_path / "indirect-draws.csv").shape == (100, 11)
     report = (tmp_path / "report.html").read_text()
-    for words in ("League table", "fixed across studies", "shared by A and C", "The network."):
+    for words in ("League table", "fixed across studies", "the same for A and C", "The network."):
         assert words in report
 
 

@@ -181,6 +181,14 @@ def test_grouped_rows_are_their_patients(rows, outcome, family, tmp_path):
     assert pymim.rerun(tmp_path).status == "identical"
 
 
+def test_the_totals_of_grouped_rows_are_not_taken_for_identifiers():
+    groups = pd.DataFrame({"trt": [0, 1] * 8, "n": range(40, 56), "events": [2, 3, 30, 35] * 4})
+    formula = "cbind(events, n - events) ~ trt"
+    assert "repeated-rows" not in codes(pymim.gcomp(formula, groups, "trt", method="delta"))
+    with_sites = pymim.gcomp(formula, groups.assign(site=range(16)), "trt", method="delta")
+    assert "repeated-rows" in codes(with_sites)
+
+
 def test_a_sum_in_a_condition_is_doubted_unless_it_is_wrapped(rows):
     def warned(formula):
         return "summed-condition" in codes(pymim.gcomp(formula, rows, "trt", method="delta"))

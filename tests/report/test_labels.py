@@ -14,6 +14,7 @@ from pymim.evidence.studies.example_files import example_tables
 from pymim.models.kaplan_meier import RiskSets
 from pymim.populations.labels import Labels, natural_order
 from pymim.reading.formats import table_from_frame
+from pymim.reading.time_units import unit_of_label
 
 LABELS = {"AGE": "Age (years)", "CRIT1FL": "Criterion 1 Flag", "AVAL": "Analysis Value"}
 OPTIONS = {"treatment": "TRT01P", "method": "delta"}
@@ -137,6 +138,51 @@ def test_the_unit_of_time(survival, timed, time, labels, unit):
     assert (
         survival(f"Surv({time}, event) ~ trt", data, labels=labels).record.labels.time_unit == unit
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("Time to 3-month confirmed disability progression", None),
+        ("Time to first exacerbation up to Week 52", None),
+        ("Time to death within two years", None),
+        ("Time to death in the first year", None),
+        ("Time to the first day of fever", None),
+        ("Time from Week 12 to death", None),
+        ("2-year overall survival", None),
+        ("Time to relapse in weeks 1 to 12", None),
+        ("os_5yr", None),
+        ("time_week12", None),
+        ("Time to 12-week progression (days)", "days"),
+        ("Time to 24-week progression in days", "days"),
+        ("Overall survival [Month]", "months"),
+        ("Overall survival time, months", "months"),
+        ("Days from randomization to Week 12", "days"),
+        ("time_to_event_days", "days"),
+        ("pfs2_months", "months"),
+        ("osMonths", "months"),
+        ("DAY", "days"),
+    ],
+)
+def test_a_length_of_time_in_a_name_is_not_its_unit(text, unit):
+    assert unit_of_label(text) == unit
+
+
+def test_the_label_of_a_time_to_event(survival, timed):
+    data = timed[0].assign(why=np.where(timed[0]["event"], 1 + timed[0].index // 2 % 2, 0))
+
+    def label(outcome):
+        labels = {"time": "Relapse or death (weeks)"}
+        return survival(f"{outcome} ~ trt", data, labels=labels).record.endpoint_label
+
+    assert label("Surv(time, event == 1)") == "Relapse or death (weeks)"
+    assert label("Surv(time * 7, event)") == "Relapse or death"
+    assert label("Surv(time, why == 2)").endswith("event why = 2 and any other status censored")
+
+
+def test_arithmetic_in_an_interaction_keeps_its_brackets():
+    assert Labels().term("trt:I(age - 65)") == "trt × (age − 65)"
+    assert Labels().term("I(age - 65)") == "age − 65"
 
 
 @pytest.mark.parametrize("kind", ["kaplan-meier", "curves"])

@@ -135,7 +135,7 @@ CHANGES = {
     "at_risk_counted": (TIMES | PUBLISHED | CURVE, "before", "counted before"),
     "unanchored": (TIMES | PUBLISHED | CURVE | {"comparator": "Rival"}, True, "unanchored"),
     "target_study": (NETWORK, "Beta", "baseline hazard of Beta"),
-    "shared_modifiers": (NETWORK, "Ourmab,Standard", "shared by"),
+    "shared_modifiers": (NETWORK, "Ourmab,Standard", "the same for"),
     "margin": (RESPONSE, 0.8, "above 0.8"),
     "multiplicity": (RESPONSE | {"by": "BAND"}, "holm", "Holm's method"),
     "alternative": (BAYES, "RESP ~ TRT01P + SEX", "the terms treatment and SEX"),
@@ -253,6 +253,51 @@ def test_the_plot_is_in_the_tables_units(run):
     assert axis.lines[1].get_xdata()[0] == pytest.approx(100 * results.tidy()["estimate"][0])
     assert list(axis.lines[2].get_xdata()) == pytest.approx([-10, -10])
     assert "percentage points" in axis.get_xlabel()
+
+
+def test_the_plot_keeps_confidence_levels_apart_and_names_a_shift(run):
+    results = run(RESPONSE, RESPONSE | {"conf_level": 0.9}, VISITS | {"shift": {"Active": 2}})
+    first, second, third = (x for x in results.plot().axes if x.get_xlabel())
+    assert "95% CI" in first.get_xlabel()
+    assert "90% CI" in second.get_xlabel()
+    assert "shifted" in third.get_yticklabels()[0].get_text()
+
+
+def test_the_notes_say_which_hazard_ratios_stop_at_the_horizon(run):
+    notes = run(TIMES | PUBLISHED | CURVE, TIMES | PUBLISHED | RATIO).tidy().groupby("analysis")
+    recomputed, as_printed = notes["notes"].first()
+    assert "published hazard ratio was recomputed" in recomputed
+    assert "published hazard ratio was recomputed" not in as_printed
+    assert "naive hazard ratio, follow-up was censored" in as_printed
+
+
+def test_the_notes_count_a_target_that_is_not_the_analysed_patients(run, folder):
+    old = (pd.read_csv(folder / "adeff.csv")["AGE"] > 60).sum()
+    results = run(
+        RESPONSE, RESPONSE | {"target_subset": "AGE > 60"}, RESPONSE | {"formula": "GAP ~ TRT01P"}
+    )
+    everyone, subset, with_gaps = results.tidy()["notes"]
+    assert "standardized to the analysed patients" in everyone
+    assert f"standardized to {old} of the trial's patients." in subset
+    assert "whether or not they had an outcome" in with_gaps
+
+
+def test_each_assumed_mean_has_a_row(run):
+    results = run(
+        AGES | {"formula": "RESP ~ TRT01P * BASE + AGE", "unmeasured": {"BASE": [40, 55]}}
+    )
+    swept = results.analyses[0]["record"]["sensitivity"]
+    assert row_of(results, "Assuming that the mean of BASE is 55")[0].startswith(
+        f"{swept[1]['ratio']:.2f} ("
+    )
+
+
+def test_scores_that_are_not_the_categories_are_stated(run):
+    ordinal = {"formula": "LEVEL ~ TRT01P", "method": "delta", "scale": "md"}
+    assert "Scores run" not in run(ordinal | {"levels": [0, 1, 2]}).summary()
+    results = run(ordinal | {"levels": [2, 1, 0]})
+    assert "Scores run from 1, for category 2," in results.summary()
+    assert "Scores run" in " ".join(results.plot().axes[0].get_xlabel().split())
 
 
 def test_default_labels_are_merged_and_a_wrong_one_is_refused(run):

@@ -13,10 +13,19 @@ from pymim.report.effects import ci_title, in_points, in_table_units, measure_ti
 from pymim.report.estimand import patient_condition
 from pymim.report.figures import finished, panels
 from pymim.report.methods import footnote_sentences, warning_sentences
+from pymim.report.missing_outcomes import main_shift_sentence
 from pymim.report.plan.rows import analysis_rows
 from pymim.report.plan.table import Column, Section, table_blocks
 from pymim.report.plan.tidy import PlanRow, plan_rows
-from pymim.report.plots import Line, draw_forest, heights, margin_of, patients, side_labels
+from pymim.report.plots import (
+    Line,
+    count_text,
+    draw_forest,
+    heights,
+    margin_of,
+    patients,
+    side_labels,
+)
 from pymim.report.record import Record
 from pymim.report.table_rows import Arm, TableRow
 from pymim.support.display import Document, in_words
@@ -159,8 +168,8 @@ def _in_plot_order(entry: PlanEntry) -> list[PlanRow]:
 
 
 def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
-    """One forest plot, with a panel for each endpoint and scale, in the units of the table."""
-    by_panel: dict[tuple[str, str, str | None], list[tuple[Line, PlanRow]]] = {}
+    """A panel for each endpoint, scale and confidence level, in the units of the table."""
+    by_panel: dict[tuple[str, str | None], list[tuple[Line, PlanRow]]] = {}
     contrasts = {each.row.contrast for entry in entries for each in entry.rows}
     for entry, each in ((x, row) for x in entries for row in _in_plot_order(x)):
         row, label, record = each.row, entry.name, each.record
@@ -168,25 +177,26 @@ def plan_forest(entries: Sequence[PlanEntry]) -> Figure:
             label += f": {each.label}"
         if row.subgroup and record.assumes_equal_subgroups:
             label += " (no interaction in the model)"
+        if main_shift_sentence(record):
+            label += " (imputed outcomes shifted)"
         if (margin := margin_of(record, row)) is not None:
             margin = in_points(row, margin)
         sizes = [side.n or 0 for side in each.sides]
-        n = f"{sum(sizes):,}" if row.subgroup and all(sizes) else patients(record, row)
+        n = count_text(record, sum(sizes)) if row.subgroup and all(sizes) else patients(record, row)
         outcome = (
             record.endpoint_label if row.scale.at_each_cut else record.labels.outcome(row.outcome)
         )
         line = Line(label, in_table_units(record, row), n=n, margin=margin)
-        by_panel.setdefault(
-            (outcome, measure_title(row.scale, record.labels.time_unit), entry.better), []
-        ).append((line, each))
+        measure = measure_title(row.scale, record.labels.time_unit)
+        title = f"{measure} with {ci_title(record.settings)}: {outcome}"
+        title = ". ".join([title, *record.sections.measure_notes(record, row.scale)])
+        by_panel.setdefault((title, entry.better), []).append((line, each))
     panel_sizes = [sum(heights([line for line, _ in pairs])) + 0.6 for pairs in by_panel.values()]
     height = 1.1 + 0.34 * sum(panel_sizes) / len(panel_sizes)
     figure, axes = panels(len(panel_sizes), 9.0, height, across=1)
     axes[0].get_gridspec().set_height_ratios(panel_sizes)
-    for axis, ((outcome, words, better), pairs) in zip(axes, by_panel.items(), strict=True):
+    for axis, ((title, better), pairs) in zip(axes, by_panel.items(), strict=True):
         lines = [line for line, _ in pairs]
         arms = [[each.record.arm_label(x.arm) for x in each.sides] for _, each in pairs]
-        draw_forest(
-            axis, lines, f"{words}: {outcome}", side_labels(arms, lines[0].row.scale, better)
-        )
+        draw_forest(axis, lines, title, side_labels(arms, lines[0].row.scale, better))
     return finished(figure)

@@ -1,17 +1,18 @@
 """The rates and observed means in a result, and the report's words for them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymim.estimands.arms import ArmMean
+from pymim.estimands.measures import Scale
 from pymim.estimators.base import EndpointWords
 from pymim.populations.trial import Trial
 from pymim.reading.expressions.syntax import calls
-from pymim.report.blocks import Block, number, rounded
+from pymim.report.blocks import Block, rounded
 from pymim.report.effects import ci_title, means_table
 from pymim.report.record import EndpointSections, Record
 from pymim.report.table_rows import TableRow, arm_row, cells_of, estimate_text, events_text
@@ -55,7 +56,12 @@ def _mean_text(row: Any, error: float) -> str:
 
 
 def _rate_text(row: Any) -> str:
-    return number(row.mean if getattr(row, "exposure", None) else getattr(row, "rate", None), 3)
+    rate = row.mean if getattr(row, "exposure", None) else getattr(row, "rate", None)
+    return rounded(rate, rate)
+
+
+def _count_text(row: Any) -> str:
+    return f"{row.mean * row.exposure:.0f}" if row.exposure else ""
 
 
 def _share_text(row: Any) -> str:
@@ -78,6 +84,13 @@ class MeanSections(EndpointSections):
             return "rate per unit exposure"
         return super().mean_words(record, measure, time, is_proportion)
 
+    def measure_notes(self, record: Record, scale: Scale) -> list[str]:
+        if not self.rates or scale.is_ratio:
+            return []
+        return [
+            "Per unit exposure" if self.rates == record.means else "At each patient's own exposure"
+        ]
+
     def arm_tables(self, record: Record, plain: bool) -> list[Block]:
         if not self.rates or self.rates == record.means:
             return []
@@ -87,7 +100,8 @@ class MeanSections(EndpointSections):
         published = record.comparator.arms if record.comparator else ()
         binary = {x.outcome for x in record.effects if x.scale and x.scale.of_proportions}
         if not (self.observed and binary):
-            yield from super().observed_rows(record)
+            theirs = cells_of("comparator.arms", published, _count_text)
+            yield from (replace(x, cells=x.cells | theirs) for x in super().observed_rows(record))
         for outcome in dict.fromkeys(row.outcome for row in self.observed):
             error = max(x.std_error for x in record.means if x.outcome == outcome)
             texts: dict[str, Callable[[Any], str]] = {

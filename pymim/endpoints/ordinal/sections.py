@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from pymim.endpoints.ordinal.measures import MANN_WHITNEY, WIN_ODDS
+from pymim.endpoints.ordinal.measures import MANN_WHITNEY, SCORE_DIFFERENCE, WIN_ODDS
 from pymim.endpoints.ordinal.reading import Categories
+from pymim.estimands.measures import Scale
 from pymim.estimators.base import EndpointWords, Estimation
 from pymim.options import Settings
 from pymim.report.blocks import Block, text_table
@@ -127,6 +128,13 @@ class OrdinalSections(EndpointSections):
                 "The model gives the treatment the same conditional effect at every cut, so "
                 "similar effects at the cuts are an assumption and not a finding."
             )
+
+    def measure_notes(self, record: Record, scale: Scale) -> list[str]:
+        scores = {row.level: f"{row.score:g}" for row in self.distribution}
+        if scale != SCORE_DIFFERENCE or all(level == score for level, score in scores.items()):
+            return []
+        (first, low), *_, (last, high) = scores.items()
+        return [f"Scores run from {low}, for category {first}, to {high}, for category {last}"]
 
     def notes(self, record: Record) -> list[str]:
         return list(self._sentences(record))

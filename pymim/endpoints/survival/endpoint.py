@@ -249,8 +249,8 @@ class Survival(TimeToEvent):
 
     def estimand_words(self, problem: Problem) -> EstimandWords:
         note = (
-            "The hazard ratio is that which Cox's model would find in two large, equal arms that "
-            "are followed to the horizon."
+            "The hazard ratio is what an unadjusted Cox model would give in a very large 1:1 trial "
+            "that is censored at the horizon."
         )
         return EstimandWords(
             f", with a horizon of {problem.labels.time(self.time)}",

@@ -70,7 +70,7 @@ def adaptive_knots(y: Array, horizon: float | None) -> list[float]:
     knots = quantile_knots(times).tolist()
     while cut := _fall_in_hazard(y, max(knots, default=0)):
         knots.append(cut)
-    if not (horizon and 0 < np.mean(times <= horizon) < 0.5):
+    if not (horizon and 0 < (times <= horizon).sum() < len(times) / 2):
         return knots
     before, after = (
         knots_with_events(knots, times[x]) for x in (times <= horizon, times > horizon)

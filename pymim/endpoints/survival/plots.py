@@ -95,23 +95,30 @@ def _draw_published(axis: Any, result: Estimation, anchor: Array) -> None:
     )
 
 
+def _arms_in_order(result: Estimation) -> list[tuple[int, tuple[str, Array]]]:
+    """Each arm's position, with its label and rows. The reference comes first, as in tables."""
+    problem, trial = result.problem, result.problem.trial
+    ranks = [-1, *(problem.labels.rank(trial.treatment, arm) for arm in trial.arms[1:])]
+    arms = enumerate(zip(map(problem.arm_label, trial.arms), trial.members, strict=True))
+    return sorted(arms, key=lambda pair: ranks[pair[0]])
+
+
 def curves_plot(result: Estimation) -> Figure:
     """Without an outcome model, the curves are weighted Kaplan–Meier ones."""
-    problem, trial, y = result.problem, result.problem.trial, result.problem.trial.outcomes[0].y
+    problem, y = result.problem, result.problem.trial.outcomes[0].y
     weights = None
     if isinstance(result, WeightedEstimation) and not estimator_of(problem.spec).has_outcome_model:
         weights = result.weighting.weights
-    names = list(map(problem.arm_label, trial.arms))
+    ours = _arms_in_order(result)
     observed = [(label, own[:, 0], colour) for label, own, colour in _published_arms(result)]
     if weights is not None:
-        ours = enumerate(zip(names, trial.members, strict=True))
         observed = [(name, y[rows, 0], colour_of(at)) for at, (name, rows) in ours] + observed
     figure, axes = subgroup_panels(
         result, at_risk_height(x[0] for x in observed) if observed else 0
     )
     times, (estimate, _, low, high) = _grid(result).times, curve_bands(result)
     for group, axis in enumerate(axes):
-        for arm, (name, rows) in enumerate(zip(names, trial.members, strict=True)):
+        for arm, (name, rows) in ours:
             at, style = (group, arm), {"color": colour_of(arm), "label": literal(name)}
             axis.fill_between(times, low[at], high[at], color=colour_of(arm), alpha=0.18, lw=0)
             if weights is None:
@@ -146,15 +153,14 @@ def kaplan_meier_plot(result: Estimation) -> Figure:
     problem, trial, y = result.problem, result.problem.trial, result.problem.trial.outcomes[0].y
     if problem.spec.is_network:
         raise InputError("The fit of several studies is shown by plot('network-curves').")
-    names = list(map(problem.arm_label, trial.arms))
-    height = at_risk_height(names)
+    height = at_risk_height(map(problem.arm_label, trial.arms))
     figure, (axis, table) = panels(2, 6.8, (4.0 + height) / 2, across=1)
     if owns_figure():
         axis.get_subplotspec().get_gridspec().set_height_ratios([3.2, height])
     end = max(y[:, 0].max(), trial.endpoint.time or 0)
     axis.set(xlabel=time_label(result), xlim=(0, end * 1.01))
     axis.set(ylabel="Survival in the trial", ylim=(0, 1.02))
-    arms = list(enumerate(zip(names, trial.members, strict=True)))
+    arms = _arms_in_order(result)
     for at, (name, rows) in arms:
         draw_steps(axis, y[rows], color=colour_of(at), linewidth=1, label=literal(name))
     if estimator_of(problem.spec).has_outcome_model:

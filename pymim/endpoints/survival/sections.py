@@ -163,6 +163,22 @@ def _shows_cox(record: Record) -> bool:
     )
 
 
+def _cox_sentences(record: Record) -> Iterator[str]:
+    if not _shows_cox(record):
+        return
+    ties = f"{record.settings.ties.capitalize()}'s method for ties"
+    yield f"Hazard ratios of observed patients are from Cox models, with {ties}."
+    if record.unadjusted:
+        yield "The unadjusted hazard ratio between the trial's own arms is for all follow-up."
+    if record.naive:
+        yield "For the naive hazard ratio, follow-up was censored at the horizon."
+    if record.comparator and record.comparator.anchor and record.comparator.has_patients:
+        yield (
+            "The published hazard ratio was recomputed with follow-up censored at the horizon, so "
+            "it may differ from the one in the publication."
+        )
+
+
 @dataclass(frozen=True)
 class SurvivalSections(EndpointSections):
     curves: tuple[CurvePoint, ...] = ()
@@ -293,13 +309,13 @@ class SurvivalSections(EndpointSections):
         means = ([rounded(getattr(row, x), 10 * row.std_error) for x in figures] for row in rows)
         columns = {
             record.subgroup_title: [row.subgroup or "" for row in rows],
-            "Extrapolated": [record.arm_label(row.arm) for row in rows],
-            "From": [row.source for row in rows],
-            "Data end": [number(row.data_end, 3) for row in rows],
-            f"Mean to {record.labels.time(rows[0].time)} (interval)": [
+            "Treatment": [record.arm_label(row.arm) for row in rows],
+            "Source": [row.source for row in rows],
+            "Data end at": [number(row.data_end, 3) for row in rows],
+            f"Mean survival to {record.labels.time(rows[0].time)} (interval)": [
                 "{} ({} to {})".format(*x) for x in means
             ],
-            "Beyond the data": [f"{row.share_beyond_data:.0%}" for row in rows],
+            "Share extrapolated": [f"{row.share_beyond_data:.0%}" for row in rows],
             "Alive at the end": [f"{row.survival_at_end:.1%}" for row in rows],
         }
         return [text_table(columns), Paragraph(" ".join(self._extrapolation_sentences(record)))]
@@ -312,8 +328,8 @@ class SurvivalSections(EndpointSections):
         if family == "piecewise":
             how = "the hazard of the last interval"
         yield (
-            f"Beyond the data, the curves follow {how}. No effect wanes, and the mortality of the "
-            "general population is not added."
+            f"Beyond the data, the curves follow {how}. The treatments' effects are assumed not "
+            "to wane, and the mortality of the general population is not added."
         )
         if last.source == "relative-effect":
             yield (
@@ -334,11 +350,7 @@ class SurvivalSections(EndpointSections):
         ]
 
     def notes(self, record: Record) -> list[str]:
-        ties = f"{record.settings.ties.capitalize()}'s method for ties"
-        text = f"Hazard ratios of observed patients are from Cox models, with {ties}."
-        if record.unadjusted:
-            text += " The trial's unadjusted one is for all follow-up."
-        return ([text] if _shows_cox(record) else []) + self._stratified_sentences(record)
+        return [*_cox_sentences(record), *self._stratified_sentences(record)]
 
     def plot_notes(self, record: Record) -> list[str]:
         text = f"Hazard ratios of observed patients: {cox_words(record.settings.ties)}."
@@ -356,10 +368,7 @@ class SurvivalSections(EndpointSections):
         yield "Survival is the percentage of patients who have not had the event."
         if any(row.estimate is None for row in self.medians) and record.estimator.has_outcome_model:
             yield "An adjusted median beyond the horizon is shown as not reached."
-        if _shows_cox(record):
-            ties = f"{settings.ties.title()}'s method for ties"
-            whole = ", and the unadjusted one is for all follow-up" if record.unadjusted else ""
-            yield f"Hazard ratios of observed patients are from Cox models with {ties}{whole}."
+        yield from _cox_sentences(record)
         yield from self._stratified_sentences(record)
 
     def details(self, record: Record) -> Iterator[str]:

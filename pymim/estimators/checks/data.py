@@ -19,6 +19,7 @@ from pymim.populations.patients import clusters_of, names_groups, names_patients
 from pymim.problem import Problem
 from pymim.reading.expressions.syntax import Name, deparse
 from pymim.reading.expressions.values import Column, Factor, raw
+from pymim.reading.formula import read_formula
 from pymim.reading.table import column_name
 from pymim.support.arrays import Array
 
@@ -41,7 +42,7 @@ def _sparse_arm(problem: Problem) -> str | None:
     """An arm with one or two events, in words. One with none is reported as separation."""
     trial = problem.trial
     for outcome in (x for x in trial.outcomes if x.family.has_events):
-        counts = np.bincount(trial.fitted_arm, outcome.family.events(outcome.y))
+        counts = trial.members @ np.asarray(outcome.family.events(outcome.y), float)
         if 0 < counts.min() < _FEWEST_IN_ARM:
             return f"arm {trial.arms[counts.argmin()]!r} has only {counts.min():.0f}"
     return None
@@ -53,7 +54,7 @@ def events_check(problem: Problem) -> ModelCheck:
     count, unit = poorest.family.sample_size(poorest.y)
     figure, warning = count / _coefficients(poorest), None
     where = f" in the model of {poorest.label}" if poorest.label else ""
-    finding = f"{figure:.1f} {unit} for each of the {_coefficients(poorest)} coefficients{where}"
+    finding = f"{count:,.0f} {unit} for {_coefficients(poorest)} coefficients{where}"
     # Least squares is unbiased however many coefficients it has.
     is_exact = poorest.family.link == "identity" and count - _coefficients(poorest) >= _AMPLE_DF
     is_sparse = figure < _FEWEST_FOR_EACH and not is_exact
@@ -126,7 +127,9 @@ def _candidates(problem: Problem) -> Iterator[tuple[str, Array, int]]:
     trial, counts = problem.trial, Counter(problem.trial.table.names)
     fitted = trial.fitted
     sample = fitted[:: -(-len(fitted) // _FIRST_LOOK)]
-    exempt = {trial.treatment, problem.spec.cluster, *trial.formula.response_columns}
+    # As written, since the trial's own formula has lost the failures of cbind(successes, failures).
+    outcomes = read_formula(problem.spec.formula, trial.source.names).response_columns
+    exempt = {trial.treatment, problem.spec.cluster, *outcomes, *trial.formula.response_columns}
     # A site's number may stand in the formula, but a measurement there is not taken for one.
     exempt |= {name for name, x in trial.columns.items() if (raw(x) > np.floor(raw(x))).any()}
     for label in trial.table.frame.columns.tolist():
@@ -185,7 +188,7 @@ def repeats_check(problem: Problem, fit: EffectFit | None) -> ModelCheck:
         return not_run(_REPEATS, "the rows hold several endpoints")
     found = [_judge(problem, fit, *candidate) for candidate in _candidates(problem)]
     none_found = ModelCheck(
-        _REPEATS, "ok", 1.0, "no column repeats a patient, or groups rows within arms"
+        _REPEATS, "ok", 1.0, "no sign of repeated patients, or of clusters within the arms"
     )
     check = max(
         found, key=lambda check: (check.status == "doubt", check.figure), default=none_found

@@ -143,8 +143,8 @@ def model_form_check(
     excess = np.minimum(z / limit, sizes / _MATTERS)
     at, warning = int(excess.argmax()), None
     finding = (
-        f"squares and interactions move the effect{fit.which(at)} by {sizes[at]:.2f} SE "
-        f"(z = {z[at]:.1f})"
+        f"more squared terms and interactions would move the effect{fit.which(at)} by "
+        f"{sizes[at]:.2f} SE (z = {z[at]:.1f})"
     )
     if excess[at] > 1:
         text = richer_formula(fit.problem, additions[0])

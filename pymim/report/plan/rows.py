@@ -107,6 +107,10 @@ def _test_rows(record: Record, row: Row, indent: int) -> Iterator[TableRow]:
         parts = (f"{x:g} in {arm}" for arm, x in record.shifts[at].shifts.items())
         label = f"With a shift of {' and '.join(parts)}"
         yield _effect_row(record, label, Row.of(effect), ("shifts", at), indent)
+    for at, effect in _about(row, (x.effect for x in record.sensitivity)):
+        assumed = record.sensitivity[at]
+        label = f"Assuming that the {assumed.measure} is {assumed.value:g}"
+        yield _effect_row(record, label, Row.of(effect), ("sensitivity", at), indent)
 
 
 def _comparisons(record: Record) -> Iterator[tuple[Row, Place, str]]:
@@ -137,7 +141,8 @@ def _effect_rows(record: Record) -> Iterator[TableRow]:
     found.sort(key=lambda x: (sections.index(x[1][0]), record.rank(x[0])))
     for outcome, scale in dict.fromkeys((row.outcome, row.scale) for row, _, _ in found):
         title = measure_title(scale, record.labels.time_unit)
-        yield TableRow(record.with_outcome(title, outcome))
+        notes = record.sections.measure_notes(record, scale)
+        yield TableRow(". ".join([record.with_outcome(title, outcome), *notes]))
         for row, source, words in found:
             if (row.outcome, row.scale) == (outcome, scale):
                 yield _effect_row(record, f"{_contrast(record, row)}, {words}", row, source)

@@ -119,7 +119,7 @@ def choose_design(predictor: Predictor) -> SynthesisDesign:
     if spec.synthesis == "resampled" or spec.synthesis_size:
         reason = "It was asked for."
     elif is_weighted:
-        reason = "The target's rows are weighted, which the paper's fixed design cannot express."
+        reason = "The target's rows are weighted, which the fixed design does not support."
     elif spec.synthesis == "auto":
         reason = preference
     if count > _PILOT and not (reason or preference):
@@ -130,10 +130,7 @@ def choose_design(predictor: Predictor) -> SynthesisDesign:
     objection = forecast.objection(count)
     if reason is None and (objection is None or spec.synthesis == "fixed"):
         return _fixed(forecast, problem, objection)
-    reason = (
-        reason
-        or f"The paper's fixed design would {objection}. Force it with {opt.synthesis('fixed')}."
-    )
+    reason = reason or f"Using every target row once ({opt.synthesis('fixed')}) would {objection}."
     size, notices = _resampled_size(predictor, forecast), []
     if size * forecast.rarest < 0.99 * _EVENTS:
         message = (
@@ -152,11 +149,12 @@ def _fixed(forecast: _Forecast, problem: Problem, objection: str | None) -> Synt
     reason, notices = "It was asked for.", []
     if problem.spec.synthesis != "fixed":
         reason = (
-            "The paper's design is forecast to understate the standard error by "
-            f"{forecast.understatement:.1%}, within the {_UNDERSTATEMENT:.0%} allowed."
+            "Each synthesis uses every target row once. That understates the standard error by "
+            f"about {forecast.understatement:.1%}, and pymim resamples the rows only above "
+            f"{_UNDERSTATEMENT:.0%}."
         )
     if objection:
-        message = f"Fixed synthesis is forecast to {objection}. Use {opt.synthesis('auto')}."
+        message = f"Fixed synthesis is expected to {objection}. Use {opt.synthesis('auto')}."
         if forecast.understatement > _UNDERSTATEMENT:
             notices.append(Notice("fixed-understates", message))
         else:
