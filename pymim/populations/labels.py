@@ -11,7 +11,16 @@ from pymim.errors import InputError, opt, suggest
 from pymim.options import Settings
 from pymim.populations.trial import Trial
 from pymim.populations.visits import numbered_levels
-from pymim.reading.expressions.syntax import Call, Name, Node, Text, columns_in, is_call, parse
+from pymim.reading.expressions.syntax import (
+    Call,
+    Name,
+    Node,
+    Text,
+    columns_in,
+    is_call,
+    parse,
+    unwrapped,
+)
 from pymim.reading.expressions.values import Factor, raw, sort_labels, take_rows
 from pymim.reading.table import Table, fitting_name
 from pymim.reading.time_units import unit_of_times, without_unit
@@ -126,8 +135,7 @@ def _column_label(table: Table, name: str) -> str | None:
 
 def _criterion(node: Node, table: Table) -> str | None:
     """ADaM's own words for CRIT1FL, or for CRIT1FL == "Y"."""
-    while isinstance(node, Call) and is_call(node, "I", "("):
-        node = node.arguments[0]
+    node = unwrapped(node)
     if isinstance(node, Call) and node.function == "==" and node.arguments[1] == Text("Y"):
         node = node.arguments[0]
     found = isinstance(node, Name) and _CRITERION.fullmatch(node.name)

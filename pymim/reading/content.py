@@ -117,14 +117,14 @@ def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
         with packed.open() as file, unpack(file) as stream:
             yield stream
 
-    with packed.open() as file, unpack(sips := _Sips(file, packed.size)) as stream:
+    with packed.open() as file, unpack(source := _SmallReads(file, packed.size)) as stream:
         first = stream.read(BLOCK)
         block, size, is_even = first, 0, is_text(first)
         limit = _limit(is_even)
         while block:
             size += len(block)
             # bzip2 would take a minute to reach the limit itself.
-            forecast = size * packed.size / sips.taken if is_even and size >= _TELLING else 0
+            forecast = size * packed.size / source.taken if is_even and size >= _TELLING else 0
             if size > limit:
                 raise _unpacks_too_far(packed.name, limit, "more than that")
             if forecast > _MARGIN * limit:
@@ -136,7 +136,7 @@ def unpacked(packed: Content, is_text: Callable[[bytes], bool]) -> Content:
     return Content(packed.name, size, opened)
 
 
-class _Sips(io.RawIOBase):
+class _SmallReads(io.RawIOBase):
     """Gives a file out in small pieces, so that what was taken is close to what was unpacked."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:

@@ -253,7 +253,7 @@ def _labels(table: Table, name: str) -> dict[str, str]:
     return {as_label(code): label for code, label in meaning.labels.items()}
 
 
-def _in_time_unit(
+def _on_the_same_clock(
     column: Column, known: Column, name: str, table: Table, notices: list[Notice]
 ) -> Column:
     if isinstance(column, Dates) and isinstance(known, Dates):
@@ -280,7 +280,7 @@ def recoded_like(
         return raw(column) * (_SECONDS[meaning.unit] / _SECONDS[their_meaning.unit])
     pair = (column, known)
     if any(isinstance(x, Dates) for x in pair) and not any(isinstance(x, Factor) for x in pair):
-        return _in_time_unit(column, known, name, table, notices)
+        return _on_the_same_clock(column, known, name, table, notices)
     own, theirs = _labels(table, name), _labels(trial, name)
     if not own and not theirs:
         return column

@@ -14,6 +14,7 @@ from pymim.reading.expressions.syntax import (
     Text,
     columns_in,
     is_call,
+    unwrapped,
     walk,
 )
 
@@ -43,15 +44,9 @@ class Usage:
         return is_only_compared and self.texts == {"Y"}
 
 
-def _unwrapped(node: Node) -> Node:
-    while isinstance(node, Call) and is_call(node, "(", "I") and node.arguments:
-        node = node.arguments[0]
-    return node
-
-
 def _holds(node: Node, name: str) -> bool:
     """Whether the node is the column, perhaps as another type of labels."""
-    node = _unwrapped(node)
+    node = unwrapped(node)
     if isinstance(node, Call) and node.function in (*FACTOR_FUNCTIONS, "as.character"):
         return any(_holds(argument, name) for argument in node.arguments[:1])
     return node == Name(name)
@@ -72,10 +67,10 @@ def _passes_labels(node: Node, name: str) -> bool:
 
 def usage_of(name: str, nodes: Iterable[Node]) -> Usage:
     nodes = tuple(nodes)
-    usage = Usage(bare=any(_unwrapped(node) == Name(name) for node in nodes))
+    usage = Usage(bare=any(unwrapped(node) == Name(name) for node in nodes))
     usage.only_tested = not any(_passes_labels(node, name) for node in nodes)
     for call in _calls_on(name, nodes):
-        is_direct = Name(name) in map(_unwrapped, call.arguments)
+        is_direct = Name(name) in map(unwrapped, call.arguments)
         others = [argument for argument in call.arguments if not _holds(argument, name)]
         if call.function in FACTOR_FUNCTIONS:
             given = zip(call.keywords, call.arguments, strict=True)

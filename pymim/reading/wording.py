@@ -31,6 +31,10 @@ _CONVERSIONS = ("I", "as.numeric", "as.integer", "as.character", "as.Date", *FAC
 _POWERS = {Number(2): "squared", Number(3): "cubed"}
 
 
+def _is_compound(node: Node) -> bool:
+    return is_call(node, *_OPERATORS, "%in%", "I")
+
+
 @dataclass(frozen=True)
 class Wording:
     """`label` gives the words for a column."""
@@ -48,8 +52,7 @@ class Wording:
         return deparse(node)
 
     def _operand(self, node: Node) -> str:
-        is_compound = isinstance(node, Call) and node.function in (*_OPERATORS, "%in%", "I")
-        return f"({self.of(node)})" if is_compound else self.of(node)
+        return f"({self.of(node)})" if _is_compound(node) else self.of(node)
 
     def _comparison(self, node: Call, negated: bool = False) -> str:
         """The tests that read as "is" or "is not". Empty for anything else."""
@@ -101,12 +104,9 @@ class Wording:
 
     def product(self, variables: Sequence[Node]) -> str:
         """An interaction, with brackets around any arithmetic in it."""
-        if len(variables) == 1:
-            return self._variable(variables[0])
-        return " × ".join(
-            self._operand(node) if is_call(node, "I") else self._variable(node)
-            for node in variables
-        )
+        words = [self._variable(node) for node in variables]
+        pairs = zip(words, map(_is_compound, variables), strict=True)
+        return " × ".join(f"({x})" if is_compound and words[1:] else x for x, is_compound in pairs)
 
     def terms(self, formula: Formula) -> str:
         """Such as "arm, age and arm × age"."""

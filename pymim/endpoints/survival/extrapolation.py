@@ -67,7 +67,7 @@ def _patients(problem: Problem) -> dict[str, Array]:
     return problem.comparison.patients if problem.comparison else {}
 
 
-def _published_log_ratio(problem: Problem) -> tuple[float, float] | None:
+def published_log_ratio(problem: Problem) -> tuple[float, float] | None:
     """Against the anchor, with its standard error."""
     comparison, scales = cast(Any, problem.comparison), problem.spec.scale
     if _patients(problem):
@@ -102,7 +102,7 @@ def with_extrapolation(problem: Problem) -> Problem:
         raise InputError(f"With {opt.times}, {option} needs the comparator's patients. {patients}.")
     if chosen == RELATIVE_EFFECT and spec.unanchored:
         raise InputError(f"{option} needs an arm in common. Use own-model.")
-    if chosen == RELATIVE_EFFECT and _published_log_ratio(problem) is None:
+    if chosen == RELATIVE_EFFECT and published_log_ratio(problem) is None:
         raise InputError(
             f"With {opt.times}, the comparator's curve needs a published hazard ratio. "
             f"{patients}, or give that ratio under {opt.scale('log-hr')}."
@@ -139,7 +139,7 @@ def _comparator_curve(problem: Problem, anchor: Curve, times: Array) -> Curve:
     spec, count, label = problem.spec, len(anchor.draws), problem.comparison.comparator.label
     rng, patients = generator(spec.seed, Stream.COMPARATOR), _patients(problem)
     if spec.comparator_extrapolation == RELATIVE_EFFECT:
-        estimate, error = cast(tuple[float, float], _published_log_ratio(problem))
+        estimate, error = cast(tuple[float, float], published_log_ratio(problem))
         normals = rng.standard_normal((count, 1))
         end = min(anchor.data_end, *(y[:, 0].max() for y in patients.values()), spec.horizon or 0)
         draws = anchor.draws ** np.exp(estimate + error * normals)

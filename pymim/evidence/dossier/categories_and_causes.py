@@ -10,7 +10,7 @@ from pymim.evidence.dossier.simulated_designs import (
     coverage,
     warning_rates,
 )
-from pymim.evidence.dossier.validation import Validation
+from pymim.evidence.dossier.validation import Validation, simulation
 from pymim.evidence.studies.competing_trials import (
     ON_DEATH_ALONE,
     censored_deaths_case,
@@ -84,7 +84,6 @@ _WARNINGS = {
     ("Relapse, delta method", ANY): (0.10, False),
 }
 
-_study = partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
     Validation(
         "r.ordinal",
@@ -98,17 +97,17 @@ VALIDATIONS = [
         "Competing risks against the survival package, with a control",
         needs_r=True,
     ),
-    _study(
+    simulation(
         "study.ordinal",
         partial(coverage, _ORDINAL, _WRONG_CUTS, 60),
         "Bias, standard error and coverage for ordinal outcomes",
     ),
-    _study(
+    simulation(
         "study.competing",
         partial(coverage, _COMPETING, {"Deaths taken as censoring": censored_deaths_case}, 60),
         "Bias, standard error and coverage for competing risks",
     ),
-    _study(
+    simulation(
         "study.odds-and-causes",
         partial(warning_rates, {**_ORDINAL, **_COMPETING, **_WRONG_CUTS}, _WARNINGS, 100),
         "Odds that are not proportional are warned of, and right models seldom get a warning",

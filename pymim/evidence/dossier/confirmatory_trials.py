@@ -1,8 +1,6 @@
 """A confirmatory trial's analysis: joined files, imputed outcomes, margins and multiplicity."""
 
-import functools
 import tempfile
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,7 +14,6 @@ from pymim.api import engine
 from pymim.api.compare import compare_quietly
 from pymim.api.prepare import read_problem
 from pymim.bridge.checks import Check, monte_carlo_multiple
-from pymim.errors import EstimationError
 from pymim.estimands.decisions import Decisions, decide
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.criteria import (
@@ -24,15 +21,24 @@ from pymim.evidence.dossier.criteria import (
     performance_blocks,
     with_bias_and_std_error,
 )
+from pymim.evidence.dossier.simulated_designs import complete_checks
 from pymim.evidence.dossier.validation import (
     SEED,
     Context,
     Evidence,
     Validation,
     holds,
+    simulation,
     within_errors,
 )
-from pymim.evidence.studies.cases import Case, Rng, case_effects, replicate_table
+from pymim.evidence.studies.cases import (
+    Case,
+    Rng,
+    case_effects,
+    effect_figures,
+    replicate_seeds,
+    replicate_table,
+)
 from pymim.evidence.studies.dropout_trials import (
     HORIZON,
     RESPONDER,
@@ -43,10 +49,10 @@ from pymim.evidence.studies.dropout_trials import (
     null_case,
 )
 from pymim.evidence.studies.performance import measure
-from pymim.evidence.studies.replicate import FIGURES, Row
+from pymim.evidence.studies.replicate import Row
 from pymim.report.blocks import Paragraph
 from pymim.support.progress import hidden_progress
-from pymim.support.randomness import Stream, derived_seed, generator
+from pymim.support.randomness import Stream, generator
 
 # Against R
 
@@ -168,8 +174,7 @@ def _against_r(analyses: list[dict[str, Any]], context: Context) -> Evidence:
             options: dict[str, Any] = common | own | {"seed": SEED, "M": _DRAWS}
             options |= {x: Path(folder, y) for x, y in options.items() if str(y).endswith(".csv")}
             comparison = compare_quietly(**options)
-            stopped = [x.field for x in comparison.ledger if x.reason.startswith("R stopped")]
-            found = [*comparison.checks, holds("figures that R did not give", stopped, [])]
+            found = complete_checks(comparison)
             checks += [replace(x, name=f"{number}: {x.name}") if analyses[1:] else x for x in found]
     return Evidence(checks, "live")
 
@@ -221,16 +226,9 @@ _QUICK_REPLICATES, _QUICK_DRAWS = 150, 100
 
 
 def _replicate(draws: int, task: tuple[str, int, int]) -> list[Row]:
-    name, replicate, seed = task
-    key = zlib.crc32(name.encode())
-    case = _DESIGNS[name](generator(seed, Stream.DATA, key, replicate))
-    try:
-        effect = case_effects(
-            case, M=draws, seed=derived_seed(seed, Stream.REPLICATE, key, replicate)
-        ).effect
-        figures = {figure: getattr(effect, figure) for figure in FIGURES}
-    except EstimationError:
-        figures = dict.fromkeys(FIGURES, np.nan)
+    (name, replicate, _), (rng, seed) = task, replicate_seeds(*task)
+    case = _DESIGNS[name](rng)
+    figures = effect_figures(partial(case_effects, case, M=draws, seed=seed))
     return [{"design": name, "replicate": replicate, "truth": case.truths[0]} | figures]
 
 
@@ -286,7 +284,7 @@ _TESTS: dict[str, tuple[dict[str, Any], float]] = {
 def _rejection(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
     options: dict[str, Any] = _TESTS[name][0] | {"method": "delta", "better": "lower"}
-    rng = generator(seed, Stream.DATA, zlib.crc32(name.encode()), replicate)
+    rng = replicate_seeds(name, replicate, seed)[0]
     case = null_case(rng, effect=options.get("margin", 0))
     problem = read_problem(case.formula, case.index, case.treatment, **options)
     with hidden_progress():
@@ -312,13 +310,12 @@ def _type_one_error(context: Context) -> Evidence:
     ])  # fmt: skip
 
 
-_study = functools.partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
     *(
         Validation(f"r.{name}", partial(_against_r, analyses), title, needs_r=True)
         for name, (title, analyses) in _AGAINST_R.items()
     ),
-    _study("study.dropout", _dropout),
-    _study("study.strategies", _strategies),
-    _study("study.type-one-error", _type_one_error),
+    simulation("study.dropout", _dropout),
+    simulation("study.strategies", _strategies),
+    simulation("study.type-one-error", _type_one_error),
 ]

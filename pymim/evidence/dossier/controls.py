@@ -261,7 +261,7 @@ def _first_baseline(right: Any, network: Network, study: str, parameters: Array)
 
 
 @_fault(
-    CURVE_FAULTS, "inverted", extrapolation, "_published_log_ratio",
+    CURVE_FAULTS, "inverted", extrapolation, "published_log_ratio",
     "draws of the extrapolated curves",
 )  # fmt: skip
 def _inverted_ratio(right: Any, problem: Any) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """Results do not depend, without a warning, on a covariate's origin or on the seed."""
 
 import math
-import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -26,6 +25,7 @@ from pymim.evidence.studies.cases import (
     glm_case,
     in_other_units,
     laboratory_case,
+    replicate_seeds,
     replicate_table,
 )
 from pymim.evidence.studies.replicate import FIGURES, Row
@@ -33,7 +33,7 @@ from pymim.evidence.studies.survival_scenarios import STRONG
 from pymim.models.prior_scaling import largest_inflation
 from pymim.report.blocks import Paragraph
 from pymim.support.progress import hidden_progress
-from pymim.support.randomness import Stream, derived_seed, generator
+from pymim.support.randomness import Stream, generator
 
 _ORIGIN_TOLERANCE = 0.15  # standard errors
 _DRAWS = 4000
@@ -109,9 +109,9 @@ def _rule(context: Context) -> Iterator[Check]:
 def _replicate(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
     mean, sd, scaling = _DESIGNS[name]
-    key = zlib.crc32(b"laboratory")  # every design meets the same patients
-    case = laboratory_case(generator(seed, Stream.DATA, key, replicate), mean, sd)
-    own_seed = derived_seed(seed, Stream.REPLICATE, key, replicate)
+    # Every design meets the same patients.
+    rng, own_seed = replicate_seeds("laboratory", replicate, seed)
+    case = laboratory_case(rng, mean, sd)
     result = analyse_case(case, prior_scaling=scaling, M=400, seed=own_seed)
     warned = "prior-conflict" in [warning.code for warning in result.warnings]
     figures = {figure: getattr(result, figure) for figure in FIGURES}

@@ -1,7 +1,6 @@
 """Long-run behaviour of each estimator against a known truth, under right and wrong models."""
 
 import functools
-import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,15 +20,14 @@ from pymim.evidence.dossier.criteria import (
     share_check,
     with_bias_and_std_error,
 )
-from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation, holds
+from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds, simulation
 from pymim.evidence.studies import cases, designs
-from pymim.evidence.studies.cases import analyse_case, replicate_table
+from pymim.evidence.studies.cases import analyse_case, replicate_seeds, replicate_table
 from pymim.evidence.studies.performance import covers
 from pymim.evidence.studies.replicate import Row, Task
 from pymim.evidence.studies.wrong_models import WRONG_MODELS, wrong_model_replicates
 from pymim.problem import Problem
 from pymim.report.blocks import Paragraph, text_table
-from pymim.support.randomness import Stream, generator
 
 # Enough that a standard error 25% too small fails.
 _QUICK_REPLICATES = 300
@@ -101,9 +99,6 @@ def _small_std_errors(context: Context) -> Iterator[Check]:
     yield holds(f"estimators, of {len(judged)}, in which it is missed", missed, [])
 
 
-_studies = functools.partial(Validation, uses_all_cores=True)
-
-
 _MOST_FALSE_ALARMS = 0.08
 _RIGHT_MODELS: dict[str, Callable[[cases.Rng], cases.Case]] = {
     f"{family}, {link}, N = {size}": functools.partial(
@@ -167,7 +162,7 @@ def _wrong_models(context: Context) -> Evidence:
 def _right_problem(name: str, replicate: int, seed: int) -> Problem:
     if name in _PAPER:
         return Task(_PAPER[name], replicate, "python", seed).problem()
-    rng = generator(seed, Stream.DATA, zlib.crc32(name.encode()), replicate)
+    rng = replicate_seeds(name, replicate, seed)[0]
     case = _RIGHT_MODELS[name](rng)
     # Columns that the model rightly leaves out.
     size = len(case.index)
@@ -193,7 +188,7 @@ def _false_alarms(context: Context) -> Iterator[Check]:
 
 def _interaction_p(task: tuple[str, int, int]) -> list[Row]:
     method, replicate, seed = task
-    rng = generator(seed, Stream.DATA, zlib.crc32(b"interaction"), replicate)
+    rng = replicate_seeds("interaction", replicate, seed)[0]
     case = cases.glm_case(rng, "gaussian", "identity", "md", size=200, target_size=200, modifier=0)
     crossed = cases.Case(case.index, [], case.options, "y ~ trt * z + x")
     result = analyse_case(crossed, by="z", method=method, M=400, seed=replicate)
@@ -220,10 +215,10 @@ def _interaction(context: Context) -> Evidence:
 
 
 VALIDATIONS = [
-    _studies("study.estimators", _fast),
-    _studies("study.nuts", _under_nuts, level="full"),
-    _studies("control.std-error", _small_std_errors),
-    _studies("study.wrong-models", _wrong_models),
-    _studies("study.false-alarms", _false_alarms),
-    _studies("study.interaction", _interaction),
+    simulation("study.estimators", _fast),
+    simulation("study.nuts", _under_nuts, level="full"),
+    simulation("control.std-error", _small_std_errors),
+    simulation("study.wrong-models", _wrong_models),
+    simulation("study.false-alarms", _false_alarms),
+    simulation("study.interaction", _interaction),
 ]

@@ -10,7 +10,7 @@ from pymim.evidence.dossier.simulated_designs import (
     coverage,
     warning_rates,
 )
-from pymim.evidence.dossier.validation import Validation
+from pymim.evidence.dossier.validation import Validation, simulation
 from pymim.evidence.studies.external_controls import TOO_FEW, observational_case
 
 _everyone = observational_case
@@ -56,7 +56,6 @@ _WARNINGS = {
 }
 _ALL: Designs = {**_DESIGNS, **_CONTROLS, _POOR: partial(_everyone, selection=5)}
 
-_study = partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
     Validation(
         "r.propensity",
@@ -64,12 +63,12 @@ VALIDATIONS = [
         "Propensity-score weighting against R's glm, with controls",
         needs_r=True,
     ),
-    _study(
+    simulation(
         "study.propensity",
         partial(coverage, _DESIGNS, _CONTROLS, 50),
         "Bias, standard error and coverage where the arms were not randomized",
     ),
-    _study(
+    simulation(
         "study.propensity-warnings",
         partial(warning_rates, _ALL, _WARNINGS, 60),
         "Wrong propensity models and poor overlap are warned of",

@@ -15,8 +15,8 @@ from pymim.evidence.dossier.validation import (
     SEED,
     Context,
     Evidence,
-    Validation,
     holds,
+    simulation,
     within,
     within_errors,
 )
@@ -171,17 +171,16 @@ def _prognostic(context: Context) -> Evidence:
     )
 
 
-_studies = functools.partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
-    _studies("study.paper", _paper),
-    _studies(
+    simulation("study.paper", _paper),
+    simulation(
         "study.main", functools.partial(_equivalence, "main"), "Python and R over the main study"
     ),
-    _studies(
+    simulation(
         "study.appendix",
         functools.partial(_equivalence, "appendix"),
         "Python and R over the missing-outcome study",
     ),
-    _studies("study.prognostic", _prognostic),
-    _studies("control.variance", _wrong_variance),
+    simulation("study.prognostic", _prognostic),
+    simulation("control.variance", _wrong_variance),
 ]

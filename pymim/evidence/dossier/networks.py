@@ -10,7 +10,7 @@ from pymim.evidence.dossier.simulated_designs import (
     coverage,
     warning_rates,
 )
-from pymim.evidence.dossier.validation import Validation
+from pymim.evidence.dossier.validation import Validation, simulation
 from pymim.evidence.studies.networks import lifetime_case, network_case, waning_case
 
 _survival = partial(network_case, endpoint="survival")
@@ -72,7 +72,6 @@ _WARNINGS = {
     (_WANING, "hazards-not-proportional"): (0.90, True),
 }
 
-_study = partial(Validation, uses_all_cores=True)
 VALIDATIONS = [
     Validation(
         "r.network",
@@ -86,27 +85,27 @@ VALIDATIONS = [
         "An economic model's curves, and several scales in one comparison, against R",
         needs_r=True,
     ),
-    _study(
+    simulation(
         "study.network",
         partial(coverage, _DESIGNS, _CONTROLS, 20),
         "Bias, standard error and coverage in binary and survival networks",
     ),
-    _study(
+    simulation(
         "study.network-means",
         partial(coverage, _OTHERS, {}, 20),
         "Bias, standard error and coverage in networks of means and of counts",
     ),
-    _study(
+    simulation(
         "study.network-summaries",
         partial(conservative_coverage, _CONSERVATIVE, 20),
         "Bias and coverage where each published arm has a mean and its own covariate summary",
     ),
-    _study(
+    simulation(
         "study.extrapolation",
         partial(coverage, _LIFETIMES, {}, 20, bias_expected=_SMALL_LIFETIMES),
         "Bias, standard error and coverage of mean survival over thirty years",
     ),
-    _study(
+    simulation(
         "study.network-warnings",
         partial(warning_rates, _ALL, _WARNINGS, 20),
         "Inconsistency, missing modifiers and waning effects are warned of",

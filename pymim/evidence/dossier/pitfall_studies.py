@@ -1,6 +1,5 @@
 """Designs that invite a silently wrong answer, and sound analyses that must get no warning."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -9,12 +8,18 @@ from pymim.api.analysis import analyse_quietly
 from pymim.bridge.checks import Check
 from pymim.evidence.dossier.criteria import share_check
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, Validation
-from pymim.evidence.studies.cases import Case, Rng, binary_case, replicate_table, survival_case
+from pymim.evidence.studies.cases import (
+    Case,
+    Rng,
+    binary_case,
+    replicate_seeds,
+    replicate_table,
+    survival_case,
+)
 from pymim.evidence.studies.pitfalls import PITFALLS, pitfall_replicate
 from pymim.evidence.studies.replicate import Row
 from pymim.report.blocks import Paragraph, text_table
 from pymim.support.progress import hidden_progress
-from pymim.support.randomness import Stream, derived_seed, generator
 
 _COVERAGE, _MOST_WARNED = 0.92, 0.1
 _RMST: dict[str, Any] = {"scale": "rmst", "method": "delta"}
@@ -60,10 +65,8 @@ def _pitfalls(context: Context) -> Evidence:
 
 
 def _warnings_in(task: tuple[str, int, int]) -> list[Row]:
-    name, replicate, seed = task
-    key = zlib.crc32(name.encode())
-    case = _SOUND[name](generator(seed, Stream.DATA, key, replicate))
-    own_seed = derived_seed(seed, Stream.REPLICATE, key, replicate)
+    (name, replicate, _), (rng, own_seed) = task, replicate_seeds(*task)
+    case = _SOUND[name](rng)
     with hidden_progress():
         result = analyse_quietly(case.formula, case.index, "trt", seed=own_seed, **case.options)
     return [{"design": name, "replicate": replicate, "warned": bool(result.warnings)}]

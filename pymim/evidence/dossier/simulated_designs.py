@@ -1,7 +1,6 @@
 """The checks of any set of simulated designs: agreement with R, coverage and warnings."""
 
 import inspect
-import zlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
@@ -17,11 +16,17 @@ from pymim.errors import EstimationError
 from pymim.evidence.dossier import criteria
 from pymim.evidence.dossier.controls import Fault
 from pymim.evidence.dossier.validation import SEED, Context, Evidence, holds
-from pymim.evidence.studies.cases import Case, analyse_case, case_figures, replicate_table
+from pymim.evidence.studies.cases import (
+    Case,
+    analyse_case,
+    case_figures,
+    replicate_seeds,
+    replicate_table,
+)
 from pymim.evidence.studies.performance import covers, measure, with_error
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.report.blocks import Paragraph
-from pymim.support.randomness import Stream, derived_seed, generator
+from pymim.support.randomness import Stream, generator
 
 Designs = Mapping[str, Callable[..., Case]]  # each takes a random generator
 Task = tuple[str, int, int]  # a design, a replicate and a seed
@@ -39,13 +44,17 @@ def _compared(design: Callable[..., Case], **options: Any) -> Comparison:
     return compare_quietly(case.formula, case.index, case.treatment, **case.options)
 
 
+def complete_checks(comparison: Comparison) -> list[Check]:
+    """A comparison's checks, and one that R did not stop while it worked out any figure."""
+    stopped = [x.field for x in comparison.ledger if x.reason.startswith("R stopped")]
+    return [*comparison.checks, holds("figures that R did not give", stopped, [])]
+
+
 def against_r(designs: Designs, faults: dict[str, Fault], context: Context) -> Evidence:
     """The faults are planted in the first design."""
     checks: list[Check] = []
     for name, design in designs.items():
-        comparison = _compared(design)
-        stopped = [x.field for x in comparison.ledger if x.reason.startswith("R stopped")]
-        found = [*comparison.checks, holds("figures that R did not give", stopped, [])]
+        found = complete_checks(_compared(design))
         checks += [replace(x, name=f"{name}: {x.name}") for x in found]
     for fault in faults.values():
         with fault.active():
@@ -57,10 +66,8 @@ def against_r(designs: Designs, faults: dict[str, Fault], context: Context) -> E
 
 def _case(designs: Designs, task: Task) -> tuple[Case, int]:
     """And the seed of its analysis."""
-    name, replicate, seed = task
-    key = zlib.crc32(name.encode())
-    case = designs[name](generator(seed, Stream.DATA, key, replicate))
-    return case, derived_seed(seed, Stream.REPLICATE, key, replicate)
+    rng, seed = replicate_seeds(*task)
+    return designs[task[0]](rng), seed
 
 
 def _replicate(designs: Designs, draws: int, task: Task) -> list[Row]:

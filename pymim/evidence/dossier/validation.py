@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from pymim.bridge.checks import POWER_MULTIPLE, Check
@@ -48,6 +49,9 @@ class Validation:
     def run(self, context: Context) -> Evidence:
         found = self.check(context)
         return found if isinstance(found, Evidence) else Evidence(list(found))
+
+
+simulation = partial(Validation, uses_all_cores=True)
 
 
 def within(

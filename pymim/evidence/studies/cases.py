@@ -4,6 +4,7 @@ Each function makes one data set and says how to analyse it. Truths are averages
 conditional means over the target, written here without pymim's model code.
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,10 +18,12 @@ from pymim.api.analysis import solve
 from pymim.api.prepare import read_problem
 from pymim.api.result import Result
 from pymim.endpoints.survival.extrapolation import extrapolated
+from pymim.errors import EstimationError
 from pymim.estimands.effects import Effects
-from pymim.evidence.studies.replicate import Row
+from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.support.arrays import Array
 from pymim.support.progress import hidden_progress, progress_bar
+from pymim.support.randomness import Stream, derived_seed, generator
 from pymim.support.workers import run_tasks
 
 Rng = np.random.Generator
@@ -332,6 +335,21 @@ def case_figures(case: Case, **options: Any) -> Sequence[Any]:
     problem = read_problem(case.formula, case.index, case.treatment, **case.options | options)
     with hidden_progress():
         return list(extrapolated(engine.estimate(problem)))
+
+
+def replicate_seeds(name: str, replicate: int, seed: int) -> tuple[Rng, int]:
+    """A generator for one replicate's data, and the seed of its analysis."""
+    key = zlib.crc32(name.encode()), replicate
+    return generator(seed, Stream.DATA, *key), derived_seed(seed, Stream.REPLICATE, *key)
+
+
+def effect_figures(analyse: Callable[[], Effects]) -> Row:
+    """Those of an analysis's only effect, or NaN if it fails."""
+    try:
+        effect = analyse().effect
+    except EstimationError:
+        return dict.fromkeys(FIGURES, np.nan)
+    return {name: getattr(effect, name) for name in FIGURES}
 
 
 def replicate_table(

@@ -2,7 +2,6 @@
 which the analysis sees only what a paper would print."""
 
 import functools
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,12 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from pymim.errors import EstimationError
 from pymim.evidence.studies import wrong_models
-from pymim.evidence.studies.cases import Case, Rng, case_effects, patients, quadrature_population
-from pymim.evidence.studies.replicate import FIGURES, Row
+from pymim.evidence.studies.cases import (
+    Case,
+    Rng,
+    case_effects,
+    effect_figures,
+    patients,
+    quadrature_population,
+    replicate_seeds,
+)
+from pymim.evidence.studies.replicate import Row
 from pymim.support.arrays import Array
-from pymim.support.randomness import Stream, derived_seed, generator
 
 CONTROL, OURS, THEIRS = range(3)
 _HORIZON = 2.0
@@ -115,12 +120,8 @@ BIASED = "Wrong weights, MAIC"  # there to show what the outcome model corrects
 
 def comparison_replicate(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
-    key = zlib.crc32(name.split(",")[0].encode())  # the methods meet the same data sets
-    case = COMPARISONS[name](generator(seed, Stream.DATA, key, replicate))
-    own_seed = derived_seed(seed, Stream.REPLICATE, key, replicate)
-    try:
-        effect = case_effects(case, M=200, seed=own_seed).effect
-        figures = {figure: getattr(effect, figure) for figure in FIGURES}
-    except EstimationError:
-        figures = dict.fromkeys(FIGURES, np.nan)
+    # The methods meet the same data sets.
+    rng, own_seed = replicate_seeds(name.split(",")[0], replicate, seed)
+    case = COMPARISONS[name](rng)
+    figures = effect_figures(partial(case_effects, case, M=200, seed=own_seed))
     return [{"design": name, "replicate": replicate, "truth": case.truths[0]} | figures]

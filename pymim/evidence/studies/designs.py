@@ -1,6 +1,5 @@
 """A simulation with a known truth for each estimator."""
 
-import zlib
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -11,10 +10,16 @@ from scipy import special
 
 from pymim.errors import EstimationError
 from pymim.evidence.studies import cases, wrong_models
-from pymim.evidence.studies.cases import Case, Rng, case_effects, glm_case, replicate_table
+from pymim.evidence.studies.cases import (
+    Case,
+    Rng,
+    case_effects,
+    glm_case,
+    replicate_seeds,
+    replicate_table,
+)
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.support.arrays import Array
-from pymim.support.randomness import Stream, derived_seed, generator
 
 SYNTHESES = 400
 _DELTA: dict[str, Any] = {"method": "delta"}
@@ -84,12 +89,9 @@ def _difference(figures: list[dict[str, float]], covariance: Array) -> dict[str,
 def _replicate(task: tuple[str, int, int], syntheses: int = SYNTHESES) -> list[Row]:
     name, replicate, seed = task
     # Dropping and imputing meet the same data sets.
-    key = zlib.crc32(name.split(",")[0].encode())
-    case = DESIGNS[name](generator(seed, Stream.DATA, key, replicate))
-    options = {
-        "M": case.options.get("M", syntheses),
-        "seed": derived_seed(seed, Stream.REPLICATE, key, replicate),
-    }
+    rng, own_seed = replicate_seeds(name.split(",")[0], replicate, seed)
+    case = DESIGNS[name](rng)
+    options = {"M": case.options.get("M", syntheses), "seed": own_seed}
     count = len(case.truths)
     try:
         result = case_effects(case, **options)

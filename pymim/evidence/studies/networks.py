@@ -143,7 +143,9 @@ def network_case(
         settings["shared_modifiers"] = ["A,C", "B,D"]
     if endpoint == "survival":
         settings["comparator_data"] = patients
-    formula = f"{outcome} ~ {right_side}{' + offset(log(years))' * (endpoint == 'count')}"
+    formula = f"{outcome} ~ {right_side}"
+    if endpoint == "count":
+        formula += " + offset(log(years))"
     truths = _truths(endpoint)
     return Case(ours, [*truths.values()], settings | options, formula, "arm", (*truths,))
 

@@ -6,7 +6,6 @@ target has 200 rows with a mean x of 0.3. The analysis sees x as an age of 65 + 
 written here without pymim's model code.
 """
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,11 +17,10 @@ from scipy import optimize, special
 
 from pymim.errors import EstimationError
 from pymim.estimands.effects import Effect
-from pymim.evidence.studies.cases import Case, Rng, analyse_case
+from pymim.evidence.studies.cases import Case, Rng, analyse_case, replicate_seeds
 from pymim.evidence.studies.replicate import Row
 from pymim.models.cox import log_hazard_ratio, two_arm_cox
 from pymim.support.arrays import Array
-from pymim.support.randomness import Stream, derived_seed, generator
 
 Hazard = Callable[[Array, pd.DataFrame, Any], Array]  # cumulative, at times, for rows, in an arm
 _RATE = np.log(2) / 12
@@ -298,9 +296,9 @@ def _outcome(data: DataSet, options: dict[str, Any]) -> tuple[bool, set[str]]:
 
 def pitfall_replicate(task: tuple[str, int, int]) -> list[Row]:
     name, replicate, seed = task
-    design, key = PITFALLS[name], zlib.crc32(name.split(",")[0].encode())
-    data = design.generate(generator(seed, Stream.DATA, key, replicate))
-    options = design.options | {"seed": derived_seed(seed, Stream.REPLICATE, key, replicate)}
+    rng, own_seed = replicate_seeds(name.split(",")[0], replicate, seed)
+    design = PITFALLS[name]
+    data, options = design.generate(rng), design.options | {"seed": own_seed}
     covers, codes = _outcome(data, options)
     warned = design.warning in codes
     followed = _outcome(data, options | data.remedy)[0] if warned else covers

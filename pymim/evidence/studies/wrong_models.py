@@ -4,7 +4,6 @@ x, u and e are standard normal. The trial has 300 rows, the formula is y ~ trt +
 its own target, unless a design says otherwise.
 """
 
-import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,20 +14,20 @@ import pandas as pd
 from scipy import optimize, special
 
 from pymim.api.stepwise import analyze, pool, synthesize
-from pymim.errors import EstimationError
 from pymim.estimands.effects import Effects
 from pymim.evidence.studies.cases import (
     Case,
     Rng,
     analyse_case,
     case_effects,
+    effect_figures,
     patients,
+    replicate_seeds,
     replicate_table,
 )
 from pymim.evidence.studies.replicate import FIGURES, Row
 from pymim.models.fitted import MeansFunction
 from pymim.support.arrays import Array
-from pymim.support.randomness import Stream, derived_seed, generator
 
 _FORMULA, _SYNTHESES = "y ~ trt + x", 400
 _ROBUST, _CLUSTERED = {"variance": "robust"}, {"cluster": "unit"}
@@ -144,10 +143,9 @@ def _figures(table: Effects | None) -> Row:
 
 
 def _replicate(task: tuple[str, int, int]) -> list[Row]:
-    name, replicate, seed = task
-    design, key = WRONG_MODELS[name], zlib.crc32(name.encode())
-    case = design.case(generator(seed, Stream.DATA, key, replicate))
-    options = {"M": _SYNTHESES, "seed": derived_seed(seed, Stream.REPLICATE, key, replicate)}
+    name, replicate, _ = task
+    design, (rng, own_seed) = WRONG_MODELS[name], replicate_seeds(*task)
+    case, options = design.case(rng), {"M": _SYNTHESES, "seed": own_seed}
     default = analyse_case(case, **options)
     remedied: Effects | None = default.population
     if design.remedy:
@@ -179,22 +177,15 @@ class Remedy:
     plain: Analysis
     corrected: Analysis
 
-    def key(self, replicate: int) -> tuple[int, int]:
-        return zlib.crc32(self.name.encode()), replicate
-
     def data_set(self, seed: int, replicate: int) -> Case:
-        return self.case(generator(seed, Stream.DATA, *self.key(replicate)))
+        return self.case(replicate_seeds(self.name, replicate, seed)[0])
 
 
 def remedy_replicate(remedy: Remedy, task: tuple[str, int, int]) -> list[Row]:
-    name, replicate, seed = task
-    key, case, rows = remedy.key(replicate), remedy.data_set(seed, replicate), []
+    (name, replicate, _), (rng, seed) = task, replicate_seeds(*task)
+    case, rows = remedy.case(rng), []
     for label, analyse in {"plain": remedy.plain, "corrected": remedy.corrected}.items():
-        try:
-            effect = analyse(case, derived_seed(seed, Stream.REPLICATE, *key)).effect
-            figures = {figure: getattr(effect, figure) for figure in FIGURES}
-        except EstimationError:
-            figures = dict.fromkeys(FIGURES, np.nan)
+        figures = effect_figures(partial(analyse, case, seed))
         labels = {"design": name, "analysis": label, "replicate": replicate}
         rows.append(labels | {"truth": case.truths[0]} | figures)
     return rows

@@ -85,6 +85,13 @@ def is_call(node: Node, *functions: str) -> bool:
     return isinstance(node, Call) and node.function in functions
 
 
+def unwrapped(node: Node) -> Node:
+    """Without any brackets or I() around it."""
+    while isinstance(node, Call) and is_call(node, "(", "I") and node.arguments:
+        node = node.arguments[0]
+    return node
+
+
 def composed(text: str) -> str:
     """With each accented letter as one character, however the system that wrote it stores them."""
     return unicodedata.normalize("NFC", text)
