@@ -6,8 +6,6 @@ stan_family <- function(analysis) {
          "negative-binomial" = rstanarm::neg_binomial_2(), "gamma" = Gamma("log"))
 }
 
-or_else <- function(value, default) if (is.null(value)) default else value
-
 rstanarm_prior <- function(prior) {
   with(prior, switch(distribution,
     normal = rstanarm::normal(location, prior$scale, autoscale),

@@ -66,6 +66,8 @@ read_outcome.default <- function(outcome, analysis) {
   structure(analysis, class = "mean_outcome")
 }
 
+or_else <- function(value, default) if (is.null(value)) default else value
+
 require_columns <- function(wanted, rows, role) {
   absent <- setdiff(wanted, c(names(rows), "T", "F"))
   if (length(absent)) stop("the ", role, " has no column ", absent[1], call. = FALSE)
@@ -73,6 +75,11 @@ require_columns <- function(wanted, rows, role) {
 
 # In a regression, strata are a factor of every combination.
 strata <- function(..., drop = TRUE) interaction(..., sep = ", ", lex.order = TRUE)
+
+# The number of each patient's arm.
+arm_of <- function(analysis, index = analysis$index) {
+  if (length(analysis$arms) == 1) rep(1L, nrow(index)) else match(index[[analysis$treatment]], analysis$arms)
+}
 
 # The target as if everyone had been given one arm.
 under_arm <- function(analysis, arm) {

@@ -83,10 +83,6 @@ weighting_of <- function(analysis, deviations = balance_deviations(analysis), in
   (if (analysis$propensity) propensity_weighting else moment_weighting)(deviations, analysis, index)
 }
 
-arm_of <- function(analysis, index = analysis$index) {
-  if (length(analysis$arms) == 1) rep(1L, nrow(index)) else match(index[[analysis$treatment]], analysis$arms)
-}
-
 # Each arm's weighted mean, rate or Kaplan-Meier curve, with the patients' influences (HC3 if `unshrunk`).
 observed_means <- function(analysis, index, weights, unshrunk = TRUE) {
   arms <- lapply(seq_along(analysis$arms), function(arm) observed_arm(analysis, index, weights * (arm_of(analysis, index) == arm), unshrunk))
