@@ -161,9 +161,9 @@ def rerun_analysis(record: Folder, *, authors_code: str | os.PathLike[str] | Non
     same_version = versions.get("pymim") == now["pymim"]
     draws = draw_count(result.problem.spec), len(result.estimation.arms.values)
     numbers, corrected = compare_numbers(stored, document, same_version, *draws)
-    labels = changed_labels(stored, document) if same_version else []
     other_values = bool(changed) and values != document["provenance"]["values"]
     worst = max((number.status for number in numbers), key=STATUSES.index)
+    labels = changed_labels(stored, document, worst == IDENTICAL) if same_version else []
     status = DIFFERENT if other_values or labels else worst
     updated = [name for name in versions if now.get(name) != versions[name]]
     moved = [f"{name} was {versions[name]}, and is {now.get(name)}." for name in updated]

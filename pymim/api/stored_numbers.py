@@ -15,6 +15,7 @@ from scipy import special
 
 from pymim.bridge.checks import monte_carlo_multiple
 from pymim.estimands.effects import critical_value
+from pymim.estimators.checks.network import FITTED_DRAWS
 from pymim.estimators.registry import ESTIMATORS
 from pymim.reading.expressions.syntax import calls
 from pymim.support.display import Document
@@ -31,7 +32,10 @@ _SKIPPED = ("schema", "provenance", "warnings")
 _FACTOR = 4
 _DIAGNOSTIC_TOLERANCES = {"acceptance": 0.25, "pareto_k": 1.0}
 _DRAW_COUNTS = ("draws", "syntheses", "resamples", "simulation_draws")
-_ARM_SECTIONS = ("means", "rates", "curves", "distribution", "medians", "common_arm", "visits")
+_ARM_SECTIONS = (
+    "means", "rates", "curves", "distribution", "medians", "common_arm", "visits", "extrapolation",
+)  # fmt: skip
+_FITTED = {"fitted": "estimate", "fitted_low": "conf_low", "fitted_high": "conf_high"}
 _NOT_COMPUTABLE = (ArithmeticError, LookupError, TypeError, ValueError)
 
 
@@ -111,6 +115,7 @@ class _Judge:
         self.draws: float = draws or (self.shift or 1) ** -2
         fewest = min(self.draws, kept or self.draws)
         self.arm_error = 1.5 * max(self.shift, fewest**-0.5)  # of an arm's figure, in its SEs
+        self.z = critical_value(settings["conf_level"], None)
         self.multiple = math.sqrt(2) * monte_carlo_multiple(count, self.draws)  # two runs' errors
 
     def allows(self, place: Place, recorded: float) -> bool:
@@ -202,18 +207,44 @@ class _Judge:
         is_test = section == "checks" and row["name"] == "common arm"
         if is_test or (section, name) == ("common_arm", "p_value"):
             return _z_of_p, self.arm_error * (1 + _z_of_p(row[name]))
+        if (section, name) == ("curves", "std_error"):
+            # Draws close to 0 or 1 are skewed, so their SD varies more than a normal sample's.
+            variation = row[name] / min(row["estimate"], 1 - row["estimate"])
+            return math.log, self.arm_error * (1 + variation**2)
         if section in _ARM_SECTIONS and name in FIGURES:
-            error = self.arm_error
-            if row["std_error"] is None:  # the bound of a median that is not reached
-                return float, error * row[name]
-            if name == "estimate":
-                return float, error * row["std_error"]
-            if name == "std_error":
-                return math.log, error
-            level = self.now["settings"]["conf_level"]
-            z, tail = critical_value(level, None), (1 - level) / 2
-            spread = max(row["std_error"], abs(row[name] - row["estimate"]) / max(z, 1))
-            return float, error * spread * math.sqrt(2 * math.pi * tail * math.exp(z * z))
+            return self._arm_noise(row, name, self.arm_error)
+        if name == "share_beyond_data":
+            return float, self.arm_error * row["std_error"] / row["estimate"]
+        if name == "survival_at_end":  # draws between 0 and 1 vary no more than a binary outcome
+            return (lambda p: math.asin(math.sqrt(p))), self.arm_error / 2
+        if self.now.get("network"):
+            return self._network_noise(section, row, name)
+        return float, None
+
+    def _arm_noise(self, row: Document, name: str, error: float) -> tuple[Transform, float | None]:
+        """`error` is that of the estimate, in its standard errors."""
+        if row["std_error"] is None:  # the bound of a median that is not reached
+            return float, error * row[name]
+        if name == "estimate":
+            return float, error * row["std_error"]
+        if name == "std_error":
+            return math.log, error
+        tail = (1 - self.now["settings"]["conf_level"]) / 2
+        spread = max(row["std_error"], abs(row[name] - row["estimate"]) / max(self.z, 1))
+        return float, error * spread * math.sqrt(2 * math.pi * tail * math.exp(self.z**2))
+
+    def _network_noise(
+        self, section: str | int, row: Document, name: str
+    ) -> tuple[Transform, float | None]:
+        if section == "network" and name in _FITTED:
+            arm = {figure: row[key] for key, figure in _FITTED.items()}
+            arm["std_error"] = (arm["conf_high"] - arm["conf_low"]) / (2 * self.z)
+            error = max(self.arm_error, 1.5 / math.sqrt(FITTED_DRAWS))
+            return self._arm_noise(arm, _FITTED[name], error)
+        if section == "checks" and row["name"] == "default priors":  # a posterior SD
+            return math.log, self.arm_error
+        if section == "checks" and row["name"] == "studies' baselines":  # on the model's scale
+            return float, self.arm_error * max(1, row[name])
         return float, None
 
     def _effect_noise(self, row: Document, name: str) -> tuple[Transform, float | None]:
@@ -371,7 +402,7 @@ def compare_numbers(
     return numbers, list(dict.fromkeys(corrected))
 
 
-def changed_labels(stored: Document, now: Document) -> list[str]:
+def changed_labels(stored: Document, now: Document, is_identical: bool) -> list[str]:
     """Only for a record of this version, since another may word them otherwise."""
     before = dict(leaves(stored))
     return [
@@ -379,6 +410,7 @@ def changed_labels(stored: Document, now: Document) -> list[str]:
         for place, label in leaves(now)
         # The settings are the rerun's input, and the diagnostics tell how `auto` was resolved.
         if place[0] not in ("settings", "diagnostics")
+        and (is_identical or place[-1] != "finding")  # a check's finding quotes its numbers
         and before.get(place, label) != label
         and not (_is_number(label) or (label is None and _is_number(before[place])))
     ]

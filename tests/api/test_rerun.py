@@ -155,6 +155,14 @@ def test_labels_are_compared_within_a_version(saved):
         assert analysis.rerun(edit | {("provenance", "versions", "pymim"): "0.0.1"}).passed
 
 
+def test_a_finding_is_compared_unless_numbers_have_moved(saved):
+    analysis = saved()
+    edit = {("checks", 0, "finding"): "all is well"}
+    assert analysis.rerun(edit).status == "different"
+    moved = {("means", 0, "estimate"): analysis.record["means"][0]["estimate"] + 1e-5}
+    assert analysis.rerun(edit | moved).status == "within-monte-carlo-error"
+
+
 def test_fields_and_methods_of_later_versions(saved):
     analysis = saved()
     analysis.fresh["later"] = [{"area": 2.0, "height": 0.5, "height_mcse": 0.01}]

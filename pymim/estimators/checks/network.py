@@ -15,7 +15,7 @@ from pymim.support.arrays import Array
 if TYPE_CHECKING:  # it is slow to import, and most analyses have no network
     from pymim.published.network.model import Network
 
-_FITTED_DRAWS = 200
+FITTED_DRAWS = 200
 _HETEROGENEITY_LEVEL, _FORM_LEVEL = 0.05, 0.005
 _BASELINE_LEVEL, _BASELINE_GAP = 0.01, 1.0  # a p-value, and a difference on the model's scale
 _INTEGRATION_LIMIT = 0.05  # in posterior standard deviations
@@ -49,7 +49,7 @@ class NetworkSummary:
 
 
 def fitted_draws(count: int) -> Array:
-    return np.arange(count)[:: max(1, count // _FITTED_DRAWS)]
+    return np.arange(count)[:: max(1, count // FITTED_DRAWS)]
 
 
 def network_summary(network: "Network", points: Array, conf_level: float) -> NetworkSummary:
