@@ -203,7 +203,9 @@ def saved(rows, rng, folder):
     kind = pick(rng, "csv", "csv", "tsv", "semicolons", "xlsx", "md")
     path = folder / f"table.{'csv' if kind == 'semicolons' else kind}"
     if kind == "xlsx":
-        pd.DataFrame(rows).to_excel(path, header=False, index=False)
+        pd.DataFrame([dict(enumerate(row)) for row in rows]).to_excel(
+            path, header=False, index=False
+        )
     elif kind == "md":
         path.write_text("".join(f"| {' | '.join(row)} |\n" for row in rows), encoding="utf-8")
     else:
