@@ -4,7 +4,14 @@ from collections.abc import Iterator
 
 from pymim.estimands.decisions import NonInferiority
 from pymim.report.blocks import Block, Paragraph, number, text_table
-from pymim.report.effects import Row, estimate_columns, interval_title, p_text, which_effects
+from pymim.report.effects import (
+    Row,
+    estimate_columns,
+    interval_title,
+    is_in_points,
+    p_text,
+    which_effects,
+)
 from pymim.report.record import Record
 
 ADJUSTMENTS = {"holm": "Holm's method", "dunnett": "Dunnett's method"}
@@ -20,7 +27,7 @@ def margin_sentence(record: Record) -> str:
         f", adjusted by {ADJUSTMENTS[record.settings.multiplicity]}" if record.adjusted else ""
     )
     margin = f"{test.margin:g}"
-    if test.scale.of_proportions and not test.scale.is_ratio:
+    if is_in_points(test.scale):
         margin += f" ({100 * test.margin:g} percentage points)"
     return (
         f"Non-inferiority means that the {test.scale.natural_words} is {test.side} "

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from operator import attrgetter
 from typing import Any, Self
 
 from pymim.estimands.arms import ArmMean
@@ -116,13 +117,16 @@ def all_rows(record: Record) -> list[Row]:
     return sorted(rows, key=lambda row: (kinds.index(row.kind), record.rank(row)))
 
 
-def _is_in_points(scale: Scale) -> bool:
+effect_key = attrgetter("contrast", "scale", "outcome", "subgroup")
+
+
+def is_in_points(scale: Scale) -> bool:
     return scale.of_proportions and not scale.is_ratio
 
 
 def in_points(row: Row, value: float) -> float:
     """A plan's table and plot give a difference of proportions in percentage points."""
-    return 100 * value if _is_in_points(row.scale) else value
+    return 100 * value if is_in_points(row.scale) else value
 
 
 def in_table_units(record: Record, row: Row) -> Row:
@@ -135,7 +139,7 @@ def in_table_units(record: Record, row: Row) -> Row:
 
 
 def measure_title(scale: Scale, time_unit: str | None, points: str = "percentage points") -> str:
-    unit = None if scale.is_ratio else points if _is_in_points(scale) else time_unit
+    unit = None if scale.is_ratio else points if is_in_points(scale) else time_unit
     return capitalized(scale.natural_words) + (f" ({unit})" if unit else "")
 
 

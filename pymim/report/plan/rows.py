@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 from pymim.report.decisions import ADJUSTMENTS
@@ -11,6 +10,7 @@ from pymim.report.effects import (
     Row,
     ci_title,
     compared_arms,
+    effect_key,
     in_points,
     in_table_units,
     interval_text,
@@ -32,7 +32,6 @@ from pymim.report.table_rows import (
 from pymim.support.display import capitalized
 
 _MOST_SHIFTS = 12
-_EFFECT = attrgetter("contrast", "scale", "outcome", "subgroup")
 
 
 def _size_rows(record: Record) -> Iterator[TableRow]:
@@ -79,7 +78,7 @@ def _effect_row(record: Record, label: str, row: Row, source: Place, indent: int
 
 
 def _about(row: Row, others: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-    return ((at, x) for at, x in enumerate(others) if _EFFECT(x) == _EFFECT(row))
+    return ((at, x) for at, x in enumerate(others) if effect_key(x) == effect_key(row))
 
 
 def _test_rows(record: Record, row: Row, indent: int) -> Iterator[TableRow]:

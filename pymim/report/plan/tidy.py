@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter
 from typing import Any
 
 from pymim.estimands.comparator import PublishedEvents
@@ -14,6 +13,7 @@ from pymim.report.effects import (
     NOTES,
     Row,
     compared_arms,
+    effect_key,
     estimated_rows,
     in_table_units,
     interval_text,
@@ -76,8 +76,7 @@ class PlanRow:
 
     def _own(self, rows: Iterable[Any]) -> Any:
         """The one of these that is about this effect, if any."""
-        names = attrgetter("contrast", "scale", "outcome", "subgroup")
-        return next((x for x in rows if names(x) == names(self.row)), None)
+        return next((x for x in rows if effect_key(x) == effect_key(self.row)), None)
 
     def _tests(self) -> dict[str, Any]:
         figures: dict[str, Any] = {}
